@@ -1,0 +1,89 @@
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use super::{Login, Server, Session};
+use crate::{Error, Host, Ident, Placement, Secret};
+
+/// The right to work on a cluster. It is kept until the last of its connections is gone.
+pub trait Warrant: Send + Sync {
+    /// False once someone else may have taken the work over.
+    fn is_valid(&self) -> bool;
+}
+
+/// Work that nobody can take over.
+impl Warrant for () {
+    fn is_valid(&self) -> bool {
+        true
+    }
+}
+
+/// A cluster, as one piece of work may use it: through a fixed number of connections, all under one name.
+pub struct Cluster {
+    admin: Login,
+    session_name: String,
+    connections: Arc<Semaphore>,
+    warrant: Arc<dyn Warrant>,
+}
+
+impl Cluster {
+    /// Opening more than `connections` sessions waits until an earlier one is dropped.
+    pub fn new(admin: Login, session_name: String, connections: usize, warrant: Arc<dyn Warrant>) -> Self {
+        Self { admin, session_name, connections: Arc::new(Semaphore::new(connections)), warrant }
+    }
+
+    pub fn server(&self) -> &Server {
+        &self.admin.server
+    }
+
+    /// The `application_name` of every session opened here.
+    pub fn session_name(&self) -> &str {
+        &self.session_name
+    }
+
+    pub fn admin_login(&self, database: Ident) -> Login {
+        Login { database, ..self.admin.clone() }
+    }
+
+    /// The admin, in the database that its URL names.
+    pub async fn admin(&self) -> Result<Session, Error> {
+        self.connect(&self.admin).await
+    }
+
+    pub async fn admin_in(&self, database: Ident) -> Result<Session, Error> {
+        self.connect(&self.admin_login(database)).await
+    }
+
+    /// A session that can become this placement's owner and no other.
+    pub async fn migrator(&self, placement: &Placement, password: &Secret) -> Result<Session, Error> {
+        self.connect(&self.server().login(placement.database(), placement.migrator(), password.clone())).await
+    }
+
+    /// A session that can become the owner of any placement in the host.
+    pub async fn host_migrator(&self, host: Host, password: &Secret) -> Result<Session, Error> {
+        self.connect(&self.server().login(host.database(), host.migrator(), password.clone())).await
+    }
+
+    /// One of the connections, for a child process to use.
+    pub async fn lend_connection(&self) -> OwnedSemaphorePermit {
+        self.connections.clone().acquire_owned().await.expect("the semaphore is never closed")
+    }
+
+    async fn connect(&self, login: &Login) -> Result<Session, Error> {
+        let settings = [
+            ("application_name", self.session_name.as_str()),
+            // Nothing that a tenant has defined may stand in for a name that we use.
+            ("search_path", "pg_catalog, pg_temp"),
+            ("standard_conforming_strings", "on"),
+            ("statement_timeout", "0"),
+            ("idle_in_transaction_session_timeout", "0"),
+            ("client_min_messages", "error"),
+            ("jit", "off"),
+            // If this process is killed, its statement stops soon and frees its locks.
+            ("client_connection_check_interval", "1s"),
+        ];
+        let session = login.connect(&settings, (self.lend_connection().await, self.warrant.clone())).await?;
+        // Checked after connecting: either a successor can see this session and end it, or we learn of it here.
+        if self.warrant.is_valid() { Ok(session) } else { Err(Error::WarrantExpired) }
+    }
+}

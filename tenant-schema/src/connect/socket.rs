@@ -1,0 +1,76 @@
+//! The socket under a connection.
+
+use std::{
+    io,
+    pin::Pin,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::{TcpStream, UnixStream},
+    sync::oneshot,
+};
+
+use super::Server;
+
+pub(super) trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
+
+pub(super) async fn dial(server: &Server) -> io::Result<Box<dyn Socket>> {
+    if server.is_unix_socket() {
+        return Ok(Box::new(UnixStream::connect(format!("{}/.s.PGSQL.{}", server.host, server.port)).await?));
+    }
+    let socket = TcpStream::connect((server.host.as_str(), server.port)).await?;
+    socket.set_nodelay(true)?;
+    // Without keepalives, a server that vanishes would hold a waiting statement for ever.
+    let keepalive =
+        socket2::TcpKeepalive::new().with_time(Duration::from_secs(15)).with_interval(Duration::from_secs(5));
+    socket2::SockRef::from(&socket).set_tcp_keepalive(&keepalive)?;
+    Ok(Box::new(socket))
+}
+
+/// A socket that comes back to its lender when the driver drops it.
+pub(super) struct Lent(Option<(Box<dyn Socket>, Lender)>);
+
+type Lender = oneshot::Sender<Box<dyn Socket>>;
+
+impl Lent {
+    pub(super) fn new(socket: Box<dyn Socket>) -> (Self, oneshot::Receiver<Box<dyn Socket>>) {
+        let (lender, returned) = oneshot::channel();
+        (Self(Some((socket, lender))), returned)
+    }
+
+    fn socket(&mut self) -> Pin<&mut dyn Socket> {
+        Pin::new(self.0.as_mut().expect("held until dropped").0.as_mut())
+    }
+}
+
+impl Drop for Lent {
+    fn drop(&mut self) {
+        if let Some((socket, lender)) = self.0.take() {
+            let _ = lender.send(socket);
+        }
+    }
+}
+
+impl AsyncRead for Lent {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        self.socket().poll_read(cx, buffer)
+    }
+}
+
+impl AsyncWrite for Lent {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.socket().poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.socket().poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.socket().poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,164 @@
+//! Checks a server's certificate as libpq does for each `sslmode`.
+
+use std::sync::{Arc, LazyLock};
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    crypto::{self, CryptoProvider},
+    pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
+    server::ParsedCertificate,
+};
+use tokio_postgres_rustls::MakeRustlsConnect;
+use x509_cert::{
+    Certificate,
+    der::{Decode, Encode, asn1::ObjectIdentifier},
+    ext::pkix::SubjectAltName,
+};
+
+use super::{Server, SslMode};
+
+static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(crypto::aws_lc_rs::default_provider()));
+static SYSTEM_ROOTS: LazyLock<Arc<Roots>> =
+    LazyLock::new(|| Arc::new(Roots::new(rustls_native_certs::load_native_certs().certs)));
+
+fn roots(server: &Server) -> Option<Arc<Roots>> {
+    match &server.root_pem {
+        Some(pem) => Some(Arc::new(Roots::new(certificates(pem)))),
+        None => (server.ssl_mode >= SslMode::VerifyCa).then(|| SYSTEM_ROOTS.clone()),
+    }
+}
+
+pub(super) fn connector(server: &Server) -> MakeRustlsConnect {
+    let verifier = Verifier { roots: roots(server), check_name: server.ssl_mode == SslMode::VerifyFull };
+    let config = ClientConfig::builder_with_provider(PROVIDER.clone())
+        .with_safe_default_protocol_versions()
+        .expect("the default provider supports the default versions")
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier))
+        .with_no_client_auth();
+    MakeRustlsConnect::new(config)
+}
+
+fn certificates(pem: &str) -> Vec<CertificateDer<'static>> {
+    CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect()
+}
+
+/// The certificates of a PEM file, without any private key that was saved beside them.
+pub(super) fn certificates_only(pem: &str) -> Option<String> {
+    to_pem(&certificates(pem))
+}
+
+impl Server {
+    /// The certificates that its own is checked against, as PEM.
+    pub fn root_certificates(&self) -> Option<String> {
+        to_pem(&roots(self)?.certificates)
+    }
+}
+
+fn to_pem(certificates: &[CertificateDer<'_>]) -> Option<String> {
+    let mut kept = String::new();
+    for certificate in certificates {
+        let lines: Vec<String> = certificate.chunks(48).map(|chunk| BASE64_STANDARD.encode(chunk)).collect();
+        kept += &format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", lines.join("\n"));
+    }
+    (!kept.is_empty()).then_some(kept)
+}
+
+#[derive(Debug)]
+struct Roots {
+    certificates: Vec<CertificateDer<'static>>,
+    store: RootCertStore,
+}
+
+impl Roots {
+    fn new(certificates: Vec<CertificateDer<'static>>) -> Self {
+        let mut store = RootCertStore::empty();
+        store.add_parsable_certificates(certificates.iter().cloned());
+        Self { certificates, store }
+    }
+}
+
+#[derive(Debug)]
+struct Verifier {
+    /// `None` encrypts without asking who is at the other end, as `prefer` and `require` do.
+    roots: Option<Arc<Roots>>,
+    check_name: bool,
+}
+
+fn decode(certificate: &CertificateDer<'_>) -> Result<Certificate, Error> {
+    Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding.into())
+}
+
+/// libpq matches the common name when a certificate has no alternative names.
+fn common_name_matches(certificate: &Certificate, host: &str) -> bool {
+    const COMMON_NAME: ObjectIdentifier = ObjectIdentifier::new_unwrap("2.5.4.3");
+    let certificate = &certificate.tbs_certificate;
+    let mut attributes = certificate.subject.0.iter().flat_map(|name| name.0.iter());
+    matches!(certificate.get::<SubjectAltName>(), Ok(None))
+        && attributes
+            .find(|attribute| attribute.oid == COMMON_NAME)
+            .is_some_and(|name| name.value.value().eq_ignore_ascii_case(host.as_bytes()))
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        host: &ServerName<'_>,
+        _ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let Some(roots) = &self.roots else { return Ok(ServerCertVerified::assertion()) };
+        let parsed = ParsedCertificate::try_from(certificate)?;
+        if roots.certificates.iter().any(|root| root.as_ref() == certificate.as_ref()) {
+            // A self-signed certificate that is its own root. rustls would refuse it for being marked as an authority.
+            let validity = decode(certificate)?.tbs_certificate.validity;
+            let [from, to] = [validity.not_before, validity.not_after].map(|time| time.to_unix_duration().as_secs());
+            if !(from..=to).contains(&now.as_secs()) {
+                return Err(CertificateError::Expired.into());
+            }
+        } else {
+            let algorithms = PROVIDER.signature_verification_algorithms.all;
+            rustls::client::verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                &roots.store,
+                intermediates,
+                now,
+                algorithms,
+            )?;
+        }
+        if self.check_name && !common_name_matches(&decode(certificate)?, &host.to_str()) {
+            rustls::client::verify_server_name(&parsed, host)?;
+        }
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls12_signature(message, certificate, signature, &PROVIDER.signature_verification_algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        // By the bare key, so that `require` also works with the version 1 certificates that `openssl x509 -req` makes.
+        let key = decode(certificate)?.tbs_certificate.subject_public_key_info.to_der();
+        let key = key.map_err(|_| CertificateError::BadEncoding)?.into();
+        let algorithms = &PROVIDER.signature_verification_algorithms;
+        crypto::verify_tls13_signature_with_raw_key(message, &key, signature, algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        PROVIDER.signature_verification_algorithms.supported_schemes()
+    }
+}

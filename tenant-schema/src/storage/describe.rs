@@ -1,0 +1,71 @@
+//! Reads what placements really hold from PostgreSQL's catalogs.
+
+use std::{pin::pin, sync::LazyLock};
+
+use futures_util::TryStreamExt;
+use tokio_postgres::{Client, types::Type};
+
+use crate::{EXTENSIONS_SCHEMA, Error, OWN_TABLE_SQL, Placement, Shape};
+
+static QUERY: LazyLock<String> = LazyLock::new(|| include_str!("describe.sql").replace("{own_table}", OWN_TABLE_SQL));
+
+impl Shape {
+    /// The shapes of placements that share the session's database, in the same order.
+    ///
+    /// The session must be as it was opened: with only `pg_catalog` on its path, no tenant's code can run.
+    pub async fn read(session: &Client, placements: &[&Placement]) -> Result<Vec<Self>, Error> {
+        let schemas: Option<Vec<&str>> =
+            placements.iter().map(|placement| placement.host.map(|_| placement.schema.as_str())).collect();
+        let mut shapes: Vec<_> = placements.iter().map(|placement| (Self::default(), Names::of(placement))).collect();
+        // Printing a definition waits for the table's lock.
+        session.batch_execute("SET lock_timeout = '5s'").await?;
+        let mut rows = pin!(session.query_typed_raw(&QUERY, [(&schemas, Type::TEXT_ARRAY)]).await?);
+        while let Some(row) = rows.try_next().await? {
+            let (schema, kind, name): (&str, &str, &str) = (row.get(0), row.get(1), row.get(2));
+            // No definition: the object was dropped while we were reading.
+            let Some(definition) = row.get::<_, Option<&str>>(3) else { continue };
+            let index = schemas.as_ref().and_then(|schemas| schemas.iter().position(|other| *other == schema));
+            let (shape, names) = &mut shapes[index.unwrap_or(0)];
+            let name = match (schema == names.schema, kind) {
+                (true, "schema") => continue,
+                (true, _) => names.neutral(name),
+                // A copy of a schema tenant lies beside its database's empty `public`.
+                (false, "schema") if schema == "public" => continue,
+                (false, "schema") => schema.to_owned(),
+                (false, _) => format!("{schema}.{}", names.neutral(name)),
+            };
+            shape.insert(kind, &name, names.neutral(definition));
+        }
+        Ok(shapes.into_iter().map(|(shape, _)| shape).collect())
+    }
+}
+
+/// The names that differ from one placement to the next.
+struct Names {
+    schema: String,
+    replacements: [(String, &'static str); 5],
+}
+
+impl Names {
+    fn of(placement: &Placement) -> Self {
+        let schema = placement.schema.as_str().to_owned();
+        let replacements = [
+            (placement.owner().as_str().to_owned(), "owner"),
+            (placement.app().as_str().to_owned(), "app"),
+            (schema.clone(), "public"),
+            ("public.".to_owned(), ""),
+            (format!("{EXTENSIONS_SCHEMA}."), ""),
+        ];
+        Self { schema, replacements }
+    }
+
+    fn neutral(&self, text: &str) -> String {
+        let mut text = text.trim().to_owned();
+        for (name, neutral) in &self.replacements {
+            if text.contains(name) {
+                text = text.replace(name, neutral);
+            }
+        }
+        text
+    }
+}

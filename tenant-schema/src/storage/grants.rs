@@ -1,0 +1,89 @@
+//! What the application's login may do with the owner's objects.
+
+use crate::{OWN_TABLE_SQL, Placement, literal};
+
+/// No `TRUNCATE`, which ignores row-level security, and no `TRIGGER`, which would run its code as someone else.
+const TABLE_PRIVILEGES: &str = "SELECT, INSERT, UPDATE, DELETE";
+
+pub(super) fn default_privileges_sql(placement: &Placement) -> String {
+    let (owner, app) = (placement.owner(), placement.app());
+    [
+        format!("GRANT {TABLE_PRIVILEGES} ON TABLES TO {app}"),
+        format!("GRANT ALL ON SEQUENCES TO {app}"),
+        format!("GRANT USAGE ON SCHEMAS TO {app}"),
+        format!("GRANT EXECUTE ON ROUTINES TO {app}"),
+        "REVOKE EXECUTE ON ROUTINES FROM PUBLIC".to_owned(),
+    ]
+    .map(|rule| format!("ALTER DEFAULT PRIVILEGES FOR ROLE {owner} {rule};"))
+    .concat()
+}
+
+/// Runs each `(statement, query)`: the query lists objects, and the statement has `%s` where they go.
+fn for_objects(rules: &[(String, String)]) -> String {
+    let steps = rules.iter().map(|(statement, objects)| {
+        format!(
+            "SELECT string_agg(DISTINCT name, ', ') INTO names FROM ({objects}) AS found (name);
+             IF names IS NOT NULL THEN EXECUTE format({}, names); END IF;",
+            literal(statement)
+        )
+    });
+    format!("DO $grants$ DECLARE names text; BEGIN {} END $grants$;", steps.collect::<String>())
+}
+
+impl Placement {
+    fn owner_oid_sql(&self) -> String {
+        format!("{}::regrole", literal(&self.owner().to_string()))
+    }
+
+    /// Gives objects that arrived by a clone or a copy the grants that they would have had from migrations.
+    pub fn grant_existing_sql(&self) -> String {
+        let (owner, app) = (self.owner_oid_sql(), self.app());
+        let relations = |filter: &str| {
+            format!("SELECT c.oid::regclass::text FROM pg_class c WHERE relowner = {owner} AND {filter}")
+        };
+        let own_tables = relations(&format!("relkind = 'r' AND {OWN_TABLE_SQL}"));
+        let routines = format!("SELECT oid::regprocedure::text FROM pg_proc WHERE proowner = {owner}");
+        for_objects(&[
+            (
+                format!("GRANT USAGE ON SCHEMA %s TO {app}"),
+                format!("SELECT quote_ident(nspname) FROM pg_namespace WHERE nspowner = {owner}"),
+            ),
+            (format!("GRANT {TABLE_PRIVILEGES} ON %s TO {app}"), relations("relkind IN ('r', 'p', 'v', 'm', 'f')")),
+            (format!("REVOKE INSERT, UPDATE, DELETE ON %s FROM {app}"), own_tables),
+            (format!("GRANT ALL ON SEQUENCE %s TO {app}"), relations("relkind = 'S'")),
+            (format!("GRANT EXECUTE ON ROUTINE %s TO {app}"), routines.clone()),
+            ("REVOKE ALL ON ROUTINE %s FROM PUBLIC".to_owned(), routines),
+        ])
+    }
+
+    /// Takes back whatever code in a migration has granted to `PUBLIC`.
+    pub fn revoke_public_sql(&self) -> String {
+        let owner = self.owner_oid_sql();
+        let public = |acl: &str| format!("EXISTS (SELECT FROM aclexplode({acl}) WHERE grantee = 0)");
+        for_objects(&[
+            (
+                "REVOKE ALL ON %s FROM PUBLIC".to_owned(),
+                format!(
+                    "SELECT c.oid::regclass::text FROM pg_class c WHERE relowner = {owner} AND relkind <> 'i' AND ({}
+                         OR EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attacl IS NOT NULL AND {}))",
+                    public("relacl"),
+                    public("attacl")
+                ),
+            ),
+            (
+                "REVOKE ALL ON ROUTINE %s FROM PUBLIC".to_owned(),
+                format!(
+                    "SELECT oid::regprocedure::text FROM pg_proc WHERE proowner = {owner} AND {}",
+                    public("proacl")
+                ),
+            ),
+            (
+                "REVOKE ALL ON SCHEMA %s FROM PUBLIC".to_owned(),
+                format!(
+                    "SELECT quote_ident(nspname) FROM pg_namespace WHERE nspowner = {owner} AND {}",
+                    public("nspacl")
+                ),
+            ),
+        ])
+    }
+}

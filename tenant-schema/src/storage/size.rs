@@ -1,0 +1,18 @@
+use tokio_postgres::types::Type;
+
+use crate::{Cluster, Error, Placement};
+
+impl Cluster {
+    /// The bytes in the tables and indexes of placements that share a database, in the same order.
+    pub async fn sizes(&self, placements: &[&Placement]) -> Result<Vec<i64>, Error> {
+        let Some(first) = placements.first() else { return Ok(Vec::new()) };
+        let owners: Vec<_> = placements.iter().map(|placement| placement.owner().as_str().to_owned()).collect();
+        let sql = "SELECT coalesce(sum(pg_relation_size(c.oid)), 0)::bigint
+                   FROM unnest($1) WITH ORDINALITY AS wanted (owner, position)
+                   LEFT JOIN pg_roles r ON r.rolname = wanted.owner LEFT JOIN pg_class c ON c.relowner = r.oid
+                   GROUP BY position ORDER BY position";
+        let admin = self.admin_in(first.database()).await?;
+        admin.batch_execute("SET lock_timeout = '5s'").await?;
+        Ok(admin.query_typed(sql, &[(&owners, Type::TEXT_ARRAY)]).await?.iter().map(|row| row.get(0)).collect())
+    }
+}
