@@ -1,0 +1,148 @@
+//! The connection as refinery sees it.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
+
+use refinery::{Runner, error::Kind};
+use refinery_core::traits::r#async::{AsyncMigrate, AsyncQuery, AsyncTransaction};
+use time::OffsetDateTime;
+use tokio_postgres::error::SqlState;
+
+use super::{Failure, Tenant, file::FileRun};
+use crate::{Entry, Migration, plan::unapplied};
+
+pub(super) struct Driver<'a> {
+    tenant: Tenant<'a>,
+    table: String,
+    table_exists: bool,
+    /// Name and checksum by number. It is read once, under the tenant's lock.
+    history: BTreeMap<i64, (String, u64)>,
+    /// The migrations that refinery is about to ask for, in order.
+    queue: VecDeque<&'a Migration>,
+}
+
+fn applied(number: i64, name: &str, checksum: u64) -> refinery::Migration {
+    refinery::Migration::applied(number, name.to_owned(), OffsetDateTime::UNIX_EPOCH, checksum)
+}
+
+impl<'a> Driver<'a> {
+    pub(super) async fn open(tenant: Tenant<'a>, table: &str) -> Result<Self, Failure> {
+        let table = tenant.table(table);
+        let rows = match tenant.rows(&format!("SELECT version, name, checksum FROM {table}")).await {
+            Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => None,
+            rows => Some(rows?),
+        };
+        let history = rows
+            .iter()
+            .flatten()
+            .map(|row| Some((row.get(0)?.parse().ok()?, (row.get(1)?.into(), row.get(2)?.parse().ok()?))));
+        let history = history
+            .collect::<Option<_>>()
+            .ok_or_else(|| Failure::new("the history table holds a row that refinery did not write"))?;
+        Ok(Self { tenant, table, table_exists: rows.is_some(), history, queue: VecDeque::new() })
+    }
+
+    fn has_run(&self, entry: &Entry) -> bool {
+        self.history.get(&entry.number).is_some_and(|(_, checksum)| entry.accepts(*checksum))
+    }
+
+    /// `None` unless the history is a prefix of `migrations`.
+    pub(super) fn applied_of(&self, migrations: &[Arc<Migration>]) -> Option<usize> {
+        let count = migrations.iter().take_while(|migration| self.has_run(&migration.entry)).count();
+        (count == self.history.len()).then_some(count)
+    }
+
+    /// refinery runs in the order of numbers, so a late file, whose number is low, starts a run of its own.
+    pub(super) async fn run_versioned(&mut self, migrations: &'a [Arc<Migration>]) -> Result<(), Failure> {
+        let (mut list, mut pending, mut highest) = (Vec::new(), Vec::new(), -1);
+        for migration in migrations {
+            let entry = &migration.entry;
+            match self.history.get(&entry.number) {
+                // No SQL here: refinery would copy it for every tenant.
+                Some((name, checksum)) if entry.accepts(*checksum) => list.push(applied(entry.number, name, *checksum)),
+                Some(_) => list.push(applied(entry.number, &entry.name, entry.history_checksum)),
+                // `U` tells refinery that a low number is no mistake.
+                None => pending.push((if entry.number < highest { 'U' } else { 'V' }, migration.as_ref())),
+            }
+            highest = highest.max(entry.number);
+        }
+        let mut runs = pending.chunk_by(|(_, first), (_, second)| first.entry.number < second.entry.number);
+        // Even with nothing pending, refinery creates and checks the history.
+        for run in std::iter::once(runs.next().unwrap_or_default()).chain(runs) {
+            self.run(&mut list, run).await?;
+        }
+        Ok(())
+    }
+
+    /// Each is the whole history as far as refinery is told, and its old row is replaced.
+    pub(super) async fn run_repeatables(&mut self, migrations: &'a [Arc<Migration>]) -> Result<(), Failure> {
+        let changed: Vec<_> = migrations.iter().filter(|migration| !self.has_run(&migration.entry)).collect();
+        for migration in changed {
+            self.history.clear();
+            self.run(&mut Vec::new(), &[('V', migration)]).await?;
+        }
+        Ok(())
+    }
+
+    async fn run(
+        &mut self,
+        list: &mut Vec<refinery::Migration>,
+        pending: &[(char, &'a Migration)],
+    ) -> Result<(), Failure> {
+        self.queue = pending.iter().map(|(_, migration)| *migration).collect();
+        list.extend(
+            pending
+                .iter()
+                .map(|(prefix, Migration { entry, sql, .. })| unapplied(*prefix, entry.number, &entry.name, sql)),
+        );
+        let mut runner = Runner::new(list);
+        runner.set_migration_table_name(&self.table);
+        let Err(error) = runner.run_async(self).await else { return Ok(()) };
+        Err(match error.kind() {
+            Kind::Connection(_, cause) if let Some(failure) = cause.downcast_ref::<Failure>() => failure.clone(),
+            Kind::DivergentVersion(run, _) => Failure::new(format!("the tenant has run another text of {run}")),
+            Kind::MissingVersion(odd) => {
+                Failure::new(format!("the tenant's history and the release disagree about {odd}"))
+            }
+            _ => Failure::new(error.to_string()),
+        })
+    }
+}
+
+impl AsyncTransaction for Driver<'_> {
+    type Error = Failure;
+
+    async fn execute<'q, T: Iterator<Item = &'q str> + Send + 'q>(&'q mut self, queries: T) -> Result<usize, Failure> {
+        let queries: Vec<_> = queries.collect();
+        match (&queries[..], self.queue.front().copied()) {
+            ([_], _) if self.table_exists => {}
+            ([create_table], _) => {
+                self.tenant
+                    .client
+                    .batch_execute(&format!("{create_table}; {}", self.tenant.protect_sql(&self.table)))
+                    .await?;
+                self.table_exists = true;
+            }
+            ([sql, insert], Some(migration)) if *sql == migration.sql => {
+                let entry = &migration.entry;
+                let forget = format!("DELETE FROM {} WHERE version = {};", self.table, entry.number);
+                let record = format!("{}{insert};", if entry.repeatable { &forget } else { "" });
+                FileRun { tenant: self.tenant, migration }.run(&record).await?;
+                self.queue.pop_front();
+                self.history.insert(entry.number, (entry.name.clone(), entry.history_checksum));
+            }
+            _ => return Err(Failure::new("refinery asked for a migration that was not next")),
+        }
+        Ok(queries.len())
+    }
+}
+
+impl AsyncQuery<Vec<refinery::Migration>> for Driver<'_> {
+    async fn query<'q>(&'q mut self, _: &'q str) -> Result<Vec<refinery::Migration>, Failure> {
+        Ok(self.history.iter().map(|(number, (name, checksum))| applied(*number, name, *checksum)).collect())
+    }
+}
+
+impl AsyncMigrate for Driver<'_> {}

@@ -1,0 +1,71 @@
+//! The markers that tools put in comments. They are honoured in every layout, so that no down section ever runs.
+
+use super::Layout;
+use crate::Finding;
+
+enum Marker {
+    Up { tool: Layout, no_transaction: bool },
+    Down,
+    NoTransaction,
+    EndOfStatement,
+    Substitution,
+}
+
+fn marker(line: &str) -> Option<Marker> {
+    let comment = line.trim_start().strip_prefix("--").filter(|comment| comment.len() < 200)?.to_ascii_lowercase();
+    Some(match comment.split_whitespace().collect::<Vec<_>>()[..] {
+        ["+goose" | "+migrate", "up", ref options @ ..] => {
+            Marker::Up { tool: Layout::Goose, no_transaction: options.contains(&"notransaction") }
+        }
+        ["migrate:up", ref options @ ..] => {
+            Marker::Up { tool: Layout::Dbmate, no_transaction: options.contains(&"transaction:false") }
+        }
+        ["+goose" | "+migrate", "down", ..]
+        | ["migrate:down", ..]
+        | ["--", "create", "above", "/", "drop", "below", "----"] => Marker::Down,
+        ["+goose", "no", "transaction"] | ["no-transaction"] => Marker::NoTransaction,
+        ["+goose" | "+migrate", "statementend"] => Marker::EndOfStatement,
+        ["+goose", "envsub", "on"] => Marker::Substitution,
+        _ => return None,
+    })
+}
+
+/// The tool whose up marker the file has.
+pub(super) fn tool(text: &str) -> Option<Layout> {
+    text.lines().find_map(|line| match marker(line)? {
+        Marker::Up { tool, .. } => Some(tool),
+        _ => None,
+    })
+}
+
+/// The file with its down sections blanked, and whether it asks to run outside a transaction.
+pub(super) fn up(path: &str, text: String) -> Result<(String, bool), Finding> {
+    // Drizzle ends a statement here, with or without a semicolon.
+    const BREAKPOINT: &str = "--> statement-breakpoint";
+    let text = if text.contains(BREAKPOINT) { text.replace(BREAKPOINT, ";") } else { text };
+    if !text.lines().any(|line| marker(line).is_some()) {
+        return Ok((text, false));
+    }
+    let (mut sql, mut in_up, mut unwrapped) = (String::new(), true, false);
+    for (number, mut line) in (1..).zip(text.lines()) {
+        match marker(line) {
+            Some(Marker::Up { no_transaction, .. }) => {
+                (in_up, line) = (true, ";");
+                unwrapped |= no_transaction;
+            }
+            Some(Marker::Down) => in_up = false,
+            Some(Marker::NoTransaction) => unwrapped = true,
+            Some(Marker::EndOfStatement) => line = ";",
+            Some(Marker::Substitution) if in_up => {
+                let help = "write the values into the file: a release is the same wherever it runs";
+                return Err(Finding::new(path, "environment variables are not substituted").at(number).help(help));
+            }
+            _ => {}
+        }
+        sql += if in_up { line } else { "" };
+        sql.push('\n');
+    }
+    // An edit to the down section must not change the checksum.
+    sql.truncate(sql.trim_end().len());
+    Ok((sql, unwrapped))
+}

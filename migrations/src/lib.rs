@@ -1,0 +1,32 @@
+//! Reads a folder of SQL migrations into a release, lints it, and applies it to one tenant through refinery.
+//! This crate knows nothing of the catalog or of HTTP.
+//!
+//! ```text
+//! read_folder → [File] → Folder::recognise → plan → Release → apply
+//! ```
+//!
+//! Invariants:
+//! - A release is a list that only grows at its end, so every tenant holds a prefix of it.
+//! - Down sections never reach a release.
+//! - A migration and its history row commit together. A file that cannot run in one transaction records its progress.
+//!
+//! It is a part of tenantry, not a library of its own: its interface is not stable.
+
+mod apply;
+mod finding;
+mod folder;
+mod layout;
+mod lint;
+mod plan;
+mod release;
+mod script;
+pub mod text;
+
+pub use apply::{ApplyOptions, Cause, Failure, apply, observe};
+pub use finding::Finding;
+pub use folder::{File, MAX_FOLDER_BYTES, read_folder};
+pub use layout::{Folder, Layout};
+pub use lint::lint;
+pub use plan::{Applied, PlanOptions, plan};
+pub use release::{Entry, Migration, Release};
+pub use script::WantedExtension;

@@ -1,0 +1,161 @@
+//! Looks at what a statement names, including inside the code that it defines or runs.
+//!
+//! This decides what can be refused early and what can be done faster. It is not what keeps tenants apart: PostgreSQL's
+//! privileges do that.
+
+use tenantry_tenant_schema::{
+    Extension, Ident,
+    sql::{Kind, Statement, statements},
+};
+
+use super::{Place, Script, WantedExtension};
+use crate::text::newlines;
+
+/// Code inside strings inside code is read this deep.
+const MAX_NESTING: u32 = 3;
+
+const VOLATILE: &[&str] = &[
+    "now",
+    "today",
+    "tomorrow",
+    "yesterday",
+    "age",
+    "timeofday",
+    "localtime",
+    "localtimestamp",
+    "session_user",
+    "pg_backend_pid",
+    "txid_current",
+    "pg_current_xact_id",
+    "uuidv4",
+    "uuidv7",
+    "array_shuffle",
+    "array_sample",
+];
+
+fn is_volatile(word: &str) -> bool {
+    VOLATILE.contains(&word)
+        || word.ends_with("_timestamp")
+        || (word.starts_with("current_") && word != "current_setting")
+        || ["random", "gen_random", "gen_salt", "uuid_generate", "pgp_"].iter().any(|start| word.starts_with(start))
+}
+
+impl Script {
+    pub(super) fn inspect(&mut self, statement: &Statement<'_>, place: Place<'_>) {
+        let defines_code =
+            statement.starts_with("create") && statement.has_at(statement.skip(1, "or replace"), "function|procedure");
+        let runs_code = statement.starts_with("do|call");
+        self.has_code |= defines_code || runs_code;
+        self.may_write_rows |= runs_code
+            || statement.starts_with("insert|update|merge|copy|select|with|refresh")
+            || statement.starts_with("create materialized")
+            || (statement.starts_with("create")
+                && !defines_code
+                && statement.find("table").is_some()
+                && statement.find("select|values").is_some());
+        self.scan(statement, place, u32::from(defines_code || statement.starts_with("do")) * MAX_NESTING, false);
+    }
+
+    /// `nesting` says how many more levels of strings may be code.
+    fn scan(&mut self, statement: &Statement<'_>, place: Place<'_>, nesting: u32, in_code: bool) {
+        let (mut line, mut counted) = (place.line, 0);
+        for at in statement.positions() {
+            if statement.kind(at) == Kind::Other {
+                continue;
+            }
+            let offset = statement.offset(at) - statement.offset(0);
+            line += newlines(&statement.sql()[counted..offset]);
+            counted = offset;
+            let place = Place { line, ..place };
+            if let Some(name) = statement.name(at) {
+                self.has_volatile |= is_volatile(&name);
+                self.scan_name(statement, at, &name, place, in_code);
+            } else if let Some(text) = statement.string(at) {
+                self.has_volatile |= text.len() < 10 && VOLATILE.contains(&text.to_ascii_lowercase().as_str());
+                self.scan_string(statement, at, text, place, nesting);
+            }
+        }
+    }
+
+    fn scan_name(&mut self, statement: &Statement<'_>, at: usize, name: &str, place: Place<'_>, in_code: bool) {
+        let has = |words| statement.has_at(at, words);
+        let after = |words| at > 0 && statement.has_at(at - 1, words);
+        match name {
+            "public" if statement.has_at(at + 1, ".") && !after(".") => {
+                self.unconfine(place, "names the schema `public`")
+            }
+            "schema" if after("create|drop|alter") && (at == 1 || in_code) => {
+                self.unconfine(place, "works on a schema other than the tenant's")
+            }
+            "schema" if after("set") && !statement.has_at(at + 1, "=") => self.unconfine(place, "names a schema"),
+            "search_path" if after("set|local|session") && has("search_path =|to") => {
+                let mut values =
+                    (at + 2..).step_by(2).take_while(|value| *value == at + 2 || statement.has_at(value - 1, ","));
+                if values.any(|value| !statement.has_at(value, "''|pg_catalog|'pg_catalog'|pg_temp|'pg_temp'|default"))
+                {
+                    self.unconfine(place, "sets search_path to a schema by name");
+                }
+            }
+            "create" if has("create publication|cast|server") || has("create event trigger") => {
+                self.unconfine(place, "creates something that a whole database shares");
+            }
+            "create" if in_code => self.want_extension(statement, at, place, true),
+            "set_config" => {
+                self.has_code = true;
+                let setting = statement.string(at + 2).map(str::to_ascii_lowercase);
+                self.switches_role |= matches!(setting.as_deref(), None | Some("role" | "session_authorization"));
+            }
+            "role" | "authorization" if after("set|reset|local|session") && !statement.has_at(at + 1, "=") => {
+                self.switches_role = true
+            }
+            "policy" if after("create|alter") => {
+                self.names_role |= statement.find("to").is_some_and(|to| !statement.has_at(to + 1, "public"));
+            }
+            "grant" | "revoke" if in_code => self.names_role = true,
+            _ => {}
+        }
+    }
+
+    fn scan_string(&mut self, statement: &Statement<'_>, at: usize, text: &str, place: Place<'_>, nesting: u32) {
+        let names_object = statement.has_at(at + 1, ": : regclass|regtype|regproc|regprocedure")
+            || (at > 1
+                && statement.has_at(at - 2, "nextval|setval|currval|to_regclass|to_regtype|pg_get_serial_sequence ("));
+        if names_object && text.replace('"', "").to_ascii_lowercase().starts_with("public.") {
+            self.unconfine(place, "names the schema `public`");
+        }
+        if text == "public" && at > 1 && statement.has_at(at - 2, "table_schema|schemaname|nspname|constraint_schema =")
+        {
+            let warning = place.finding("looks for objects in `public`, which is not a schema tenant's schema");
+            self.warnings.push(warning.help("compare with current_schema() instead"));
+        }
+        let is_message = at > 0 && statement.has_at(at - 1, "notice|exception|warning|info|log|debug|raise");
+        if nesting > 0 && !is_message {
+            let text = if statement.kind(at) == Kind::String { text.replace("''", "'") } else { text.to_owned() };
+            let (mut line, mut counted) = (place.line, 0);
+            for inner in statements(&text) {
+                line += newlines(&text[counted..inner.offset(0)]);
+                counted = inner.offset(0);
+                self.scan(&inner, Place { line, ..place }, nesting - 1, true);
+            }
+        }
+    }
+
+    fn unconfine(&mut self, place: Place<'_>, reason: &str) {
+        self.unconfined.get_or_insert_with(|| place.finding(reason));
+    }
+
+    pub(super) fn want_extension(&mut self, statement: &Statement<'_>, at: usize, place: Place<'_>, optional: bool) {
+        if !statement.has_at(at, "create extension") {
+            return;
+        }
+        let ident = |at| Ident::new(&statement.name(at)?).ok();
+        let at = statement.skip(at + 2, "if not exists");
+        let schema = (at..at + 6).find(|at| statement.has_at(*at, "schema")).and_then(|at| ident(at + 1));
+        self.extensions.extend(ident(at).map(|name| WantedExtension {
+            extension: Extension { name, schema },
+            file: place.file.to_owned(),
+            line: place.line,
+            optional,
+        }));
+    }
+}

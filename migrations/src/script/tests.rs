@@ -1,0 +1,65 @@
+use super::*;
+
+fn parse(sql: &str) -> Script {
+    Script::parse("V1__a.sql", sql, Layout::Refinery, false).unwrap()
+}
+
+#[test]
+fn what_cannot_stay_in_one_schema_is_found_with_its_line() {
+    for sql in [
+        "CREATE TABLE\n\"public\".t ()",
+        "SELECT 1;\nCREATE SCHEMA audit",
+        "CREATE TABLE t (\nid int DEFAULT nextval('public.s'::regclass))",
+        "CREATE FUNCTION f() RETURNS int LANGUAGE sql AS $$\nSELECT id FROM PUBLIC.t $$",
+        "DO $$ BEGIN\nEXECUTE format('ALTER TABLE public.%I ADD a int', 't'); END $$",
+        "CREATE FUNCTION f() RETURNS int\nSET search_path = public AS 'SELECT 1' LANGUAGE sql",
+        "\nSET search_path TO audit, public",
+    ] {
+        assert_eq!(parse(sql).unconfined.and_then(|finding| finding.line), Some(2), "{sql}");
+    }
+}
+
+#[test]
+fn a_mere_mention_of_public_confines() {
+    for sql in [
+        "-- public.t\nINSERT INTO t VALUES ('public.t', $$open to the public. Come$$)",
+        "CREATE TABLE t (public boolean, schema text); UPDATE t SET schema = 'a' WHERE t.public",
+        "SET search_path = public, pg_catalog; CREATE EXTENSION citext WITH SCHEMA public; GRANT ALL ON public.t TO PUBLIC",
+        "DO $$ BEGIN RAISE NOTICE 'now public. Done'; END $$",
+    ] {
+        assert_eq!(parse(sql).unconfined, None, "{sql}");
+    }
+}
+
+#[test]
+fn a_file_is_atomic_unless_postgresql_forbids_it() {
+    assert!(parse("BEGIN; CREATE TABLE a (); COMMIT; BEGIN; CREATE TABLE b (); END").is_atomic());
+    assert!(
+        parse("ALTER TYPE e ADD VALUE 'new'; REFRESH MATERIALIZED VIEW CONCURRENTLY v; SELECT 'VACUUM'").is_atomic()
+    );
+    assert!(parse("DO $$ BEGIN CREATE TEMP TABLE t () ON COMMIT DROP; END $$").is_atomic());
+    for sql in [
+        "CREATE UNIQUE INDEX CONCURRENTLY i ON t (a)",
+        "ALTER TYPE e ADD VALUE 'new'; UPDATE t SET e = 'new'",
+        "VACUUM t",
+        "DO $$ BEGIN COMMIT; END $$",
+    ] {
+        assert!(!parse(sql).is_atomic(), "{sql}");
+    }
+}
+
+#[test]
+fn only_a_change_of_owner_is_left_out_not_a_column_called_owner() {
+    assert!(parse("ALTER TABLE t OWNER TO someone").steps.is_empty());
+    assert_eq!(
+        parse("ALTER TABLE t RENAME owner TO holder; ALTER TABLE t RENAME COLUMN owner TO holder").steps.len(),
+        2
+    );
+}
+
+#[test]
+fn a_statement_that_reaches_the_cluster_is_refused() {
+    for sql in ["\nCREATE ROLE r", "\nALTER SYSTEM SET a = 1", "\nDROP DATABASE d", "\n\\connect other", "\nROLLBACK"] {
+        assert_eq!(Script::parse("f", sql, Layout::Refinery, false).unwrap_err().line, Some(2), "{sql}");
+    }
+}
