@@ -1,0 +1,155 @@
+//! Remembers the directory's answers until a change says otherwise.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::{
+    directory::{Change, Directory, Platform, TenantKey, TenantRecord, Unavailable},
+    tokens::Verifier,
+};
+
+const CAPACITY: u64 = 50_000;
+const MISS_LIFETIME: Duration = Duration::from_secs(5);
+const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
+const STRIPES: usize = 4096;
+
+pub(crate) struct Site {
+    pub platform: Platform,
+    pub verifier: Verifier,
+}
+
+/// An answer, with the count of changes that had been heard when it was asked for.
+///
+/// Removing entries on a change would not do: a load that began before it could store the old answer after it.
+#[derive(Clone)]
+struct Stamped<T> {
+    changes: u64,
+    loaded: Instant,
+    value: T,
+}
+
+pub(crate) struct Cache {
+    directory: Arc<dyn Directory>,
+    tenants: moka::future::Cache<TenantKey, Stamped<Option<Arc<TenantRecord>>>>,
+    site: moka::future::Cache<(), Stamped<Arc<Site>>>,
+    /// Changes by the hash of their key.
+    stripes: Box<[AtomicU64]>,
+    hasher: RandomState,
+    flushes: AtomicU64,
+    last_heard: Mutex<Instant>,
+}
+
+impl Cache {
+    pub(crate) fn new(directory: Arc<dyn Directory>) -> Self {
+        Self {
+            directory,
+            tenants: moka::future::Cache::new(CAPACITY),
+            site: moka::future::Cache::new(1),
+            stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
+            hasher: RandomState::new(),
+            flushes: AtomicU64::new(0),
+            last_heard: Mutex::new(Instant::now()),
+        }
+    }
+
+    pub(crate) fn hear(&self, change: &Change) {
+        *self.last_heard.lock() = Instant::now();
+        match change {
+            Change::Tenant(key) => drop(self.stripe(key).fetch_add(1, SeqCst)),
+            Change::Everything => drop(self.flushes.fetch_add(1, SeqCst)),
+            Change::Heartbeat => {}
+        }
+    }
+
+    fn stripe(&self, key: &TenantKey) -> &AtomicU64 {
+        &self.stripes[self.hasher.hash_one(key) as usize % STRIPES]
+    }
+
+    pub(crate) async fn site(&self) -> Result<Arc<Site>, Unavailable> {
+        let load = || async {
+            let platform = self.directory.platform().await?;
+            Ok(Arc::new(Site { verifier: Verifier::new(&platform), platform }))
+        };
+        let is_usable = |site: &Stamped<Arc<Site>>| self.within_grace(site.loaded, &site.value.platform);
+        get(&self.site, &(), || self.flushes.load(SeqCst), is_usable, load).await
+    }
+
+    pub(crate) async fn tenant(
+        &self,
+        key: &TenantKey,
+        platform: &Platform,
+    ) -> Result<Option<Arc<TenantRecord>>, Unavailable> {
+        let changes = || self.flushes.load(SeqCst) + self.stripe(key).load(SeqCst);
+        let is_usable = |entry: &Stamped<Option<_>>| match entry.value {
+            Some(_) => self.within_grace(entry.loaded, platform),
+            None => entry.loaded.elapsed() < MISS_LIFETIME,
+        };
+        get(&self.tenants, key, changes, is_usable, || async { Ok(self.directory.tenant(key).await?.map(Arc::new)) })
+            .await
+    }
+
+    /// While changes cannot be heard, a suspended tenant would go on being served, so there is an end to it.
+    fn within_grace(&self, loaded: Instant, platform: &Platform) -> bool {
+        loaded.max(*self.last_heard.lock()).elapsed() < Duration::from_millis(platform.offline_grace_ms)
+    }
+}
+
+/// Returns an answer that is no older than the last change heard before this call. Loads once for all who wait.
+async fn get<K, V, F>(
+    cache: &moka::future::Cache<K, Stamped<V>>,
+    key: &K,
+    changes: impl Fn() -> u64,
+    is_usable: impl Fn(&Stamped<V>) -> bool,
+    load: impl Fn() -> F,
+) -> Result<V, Unavailable>
+where
+    K: Clone + Eq + std::hash::Hash + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    F: Future<Output = Result<V, Unavailable>>,
+{
+    let needed = changes();
+    let mut entry = cache.get(key).await.filter(&is_usable);
+    loop {
+        if let Some(entry) = entry.filter(|entry| entry.changes >= needed) {
+            return Ok(entry.value);
+        }
+        cache.invalidate(key).await;
+        let stamped = async {
+            let (changes, loaded) = (changes(), Instant::now());
+            let value =
+                tokio::time::timeout(LOAD_TIMEOUT, load()).await.map_err(|_| Unavailable("no answer".into()))??;
+            Ok::<_, Unavailable>(Stamped { changes, loaded, value })
+        };
+        entry = Some(Box::pin(cache.try_get_with_by_ref(key, stamped)).await.map_err(Arc::unwrap_or_clone)?);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_answer_that_a_change_overtook_is_not_served_again() {
+        let cache = moka::future::Cache::new(1);
+        let (changes, loads) = (AtomicU64::new(0), AtomicU64::new(0));
+        let load = || async {
+            // The change arrives while the first load is under way.
+            changes.store(1, SeqCst);
+            Ok(loads.fetch_add(1, SeqCst))
+        };
+        let mut answers = Vec::new();
+        for _ in 0..3 {
+            answers.push(get(&cache, &(), || changes.load(SeqCst), |_| true, load).await.unwrap());
+        }
+        assert_eq!(answers, [0, 1, 1]);
+    }
+}

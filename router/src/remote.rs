@@ -1,0 +1,158 @@
+//! The directory of a router that is embedded in an application: the control plane, over HTTP.
+
+use std::{
+    net::IpAddr,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use reqwest::{Method, RequestBuilder, Response};
+use serde::{Deserialize, de::DeserializeOwned};
+use tenantry_tenant_schema::Secret;
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    Tenancy,
+    directory::{Change, Directory, HEARTBEAT, LeaseRequest, Platform, TenantKey, TenantRecord, Unavailable},
+    tenancy::{Inner, Options},
+};
+
+/// The control plane could not be reached, or refused the router token.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use the tenantry control plane: {0}")]
+pub struct ConnectError(String);
+
+/// Settings for an embedded router. See [`Tenancy::builder`].
+#[derive(Debug)]
+#[must_use]
+pub struct Builder {
+    url: String,
+    token: Secret,
+    options: Options,
+}
+
+impl Tenancy {
+    /// Connects to the admin listener at `url`, with a token from `tenantry router-token create`.
+    pub async fn connect(url: &str, router_token: &str) -> Result<Self, ConnectError> {
+        Self::builder(url, router_token).connect().await
+    }
+
+    /// As [`Tenancy::connect`], with settings.
+    pub fn builder(url: &str, router_token: &str) -> Builder {
+        Builder {
+            url: url.trim_end_matches('/').to_owned(),
+            token: router_token.to_owned().into(),
+            options: Options::default(),
+        }
+    }
+}
+
+impl Builder {
+    /// Believes `X-Forwarded-Host` from the network `address/prefix_length`.
+    ///
+    /// The application must be served with `into_make_service_with_connect_info::<SocketAddr>()`.
+    pub fn trust_proxy(mut self, address: IpAddr, prefix_length: u8) -> Self {
+        self.options.trusted_proxies.push(ipnet::IpNet::new(address, prefix_length).unwrap_or(address.into()));
+        self
+    }
+
+    /// Checks the token, and starts listening for changes.
+    pub async fn connect(self) -> Result<Tenancy, ConnectError> {
+        let mut http = reqwest::Client::builder().connect_timeout(HEARTBEAT);
+        if self.url.starts_with("http:") {
+            // A container may have no certificates, and passwords must not pass through a proxy in the clear.
+            http = http.tls_certs_only([]).no_proxy();
+        }
+        let http = http.build().map_err(|error| ConnectError(error.to_string()))?;
+        let remote = Arc::new(Remote { http, url: self.url, token: self.token });
+        let changes = remote.changes().await.map_err(|error| ConnectError(error.0))?;
+        let tenancy = Tenancy::new(remote.clone(), self.options);
+        tenancy.0.cache.site().await.map_err(|error| ConnectError(error.0))?;
+        tokio::spawn(follow(remote, changes, Arc::downgrade(&tenancy.0)));
+        Ok(tenancy)
+    }
+}
+
+struct Remote {
+    http: reqwest::Client,
+    url: String,
+    token: Secret,
+}
+
+fn unavailable(error: reqwest::Error) -> Unavailable {
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    Unavailable(causes.last().map(ToString::to_string).unwrap_or_default())
+}
+
+impl Remote {
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.http.request(method, format!("{}/v1/router/{path}", self.url)).bearer_auth(self.token.expose())
+    }
+
+    async fn send(request: RequestBuilder) -> Result<Response, Unavailable> {
+        let response = timeout(HEARTBEAT * 3, request.send()).await.map_err(|_| Unavailable("no answer".into()))?;
+        let response = response.map_err(unavailable)?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let body: serde_json::Value = response.json().await.unwrap_or_default();
+        Err(Unavailable(body["error"]["message"].as_str().map_or_else(|| status.to_string(), str::to_owned)))
+    }
+
+    async fn data<T: DeserializeOwned>(request: RequestBuilder) -> Result<T, Unavailable> {
+        #[derive(Deserialize)]
+        struct Answer<T> {
+            data: T,
+        }
+        Ok(Self::send(request).await?.json::<Answer<T>>().await.map_err(unavailable)?.data)
+    }
+
+    async fn changes(&self) -> Result<Response, Unavailable> {
+        Self::send(self.request(Method::GET, "changes")).await
+    }
+}
+
+#[async_trait]
+impl Directory for Remote {
+    async fn platform(&self) -> Result<Platform, Unavailable> {
+        Self::data(self.request(Method::GET, "platform")).await
+    }
+
+    async fn tenant(&self, key: &TenantKey) -> Result<Option<TenantRecord>, Unavailable> {
+        Self::data(self.request(Method::POST, "lookups").json(key)).await
+    }
+
+    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable> {
+        Self::data(self.request(Method::POST, "leases").json(&request)).await
+    }
+}
+
+/// Reads changes, one JSON value a line, for as long as the router lives.
+async fn follow(remote: Arc<Remote>, mut changes: Response, router: Weak<Inner>) {
+    let hear = |change: &Change| router.upgrade().map(|router| router.cache.hear(change)).is_some();
+    loop {
+        let mut unread = Vec::new();
+        while let Ok(Ok(Some(chunk))) = timeout(HEARTBEAT * 3, changes.chunk()).await {
+            unread.extend_from_slice(&chunk);
+            while let Some(end) = unread.iter().position(|byte| *byte == b'\n') {
+                // A change that a newer control plane knows and we do not could be about anything.
+                if !hear(&serde_json::from_slice(&unread[..end]).unwrap_or(Change::Everything)) {
+                    return;
+                }
+                unread.drain(..=end);
+            }
+        }
+        tracing::warn!("lost the control plane; serving known tenants from the cache");
+        changes = loop {
+            sleep(Duration::from_millis(250)).await;
+            match remote.changes().await {
+                Ok(changes) => break changes,
+                Err(_) if router.strong_count() == 0 => return,
+                Err(_) => {}
+            }
+        };
+        hear(&Change::Everything);
+    }
+}
