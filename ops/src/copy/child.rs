@@ -1,0 +1,92 @@
+//! A client program of PostgreSQL, whose output is a stream that ends well only if the program did.
+
+use std::{
+    io,
+    pin::Pin,
+    process::Stdio,
+    task::{Context, Poll, ready},
+};
+
+use futures_util::{FutureExt, future::BoxFuture};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, ReadBuf},
+    process::{ChildStdin, ChildStdout, Command},
+};
+
+use crate::{Binaries, Error};
+
+/// The program, with none of the `PG…` variables of this process.
+pub(super) fn command(binaries: &Binaries, name: &str) -> Command {
+    let mut command = Command::new(binaries.program(name));
+    command.env_clear().env("LC_ALL", "C").kill_on_drop(true).stdin(Stdio::null()).process_group(0);
+    command.envs(
+        ["PATH", "LD_LIBRARY_PATH", "SSL_CERT_FILE"]
+            .into_iter()
+            .filter_map(|name| Some((name, std::env::var_os(name)?))),
+    );
+    command
+}
+
+/// Dropping it kills the program.
+pub(super) struct Output {
+    stdout: ChildStdout,
+    exit: Option<BoxFuture<'static, Result<(), Error>>>,
+}
+
+impl Output {
+    /// `keep` lives as long as the program.
+    pub(super) fn of(
+        name: &'static str,
+        command: &mut Command,
+        keep: impl Send + 'static,
+    ) -> Result<(Option<ChildStdin>, Self), Error> {
+        let mut child = command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .map_err(Error::cannot(format_args!("run {name}")))?;
+        let (stdin, stdout) = (child.stdin.take(), child.stdout.take().expect("piped"));
+        let mut stderr = child.stderr.take().expect("piped");
+        let complaints = tokio::spawn(async move {
+            let mut text = Vec::new();
+            let _ = (&mut stderr).take(4096).read_to_end(&mut text).await;
+            let _ = tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await;
+            String::from_utf8_lossy(&text).split_whitespace().collect::<Vec<_>>().join(" ")
+        });
+        let exit = async move {
+            let status = child.wait().await.map_err(Error::cannot(format_args!("wait for {name}")))?;
+            drop(keep);
+            let complaints = complaints.await.unwrap_or_default();
+            match status.code() {
+                Some(0) => Ok(()),
+                None => Err(Error::Interrupted(format!("{name} was killed"))),
+                Some(_) if complaints.contains("connection") || complaints.contains("timeout") => {
+                    Err(Error::Interrupted(complaints))
+                }
+                Some(_) => Err(Error::Failed(complaints)),
+            }
+        };
+        Ok((stdin, Self { stdout, exit: Some(exit.boxed()) }))
+    }
+}
+
+impl AsyncRead for Output {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let room = buffer.remaining();
+        ready!(Pin::new(&mut self.stdout).poll_read(cx, buffer))?;
+        if room > 0
+            && buffer.remaining() == room
+            && let Some(exit) = &mut self.exit
+        {
+            let result = ready!(exit.poll_unpin(cx));
+            self.exit = None;
+            result.map_err(io::Error::other)?;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// Recovers the error that a stream of this crate failed with.
+pub(crate) fn stream_error(error: io::Error) -> Error {
+    error.downcast().unwrap_or_else(|error| Error::Failed(format!("the archive cannot be read: {error}")))
+}

@@ -1,0 +1,158 @@
+//! Writing an archive into a placement.
+//!
+//! `pg_restore` only turns the archive into SQL. We run that ourselves, to leave out what the placement has already and
+//! what an older server would not know, and to follow the change of roles.
+
+use std::{borrow::Cow, pin::pin, process::Stdio};
+
+use bytes::Bytes;
+use futures_util::SinkExt;
+use tenantry_tenant_schema::{
+    EXTENSIONS_SCHEMA, Pipeline, Placement,
+    sql::{Statement, statements},
+};
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
+use tokio_postgres::Client;
+
+use super::{
+    Origin,
+    child::{self, Output, stream_error},
+};
+use crate::{Binaries, Error};
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// Loads into `target`, which is empty but for the origin's extensions, and has the origin's schema name.
+/// `session` is its migrator's.
+pub async fn load(
+    session: &Client,
+    target: &Placement,
+    origin: &Origin,
+    archive: impl AsyncRead + Unpin,
+) -> Result<(), Error> {
+    let version = origin.dump_version;
+    let binaries = tokio::task::spawn_blocking(move || Binaries::clients_for(version)).await;
+    let mut command = child::command(&binaries.map_err(|error| Error::Failed(error.to_string()))??, "pg_restore");
+    command.args(["--file=-", "--no-owner", "--no-privileges"]).stdin(Stdio::piped());
+    let (stdin, script) = Output::of("pg_restore", &mut command, ())?;
+    let feed = feed(BufReader::with_capacity(CHUNK_BYTES, archive), stdin.expect("piped"));
+    // If the archive breaks off, that is the cause, whatever pg_restore says of it.
+    tokio::try_join!(biased; feed, run_script(session, target, origin, BufReader::with_capacity(CHUNK_BYTES, script)))?;
+    Ok(())
+}
+
+/// Reads the archive to its end even if `pg_restore` stops listening, because only the end shows that it is sound.
+async fn feed(mut archive: impl AsyncBufRead + Unpin, mut stdin: tokio::process::ChildStdin) -> Result<(), Error> {
+    loop {
+        let chunk = archive.fill_buf().await.map_err(stream_error)?;
+        if chunk.is_empty() {
+            return Ok(());
+        }
+        let (length, _) = (chunk.len(), stdin.write_all(chunk).await);
+        archive.consume(length);
+    }
+}
+
+async fn run_script(
+    session: &Client,
+    target: &Placement,
+    origin: &Origin,
+    mut script: impl AsyncBufRead + Unpin,
+) -> Result<(), Error> {
+    let of_extensions =
+        "SELECT objid::regclass::text FROM pg_depend WHERE classid = 'pg_class'::regclass AND deptype = 'e'";
+    let of_extensions: Vec<String> =
+        session.query_typed(of_extensions, &[]).await?.iter().map(|row| row.get(0)).collect();
+    // The last commit waits for the disk, and so covers all before it.
+    session.batch_execute(&format!("{} SET synchronous_commit = off", target.enter_sql())).await?;
+    let failed = |(sql, error): (String, tokio_postgres::Error)| match Error::from(error) {
+        error if error.is_transient() => error,
+        error => Error::Failed(format!("{error}, in: {sql}")),
+    };
+    let mut pipeline = Pipeline::new(session);
+    while let Some(text) = next_statement(&mut script).await? {
+        for statement in statements(&text) {
+            let label = statement.sql().lines().next().unwrap_or_default().chars().take(120).collect();
+            if statement.is_copy_from_stdin() {
+                pipeline.flush().await.map_err(failed)?;
+                // An extension fills its own tables, and the tenant may not write to them.
+                let is_ours = !of_extensions.contains(&format!("{}.{}", statement.text(1), statement.text(3)));
+                copy_rows(session, is_ours.then(|| statement.sql()), &mut script).await?;
+            } else if let Some(sql) = adapt(&statement, target, origin) {
+                pipeline.send(&sql, label).await.map_err(failed)?;
+            }
+        }
+    }
+    pipeline.flush().await.map_err(failed)?;
+    Ok(session
+        .batch_execute(&format!("RESET synchronous_commit; {} RESET ALL; RESET ROLE", target.grant_existing_sql()))
+        .await?)
+}
+
+fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> Option<Cow<'a, str>> {
+    let starts = |words| statement.starts_with(words);
+    let exists =
+        |at| statement.name(at).is_some_and(|name| name == target.schema.as_str() || name == EXTENSIONS_SCHEMA);
+    if statement.is_psql_command()
+        || starts("create extension")
+        || starts("comment on extension")
+        || starts("set transaction_timeout")
+        // The path stays, because a function behind a CHECK may call another without its schema.
+        || starts("select pg_catalog . set_config ( 'search_path'")
+        || (starts("create schema") && exists(2))
+    {
+        None
+    } else if starts("create schema") {
+        Some(format!("CREATE SCHEMA IF NOT EXISTS {}", statement.text(2)).into())
+    } else if starts("create policy") {
+        let sql = statement.sql().replace(origin.app.as_str(), target.app().as_str());
+        Some(sql.replace(origin.owner.as_str(), target.owner().as_str()).into())
+    } else {
+        Some(statement.sql().into())
+    }
+}
+
+/// The lines up to the end of the next statement.
+async fn next_statement(script: &mut (impl AsyncBufRead + Unpin)) -> Result<Option<String>, Error> {
+    let mut text = String::new();
+    while script.read_line(&mut text).await.map_err(stream_error)? > 0 {
+        if text.ends_with(";\n")
+            && statements(&text).last().is_some_and(|last| last.terminated && !last.is_psql_command())
+        {
+            return Ok(Some(text));
+        }
+    }
+    Ok(None)
+}
+
+/// Sends the rows up to `\.` to the `COPY` statement, or with none passes over them.
+async fn copy_rows(
+    session: &Client,
+    copy: Option<&str>,
+    script: &mut (impl AsyncBufRead + Unpin),
+) -> Result<(), Error> {
+    let sink = match copy {
+        Some(copy) => Some(session.copy_in::<_, Bytes>(copy).await?),
+        None => None,
+    };
+    let mut sink = pin!(sink);
+    let mut ended = false;
+    while !ended {
+        let mut rows = Vec::with_capacity(CHUNK_BYTES + 4096);
+        while !ended && rows.len() < CHUNK_BYTES {
+            let start = rows.len();
+            if script.read_until(b'\n', &mut rows).await.map_err(stream_error)? == 0 {
+                return Err(Error::Failed("the archive ends in the middle of a table".into()));
+            }
+            ended = &rows[start..] == b"\\.\n";
+            rows.truncate(if ended { start } else { rows.len() });
+        }
+        if let Some(mut sink) = sink.as_mut().as_pin_mut() {
+            sink.send(rows.into()).await?;
+        }
+    }
+    if let Some(sink) = sink.as_pin_mut() {
+        sink.finish().await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,121 @@
+//! Reading a tenant.
+
+use std::io::Write;
+
+use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::{Cluster, EXTENSIONS_SCHEMA, Extension, Ident, Placement, Session};
+use tokio::io::AsyncRead;
+use tokio_postgres::types::Type;
+
+use super::child::{self, Output};
+use crate::{Binaries, Error};
+
+/// What a load must know of where an archive came from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Origin {
+    pub schema: Ident,
+    /// Its roles, which policies may name.
+    pub owner: Ident,
+    pub app: Ident,
+    pub extensions: Vec<Extension>,
+    /// As `server_version_num`.
+    pub server_version: i32,
+    /// The major version of the `pg_dump`, which `pg_restore` must match or exceed.
+    pub dump_version: u32,
+}
+
+/// A tenant that can be copied in full. It uses one of the cluster's connections at a time.
+pub struct Source<'a> {
+    cluster: &'a Cluster,
+    placement: &'a Placement,
+    binaries: Binaries,
+    pub origin: Origin,
+}
+
+impl<'a> Source<'a> {
+    pub async fn open(cluster: &'a Cluster, placement: &'a Placement) -> Result<Self, Error> {
+        let admin = cluster.admin_in(placement.database()).await?;
+        let server_version = check(&admin, placement).await?;
+        let find = move || Binaries::clients_for(server_version as u32 / 10_000);
+        let binaries = tokio::task::spawn_blocking(find).await.map_err(|error| Error::Failed(error.to_string()))??;
+        let origin = Origin {
+            schema: placement.schema.clone(),
+            owner: placement.owner(),
+            app: placement.app(),
+            extensions: Extension::installed(&admin).await?,
+            server_version,
+            dump_version: binaries.major,
+        };
+        Ok(Self { cluster, placement, binaries, origin })
+    }
+
+    /// The archive, in `pg_dump`'s custom format and not compressed. Reading it fails if `pg_dump` does.
+    pub async fn dump(&self) -> Result<impl AsyncRead + Send + Unpin + use<>, Error> {
+        let mut command = child::command(&self.binaries, "pg_dump");
+        // Without --enable-row-security, pg_dump fails where a policy would hide rows.
+        command.args([
+            "--format=custom",
+            "--compress=0",
+            "--no-owner",
+            "--no-privileges",
+            "--no-tablespaces",
+            "--no-password",
+        ]);
+        command.args(["--no-publications", "--no-subscriptions", "--encoding=UTF8", "--lock-wait-timeout=60s"]);
+        if self.placement.host.is_some() {
+            command.arg(format!("--schema={}", self.placement.schema)).args([
+                "--schema",
+                EXTENSIONS_SCHEMA,
+                "--extension=*",
+            ]);
+        }
+        let login = self.cluster.admin_login(self.placement.database());
+        let server = &login.server;
+        command.envs([
+            ("PGHOST", server.host.as_str()),
+            ("PGPORT", &server.port.to_string()),
+            ("PGDATABASE", login.database.as_str()),
+            ("PGUSER", login.user.as_str()),
+            ("PGPASSWORD", login.password.expose()),
+            ("PGSSLMODE", server.ssl_mode.as_str()),
+            ("PGCHANNELBINDING", if server.require_channel_binding { "require" } else { "prefer" }),
+            ("PGCONNECT_TIMEOUT", &server.connect_timeout_secs.to_string()),
+            ("PGAPPNAME", self.cluster.session_name()),
+        ]);
+        let roots = server.root_certificates().map(|pem| {
+            let mut file = tempfile::NamedTempFile::new()?;
+            command.env("PGSSLROOTCERT", file.path());
+            file.write_all(pem.as_bytes()).map(|()| file)
+        });
+        let roots = roots.transpose().map_err(Error::cannot("write the root certificates for pg_dump"))?;
+        Ok(Output::of("pg_dump", &mut command, (roots, self.cluster.lend_connection().await))?.1)
+    }
+}
+
+/// Refuses a tenant of which only a part could be read. Returns the server's version.
+async fn check(admin: &Session, placement: &Placement) -> Result<i32, Error> {
+    let sql = "SELECT current_setting('server_version_num')::int,
+                      (SELECT min(relname::text) FROM pg_class
+                       WHERE relowner = $1::regrole AND relforcerowsecurity AND row_security_active(oid)),
+                      EXISTS (SELECT FROM pg_largeobject_metadata WHERE lomowner IN ($1::regrole, $2::regrole)),
+                      pg_has_role($2::regrole, 'USAGE')";
+    let (owner, app) = (placement.owner().to_string(), placement.app().to_string());
+    let row = admin.query_typed_one(sql, &[(&owner, Type::TEXT), (&app, Type::TEXT)]).await?;
+    if let Some(table) = row.get::<_, Option<&str>>(1) {
+        return Err(Error::Failed(format!(
+            "the table \"{table}\" forces row-level security, so the copy would be short: give the cluster's admin BYPASSRLS"
+        )));
+    }
+    match (row.get(2), placement.host) {
+        (true, Some(_)) => {
+            return Err(Error::Failed(
+                "the tenant has large objects, which pg_dump cannot copy for one schema: keep such data in bytea columns".into(),
+            ));
+        }
+        // The application's large objects are its own, and not the owner's.
+        (true, None) if !row.get::<_, bool>(3) => admin.batch_execute(&format!("GRANT {app} TO CURRENT_USER")).await?,
+        _ => {}
+    }
+    Ok(row.get(0))
+}

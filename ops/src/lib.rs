@@ -1,0 +1,18 @@
+//! Carries one tenant's data somewhere, and runs the private PostgreSQL of `tenantry dev`. This crate knows nothing of
+//! the catalog or of HTTP.
+//!
+//! Invariants:
+//! - A copy is whole or it fails. It is never short.
+//! - A tenant's own SQL runs only in a session that can reach no other tenant.
+//! - No password is among a child process's arguments.
+//!
+//! It is a part of tenantry, not a library of its own: its interface is not stable.
+
+mod binaries;
+pub mod copy;
+mod error;
+mod local;
+
+pub use binaries::Binaries;
+pub use error::Error;
+pub use local::LocalPostgres;
