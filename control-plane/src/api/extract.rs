@@ -1,0 +1,116 @@
+//! axum's extractors, failing with an [`ApiError`], and the query parameters that many routes share.
+
+use std::time::Duration;
+
+use axum::{
+    extract::{FromRequest, FromRequestParts, Request},
+    http::{StatusCode, request::Parts},
+};
+use bytes::Bytes;
+use serde::{Deserialize, de::DeserializeOwned};
+use utoipa::IntoParams;
+
+use super::{Page, reply::Meta};
+use crate::error::{ApiError, Result};
+
+/// A JSON body, whatever `Content-Type` it came with. No body at all is `{}`.
+pub struct Json<T>(pub T);
+pub struct Path<T>(pub T);
+pub struct Query<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self> {
+        let bytes = Bytes::from_request(request, state).await.map_err(|rejection| match rejection.status() {
+            status @ StatusCode::PAYLOAD_TOO_LARGE => {
+                ApiError::new(status, "too_large", "the body is too large for this route")
+            }
+            status => ApiError::new(status, "bad_body", rejection.body_text()),
+        })?;
+        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+        match axum::Json::from_bytes(if bytes.is_empty() { b"{}" } else { bytes }) {
+            Ok(axum::Json(value)) => Ok(Self(value)),
+            Err(rejection) => Err(ApiError::new(rejection.status(), "bad_json", rejection.body_text())),
+        }
+    }
+}
+
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, state: &S) -> Result<Self> {
+        let path = axum::extract::Path::from_request_parts(request, state).await;
+        path.map(|path| Self(path.0))
+            .map_err(|rejection| ApiError::new(StatusCode::BAD_REQUEST, "bad_path", rejection.body_text()))
+    }
+}
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self> {
+        let query = axum::extract::Query::try_from_uri(&request.uri);
+        query
+            .map(|query| Self(query.0))
+            .map_err(|rejection| ApiError::new(StatusCode::BAD_REQUEST, "bad_query", rejection.body_text()))
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct PageQuery {
+    /// How many to return. 100 if absent.
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<i64>,
+    /// `meta.nextCursor` of the page before.
+    pub cursor: Option<String>,
+}
+
+impl PageQuery {
+    /// How many rows to fetch: one more than a page, to learn whether another follows.
+    pub fn fetch(&self) -> Result<i64> {
+        match self.limit.unwrap_or(100) {
+            limit @ 1..=1000 => Ok(limit + 1),
+            _ => Err(ApiError::invalid("bad_limit", "limit must be from 1 to 1000")),
+        }
+    }
+
+    /// The cursor of a list that runs from the newest job to the oldest.
+    pub fn position(&self) -> Result<i64> {
+        let position = self.cursor.as_ref().map_or(Ok(i64::MAX), |cursor| cursor.parse());
+        position.map_err(|_| ApiError::invalid("bad_cursor", "cursor must be the nextCursor of an earlier page"))
+    }
+
+    pub fn of<T>(&self, mut data: Vec<T>, cursor: impl Fn(&T) -> String) -> Page<T> {
+        let has_more = self.fetch().is_ok_and(|fetch| data.len() as i64 == fetch) && data.pop().is_some();
+        Page { meta: Meta { next_cursor: data.last().filter(|_| has_more).map(cursor) }, data }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct WaitQuery {
+    /// Wait up to this long for it to end, and at most 30 seconds.
+    #[serde(rename = "waitMs")]
+    wait_ms: Option<u64>,
+}
+
+impl WaitQuery {
+    pub fn duration(&self) -> Duration {
+        Duration::from_millis(self.wait_ms.unwrap_or(0).min(30_000))
+    }
+}
+
+/// A name that operators type and scripts pass around, such as a cluster's, a region's or a label. Capitals are folded.
+pub fn plain_name(what: &str, text: &str) -> Result<String> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=".contains(&byte));
+    if is_plain && text.len() <= 63 && text.starts_with(|first: char| first.is_ascii_alphanumeric()) {
+        return Ok(text.to_ascii_lowercase());
+    }
+    let shown: String = text.chars().take(80).collect();
+    let message = format!(
+        "{shown:?} is not a valid {what}: use 1 to 63 of a-z, 0-9 and - _ . : =, starting with a letter or a digit"
+    );
+    Err(ApiError::invalid("bad_name", message))
+}

@@ -1,0 +1,50 @@
+use std::sync::Arc;
+
+use tenantry_router::internal::{Control, Options};
+use tenantry_tenant_schema::Secret;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    catalog::{Catalog, Notifications},
+    releases::Releases,
+    routing::CatalogDirectory,
+    settings::Settings,
+};
+
+/// What the routes and jobs of one process share.
+pub struct App {
+    pub settings: Arc<Settings>,
+    pub admin_token: Secret,
+    pub catalog: Arc<Catalog>,
+    pub releases: Releases,
+    pub directory: Arc<CatalogDirectory>,
+    pub router: Control,
+    pub notifications: Notifications,
+    /// Asks for upkeep now rather than at its next turn.
+    pub upkeep_due: Notify,
+    pub stopping: CancellationToken,
+}
+
+impl App {
+    pub fn new(settings: Settings, admin_token: Secret, catalog: Catalog) -> Arc<Self> {
+        let (settings, catalog) = (Arc::new(settings), Arc::new(catalog));
+        let directory = Arc::new(CatalogDirectory { catalog: catalog.clone(), settings: settings.clone() });
+        let options = Options { trusted_proxies: settings.trusted_proxies.clone(), max_rows: settings.max_rows };
+        Arc::new(Self {
+            router: Control::new(directory.clone(), options),
+            releases: Releases::default(),
+            notifications: Notifications::default(),
+            upkeep_due: Notify::new(),
+            stopping: CancellationToken::new(),
+            settings,
+            admin_token,
+            catalog,
+            directory,
+        })
+    }
+
+    pub fn db(&self) -> &sqlx::PgPool {
+        &self.catalog.pool
+    }
+}

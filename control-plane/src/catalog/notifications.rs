@@ -1,0 +1,104 @@
+//! Hears what any process changes in the catalog, and passes it on to the router, the job runner and those who wait.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use sqlx::postgres::PgListener;
+use tenantry_router::internal::{Change, HEARTBEAT};
+use tokio::{
+    sync::broadcast::Sender,
+    time::{sleep, timeout},
+};
+use uuid::Uuid;
+
+use crate::app::App;
+
+pub struct Notifications {
+    pub changes: Sender<Change>,
+    /// The ids of jobs whose status has changed.
+    pub jobs: Sender<Uuid>,
+    echoes: Sender<Uuid>,
+    listening: AtomicBool,
+}
+
+impl Default for Notifications {
+    fn default() -> Self {
+        Self { changes: Sender::new(4096), jobs: Sender::new(1024), echoes: Sender::new(1024), listening: false.into() }
+    }
+}
+
+impl Notifications {
+    pub fn is_listening(&self) -> bool {
+        self.listening.load(Ordering::SeqCst)
+    }
+}
+
+impl App {
+    /// Returns once this process has heard all that was committed before the call. Notifications arrive in order, so
+    /// it sends one and waits for it.
+    pub async fn catch_up(&self) {
+        let (mark, mut echoes) = (Uuid::new_v4(), self.notifications.echoes.subscribe());
+        let echo = async {
+            sqlx::query("SELECT pg_notify('tenantry_echo', $1)")
+                .bind(mark.to_string())
+                .execute(&self.catalog.urgent)
+                .await
+                .ok()?;
+            while !matches!(echoes.recv().await, Ok(heard) if heard == mark) {}
+            Some(())
+        };
+        let _ = timeout(HEARTBEAT, echo).await;
+    }
+
+    fn hear(&self, change: Change) {
+        self.router.hear(&change);
+        let _ = self.notifications.changes.send(change);
+    }
+}
+
+/// Runs for as long as the process does.
+pub async fn listen(app: Arc<App>) {
+    let heartbeat = async {
+        loop {
+            sleep(HEARTBEAT).await;
+            app.catch_up().await;
+        }
+    };
+    let listen = async {
+        loop {
+            let ended = listen_once(&app).await;
+            if app.notifications.listening.swap(false, Ordering::SeqCst) {
+                let cause = ended.err().map_or_else(|| "no answer".to_owned(), |error| error.to_string());
+                tracing::warn!(cause, "lost the catalog; serving known tenants from the cache");
+            }
+            sleep(Duration::from_millis(250)).await;
+        }
+    };
+    tokio::join!(heartbeat, listen);
+}
+
+async fn listen_once(app: &App) -> Result<(), sqlx::Error> {
+    let mut listener = PgListener::connect_with(&app.catalog.urgent).await?;
+    // Whatever was sent while it reconnected would be lost without our knowing.
+    listener.eager_reconnect(false);
+    listener.listen_all(["tenantry_changes", "tenantry_jobs", "tenantry_echo"]).await?;
+    app.hear(Change::Everything);
+    app.notifications.listening.store(true, Ordering::SeqCst);
+    while let Some(notification) = timeout(HEARTBEAT * 3, listener.try_recv()).await.unwrap_or(Ok(None))? {
+        let (payload, id) = (notification.payload(), notification.payload().parse().unwrap_or_default());
+        match notification.channel() {
+            "tenantry_changes" => app.hear(serde_json::from_str(payload).unwrap_or(Change::Everything)),
+            "tenantry_jobs" => drop(app.notifications.jobs.send(id)),
+            _ => {
+                app.hear(Change::Heartbeat);
+                let _ = app.notifications.echoes.send(id);
+            }
+        }
+    }
+    Ok(())
+}

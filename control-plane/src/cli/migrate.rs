@@ -1,0 +1,130 @@
+use std::path::PathBuf;
+
+use serde_json::json;
+use tenantry_migrations::{Finding, read_folder};
+
+use super::{
+    client::Client,
+    output::{Failure, Output, count, some_of, table, tell, word},
+    rollout,
+};
+use crate::{
+    error::ApiError,
+    rollouts::{Mode, Plan, RolloutOptions, RolloutStatus, Submission, Submitted},
+};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Laid out for refinery, Flyway, sqlx, golang-migrate, Diesel, Prisma, Drizzle, goose or dbmate, or a pg_dump file
+    dir: PathBuf,
+    /// Print the plan and squawk's warnings, and change nothing
+    #[arg(long, conflicts_with = "rehearse")]
+    dry_run: bool,
+    /// Run on throwaway copies of the tenants, and report failures and timings
+    #[arg(long, conflicts_with_all = ["canary", "wave_size", "wave_delay_ms", "confirm_waves", "max_failures"])]
+    rehearse: bool,
+    /// Run a file that was merged after a later one was applied
+    #[arg(long)]
+    allow_late: bool,
+    /// Accept a new text of this applied file, for the tenants that have not run it
+    #[arg(long, value_name = "FILE")]
+    amend: Vec<String>,
+    /// Return as soon as the rollout has started
+    #[arg(long)]
+    detach: bool,
+    #[command(flatten, next_help_heading = "Rollout")]
+    options: RolloutOptions,
+}
+
+pub fn read(dir: &std::path::Path) -> Result<Vec<tenantry_migrations::File>, Failure> {
+    read_folder(dir).map_err(|problem| ApiError::problems("bad_folder", vec![problem]).into())
+}
+
+pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Result<(), Failure> {
+    let Arguments { dir, dry_run, rehearse, allow_late, amend, detach, options } = arguments;
+    let mode = match (dry_run, rehearse) {
+        (true, _) => Mode::DryRun,
+        (_, true) => Mode::Rehearse,
+        _ => Mode::Apply,
+    };
+    // A shell completes the path with the folder in front.
+    let inside = |path: String| {
+        std::path::Path::new(&path).strip_prefix(&dir).map_or(path.clone(), |rest| rest.to_string_lossy().into_owned())
+    };
+    let submission =
+        Submission { files: read(&dir)?, mode, allow_late, amend: amend.into_iter().map(inside).collect(), options };
+    let Submitted { plan, rollout } = submit(&submission, client).await?;
+    let Some(mut rollout) = rollout else {
+        let result = json!({ "migrated": 0, "failed": 0, "version": plan.version, "plan": plan });
+        let up_to_date = || format!("Nothing to migrate: version {} is current.{}", word(&plan.version), pinned(&plan));
+        output.show(&result, |_| {
+            if dry_run && (plan.tenants > 0 || !plan.pending.is_empty()) { describe(&plan) } else { up_to_date() }
+        });
+        return Ok(());
+    };
+    if !detach {
+        rollout = rollout::follow(rollout, client).await?;
+    }
+    let mut result = json!(rollout);
+    result["plan"] = json!(plan);
+    output.show(&result, |_| rollout::summary(&rollout) + &pinned(&plan));
+    rollout::verdict(&rollout)
+}
+
+/// Waits its turn behind another rollout, and prints the plan's warnings.
+pub async fn submit(submission: &Submission, client: &Client) -> Result<Submitted, Failure> {
+    loop {
+        let failure = match client.data::<Submitted>(client.post(&["rollouts"], submission)).await {
+            Ok(submitted) => {
+                warn(&submitted.plan);
+                return Ok(submitted);
+            }
+            Err(failure) => failure,
+        };
+        let Some(other) = failure.0.details.get("rolloutId").and_then(|id| id.as_str()) else { return Err(failure) };
+        let other = rollout::follow(client.data(client.get(&["rollouts", other])).await?, client).await?;
+        if other.status == RolloutStatus::Paused {
+            return Err(Failure::new(
+                "rollout_paused",
+                format!("the rollout to version {} is paused", word(&other.version)),
+            )
+            .help("finish it with `tenantry rollout resume`, or drop it with `tenantry rollout abort`"));
+        }
+        if other.finished_at.is_none() {
+            return Err(failure);
+        }
+    }
+}
+
+fn warn(plan: &Plan) {
+    // Files that are left out for one reason share a line.
+    for group in plan
+        .warnings
+        .chunk_by(|left, right| left.line.is_none() && (&left.message, left.line) == (&right.message, right.line))
+    {
+        let file = some_of(group.iter().map(|warning| warning.file.as_str()), group.len());
+        tell("warning", Finding { file, ..group[0].clone() }, group[0].help.as_deref());
+    }
+    if let Some(reason) = plan.database_only.as_ref().filter(|_| !plan.pending.is_empty()) {
+        tell("warning", format_args!("{reason}, so this release is for database tenants only"), None);
+    }
+}
+
+fn pinned(plan: &Plan) -> String {
+    if plan.pinned == 0 { String::new() } else { format!("\nLeft behind: {}.", count(plan.pinned, "pinned tenant")) }
+}
+
+fn describe(plan: &Plan) -> String {
+    let rows = plan
+        .pending
+        .iter()
+        .map(|file| [word(&file.file), word(&file.tenants), if file.in_transaction { "yes" } else { "no" }.to_owned()]);
+    format!(
+        "{}\nWould migrate {} to version {} ({} layout). Nothing was changed.{}",
+        table(["FILE", "TENANTS", "IN ONE TRANSACTION"], rows),
+        count(plan.tenants, "tenant"),
+        word(&plan.version),
+        word(&plan.layout),
+        pinned(plan)
+    )
+}

@@ -1,0 +1,118 @@
+//! Adding a cluster, after checking that tenantry can work on it.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::{Capabilities, Login, Secret};
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::Cluster;
+use crate::{
+    api::{Data, Json, plain_name},
+    app::App,
+    error::{ApiError, Result},
+};
+
+#[derive(Debug, Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct NewCluster {
+    /// What to call it
+    pub name: String,
+    /// Its admin's postgres:// URL; on the command line, `-` reads it from standard input
+    #[schema(value_type = String)]
+    pub url: Secret,
+    /// The most connections that tenantry may hold [default: half of its max_connections]
+    #[arg(long, value_name = "N")]
+    pub max_connections: Option<u32>,
+    /// Where it is, for tenants that must stay there
+    #[arg(long)]
+    pub region: Option<String>,
+}
+
+/// Add a cluster
+#[utoipa::path(post, path = "/v1/clusters", tag = "clusters", responses((status = CREATED, body = Data<Cluster>)))]
+pub(super) async fn add_cluster(
+    State(app): State<Arc<App>>,
+    Json(new): Json<NewCluster>,
+) -> Result<(StatusCode, Data<Cluster>)> {
+    Ok((StatusCode::CREATED, add(&app, new).await?.into()))
+}
+
+pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
+    let name = plain_name("cluster name", &new.name)?;
+    let region = new.region.map(|region| plain_name("region", &region)).transpose()?;
+    if new.max_connections == Some(0) {
+        return Err(ApiError::invalid("bad_budget", "a cluster's budget must be at least 1 connection"));
+    }
+    let (login, capabilities) = probe(&new.url).await?;
+    let usable = (capabilities.max_connections - capabilities.reserved_connections).max(1);
+    let wanted =
+        new.max_connections.map_or(capabilities.max_connections / 2, |wanted| wanted.try_into().unwrap_or(i32::MAX));
+    let twin = sqlx::query_scalar("SELECT min(name) FROM clusters WHERE capabilities->>'systemId' = $1")
+        .bind(&capabilities.system_id);
+    let twin: Option<String> = twin.fetch_one(app.db()).await?;
+
+    let id = Uuid::new_v4();
+    sqlx::query("INSERT INTO clusters (id, name, region, address, sealed_login, budget, capabilities) VALUES ($1, $2, $3, $4, $5, $6, $7)")
+        .bind(id)
+        .bind(&name)
+        .bind(region)
+        .bind(login.server.address())
+        .bind(app.catalog.keyring.seal(id, &login))
+        .bind(wanted.clamp(1, usable))
+        .bind(sqlx::types::Json(capabilities))
+        .execute(app.db())
+        .await?;
+    app.upkeep_due.notify_one();
+
+    let mut cluster = Cluster::find(app.db(), &name).await?;
+    cluster.warnings.extend(
+        (wanted > usable).then(|| format!("the server takes only {usable} connections, so that is its budget")),
+    );
+    cluster.warnings.extend(
+        twin.map(|twin| format!("this may be the same server as the cluster {twin}; if so, their budgets add up")),
+    );
+    Ok(cluster)
+}
+
+/// Points a cluster at a new address or password of the same server.
+pub async fn change_login(app: &App, cluster: &Cluster, url: &Secret) -> Result<()> {
+    let (login, capabilities) = probe(url).await?;
+    let update = sqlx::query("UPDATE clusters SET address = $2, sealed_login = $3, capabilities = $4 WHERE id = $1")
+        .bind(cluster.id);
+    let update = update.bind(login.server.address()).bind(app.catalog.keyring.seal(cluster.id, &login));
+    update.bind(sqlx::types::Json(capabilities)).execute(app.db()).await?;
+    Ok(())
+}
+
+async fn probe(url: &Secret) -> Result<(Login, Capabilities)> {
+    let login = Login::parse(url.expose()).map_err(|error| ApiError::invalid("bad_url", error))?;
+    let server = tenantry_tenant_schema::Cluster::new(login.clone(), "tenantry check".into(), 1, Arc::new(()));
+    let capabilities = server.capabilities().await.map_err(|error| {
+        ApiError::invalid("cluster_unreachable", error)
+            .help("check the URL, and that the server accepts connections from where tenantry runs")
+    })?;
+    let (major, missing, admin) = (capabilities.major_version(), capabilities.missing(), &login.user);
+    if major < 15 {
+        return Err(ApiError::invalid(
+            "cluster_too_old",
+            format!("the server runs PostgreSQL {major}; tenantry needs 15 or later"),
+        ));
+    }
+    if capabilities.standby {
+        return Err(
+            ApiError::invalid("cluster_read_only", "the server is a standby").help("give the URL of the primary")
+        );
+    }
+    if !missing.is_empty() {
+        let message =
+            format!("the role {admin} lacks {}, so it cannot create, suspend and drop tenants", missing.join(" and "));
+        let help = format!(
+            "as a superuser, run: ALTER ROLE {admin} CREATEDB CREATEROLE INHERIT; GRANT pg_signal_backend TO {admin};"
+        );
+        return Err(ApiError::invalid("missing_privileges", message).help(help));
+    }
+    Ok((login, capabilities))
+}

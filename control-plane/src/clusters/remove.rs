@@ -1,0 +1,105 @@
+//! Removing a cluster that has no tenants, and with it all that tenantry made there.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{extract::State, http::StatusCode};
+use serde::Deserialize;
+use sqlx::PgConnection;
+use utoipa::IntoParams;
+use uuid::Uuid;
+
+use super::Cluster;
+use crate::{
+    api::{Data, Outcome, Path, Query},
+    app::App,
+    error::{ApiError, Result},
+    jobs::{self, Job, Kind, Run, Settled, Stop, step},
+    placements,
+};
+
+pub static REMOVE: Kind = Kind::obligation(
+    "remove-cluster",
+    &[step!("collect", collect), step!("drop-storage", placements::clean_up), step!("forget", forget)],
+);
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Removal {
+    /// Forget it without connecting to it, for a server that is gone.
+    #[serde(default)]
+    force: bool,
+}
+
+/// Remove a cluster that has no tenants
+#[utoipa::path(delete, path = "/v1/clusters/{name}", tag = "clusters", params(Removal),
+    responses((status = OK, body = Data<Cluster>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn remove_cluster(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+    Query(removal): Query<Removal>,
+) -> Result<Outcome<Cluster>> {
+    let mut tx = app.db().begin().await?;
+    sqlx::query("UPDATE clusters SET removing = true WHERE name = lower($1)").bind(&name).execute(&mut *tx).await?;
+    let cluster = Cluster::find(&mut *tx, &name).await?;
+    let kept = "SELECT count(*) FROM tenants JOIN placements p ON p.id = placement_id WHERE cluster_id = $1 AND state <> 'purging'";
+    let kept: i64 = sqlx::query_scalar(kept).bind(cluster.id).fetch_one(&mut *tx).await?;
+    if kept > 0 {
+        return Err(ApiError::conflict(
+            "cluster_in_use",
+            format!("the cluster {} still has {kept} tenants, counting deleted ones", cluster.name),
+        )
+        .help(format!("purge them first; `tenantry tenant list --all --cluster {}` lists them", cluster.name)));
+    }
+    if removal.force {
+        abandon(&mut tx, cluster.id).await?;
+        tx.commit().await?;
+        return Ok(Outcome::Done(StatusCode::OK, cluster));
+    }
+    let job = REMOVE.job(&cluster.name).on(cluster.id).enqueue(&mut tx).await?;
+    tx.commit().await?;
+    let settled =
+        jobs::settle(&app, job).await.map_err(|error| error.help("if the server is gone for good, add --force"))?;
+    Ok(match settled {
+        Settled::Done(_) => Outcome::Done(StatusCode::OK, cluster),
+        Settled::Pending(job) => Outcome::Pending(job),
+    })
+}
+
+async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<()> {
+    for sql in [
+        "UPDATE jobs SET status = 'cancelled', finished_at = now(), epoch = epoch + 1
+         WHERE finished_at IS NULL AND (subject = $1
+             OR subject IN (SELECT t.id FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1))",
+        "DELETE FROM tenants WHERE placement_id IN (SELECT id FROM placements WHERE cluster_id = $1)",
+        "DELETE FROM placements WHERE cluster_id = $1",
+        "DELETE FROM hosts WHERE cluster_id = $1",
+        "DELETE FROM clusters WHERE id = $1",
+    ] {
+        sqlx::query(sql).bind(id).execute(&mut *tx).await?;
+    }
+    Ok(())
+}
+
+/// Takes the spares and templates, once no other job is working on the cluster's storage.
+async fn collect(run: &Run) -> Result<(), Stop> {
+    let mut tx = run.tx().await?;
+    let others = "SELECT max(trouble) FROM jobs WHERE finished_at IS NULL AND id <> $2
+                  AND id IN (SELECT job_id FROM placements WHERE cluster_id = $1 UNION SELECT job_id FROM hosts WHERE cluster_id = $1)
+                  HAVING count(*) > 0";
+    match sqlx::query_scalar(others).bind(run.subject).bind(run.id).fetch_optional(&mut *tx).await? {
+        Some(Some(trouble)) => return Err(Stop::Trouble(trouble)),
+        Some(None) => return Err(Stop::Later(Duration::from_millis(100))),
+        None => {}
+    }
+    for sql in [
+        "UPDATE placements SET job_id = $2, template_id = NULL WHERE cluster_id = $1",
+        "UPDATE hosts SET job_id = $2 WHERE cluster_id = $1",
+    ] {
+        sqlx::query(sql).bind(run.subject).bind(run.id).execute(&mut *tx).await?;
+    }
+    Ok(tx.commit().await?)
+}
+
+async fn forget(run: &Run) -> Result<(), Stop> {
+    run.write(sqlx::query("DELETE FROM clusters WHERE id = $1").bind(run.subject)).await
+}

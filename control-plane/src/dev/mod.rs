@@ -1,0 +1,120 @@
+//! `tenantry dev`: a private PostgreSQL, the same server as `serve`, and demo tenants.
+
+mod folder;
+mod tour;
+
+use std::{net::TcpListener, path::PathBuf, time::Duration};
+
+use anyhow::Context;
+pub use folder::running;
+use folder::{Folder, State};
+use sqlx::{ConnectOptions, postgres::PgConnectOptions};
+use tenantry_ops::{Binaries, LocalPostgres};
+use tenantry_tenant_schema::Secret;
+
+use crate::{
+    cli::{
+        client::{Client, Connection},
+        migrate,
+        output::{Failure, Output},
+    },
+    clusters::{self, Cluster, NewCluster},
+    server::{self, Server},
+    settings::{Secrets, Settings},
+};
+
+const CLUSTER: &str = "local";
+
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Arguments {
+    /// Use these migrations instead of the demo's
+    #[arg(long, value_name = "DIR")]
+    migrations: Option<PathBuf>,
+    /// Where the data is kept [default: under ~/.local/share/tenantry, one folder for each --migrations]
+    #[arg(long, env = "TENANTRY_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+pub async fn run(Arguments { migrations, data_dir, settings }: Arguments, output: &Output) -> Result<(), Failure> {
+    server::start_logging(&settings)?;
+    let mut stop = std::pin::pin!(server::stop_signal()?);
+    let own_files = migrations.as_deref().map(migrate::read).transpose()?;
+    let folder = Folder::open(data_dir, migrations.as_deref())?;
+    // It stops when it is dropped, after everything that uses it.
+    let (postgres, mut state) = tokio::task::block_in_place(|| start_postgres(&folder))?;
+    let url = |database| {
+        Secret::from(format!(
+            "postgres://postgres:{}@127.0.0.1:{}/{database}?sslmode=disable",
+            state.password.expose(),
+            state.port
+        ))
+    };
+    let (admin_url, catalog_url) = (url("postgres"), url("tenantry"));
+    create_catalog(&admin_url).await?;
+    let secrets = Secrets { catalog_url, master_key: state.master_key.clone(), admin_token: state.admin_token.clone() };
+    let server = Server::start(secrets, settings).await?;
+
+    let serve = async {
+        register_cluster(&server, admin_url).await?;
+        let connection = Connection {
+            url: format!("http://{}", tour::reachable(server.admin_address)),
+            token: state.admin_token.clone(),
+        };
+        let _announcement = folder::announce(&connection)?;
+        let client = Client::new(connection)?;
+        let tour = tour::Tour { client: &client, server: &server, folder: &folder, is_demo: own_files.is_none() };
+        tour.prepare(own_files, &mut state).await?;
+        tour.print(&state, output).await?;
+        while postgres.is_running() {
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+        Err(Failure::new("failed", format!("PostgreSQL has stopped; its log is in {}", folder.postgres().display())))
+    };
+    let result = tokio::select! {
+        result = serve => result,
+        () = &mut stop => Ok(()),
+    };
+    server.stop().await;
+    result
+}
+
+fn start_postgres(folder: &Folder) -> anyhow::Result<(LocalPostgres, State)> {
+    let mut state = folder.state()?;
+    let binaries = Binaries::server(LocalPostgres::major_in(&folder.postgres()))?;
+    LocalPostgres::wait_for_exit(&folder.postgres());
+    // The same port as before if it is free, so that tenants' URLs go on working.
+    state.port = TcpListener::bind(("127.0.0.1", state.port))
+        .or_else(|_| TcpListener::bind("127.0.0.1:0"))?
+        .local_addr()?
+        .port();
+    folder.save(&state)?;
+    Ok((LocalPostgres::start(&binaries, &folder.postgres(), state.port, &state.password, &[])?, state))
+}
+
+async fn create_catalog(admin_url: &Secret) -> anyhow::Result<()> {
+    let mut admin = admin_url
+        .expose()
+        .parse::<PgConnectOptions>()?
+        .connect()
+        .await
+        .context("cannot log in to the private PostgreSQL")?;
+    if sqlx::query("SELECT FROM pg_database WHERE datname = 'tenantry'").fetch_optional(&mut admin).await?.is_none() {
+        sqlx::raw_sql("CREATE DATABASE tenantry").execute(&mut admin).await?;
+    }
+    Ok(sqlx::Connection::close(admin).await?)
+}
+
+async fn register_cluster(server: &Server, url: Secret) -> Result<(), Failure> {
+    match Cluster::list(server.app.db(), Some(CLUSTER)).await?.pop() {
+        Some(cluster) => clusters::change_login(&server.app, &cluster, &url).await?,
+        None => drop(
+            clusters::add(&server.app, NewCluster { name: CLUSTER.into(), url, max_connections: None, region: None })
+                .await?,
+        ),
+    }
+    server.app.catch_up().await;
+    Ok(())
+}

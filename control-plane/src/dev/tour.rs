@@ -1,0 +1,174 @@
+//! Gives `dev` something to show: a release, two tenants, and requests that work.
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    time::Duration,
+};
+
+use serde_json::{Value, json};
+use tenantry_migrations::File;
+use tenantry_tenant_schema::{Isolation, Login, OWN_TABLE_SQL, Session};
+
+use super::folder::{Folder, State};
+use crate::{
+    cli::{
+        client::Client,
+        migrate,
+        output::{Failure, Output, word},
+        rollout, token,
+    },
+    fleet::FleetStatus,
+    rollouts::Submission,
+    server::Server,
+    tenants::{NewTenant, Tenant, TenantFilter, TenantStatus},
+};
+
+const DEMO: [(&str, &str); 2] = [
+    ("V1__projects.sql", include_str!("demo/V1__projects.sql")),
+    ("V2__tasks.sql", include_str!("demo/V2__tasks.sql")),
+];
+const TENANTS: [(&str, &str, Isolation); 2] =
+    [("acme", "Acme", Isolation::Database), ("globex", "Globex", Isolation::Schema)];
+const TOKEN_LIFETIME: Duration = Duration::from_secs(30 * 24 * 3600);
+
+pub struct Tour<'a> {
+    pub client: &'a Client,
+    pub server: &'a Server,
+    pub folder: &'a Folder,
+    pub is_demo: bool,
+}
+
+/// An address to connect to, for one that is listened on.
+pub fn reachable(address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() { (Ipv4Addr::LOCALHOST, address.port()).into() } else { address }
+}
+
+fn failed(error: impl Into<tenantry_tenant_schema::Error>) -> Failure {
+    Failure::new("failed", error.into())
+}
+
+impl Tour<'_> {
+    pub async fn prepare(&self, own_files: Option<Vec<File>>, state: &mut State) -> Result<(), Failure> {
+        let client = self.client;
+        let demo = || {
+            DEMO.map(|(path, text)| File { path: path.into(), text: Some(text.into()), unreadable_line: None }).to_vec()
+        };
+        // The user may have rolled out more on top of the demo's migrations.
+        let has_release = client.data::<FleetStatus>(client.get(&["status"])).await?.version.is_some();
+        let Some(files) = own_files.or_else(|| (!has_release).then(demo)) else {
+            return self.create_tenants(state).await;
+        };
+        let migrated = async {
+            match migrate::submit(&Submission { files, ..Submission::default() }, client).await?.rollout {
+                Some(started) => rollout::verdict(&rollout::follow(started, client).await?),
+                None => Ok(()),
+            }
+        };
+        match migrated.await {
+            // The server is needed to put it right.
+            Err(failure) if has_release => {
+                Output::new(false).fail(&failure);
+                eprintln!(
+                    "Going on with the tenants as they are. To start afresh, remove {}.",
+                    self.folder.path.display()
+                );
+            }
+            result => result?,
+        }
+        self.create_tenants(state).await
+    }
+
+    async fn create_tenants(&self, state: &mut State) -> Result<(), Failure> {
+        let client = self.client;
+        for (slug, name, isolation) in TENANTS.into_iter().filter(|_| !state.has_demo_tenants) {
+            let create = async |isolation| {
+                let new = NewTenant {
+                    slug: slug.into(),
+                    name: Some(name.into()),
+                    isolation: Some(isolation),
+                    ..NewTenant::default()
+                };
+                client.tenant(client.post(&["tenants"], &new).header("idempotency-key", format!("dev-{slug}"))).await
+            };
+            let created = match create(isolation).await {
+                Err(failure) if failure.is("database_only") || failure.is("idempotency_key_taken") => {
+                    create(Isolation::Database).await
+                }
+                created => created,
+            };
+            let tenant = created?;
+            if self.is_demo {
+                let seed = "WITH project AS (INSERT INTO projects (name) SELECT $1 WHERE NOT EXISTS (TABLE projects) RETURNING id)
+                            INSERT INTO tasks (project_id, title) SELECT id, 'Invite the team' FROM project";
+                self.connect(&tenant)
+                    .await?
+                    .execute(seed, &[&format!("{name}'s first project")])
+                    .await
+                    .map_err(failed)?;
+            }
+        }
+        state.has_demo_tenants = true;
+        Ok(self.folder.save(state)?)
+    }
+
+    async fn connect(&self, tenant: &Tenant) -> Result<Session, Failure> {
+        let url: Value = self.client.data(self.client.post(&["tenants", &tenant.slug, "url"], &json!({}))).await?;
+        Login::parse(&word(&url["url"])).map_err(failed)?.connect(&[], ()).await.map_err(failed)
+    }
+
+    /// `curl` commands for one tenant.
+    async fn requests(&self, tenant: &Tenant) -> Result<Vec<String>, Failure> {
+        let sql = format!(
+            "SELECT relname::text FROM pg_class c WHERE relnamespace = current_schema()::regnamespace AND relkind IN ('r', 'p')
+             AND relname ~ '^[A-Za-z][A-Za-z0-9_]*$' AND has_table_privilege(oid, 'SELECT') AND NOT {OWN_TABLE_SQL} ORDER BY oid LIMIT 1"
+        );
+        let table: Option<String> =
+            self.connect(tenant).await?.query_opt(&sql, &[]).await.map_err(failed)?.map(|row| row.get(0));
+        let token = word(&token::issue(self.client, &tenant.slug, TOKEN_LIFETIME).await?["token"]);
+        let (address, base) = (reachable(self.server.router_address), &self.server.app.settings.base_domain);
+        let origin = match base.as_str() {
+            "localhost" if address.ip() == Ipv4Addr::LOCALHOST => {
+                format!("'http://{}.localhost:{}", tenant.slug, address.port())
+            }
+            _ => format!("-H 'Host: {}.{base}' 'http://{address}", tenant.slug),
+        };
+        let curl = |path: &str, more: &str| format!("curl {origin}{path}'{more} -H 'Authorization: Bearer {token}'");
+        let mut requests = vec![
+            table.map_or_else(|| curl("/auth/v1/check", " -i"), |table| curl(&format!("/rest/v1/{table}?limit=5"), "")),
+        ];
+        if self.is_demo {
+            requests
+                .push(curl("/rest/v1/tasks", r#" -H 'Prefer: return=representation' -d '{"title": "Try tenantry"}'"#));
+        }
+        Ok(requests)
+    }
+
+    pub async fn print(&self, state: &State, output: &Output) -> Result<(), Failure> {
+        let active = TenantFilter { status: Some(TenantStatus::Active), ..TenantFilter::default() };
+        let (mut tenants, mut examples) = (Vec::new(), String::new());
+        for tenant in self.client.list::<Tenant>(&["tenants"], &active, Some(2)).await? {
+            // A tenant on another cluster may be out of reach, which is no reason not to start.
+            let Ok(requests) = self.requests(&tenant).await else { continue };
+            examples += &format!(
+                "{} has its own {}:\n\n  {}\n\n",
+                tenant.slug,
+                word(&tenant.isolation),
+                requests.join("\n\n  ")
+            );
+            tenants.push(json!({ "slug": tenant.slug, "requests": requests }));
+        }
+        let [admin, router] = [self.server.admin_address, self.server.router_address]
+            .map(|address| format!("http://{}", reachable(address)));
+        let program = std::env::args().next().unwrap_or_else(|| "tenantry".into());
+        let folder = self.folder.path.display().to_string();
+        let facts = json!({ "adminUrl": admin, "adminToken": state.admin_token, "routerUrl": router, "dataDir": folder, "tenants": tenants });
+        output.show(&facts, |_| {
+            format!(
+                "\ntenantry is running.\n\n  admin API  {admin}/v1/openapi.json\n  router     {router}\n  data       {folder}\n\n\
+                 {examples}In another terminal, the command line finds this server by itself:\n\n  \
+                 {program} tenant create initech --isolation schema\n  {program} tenant list\n\nCtrl-C stops it. The data stays."
+            )
+        });
+        Ok(())
+    }
+}

@@ -1,0 +1,140 @@
+//! The one error of the control plane, and its HTTP form.
+
+use axum::{
+    Json,
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use tenantry_migrations::Finding;
+use utoipa::ToSchema;
+
+pub type Result<T, E = ApiError> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{}{}", .body.message, .cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default())]
+pub struct ApiError {
+    pub status: StatusCode,
+    /// For the caller.
+    pub body: Box<ErrorBody>,
+    /// For the log.
+    cause: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ErrorBody {
+    /// A name for the cause that does not change, such as `slug_taken`.
+    pub code: String,
+    pub message: String,
+    /// May hold `help`, which says what to do, and `problems`, a list of faults in the input.
+    #[schema(value_type = Object)]
+    pub details: Map<String, Value>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct ErrorReply {
+    pub error: ErrorBody,
+}
+
+impl ApiError {
+    pub fn new(status: StatusCode, code: &str, message: impl Into<String>) -> Self {
+        let body = ErrorBody { code: code.to_owned(), message: message.into(), details: Map::new() };
+        Self { status, body: Box::new(body), cause: None }
+    }
+
+    pub fn invalid(code: &str, message: impl ToString) -> Self {
+        Self::new(StatusCode::UNPROCESSABLE_ENTITY, code, message.to_string())
+    }
+
+    pub fn conflict(code: &str, message: impl Into<String>) -> Self {
+        Self::new(StatusCode::CONFLICT, code, message)
+    }
+
+    /// `kind` is also the command that lists such things.
+    pub fn not_found(kind: &str, name: impl std::fmt::Display) -> Self {
+        let name: String = name.to_string().chars().take(80).collect();
+        Self::new(StatusCode::NOT_FOUND, "not_found", format!("there is no {kind} {name:?}"))
+            .help(format!("`tenantry {kind} list` shows what there is"))
+    }
+
+    pub fn internal(cause: impl ToString) -> Self {
+        let error = Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "tenantry failed");
+        Self { cause: Some(cause.to_string()), ..error }.help("the server's log has the cause")
+    }
+
+    /// Refuses an input for one or more faults in it. The first is the message.
+    pub fn problems(code: &str, problems: Vec<Finding>) -> Self {
+        let first = problems.first().map(ToString::to_string).unwrap_or_default();
+        Self::invalid(code, first).detail("problems", problems)
+    }
+
+    pub fn help(self, help: impl Into<String>) -> Self {
+        self.detail("help", help.into())
+    }
+
+    pub fn detail(mut self, key: &str, value: impl Serialize) -> Self {
+        self.body.details.insert(key.to_owned(), serde_json::json!(value));
+        self
+    }
+
+    pub fn is(&self, code: &str) -> bool {
+        self.body.code == code
+    }
+}
+
+/// The catalog enforces its rules itself. A constraint's name is the error's code.
+impl From<sqlx::Error> for ApiError {
+    fn from(error: sqlx::Error) -> Self {
+        let database = error.as_database_error();
+        let state = database.and_then(|error| error.code()).unwrap_or_default();
+        let taken = |code, message| Self::conflict(code, message).help("choose another");
+        match (database.and_then(|error| error.constraint()), state.get(..2).unwrap_or_default()) {
+            (Some(code @ "slug_taken"), _) => taken(code, "another tenant has this slug"),
+            (Some(code @ "idempotency_key_taken"), _) => {
+                taken(code, "this Idempotency-Key was used for another request")
+            }
+            (Some(code @ "cluster_name_taken"), _) => taken(code, "another cluster has this name"),
+            (Some(code @ "domain_taken"), _) => taken(code, "another tenant has this domain"),
+            (Some("router_tokens_pkey"), _) => taken("name_taken", "another router token has this name"),
+            _ if state == "22021" || state == "22P05" => {
+                Self::invalid("invalid_text", "text may not hold the character NUL")
+            }
+            (_, class)
+                if matches!(class, "08" | "25" | "28" | "40" | "53" | "57")
+                    || matches!(
+                        error,
+                        sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::PoolTimedOut | sqlx::Error::PoolClosed
+                    ) =>
+            {
+                let unavailable =
+                    Self::new(StatusCode::SERVICE_UNAVAILABLE, "catalog_unavailable", "the catalog is unavailable");
+                Self { cause: Some(error.to_string()), ..unavailable }
+                    .help("check its PostgreSQL server, and try again")
+            }
+            _ => Self::internal(error),
+        }
+    }
+}
+
+impl From<tokio::task::JoinError> for ApiError {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::internal(error)
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        if let Some(cause) = &self.cause {
+            tracing::error!(cause, "{}", self.body.message);
+        }
+        let mut response = (self.status, Json(ErrorReply { error: *self.body })).into_response();
+        let (name, value) = match self.status {
+            StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
+            StatusCode::SERVICE_UNAVAILABLE => (header::RETRY_AFTER, "1"),
+            _ => return response,
+        };
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+    }
+}

@@ -1,0 +1,177 @@
+//! One read-only query on every tenant, streamed in the order of their slugs.
+
+use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+
+use axum::{body::Body, extract::State, http::header, response::IntoResponse};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use tenantry_migrations::Failure;
+use tenantry_router::internal::Reservation;
+use tenantry_tenant_schema::{Cluster, Warrant, sql::statements};
+use tokio::sync::mpsc;
+use tokio_postgres::{SimpleQueryMessage, types::Type};
+use utoipa::ToSchema;
+
+use super::Selection;
+use crate::{
+    api::Json,
+    app::App,
+    clusters,
+    error::{ApiError, Result},
+    placements::{Migrator, PlacedTenant},
+};
+
+const PARALLEL: usize = 4;
+const MAX_SQL_BYTES: usize = 1 << 20;
+/// A client that reads nothing for this long loses its place, and its connections.
+const READ_TIMEOUT: Duration = Duration::from_secs(300);
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct FleetQuery {
+    /// One statement.
+    pub sql: String,
+    #[serde(default)]
+    pub selection: Selection,
+    /// For each tenant. 30 seconds if absent.
+    pub timeout_ms: Option<u32>,
+}
+
+/// One line of the answer.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum QueryLine {
+    /// The rows that follow are this tenant's.
+    Tenant {
+        slug: String,
+        columns: Vec<String>,
+    },
+    Row(Vec<Box<RawValue>>),
+    Failure {
+        slug: String,
+        message: String,
+    },
+    /// The last line. Without it the answer was cut off.
+    End {
+        tenants: usize,
+    },
+}
+
+struct Room {
+    _reservation: Reservation,
+}
+
+impl Warrant for Room {
+    fn is_valid(&self) -> bool {
+        true
+    }
+}
+
+/// Run one read-only statement on every tenant, as its owner
+///
+/// The answer has one JSON object a line: `{"tenant": {slug, columns}}` and then a `{"row": [values]}` for each row, or
+/// `{"failure": {slug, message}}`; and last `{"end": {tenants}}`.
+#[utoipa::path(post, path = "/v1/queries", tag = "fleet", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
+pub(super) async fn query_fleet(
+    State(app): State<Arc<App>>,
+    Json(query): Json<FleetQuery>,
+) -> Result<impl IntoResponse> {
+    let is_one_read = query.sql.len() <= MAX_SQL_BYTES && {
+        let found: Vec<_> = statements(&query.sql).take(2).collect();
+        matches!(&found[..], [only] if only.starts_with("select|with|table|values|show|explain|("))
+    };
+    if !is_one_read {
+        return Err(ApiError::invalid(
+            "bad_query",
+            "a fleet query is one read-only statement, such as a SELECT, of at most 1 MB",
+        )
+        .help("change tenants with `tenantry migrate` or `tenantry exec`"));
+    }
+    let tenants = query.selection.resolve(app.db()).await?;
+    let end = QueryLine::End { tenants: tenants.len() };
+    let (answers, mut in_order) = mpsc::channel(PARALLEL - 1);
+    let query = Arc::new(query);
+    tokio::spawn(async move {
+        for tenant in tenants {
+            let (lines, answer) = mpsc::channel(256);
+            if answers.send(answer).await.is_err() {
+                return;
+            }
+            // Connections are taken in the order of reading, or a later tenant could hold the one that an earlier needs.
+            let room = Room { _reservation: app.router.reserve(tenant.stored.cluster_id, 1).await };
+            let (app, query) = (app.clone(), query.clone());
+            tokio::spawn(async move {
+                let result = tokio::select! {
+                    result = ask(&app, room, &tenant, &query, &lines) => result,
+                    () = lines.closed() => Ok(()),
+                };
+                if let Err(failure) = result {
+                    let _ = lines.send(QueryLine::Failure { slug: tenant.slug, message: failure.to_string() }).await;
+                }
+            });
+        }
+    });
+    let lines = stream::poll_fn(move |cx| in_order.poll_recv(cx))
+        .flat_map(|mut answer| stream::poll_fn(move |cx| answer.poll_recv(cx)));
+    let chunks = lines.chain(stream::once(async { end })).ready_chunks(256).map(|lines| {
+        Ok::<String, Infallible>(
+            lines.iter().map(|line| serde_json::to_string(line).unwrap_or_default() + "\n").collect(),
+        )
+    });
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(chunks)))
+}
+
+async fn ask(
+    app: &App,
+    room: Room,
+    tenant: &PlacedTenant,
+    query: &FleetQuery,
+    lines: &mpsc::Sender<QueryLine>,
+) -> Result<(), Failure> {
+    let send = async |line| {
+        lines.send_timeout(line, READ_TIMEOUT).await.map_err(|_| Failure::new("the answer was not being read"))
+    };
+    let login = clusters::login_for(app, tenant.stored.cluster_id, 1).await?;
+    let cluster = Cluster::new(login, "tenantry query".into(), 1, Arc::new(room));
+    let session = Migrator::new(app, &cluster).own_session(&tenant.stored).await?;
+    let (enter, timeout) =
+        (tenant.stored.placement().enter_sql(), query.timeout_ms.unwrap_or(30_000).min(i32::MAX.cast_unsigned()));
+    // It is never committed. With row_security off, a policy that would hide rows from the owner is an error instead.
+    session
+        .batch_execute(&format!(
+            "{enter} SET statement_timeout = {timeout}; SET row_security = off; BEGIN READ ONLY; SELECT 1"
+        ))
+        .await?;
+    // Preparing proves to PostgreSQL's own satisfaction that it is one statement, and gives the columns' types.
+    let prepared = session.prepare(&query.sql).await?;
+    send(QueryLine::Tenant {
+        slug: tenant.slug.clone(),
+        columns: prepared.columns().iter().map(|column| column.name().to_owned()).collect(),
+    })
+    .await?;
+    let mut messages = pin!(session.simple_query_raw(&query.sql).await?);
+    while let Some(message) = messages.try_next().await? {
+        if let SimpleQueryMessage::Row(row) = message {
+            let values = prepared
+                .columns()
+                .iter()
+                .enumerate()
+                .map(|(index, column)| json(column.type_(), row.try_get(index).unwrap_or_default()));
+            send(QueryLine::Row(values.collect())).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Numbers, booleans and JSON keep their kind and every digit. All else is PostgreSQL's text.
+fn json(kind: &Type, text: Option<&str>) -> Box<RawValue> {
+    let raw = text.and_then(|text| match *kind {
+        Type::BOOL => Some((text == "t").to_string()),
+        Type::INT2 | Type::INT4 | Type::INT8 | Type::FLOAT4 | Type::FLOAT8 | Type::NUMERIC => Some(text.to_owned()),
+        Type::JSON | Type::JSONB => Some(text.replace(['\n', '\r'], " ")),
+        _ => None,
+    });
+    raw.and_then(|raw| RawValue::from_string(raw).ok())
+        .unwrap_or_else(|| serde_json::value::to_raw_value(&text).expect("text is JSON"))
+}

@@ -1,0 +1,137 @@
+//! Jobs: named steps, each safe to repeat, run under a lease by whichever process claims them.
+//!
+//! A step that fails for good turns the job round, and the undos of the steps so far run in reverse.
+
+mod failpoints;
+pub mod routes;
+mod run;
+mod runner;
+mod steps;
+mod view;
+
+use futures_util::future::BoxFuture;
+pub use run::{Run, Stop};
+pub use runner::run_jobs;
+use serde::Serialize;
+use sqlx::{PgConnection, types::Json};
+use uuid::Uuid;
+pub use view::{Job, JobStatus, Settled, settle};
+
+use crate::{clusters, error::Result, fleet, placements, rollouts, tenants};
+
+pub type StepFn = for<'a> fn(&'a Run) -> BoxFuture<'a, Result<(), Stop>>;
+
+pub struct Step {
+    pub name: &'static str,
+    pub run: StepFn,
+    /// Must work however little of the step was done.
+    pub undo: Option<StepFn>,
+}
+
+/// `step!("name", function)`, or `step!("name", function, undo: function)`.
+macro_rules! step {
+    ($name:literal, $run:path) => {
+        $crate::jobs::Step { name: $name, run: |run| Box::pin($run(run)), undo: None }
+    };
+    ($name:literal, $run:path, undo: $undo:path) => {
+        $crate::jobs::Step { name: $name, run: |run| Box::pin($run(run)), undo: Some(|run| Box::pin($undo(run))) }
+    };
+}
+pub(crate) use step;
+
+pub struct Kind {
+    pub name: &'static str,
+    pub steps: &'static [Step],
+    /// It carries out something that is decided already. It cannot be cancelled, and it outwaits any outage.
+    pub must_finish: bool,
+    /// Why `job retry` makes no sense for it.
+    pub instead_of_retry: Option<&'static str>,
+    /// Runs with the job's id as `$1`, in the transaction that turns it round. An undo may have to wait for a cluster.
+    pub on_giving_up: Option<&'static str>,
+}
+
+impl Kind {
+    /// A job that may fail or be cancelled.
+    pub const fn attempt(name: &'static str, steps: &'static [Step]) -> Self {
+        Self { name, steps, must_finish: false, instead_of_retry: None, on_giving_up: None }
+    }
+
+    pub const fn obligation(name: &'static str, steps: &'static [Step]) -> Self {
+        Self { must_finish: true, ..Self::attempt(name, steps) }
+    }
+
+    fn named(name: &str) -> Option<&'static Self> {
+        KINDS.iter().copied().find(|kind| kind.name == name)
+    }
+
+    pub fn job(&'static self, label: impl Into<String>) -> NewJob {
+        NewJob {
+            id: Uuid::now_v7(),
+            kind: self,
+            label: label.into(),
+            subject: None,
+            input: serde_json::Value::Null,
+            background: false,
+        }
+    }
+}
+
+static KINDS: &[&Kind] = &[
+    &clusters::REMOVE,
+    &fleet::CHECK_DRIFT,
+    &placements::BUILD_SPARE,
+    &placements::BUILD_TEMPLATE,
+    &placements::DROP_UNUSED,
+    &rollouts::REHEARSE,
+    &rollouts::ROLL_OUT,
+    &tenants::CREATE,
+    &tenants::DELETE,
+    &tenants::PURGE,
+    &tenants::RESUME,
+    &tenants::ROTATE_PASSWORDS,
+    &tenants::SET_LIMITS,
+    &tenants::SUSPEND,
+    &tenants::UNDELETE,
+];
+
+#[must_use]
+pub struct NewJob {
+    pub id: Uuid,
+    kind: &'static Kind,
+    /// What it is about, for people.
+    label: String,
+    subject: Option<Uuid>,
+    input: serde_json::Value,
+    background: bool,
+}
+
+impl NewJob {
+    /// Jobs on one subject run one at a time, in order.
+    pub fn on(self, subject: Uuid) -> Self {
+        Self { subject: Some(subject), ..self }
+    }
+
+    pub fn with(self, input: impl Serialize) -> Self {
+        Self { input: serde_json::json!(input), ..self }
+    }
+
+    /// Nobody is waiting for it, so it yields to jobs that somebody is waiting for.
+    pub fn in_background(self) -> Self {
+        Self { background: true, ..self }
+    }
+
+    /// It starts when the transaction commits.
+    pub async fn enqueue(self, tx: &mut PgConnection) -> Result<Uuid> {
+        sqlx::query("INSERT INTO jobs (id, kind, label, subject, input, background, cancellable) VALUES ($1, $2, $3, $4, $5, $6, $7)")
+            .bind(self.id)
+            .bind(self.kind.name)
+            .bind(self.label)
+            .bind(self.subject)
+            .bind(Json(self.input))
+            .bind(self.background)
+            .bind(!self.kind.must_finish)
+            .execute(tx)
+            .await?;
+        Ok(self.id)
+    }
+}

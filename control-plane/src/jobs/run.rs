@@ -1,0 +1,163 @@
+//! What a step works with: one claim of one job.
+
+use std::{collections::HashSet, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
+use sqlx::{PgConnection, PgTransaction, types::Json};
+use tenantry_migrations::Failure;
+use tenantry_router::internal::Reservation;
+use tenantry_tenant_schema::{Cluster, Warrant};
+use tokio::time::Instant;
+use uuid::Uuid;
+
+use crate::{app::App, clusters, error::ApiError, releases::StoredRelease};
+
+/// Why a step did not finish.
+#[derive(Debug)]
+pub enum Stop {
+    /// Trying again will not help.
+    Failed(String),
+    /// Trying again may.
+    Trouble(String),
+    /// Nothing is wrong. The step runs again after this time.
+    Later(Duration),
+    /// The step runs again when an operator says so.
+    Pause,
+    Cancelled,
+    /// The catalog is away or the lease is gone, which says nothing about the job.
+    Interrupted(String),
+}
+
+impl Stop {
+    fn of(transient: bool, error: impl ToString) -> Self {
+        if transient { Self::Trouble(error.to_string()) } else { Self::Failed(error.to_string()) }
+    }
+}
+
+impl From<ApiError> for Stop {
+    fn from(error: ApiError) -> Self {
+        if error.is("catalog_unavailable") {
+            Self::Interrupted(error.to_string())
+        } else {
+            Self::Failed(error.to_string())
+        }
+    }
+}
+
+impl From<sqlx::Error> for Stop {
+    fn from(error: sqlx::Error) -> Self {
+        ApiError::from(error).into()
+    }
+}
+
+impl From<tenantry_tenant_schema::Error> for Stop {
+    fn from(error: tenantry_tenant_schema::Error) -> Self {
+        match error {
+            tenantry_tenant_schema::Error::WarrantExpired => Self::Interrupted(error.to_string()),
+            error => Self::of(error.is_transient(), error),
+        }
+    }
+}
+
+impl From<tenantry_ops::Error> for Stop {
+    fn from(error: tenantry_ops::Error) -> Self {
+        match error {
+            tenantry_ops::Error::Cluster(error) => error.into(),
+            error => Self::of(error.is_transient(), error),
+        }
+    }
+}
+
+impl From<Failure> for Stop {
+    fn from(failure: Failure) -> Self {
+        Self::of(failure.is_transient(), failure)
+    }
+}
+
+/// When the lease ends by this process's clock, which is never after the catalog thinks so.
+pub(super) struct Lease(pub Mutex<Instant>);
+
+struct Permit {
+    lease: Arc<Lease>,
+    _reservation: Reservation,
+}
+
+impl Warrant for Permit {
+    fn is_valid(&self) -> bool {
+        Instant::now() < *self.lease.0.lock()
+    }
+}
+
+pub struct Run {
+    pub app: Arc<App>,
+    pub id: Uuid,
+    /// The tenant or cluster that the job is on. Nil if it has none.
+    pub subject: Uuid,
+    pub(super) epoch: i32,
+    pub(super) input: serde_json::Value,
+    pub(super) lease: Arc<Lease>,
+    /// The clusters where the sessions of earlier claims have been ended.
+    pub(super) fenced: Mutex<HashSet<Uuid>>,
+}
+
+impl Run {
+    pub fn input<T: DeserializeOwned>(&self) -> Result<T, Stop> {
+        T::deserialize(&self.input).map_err(|error| Stop::Failed(format!("the job's input cannot be read: {error}")))
+    }
+
+    /// A catalog transaction during which nobody can take the job over. Every write of a step goes through one.
+    pub async fn tx(&self) -> Result<PgTransaction<'static>, Stop> {
+        let mut tx = self.app.db().begin().await?;
+        let held = sqlx::query("SELECT FROM jobs WHERE id = $1 AND epoch = $2 AND status = 'running' FOR KEY SHARE");
+        match held.bind(self.id).bind(self.epoch).fetch_optional(&mut *tx).await? {
+            Some(_) => Ok(tx),
+            None => Err(Stop::Interrupted("another process has taken the job over".into())),
+        }
+    }
+
+    /// Runs one statement in a transaction of its own.
+    pub async fn write(
+        &self,
+        query: sqlx::query::Query<'_, sqlx::Postgres, sqlx::postgres::PgArguments>,
+    ) -> Result<(), Stop> {
+        let mut tx = self.tx().await?;
+        query.execute(&mut *tx).await?;
+        Ok(tx.commit().await?)
+    }
+
+    /// Once `tx` commits, the job's work is visible and it can no longer be cancelled.
+    pub async fn point_of_no_return(&self, tx: &mut PgConnection) -> Result<(), Stop> {
+        sqlx::query("UPDATE jobs SET cancellable = false, cancel_requested = false WHERE id = $1")
+            .bind(self.id)
+            .execute(tx)
+            .await?;
+        Ok(())
+    }
+
+    pub async fn set_output(&self, output: impl Serialize + Send) -> Result<(), Stop> {
+        self.write(sqlx::query("UPDATE jobs SET output = $2 WHERE id = $1").bind(self.id).bind(Json(output))).await
+    }
+
+    pub async fn release(&self, id: i64) -> Result<StoredRelease, Stop> {
+        Ok(self.app.releases.get(&mut *self.app.db().acquire().await?, id).await?)
+    }
+
+    /// A cluster, with one connection of its budget.
+    pub async fn cluster(&self, id: Uuid) -> Result<Cluster, Stop> {
+        self.cluster_with(id, 1).await
+    }
+
+    pub async fn cluster_with(&self, id: Uuid, connections: usize) -> Result<Cluster, Stop> {
+        let login = clusters::login_for(&self.app, id, connections).await?;
+        let permit = Permit { lease: self.lease.clone(), _reservation: self.app.router.reserve(id, connections).await };
+        let family = format!("tenantry job {} ", self.id.simple());
+        let cluster = Cluster::new(login, format!("{family}{}", self.epoch), connections, Arc::new(permit));
+        // An earlier holder's statement may still be running, even if its process is dead.
+        if self.epoch > 1 && !self.fenced.lock().contains(&id) {
+            cluster.end_other_sessions(&family).await?;
+            self.fenced.lock().insert(id);
+        }
+        Ok(cluster)
+    }
+}

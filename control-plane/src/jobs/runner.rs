@@ -1,0 +1,137 @@
+//! Claims jobs and keeps their leases.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::{
+    sync::Semaphore,
+    task::JoinSet,
+    time::{Instant, sleep, timeout_at},
+};
+use tracing::Instrument;
+use uuid::Uuid;
+
+use super::{
+    KINDS, Kind, Run, Stop,
+    run::Lease,
+    steps::{self, Progress},
+};
+use crate::{app::App, error::Result};
+
+const MAX_FOREGROUND: usize = 32;
+const MAX_BACKGROUND: usize = 2;
+/// Nothing announces that a lease has run out or that a delay is over.
+const POLL: Duration = Duration::from_millis(250);
+
+#[derive(sqlx::FromRow)]
+struct Claim {
+    id: Uuid,
+    kind: String,
+    label: String,
+    subject: Option<Uuid>,
+    input: serde_json::Value,
+    background: bool,
+    epoch: i32,
+    step: i32,
+    undoing: bool,
+    attempts: i32,
+    cancel_requested: bool,
+}
+
+/// Runs until the process is stopping, and then hands its jobs back.
+pub async fn run_jobs(app: Arc<App>) {
+    let room = [MAX_FOREGROUND, MAX_BACKGROUND].map(|size| Arc::new(Semaphore::new(size)));
+    let (mut running, mut announcements) = (JoinSet::new(), app.notifications.jobs.subscribe());
+    while !app.stopping.is_cancelled() {
+        let lease_end = Instant::now() + app.settings.lease;
+        let has_room = room.each_ref().map(|room| room.available_permits() > 0);
+        let claimed = tokio::select! {
+            claimed = claim(&app, has_room) => claimed,
+            () = app.stopping.cancelled() => break,
+        };
+        match claimed {
+            Ok(Some(claim)) => {
+                let permit = room[usize::from(claim.background)].clone().try_acquire_owned();
+                let tenant_id = claim.subject.filter(|_| claim.kind.ends_with("tenant")).map(tracing::field::display);
+                let span =
+                    tracing::info_span!("job", job_id = %claim.id, kind = claim.kind, about = claim.label, tenant_id);
+                let job = hold(app.clone(), claim, lease_end).instrument(span);
+                running.spawn(async move { drop((job.await, permit)) });
+                continue;
+            }
+            Ok(None) => {}
+            Err(error) => tracing::debug!(%error, "cannot claim a job"),
+        }
+        tokio::select! {
+            _ = announcements.recv() => announcements = announcements.resubscribe(),
+            Some(_) = running.join_next() => {}
+            () = sleep(POLL) => {}
+        }
+    }
+    running.join_all().await;
+}
+
+async fn claim(app: &App, [foreground, background]: [bool; 2]) -> Result<Option<Claim>> {
+    // After the catalog's own restart every lease looks expired, so their holders get time to renew them.
+    let sql = "UPDATE jobs SET status = 'running', epoch = epoch + 1, due_at = now() + $1
+               WHERE id = (
+                   SELECT id FROM jobs j
+                   WHERE finished_at IS NULL AND status <> 'paused' AND due_at <= now() AND kind = ANY($2)
+                     AND CASE WHEN background THEN $4 ELSE $3 END
+                     AND (status = 'queued' OR pg_postmaster_start_time() < now() - $1)
+                     AND (status = 'running' OR NOT EXISTS (
+                         SELECT FROM jobs other WHERE other.subject = j.subject AND other.finished_at IS NULL
+                           AND (other.position < j.position OR other.status = 'running')))
+                   ORDER BY background, position LIMIT 1 FOR UPDATE SKIP LOCKED)
+               RETURNING *";
+    let kinds: Vec<_> = KINDS.iter().map(|kind| kind.name).collect();
+    Ok(sqlx::query_as(sql)
+        .bind(app.settings.lease)
+        .bind(kinds)
+        .bind(foreground)
+        .bind(background)
+        .fetch_optional(app.db())
+        .await?)
+}
+
+async fn hold(app: Arc<App>, claim: Claim, lease_end: Instant) {
+    let Some(kind) = Kind::named(&claim.kind) else { return };
+    let lease = Arc::new(Lease(Mutex::new(lease_end)));
+    let subject = claim.subject.unwrap_or_default();
+    let run =
+        Run { app, id: claim.id, subject, epoch: claim.epoch, input: claim.input, lease, fenced: Mutex::default() };
+    let mut progress = Progress { step: claim.step, undoing: claim.undoing, attempts: claim.attempts };
+    let may_cancel = !claim.undoing;
+    // A task of its own, so that a step that keeps this one busy cannot lose the lease.
+    let mut renewal = JoinSet::new();
+    renewal.spawn(renew(run.app.clone(), run.id, run.epoch, run.lease.clone(), may_cancel));
+    let result = if claim.cancel_requested && may_cancel {
+        Err(Stop::Cancelled)
+    } else {
+        tokio::select! {
+            result = steps::advance(&run, kind, &mut progress) => result,
+            Some(Ok(stop)) = renewal.join_next() => Err(stop),
+            () = run.app.stopping.cancelled() => Err(Stop::Later(Duration::ZERO)),
+        }
+    };
+    if let Err(error) = steps::conclude(&run, kind, progress, result).await {
+        tracing::warn!(?error, "cannot record how the job ended; it will be taken over");
+    }
+}
+
+/// Renews the lease until there is a reason to stop the job.
+async fn renew(app: Arc<App>, id: Uuid, epoch: i32, lease: Arc<Lease>, may_cancel: bool) -> Stop {
+    let sql = "UPDATE jobs SET due_at = now() + $3 WHERE id = $1 AND epoch = $2 AND status = 'running' RETURNING cancel_requested";
+    loop {
+        sleep((app.settings.lease / 5).min(Duration::from_millis(500))).await;
+        let (asked_at, lease_end) = (Instant::now(), *lease.0.lock());
+        let renewed =
+            sqlx::query_scalar(sql).bind(id).bind(epoch).bind(app.settings.lease).fetch_optional(&app.catalog.urgent);
+        match timeout_at(lease_end, renewed).await {
+            Ok(Ok(Some(true))) if may_cancel => return Stop::Cancelled,
+            Ok(Ok(Some(_))) => *lease.0.lock() = asked_at + app.settings.lease,
+            Ok(Err(_)) if Instant::now() < lease_end => {}
+            _ => return Stop::Interrupted("the lease was lost".into()),
+        }
+    }
+}

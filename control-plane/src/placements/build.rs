@@ -1,0 +1,53 @@
+//! The steps that make a reserved placement real. Tenants, spares and templates share them.
+
+use tenantry_tenant_schema::Host;
+
+use super::{Position, StoredPlacement, catch_up, host_password};
+use crate::jobs::{Run, Stop};
+
+async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
+    let placement = StoredPlacement::of_job(run.app.db(), run.id).await?.pop();
+    placement.ok_or_else(|| Stop::Failed("its cluster has been removed".into()))
+}
+
+pub async fn create_host(run: &Run) -> Result<(), Stop> {
+    host_of(run, &reserved(run).await?).await
+}
+
+pub async fn create_storage(run: &Run) -> Result<(), Stop> {
+    storage_of(run, &reserved(run).await?).await
+}
+
+pub async fn run_migrations(run: &Run) -> Result<(), Stop> {
+    let stored = reserved(run).await?;
+    let release = run.release(stored.position.release_id).await?;
+    if stored.template_id.is_none() {
+        return Ok(catch_up(run, &stored, &release).await??);
+    }
+    let mut tx = run.tx().await?;
+    Position::save(&mut tx, [(stored.id, Position::reached(&release))]).await?;
+    sqlx::query("UPDATE placements SET template_id = NULL WHERE id = $1").bind(stored.id).execute(&mut *tx).await?;
+    Ok(tx.commit().await?)
+}
+
+/// Host, roles and storage in one go, for a job that has several placements.
+pub async fn build(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+    host_of(run, stored).await?;
+    storage_of(run, stored).await
+}
+
+async fn host_of(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+    let Some(host) = stored.host_id else { return Ok(()) };
+    let (password, false) = host_password(&run.app, host).await? else { return Ok(()) };
+    run.cluster(stored.cluster_id).await?.create_host(Host(host), &password).await?;
+    run.write(sqlx::query("UPDATE hosts SET ready = true WHERE id = $1").bind(host)).await
+}
+
+async fn storage_of(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+    let template = match stored.template_id {
+        Some(id) => Some(StoredPlacement::get(run.app.db(), id).await?.placement()),
+        None => None,
+    };
+    let (cluster, passwords) = (run.cluster(stored.cluster_id).await?, stored.passwords(&run.app.catalog.keyring)?);
+    Ok(cluster.create_placement(&stored.placement(), &passwords, stored.limits(), template.as_ref()).await?)
+}

@@ -1,0 +1,116 @@
+//! Releases in the catalog. They never change, so they are parsed once and kept.
+
+use std::{collections::HashMap, ops::Deref, sync::Arc};
+
+use sqlx::{PgConnection, types::Json};
+use tenantry_migrations::{Entry, Migration, Release};
+
+use crate::error::{ApiError, Result};
+
+const CACHED_BYTES: u64 = 256 << 20;
+
+#[derive(Clone, Debug)]
+pub struct StoredRelease {
+    pub id: i64,
+    pub release: Arc<Release>,
+}
+
+impl StoredRelease {
+    /// How many versioned migrations it has.
+    pub fn length(&self) -> i32 {
+        self.versioned().len() as i32
+    }
+}
+
+impl Deref for StoredRelease {
+    type Target = Release;
+
+    fn deref(&self) -> &Release {
+        &self.release
+    }
+}
+
+pub struct Releases(moka::future::Cache<i64, StoredRelease>);
+
+impl Default for Releases {
+    fn default() -> Self {
+        let size = |_: &i64, release: &StoredRelease| {
+            release.migrations().iter().map(|migration| migration.sql.len() as u32 + 500).sum()
+        };
+        let cache = moka::future::Cache::builder().max_capacity(CACHED_BYTES).weigher(size);
+        Self(
+            cache
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .time_to_idle(std::time::Duration::from_secs(600))
+                .build(),
+        )
+    }
+}
+
+impl Releases {
+    pub async fn get(&self, db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
+        self.0.try_get_with(id, load(db, id)).await.map_err(Arc::unwrap_or_clone)
+    }
+
+    /// The release that new tenants get. In a transaction, it stays that until the end.
+    pub async fn current(&self, db: &mut PgConnection) -> Result<StoredRelease> {
+        let id = sqlx::query_scalar("SELECT release_id FROM platform FOR SHARE").fetch_one(&mut *db).await?;
+        self.get(db, id).await
+    }
+
+    pub async fn remember(&self, release: StoredRelease) {
+        self.0.insert(release.id, release).await;
+    }
+}
+
+pub async fn entries(db: &mut PgConnection, id: i64) -> Result<Vec<Entry>> {
+    let entries: Json<_> =
+        sqlx::query_scalar("SELECT entries FROM releases WHERE id = $1").bind(id).fetch_one(db).await?;
+    Ok(entries.0)
+}
+
+async fn load(db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
+    let entries = entries(db, id).await?;
+    let checksums: Vec<_> = entries.iter().map(|entry| entry.checksum.as_str()).collect();
+    let texts = sqlx::query_as("SELECT checksum, sql FROM migration_texts WHERE checksum = ANY($1)").bind(checksums);
+    let texts: HashMap<String, String> = texts.fetch_all(db).await?.into_iter().collect();
+    let parse = move |entry: Entry| {
+        let sql = texts
+            .get(&entry.checksum)
+            .ok_or_else(|| ApiError::internal(format!("the text of {} is gone", entry.path)))?;
+        Migration::new(entry, sql.clone()).map_err(ApiError::internal)
+    };
+    let release = tokio::task::spawn_blocking(|| entries.into_iter().map(parse).collect::<Result<Release>>()).await??;
+    Ok(StoredRelease { id, release: Arc::new(release) })
+}
+
+/// Returns the id that this release has, or now gets.
+pub async fn store(tx: &mut PgConnection, release: &Release) -> Result<i64> {
+    let checksum = release.checksum();
+    if let Some(id) = sqlx::query_scalar("SELECT id FROM releases WHERE checksum = $1")
+        .bind(&checksum)
+        .fetch_optional(&mut *tx)
+        .await?
+    {
+        return Ok(id);
+    }
+    let checksums: Vec<_> = release.migrations().iter().map(|migration| migration.entry.checksum.as_str()).collect();
+    let known = sqlx::query_scalar("SELECT checksum FROM migration_texts WHERE checksum = ANY($1)").bind(checksums);
+    let known: std::collections::HashSet<String> = known.fetch_all(&mut *tx).await?.into_iter().collect();
+    let new = release.migrations().iter().filter(|migration| !known.contains(&migration.entry.checksum));
+    let (checksums, texts): (Vec<_>, Vec<_>) =
+        new.map(|migration| (migration.entry.checksum.as_str(), migration.sql.as_str())).unzip();
+    sqlx::query("INSERT INTO migration_texts SELECT * FROM unnest($1::text[], $2::text[]) ON CONFLICT DO NOTHING")
+        .bind(checksums)
+        .bind(texts)
+        .execute(&mut *tx)
+        .await?;
+    let insert = "INSERT INTO releases (checksum, entries, version) VALUES ($1, $2, $3)
+                  ON CONFLICT (checksum) DO UPDATE SET version = excluded.version RETURNING id";
+    Ok(sqlx::query_scalar(insert)
+        .bind(checksum)
+        .bind(Json(release.entries()))
+        .bind(release.version())
+        .fetch_one(tx)
+        .await?)
+}

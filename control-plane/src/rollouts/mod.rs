@@ -1,0 +1,157 @@
+//! Rolling a release out to the fleet, and rehearsing that on copies.
+
+mod job;
+mod rehearsal;
+mod steer;
+mod submit;
+mod trial;
+mod view;
+mod wave;
+
+pub use job::ROLL_OUT;
+pub use rehearsal::REHEARSE;
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, types::Json};
+pub use submit::{Mode, Plan, Submission, Submitted};
+use tenantry_migrations::Failure;
+pub use trial::{empty_tenant, store_shape};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+pub use view::{FailureGroup, Rollout, RolloutStatus};
+
+use crate::{
+    api::Routes,
+    error::{ApiError, Result},
+    jobs::{Run, Stop},
+    placements::{PlacedTenant, select_placements},
+    releases::StoredRelease,
+    settings::milliseconds,
+};
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(submit::submit_folder))
+        .layer(axum::extract::DefaultBodyLimit::max(tenantry_migrations::MAX_FOLDER_BYTES * 3 / 2))
+        .routes(routes!(view::list_rollouts))
+        .routes(routes!(view::show_rollout))
+        .routes(routes!(steer::pause_rollout))
+        .routes(routes!(steer::resume_rollout))
+        .routes(routes!(steer::abort_rollout))
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct RolloutOptions {
+    /// Migrate the tenants with this label first, and go on only if all of them succeed
+    #[arg(long, value_name = "LABEL")]
+    pub canary: Option<String>,
+    /// Migrate this many tenants in each wave [default: all]
+    #[arg(long, value_name = "N")]
+    pub wave_size: Option<u32>,
+    /// Wait this long after the canaries and after each wave
+    #[arg(long = "wave-delay", value_name = "TIME", value_parser = milliseconds)]
+    pub wave_delay_ms: Option<u32>,
+    /// Pause after the canaries and after each wave, until `rollout resume`
+    #[arg(long)]
+    pub confirm_waves: bool,
+    /// Migrate at most this many tenants at once [default: 8, or 2 in a rehearsal]
+    #[arg(long, value_name = "N")]
+    pub parallel: Option<u32>,
+    /// Stop once this many tenants have failed [default: never]
+    #[arg(long, value_name = "N")]
+    pub max_failures: Option<u32>,
+    /// How long a statement waits for a lock [default: the server's setting]
+    #[arg(long = "lock-timeout", value_name = "TIME", value_parser = milliseconds)]
+    pub lock_timeout_ms: Option<u32>,
+    /// How long a locked tenant is tried again [default: the server's setting]
+    #[arg(long = "lock-retry", value_name = "TIME", value_parser = milliseconds)]
+    pub lock_retry_ms: Option<u32>,
+    /// Rehearse on this many tenants: the largest, and a spread of the others [default: all]
+    #[arg(long, value_name = "N", requires = "rehearse")]
+    pub sample: Option<u32>,
+}
+
+impl RolloutOptions {
+    fn validate(&self) -> Result<()> {
+        let problem = if [self.wave_size, self.parallel, self.sample].contains(&Some(0)) {
+            "the wave size, the parallelism and the sample are at least 1"
+        } else if self.parallel > Some(256) {
+            "at most 256 tenants are migrated at once"
+        } else if self.lock_timeout_ms.max(self.lock_retry_ms) > Some(i32::MAX.cast_unsigned()) {
+            "a lock's timeout is at most 24 days"
+        } else {
+            return Ok(());
+        };
+        Err(ApiError::invalid("bad_options", problem))
+    }
+}
+
+/// A rollout or a rehearsal, as one of its steps sees it.
+struct Context<'a> {
+    run: &'a Run,
+    release: StoredRelease,
+    options: RolloutOptions,
+}
+
+/// What became of one tenant.
+struct Attempt {
+    tenant_id: Uuid,
+    result: Result<(), Failure>,
+    took: std::time::Duration,
+}
+
+impl<'a> Context<'a> {
+    async fn load(run: &'a Run) -> Result<Self, Stop> {
+        let release_id = sqlx::query_scalar("SELECT release_id FROM rollouts WHERE id = $1")
+            .bind(run.id)
+            .fetch_one(run.app.db())
+            .await?;
+        Ok(Self { run, release: run.release(release_id).await?, options: run.input()? })
+    }
+
+    /// The tenants that lack the release and have not been tried, by slug.
+    async fn remaining(&self, label: Option<&str>) -> Result<Vec<PlacedTenant>, Stop> {
+        let sql = select_placements!(
+            "t.id AS tenant_id, t.slug,",
+            "JOIN tenants t ON t.placement_id = p.id
+             WHERE t.state = 'ready' AND NOT t.pinned AND NOT (p.complete AND p.release_id = $1) AND ($3::text IS NULL OR lower($3) = ANY(t.labels))
+               AND NOT EXISTS (SELECT FROM rollout_results WHERE rollout_id = $2 AND tenant_id = t.id)
+             ORDER BY t.slug"
+        );
+        Ok(sqlx::query_as(sql).bind(self.release.id).bind(self.run.id).bind(label).fetch_all(self.run.app.db()).await?)
+    }
+
+    /// How many have been tried, and how many of those failed.
+    async fn tally(&self, canaries: bool) -> Result<(i64, i64), Stop> {
+        let sql = "SELECT count(*), count(failure) FROM rollout_results WHERE rollout_id = $1 AND canary = $2";
+        Ok(sqlx::query_as(sql).bind(self.run.id).bind(canaries).fetch_one(self.run.app.db()).await?)
+    }
+
+    /// A tenant that has been deleted in the meantime is left out.
+    async fn record(&self, tx: &mut PgConnection, attempts: &[&Attempt], canaries: bool) -> Result<(), Stop> {
+        let sql = "INSERT INTO rollout_results
+                   SELECT $1, t.id, $2, failure, milliseconds
+                   FROM unnest($3::uuid[], $4::jsonb[], $5::integer[]) AS attempt (id, failure, milliseconds) JOIN tenants t USING (id)
+                   WHERE t.state = 'ready' FOR KEY SHARE OF t ON CONFLICT DO NOTHING";
+        sqlx::query(sql)
+            .bind(self.run.id)
+            .bind(canaries)
+            .bind(attempts.iter().map(|attempt| attempt.tenant_id).collect::<Vec<_>>())
+            .bind(
+                attempts
+                    .iter()
+                    .map(|attempt| attempt.result.as_ref().err().map(|failure| Json(&failure.cause)))
+                    .collect::<Vec<_>>(),
+            )
+            .bind(
+                attempts
+                    .iter()
+                    .map(|attempt| attempt.took.as_millis().try_into().unwrap_or(i32::MAX))
+                    .collect::<Vec<i32>>(),
+            )
+            .execute(tx)
+            .await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,128 @@
+//! A rehearsal: each tenant is copied beside itself, the copy is migrated and timed, and then dropped.
+
+use futures_util::future::try_join_all;
+use parking_lot::Mutex;
+use tenantry_migrations::Failure;
+use tenantry_ops::copy::{Source, load};
+use tenantry_tenant_schema::Isolation;
+use tokio::time::Instant;
+
+use super::{Attempt, Context, empty_tenant};
+use crate::{
+    clusters,
+    jobs::{Kind, Run, Stop, step},
+    placements::{self, Migrator, Order, PlacedTenant, Purpose, StoredPlacement, by_database},
+};
+
+pub static REHEARSE: Kind = Kind {
+    instead_of_retry: Some("run `tenantry migrate --rehearse` again"),
+    ..Kind::attempt(
+        "rehearsal",
+        &[step!("rehearse", rehearse, undo: placements::clean_up), step!("drop-copies", placements::clean_up)],
+    )
+};
+
+async fn rehearse(run: &Run) -> Result<(), Stop> {
+    placements::clean_up(run).await?;
+    let context = Context::load(run).await?;
+    let (mut tenants, (tried, _)) = (context.remaining(None).await?, context.tally(false).await?);
+    if tenants.is_empty() && tried == 0 {
+        // With nobody to copy, an empty tenant still shows whether the SQL runs.
+        let cluster = clusters::choose(&mut *run.app.db().acquire().await?, None, None).await?;
+        return Ok(
+            placements::catch_up(run, &empty_tenant(run, cluster, &context.release).await?, &context.release).await??
+        );
+    }
+    if let Some(size) = context.options.sample {
+        tenants = sample(by_size(run, tenants).await?, (i64::from(size) - tried).max(0) as usize);
+    }
+    let queue = Mutex::new(tenants.into_iter());
+    let next = || queue.lock().next();
+    let work = async || {
+        while let Some(tenant) = next() {
+            if context.is_paused(&mut *run.app.db().acquire().await?).await? {
+                return Ok(true);
+            }
+            rehearse_one(&context, &tenant).await?;
+        }
+        Ok::<_, Stop>(false)
+    };
+    let paused = try_join_all((0..context.options.parallel.unwrap_or(2)).map(|_| work())).await?;
+    if paused.contains(&true) { Err(Stop::Pause) } else { Ok(()) }
+}
+
+/// Largest first.
+async fn by_size(run: &Run, tenants: Vec<PlacedTenant>) -> Result<Vec<PlacedTenant>, Stop> {
+    let mut sized = Vec::new();
+    for group in by_database(tenants) {
+        let placements: Vec<_> = group.iter().map(|tenant| tenant.stored.placement()).collect();
+        let sizes =
+            run.cluster(group[0].stored.cluster_id).await?.sizes(&placements.iter().collect::<Vec<_>>()).await?;
+        sized.extend(sizes.into_iter().zip(group));
+    }
+    sized.sort_by_key(|(size, _)| std::cmp::Reverse(*size));
+    Ok(sized.into_iter().map(|(_, tenant)| tenant).collect())
+}
+
+/// Half from the front, and half spread evenly over the rest.
+fn sample<T>(mut items: Vec<T>, size: usize) -> Vec<T> {
+    let rest = items.split_off(size.div_ceil(2).min(items.len()));
+    let (wanted, stride) = (size / 2, rest.len() / (size / 2).max(1));
+    items.extend(rest.into_iter().step_by(stride.max(1)).take(wanted));
+    items
+}
+
+async fn rehearse_one(context: &Context<'_>, tenant: &PlacedTenant) -> Result<(), Stop> {
+    let (Context { run, release, .. }, source) = (context, &tenant.stored);
+    let order = Order {
+        purpose: Purpose::Scratch,
+        cluster: source.cluster_id,
+        isolation: Isolation::Database,
+        release,
+        limits: source.limits(),
+        copy_of: Some(source.schema_name.clone()),
+    };
+    let mut tx = run.tx().await?;
+    let id = order.reserve(&run.app, &mut tx, run.id).await?;
+    let mut copy = StoredPlacement::get(&mut *tx, id).await?;
+    tx.commit().await?;
+    copy.position = source.position.clone();
+
+    let (result, took) = match fill(run, source, &copy).await {
+        Ok(()) => {
+            let (cluster, started) = (run.cluster(copy.cluster_id).await?, Instant::now());
+            (Migrator::new(&run.app, &cluster).migrate(&copy, release).await, started.elapsed())
+        }
+        Err(Stop::Failed(cause) | Stop::Trouble(cause)) => {
+            (Err(Failure::new(format!("it could not be copied: {cause}"))), Default::default())
+        }
+        Err(other) => return Err(other),
+    };
+    let mut tx = run.tx().await?;
+    context.record(&mut tx, &[&Attempt { tenant_id: tenant.tenant_id, result, took }], false).await?;
+    tx.commit().await?;
+    placements::drop_one(run, &copy).await
+}
+
+async fn fill(run: &Run, source: &StoredPlacement, copy: &StoredPlacement) -> Result<(), Stop> {
+    placements::build(run, copy).await?;
+    let (cluster, from, to) = (run.cluster_with(source.cluster_id, 2).await?, source.placement(), copy.placement());
+    let source = Source::open(&cluster, &from).await?;
+    cluster
+        .install_extensions(&to, &source.origin.extensions, &run.app.settings.extensions)
+        .await
+        .map_err(|(_, error)| error)?;
+    let session = Migrator::new(&run.app, &cluster).own_session(copy).await?;
+    Ok(load(&session, &to, &source.origin, source.dump().await?).await?)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_sample_has_the_largest_and_a_spread_of_the_rest() {
+        let sample = |count, size| super::sample((0..count).collect(), size);
+        assert_eq!(sample(100, 1), [0]);
+        assert_eq!(sample(100, 5), [0, 1, 2, 3, 51]);
+        assert_eq!(sample(3, 10), [0, 1, 2]);
+    }
+}

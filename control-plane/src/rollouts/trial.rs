@@ -1,0 +1,106 @@
+//! Tries a release on an empty tenant, which then becomes its cluster's template.
+
+use sqlx::types::Json;
+use tenantry_tenant_schema::{Isolation, Shape};
+use uuid::Uuid;
+
+use super::Context;
+use crate::{
+    jobs::{Run, Stop},
+    placements::{self, Migrator, Order, Purpose, StoredPlacement, select_placements},
+    releases::StoredRelease,
+};
+
+pub(super) async fn run(run: &Run) -> Result<(), Stop> {
+    let release = Context::load(run).await?.release;
+    if run.app.releases.current(&mut *run.app.db().acquire().await?).await?.id == release.id {
+        return Ok(());
+    }
+    let sql = "SELECT id FROM clusters c WHERE NOT removing
+               ORDER BY EXISTS (SELECT FROM placements WHERE cluster_id = c.id AND purpose = 'template') DESC, name";
+    let clusters: Vec<Uuid> = sqlx::query_scalar(sql).fetch_all(run.app.db()).await?;
+    // With no cluster there is no tenant either, so the files can still be corrected.
+    let mut result = Ok(());
+    for cluster in clusters {
+        result = try_on(run, cluster, &release).await;
+        match result {
+            // One cluster that is down must not hold up the others, and neither must cleaning up there.
+            Err(Stop::Trouble(_)) => {
+                let mut tx = run.tx().await?;
+                placements::abandon(&mut tx, run.id).await?;
+                tx.commit().await?;
+            }
+            // A holder that died may have left a trial of its own.
+            Ok(()) => return placements::clean_up(run).await,
+            Err(_) => break,
+        }
+    }
+    result.map_err(|stop| match stop {
+        Stop::Failed(cause) => {
+            Stop::Failed(format!("{cause} (in the trial on an empty tenant; no tenant was changed)"))
+        }
+        other => other,
+    })
+}
+
+async fn try_on(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<(), Stop> {
+    let stored = match take_template(run, cluster, release).await? {
+        Some(template) => template,
+        None => empty_tenant(run, cluster, release).await?,
+    };
+    placements::catch_up(run, &stored, release).await??;
+    store_shape(run, &stored, &release.id.to_string()).await?;
+    run.write(sqlx::query("UPDATE placements SET purpose = 'template', job_id = NULL WHERE id = $1").bind(stored.id))
+        .await
+}
+
+/// The last template is an empty tenant too, and needs only the new files.
+async fn take_template(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<Option<StoredPlacement>, Stop> {
+    let mut tx = run.tx().await?;
+    let sql = select_placements!(
+        "",
+        "WHERE purpose = 'template' AND cluster_id = $1 AND job_id IS NULL ORDER BY applied DESC LIMIT 1 FOR UPDATE"
+    );
+    let Some(template): Option<StoredPlacement> = sqlx::query_as(sql).bind(cluster).fetch_optional(&mut *tx).await?
+    else {
+        return Ok(None);
+    };
+    let earlier = run.app.releases.get(&mut tx, template.position.release_id).await?;
+    // Extensions lie in another schema for a release that names `public`.
+    if !release.continues(&earlier) || release.database_only().is_some() != earlier.database_only().is_some() {
+        return Ok(None);
+    }
+    let take = "UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1 AND NOT EXISTS (SELECT FROM placements WHERE template_id = $1)";
+    let taken = sqlx::query(take).bind(template.id).bind(run.id).execute(&mut *tx).await?.rows_affected() > 0;
+    tx.commit().await?;
+    Ok(taken.then_some(template))
+}
+
+/// A database with no migrations run and no application login. It belongs to the job.
+pub async fn empty_tenant(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
+    let mut tx = run.tx().await?;
+    let order = Order {
+        purpose: Purpose::Scratch,
+        cluster,
+        isolation: Isolation::Database,
+        release,
+        limits: None,
+        copy_of: None,
+    };
+    let id = order.reserve(&run.app, &mut tx, run.id).await?;
+    let stored = StoredPlacement::get(&mut *tx, id).await?;
+    tx.commit().await?;
+    placements::build(run, &stored).await?;
+    Ok(stored)
+}
+
+/// Keeps what an empty tenant looks like after `path`, to compare real ones with.
+pub async fn store_shape(run: &Run, stored: &StoredPlacement, path: &str) -> Result<(), Stop> {
+    let cluster = run.cluster(stored.cluster_id).await?;
+    let session = Migrator::new(&run.app, &cluster).own_session(stored).await?;
+    let shape = Shape::read(&session, &[&stored.placement()]).await?.pop();
+    let sql =
+        "INSERT INTO shapes SELECT $1, (capabilities->>'version')::integer / 10000, $3 FROM clusters WHERE id = $2
+               ON CONFLICT (path, major_version) DO UPDATE SET shape = excluded.shape";
+    run.write(sqlx::query(sql).bind(path).bind(stored.cluster_id).bind(Json(shape))).await
+}

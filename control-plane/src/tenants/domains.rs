@@ -1,0 +1,64 @@
+//! A tenant's own domains, besides its subdomain.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use tenantry_router::internal::normalise_host;
+
+use super::Tenant;
+use crate::{
+    api::{Data, Path},
+    app::App,
+    error::{ApiError, Result},
+};
+
+const MAX_DOMAINS: usize = 100;
+
+fn valid_domain(text: &str) -> Result<String> {
+    normalise_host(text).filter(|_| !text.contains(':')).ok_or_else(|| {
+        let shown: String = text.chars().take(80).collect();
+        ApiError::invalid("bad_domain", format!("{shown:?} is not a domain"))
+            .help("write one such as shop.example.com, with no port, and with any other letters in their xn-- form")
+    })
+}
+
+/// Route a domain to a tenant
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/domains/{domain}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+pub(super) async fn add_domain(
+    State(app): State<Arc<App>>,
+    Path((tenant, domain)): Path<(String, String)>,
+) -> Result<Data<Tenant>> {
+    let (domain, base) = (valid_domain(&domain)?, &app.settings.base_domain);
+    if format!(".{domain}").ends_with(&format!(".{base}")) {
+        return Err(ApiError::invalid("bad_domain", format!("{domain} is under the base domain, where slugs decide"))
+            .help("rename the tenant instead"));
+    }
+    let mut tx = app.db().begin().await?;
+    let mut tenant = Tenant::lock(&mut tx, &tenant).await?;
+    tenant.require_ready()?;
+    if let Err(position) = tenant.domains.binary_search(&domain) {
+        if tenant.domains.len() >= MAX_DOMAINS {
+            return Err(ApiError::invalid("too_many_domains", format!("a tenant has at most {MAX_DOMAINS} domains")));
+        }
+        sqlx::query("INSERT INTO domains VALUES ($1, $2)").bind(&domain).bind(tenant.id).execute(&mut *tx).await?;
+        tenant.domains.insert(position, domain);
+    }
+    tx.commit().await?;
+    Ok(tenant.into())
+}
+
+/// Stop routing a domain to a tenant
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}/domains/{domain}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+pub(super) async fn remove_domain(
+    State(app): State<Arc<App>>,
+    Path((tenant, domain)): Path<(String, String)>,
+) -> Result<Data<Tenant>> {
+    let (domain, mut tenant) = (valid_domain(&domain)?, Tenant::find(app.db(), &tenant).await?);
+    let remove = sqlx::query("DELETE FROM domains WHERE name = $1 AND tenant_id = $2").bind(&domain).bind(tenant.id);
+    if remove.execute(app.db()).await?.rows_affected() == 0 {
+        return Err(ApiError::not_found("domain", domain)
+            .help(format!("`tenantry tenant show {}` lists its domains", tenant.slug)));
+    }
+    tenant.domains.retain(|other| *other != domain);
+    Ok(tenant.into())
+}

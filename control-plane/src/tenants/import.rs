@@ -1,0 +1,80 @@
+//! Checks a whole list of tenants before any of them is created.
+
+use std::{collections::HashMap, sync::Arc};
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use super::{NewTenant, Tenant, TenantStatus, select_tenants};
+use crate::{
+    api::{Data, Json},
+    app::App,
+    error::{ApiError, Result},
+};
+
+const MAX_TENANTS: usize = 50_000;
+
+/// The verdict on one tenant of a list.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Checked {
+    /// Why it cannot be created.
+    pub problem: Option<String>,
+    /// The tenant, if it exists already and fits.
+    pub existing: Option<Tenant>,
+}
+
+/// Check a list of tenants to create, and create none
+#[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", responses((status = OK, body = Data<Vec<Checked>>)))]
+pub(super) async fn check_import(
+    State(app): State<Arc<App>>,
+    Json(list): Json<Vec<NewTenant>>,
+) -> Result<Data<Vec<Checked>>> {
+    if list.len() > MAX_TENANTS {
+        return Err(ApiError::invalid("too_many", format!("an import has at most {MAX_TENANTS} tenants: split it")));
+    }
+    let mut db = app.db().acquire().await?;
+    let release = app.releases.current(&mut db).await?;
+    let slugs: Vec<_> =
+        list.iter().filter(|new| !new.slug.contains('\0')).map(|new| new.slug.to_ascii_lowercase()).collect();
+    let existing: Vec<Tenant> =
+        sqlx::query_as(select_tenants!("WHERE t.slug = ANY($1)")).bind(slugs).fetch_all(&mut *db).await?;
+    let mut existing: HashMap<_, _> = existing.into_iter().map(|tenant| (tenant.slug.clone(), tenant)).collect();
+    let (mut seen, mut placeable, mut verdicts) = (std::collections::HashSet::new(), HashMap::new(), Vec::new());
+    for asked in &list {
+        let verdict = match asked.validate(&app) {
+            Err(error) => Err(error.body.message),
+            Ok(new) if !seen.insert(new.slug.clone()) => Err(format!("the slug \"{}\" is in the list twice", new.slug)),
+            Ok(new) => match existing.remove(&new.slug) {
+                Some(tenant) => mismatch(asked, &tenant).map_or(Ok(Some(tenant)), Err),
+                None => {
+                    let key = (new.isolation, new.cluster.clone(), new.region.clone());
+                    if !placeable.contains_key(&key) {
+                        let placed = new.order(&app, &mut db, &release).await;
+                        placeable.insert(key.clone(), placed.map(|_| None).map_err(|error| error.body.message));
+                    }
+                    placeable[&key].clone()
+                }
+            },
+        };
+        verdicts.push(Checked { problem: verdict.as_ref().err().cloned(), existing: verdict.unwrap_or_default() });
+    }
+    Ok(verdicts.into())
+}
+
+/// Why an existing tenant is not the one that is asked for. An import changes none.
+fn mismatch(asked: &NewTenant, tenant: &Tenant) -> Option<String> {
+    if matches!(tenant.status, TenantStatus::Deleted | TenantStatus::Purging) {
+        return Some(format!("{} is deleted: undelete or purge it first", tenant.slug));
+    }
+    let fields = [
+        ("isolation", asked.isolation.map(|mode| mode.as_str()), &tenant.isolation),
+        ("region", asked.region.as_deref(), &tenant.region),
+        ("cluster", asked.cluster.as_deref(), &tenant.cluster),
+    ];
+    fields.into_iter().find_map(|(field, asked, actual)| {
+        let (asked, actual) = (asked?, actual.as_deref().unwrap_or("none"));
+        (!asked.eq_ignore_ascii_case(actual))
+            .then(|| format!("{} exists already, and its {field} is {actual}, not {asked}", tenant.slug))
+    })
+}

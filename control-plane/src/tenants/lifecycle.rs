@@ -1,0 +1,129 @@
+//! Suspending, resuming, deleting and undeleting.
+//!
+//! The request changes the catalog, which routers obey at once. The job then makes the logins agree with it.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use serde::Deserialize;
+use utoipa::IntoParams;
+
+use super::{Tenant, TenantStatus, logins::set_logins, purge};
+use crate::{
+    api::{Data, Outcome, Path, Query},
+    app::App,
+    error::{ApiError, Result},
+    jobs::{Job, Kind, Run, Stop, step},
+    placements::{self, StoredPlacement},
+};
+
+pub static SUSPEND: Kind = Kind::obligation("suspend-tenant", &[step!("close-logins", set_logins)]);
+pub static RESUME: Kind = Kind::obligation("resume-tenant", &[step!("open-logins", set_logins)]);
+pub static DELETE: Kind = Kind::obligation("delete-tenant", &[step!("close-logins", set_logins)]);
+pub static UNDELETE: Kind =
+    Kind::obligation("undelete-tenant", &[step!("catch-up", revive), step!("open-logins", set_logins)]);
+
+/// Suspend a tenant: refuse its requests, and cut its direct logins
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/suspend", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn suspend_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Outcome<Tenant>> {
+    set_suspended(&app, &tenant, true).await
+}
+
+/// Resume a suspended tenant
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/resume", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn resume_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Outcome<Tenant>> {
+    set_suspended(&app, &tenant, false).await
+}
+
+async fn set_suspended(app: &App, name: &str, suspended: bool) -> Result<Outcome<Tenant>> {
+    let mut tx = app.db().begin().await?;
+    let tenant = Tenant::lock(&mut tx, name).await?;
+    tenant.require_ready()?;
+    sqlx::query("UPDATE tenants SET suspended = $2 WHERE id = $1")
+        .bind(tenant.id)
+        .bind(suspended)
+        .execute(&mut *tx)
+        .await?;
+    tenant.carry_out(app, tx, tenant.job(if suspended { &SUSPEND } else { &RESUME })).await
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Deletion {
+    /// Drop its storage and free its slug now, instead of after the grace period.
+    #[serde(default)]
+    purge: bool,
+}
+
+/// Delete a tenant
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}", tag = "tenants", params(Deletion),
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn delete_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Query(deletion): Query<Deletion>,
+) -> Result<Outcome<Tenant>> {
+    let mut tx = app.db().begin().await?;
+    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    match tenant.status {
+        TenantStatus::Deleted | TenantStatus::Purging if deletion.purge => {}
+        TenantStatus::Deleted => {}
+        _ => tenant.require_ready()?,
+    }
+    if deletion.purge {
+        return purge::now(&app, tx, tenant).await;
+    }
+    let delete = "UPDATE tenants SET state = 'deleted', purge_at = coalesce(purge_at, now() + $2) WHERE id = $1";
+    sqlx::query(delete).bind(tenant.id).bind(app.settings.delete_grace).execute(&mut *tx).await?;
+    match tenant.carry_out(&app, tx, tenant.job(&DELETE)).await {
+        // With no grace period it may be gone already.
+        Err(error) if error.is("not_found") => {
+            Ok(Outcome::Done(StatusCode::OK, Tenant { status: TenantStatus::Purged, ..tenant }))
+        }
+        result => result,
+    }
+}
+
+/// Bring back a deleted tenant that is not purged yet
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/undelete", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn undelete_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+) -> Result<Outcome<Tenant>> {
+    let mut tx = app.db().begin().await?;
+    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    if tenant.status != TenantStatus::Deleted {
+        tenant.require_ready()?;
+        return Err(ApiError::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
+    }
+    sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
+    tenant.carry_out(&app, tx, tenant.job(&UNDELETE)).await
+}
+
+/// Runs the migrations that it has missed. If one fails it comes back all the same, like any tenant that is behind.
+async fn revive(run: &Run) -> Result<(), Stop> {
+    let mut tried = None;
+    loop {
+        let mut tx = run.tx().await?;
+        let current = run.app.releases.current(&mut tx).await?;
+        let pinned = Tenant::lock(&mut tx, &run.subject.to_string()).await?.pinned;
+        let stored = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
+        let is_behind = |stored: &StoredPlacement| {
+            !stored.position.is_at(current.id) && stored.position.applied <= current.length()
+        };
+        let Some(stored) = stored.filter(|stored| is_behind(stored) && !pinned && tried != Some(current.id)) else {
+            // Unless it has been deleted again since.
+            let revive = "UPDATE tenants SET state = 'ready' WHERE id = $1 AND state = 'deleted' AND purge_at IS NULL";
+            sqlx::query(revive).bind(run.subject).execute(&mut *tx).await?;
+            return Ok(tx.commit().await?);
+        };
+        tx.rollback().await?;
+        match placements::catch_up(run, &stored, &current).await? {
+            Err(failure) if failure.is_transient() => return Err(failure.into()),
+            _ => tried = Some(current.id),
+        }
+    }
+}

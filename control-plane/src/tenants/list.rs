@@ -1,0 +1,80 @@
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::Isolation;
+use utoipa::IntoParams;
+
+use super::{Tenant, TenantStatus, select_tenants};
+use crate::{
+    api::{Data, Page, PageQuery, Path, Query},
+    app::App,
+    error::Result,
+};
+
+#[derive(Debug, Default, Serialize, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+#[serde(default)]
+pub struct TenantFilter {
+    /// Only tenants with this status
+    #[arg(long)]
+    #[param(inline)]
+    pub status: Option<TenantStatus>,
+    /// Deleted tenants too
+    #[arg(long)]
+    pub all: bool,
+    /// Only `database` or only `schema` tenants
+    #[arg(long, value_name = "MODE")]
+    #[param(value_type = Option<String>)]
+    pub isolation: Option<Isolation>,
+    /// Only tenants on this cluster
+    #[arg(long, value_name = "NAME")]
+    pub cluster: Option<String>,
+    /// Only tenants in this region
+    #[arg(long)]
+    pub region: Option<String>,
+    /// Only tenants with this label
+    #[arg(long)]
+    pub label: Option<String>,
+    /// Only tenants at this migration version
+    #[arg(long = "at-version", value_name = "VERSION")]
+    pub version: Option<String>,
+    /// Only tenants with this text in their slug or name
+    #[arg(long, value_name = "TEXT")]
+    pub search: Option<String>,
+}
+
+/// List tenants, by slug
+#[utoipa::path(get, path = "/v1/tenants", tag = "tenants", params(TenantFilter, PageQuery), responses((status = OK, body = Page<Tenant>)))]
+pub(super) async fn list_tenants(
+    State(app): State<Arc<App>>,
+    Query(filter): Query<TenantFilter>,
+    Query(page): Query<PageQuery>,
+) -> Result<Page<Tenant>> {
+    let sql = select_tenants!(
+        "WHERE t.slug > $1 AND coalesce(t.status = $2, $3 OR t.state IN ('provisioning', 'ready'))
+           AND ($4::boolean IS NULL OR (p.host_id IS NULL) = $4) AND ($5::text IS NULL OR c.name = lower($5))
+           AND ($6::text IS NULL OR c.region = lower($6)) AND ($7::text IS NULL OR lower($7) = ANY(t.labels))
+           AND ($8::text IS NULL OR p.version = $8)
+           AND ($9::text IS NULL OR strpos(t.slug, lower($9)) > 0 OR strpos(lower(t.name), lower($9)) > 0)
+         ORDER BY t.slug LIMIT $10"
+    );
+    let tenants = sqlx::query_as(sql)
+        .bind(page.cursor.as_deref().unwrap_or_default())
+        .bind(filter.status)
+        .bind(filter.all)
+        .bind(filter.isolation.map(|mode| mode == Isolation::Database))
+        .bind(filter.cluster)
+        .bind(filter.region)
+        .bind(filter.label)
+        .bind(filter.version)
+        .bind(filter.search)
+        .bind(page.fetch()?);
+    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
+}
+
+/// Show a tenant, by slug or id
+#[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+pub(super) async fn show_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
+    Ok(Tenant::find(app.db(), &tenant).await?.into())
+}

@@ -1,0 +1,118 @@
+//! A tenant's direct logins: their URLs, passwords and limits.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::{Passwords, Secret};
+use utoipa::ToSchema;
+
+use super::Tenant;
+use crate::{
+    api::{Data, Json, Outcome, Path},
+    app::App,
+    clusters,
+    error::{ApiError, Result},
+    jobs::{Job, Kind, Run, Stop, step},
+    placements::{StoredPlacement, select_placements},
+};
+
+pub static SET_LIMITS: Kind = Kind::obligation("limit-tenant", &[step!("set-limits", set_logins)]);
+pub static ROTATE_PASSWORDS: Kind =
+    Kind::obligation("rekey-tenant", &[step!("set-passwords", set_logins), step!("end-sessions", end_sessions)]);
+
+/// Makes the logins what the catalog says now, whichever change has asked for it.
+pub(super) async fn set_logins(run: &Run) -> Result<(), Stop> {
+    #[derive(sqlx::FromRow)]
+    struct Row {
+        open: bool,
+        #[sqlx(flatten)]
+        stored: StoredPlacement,
+    }
+    let sql = select_placements!(
+        "t.status = 'active' AS open,",
+        "JOIN tenants t ON t.placement_id = p.id WHERE t.id = $1 AND purpose = 'tenant'"
+    );
+    let Some(Row { open, stored }) = sqlx::query_as(sql).bind(run.subject).fetch_optional(run.app.db()).await? else {
+        return Ok(());
+    };
+    let (passwords, limits) =
+        (stored.passwords(&run.app.catalog.keyring)?, stored.limits().unwrap_or(run.app.settings.limits()));
+    Ok(run.cluster(stored.cluster_id).await?.set_logins(&stored.placement(), &passwords, limits, open).await?)
+}
+
+async fn end_sessions(run: &Run) -> Result<(), Stop> {
+    match StoredPlacement::of_tenant(run.app.db(), run.subject).await? {
+        Some(stored) if run.input::<Rotation>()?.end_sessions => {
+            Ok(run.cluster(stored.cluster_id).await?.disconnect(&stored.placement()).await?)
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) async fn storage_of(db: &mut sqlx::PgConnection, tenant: &Tenant) -> Result<StoredPlacement> {
+    tenant.require_ready()?;
+    StoredPlacement::of_tenant(db, tenant.id).await?.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct WantedUrl {
+    /// The owner's login, which may run DDL, instead of the application's.
+    #[serde(default)]
+    owner: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct TenantUrl {
+    #[schema(value_type = String)]
+    url: Secret,
+}
+
+/// Get a postgres:// URL for a tenant
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/url", tag = "tenants", responses((status = OK, body = Data<TenantUrl>)))]
+pub(super) async fn tenant_url(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(wanted): Json<WantedUrl>,
+) -> Result<Data<TenantUrl>> {
+    let tenant = Tenant::find(app.db(), &tenant).await?;
+    let stored = storage_of(&mut *app.db().acquire().await?, &tenant).await?;
+    let (placement, passwords) = (stored.placement(), stored.passwords(&app.catalog.keyring)?);
+    let (user, password) = if wanted.owner {
+        sqlx::query("UPDATE placements SET owner_disclosed = true WHERE id = $1")
+            .bind(stored.id)
+            .execute(app.db())
+            .await?;
+        (placement.owner(), passwords.owner)
+    } else {
+        (placement.app(), passwords.app)
+    };
+    let server = clusters::login_for(&app, stored.cluster_id, 0).await?.server;
+    Ok(TenantUrl { url: server.login(placement.database(), user, password).url() }.into())
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub(super) struct Rotation {
+    /// Also end the sessions that are open, which otherwise go on.
+    #[serde(default)]
+    end_sessions: bool,
+}
+
+/// Give a tenant's two logins new passwords
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/rotate-password", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn rotate_passwords(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(rotation): Json<Rotation>,
+) -> Result<Outcome<Tenant>> {
+    let mut tx = app.db().begin().await?;
+    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    let (stored, keyring) = (storage_of(&mut tx, &tenant).await?, &app.catalog.keyring);
+    let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };
+    let update = sqlx::query("UPDATE placements SET sealed_passwords = $2 WHERE id = $1").bind(stored.id);
+    update.bind(keyring.seal(stored.id, &passwords)).execute(&mut *tx).await?;
+    tenant.carry_out(&app, tx, tenant.job(&ROTATE_PASSWORDS).with(rotation)).await
+}
