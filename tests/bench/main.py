@@ -1,0 +1,100 @@
+"""Measures tenantry against its targets, beside django-tenants, on a private PostgreSQL.
+
+The exit status is 0 even if targets are missed, and 1 if something did not work. It needs Linux. Data goes under
+TMPDIR, or else /var/tmp, because /tmp is often in memory, where fsync costs nothing.
+"""
+
+import argparse
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+
+from checks import BrokenError
+from measure_backup import backup
+from measure_fleet import drift, memory, rollout
+from measure_onboarding import onboarding
+from measure_size import size
+from options import Options
+from postgres import binaries
+from processes import Command
+from report import Row, render
+
+MEASUREMENTS: dict[str, Callable[[Options], list[Row]]] = {
+    "onboarding": onboarding,
+    "rollout": rollout,
+    "memory": memory,
+    "drift": drift,
+    "size": size,
+    "backup": backup,
+}
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="tests/bench/run", description=__doc__, allow_abbrev=False)
+    add = parser.add_argument
+    add("--binary", type=Path, metavar="PATH", help="the tenantry to measure (default: a release build)")
+    add("--tenants", type=int, metavar="N", help="the size of each fleet (default: 200)")
+    add("--only", action="append", choices=MEASUREMENTS, help="may be repeated (default: all but backup)")
+    add("--repeats", type=int, metavar="N", help="how often each figure is taken (default: 5)")
+    add("--megabytes", type=int, metavar="N", help="the size of the tenant that is backed up (default: 1000)")
+    add("--quick", action="store_true", help="one repeat and tiny inputs, only to see that the benchmark works")
+    arguments = parser.parse_args()
+    for name, least, quick, full in (("tenants", 6, 8, 200), ("repeats", 1, 1, 5), ("megabytes", 1, 5, 1000)):
+        if getattr(arguments, name) is None:
+            setattr(arguments, name, quick if arguments.quick else full)
+        if getattr(arguments, name) < least:
+            parser.error(f"--{name} must be at least {least}")
+    if not (arguments.binary and arguments.binary.is_file() and os.access(arguments.binary, os.X_OK)):
+        parser.error("--binary must name a program")
+    return arguments
+
+
+def stop(number: int, _frame: object) -> None:
+    """Unwinds every `with` block, which a second signal must not interrupt."""
+    for each in STOP_SIGNALS:
+        signal.signal(each, signal.SIG_IGN)
+    sys.exit(128 + number)
+
+
+def describe(options: Options) -> str:
+    programs = [Command([program, "--version"]).run().strip() for program in (options.binary, binaries() / "postgres")]
+    cores = len(os.sched_getaffinity(0))
+    return (
+        f"{'; '.join(programs)}, fsync on; django-tenants {version('django-tenants')}\n"
+        f"cores: {cores}; load at the start: {os.getloadavg()[0]:.1f}; repeats: {options.repeats}"
+        + ("\nThis is a quick run: its figures say nothing about the targets." if options.quick else "")
+    )
+
+
+def main() -> None:
+    arguments = parse()
+    for each in STOP_SIGNALS:
+        signal.signal(each, stop)
+    names = arguments.only or [name for name in MEASUREMENTS if name != "backup"]
+    with tempfile.TemporaryDirectory(prefix="tenantry-bench-", dir=os.environ.get("TMPDIR") or "/var/tmp") as folder:
+        scratch = Path(folder).resolve()
+        # Under root, PostgreSQL runs as another user, who has to pass through.
+        scratch.chmod(0o711)
+        options = Options(
+            binary=arguments.binary.resolve(),
+            scratch=scratch,
+            tenants=arguments.tenants,
+            repeats=arguments.repeats,
+            megabytes=arguments.megabytes,
+            quick=arguments.quick,
+        )
+        heading = describe(options)
+        rows = [row for name in dict.fromkeys(names) for row in MEASUREMENTS[name](options)]
+    print(f"\n{heading}\n\n{render(rows)}")
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except BrokenError as error:
+        sys.exit("\n".join([f"error: {error}", *getattr(error, "__notes__", [])]))
