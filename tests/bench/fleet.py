@@ -30,7 +30,7 @@ def time_fleet(options: Options, isolation: Isolation) -> FleetTimes:
     times = FleetTimes()
     slugs = [f"tenant-{n}" for n in range(options.tenants)]
     columns = [f"note_{n}" for n in range(1, options.repeats + 1)]
-    with serve(options, spares=options.spares) as server:
+    with serve(options, spares=0 if options.quick else options.spares) as server:
         folder = workload.write(server.postgres.folder / "migrations")
         server.cli("migrate", folder)
         tenant_list = server.postgres.folder / "tenants.csv"

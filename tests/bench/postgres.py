@@ -83,7 +83,8 @@ def private_postgres(scratch: Path) -> Iterator[Postgres]:
         if user:
             for path in (folder, password_file):
                 os.chown(path, user.pw_uid, user.pw_gid)
-        setup = ["--username=postgres", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"]
+        # The server syncs what it writes; initdb's own files need not survive a crash.
+        setup = ["--no-sync", "--username=postgres", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"]
         Command([binaries() / "initdb", *setup, "--pwfile", password_file, data], user=user).run()
 
         listen = ["-h", "127.0.0.1", "-k", "", "-p", str(postgres.port)]

@@ -62,14 +62,14 @@ class Server:
         """Waits out the background work, such as the drift check and the new spares that follow a rollout."""
 
         def is_idle() -> bool:
-            is_stocked = self.cli("cluster", "list")[0]["spares"] == 2 * self.spares
             jobs = self.cli("job", "list", "--limit", "100000")
             for job in jobs:
                 if job["status"] == "failed":
                     raise BrokenError(f"a {job['kind']} job failed: {job['error']}")
-            return is_stocked and not any(job["status"] in ("queued", "running") for job in jobs)
+            is_busy = any(job["status"] in ("queued", "running") for job in jobs)
+            return not is_busy and self.cli("cluster", "list")[0]["spares"] == 2 * self.spares
 
-        wait_until("the spares and the background jobs", is_idle, seconds=900, pause=0.25)
+        wait_until("the spares and the background jobs", is_idle, seconds=900, pause=0.5)
 
     def megabytes(self, field: Literal["VmHWM", "VmRSS"]) -> float:
         """Its peak or its present resident memory, in millions of bytes."""
