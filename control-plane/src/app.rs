@@ -1,4 +1,4 @@
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicBool};
 
 use tenantry_router::internal::{Control, Options};
 use tenantry_tenant_schema::Secret;
@@ -6,6 +6,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    backups::Stores,
     catalog::{Catalog, Notifications},
     releases::Releases,
     routing::CatalogDirectory,
@@ -23,6 +24,9 @@ pub struct App {
     pub notifications: Notifications,
     /// Asks for upkeep now rather than at its next turn.
     pub upkeep_due: Notify,
+    pub stores: Stores,
+    /// This process has seen a change since it last started a backup of the catalog.
+    pub catalog_changed: AtomicBool,
     pub stopping: CancellationToken,
 }
 
@@ -37,6 +41,8 @@ impl App {
             notifications: Notifications::default(),
             upkeep_due: Notify::new(),
             stopping: CancellationToken::new(),
+            stores: Stores::new(&settings),
+            catalog_changed: true.into(),
             settings,
             admin_token,
             catalog,

@@ -9,6 +9,7 @@
 
 mod api;
 mod app;
+mod backups;
 mod catalog;
 mod cli;
 mod clusters;

@@ -4,6 +4,7 @@ use std::{net::SocketAddr, time::Duration};
 
 use clap::{Args, ValueEnum, value_parser};
 use ipnet::IpNet;
+use tenantry_ops::StoreUrl;
 use tenantry_router::internal::normalise_host;
 use tenantry_tenant_schema::{AllowedExtensions, Isolation, Limits, Secret};
 
@@ -16,6 +17,9 @@ pub struct Secrets {
     /// 32 bytes in base64, such as from `openssl rand -base64 32`
     #[arg(long, env = "TENANTRY_MASTER_KEY", hide_env_values = true, value_name = "KEY")]
     pub master_key: Secret,
+    /// To rotate the master key: the one that it replaces, for one start
+    #[arg(long, env = "TENANTRY_PREVIOUS_MASTER_KEY", hide_env_values = true, value_name = "KEY")]
+    pub previous_master_key: Option<Secret>,
     /// The operator's bearer token, of 32 characters or more
     #[arg(long, env = "TENANTRY_ADMIN_TOKEN", hide_env_values = true, value_name = "TOKEN")]
     pub admin_token: Secret,
@@ -84,6 +88,24 @@ pub struct Settings {
     /// How often every tenant is checked for drift; 0 is never
     #[arg(long, env = "TENANTRY_DRIFT_INTERVAL", default_value = "6h", value_name = "TIME", value_parser = duration)]
     pub drift_interval: Duration,
+    /// Where backups go: file:///folder or s3://bucket/prefix
+    #[arg(long, env = "TENANTRY_BACKUP_URL", value_name = "URL", value_parser = Discreet(str::parse::<StoreUrl>))]
+    pub backup_url: Option<StoreUrl>,
+    /// Stores for the tenants of single regions, as REGION=URL
+    #[arg(long, env = "TENANTRY_REGION_BACKUP_URLS", value_delimiter = ',', value_name = "LIST", value_parser = Discreet(region_store), requires = "backup_url")]
+    pub region_backup_urls: Vec<(String, StoreUrl)>,
+    /// Scheduled backups and verifications at once on one cluster
+    #[arg(long, env = "TENANTRY_BACKUPS_PER_CLUSTER", default_value = "2", value_name = "N", value_parser = value_parser!(i64).range(1..=16))]
+    pub backups_per_cluster: i64,
+    /// Tenants' scheduled backups are spread over this time
+    #[arg(long, env = "TENANTRY_BACKUP_SPREAD", default_value = "1h", value_name = "TIME", value_parser = duration)]
+    pub backup_spread: Duration,
+    /// How often a tenant's scheduled backup is proved to restore; 0 is never
+    #[arg(long, env = "TENANTRY_VERIFY_INTERVAL", default_value = "7d", value_name = "TIME", value_parser = duration)]
+    pub verify_interval: Duration,
+    /// How often the catalog is backed up while it changes
+    #[arg(long, env = "TENANTRY_CATALOG_BACKUP_INTERVAL", default_value = "1m", value_name = "TIME", value_parser = seconds_or_more)]
+    pub catalog_backup_interval: Duration,
     /// The `iss` of tokens
     #[arg(long, env = "TENANTRY_JWT_ISSUER", default_value = "tenantry", value_name = "TEXT")]
     pub jwt_issuer: String,
@@ -151,4 +173,23 @@ fn network(text: &str) -> Result<IpNet, String> {
     text.parse()
         .or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from))
         .map_err(|_| "write an address or a network such as 10.0.0.0/8".into())
+}
+
+fn region_store(text: &str) -> Result<(String, StoreUrl), String> {
+    let (region, url) =
+        text.split_once('=').filter(|(region, _)| !region.trim().is_empty()).ok_or("write REGION=URL")?;
+    Ok((region.trim().to_ascii_lowercase(), url.parse()?))
+}
+
+/// A parser whose error does not repeat the value, in case someone has put credentials in it.
+#[derive(Clone)]
+struct Discreet<T>(fn(&str) -> Result<T, String>);
+
+impl<T: Clone + Send + Sync + 'static> clap::builder::TypedValueParser for Discreet<T> {
+    type Value = T;
+
+    fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &std::ffi::OsStr) -> Result<T, clap::Error> {
+        self.0(&value.to_string_lossy())
+            .map_err(|cause| clap::Error::raw(clap::error::ErrorKind::InvalidValue, cause + "\n"))
+    }
 }

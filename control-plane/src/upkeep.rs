@@ -6,7 +6,7 @@ use metrics_exporter_prometheus::PrometheusHandle;
 use sqlx::PgConnection;
 use tokio::time::timeout;
 
-use crate::{app::App, catalog::Lock, error::Result, fleet, placements, tenants};
+use crate::{app::App, backups, catalog::Lock, error::Result, fleet, placements, tenants};
 
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 
@@ -25,6 +25,7 @@ async fn once(app: &App) -> Result<()> {
     Lock::Upkeep.take(&mut tx).await?;
     placements::restock(app, &mut tx).await?;
     tenants::purge_expired(&mut tx).await?;
+    backups::start_due(app, &mut tx).await?;
     if is_due(&mut tx, "drift", app.settings.drift_interval).await? {
         fleet::check_drift_soon(&mut tx).await?;
     }
@@ -37,7 +38,7 @@ async fn once(app: &App) -> Result<()> {
 }
 
 /// True once in each `interval`, however many processes ask. The first interval starts with the first question.
-async fn is_due(tx: &mut PgConnection, name: &str, interval: Duration) -> Result<bool> {
+pub async fn is_due(tx: &mut PgConnection, name: &str, interval: Duration) -> Result<bool> {
     let sql = "WITH first AS (INSERT INTO schedules VALUES ($1, now()) ON CONFLICT DO NOTHING)
                UPDATE schedules SET last_run_at = now() WHERE name = $1 AND last_run_at <= now() - $2";
     Ok(!interval.is_zero() && sqlx::query(sql).bind(name).bind(interval).execute(tx).await?.rows_affected() > 0)

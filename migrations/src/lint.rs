@@ -36,7 +36,14 @@ fn run(migration: &Migration) -> Vec<Finding> {
     let sql = &migration.sql;
     let mut linter = Linter::with_rules(&[], HANDLED);
     linter.settings.assume_in_transaction = migration.is_atomic();
-    let violations = linter.lint(&SourceFile::parse(sql), sql).into_iter();
+    let parsed = SourceFile::parse(sql);
+    if let Some(error) = parsed.errors().first() {
+        let finding = Finding::new(&migration.entry.path, format!("may have a syntax error: {}", error.message()));
+        return vec![
+            finding.at(1 + newlines(&sql[..error.range().start().into()])).help("`--rehearse` lets PostgreSQL judge"),
+        ];
+    }
+    let violations = linter.lint(&parsed, sql).into_iter();
     violations
         .map(|violation| Finding {
             file: migration.entry.path.clone(),

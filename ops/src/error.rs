@@ -32,3 +32,9 @@ impl From<tokio_postgres::Error> for Error {
         Self::Cluster(error.into())
     }
 }
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::Failed(error.to_string())
+    }
+}

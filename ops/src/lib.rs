@@ -11,8 +11,14 @@
 mod binaries;
 pub mod copy;
 mod error;
+pub mod export;
 mod local;
+mod store;
+mod stream;
+mod vault;
 
 pub use binaries::Binaries;
 pub use error::Error;
 pub use local::LocalPostgres;
+pub use store::{Reader, Store, StoreUrl};
+pub use vault::{Fingerprint, Keys};

@@ -23,7 +23,7 @@ impl Secret {
     ///
     /// One SCRAM round halves the cost of connecting. It is sound only for generated passwords, to whose 256 bits
     /// stretching adds nothing.
-    pub(crate) fn scram_verifier(&self) -> String {
+    pub fn scram_verifier(&self) -> String {
         let sign = |key: &[u8], text: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), text);
         let salt = random_bytes::<16>();
         let salted = sign(self.0.as_bytes(), &[&salt[..], &1u32.to_be_bytes()].concat());

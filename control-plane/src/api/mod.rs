@@ -30,7 +30,7 @@ use utoipa_axum::router::OpenApiRouter;
 
 use crate::{
     app::App,
-    clusters,
+    backups, clusters,
     error::{ApiError, ErrorReply},
     fleet, jobs, rollouts, routing, tenants,
 };
@@ -49,6 +49,7 @@ pub fn admin(app: &Arc<App>, metrics: PrometheusHandle) -> Router {
         tenants::routes(),
         rollouts::routes(),
         fleet::routes(),
+        backups::routes(),
         jobs::routes::routes(),
         routing::token_routes(),
     ]
@@ -109,6 +110,7 @@ async fn take_effect(State(app): State<Arc<App>>, request: Request, next: Next) 
     let may_change = request.method() != Method::GET;
     let response = next.run(request).await;
     if may_change {
+        app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
         app.catch_up().await;
     }
     response

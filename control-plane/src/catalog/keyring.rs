@@ -37,36 +37,52 @@ impl Key {
     }
 }
 
-pub struct MasterKey(Key);
+pub struct MasterKey(Key, pub(super) Secret);
 
 impl MasterKey {
+    /// `None` if they are sealed under another master key.
+    pub(super) async fn data_keys(&self, db: &mut PgConnection) -> Result<Option<Vec<(i16, Vec<u8>)>>> {
+        let rows: Vec<(i16, Vec<u8>)> = sqlx::query_as("SELECT id, sealed FROM data_keys").fetch_all(db).await?;
+        Ok(rows.iter().map(|(id, sealed)| Some((*id, self.0.open(&id.to_be_bytes(), sealed)?))).collect())
+    }
+
     pub fn generate() -> Secret {
         BASE64_STANDARD.encode(random_bytes::<32>()).into()
     }
 
     pub fn parse(text: &Secret) -> anyhow::Result<Self> {
         let key = BASE64_STANDARD.decode(text.expose().trim()).ok().and_then(|bytes| Key::new(&bytes));
-        key.map(Self).context("TENANTRY_MASTER_KEY must be 32 bytes in base64: make one with `openssl rand -base64 32`")
+        key.map(|key| Self(key, text.expose().trim().to_owned().into()))
+            .context("a master key must be 32 bytes in base64: make one with `openssl rand -base64 32`")
     }
 }
 
 pub struct Keyring(BTreeMap<i16, Key>);
 
 impl Keyring {
-    /// Makes the first data key if there is none.
-    pub(super) async fn open(tx: &mut PgConnection, master_key: &MasterKey) -> anyhow::Result<Self> {
+    /// Makes the first data key if there is none. Also tells whether it has moved the keys from `previous`.
+    pub(super) async fn open(
+        tx: &mut PgConnection,
+        master_key: &MasterKey,
+        previous: Option<&MasterKey>,
+    ) -> anyhow::Result<(Self, bool)> {
         let first = master_key.0.seal(&1i16.to_be_bytes(), random_bytes::<32>().to_vec());
         sqlx::query("INSERT INTO data_keys SELECT 1, $1 WHERE NOT EXISTS (TABLE data_keys)")
             .bind(first)
             .execute(&mut *tx)
             .await?;
-        let rows: Vec<(i16, Vec<u8>)> = sqlx::query_as("SELECT id, sealed FROM data_keys").fetch_all(tx).await?;
-        let keys =
-            rows.iter().map(|(id, sealed)| Some((*id, Key::new(&master_key.0.open(&id.to_be_bytes(), sealed)?)?)));
-        let keys = keys.collect::<Option<_>>();
-        keys.map(Self).context(
-            "the master key does not match this catalog: set TENANTRY_MASTER_KEY to the key that it was made with",
-        )
+        let (mut keys, mut rotated) = (master_key.data_keys(tx).await?, false);
+        if let (None, Some(previous)) = (&keys, previous) {
+            (keys, rotated) = (previous.data_keys(tx).await?, true);
+            for (id, key) in keys.iter().flatten() {
+                let reseal = sqlx::query("UPDATE data_keys SET sealed = $2 WHERE id = $1").bind(id);
+                reseal.bind(master_key.0.seal(&id.to_be_bytes(), key.clone())).execute(&mut *tx).await?;
+            }
+        }
+        let keys = keys.and_then(|keys| keys.iter().map(|(id, key)| Some((*id, Key::new(key)?))).collect());
+        let mismatch =
+            "the master key does not match this catalog: set TENANTRY_MASTER_KEY to the key that it was made with";
+        Ok((Self(keys.context(mismatch)?), rotated))
     }
 
     pub fn seal(&self, row: Uuid, value: &impl Serialize) -> Vec<u8> {

@@ -1,11 +1,13 @@
 //! The catalog: one PostgreSQL database that holds all of tenantry's state.
 
+mod backup_keys;
 mod keyring;
 mod notifications;
 
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+pub use backup_keys::{add_backup_key, backup_keys};
 pub use keyring::{Keyring, MasterKey};
 pub use notifications::{Notifications, listen};
 use sqlx::{
@@ -14,7 +16,7 @@ use sqlx::{
     postgres::{PgConnectOptions, PgPoolOptions},
 };
 use tenantry_migrations::Release;
-use tenantry_tenant_schema::Ident;
+use tenantry_tenant_schema::{Ident, Secret};
 use uuid::Uuid;
 
 use crate::{
@@ -28,6 +30,7 @@ pub struct Catalog {
     /// For renewing leases and listening, which must not wait behind other queries.
     pub urgent: PgPool,
     pub keyring: Keyring,
+    master_key: MasterKey,
 }
 
 /// What may be done by one transaction at a time, across all processes.
@@ -63,6 +66,7 @@ impl Catalog {
     /// Connects, brings the catalog's tables up to date, and checks the master key.
     pub async fn open(secrets: &Secrets, settings: &Settings) -> anyhow::Result<Self> {
         let master_key = MasterKey::parse(&secrets.master_key)?;
+        let previous = secrets.previous_master_key.as_ref().map(MasterKey::parse).transpose()?;
         let url = secrets.catalog_url.expose();
         let options = url.parse::<PgConnectOptions>().ok().filter(|_| url.starts_with("postgres"));
         let options = options
@@ -77,7 +81,16 @@ impl Catalog {
         prepare(&mut connection).await?;
         let mut tx = connection.begin().await?;
         Lock::Bootstrap.take(&mut tx).await?;
-        let keyring = Keyring::open(&mut tx, &master_key).await?;
+        let (keyring, rotated) = Keyring::open(&mut tx, &master_key, previous.as_ref()).await?;
+        if rotated {
+            tracing::info!("the master key is rotated; keep the previous one until a backup-catalog job has succeeded");
+            sqlx::query("UPDATE schedules SET last_run_at = '-infinity' WHERE name = 'catalog-backup'")
+                .execute(&mut *tx)
+                .await?;
+        }
+        if rotated || sqlx::query("TABLE backup_keys LIMIT 1").fetch_optional(&mut *tx).await?.is_none() {
+            add_backup_key(&mut tx, &keyring, &tenantry_ops::Keys::generate()).await?;
+        }
         routing::ensure_signing_key(&mut tx, &keyring).await?;
         let empty = releases::store(&mut tx, &Release::default()).await?;
         let platform = "INSERT INTO platform (id, release_id) VALUES (gen_random_uuid(), $1) ON CONFLICT DO NOTHING";
@@ -90,9 +103,16 @@ impl Catalog {
         let options = options.options([("idle_in_transaction_session_timeout", patience.as_str()), ("jit", "off")]);
         let pool = |size| {
             let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(10));
-            pool.idle_timeout(Duration::from_secs(60)).connect_lazy_with(options.clone())
+            pool.acquire_slow_threshold(Duration::from_secs(8))
+                .idle_timeout(Duration::from_secs(60))
+                .connect_lazy_with(options.clone())
         };
-        Ok(Self { pool: pool(settings.catalog_connections - 3), urgent: pool(3), keyring })
+        Ok(Self { pool: pool(settings.catalog_connections - 3), urgent: pool(3), keyring, master_key })
+    }
+
+    /// This process's master key, unless another process has rotated it since.
+    pub async fn current_master_key(&self) -> Result<Option<Secret>> {
+        Ok(self.master_key.data_keys(&mut *self.pool.acquire().await?).await?.map(|_| self.master_key.1.clone()))
     }
 }
 

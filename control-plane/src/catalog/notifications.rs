@@ -56,6 +56,7 @@ impl App {
     }
 
     fn hear(&self, change: Change) {
+        self.catalog_changed.fetch_or(!matches!(change, Change::Heartbeat), Ordering::SeqCst);
         self.router.hear(&change);
         let _ = self.notifications.changes.send(change);
     }

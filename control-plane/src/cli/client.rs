@@ -1,6 +1,6 @@
 //! Talks to the admin API.
 
-use std::{env, time::Duration};
+use std::{env, marker::PhantomData, time::Duration};
 
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -141,6 +141,11 @@ impl Client {
         Ok(items)
     }
 
+    /// An answer with one JSON value a line.
+    pub async fn lines<T>(&self, request: RequestBuilder) -> Result<Lines<T>, Failure> {
+        Ok(Lines { response: self.send(request).await?, unread: Vec::new(), of: PhantomData })
+    }
+
     pub async fn wait_for_job(&self, id: Uuid) -> Result<Job, Failure> {
         loop {
             let job: Job = self.data(self.get(&["jobs", &id.to_string()]).query(&[("waitMs", 30_000)])).await?;
@@ -178,5 +183,23 @@ impl Client {
                 self.data(self.get(&["tenants", &job.subject.unwrap_or_default().to_string()])).await
             }
         }
+    }
+}
+
+pub struct Lines<T> {
+    response: Response,
+    unread: Vec<u8>,
+    of: PhantomData<T>,
+}
+
+impl<T: DeserializeOwned> Lines<T> {
+    /// The lines that have arrived. `None` at the end, or where the answer breaks off.
+    pub async fn next(&mut self) -> Option<Vec<T>> {
+        let (searched, chunk) = (self.unread.len(), self.response.chunk().await.ok()??);
+        self.unread.extend_from_slice(&chunk);
+        let whole = chunk.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| searched + end + 1);
+        let lines = serde_json::Deserializer::from_slice(&self.unread[..whole]).into_iter().collect::<Result<_, _>>();
+        self.unread.drain(..whole);
+        lines.ok()
     }
 }

@@ -98,7 +98,13 @@ async fn run_one(tenant: &Tenant, arguments: &Arguments, client: &Client, output
     };
     let mut command = tokio::process::Command::new(&arguments.command[0]);
     // The command is for one tenant, and gets no key to the others.
-    for secret in ["TENANTRY_TOKEN", "TENANTRY_ADMIN_TOKEN", "TENANTRY_MASTER_KEY", "TENANTRY_CATALOG_URL"] {
+    for secret in [
+        "TENANTRY_TOKEN",
+        "TENANTRY_ADMIN_TOKEN",
+        "TENANTRY_MASTER_KEY",
+        "TENANTRY_PREVIOUS_MASTER_KEY",
+        "TENANTRY_CATALOG_URL",
+    ] {
         command.env_remove(secret);
     }
     command.args(&arguments.command[1..]).envs([

@@ -21,7 +21,7 @@ pub struct Arguments {
     #[arg(long, conflicts_with = "rehearse")]
     dry_run: bool,
     /// Run on throwaway copies of the tenants, and report failures and timings
-    #[arg(long, conflicts_with_all = ["canary", "wave_size", "wave_delay_ms", "confirm_waves", "max_failures"])]
+    #[arg(long, conflicts_with_all = ["backup", "canary", "wave_size", "wave_delay_ms", "confirm_waves", "max_failures"])]
     rehearse: bool,
     /// Run a file that was merged after a later one was applied
     #[arg(long)]

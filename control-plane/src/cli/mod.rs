@@ -1,8 +1,10 @@
 //! The command line. Apart from `serve` and `dev`, it is a client of the admin API.
 
+mod backup;
 pub mod client;
 mod cluster;
 mod exec;
+mod export;
 mod fleet;
 mod import;
 mod job;
@@ -78,6 +80,11 @@ enum Remote {
     Query(query::Arguments),
     /// Run a command once for each tenant, with its DATABASE_URL
     Exec(exec::Arguments),
+    /// Make, verify, restore and schedule backups
+    #[command(subcommand)]
+    Backup(backup::Command),
+    /// Rebuild an empty catalog and its tenants from the backup store
+    Recover(output::Confirmation),
     /// Issue a JWT for a tenant
     #[command(subcommand)]
     Token(token::Command),
@@ -97,8 +104,11 @@ pub fn main() -> ExitCode {
         Command::Dev(_) | Command::Serve { .. } => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),
     };
-    let result =
-        runtime.enable_all().build().map_err(Failure::from).and_then(|runtime| runtime.block_on(run(command, &output)));
+    let result = runtime.enable_all().build().map_err(Failure::from).and_then(|runtime| {
+        let result = runtime.block_on(run(command, &output));
+        runtime.shutdown_timeout(std::time::Duration::from_secs(2));
+        result
+    });
     match result {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => {
@@ -136,6 +146,8 @@ async fn run(command: Command, output: &Output) -> Result<(), Failure> {
                 Remote::Drift(selection) => fleet::drift(selection, client, output).await,
                 Remote::Query(arguments) => query::run(arguments, client, output).await,
                 Remote::Exec(arguments) => exec::run(arguments, client, output).await,
+                Remote::Backup(command) => backup::run(command, client, output).await,
+                Remote::Recover(confirmation) => backup::recover(&confirmation, client, output).await,
                 Remote::Token(command) => token::run(command, client, output).await,
                 Remote::RouterToken(command) => token::run_router(command, client, output).await,
                 Remote::Job(command) => job::run(command, client, output).await,

@@ -45,16 +45,13 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         (_, true) => Format::Csv,
         _ => format,
     };
-    let mut response =
-        client.send(client.post(&["queries"], &FleetQuery { sql, selection, timeout_ms: Some(timeout) })).await?;
+    let mut lines =
+        client.lines(client.post(&["queries"], &FleetQuery { sql, selection, timeout_ms: Some(timeout) })).await?;
     let mut printer =
         Printer { format, columns: Vec::new(), rows: 0, held: Vec::new(), widths: Vec::new(), text: String::new() };
-    let (mut unread, mut tenant, mut failed, mut total) = (Vec::new(), None, 0, None);
-    while let Ok(Some(chunk)) = response.chunk().await {
-        let searched = unread.len();
-        unread.extend_from_slice(&chunk);
-        let whole = chunk.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| searched + end + 1);
-        for line in serde_json::Deserializer::from_slice(&unread[..whole]).into_iter().map_while(Result::ok) {
+    let (mut tenant, mut failed, mut total) = (None, 0, None);
+    while let Some(batch) = lines.next().await {
+        for line in batch {
             let mut fail = |slug: &str, message: &str| {
                 failed += 1;
                 tell("error", format_args!("{slug}: {message}"), None);
@@ -77,7 +74,6 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
                 QueryLine::End { tenants } => total = Some(tenants),
             }
         }
-        unread.drain(..whole);
         if !output.write(std::mem::take(&mut printer.text).as_bytes()) {
             return Ok(());
         }

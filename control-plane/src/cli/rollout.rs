@@ -105,6 +105,9 @@ pub fn summary(rollout: &Rollout) -> String {
         true => format!(
             "Rehearsed version {version} on copies: it works for {tenants}, and fails for {failed}. No tenant was changed."
         ),
+        false if rollout.error.is_some() && rollout.migrated + failed == 0 => {
+            format!("Version {version} reached no tenant.")
+        }
         false => format!("Migrated {tenants} to version {version}; {failed} failed."),
     };
     text += &match rollout.status {

@@ -5,9 +5,10 @@ use serde_json::{Value, json};
 
 use super::{
     client::{Answer, Client},
-    import,
+    export, import,
     output::{Confirmation, Failure, Output, fields, progress, table, time, word},
 };
+use crate::backups::Destination;
 use crate::tenants::{NewTenant, Tenant, TenantChange, TenantFilter, TenantStatus};
 
 #[derive(clap::Subcommand)]
@@ -56,7 +57,7 @@ pub enum Command {
         #[arg(long)]
         purge: bool,
         #[command(flatten)]
-        confirmation: Confirmation,
+        removal: Removal,
     },
     /// Bring back a deleted tenant that is not purged yet
     Undelete { slug: String },
@@ -64,8 +65,23 @@ pub enum Command {
     Purge {
         slug: String,
         #[command(flatten)]
+        removal: Removal,
+    },
+    /// Purge a tenant, and remove all of its backups too
+    Erase {
+        slug: String,
+        #[command(flatten)]
         confirmation: Confirmation,
     },
+    /// Copy a tenant as it is now into a new one, such as for staging
+    Clone {
+        slug: String,
+        new_slug: String,
+        #[command(flatten)]
+        destination: Destination,
+    },
+    /// Write a tenant's data to SQL or CSV files
+    Export(export::Arguments),
     /// Print a postgres:// URL for a tenant
     Url {
         slug: String,
@@ -84,6 +100,15 @@ pub enum Command {
     AddDomain { slug: String, domain: String },
     /// Stop routing a domain to a tenant
     RemoveDomain { slug: String, domain: String },
+}
+
+#[derive(clap::Args)]
+pub struct Removal {
+    /// Purge it without a last backup
+    #[arg(long)]
+    no_backup: bool,
+    #[command(flatten)]
+    confirmation: Confirmation,
 }
 
 pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(), Failure> {
@@ -108,10 +133,20 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
         Command::RemoveDomain { slug, domain } => {
             client.request(Method::DELETE, &["tenants", &slug, "domains", &domain])
         }
-        Command::Delete { slug, purge, confirmation } => {
-            return delete(&slug, purge, &confirmation, client, output).await;
+        Command::Delete { slug, purge, removal } => {
+            return delete(&slug, purge, &removal, client, output).await;
         }
-        Command::Purge { slug, confirmation } => return delete(&slug, true, &confirmation, client, output).await,
+        Command::Purge { slug, removal } => return delete(&slug, true, &removal, client, output).await,
+        Command::Clone { slug, new_slug, destination } => {
+            client.post(&["tenants", &slug, "clone"], &Destination { new_slug: Some(new_slug), ..destination })
+        }
+        Command::Export(arguments) => return export::run(arguments, client, output).await,
+        Command::Erase { slug, confirmation } => {
+            confirmation.ask(&format!("drop all data and all backups of the tenant {slug}"), &slug)?;
+            let erased: Value = client.job_output(act(&slug, "erase")).await?;
+            output.show(&erased, |_| format!("Erased {slug} and its backups."));
+            return Ok(());
+        }
         Command::Import { file, dry_run } => return import::run(&file, dry_run, client, output).await,
         Command::List { filter, limit } => {
             output.show(&client.list(&["tenants"], &filter, limit).await?[..], list);
@@ -134,18 +169,14 @@ pub async fn show_when_done(request: RequestBuilder, client: &Client, output: &O
     Ok(())
 }
 
-async fn delete(
-    slug: &str,
-    purge: bool,
-    confirmation: &Confirmation,
-    client: &Client,
-    output: &Output,
-) -> Result<(), Failure> {
+async fn delete(slug: &str, purge: bool, removal: &Removal, client: &Client, output: &Output) -> Result<(), Failure> {
     let before: Tenant = client.data(client.get(&["tenants", slug])).await?;
     let consequence = if purge { "drop all of its data now" } else { "drop its data after the grace period" };
-    confirmation.ask(&format!("delete the tenant {}, and {consequence}", before.slug), &before.slug)?;
+    removal.confirmation.ask(&format!("delete the tenant {}, and {consequence}", before.slug), &before.slug)?;
     // By id, in case the slug has passed to another tenant while the operator was typing.
-    let request = client.request(Method::DELETE, &["tenants", &before.id.to_string()]).query(&[("purge", purge)]);
+    let request = client
+        .request(Method::DELETE, &["tenants", &before.id.to_string()])
+        .query(&[("purge", purge), ("noBackup", removal.no_backup)]);
     if !purge {
         return show_when_done(request, client, output).await;
     }

@@ -49,7 +49,12 @@ impl TenantList {
         let mut list = Self::default();
         let result = match text::decode_or_windows_1252(bytes) {
             Err(_) => Err((Place::Nowhere, "is not a text file: save it as CSV or JSON".to_owned())),
-            Ok(text) if text.trim_start().starts_with(['[', '{']) => list.read_json(&text),
+            Ok(text) if text.trim_start().starts_with(['[', '{']) => match text::decode(bytes) {
+                Ok(_) => list.read_json(&text),
+                Err(error) => {
+                    Err((Place::Line(error.line), "is neither UTF-8 nor UTF-16: save it as UTF-8".to_owned()))
+                }
+            },
             Ok(text) => list.read_csv(&text),
         };
         list.problems.extend(result.err());

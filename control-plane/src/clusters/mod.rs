@@ -11,7 +11,8 @@ use chrono::{DateTime, Utc};
 pub use remove::REMOVE;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor, types::Json};
-use tenantry_tenant_schema::{Capabilities, Login};
+use tenantry_router::internal::Reservation;
+use tenantry_tenant_schema::{Capabilities, Login, Warrant};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
@@ -129,4 +130,29 @@ pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&s
         ApiError::invalid("no_cluster", format!("there is no cluster{named}{placed}"))
             .help("`tenantry cluster list` shows what there is, and `tenantry cluster add NAME URL` adds one")
     })
+}
+
+/// The cluster of this name if it fits, and otherwise any that does.
+pub async fn prefer(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<Uuid> {
+    match choose(tx, Some(name), region).await {
+        Err(error) if error.is("no_cluster") => choose(tx, None, region).await,
+        chosen => chosen,
+    }
+}
+
+struct Room {
+    _reservation: Reservation,
+}
+
+impl Warrant for Room {
+    fn is_valid(&self) -> bool {
+        true
+    }
+}
+
+/// One connection of a cluster's budget, for a request that only reads and so is no job.
+pub async fn open(app: &App, id: Uuid, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
+    let login = login_for(app, id, 1).await?;
+    let room = Room { _reservation: app.router.reserve(id, 1).await };
+    Ok(tenantry_tenant_schema::Cluster::new(login, session_name.to_owned(), 1, Arc::new(room)))
 }

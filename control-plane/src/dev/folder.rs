@@ -1,4 +1,4 @@
-//! What `dev` keeps on disk: `state.json` and `postgres/` in its data folder, and a note that it is running.
+//! What `dev` keeps on disk: `state.json`, `postgres/` and `backups/` in its data folder, and a note that it is running.
 
 use std::{
     env,

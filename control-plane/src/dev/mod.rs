@@ -9,7 +9,7 @@ use anyhow::Context;
 pub use folder::running;
 use folder::{Folder, State};
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
-use tenantry_ops::{Binaries, LocalPostgres};
+use tenantry_ops::{Binaries, LocalPostgres, StoreUrl};
 use tenantry_tenant_schema::Secret;
 
 use crate::{
@@ -38,11 +38,12 @@ pub struct Arguments {
     settings: Settings,
 }
 
-pub async fn run(Arguments { migrations, data_dir, settings }: Arguments, output: &Output) -> Result<(), Failure> {
+pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, output: &Output) -> Result<(), Failure> {
     server::start_logging(&settings)?;
     let mut stop = std::pin::pin!(server::stop_signal()?);
     let own_files = migrations.as_deref().map(migrate::read).transpose()?;
     let folder = Folder::open(data_dir, migrations.as_deref())?;
+    settings.backup_url.get_or_insert_with(|| StoreUrl::Folder(folder.path.join("backups")));
     // It stops when it is dropped, after everything that uses it.
     let (postgres, mut state) = tokio::task::block_in_place(|| start_postgres(&folder))?;
     let url = |database| {
@@ -54,7 +55,12 @@ pub async fn run(Arguments { migrations, data_dir, settings }: Arguments, output
     };
     let (admin_url, catalog_url) = (url("postgres"), url("tenantry"));
     create_catalog(&admin_url).await?;
-    let secrets = Secrets { catalog_url, master_key: state.master_key.clone(), admin_token: state.admin_token.clone() };
+    let secrets = Secrets {
+        catalog_url,
+        previous_master_key: None,
+        master_key: state.master_key.clone(),
+        admin_token: state.admin_token.clone(),
+    };
     let server = Server::start(secrets, settings).await?;
 
     let serve = async {

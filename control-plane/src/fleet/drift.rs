@@ -19,7 +19,7 @@ use crate::{
     api::{Data, Json, Outcome},
     app::App,
     error::Result,
-    jobs::{self, Job, Kind, Run, Settled, Stop, step},
+    jobs::{self, Job, Kind, Run, Stop, step},
     placements::{self, Migrator, PlacedTenant, Position, StoredPlacement, by_database},
     rollouts,
 };
@@ -64,23 +64,19 @@ pub(super) async fn last_drift(State(app): State<Arc<App>>) -> Result<Data<Vec<D
 pub(super) async fn check_drift(
     State(app): State<Arc<App>>,
     Json(selection): Json<Selection>,
-) -> Result<Outcome<Option<serde_json::Value>>> {
-    if !selection.tenants.is_empty() {
+) -> Result<Outcome<serde_json::Value>> {
+    if !selection.tenants.is_empty() || selection.label.is_some() {
         selection.resolve(app.db()).await?;
     }
-    let job = CHECK_DRIFT.job("on request").with(selection).enqueue(&mut *app.db().acquire().await?).await?;
-    Ok(match jobs::settle(&app, job).await? {
-        Settled::Done(job) => Outcome::Done(StatusCode::OK, job.output),
-        Settled::Pending(job) => Outcome::Pending(job),
-    })
+    jobs::output_of(&app, CHECK_DRIFT.job("on request").with(selection), StatusCode::OK).await
 }
 
 /// Queues a check of every tenant. It starts after a moment, so that several rollouts in a row need only one.
 pub async fn check_drift_soon(tx: &mut PgConnection) -> Result<()> {
-    let delay = "UPDATE jobs SET due_at = now() + interval '3s' WHERE kind = 'check-drift' AND background AND status = 'queued' AND epoch = 0";
-    if sqlx::query(delay).execute(&mut *tx).await?.rows_affected() == 0 {
-        CHECK_DRIFT.job("of the fleet").with(Selection::default()).in_background().enqueue(tx).await?;
-        sqlx::query(delay).execute(tx).await?;
+    let queued = "SELECT FROM jobs WHERE kind = 'check-drift' AND background AND finished_at IS NULL AND epoch = 0";
+    if sqlx::query(queued).fetch_optional(&mut *tx).await?.is_none() {
+        let id = CHECK_DRIFT.job("of the fleet").with(Selection::default()).in_background().enqueue(tx).await?;
+        sqlx::query("UPDATE jobs SET due_at = now() + interval '3s' WHERE id = $1").bind(id).execute(tx).await?;
     }
     Ok(())
 }

@@ -7,8 +7,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use tenantry_migrations::Failure;
-use tenantry_router::internal::Reservation;
-use tenantry_tenant_schema::{Cluster, Warrant, sql::statements};
+
+use tenantry_tenant_schema::{Cluster, sql::statements};
 use tokio::sync::mpsc;
 use tokio_postgres::{SimpleQueryMessage, types::Type};
 use utoipa::ToSchema;
@@ -58,16 +58,6 @@ pub enum QueryLine {
     },
 }
 
-struct Room {
-    _reservation: Reservation,
-}
-
-impl Warrant for Room {
-    fn is_valid(&self) -> bool {
-        true
-    }
-}
-
 /// Run one read-only statement on every tenant, as its owner
 ///
 /// The answer has one JSON object a line: `{"tenant": {slug, columns}}` and then a `{"row": [values]}` for each row, or
@@ -99,11 +89,11 @@ pub(super) async fn query_fleet(
                 return;
             }
             // Connections are taken in the order of reading, or a later tenant could hold the one that an earlier needs.
-            let room = Room { _reservation: app.router.reserve(tenant.stored.cluster_id, 1).await };
+            let cluster = clusters::open(&app, tenant.stored.cluster_id, "tenantry query").await;
             let (app, query) = (app.clone(), query.clone());
             tokio::spawn(async move {
                 let result = tokio::select! {
-                    result = ask(&app, room, &tenant, &query, &lines) => result,
+                    result = ask(&app, cluster, &tenant, &query, &lines) => result,
                     () = lines.closed() => Ok(()),
                 };
                 if let Err(failure) = result {
@@ -124,7 +114,7 @@ pub(super) async fn query_fleet(
 
 async fn ask(
     app: &App,
-    room: Room,
+    cluster: Result<Cluster>,
     tenant: &PlacedTenant,
     query: &FleetQuery,
     lines: &mpsc::Sender<QueryLine>,
@@ -132,8 +122,7 @@ async fn ask(
     let send = async |line| {
         lines.send_timeout(line, READ_TIMEOUT).await.map_err(|_| Failure::new("the answer was not being read"))
     };
-    let login = clusters::login_for(app, tenant.stored.cluster_id, 1).await?;
-    let cluster = Cluster::new(login, "tenantry query".into(), 1, Arc::new(room));
+    let cluster = cluster?;
     let session = Migrator::new(app, &cluster).own_session(&tenant.stored).await?;
     let (enter, timeout) =
         (tenant.stored.placement().enter_sql(), query.timeout_ms.unwrap_or(30_000).min(i32::MAX.cast_unsigned()));

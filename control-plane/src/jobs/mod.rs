@@ -15,9 +15,9 @@ pub use runner::run_jobs;
 use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
 use uuid::Uuid;
-pub use view::{Job, JobStatus, Settled, settle};
+pub use view::{Job, JobStatus, Settled, output_of, settle};
 
-use crate::{clusters, error::Result, fleet, placements, rollouts, tenants};
+use crate::{backups, clusters, error::Result, fleet, placements, rollouts, tenants};
 
 pub type StepFn = for<'a> fn(&'a Run) -> BoxFuture<'a, Result<(), Stop>>;
 
@@ -77,6 +77,13 @@ impl Kind {
 }
 
 static KINDS: &[&Kind] = &[
+    &backups::BACK_UP,
+    &backups::BACK_UP_CATALOG,
+    &backups::ERASE,
+    &backups::RECOVER,
+    &backups::RESTORE,
+    &backups::RETIRE,
+    &backups::VERIFY,
     &clusters::REMOVE,
     &fleet::CHECK_DRIFT,
     &placements::BUILD_SPARE,
@@ -122,6 +129,11 @@ impl NewJob {
 
     /// It starts when the transaction commits.
     pub async fn enqueue(self, tx: &mut PgConnection) -> Result<Uuid> {
+        // A delayed job ahead of it tries again now, so that nobody is told of an outage that is over.
+        let hurry = "UPDATE jobs SET due_at = now(), attempts = 0 WHERE subject = $1 AND finished_at IS NULL AND status = 'queued' AND attempts > 0";
+        if self.subject.is_some() {
+            sqlx::query(hurry).bind(self.subject).execute(&mut *tx).await?;
+        }
         sqlx::query("INSERT INTO jobs (id, kind, label, subject, input, background, cancellable) VALUES ($1, $2, $3, $4, $5, $6, $7)")
             .bind(self.id)
             .bind(self.kind.name)

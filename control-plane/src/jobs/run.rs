@@ -30,6 +30,24 @@ pub enum Stop {
 }
 
 impl Stop {
+    /// Sets apart a failure that trying again would not cure.
+    pub fn tolerate_failure<T>(result: Result<T, Self>) -> Result<Result<T, String>, Self> {
+        match result {
+            Err(Self::Failed(cause)) => Ok(Err(cause)),
+            result => result.map(Ok),
+        }
+    }
+
+    /// For a request that does a little of a job's work itself.
+    pub fn into_refusal(self) -> ApiError {
+        match self {
+            Self::Failed(cause) | Self::Trouble(cause) | Self::Interrupted(cause) => {
+                ApiError::conflict("failed", cause)
+            }
+            other => ApiError::internal(format!("{other:?}")),
+        }
+    }
+
     fn of(transient: bool, error: impl ToString) -> Self {
         if transient { Self::Trouble(error.to_string()) } else { Self::Failed(error.to_string()) }
     }

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::{
     sync::Semaphore,
     task::JoinSet,
-    time::{Instant, sleep, timeout_at},
+    time::{Instant, sleep},
 };
 use tracing::Instrument;
 use uuid::Uuid;
@@ -19,7 +19,7 @@ use super::{
 use crate::{app::App, error::Result};
 
 const MAX_FOREGROUND: usize = 32;
-const MAX_BACKGROUND: usize = 2;
+const MAX_BACKGROUND: usize = 3;
 /// Nothing announces that a lease has run out or that a delay is over.
 const POLL: Duration = Duration::from_millis(250);
 
@@ -42,11 +42,13 @@ struct Claim {
 pub async fn run_jobs(app: Arc<App>) {
     let room = [MAX_FOREGROUND, MAX_BACKGROUND].map(|size| Arc::new(Semaphore::new(size)));
     let (mut running, mut announcements) = (JoinSet::new(), app.notifications.jobs.subscribe());
+    // The jobs that this process is working on. If it is late renewing one, that is no reason to start it again.
+    let held = Arc::new(Mutex::new(Vec::new()));
     while !app.stopping.is_cancelled() {
         let lease_end = Instant::now() + app.settings.lease;
         let has_room = room.each_ref().map(|room| room.available_permits() > 0);
-        let claimed = tokio::select! {
-            claimed = claim(&app, has_room) => claimed,
+        let own = held.lock().clone();
+        let claimed = tokio::select! { claimed = claim(&app, has_room, own) => claimed,
             () = app.stopping.cancelled() => break,
         };
         match claimed {
@@ -55,8 +57,14 @@ pub async fn run_jobs(app: Arc<App>) {
                 let tenant_id = claim.subject.filter(|_| claim.kind.ends_with("tenant")).map(tracing::field::display);
                 let span =
                     tracing::info_span!("job", job_id = %claim.id, kind = claim.kind, about = claim.label, tenant_id);
+                let (id, held) = (claim.id, held.clone());
+                held.lock().push(id);
                 let job = hold(app.clone(), claim, lease_end).instrument(span);
-                running.spawn(async move { drop((job.await, permit)) });
+                running.spawn(async move {
+                    job.await;
+                    held.lock().retain(|other| *other != id);
+                    drop(permit);
+                });
                 continue;
             }
             Ok(None) => {}
@@ -71,12 +79,12 @@ pub async fn run_jobs(app: Arc<App>) {
     running.join_all().await;
 }
 
-async fn claim(app: &App, [foreground, background]: [bool; 2]) -> Result<Option<Claim>> {
+async fn claim(app: &App, [foreground, background]: [bool; 2], own: Vec<Uuid>) -> Result<Option<Claim>> {
     // After the catalog's own restart every lease looks expired, so their holders get time to renew them.
     let sql = "UPDATE jobs SET status = 'running', epoch = epoch + 1, due_at = now() + $1
                WHERE id = (
                    SELECT id FROM jobs j
-                   WHERE finished_at IS NULL AND status <> 'paused' AND due_at <= now() AND kind = ANY($2)
+                   WHERE finished_at IS NULL AND status <> 'paused' AND due_at <= now() AND kind = ANY($2) AND id <> ALL($5)
                      AND CASE WHEN background THEN $4 ELSE $3 END
                      AND (status = 'queued' OR pg_postmaster_start_time() < now() - $1)
                      AND (status = 'running' OR NOT EXISTS (
@@ -90,6 +98,7 @@ async fn claim(app: &App, [foreground, background]: [bool; 2]) -> Result<Option<
         .bind(kinds)
         .bind(foreground)
         .bind(background)
+        .bind(own)
         .fetch_optional(app.db())
         .await?)
 }
@@ -124,14 +133,15 @@ async fn renew(app: Arc<App>, id: Uuid, epoch: i32, lease: Arc<Lease>, may_cance
     let sql = "UPDATE jobs SET due_at = now() + $3 WHERE id = $1 AND epoch = $2 AND status = 'running' RETURNING cancel_requested";
     loop {
         sleep((app.settings.lease / 5).min(Duration::from_millis(500))).await;
-        let (asked_at, lease_end) = (Instant::now(), *lease.0.lock());
+        let asked_at = Instant::now();
         let renewed =
             sqlx::query_scalar(sql).bind(id).bind(epoch).bind(app.settings.lease).fetch_optional(&app.catalog.urgent);
-        match timeout_at(lease_end, renewed).await {
-            Ok(Ok(Some(true))) if may_cancel => return Stop::Cancelled,
-            Ok(Ok(Some(_))) => *lease.0.lock() = asked_at + app.settings.lease,
-            Ok(Err(_)) if Instant::now() < lease_end => {}
-            _ => return Stop::Interrupted("the lease was lost".into()),
+        match renewed.await {
+            Ok(Some(true)) if may_cancel => return Stop::Cancelled,
+            Ok(Some(_)) => *lease.0.lock() = asked_at + app.settings.lease,
+            Ok(None) => return Stop::Interrupted("the lease was lost".into()),
+            // A lapsed lease opens no connection, and a successor ends those that are open. So the work can go on.
+            Err(_) => {}
         }
     }
 }

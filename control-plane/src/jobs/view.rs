@@ -9,8 +9,9 @@ use tokio::time::{Instant, timeout};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{Kind, steps::MAX_ATTEMPTS};
+use super::{Kind, NewJob, steps::MAX_ATTEMPTS};
 use crate::{
+    api::Outcome,
     app::App,
     error::{ApiError, Result},
 };
@@ -141,4 +142,19 @@ pub async fn settle(app: &App, id: Uuid) -> Result<Settled> {
         None if job.status == JobStatus::Succeeded => Ok(Settled::Done(job.into())),
         None => Ok(Settled::Pending(job.into())),
     }
+}
+
+impl Settled {
+    pub fn into_output(self, status: StatusCode) -> Outcome<serde_json::Value> {
+        match self {
+            Self::Done(job) => Outcome::Done(status, job.output.unwrap_or_default()),
+            Self::Pending(job) => Outcome::Pending(job),
+        }
+    }
+}
+
+/// Starts a job, and answers with its output.
+pub async fn output_of(app: &App, job: NewJob, status: StatusCode) -> Result<Outcome<serde_json::Value>> {
+    let id = job.enqueue(&mut *app.db().acquire().await?).await?;
+    Ok(settle(app, id).await?.into_output(status))
 }

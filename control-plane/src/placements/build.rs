@@ -2,10 +2,11 @@
 
 use tenantry_tenant_schema::Host;
 
-use super::{Position, StoredPlacement, catch_up, host_password};
+use super::{Order, Position, StoredPlacement, catch_up, host_password};
 use crate::jobs::{Run, Stop};
 
-async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
+/// The one placement that the job is building.
+pub async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
     let placement = StoredPlacement::of_job(run.app.db(), run.id).await?.pop();
     placement.ok_or_else(|| Stop::Failed("its cluster has been removed".into()))
 }
@@ -30,10 +31,15 @@ pub async fn run_migrations(run: &Run) -> Result<(), Stop> {
     Ok(tx.commit().await?)
 }
 
-/// Host, roles and storage in one go, for a job that has several placements.
-pub async fn build(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
-    host_of(run, stored).await?;
-    storage_of(run, stored).await
+/// Reserves and creates storage in one go. No migration is run. It belongs to the job until that puts it to use.
+pub async fn build_for_job(run: &Run, order: Order<'_>) -> Result<StoredPlacement, Stop> {
+    let mut tx = run.tx().await?;
+    let id = order.reserve(&run.app, &mut tx, run.id).await?;
+    let stored = StoredPlacement::get(&mut *tx, id).await?;
+    tx.commit().await?;
+    host_of(run, &stored).await?;
+    storage_of(run, &stored).await?;
+    Ok(stored)
 }
 
 async fn host_of(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {

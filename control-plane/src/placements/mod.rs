@@ -7,7 +7,7 @@ mod position;
 mod reserve;
 mod stock;
 
-pub use build::{build, create_host, create_storage, run_migrations};
+pub use build::{build_for_job, create_host, create_storage, reserved, run_migrations};
 pub use drop::{clean_up, drop_one};
 pub use migrate::{Migrator, catch_up};
 pub use position::Position;

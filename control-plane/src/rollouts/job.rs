@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{Context, trial, wave};
 use crate::{
+    backups::{self, Reason},
     fleet,
     jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, PlacedTenant, Position, select_placements},
@@ -15,6 +16,7 @@ pub static ROLL_OUT: Kind = Kind {
         "rollout",
         &[
             step!("trial", trial::run, undo: placements::clean_up),
+            step!("back-up", back_up, undo: backups::discard_unfinished),
             step!("canaries", canaries, undo: look_again),
             step!("promote", promote),
             step!("waves", waves),
@@ -22,6 +24,28 @@ pub static ROLL_OUT: Kind = Kind {
         ],
     )
 };
+
+async fn back_up(run: &Run) -> Result<(), Stop> {
+    let context = Context::load(run).await?;
+    if !context.options.backup {
+        return Ok(());
+    }
+    backups::discard_unfinished(run).await?;
+    let queue = parking_lot::Mutex::new(context.remaining(None).await?.into_iter());
+    let next = || queue.lock().next();
+    let work = async || {
+        while let Some(tenant) = next() {
+            let made = Stop::tolerate_failure(
+                backups::back_up(run, tenant.tenant_id, &tenant.stored, Reason::BeforeRollout).await,
+            )?;
+            made.map_err(|cause| {
+                Stop::Failed(format!("{} could not be backed up, so no tenant was migrated: {cause}", tenant.slug))
+            })?;
+        }
+        Ok(())
+    };
+    futures_util::future::try_join_all((0..run.app.settings.backups_per_cluster).map(|_| work())).await.map(drop)
+}
 
 async fn canaries(run: &Run) -> Result<(), Stop> {
     let context = Context::load(run).await?;

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 pub use submit::{Mode, Plan, Submission, Submitted};
 use tenantry_migrations::Failure;
+use tenantry_tenant_schema::Cluster;
 pub use trial::{empty_tenant, store_shape};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -24,7 +25,7 @@ use crate::{
     api::Routes,
     error::{ApiError, Result},
     jobs::{Run, Stop},
-    placements::{PlacedTenant, select_placements},
+    placements::{Migrator, PlacedTenant, select_placements},
     releases::StoredRelease,
     settings::milliseconds,
 };
@@ -43,6 +44,9 @@ pub fn routes() -> Routes {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct RolloutOptions {
+    /// Back up every tenant that is to be migrated first, and go on only if that succeeds
+    #[arg(long)]
+    pub backup: bool,
     /// Migrate the tenants with this label first, and go on only if all of them succeed
     #[arg(long, value_name = "LABEL")]
     pub canary: Option<String>,
@@ -108,6 +112,12 @@ impl<'a> Context<'a> {
             .fetch_one(run.app.db())
             .await?;
         Ok(Self { run, release: run.release(release_id).await?, options: run.input()? })
+    }
+
+    fn migrator<'c>(&'c self, cluster: &'c Cluster) -> Migrator<'c> {
+        let (app, options) = (&self.run.app, &self.options);
+        let lock_timeout = options.lock_timeout_ms.unwrap_or(app.settings.lock_timeout);
+        Migrator::new(app, cluster).waiting(lock_timeout, options.lock_retry_ms.unwrap_or(app.settings.lock_retry))
     }
 
     /// The tenants that lack the release and have not been tried, by slug.

@@ -82,16 +82,13 @@ async fn rehearse_one(context: &Context<'_>, tenant: &PlacedTenant) -> Result<()
         limits: source.limits(),
         copy_of: Some(source.schema_name.clone()),
     };
-    let mut tx = run.tx().await?;
-    let id = order.reserve(&run.app, &mut tx, run.id).await?;
-    let mut copy = StoredPlacement::get(&mut *tx, id).await?;
-    tx.commit().await?;
+    let mut copy = placements::build_for_job(run, order).await?;
     copy.position = source.position.clone();
 
     let (result, took) = match fill(run, source, &copy).await {
         Ok(()) => {
             let (cluster, started) = (run.cluster(copy.cluster_id).await?, Instant::now());
-            (Migrator::new(&run.app, &cluster).migrate(&copy, release).await, started.elapsed())
+            (context.migrator(&cluster).migrate(&copy, release).await, started.elapsed())
         }
         Err(Stop::Failed(cause) | Stop::Trouble(cause)) => {
             (Err(Failure::new(format!("it could not be copied: {cause}"))), Default::default())
@@ -105,7 +102,6 @@ async fn rehearse_one(context: &Context<'_>, tenant: &PlacedTenant) -> Result<()
 }
 
 async fn fill(run: &Run, source: &StoredPlacement, copy: &StoredPlacement) -> Result<(), Stop> {
-    placements::build(run, copy).await?;
     let (cluster, from, to) = (run.cluster_with(source.cluster_id, 2).await?, source.placement(), copy.placement());
     let source = Source::open(&cluster, &from).await?;
     cluster
@@ -113,7 +109,7 @@ async fn fill(run: &Run, source: &StoredPlacement, copy: &StoredPlacement) -> Re
         .await
         .map_err(|(_, error)| error)?;
     let session = Migrator::new(&run.app, &cluster).own_session(copy).await?;
-    Ok(load(&session, &to, &source.origin, source.dump().await?).await?)
+    Ok(load(&session, &to, &source.origin, source.dump(None).await?).await?)
 }
 
 #[cfg(test)]

@@ -117,6 +117,9 @@ pub(super) async fn submit_folder(
 async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
     let Submission { files, mode, allow_late, amend, options } = submission;
     options.validate()?;
+    if options.backup {
+        app.stores.require()?;
+    }
     let fleet = Fleet::read(&mut *app.db().acquire().await?, mode).await?;
     let (current_id, last_rollout) = (fleet.current_id, fleet.last_rollout);
     let planning = tokio::task::spawn_blocking(move || fleet.plan(files, &PlanOptions { allow_late, amend }, mode));

@@ -78,7 +78,6 @@ async fn take_template(run: &Run, cluster: Uuid, release: &StoredRelease) -> Res
 
 /// A database with no migrations run and no application login. It belongs to the job.
 pub async fn empty_tenant(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
-    let mut tx = run.tx().await?;
     let order = Order {
         purpose: Purpose::Scratch,
         cluster,
@@ -87,11 +86,7 @@ pub async fn empty_tenant(run: &Run, cluster: Uuid, release: &StoredRelease) -> 
         limits: None,
         copy_of: None,
     };
-    let id = order.reserve(&run.app, &mut tx, run.id).await?;
-    let stored = StoredPlacement::get(&mut *tx, id).await?;
-    tx.commit().await?;
-    placements::build(run, &stored).await?;
-    Ok(stored)
+    placements::build_for_job(run, order).await
 }
 
 /// Keeps what an empty tenant looks like after `path`, to compare real ones with.

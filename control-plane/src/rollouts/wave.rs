@@ -15,7 +15,7 @@ use uuid::Uuid;
 use super::{Attempt, Context};
 use crate::{
     jobs::Stop,
-    placements::{Migrator, PlacedTenant, Position, select_placements},
+    placements::{PlacedTenant, Position, select_placements},
 };
 
 /// The most tenants between two writes to the catalog.
@@ -122,7 +122,7 @@ impl Pass<'_> {
     }
 
     async fn migrate_batch(&self, cluster_id: Uuid, ids: &[Uuid]) -> Result<(), Stop> {
-        let Context { run, release, options } = self.context;
+        let Context { run, release, .. } = self.context;
         let down = || self.down.lock().get(&cluster_id).cloned();
         let cluster = match down() {
             Some(failure) => Err(failure),
@@ -134,13 +134,7 @@ impl Pass<'_> {
             },
         };
         let tenants = self.announce(cluster_id, ids).await?;
-        let settings = &run.app.settings;
-        let (lock_timeout, lock_retry) = (
-            options.lock_timeout_ms.unwrap_or(settings.lock_timeout),
-            options.lock_retry_ms.unwrap_or(settings.lock_retry),
-        );
-        let mut migrator =
-            cluster.as_ref().map(|cluster| Migrator::new(&run.app, cluster).waiting(lock_timeout, lock_retry));
+        let mut migrator = cluster.as_ref().map(|cluster| self.context.migrator(cluster));
 
         let (started, mut attempts) = (Instant::now(), Vec::new());
         for tenant in &tenants {

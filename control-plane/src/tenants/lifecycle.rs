@@ -55,6 +55,9 @@ pub(super) struct Deletion {
     /// Drop its storage and free its slug now, instead of after the grace period.
     #[serde(default)]
     purge: bool,
+    /// Purge it without the last backup that is otherwise taken when there is a store.
+    #[serde(default, rename = "noBackup")]
+    no_backup: bool,
 }
 
 /// Delete a tenant
@@ -65,6 +68,10 @@ pub(super) async fn delete_tenant(
     Path(tenant): Path<String>,
     Query(deletion): Query<Deletion>,
 ) -> Result<Outcome<Tenant>> {
+    if deletion.no_backup && !deletion.purge {
+        return Err(ApiError::invalid("bad_options", "only a purge takes a backup, so only a purge can go without")
+            .help("add --purge"));
+    }
     let mut tx = app.db().begin().await?;
     let tenant = Tenant::lock(&mut tx, &tenant).await?;
     match tenant.status {
@@ -73,7 +80,7 @@ pub(super) async fn delete_tenant(
         _ => tenant.require_ready()?,
     }
     if deletion.purge {
-        return purge::now(&app, tx, tenant).await;
+        return purge::now(&app, tx, tenant, !deletion.no_backup).await;
     }
     let delete = "UPDATE tenants SET state = 'deleted', purge_at = coalesce(purge_at, now() + $2) WHERE id = $1";
     sqlx::query(delete).bind(tenant.id).bind(app.settings.delete_grace).execute(&mut *tx).await?;

@@ -16,7 +16,7 @@ pub use import::Checked;
 pub use lifecycle::{DELETE, RESUME, SUSPEND, UNDELETE};
 pub use list::TenantFilter;
 pub use logins::{ROTATE_PASSWORDS, SET_LIMITS};
-pub use purge::{PURGE, purge_expired};
+pub use purge::{PURGE, purge_expired, start_purge};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor, PgTransaction};
 use tenantry_migrations::Cause;
@@ -152,7 +152,7 @@ impl Tenant {
         Self::after(app, self.id, job, StatusCode::OK).await
     }
 
-    async fn after(app: &App, id: Uuid, job: Uuid, status: StatusCode) -> Result<Outcome<Self>> {
+    pub async fn after(app: &App, id: Uuid, job: Uuid, status: StatusCode) -> Result<Outcome<Self>> {
         Ok(match jobs::settle(app, job).await? {
             Settled::Done(_) => Outcome::Done(status, Self::find(app.db(), &id.to_string()).await?),
             Settled::Pending(job) => Outcome::Pending(job),

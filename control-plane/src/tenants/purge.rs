@@ -4,26 +4,55 @@ use axum::http::StatusCode;
 use sqlx::{PgConnection, PgTransaction};
 use uuid::Uuid;
 
-use super::{Tenant, TenantStatus};
+use super::{DELETE, Tenant, TenantStatus};
 use crate::{
     api::Outcome,
     app::App,
+    backups::{self, Reason},
     error::Result,
     jobs::{self, Kind, Run, Settled, Stop, step},
-    placements,
+    placements::{self, StoredPlacement},
 };
 
-pub static PURGE: Kind = Kind::obligation(
-    "purge-tenant",
-    &[step!("take-storage", take_storage), step!("drop-storage", placements::clean_up), step!("forget", forget)],
-);
+pub static PURGE: Kind = Kind {
+    // Without its last backup the tenant stays, deleted, and is tried again.
+    on_giving_up: Some(
+        "UPDATE tenants SET state = 'deleted', purge_at = now() + interval '1 hour'
+         WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'purging' AND NOT EXISTS (
+             SELECT FROM jobs WHERE subject = tenants.id AND kind = 'purge-tenant' AND finished_at IS NULL AND id <> $1)",
+    ),
 
-pub(super) async fn now(app: &App, mut tx: PgTransaction<'_>, tenant: Tenant) -> Result<Outcome<Tenant>> {
+    ..Kind::attempt(
+        "purge-tenant",
+        &[
+            step!("back-up", back_up, undo: backups::discard_unfinished),
+            step!("take-storage", take_storage),
+            step!("drop-storage", placements::clean_up),
+            step!("forget", forget),
+            step!("tell-store", backups::mark_purged),
+        ],
+    )
+};
+
+pub async fn start_purge(tx: &mut PgConnection, id: Uuid, slug: &str, back_up: bool) -> Result<Uuid> {
     sqlx::query("UPDATE tenants SET state = 'purging', purge_at = now() WHERE id = $1")
-        .bind(tenant.id)
+        .bind(id)
         .execute(&mut *tx)
         .await?;
-    let job = tenant.job(&PURGE).enqueue(&mut tx).await?;
+    // The last backup must have the last write.
+    if back_up {
+        DELETE.job(slug).on(id).enqueue(tx).await?;
+    }
+    PURGE.job(slug).on(id).with(back_up).enqueue(tx).await
+}
+
+pub(super) async fn now(
+    app: &App,
+    mut tx: PgTransaction<'_>,
+    tenant: Tenant,
+    back_up: bool,
+) -> Result<Outcome<Tenant>> {
+    let job = start_purge(&mut tx, tenant.id, &tenant.slug, back_up && app.stores.are_set()).await?;
     tx.commit().await?;
     Ok(match jobs::settle(app, job).await? {
         Settled::Done(_) => {
@@ -40,15 +69,43 @@ pub async fn purge_expired(tx: &mut PgConnection) -> Result<()> {
                RETURNING id, slug";
     let expired: Vec<(Uuid, String)> = sqlx::query_as(sql).fetch_all(&mut *tx).await?;
     for (id, slug) in expired {
-        PURGE.job(slug).on(id).in_background().enqueue(tx).await?;
+        PURGE.job(slug).on(id).with(true).in_background().enqueue(tx).await?;
     }
     Ok(())
+}
+
+async fn back_up(run: &Run) -> Result<(), Stop> {
+    // The request has done this already, unless the job is being retried after giving up.
+    let resume = "UPDATE tenants SET state = 'purging' WHERE id = $1 AND state = 'deleted' AND purge_at IS NOT NULL";
+    run.write(sqlx::query(resume).bind(run.subject)).await?;
+    if sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'")
+        .bind(run.subject)
+        .fetch_optional(run.app.db())
+        .await?
+        .is_some()
+    {
+        return Err(Stop::Failed("the tenant has been undeleted".into()));
+    }
+    let wanted = run.input::<bool>()? && run.app.stores.are_set();
+    let Some(stored) = StoredPlacement::of_tenant(run.app.db(), run.subject).await?.filter(|_| wanted) else {
+        return Ok(());
+    };
+    backups::discard_unfinished(run).await?;
+    let made = Stop::tolerate_failure(backups::back_up(run, run.subject, &stored, Reason::BeforePurge).await)?;
+    made.map(drop).map_err(|cause| {
+        Stop::Failed(format!(
+            "its last backup failed, so it is only deleted (--no-backup purges it all the same): {cause}"
+        ))
+    })
 }
 
 async fn take_storage(run: &Run) -> Result<(), Stop> {
     let sql = "UPDATE placements SET purpose = 'scratch', job_id = $2
                WHERE id = (SELECT placement_id FROM tenants WHERE id = $1 AND state = 'purging')";
-    run.write(sqlx::query(sql).bind(run.subject).bind(run.id)).await
+    let mut tx = run.tx().await?;
+    sqlx::query(sql).bind(run.subject).bind(run.id).execute(&mut *tx).await?;
+    run.point_of_no_return(&mut tx).await?;
+    Ok(tx.commit().await?)
 }
 
 async fn forget(run: &Run) -> Result<(), Stop> {

@@ -43,24 +43,53 @@ impl<'a> FileRun<'a> {
 
     /// Commits `steps` and `then` together or not at all.
     pub(super) async fn transaction(self, steps: &'a [Step], then: &str) -> Result<(), Failure> {
+        let is_held_by_policy = |error: &tokio_postgres::Error| {
+            error.as_db_error().and_then(|error| error.routine()) == Some("check_enable_rls")
+        };
+        let result = match self.attempt(steps, then, None).await {
+            // Lifting the policies locks their tables, so it is done only for a file that turns out to need it.
+            Err((_, error)) if is_held_by_policy(&error) => {
+                self.attempt(steps, then, Some(&self.tenant.placement.lift_row_security_sql())).await
+            }
+            result => result,
+        };
+        result.map_err(|(step, error)| self.locate(step, error))
+    }
+
+    /// `lift` goes around each step that reads or writes rows.
+    async fn attempt(
+        self,
+        steps: &'a [Step],
+        then: &str,
+        lift: Option<&[String; 2]>,
+    ) -> Result<(), (Option<&'a Step>, tokio_postgres::Error)> {
         let client = self.tenant.client;
         let mut pipeline = Pipeline::new(client);
         let sent = async {
             pipeline.send("BEGIN", None).await?;
             for step in steps {
+                let lift = lift.filter(|_| step.touches_rows);
+                if let Some([before, _]) = lift {
+                    pipeline.send(before, None).await?;
+                }
                 if let Sql::Written(_, Some(rows)) = &step.sql {
                     pipeline.flush().await?;
                     self.copy(step, &self.migration.sql[rows.clone()]).await.map_err(|error| (Some(step), error))?;
                 } else {
                     pipeline.send(&self.sql(step), Some(step)).await?;
                 }
+                if let Some([_, after]) = lift {
+                    pipeline.send(after, None).await?;
+                }
             }
             pipeline.send(&format!("{then} COMMIT"), None).await?;
             pipeline.flush().await
         };
-        let Err((step, error)) = sent.await else { return Ok(()) };
-        let _ = client.batch_execute("ROLLBACK").await;
-        Err(self.locate(step, error))
+        let result = sent.await;
+        if result.is_err() {
+            let _ = client.batch_execute("ROLLBACK").await;
+        }
+        result
     }
 
     async fn copy(self, step: &'a Step, rows: &str) -> Result<(), tokio_postgres::Error> {

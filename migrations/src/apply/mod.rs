@@ -117,9 +117,14 @@ struct Tenant<'a> {
 }
 
 impl Tenant<'_> {
-    /// Puts back the settings that every file starts with.
+    /// Puts back the settings that every file starts with. With `row_security` off, a backfill cannot miss rows in
+    /// silence.
     fn home_sql(self) -> String {
-        format!("{} SET lock_timeout = {};", self.placement.enter_sql(), self.options.lock_timeout.as_millis())
+        format!(
+            "{} SET row_security = off; SET lock_timeout = {};",
+            self.placement.enter_sql(),
+            self.options.lock_timeout.as_millis()
+        )
     }
 
     /// One of our tables, qualified, because a file may have changed `search_path`.

@@ -14,6 +14,15 @@ use tenantry_tenant_schema::{
 
 use crate::{Finding, Layout, text::newlines};
 
+/// What a commit does to deferred constraints.
+const FIRE_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE;
+    DO $$ DECLARE name text; BEGIN
+        FOR name IN SELECT DISTINCT format('%s.%I', connamespace::regnamespace, conname) FROM pg_catalog.pg_constraint
+                    WHERE condeferred AND has_schema_privilege(connamespace, 'CREATE') LOOP
+            EXECUTE format('SET CONSTRAINTS %s DEFERRED', name);
+        END LOOP;
+    END $$";
+
 /// An extension, and where a file asks for it.
 #[derive(Clone, Debug)]
 pub struct WantedExtension {
@@ -52,6 +61,7 @@ pub(crate) struct Step {
     pub after_commit: bool,
     /// It changes only the session, so a resumed file runs it again.
     pub is_setting: bool,
+    pub touches_rows: bool,
 }
 
 #[derive(Debug, Default)]
@@ -114,26 +124,38 @@ impl Script {
             let alone = rules::alone(&statement, no_transaction && !in_block);
             // A new enum label cannot be used in the transaction that adds it.
             let after_commit =
-                commit_due || alone.is_some() || new_labels.iter().any(|label| statement.sql().contains(label));
+                commit_due || alone.is_some() || new_labels.iter().any(|label| uses_label(&statement, label));
             let added = |sql: &str| Step {
                 sql: Sql::Rewritten(sql.into()),
                 line,
                 alone: None,
                 after_commit: false,
                 is_setting: false,
+                touches_rows: false,
             };
             if after_commit {
                 new_labels.clear();
             } else if saw_commit {
                 // The file's own COMMIT is gone, but what follows may count on deferred triggers having fired.
-                script.steps.push(added("SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED"));
+                script.steps.push(added(FIRE_DEFERRED));
             }
             script.steps.extend(stand_in.needed_by(&statement).map(|sql| added(&sql)));
             new_labels.extend(new_enum_label(&statement));
             (commit_due, saw_commit) = (alone.is_some() || (no_transaction && !in_block), false);
             let is_setting = statement.starts_with("set|reset") && !statement.has_at(1, "local|constraints");
             let after_commit = after_commit && !script.steps.is_empty();
-            script.steps.push(Step { sql, line, alone, after_commit, is_setting });
+            let shadowed = alone.is_none() && stand_ins::looks_up_types(&statement);
+            let touches_rows = rules::touches_rows(&statement);
+            script.steps.extend(shadowed.then(|| Step { after_commit, ..added(stand_ins::HIDE_NEIGHBOURS_TYPES) }));
+            script.steps.push(Step {
+                sql,
+                line,
+                alone,
+                after_commit: after_commit && !shadowed,
+                is_setting,
+                touches_rows,
+            });
+            script.steps.extend(shadowed.then(|| added(stand_ins::SHOW_ALL_TYPES)));
         }
         Ok(script)
     }
@@ -142,6 +164,14 @@ impl Script {
     pub(crate) fn is_atomic(&self) -> bool {
         self.steps.iter().all(|step| step.alone.is_none() && !step.after_commit)
     }
+}
+
+/// As a value, in an array or inside code.
+fn uses_label(statement: &Statement<'_>, label: &str) -> bool {
+    let mut strings = statement.positions().filter_map(|at| statement.string(at));
+    strings.any(|text| {
+        text == label || text.contains(&format!("'{label}'")) || (text.starts_with(['{', '(']) && text.contains(label))
+    })
 }
 
 fn new_enum_label(statement: &Statement<'_>) -> Option<String> {

@@ -8,7 +8,7 @@ use tenantry_tenant_schema::{
     sql::{Kind, Statement, statements},
 };
 
-use super::{Place, Script, WantedExtension};
+use super::{Place, Script, WantedExtension, rules};
 use crate::text::newlines;
 
 /// Code inside strings inside code is read this deep.
@@ -40,19 +40,33 @@ fn is_volatile(word: &str) -> bool {
         || ["random", "gen_random", "gen_salt", "uuid_generate", "pgp_"].iter().any(|start| word.starts_with(start))
 }
 
+fn looks_across_schemas(code: &str) -> bool {
+    let has_any = |words: &[&str]| words.iter().any(|word| code.contains(word));
+    has_any(&[
+        "pg_constraint",
+        "pg_class",
+        "pg_indexes",
+        "pg_trigger",
+        "pg_proc",
+        "pg_tables",
+        "pg_policies",
+        "pg_enum",
+    ]) && !has_any(&["regclass", "regtype", "namespace", "schema"])
+}
+
 impl Script {
     pub(super) fn inspect(&mut self, statement: &Statement<'_>, place: Place<'_>) {
         let defines_code =
             statement.starts_with("create") && statement.has_at(statement.skip(1, "or replace"), "function|procedure");
         let runs_code = statement.starts_with("do|call");
         self.has_code |= defines_code || runs_code;
-        self.may_write_rows |= runs_code
-            || statement.starts_with("insert|update|merge|copy|select|with|refresh")
-            || statement.starts_with("create materialized")
-            || (statement.starts_with("create")
-                && !defines_code
-                && statement.find("table").is_some()
-                && statement.find("select|values").is_some());
+        self.may_write_rows |= rules::touches_rows(statement);
+        if statement.starts_with("do") && looks_across_schemas(&statement.sql().to_ascii_lowercase()) {
+            let warning = place.finding(
+                "looks in the catalog without naming a schema, so a schema tenant may find a neighbour's object",
+            );
+            self.warnings.push(warning.help("compare with current_schema(), or with 'table_name'::regclass"));
+        }
         self.scan(statement, place, u32::from(defines_code || statement.starts_with("do")) * MAX_NESTING, false);
     }
 

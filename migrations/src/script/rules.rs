@@ -1,7 +1,7 @@
 //! What becomes of each kind of statement. Most run as written.
 
 use tenantry_tenant_schema::{
-    EXTENSIONS_SCHEMA, Ident,
+    EXTENSIONS_SCHEMA, HISTORY_TABLE, Ident,
     sql::{Statement, statements},
 };
 
@@ -61,6 +61,10 @@ pub(super) fn decide(statement: &Statement<'_>) -> Rule {
         && !statement.has_at(end - 4, ",|rename|column|constraint|attribute")
     {
         ROLES
+    } else if starts("alter table") && end > 4 && statement.has_at(end - 4, ", owner to") {
+        Rule::Rewrite(statement.sql()[..statement.offset(end - 4) - statement.offset(0)].to_owned(), None)
+    } else if (starts("create|alter table") || starts("copy")) && (1..7).any(|at| statement.has_at(at, HISTORY_TABLE)) {
+        Rule::LeaveOut(Some("each tenant gets a history table of its own"))
     } else if starts("create extension")
         || starts("comment on extension|database")
         || starts("comment on schema public|\"public\"")
@@ -167,4 +171,10 @@ pub(super) fn alone(statement: &Statement<'_>, marked: bool) -> Option<Alone> {
     } else {
         None
     }
+}
+
+pub(super) fn touches_rows(statement: &Statement<'_>) -> bool {
+    let creates_table = statement.starts_with("create") && (1..4).any(|at| statement.has_at(at, "table|materialized"));
+    statement.starts_with("insert|update|delete|merge|copy|select|with|refresh|do|call")
+        || (creates_table && statement.find("select|values").is_some())
 }

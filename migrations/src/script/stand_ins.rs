@@ -1,4 +1,5 @@
-//! Some migrations read or alter their own tool's history table. They get an empty one to work on.
+//! Stand-ins for what a migration expects to find: an empty history table of its own tool, and a `pg_type` with no
+//! other tenant's types in it.
 
 use tenantry_tenant_schema::sql::Statement;
 
@@ -58,4 +59,14 @@ impl Watcher {
         let (table, columns) = self.0.swap_remove(self.0.iter().position(|(table, _)| mentions(table))?);
         (!statement.starts_with("create table")).then(|| format!("CREATE TABLE IF NOT EXISTS {table} ({columns})"))
     }
+}
+
+/// A temporary view is found before the catalog of the same name.
+pub(super) const HIDE_NEIGHBOURS_TYPES: &str = "CREATE TEMPORARY VIEW pg_type AS SELECT * FROM pg_catalog.pg_type WHERE has_schema_privilege(typnamespace, 'USAGE')";
+pub(super) const SHOW_ALL_TYPES: &str = "DROP VIEW pg_temp.pg_type";
+
+/// PostgreSQL has no `CREATE TYPE IF NOT EXISTS`, so migrations look for themselves, and seldom in one schema only.
+pub(super) fn looks_up_types(statement: &Statement<'_>) -> bool {
+    let code = || statement.sql().to_ascii_lowercase();
+    statement.starts_with("do") && code().contains("from pg_type") && !code().contains("view")
 }

@@ -85,8 +85,3 @@ impl AsyncRead for Output {
         Poll::Ready(Ok(()))
     }
 }
-
-/// Recovers the error that a stream of this crate failed with.
-pub(crate) fn stream_error(error: io::Error) -> Error {
-    error.downcast().unwrap_or_else(|error| Error::Failed(format!("the archive cannot be read: {error}")))
-}

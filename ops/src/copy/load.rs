@@ -16,11 +16,12 @@ use tokio_postgres::Client;
 
 use super::{
     Origin,
-    child::{self, Output, stream_error},
+    child::{self, Output},
 };
-use crate::{Binaries, Error};
-
-const CHUNK_BYTES: usize = 256 << 10;
+use crate::{
+    Binaries, Error,
+    stream::{CHUNK_BYTES, stream_error},
+};
 
 /// Loads into `target`, which is empty but for the origin's extensions, and has the origin's schema name.
 /// `session` is its migrator's.
@@ -30,10 +31,41 @@ pub async fn load(
     origin: &Origin,
     archive: impl AsyncRead + Unpin,
 ) -> Result<(), Error> {
+    // The last commit waits for the disk, and so covers all before it.
+    session.batch_execute(&format!("{} SET synchronous_commit = off", target.enter_sql())).await?;
+    restore(session, target, origin, archive, &[]).await?;
+    Ok(session
+        .batch_execute(&format!("RESET synchronous_commit; {} RESET ALL; RESET ROLE", target.grant_existing_sql()))
+        .await?)
+}
+
+/// Replaces the rows of `target`, which has the origin's tables under another schema name. No trigger fires.
+pub async fn refill(
+    session: &Client,
+    target: &Placement,
+    origin: &Origin,
+    archive: impl AsyncRead + Unpin,
+) -> Result<(), Error> {
+    session.batch_execute(&format!("{} BEGIN", target.enter_sql())).await?;
+    let steps = session.query_typed(include_str!("refill.sql"), &[]).await?;
+    let [before, after] =
+        [0, 1].map(|column| steps.iter().filter_map(|step| step.get(column)).collect::<Vec<&str>>().join(";"));
+    session.batch_execute(&before).await?;
+    restore(session, target, origin, archive, &["--data-only"]).await?;
+    Ok(session.batch_execute(&format!("SET CONSTRAINTS ALL IMMEDIATE; {after}; COMMIT; RESET ALL; RESET ROLE")).await?)
+}
+
+async fn restore(
+    session: &Client,
+    target: &Placement,
+    origin: &Origin,
+    archive: impl AsyncRead + Unpin,
+    arguments: &[&str],
+) -> Result<(), Error> {
     let version = origin.dump_version;
-    let binaries = tokio::task::spawn_blocking(move || Binaries::clients_for(version)).await;
-    let mut command = child::command(&binaries.map_err(|error| Error::Failed(error.to_string()))??, "pg_restore");
-    command.args(["--file=-", "--no-owner", "--no-privileges"]).stdin(Stdio::piped());
+    let mut command =
+        child::command(&tokio::task::spawn_blocking(move || Binaries::clients_for(version)).await??, "pg_restore");
+    command.args(["--file=-", "--no-owner", "--no-privileges"]).args(arguments).stdin(Stdio::piped());
     let (stdin, script) = Output::of("pg_restore", &mut command, ())?;
     let feed = feed(BufReader::with_capacity(CHUNK_BYTES, archive), stdin.expect("piped"));
     // If the archive breaks off, that is the cause, whatever pg_restore says of it.
@@ -60,11 +92,10 @@ async fn run_script(
     mut script: impl AsyncBufRead + Unpin,
 ) -> Result<(), Error> {
     let of_extensions =
-        "SELECT objid::regclass::text FROM pg_depend WHERE classid = 'pg_class'::regclass AND deptype = 'e'";
+        "SELECT format('%s.%I', relnamespace::regnamespace, relname) FROM pg_depend JOIN pg_class c ON c.oid = objid
+                         WHERE classid = 'pg_class'::regclass AND deptype = 'e'";
     let of_extensions: Vec<String> =
         session.query_typed(of_extensions, &[]).await?.iter().map(|row| row.get(0)).collect();
-    // The last commit waits for the disk, and so covers all before it.
-    session.batch_execute(&format!("{} SET synchronous_commit = off", target.enter_sql())).await?;
     let failed = |(sql, error): (String, tokio_postgres::Error)| match Error::from(error) {
         error if error.is_transient() => error,
         error => Error::Failed(format!("{error}, in: {sql}")),
@@ -76,17 +107,24 @@ async fn run_script(
             if statement.is_copy_from_stdin() {
                 pipeline.flush().await.map_err(failed)?;
                 // An extension fills its own tables, and the tenant may not write to them.
-                let is_ours = !of_extensions.contains(&format!("{}.{}", statement.text(1), statement.text(3)));
-                copy_rows(session, is_ours.then(|| statement.sql()), &mut script).await?;
+                let table = statement.text(3);
+                let is_ours = !of_extensions.iter().any(|other| {
+                    [statement.text(1), EXTENSIONS_SCHEMA, "public"]
+                        .iter()
+                        .any(|schema| *other == format!("{schema}.{table}"))
+                });
+                copy_rows(session, adapt(&statement, target, origin).filter(|_| is_ours).as_deref(), &mut script)
+                    .await?;
+            } else if target.host.is_some() && statement.starts_with("select pg_catalog . lo_create|lo_open") {
+                return Err(Error::Failed(
+                    "the tenant has large objects, which a schema tenant cannot have backed up".into(),
+                ));
             } else if let Some(sql) = adapt(&statement, target, origin) {
                 pipeline.send(&sql, label).await.map_err(failed)?;
             }
         }
     }
-    pipeline.flush().await.map_err(failed)?;
-    Ok(session
-        .batch_execute(&format!("RESET synchronous_commit; {} RESET ALL; RESET ROLE", target.grant_existing_sql()))
-        .await?)
+    pipeline.flush().await.map_err(failed)
 }
 
 fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> Option<Cow<'a, str>> {
@@ -102,8 +140,19 @@ fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> 
         || (starts("create schema") && exists(2))
     {
         None
+    } else if origin.schema != target.schema && (starts("copy") || starts("select pg_catalog . setval")) {
+        // The schema's name comes first in both, and is a plain word.
+        Some(
+            statement
+                .sql()
+                .replacen(&format!("{}.", origin.schema.as_str()), &format!("{}.", target.schema.as_str()), 1)
+                .into(),
+        )
     } else if starts("create schema") {
         Some(format!("CREATE SCHEMA IF NOT EXISTS {}", statement.text(2)).into())
+    } else if starts("refresh materialized view") {
+        let [lift, restore] = target.lift_row_security_sql();
+        Some(format!("{lift} {}; {restore}", statement.sql()).into())
     } else if starts("create policy") {
         let sql = statement.sql().replace(origin.app.as_str(), target.app().as_str());
         Some(sql.replace(origin.owner.as_str(), target.owner().as_str()).into())

@@ -3,11 +3,14 @@
 use std::io::Write;
 
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{Cluster, EXTENSIONS_SCHEMA, Extension, Ident, Placement, Session};
+use tenantry_tenant_schema::{Cluster, EXTENSIONS_SCHEMA, Extension, HISTORY_TABLE, Ident, Placement, Session};
 use tokio::io::AsyncRead;
 use tokio_postgres::types::Type;
 
-use super::child::{self, Output};
+use super::{
+    Snapshot,
+    child::{self, Output},
+};
 use crate::{Binaries, Error};
 
 /// What a load must know of where an archive came from.
@@ -25,7 +28,7 @@ pub struct Origin {
     pub dump_version: u32,
 }
 
-/// A tenant that can be copied in full. It uses one of the cluster's connections at a time.
+/// A tenant that can be copied in full. A snapshot and a dump each use one of the cluster's connections.
 pub struct Source<'a> {
     cluster: &'a Cluster,
     placement: &'a Placement,
@@ -38,7 +41,7 @@ impl<'a> Source<'a> {
         let admin = cluster.admin_in(placement.database()).await?;
         let server_version = check(&admin, placement).await?;
         let find = move || Binaries::clients_for(server_version as u32 / 10_000);
-        let binaries = tokio::task::spawn_blocking(find).await.map_err(|error| Error::Failed(error.to_string()))??;
+        let binaries = tokio::task::spawn_blocking(find).await??;
         let origin = Origin {
             schema: placement.schema.clone(),
             owner: placement.owner(),
@@ -50,18 +53,26 @@ impl<'a> Source<'a> {
         Ok(Self { cluster, placement, binaries, origin })
     }
 
+    pub async fn snapshot(&self) -> Result<Snapshot, Error> {
+        Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement).await
+    }
+
     /// The archive, in `pg_dump`'s custom format and not compressed. Reading it fails if `pg_dump` does.
-    pub async fn dump(&self) -> Result<impl AsyncRead + Send + Unpin + use<>, Error> {
+    pub async fn dump(&self, snapshot: Option<&Snapshot>) -> Result<impl AsyncRead + Send + Unpin + use<>, Error> {
+        let mut arguments = vec!["--format=custom".to_owned(), "--compress=0".to_owned()];
+        arguments.extend(snapshot.map(|snapshot| format!("--snapshot={}", snapshot.id)));
+        self.pg_dump(&arguments).await
+    }
+
+    /// SQL for `psql`, without our own tables.
+    pub(crate) async fn script(&self) -> Result<impl AsyncRead + Unpin + use<>, Error> {
+        self.pg_dump(&[HISTORY_TABLE, "tenantry_*"].map(|table| format!("--exclude-table=*.{table}"))).await
+    }
+
+    async fn pg_dump(&self, arguments: &[String]) -> Result<Output, Error> {
         let mut command = child::command(&self.binaries, "pg_dump");
         // Without --enable-row-security, pg_dump fails where a policy would hide rows.
-        command.args([
-            "--format=custom",
-            "--compress=0",
-            "--no-owner",
-            "--no-privileges",
-            "--no-tablespaces",
-            "--no-password",
-        ]);
+        command.args(arguments).args(["--no-owner", "--no-privileges", "--no-tablespaces", "--no-password"]);
         command.args(["--no-publications", "--no-subscriptions", "--encoding=UTF8", "--lock-wait-timeout=60s"]);
         if self.placement.host.is_some() {
             command.arg(format!("--schema={}", self.placement.schema)).args([

@@ -62,6 +62,7 @@ impl RestError {
                 action.body().iter().flat_map(|body| &body.columns).map(|column| column.as_str()).collect::<Vec<_>>();
             match (code, columns.into_iter().find(is_named)) {
                 ("42P01", _) => return Self::no_table(table),
+                ("42704" | "42809", _) if message.contains(&format!("{table}\"")) => return Self::no_table(table),
                 ("42703", Some(column)) => {
                     return Self::new(
                         StatusCode::BAD_REQUEST,

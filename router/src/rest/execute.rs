@@ -25,8 +25,8 @@ pub(super) async fn run(
         let mut guard = Guard::open(tenancy, tenant).await?;
         let result = run_on(&guard, statement).await;
         let lost = result.as_ref().is_err_and(|error| error.code().is_none_or(|code| code.code().starts_with("57P")));
-        // A lone statement that has ended leaves nothing behind. One that was cancelled never gets here.
-        guard.clean = !lost;
+        // A read that has ended leaves nothing behind, but a write's triggers may. A cancelled request never gets here.
+        guard.clean = !lost && statement.read_only;
         // The connection may have died while it lay idle. A write could have committed, so it is not repeated.
         if !(lost && std::mem::take(&mut may_reconnect)) {
             return Ok(result);

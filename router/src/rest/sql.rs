@@ -125,7 +125,10 @@ pub(super) fn build(
         (true, true) => format!("(SELECT count(*) FROM {qualified}{filter})"),
         (true, false) => "count(*)".to_owned(),
     };
-    statement.sql = format!("WITH tenantry_rows AS ({rows}) SELECT {json}, count(*), {total} FROM tenantry_rows");
+    // The cast fails for a sequence, which could otherwise be read like a table.
+    statement.sql = format!(
+        "WITH tenantry_rows AS ({rows}) SELECT {json}, count(*), {total} FROM tenantry_rows WHERE NULL::{qualified} IS NULL"
+    );
     Ok(statement)
 }
 

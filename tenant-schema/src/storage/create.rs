@@ -23,6 +23,21 @@ async fn create_database(admin: &Client, name: &Ident, template: Option<Ident>, 
 }
 
 impl Cluster {
+    /// A copy's large objects arrive as the owner's. The application made them, and must be able to remove them.
+    pub async fn return_large_objects(&self, placement: &Placement) -> Result<(), Error> {
+        let (owner, app) = (literal(&placement.owner().to_string()), placement.app());
+        let sql = format!(
+            "DO $large$ DECLARE id oid; BEGIN
+                 FOR id IN SELECT oid FROM pg_largeobject_metadata WHERE lomowner = {owner}::regrole LOOP
+                     IF NOT pg_has_role({}::regrole, 'USAGE') THEN GRANT {app} TO CURRENT_USER; END IF;
+                     EXECUTE format('ALTER LARGE OBJECT %s OWNER TO {app}', id);
+                 END LOOP;
+             END $large$",
+            literal(&app.to_string())
+        );
+        Ok(self.admin_in(placement.database()).await?.batch_execute(&sql).await?)
+    }
+
     /// Several jobs may create one host at the same time.
     pub async fn create_host(&self, host: Host, migrator_password: &Secret) -> Result<(), Error> {
         let (database, members, migrator) = (host.database(), host.members(), host.migrator());

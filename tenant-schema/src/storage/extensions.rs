@@ -29,16 +29,17 @@ impl FromStr for AllowedExtensions {
 }
 
 impl AllowedExtensions {
-    /// Checks the extension and all that it would bring with it.
-    async fn check(&self, admin: &Client, name: &Ident) -> Result<(), Error> {
+    /// Checks the extension and all that it would bring with it, and tells whether all of that is trusted.
+    async fn check(&self, admin: &Client, name: &Ident) -> Result<bool, Error> {
         let sql = "WITH RECURSIVE offered AS (
                        SELECT v.name, v.trusted, v.requires FROM pg_available_extension_versions v
                        JOIN pg_available_extensions e ON e.name = v.name AND e.default_version = v.version
                    ), needed (name) AS (
-                       SELECT $1::name UNION SELECT unnest(requires) FROM needed JOIN offered USING (name)
+                       SELECT $1::name COLLATE \"C\" UNION SELECT unnest(requires) FROM needed JOIN offered USING (name)
                    )
                    SELECT name::text, trusted FROM needed LEFT JOIN offered USING (name)";
-        for row in admin.query_typed(sql, &[(&name.as_str(), Type::TEXT)]).await? {
+        let rows = admin.query_typed(sql, &[(&name.as_str(), Type::TEXT)]).await?;
+        for row in &rows {
             let name: &str = row.get(0);
             let refusal = match row.get::<_, Option<bool>>(1) {
                 None => "is not available on this PostgreSQL server: install its package there",
@@ -47,7 +48,7 @@ impl AllowedExtensions {
             };
             return Err(Error::Refused(format!("the extension \"{name}\" {refusal}")));
         }
-        Ok(())
+        Ok(rows.iter().all(|row| row.get(1)))
     }
 }
 
@@ -67,19 +68,23 @@ impl Cluster {
         let (admin, installed) = connect.await.map_err(|error| (None, error))?;
         for extension in extensions.iter().filter(|wanted| installed.iter().all(|other| other.name != wanted.name)) {
             let name = &extension.name;
-            let mut sql = String::new();
-            let schema = match &extension.schema {
-                Some(schema) if schema.as_str() == "pg_catalog" => schema.to_string(),
-                Some(schema) if placement.schema.as_str() == "public" => {
-                    sql = format!("CREATE SCHEMA IF NOT EXISTS {schema} AUTHORIZATION {};", placement.owner());
-                    schema.to_string()
-                }
-                _ => EXTENSIONS_SCHEMA.to_owned(),
-            };
-            sql += &format!("CREATE EXTENSION IF NOT EXISTS {name} SCHEMA {schema} CASCADE");
             let install = async {
-                allowed.check(&admin, name).await?;
-                run_contended(&admin, &sql).await
+                let (trusted, has_database) =
+                    (allowed.check(&admin, name).await?, placement.schema.as_str() == "public");
+                let mut sql = String::new();
+                let schema = match &extension.schema {
+                    Some(schema) if schema.as_str() == "pg_catalog" => schema.to_string(),
+                    Some(schema) if has_database => {
+                        sql = format!("CREATE SCHEMA IF NOT EXISTS {schema} AUTHORIZATION {};", placement.owner());
+                        schema.to_string()
+                    }
+                    // Where a later migration that says `public.` will look. Only a trusted extension's script is written to
+                    // be safe beside a tenant's objects.
+                    None if has_database && trusted => "public".to_owned(),
+                    _ => EXTENSIONS_SCHEMA.to_owned(),
+                };
+                run_contended(&admin, &format!("{sql} CREATE EXTENSION IF NOT EXISTS {name} SCHEMA {schema} CASCADE"))
+                    .await
             };
             install.await.map_err(|error| (Some(name.clone()), error))?;
         }

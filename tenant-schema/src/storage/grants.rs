@@ -56,6 +56,25 @@ impl Placement {
         ])
     }
 
+    /// Statements to run before and after others, in one transaction, so that those see every row as the owner.
+    pub fn lift_row_security_sql(&self) -> [String; 2] {
+        let alter = |action: &str| {
+            format!(
+                "DO $rls$ DECLARE t regclass; BEGIN
+                     FOR t IN SELECT oid FROM pg_catalog.pg_class WHERE oid = ANY(current_setting('tenantry.forced')::oid[]) LOOP
+                         EXECUTE format('ALTER TABLE %s {action} ROW LEVEL SECURITY', t);
+                     END LOOP;
+                 END $rls$;"
+            )
+        };
+        let remember = format!(
+            "SELECT set_config('tenantry.forced', coalesce(array_agg(oid), '{{}}')::text, true) FROM pg_catalog.pg_class
+             WHERE relforcerowsecurity AND relowner = {};",
+            self.owner_oid_sql()
+        );
+        [remember + &alter("NO FORCE"), alter("FORCE")]
+    }
+
     /// Takes back whatever code in a migration has granted to `PUBLIC`.
     pub fn revoke_public_sql(&self) -> String {
         let owner = self.owner_oid_sql();

@@ -3,6 +3,15 @@ use tokio_postgres::types::Type;
 use crate::{Cluster, Error, Placement};
 
 impl Cluster {
+    /// False if someone has dropped the placement's database behind our back.
+    pub async fn has_database(&self, placement: &Placement) -> Result<bool, Error> {
+        let (admin, database) = (self.admin().await?, placement.database());
+        Ok(admin
+            .query_typed_opt("SELECT FROM pg_database WHERE datname = $1", &[(&database.as_str(), Type::TEXT)])
+            .await?
+            .is_some())
+    }
+
     /// The bytes in the tables and indexes of placements that share a database, in the same order.
     pub async fn sizes(&self, placements: &[&Placement]) -> Result<Vec<i64>, Error> {
         let Some(first) = placements.first() else { return Ok(Vec::new()) };

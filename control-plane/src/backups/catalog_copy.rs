@@ -1,0 +1,101 @@
+//! The catalog's own backup: what it knows that is not about any server, since a recovery may have new ones.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, types::Json};
+use uuid::Uuid;
+
+use super::{
+    manifest::{ReleaseCopy, TenantRecord},
+    policy::Policy,
+    stores::{FORMAT, MAIN, Vault},
+};
+use crate::{
+    app::App,
+    error::Result,
+    jobs::{Kind, Run, Stop, step},
+};
+
+pub static BACK_UP_CATALOG: Kind = Kind::attempt("backup-catalog", &[step!("write", write)]);
+
+pub(super) const FOLDER: &str = "catalog/";
+const KEPT: usize = 30;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct CatalogCopy {
+    pub format: u32,
+    pub as_of: DateTime<Utc>,
+    pub current_release: String,
+    pub backup_policy: Option<Policy>,
+    /// Id, private key, and when it was made. The copy as a whole is encrypted.
+    signing_keys: Vec<(Uuid, Vec<u8>, DateTime<Utc>)>,
+    /// Name, hash, and when it was made.
+    router_tokens: Vec<(String, Vec<u8>, DateTime<Utc>)>,
+    pub tenants: Vec<TenantRecord>,
+}
+
+impl CatalogCopy {
+    async fn take(app: &App) -> Result<Self> {
+        let mut tx = app.db().begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+        let platform =
+            sqlx::query_as("SELECT now(), checksum, backup_policy FROM platform JOIN releases r ON r.id = release_id");
+        let (as_of, current_release, policy): (_, _, Option<Json<Policy>>) = platform.fetch_one(&mut *tx).await?;
+        let mut signing_keys: Vec<(Uuid, Vec<u8>, _)> =
+            sqlx::query_as("SELECT id, sealed, created_at FROM signing_keys").fetch_all(&mut *tx).await?;
+        for (id, key, _) in &mut signing_keys {
+            *key = app.catalog.keyring.unseal(*id, key)?;
+        }
+        let router_tokens =
+            sqlx::query_as("SELECT name, hash, created_at FROM router_tokens").fetch_all(&mut *tx).await?;
+        let tenants = TenantRecord::read(&mut *tx, None).await?;
+        Ok(Self {
+            format: FORMAT,
+            as_of,
+            current_release,
+            backup_policy: policy.map(|policy| policy.0),
+            signing_keys,
+            router_tokens,
+            tenants,
+        })
+    }
+
+    /// Puts back all but the tenants and the release. Tokens from before work again.
+    pub(super) async fn restore(&self, app: &App, tx: &mut PgConnection) -> Result<()> {
+        sqlx::query("UPDATE platform SET backup_policy = $1")
+            .bind(self.backup_policy.as_ref().map(Json))
+            .execute(&mut *tx)
+            .await?;
+        for (id, key, created_at) in &self.signing_keys {
+            let insert = sqlx::query("INSERT INTO signing_keys VALUES ($1, $2, $3) ON CONFLICT DO NOTHING").bind(id);
+            insert.bind(app.catalog.keyring.seal(*id, key)).bind(created_at).execute(&mut *tx).await?;
+        }
+        for (name, hash, created_at) in &self.router_tokens {
+            let insert = sqlx::query("INSERT INTO router_tokens VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
+            insert.bind(name).bind(hash).bind(created_at).execute(&mut *tx).await?;
+        }
+        Ok(())
+    }
+}
+
+async fn write(run: &Run) -> Result<(), Stop> {
+    let app = &run.app;
+    // Half of a recovery is no catalog to keep. It asks for a backup when it is done.
+    let recovering =
+        "SELECT FROM jobs, platform WHERE kind = 'recover' AND (finished_at IS NULL OR (step > 0 AND NOT recovered))";
+    if sqlx::query(recovering).fetch_optional(app.db()).await?.is_some() {
+        return Ok(());
+    }
+    // Every store gets its keys brought up to date, which a rotation of the master key needs.
+    for region in app.stores.names().into_iter().filter(|name| *name != MAIN) {
+        Vault::if_ours(app, region).await?;
+    }
+    let (vault, copy) = (Vault::own(app, MAIN).await?, CatalogCopy::take(app).await?);
+    ReleaseCopy::ensure_stored(app, &vault, &copy.current_release).await?;
+    // These ids sort by time.
+    vault.put_json(&format!("{FOLDER}{}.json.zst.age", Uuid::now_v7()), &copy).await?;
+    for old in vault.store.list(FOLDER).await?.iter().rev().skip(KEPT) {
+        vault.store.delete(old).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,174 @@
+//! Taking a backup: `pg_dump` through zstd and age into the store, while the same snapshot is digested beside it.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use tenantry_ops::copy::Source;
+use uuid::Uuid;
+
+use super::{
+    Backup,
+    manifest::{Contents, Manifest, ReleaseCopy, TenantRecord},
+    retention,
+    stores::{FORMAT, Vault, data_key, manifest_key},
+    subject, verify,
+};
+use crate::{
+    api::{Data, Outcome, Path},
+    app::App,
+    error::Result,
+    jobs::{self, Job, Kind, Run, Stop, step},
+    placements::StoredPlacement,
+    tenants::Tenant,
+};
+
+pub static BACK_UP: Kind = Kind {
+    // A scheduled backup that has failed does not wait a whole day for its next try.
+    on_giving_up: Some(
+        "UPDATE tenants t SET backup_due_at = least(backup_due_at, now() + interval '10 min') FROM jobs j
+         WHERE j.id = $1 AND j.input->>'reason' = 'scheduled' AND t.id = (j.input->>'tenantId')::uuid",
+    ),
+    ..Kind::attempt("backup", &[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
+};
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[serde(rename_all = "kebab-case")]
+#[sqlx(type_name = "text", rename_all = "kebab-case")]
+pub enum Reason {
+    Manual,
+    Scheduled,
+    BeforeRollout,
+    BeforeRestore,
+    BeforePurge,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Input {
+    pub tenant_id: Uuid,
+    pub reason: Reason,
+    /// Whose limit of scheduled work it counts against.
+    pub cluster_id: Option<Uuid>,
+}
+
+/// Back a tenant up now
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/backups", tag = "backups",
+    responses((status = CREATED, body = Data<Backup>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn create_backup(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+) -> Result<Outcome<serde_json::Value>> {
+    app.stores.require()?;
+    let tenant = Tenant::find(app.db(), &tenant).await?;
+    tenant.require_ready()?;
+    let job = BACK_UP.job(&tenant.slug).on(subject(tenant.id)).with(Input {
+        tenant_id: tenant.id,
+        reason: Reason::Manual,
+        cluster_id: None,
+    });
+    jobs::output_of(&app, job, StatusCode::CREATED).await
+}
+
+async fn dump(run: &Run) -> Result<(), Stop> {
+    let Input { tenant_id, reason, .. } = run.input()?;
+    discard_unfinished(run).await?;
+    let stored = StoredPlacement::of_tenant(run.app.db(), tenant_id)
+        .await?
+        .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
+    run.set_output(back_up(run, tenant_id, &stored, reason).await?).await
+}
+
+/// The backup is good whatever happens here, so a failure is only logged. The next one prunes again.
+async fn prune(run: &Run) -> Result<(), Stop> {
+    let input: Input = run.input()?;
+    let mut tx = run.tx().await?;
+    run.point_of_no_return(&mut tx).await?;
+    if input.reason == Reason::Scheduled {
+        verify::start_if_due(&run.app, &mut tx, &input).await?;
+    }
+    retention::condemn(&mut tx, input.tenant_id, run.id).await?;
+    tx.commit().await?;
+    match discard_unfinished(run).await {
+        Err(Stop::Failed(cause) | Stop::Trouble(cause)) => tracing::warn!(cause, "old backups could not be removed"),
+        result => result?,
+    }
+    // The cluster has room for the next.
+    run.app.upkeep_due.notify_one();
+    Ok(())
+}
+
+/// Backs up `stored`, unless this job has done so already. What a failure leaves is for [`discard_unfinished`].
+pub async fn back_up(run: &Run, tenant: Uuid, stored: &StoredPlacement, reason: Reason) -> Result<Backup, Stop> {
+    let app = &run.app;
+    let done = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND tenant_id = $2 AND finished")
+        .bind(run.id)
+        .bind(tenant);
+    if let Some(backup) = done.fetch_optional(app.db()).await? {
+        return Ok(backup);
+    }
+    let record = TenantRecord::of(app.db(), tenant).await?;
+    let store = app.stores.name_for(record.cluster_region.as_deref());
+    let vault = Vault::own(app, &store).await?;
+    let (cluster, placement) = (run.cluster_with(stored.cluster_id, 2).await?, stored.placement());
+    let source = Source::open(&cluster, &placement).await?;
+    let snapshot = source.snapshot().await?;
+
+    // Each attempt has an id of its own, so that a holder that has lost its lease can overwrite nothing.
+    let (id, mut tx) = (Uuid::now_v7(), run.tx().await?);
+    let insert = "INSERT INTO backups (id, tenant_id, slug, store, reason, job_id) VALUES ($1, $2, $3, $4, $5, $6) RETURNING created_at, reason";
+    let insert = sqlx::query_as(insert).bind(id).bind(tenant).bind(&record.slug).bind(&store).bind(reason).bind(run.id);
+    let (created_at, reason): (DateTime<Utc>, String) = insert.fetch_one(&mut *tx).await?;
+    tx.commit().await?;
+
+    let (archive, fingerprint) = vault.keys.seal(source.dump(Some(&snapshot)).await?);
+    let note_upload = |upload_id: String| async move {
+        let noted =
+            run.write(sqlx::query("UPDATE backups SET upload_id = $2 WHERE id = $1").bind(id).bind(upload_id)).await;
+        noted.map_err(|_| tenantry_ops::Error::Interrupted("the catalog is unavailable".into()))
+    };
+    let key = data_key(tenant, id);
+    // Twice its size on disk is more than a compressed dump can be.
+    let ((), tables) =
+        tokio::try_join!(vault.store.write(&key, archive, snapshot.size * 2, note_upload), snapshot.digests())?;
+    let data = fingerprint.await.map_err(|_| Stop::Failed("the archive did not end".into()))?;
+    let contents = Contents::describe(app, stored.id, source.origin.clone(), &snapshot, tables).await?;
+    drop(snapshot);
+
+    let current = "SELECT checksum FROM releases WHERE id = (SELECT release_id FROM platform)";
+    let current_release: String = sqlx::query_scalar(current).fetch_one(app.db()).await?;
+    // Another catalog may have taken the store over in the meantime.
+    let vault = Vault::own(app, &store).await?;
+    for checksum in std::collections::BTreeSet::from([&contents.release, &contents.base_release, &current_release]) {
+        ReleaseCopy::ensure_stored(app, &vault, checksum).await?;
+    }
+    let manifest = Manifest { format: FORMAT, id, created_at, reason, tenant: record, current_release, data, contents };
+    vault.put_json(&manifest_key(tenant, id), &manifest).await?;
+
+    let finish = sqlx::query(
+        "UPDATE backups SET finished = true, upload_id = NULL, version = $2, size = $3 WHERE id = $1 AND job_id = $4",
+    );
+    run.write(finish.bind(id).bind(&manifest.contents.version).bind(manifest.data.size.cast_signed()).bind(run.id))
+        .await?;
+    Ok(Backup::get(app.db(), id).await?)
+}
+
+/// Removes the job's backups that are not finished: those that it was making, and those that it has condemned.
+pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
+    let unfinished =
+        sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND NOT finished").bind(run.id).fetch_all(run.app.db());
+    for Backup { id, tenant_id, store, upload_id, .. } in unfinished.await? {
+        if let Some(Vault { store, .. }) = Vault::if_ours(&run.app, &store).await? {
+            // The manifest goes first, so that what is left never looks like a backup.
+            for (key, upload_id) in
+                [(manifest_key(tenant_id, id), None), (data_key(tenant_id, id), upload_id.as_deref())]
+            {
+                store.delete(&key).await?;
+                store.abandon(&key, upload_id).await?;
+            }
+        }
+        run.write(sqlx::query("DELETE FROM backups WHERE id = $1").bind(id)).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! A tenant's data as files, streamed to the caller.
+
+use std::{convert::Infallible, sync::Arc};
+
+use axum::{body::Body, extract::State, http::header, response::IntoResponse};
+use futures_util::{StreamExt, stream};
+use serde::{Deserialize, Serialize};
+use tenantry_ops::{
+    copy::Source,
+    export::{self, Piece},
+};
+use tokio::sync::mpsc;
+use utoipa::ToSchema;
+
+use crate::{
+    api::{Json, Path},
+    app::App,
+    clusters,
+    error::{ApiError, Result},
+    placements::StoredPlacement,
+    tenants::{Tenant, TenantStatus},
+};
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum ExportFormat {
+    /// One script for psql, with the schema and the rows
+    #[default]
+    Sql,
+    /// One file for each table
+    Csv,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(deny_unknown_fields, default)]
+pub struct ExportOptions {
+    /// What to write
+    #[arg(long, default_value = "sql")]
+    format: ExportFormat,
+    /// In CSV, do not put ' before text that a spreadsheet would run as a formula
+    #[arg(long)]
+    exact: bool,
+}
+
+/// One line of the answer.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum ExportLine {
+    File(String),
+    Text(String),
+    /// The last line, with the cause if the export failed.
+    End {
+        error: Option<String>,
+    },
+}
+
+/// Export a tenant as SQL or CSV
+///
+/// The answer has one JSON object a line: `{"file": name}`, then `{"text": …}` for each piece of that file, and last
+/// `{"end": {"error": null}}`. Without that line the export is not whole.
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/export", tag = "tenants", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
+pub(super) async fn export_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(options): Json<ExportOptions>,
+) -> Result<impl IntoResponse> {
+    let tenant = Tenant::find(app.db(), &tenant).await?;
+    if tenant.status != TenantStatus::Deleted {
+        tenant.require_ready()?;
+    }
+    let stored = StoredPlacement::of_tenant(app.db(), tenant.id)
+        .await?
+        .ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))?;
+    let cluster = clusters::open(&app, stored.cluster_id, "tenantry export").await?;
+    let (pieces, mut written) = mpsc::channel(4);
+    let work = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
+        let placement = stored.placement();
+        let source = Source::open(&cluster, &placement).await?;
+        match options.format {
+            ExportFormat::Sql => export::sql(&source, &pieces).await,
+            ExportFormat::Csv => export::csv(&source, options.exact, &pieces).await,
+        }
+    }));
+    let pieces = stream::poll_fn(move |cx| written.poll_recv(cx)).map(|piece| match piece {
+        Piece::File(name) => ExportLine::File(name),
+        Piece::Text(text) => ExportLine::Text(text),
+    });
+    let end = async {
+        ExportLine::End {
+            error: work.await.unwrap_or_else(|error| Err(error.into())).err().map(|error| error.to_string()),
+        }
+    };
+    let lines =
+        pieces.chain(stream::once(end)).map(|line| Ok::<_, Infallible>(serde_json::json!(line).to_string() + "\n"));
+    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)))
+}

@@ -1,0 +1,208 @@
+//! What a store says of a backup: enough to check it, and to bring its tenant back with no catalog.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_migrations::{Entry, Migration, Release};
+use tenantry_ops::{
+    Fingerprint,
+    copy::{Digests, Origin, Snapshot},
+};
+use tenantry_tenant_schema::{HISTORY_TABLE, Isolation, Limits, Shape};
+use uuid::Uuid;
+
+use super::{
+    policy::Policy,
+    stores::{FORMAT, Vault, release_key},
+};
+use crate::{
+    app::App,
+    error::{ApiError, Result},
+    jobs::Stop,
+    placements::StoredPlacement,
+};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Manifest {
+    pub format: u32,
+    pub id: Uuid,
+    pub created_at: DateTime<Utc>,
+    pub reason: String,
+    pub tenant: TenantRecord,
+    /// The checksum of the release that new tenants got at the time.
+    pub current_release: String,
+    /// Of the archive's object.
+    pub data: Fingerprint,
+    pub contents: Contents,
+}
+
+impl Manifest {
+    pub(super) async fn read(vault: &Vault, key: &str) -> Result<Self, Stop> {
+        let manifest: Self = vault.get_json(key).await?;
+        if manifest.format > FORMAT {
+            return Err(Stop::Failed(format!("a newer tenantry has written {key}")));
+        }
+        // Objects are authenticated, but their names are not.
+        if key != super::stores::manifest_key(manifest.tenant.id, manifest.id) {
+            return Err(Stop::Failed(format!("{key} is the manifest of another backup")));
+        }
+        Ok(manifest)
+    }
+}
+
+/// What an archive holds.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Contents {
+    pub origin: Origin,
+    /// The tenant had run the first `applied` migrations of the release with this checksum.
+    pub release: String,
+    pub applied: usize,
+    pub complete: bool,
+    /// The last release that it had run to the end.
+    pub base_release: String,
+    pub version: Option<String>,
+    pub shape: Shape,
+    pub tables: Digests,
+}
+
+impl Contents {
+    /// The catalog is read after the snapshot was taken, so its release has every migration that the snapshot has.
+    pub(super) async fn describe(
+        app: &App,
+        placement: Uuid,
+        origin: Origin,
+        snapshot: &Snapshot,
+        tables: Digests,
+    ) -> Result<Self> {
+        let mut db = app.db().acquire().await?;
+        let position = StoredPlacement::get(&mut *db, placement).await?.position;
+        let release = app.releases.get(&mut db, position.release_id).await?;
+        let applied =
+            tables.get(HISTORY_TABLE).map_or(0, |history| history.rows as usize).min(release.versioned().len());
+        Ok(Self {
+            release: checksum_of(&mut db, release.id).await?,
+            base_release: checksum_of(&mut db, position.base_release_id.unwrap_or(release.id)).await?,
+            complete: position.complete && applied == release.versioned().len(),
+            version: release.version_at(applied).map(str::to_owned),
+            shape: snapshot.shape.clone(),
+            origin,
+            applied,
+            tables,
+        })
+    }
+}
+
+pub(super) async fn checksum_of(db: &mut PgConnection, release: i64) -> Result<String> {
+    Ok(sqlx::query_scalar("SELECT checksum FROM releases WHERE id = $1").bind(release).fetch_one(db).await?)
+}
+
+pub(super) async fn release_id(db: impl PgExecutor<'_>, checksum: &str) -> Result<i64> {
+    let id =
+        sqlx::query_scalar("SELECT id FROM releases WHERE checksum = $1").bind(checksum).fetch_optional(db).await?;
+    id.ok_or_else(|| {
+        ApiError::conflict("no_release", format!("the release {checksum} is in neither the catalog nor the store"))
+    })
+}
+
+/// A release as a store has it.
+#[derive(Serialize, Deserialize)]
+pub(super) struct ReleaseCopy(Vec<(Entry, String)>);
+
+impl ReleaseCopy {
+    pub(super) async fn ensure_stored(app: &App, vault: &Vault, checksum: &str) -> Result<(), Stop> {
+        let key = release_key(checksum);
+        if vault.store.read(&key).await?.is_some() {
+            return Ok(());
+        }
+        let id = release_id(app.db(), checksum).await?;
+        let release = app.releases.get(&mut *app.db().acquire().await?, id).await?;
+        vault
+            .put_json(
+                &key,
+                &Self(
+                    release
+                        .migrations()
+                        .iter()
+                        .map(|migration| (migration.entry.clone(), migration.sql.clone()))
+                        .collect(),
+                ),
+            )
+            .await
+    }
+
+    pub(super) fn parse(self) -> Result<Release> {
+        self.0.into_iter().map(|(entry, sql)| Migration::new(entry, sql).map_err(ApiError::internal)).collect()
+    }
+}
+
+/// All that the catalog says of a tenant, other than where its storage is.
+#[derive(Clone, Debug, Serialize, Deserialize, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct TenantRecord {
+    pub id: Uuid,
+    pub slug: String,
+    pub name: String,
+    pub suspended: bool,
+    pub deleted: bool,
+    #[sqlx(json)]
+    pub isolation: Isolation,
+    pub cluster: String,
+    /// The region that it is bound to.
+    pub region: Option<String>,
+    /// The region that it is in.
+    pub cluster_region: Option<String>,
+    pub labels: Vec<String>,
+    pub domains: Vec<String>,
+    pub pinned: bool,
+    #[sqlx(json(nullable))]
+    pub limits: Option<Limits>,
+    #[sqlx(json(nullable))]
+    pub backup_policy: Option<Policy>,
+    pub created_at: DateTime<Utc>,
+    /// When all this was so.
+    pub as_of: DateTime<Utc>,
+}
+
+impl TenantRecord {
+    /// Of one tenant, or of all.
+    pub(super) async fn read(db: impl PgExecutor<'_>, id: Option<Uuid>) -> Result<Vec<Self>> {
+        let sql = "SELECT t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
+                          to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
+                          ARRAY(SELECT name FROM domains WHERE tenant_id = t.id) AS domains, backup_policy, t.created_at, now() AS as_of
+                   FROM tenants t JOIN placements p ON p.id = placement_id JOIN clusters c ON c.id = cluster_id
+                   WHERE t.id = $1 OR ($1 IS NULL AND state IN ('ready', 'deleted'))";
+        Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)
+    }
+
+    pub(super) async fn of(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
+        Self::read(db, Some(id))
+            .await?
+            .pop()
+            .ok_or_else(|| ApiError::conflict("storage_gone", "the tenant has been purged"))
+    }
+
+    /// Puts the tenant back in the catalog, with no storage yet. A domain that another tenant has now stays with that.
+    pub(super) async fn insert(&self, tx: &mut PgConnection) -> Result<()> {
+        let sql = "WITH tenant AS (
+                       INSERT INTO tenants (id, slug, name, state, suspended, region, labels, pinned, backup_policy, created_at)
+                       VALUES ($1, $2, $3, 'provisioning', $4, $5, $6, $7, $8, $9) ON CONFLICT (id) DO NOTHING RETURNING id)
+                   INSERT INTO domains SELECT unnest($10::text[]), id FROM tenant ON CONFLICT DO NOTHING";
+        let insert = sqlx::query(sql)
+            .bind(self.id)
+            .bind(&self.slug)
+            .bind(&self.name)
+            .bind(self.suspended)
+            .bind(&self.region)
+            .bind(&self.labels);
+        insert
+            .bind(self.pinned)
+            .bind(self.backup_policy.as_ref().map(Json))
+            .bind(self.created_at)
+            .bind(&self.domains)
+            .execute(tx)
+            .await?;
+        Ok(())
+    }
+}

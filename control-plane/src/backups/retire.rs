@@ -1,0 +1,79 @@
+//! The storage that a restore has replaced. It is closed, backed up with every write that it ever took, and dropped.
+//!
+//! This is a job of its own, because the old storage may be just what was broken.
+
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use uuid::Uuid;
+
+use super::{Reason, back_up, discard_unfinished, manifest::TenantRecord, subject};
+use crate::{
+    app::App,
+    error::Result,
+    jobs::{Kind, Run, Stop, step},
+    placements::{self, StoredPlacement},
+};
+
+pub static RETIRE: Kind =
+    Kind::obligation("retire-storage", &[step!("back-up", back_up_old), step!("drop-storage", placements::clean_up)]);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Input {
+    tenant_id: Uuid,
+    restore_id: Uuid,
+}
+
+pub(super) async fn start(
+    tx: &mut PgConnection,
+    tenant: &TenantRecord,
+    old: &StoredPlacement,
+    restore_id: Uuid,
+) -> Result<()> {
+    let job = RETIRE
+        .job(&tenant.slug)
+        .on(subject(tenant.id))
+        .with(Input { tenant_id: tenant.id, restore_id })
+        .enqueue(tx)
+        .await?;
+    sqlx::query("UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1")
+        .bind(old.id)
+        .bind(job)
+        .execute(tx)
+        .await?;
+    Ok(())
+}
+
+pub(super) async fn started_by(app: &App, restore_id: Uuid) -> Result<Option<Uuid>> {
+    let sql =
+        "SELECT id FROM jobs WHERE finished_at IS NULL AND kind = 'retire-storage' AND input->>'restoreId' = $1::text";
+    Ok(sqlx::query_scalar(sql).bind(restore_id).fetch_optional(app.db()).await?)
+}
+
+async fn fence(run: &Run, old: &StoredPlacement) -> Result<(), Stop> {
+    let (passwords, limits) =
+        (old.passwords(&run.app.catalog.keyring)?, old.limits().unwrap_or(run.app.settings.limits()));
+    Ok(run.cluster(old.cluster_id).await?.set_logins(&old.placement(), &passwords, limits, false).await?)
+}
+
+/// The restore's last step: the old URLs stop working now, even if the retirement has to wait its turn.
+pub(super) async fn close(run: &Run) -> Result<(), Stop> {
+    let Some(retiring) = started_by(&run.app, run.id).await? else { return Ok(()) };
+    for old in StoredPlacement::of_job(run.app.db(), retiring).await? {
+        // The retirement does it again, and can wait for a cluster that is down.
+        let _ = fence(run, &old).await;
+    }
+    Ok(())
+}
+
+async fn back_up_old(run: &Run) -> Result<(), Stop> {
+    discard_unfinished(run).await?;
+    for old in StoredPlacement::of_job(run.app.db(), run.id).await? {
+        let has_tenant = !TenantRecord::read(run.app.db(), Some(run.input::<Input>()?.tenant_id)).await?.is_empty();
+        if has_tenant && run.cluster(old.cluster_id).await?.has_database(&old.placement()).await? {
+            fence(run, &old).await?;
+            back_up(run, run.input::<Input>()?.tenant_id, &old, Reason::BeforeRestore).await?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,73 @@
+//! Starts the backups that are due. It runs in upkeep's transaction, so each is started once.
+
+use std::{collections::HashMap, sync::atomic::Ordering, time::Duration};
+
+use chrono::{DateTime, TimeDelta, Utc};
+use sqlx::{PgConnection, types::Json};
+use uuid::Uuid;
+
+use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy::Policy, subject};
+use crate::{app::App, error::Result, upkeep::is_due};
+
+#[derive(sqlx::FromRow)]
+struct Row {
+    id: Uuid,
+    slug: String,
+    cluster_id: Uuid,
+    is_due: bool,
+    backup_policy: Option<Json<Policy>>,
+    now: DateTime<Utc>,
+}
+
+pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
+    if !app.stores.are_set() {
+        return Ok(());
+    }
+    let interval = if app.catalog_changed.load(Ordering::SeqCst) {
+        app.settings.catalog_backup_interval
+    } else {
+        Duration::from_secs(24 * 3600)
+    };
+    let is_idle = sqlx::query("SELECT FROM jobs WHERE kind = 'backup-catalog' AND finished_at IS NULL")
+        .fetch_optional(&mut *tx)
+        .await?
+        .is_none();
+    if is_idle && is_due(tx, "catalog-backup", interval).await? {
+        app.catalog_changed.store(false, Ordering::SeqCst);
+        BACK_UP_CATALOG.job("catalog").enqueue(tx).await?;
+    }
+
+    let running = "SELECT (input->>'clusterId')::uuid, count(*) FROM jobs
+                   WHERE finished_at IS NULL AND kind IN ('backup', 'verify-backup') AND input->>'clusterId' IS NOT NULL GROUP BY 1";
+    let mut running: HashMap<Uuid, i64> = sqlx::query_as(running).fetch_all(&mut *tx).await?.into_iter().collect();
+    let limit = app.settings.backups_per_cluster;
+    let full: Vec<_> = running.iter().filter(|(_, count)| **count >= limit).map(|(cluster, _)| *cluster).collect();
+    let sql = "SELECT t.id, slug, cluster_id, backup_due_at IS NOT NULL AS is_due, backup_policy, now()
+               FROM tenants t JOIN placements p ON p.id = placement_id
+               WHERE state = 'ready' AND (backup_due_at IS NULL OR (backup_due_at <= now() AND cluster_id <> ALL($1)))
+               ORDER BY backup_due_at NULLS FIRST LIMIT 1000 FOR NO KEY UPDATE OF t SKIP LOCKED";
+    let rows: Vec<Row> = sqlx::query_as(sql).bind(full).fetch_all(&mut *tx).await?;
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let (fleet, mut ids, mut times) = (Policy::of(&mut *tx, None).await?, Vec::new(), Vec::new());
+    for Row { id, slug, cluster_id, is_due, backup_policy, now } in rows {
+        if is_due {
+            let running = running.entry(cluster_id).or_default();
+            let busy = sqlx::query("SELECT FROM jobs WHERE subject = $1 AND finished_at IS NULL").bind(subject(id));
+            if *running >= limit || busy.fetch_optional(&mut *tx).await?.is_some() {
+                continue;
+            }
+            *running += 1;
+            let input = Input { tenant_id: id, reason: Reason::Scheduled, cluster_id: Some(cluster_id) };
+            BACK_UP.job(slug).on(subject(id)).with(input).enqueue(tx).await?;
+        }
+        // Counted from now, so that however many runs were missed, one makes up for them.
+        let next = backup_policy.as_deref().unwrap_or(&fleet).next(id, now, app.settings.backup_spread);
+        ids.push(id);
+        times.push(next.map_or(now + TimeDelta::days(365_000), |(time, _)| time));
+    }
+    let update = "UPDATE tenants t SET backup_due_at = due.at FROM unnest($1::uuid[], $2::timestamptz[]) AS due (id, at) WHERE t.id = due.id";
+    sqlx::query(update).bind(ids).bind(times).execute(tx).await?;
+    Ok(())
+}

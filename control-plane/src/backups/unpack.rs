@@ -1,0 +1,141 @@
+//! From an archive to fresh storage that is checked to hold just what the archive should.
+
+use tenantry_ops::{
+    Reader,
+    copy::{compare, digests_of_copy, load, refill},
+};
+use tenantry_tenant_schema::{Cluster, Difference, Ident, Isolation, Limits, Shape};
+use uuid::Uuid;
+
+use super::{
+    Backup,
+    manifest::{Contents, Manifest, release_id},
+    stores::{Vault, data_key, manifest_key},
+};
+use crate::{
+    app::App,
+    jobs::{Run, Stop},
+    placements::{self, Migrator, Order, Position, Purpose, StoredPlacement},
+    releases::StoredRelease,
+};
+
+/// Where a copy goes.
+pub(super) struct Target {
+    pub cluster: Uuid,
+    pub isolation: Isolation,
+    /// A schema tenant's copy that is only looked at needs no host.
+    pub alone: bool,
+    pub limits: Limits,
+}
+
+impl Backup {
+    pub(super) async fn manifest(&self, app: &App) -> Result<(Vault, Manifest), Stop> {
+        let vault = Vault::open(app, &self.store).await?;
+        let manifest = Manifest::read(&vault, &manifest_key(self.tenant_id, self.id)).await?;
+        Ok((vault, manifest))
+    }
+}
+
+/// Restores a backup into storage that belongs to the job.
+pub(super) async fn from_store(run: &Run, vault: &Vault, manifest: &Manifest, target: &Target) -> Result<(), Stop> {
+    let key = data_key(manifest.tenant.id, manifest.id);
+    let release = release_id(run.app.db(), &manifest.contents.release).await?;
+    let stored = prepare(run, &manifest.contents.origin.schema, release, target).await?;
+    let cluster = run.cluster(target.cluster).await?;
+    fill(
+        run,
+        &cluster,
+        &stored,
+        &manifest.contents,
+        vault.keys.open(&key, vault.read(&key).await?, Some(manifest.data.clone())),
+    )
+    .await
+}
+
+async fn releases(run: &Run, contents: &Contents) -> Result<[StoredRelease; 2], Stop> {
+    let (base, release) =
+        (release_id(run.app.db(), &contents.base_release).await?, release_id(run.app.db(), &contents.release).await?);
+    Ok([run.release(base).await?, run.release(release).await?])
+}
+
+/// Empty storage. Whatever an earlier attempt of the job has left is dropped first.
+pub(super) async fn prepare(run: &Run, schema: &Ident, release: i64, target: &Target) -> Result<StoredPlacement, Stop> {
+    placements::clean_up(run).await?;
+    let release = run.release(release).await?;
+    let keeps_name = (schema.as_str() == "public") == (target.isolation == Isolation::Database);
+    let order = Order {
+        purpose: Purpose::Scratch,
+        cluster: target.cluster,
+        isolation: if target.alone { Isolation::Database } else { target.isolation },
+        release: &release,
+        limits: Some(target.limits),
+        copy_of: match target.isolation {
+            _ if keeps_name => Some(schema.clone()),
+            // Named, so that it starts empty.
+            Isolation::Database => Ident::new("public").ok(),
+            Isolation::Schema => None,
+        },
+    };
+    placements::build_for_job(run, order).await
+}
+
+/// Uses one of `cluster`'s connections at a time.
+pub(super) async fn fill(
+    run: &Run,
+    cluster: &Cluster,
+    stored: &StoredPlacement,
+    contents: &Contents,
+    archive: Reader,
+) -> Result<(), Stop> {
+    let (app, placement, [base, release]) = (&run.app, stored.placement(), releases(run, contents).await?);
+    let session = if placement.schema == contents.origin.schema {
+        cluster
+            .install_extensions(&placement, &contents.origin.extensions, &app.settings.extensions)
+            .await
+            .map_err(|(_, error)| error)?;
+        let session = Migrator::new(app, cluster).own_session(stored).await?;
+        load(&session, &placement, &contents.origin, archive).await?;
+        session
+    } else {
+        if !contents.complete && base.versioned().len() <= contents.applied {
+            Migrator::new(app, cluster).migrate(stored, &base).await?;
+        }
+        let reached =
+            if contents.complete { release.release.as_ref().clone() } else { release.prefix(contents.applied) };
+        Migrator::new(app, cluster).migrate(stored, &reached).await?;
+        let session = Migrator::new(app, cluster).own_session(stored).await?;
+        require_no_drift(&session, stored, contents).await?;
+        refill(&session, &placement, &contents.origin, archive).await?;
+        session
+    };
+    compare(&contents.tables, &digests_of_copy(&session, &placement).await?)?;
+    drop(session);
+    if placement.host.is_none() {
+        cluster.return_large_objects(&placement).await?;
+    }
+
+    let seen = Position { base_release_id: Some(base.id), ..stored.position.seen_at(&release, contents.applied) };
+    let mut tx = run.tx().await?;
+    Position::save(&mut tx, [(stored.id, if contents.complete { Position::reached(&release) } else { seen })]).await?;
+    Ok(tx.commit().await?)
+}
+
+/// Storage that is built by migrations would lose whatever the tenant had beyond them.
+async fn require_no_drift(
+    session: &tokio_postgres::Client,
+    stored: &StoredPlacement,
+    contents: &Contents,
+) -> Result<(), Stop> {
+    let built = Shape::read(session, &[&stored.placement()]).await?.pop().unwrap_or_default();
+    let version = session.query_typed_one("SELECT current_setting('server_version_num')::int", &[]).await;
+    let same_version = version.map_err(tenantry_ops::Error::from)?.get::<_, i32>(0) / 10_000
+        == contents.origin.server_version / 10_000;
+    // Another major version prints some definitions differently.
+    let counts = |difference: &Difference| same_version || difference.expected.is_none() || difference.actual.is_none();
+    match contents.shape.differences(&built).into_iter().find(counts) {
+        Some(first) => Err(Stop::Failed(format!(
+            "the tenant had drifted ({first}), so it can be copied only in its own isolation"
+        ))),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,102 @@
+//! Proving a backup: it is restored into scratch storage, and each table is compared with the manifest.
+
+use std::{sync::Arc, time::Instant};
+
+use axum::{extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::{
+    Backup, Owner, create, subject,
+    unpack::{self, Target},
+};
+use crate::{
+    api::{Data, Json, Outcome, Path},
+    app::App,
+    clusters,
+    error::Result,
+    jobs::{self, Job, Kind, Run, Stop, step},
+    placements,
+};
+
+pub static VERIFY: Kind = Kind::attempt(
+    "verify-backup",
+    &[step!("restore", restore, undo: placements::clean_up), step!("drop-copy", placements::clean_up)],
+);
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Input {
+    backup_id: Uuid,
+    /// Whose limit of scheduled work it counts against.
+    cluster_id: Option<Uuid>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Verification {
+    /// The newest if absent.
+    backup: Option<Uuid>,
+}
+
+/// Prove that a backup restores
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/verify", tag = "backups",
+    responses((status = OK, body = Data<Backup>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn verify_backup(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(wanted): Json<Verification>,
+) -> Result<Outcome<serde_json::Value>> {
+    app.stores.require()?;
+    let owner = Owner::find(&app, &tenant).await?;
+    let input = Input { backup_id: Backup::choose(app.db(), &owner, wanted.backup).await?.id, cluster_id: None };
+    jobs::output_of(&app, VERIFY.job(&owner.slug).on(subject(owner.id)).with(input), StatusCode::OK).await
+}
+
+/// After a scheduled backup: proves it, unless the tenant has been proved lately.
+pub(super) async fn start_if_due(app: &App, tx: &mut PgConnection, after: &create::Input) -> Result<()> {
+    let sql = "SELECT id, slug FROM backups WHERE tenant_id = $1 AND finished
+               AND NOT EXISTS (SELECT FROM backups WHERE tenant_id = $1 AND verified_at > now() - $2)
+               AND NOT EXISTS (SELECT FROM jobs WHERE subject = $3 AND finished_at IS NULL AND kind = 'verify-backup')
+               ORDER BY created_at DESC LIMIT 1";
+    let (interval, subject) = (app.settings.verify_interval, subject(after.tenant_id));
+    let due: Option<(Uuid, String)> =
+        sqlx::query_as(sql).bind(after.tenant_id).bind(interval).bind(subject).fetch_optional(&mut *tx).await?;
+    if let Some((backup_id, slug)) = due.filter(|_| !interval.is_zero()) {
+        VERIFY.job(slug).on(subject).with(Input { backup_id, cluster_id: after.cluster_id }).enqueue(tx).await?;
+    }
+    Ok(())
+}
+
+async fn restore(run: &Run) -> Result<(), Stop> {
+    let (backup, started) = (Backup::get(run.app.db(), run.input::<Input>()?.backup_id).await?, Instant::now());
+    let result = async {
+        let (vault, manifest) = backup.manifest(&run.app).await?;
+        let tenant = &manifest.tenant;
+        let cluster =
+            clusters::prefer(&mut *run.app.db().acquire().await?, &tenant.cluster, tenant.region.as_deref()).await?;
+        let target = Target { cluster, isolation: tenant.isolation, alone: true, limits: run.app.settings.limits() };
+        unpack::from_store(run, &vault, &manifest, &target).await
+    };
+    match result.await {
+        Ok(()) => {
+            let proved = sqlx::query(
+                "UPDATE backups SET verified_at = now(), verify_milliseconds = $2, verify_error = NULL WHERE id = $1",
+            );
+            run.write(proved.bind(backup.id).bind(started.elapsed().as_millis() as i64)).await?;
+            run.set_output(Backup::get(run.app.db(), backup.id).await?).await
+        }
+        Err(Stop::Failed(cause)) => {
+            run.write(
+                sqlx::query("UPDATE backups SET verified_at = NULL, verify_error = $2 WHERE id = $1")
+                    .bind(backup.id)
+                    .bind(&cause),
+            )
+            .await?;
+            Err(Stop::Failed(cause))
+        }
+        Err(other) => Err(other),
+    }
+}

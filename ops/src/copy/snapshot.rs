@@ -1,0 +1,57 @@
+//! One moment of a tenant, which `pg_dump` and our own reads share.
+
+use tenantry_tenant_schema::{Placement, Session, Shape};
+use tokio_postgres::CopyOutStream;
+
+use super::{
+    Digests, Table,
+    tables::{self, printing_sql},
+};
+use crate::Error;
+
+/// An open transaction. It keeps one of the cluster's connections.
+pub struct Snapshot {
+    session: Session,
+    pub(super) id: String,
+    pub tables: Vec<Table>,
+    pub shape: Shape,
+    /// The bytes of its tables on disk.
+    pub size: u64,
+}
+
+impl Snapshot {
+    pub(super) async fn take(session: Session, placement: &Placement) -> Result<Self, Error> {
+        let names = |tables: &[Table]| tables.iter().map(|table| table.qualified.clone()).collect::<Vec<_>>();
+        // A table that is truncated or rewritten after a snapshot looks empty to it, so the locks come first.
+        let locked = names(&Table::list(&session, placement).await?);
+        let lock: String = locked.iter().map(|table| format!("LOCK ONLY {table} IN ACCESS SHARE MODE;")).collect();
+        let begun = session
+            .batch_execute(&format!(
+                "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '60s'; {lock}"
+            ))
+            .await;
+        let changed = || Error::Interrupted("the tenant's tables were changing".into());
+        begun.map_err(|error| {
+            if error.code().is_some_and(|code| code.code() == "42P01") { changed() } else { error.into() }
+        })?;
+        let sql = "SELECT pg_export_snapshot(), (SELECT coalesce(sum(pg_table_size(name::regclass)), 0)::bigint FROM unnest($1::text[]) AS name)";
+        let row = session.query_one(sql, &[&locked]).await?;
+        let tables = Table::list(&session, placement).await?;
+        if names(&tables) != locked {
+            return Err(changed());
+        }
+        let shape = Shape::read(&session, &[placement]).await?.pop().unwrap_or_default();
+        // From here on the tenant's schema is on the path, and only COPY is run.
+        session.batch_execute(&printing_sql(placement)).await?;
+        Ok(Self { id: row.get(0), size: row.get::<_, i64>(1).cast_unsigned(), session, tables, shape })
+    }
+
+    pub async fn digests(&self) -> Result<Digests, Error> {
+        tables::digests(&self.session, &self.tables).await
+    }
+
+    /// One item a row, in `COPY`'s text format, with the table's columns in order.
+    pub async fn rows(&self, table: &Table) -> Result<CopyOutStream, Error> {
+        table.rows(&self.session, &table.columns).await
+    }
+}

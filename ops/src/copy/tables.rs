@@ -1,0 +1,136 @@
+//! A tenant's tables, and a digest of each one's rows that does not depend on their order or on the server.
+//!
+//! Rows are read with `COPY`, which does not plan. Planning would run functions of the tenant's, as the admin.
+
+use std::{collections::BTreeMap, pin::pin};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use futures_util::TryStreamExt;
+use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::{Ident, Placement};
+use tokio_postgres::{Client, CopyOutStream, types::Type};
+
+use crate::Error;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TableDigest {
+    pub rows: u64,
+    /// The sum, modulo 2¹²⁸, of the first half of each row's SHA-256. A row is its `COPY` line, with columns by name.
+    pub hash: String,
+}
+
+/// By table name, which is qualified only outside the tenant's own schema.
+pub type Digests = BTreeMap<String, TableDigest>;
+
+pub struct Table {
+    pub name: String,
+    pub(super) qualified: String,
+    /// Those that are stored rather than generated, in the table's order.
+    pub columns: Vec<Column>,
+    forces_row_security: bool,
+}
+
+#[derive(Clone)]
+pub struct Column {
+    pub name: Ident,
+    pub is_text: bool,
+}
+
+impl Table {
+    /// The tables that hold rows, partitions among them.
+    pub(super) async fn list(session: &Client, placement: &Placement) -> Result<Vec<Self>, Error> {
+        let sql = "SELECT nspname::text, relname::text, relforcerowsecurity, coalesce(names, '{}'), coalesce(texts, '{}')
+                   FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, LATERAL (
+                       SELECT array_agg(attname::text ORDER BY attnum) AS names, array_agg(typcategory = 'S' ORDER BY attnum) AS texts
+                       FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                       WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '') AS columns
+                   WHERE relkind = 'r' AND coalesce(nspname = $1, nspname !~ '^(pg_|information_schema$|extensions$)')
+                     AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
+                   ORDER BY c.oid";
+        let rows =
+            session.query_typed(sql, &[(&placement.host.map(|_| placement.schema.as_str()), Type::TEXT)]).await?;
+        let table = |row: &tokio_postgres::Row| {
+            let (schema, name) = (Ident::new(row.get(0))?, Ident::new(row.get(1))?);
+            let columns = row.get::<_, Vec<&str>>(3).into_iter().zip(row.get::<_, Vec<bool>>(4));
+            Ok(Self {
+                qualified: format!("{schema}.{name}"),
+                name: if schema == placement.schema {
+                    name.as_str().to_owned()
+                } else {
+                    format!("{}.{}", schema.as_str(), name.as_str())
+                },
+                columns: columns
+                    .map(|(name, is_text)| Ident::new(name).map(|name| Column { name, is_text }))
+                    .collect::<Result<_, _>>()?,
+                forces_row_security: row.get(2),
+            })
+        };
+        rows.iter().map(table).collect()
+    }
+
+    /// One item a row, in `COPY`'s text format.
+    pub(super) async fn rows(&self, session: &Client, columns: &[Column]) -> Result<CopyOutStream, Error> {
+        let list: Vec<_> = columns.iter().map(|column| column.name.to_string()).collect();
+        let list = if list.is_empty() { String::new() } else { format!("({})", list.join(", ")) };
+        Ok(session.copy_out(&format!("COPY {} {list} TO STDOUT", self.qualified)).await?)
+    }
+}
+
+/// Makes values print the same on any server, until the transaction ends.
+pub(super) fn printing_sql(placement: &Placement) -> String {
+    format!(
+        "SET LOCAL row_security = off; SET LOCAL search_path = {}; SET LOCAL datestyle = 'ISO, YMD'; SET LOCAL intervalstyle = postgres;
+         SET LOCAL timezone = 'UTC'; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = hex; SET LOCAL lc_monetary = 'C';",
+        placement.search_path()
+    )
+}
+
+pub(super) async fn digests(session: &Client, tables: &[Table]) -> Result<Digests, Error> {
+    let mut digests = Digests::new();
+    for table in tables {
+        let mut columns = table.columns.clone();
+        columns.sort_by(|left, right| left.name.cmp(&right.name));
+        let (mut stream, mut rows, mut sum) = (pin!(table.rows(session, &columns).await?), 0, 0u128);
+        while let Some(row) = stream.try_next().await? {
+            rows += 1;
+            sum =
+                sum.wrapping_add(u128::from_be_bytes(*digest(&SHA256, &row).as_ref().first_chunk().expect("32 bytes")));
+        }
+        digests.insert(table.name.clone(), TableDigest { rows, hash: format!("{sum:032x}") });
+    }
+    Ok(digests)
+}
+
+/// The digests of a placement that nobody else is using. `session` is its migrator's.
+pub async fn digests_of_copy(session: &Client, placement: &Placement) -> Result<Digests, Error> {
+    let tables = Table::list(session, placement).await?;
+    // So that the owner sees every row. It is rolled back.
+    let forced = tables.iter().filter(|table| table.forces_row_security);
+    let unforce: String =
+        forced.map(|table| format!("ALTER TABLE {} NO FORCE ROW LEVEL SECURITY;", table.qualified)).collect();
+    session.batch_execute(&format!("BEGIN; {} {unforce}", printing_sql(placement))).await?;
+    let digests = digests(session, &tables).await?;
+    session.batch_execute("ROLLBACK").await?;
+    Ok(digests)
+}
+
+/// Fails with the first table that is not as expected.
+pub fn compare(expected: &Digests, actual: &Digests) -> Result<(), Error> {
+    let Some(name) = expected.keys().chain(actual.keys()).find(|name| expected.get(*name) != actual.get(*name)) else {
+        return Ok(());
+    };
+    let difference = match (expected.get(name), actual.get(name)) {
+        (Some(expected), Some(actual)) if expected.rows == actual.rows => "has other values than it should".to_owned(),
+        (Some(expected), Some(actual)) => format!("has {} rows, and should have {}", actual.rows, expected.rows),
+        (Some(_), None) => "is missing".to_owned(),
+        (None, _) => "should not be there".to_owned(),
+    };
+    Err(Error::Failed(format!("the copy is not true: its table \"{name}\" {difference}")))
+}
+
+/// Gathers the planner's statistics for a placement. `session` is its migrator's.
+pub async fn analyse(session: &Client, placement: &Placement) -> Result<(), Error> {
+    let tables = Table::list(session, placement).await?;
+    let statements: String = tables.iter().map(|table| format!("ANALYZE {};", table.qualified)).collect();
+    Ok(session.batch_execute(&format!("{} {statements}", placement.enter_sql())).await?)
+}

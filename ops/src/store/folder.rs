@@ -1,0 +1,130 @@
+//! A store in a folder. An object is written under a hidden name, flushed to the disk, and then renamed.
+
+use std::{
+    io::{self, ErrorKind},
+    path::{Path, PathBuf},
+};
+
+use tokio::{
+    fs,
+    io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},
+};
+
+use super::Reader;
+use crate::{Error, stream::stream_error};
+
+pub(super) struct Folder(pub PathBuf);
+
+fn failed(action: &str, path: &Path) -> impl FnOnce(io::Error) -> Error {
+    Error::cannot(format!("{action} {}", path.display()))
+}
+
+fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    result.map(Some).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) })
+}
+
+fn draft_prefix(path: &Path) -> String {
+    format!(".{}.", path.file_name().unwrap_or_default().to_string_lossy())
+}
+
+impl Folder {
+    pub(super) async fn read(&self, key: &str) -> Result<Option<Reader>, Error> {
+        let path = self.0.join(key);
+        Ok(unless_missing(fs::File::open(&path).await)
+            .map_err(failed("read", &path))?
+            .map(|file| Box::pin(file) as Reader))
+    }
+
+    /// It is removed when it is dropped.
+    async fn draft(&self, path: &Path, data: impl AsyncRead + Unpin) -> Result<tempfile::TempPath, Error> {
+        let parent = path.parent().unwrap_or(&self.0);
+        fs::create_dir_all(parent).await.map_err(failed("create", parent))?;
+        let (file, draft) = tempfile::Builder::new()
+            .prefix(&draft_prefix(path))
+            .tempfile_in(parent)
+            .map_err(failed("write", path))?
+            .into_parts();
+        let (mut file, mut data) = (fs::File::from_std(file), BufReader::with_capacity(1 << 20, data));
+        while let chunk @ [_, ..] = data.fill_buf().await.map_err(stream_error)? {
+            let length = chunk.len();
+            file.write_all(chunk).await.map_err(failed("write", path))?;
+            data.consume(length);
+        }
+        // `sync_all` alone would not report that the last write failed.
+        file.flush().await.map_err(failed("write", path))?;
+        file.sync_all().await.map_err(failed("write", path))?;
+        Ok(draft)
+    }
+
+    /// Makes the new name, and any new folders above it, survive a loss of power.
+    async fn sync_folders(&self, path: &Path) -> Result<(), Error> {
+        for folder in path.ancestors().skip(1).take_while(|folder| folder.starts_with(&self.0)) {
+            async { fs::File::open(folder).await?.sync_all().await }.await.map_err(failed("write", folder))?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn write(&self, key: &str, data: impl AsyncRead + Unpin) -> Result<(), Error> {
+        let path = self.0.join(key);
+        self.draft(&path, data).await?.persist(&path).map_err(|error| failed("write", &path)(error.error))?;
+        self.sync_folders(&path).await
+    }
+
+    pub(super) async fn put_new(&self, key: &str, bytes: &[u8]) -> Result<(), Error> {
+        let path = self.0.join(key);
+        match self.draft(&path, bytes).await?.persist_noclobber(&path) {
+            Err(error) if error.error.kind() != ErrorKind::AlreadyExists => Err(failed("write", &path)(error.error)),
+            _ => self.sync_folders(&path).await,
+        }
+    }
+
+    /// Names, and whether each is a folder.
+    async fn entries(path: &Path) -> Result<Vec<(String, bool)>, Error> {
+        let read = async {
+            let (mut found, Some(mut entries)) = (Vec::new(), unless_missing(fs::read_dir(path).await)?) else {
+                return Ok(Vec::new());
+            };
+            while let Some(entry) = entries.next_entry().await? {
+                found.push((entry.file_name().to_string_lossy().into_owned(), entry.file_type().await?.is_dir()));
+            }
+            Ok(found)
+        };
+        read.await.map_err(failed("list", path))
+    }
+
+    pub(super) async fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
+        let (mut keys, mut folders) = (Vec::new(), vec![folder.to_owned()]);
+        while let Some(folder) = folders.pop() {
+            for (name, is_folder) in
+                Self::entries(&self.0.join(&folder)).await?.into_iter().filter(|(name, _)| !name.starts_with('.'))
+            {
+                if is_folder { folders.push(format!("{folder}{name}/")) } else { keys.push(format!("{folder}{name}")) }
+            }
+        }
+        Ok(keys)
+    }
+
+    pub(super) async fn delete(&self, key: &str) -> Result<(), Error> {
+        self.remove(&self.0.join(key)).await
+    }
+
+    async fn remove(&self, path: &Path) -> Result<(), Error> {
+        unless_missing(fs::remove_file(path).await).map_err(failed("remove", path))?;
+        // Removing a folder fails unless it is empty. The store's own and those at its top stay.
+        for folder in
+            path.ancestors().skip(1).take_while(|folder| folder.components().count() > self.0.components().count() + 1)
+        {
+            let _ = fs::remove_dir(folder).await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn abandon(&self, key: &str) -> Result<(), Error> {
+        let path = self.0.join(key);
+        let (parent, prefix) = (path.parent().unwrap_or(&self.0), draft_prefix(&path));
+        for (name, _) in Self::entries(parent).await?.into_iter().filter(|(name, _)| name.starts_with(&prefix)) {
+            self.remove(&parent.join(name)).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,238 @@
+//! A store in an S3 bucket, using only what S3's imitators have too.
+
+use std::time::Duration;
+
+use aws_config::{BehaviorVersion, Region, timeout::TimeoutConfig};
+use aws_sdk_s3::{
+    Client,
+    config::{
+        RequestChecksumCalculation, ResponseChecksumValidation, StalledStreamProtectionConfig, http::HttpResponse,
+    },
+    error::{ProvideErrorMetadata, SdkError},
+    types::{CompletedMultipartUpload, CompletedPart},
+};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio_util::{io::StreamReader, task::AbortOnDropHandle};
+
+use super::Reader;
+use crate::{Error, stream::stream_error};
+
+/// S3 takes at most 10,000 parts, of 5 MiB to 5 GiB each but the last.
+const MAX_PARTS: u64 = 10_000;
+const MIN_PART_BYTES: u64 = 8 << 20;
+const MAX_PART_BYTES: u64 = 5 << 30;
+const PARTS_IN_FLIGHT: usize = 2;
+const SILENCE: Duration = Duration::from_secs(60);
+
+pub(super) struct Bucket {
+    client: Client,
+    name: String,
+    prefix: String,
+}
+
+/// Some stores want all parts to be equal, so the size is chosen at the start.
+fn part_bytes(size_bound: u64) -> u64 {
+    size_bound.div_ceil(MAX_PARTS).clamp(MIN_PART_BYTES, MAX_PART_BYTES)
+}
+
+fn status<E>(error: &SdkError<E, HttpResponse>) -> Option<u16> {
+    error.raw_response().map(|response| response.status().as_u16())
+}
+
+fn explain<E: ProvideErrorMetadata + std::error::Error + 'static>(
+    bucket: &str,
+    error: &SdkError<E, HttpResponse>,
+) -> Error {
+    let causes = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source());
+    let cause = match error.code() {
+        Some(code) => format!("{code} ({})", error.message().unwrap_or("no message")),
+        None => causes.last().map(ToString::to_string).unwrap_or_default(),
+    };
+    match status(error) {
+        Some(301 | 400..=407 | 409..=428 | 501) => Error::Failed(format!(
+            "the bucket {bucket} refused: {cause}; check its name and region, and the AWS_* credentials"
+        )),
+        _ => Error::Interrupted(format!("the bucket {bucket} is unavailable: {cause}")),
+    }
+}
+
+impl Bucket {
+    pub(super) async fn open(name: String, prefix: String, region: Option<String>, endpoint: Option<String>) -> Self {
+        let timeouts = TimeoutConfig::builder().connect_timeout(Duration::from_secs(5)).read_timeout(SILENCE).build();
+        let shared = aws_config::defaults(BehaviorVersion::latest()).timeout_config(timeouts).load().await;
+        let endpoint = endpoint
+            .or_else(|| std::env::var("AWS_ENDPOINT_URL_S3").ok())
+            .or_else(|| shared.endpoint_url().map(str::to_owned));
+        let mut config = aws_sdk_s3::config::Builder::from(&shared)
+            .region(
+                region
+                    .map(Region::new)
+                    .or_else(|| shared.region().cloned())
+                    .unwrap_or(Region::from_static("us-east-1")),
+            )
+            .force_path_style(endpoint.is_some())
+            // Not every store knows these. The manifest's checksum and age's authentication cover the same ground.
+            .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
+            .response_checksum_validation(ResponseChecksumValidation::WhenRequired)
+            .stalled_stream_protection(
+                StalledStreamProtectionConfig::enabled().grace_period(SILENCE).download_enabled(false).build(),
+            );
+        config.set_endpoint_url(endpoint);
+        Self { client: Client::from_conf(config.build()), name, prefix }
+    }
+
+    fn key(&self, key: &str) -> String {
+        format!("{}{key}", self.prefix)
+    }
+
+    pub(super) async fn read(&self, key: &str) -> Result<Option<Reader>, Error> {
+        let body = match self.client.get_object().bucket(&self.name).key(self.key(key)).send().await {
+            Err(error) if error.code() == Some("NoSuchKey") => return Ok(None),
+            result => result.map_err(|error| explain(&self.name, &error))?.body,
+        };
+        let chunks = stream::unfold(body, |mut body| async {
+            let chunk =
+                tokio::time::timeout(SILENCE, body.next()).await.map_or(Some(None), |chunk| chunk.map(Result::ok))?;
+            Some((
+                chunk.ok_or_else(|| {
+                    std::io::Error::other(Error::Interrupted("the download from the bucket broke off".into()))
+                }),
+                body,
+            ))
+        });
+        Ok(Some(Box::pin(StreamReader::new(chunks.fuse()))))
+    }
+
+    async fn put(&self, key: &str, bytes: Vec<u8>) -> Result<(), Error> {
+        let put = self.client.put_object().bucket(&self.name).key(self.key(key)).body(bytes.into());
+        put.send().await.map(drop).map_err(|error| explain(&self.name, &error))
+    }
+
+    pub(super) async fn put_new(&self, key: &str, bytes: &[u8]) -> Result<(), Error> {
+        match self
+            .client
+            .put_object()
+            .bucket(&self.name)
+            .key(self.key(key))
+            .if_none_match("*")
+            .body(bytes.to_vec().into())
+            .send()
+            .await
+        {
+            Err(error) if status(&error) == Some(501) => self.put(key, bytes.to_vec()).await,
+            Err(error) if !matches!(status(&error), Some(409 | 412)) => Err(explain(&self.name, &error)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn write<F: Future<Output = Result<(), Error>>>(
+        &self,
+        key: &str,
+        mut data: impl AsyncRead + Unpin,
+        size_bound: u64,
+        on_upload: impl FnOnce(String) -> F,
+    ) -> Result<(), Error> {
+        let size = part_bytes(size_bound);
+        let mut part = read_part(&mut data, size).await?;
+        if (part.len() as u64) < size {
+            return self.put(key, part).await;
+        }
+        let key = self.key(key);
+        let upload = self.client.create_multipart_upload().bucket(&self.name).key(&key).send().await;
+        let upload_id = upload.map_err(|error| explain(&self.name, &error))?.upload_id.unwrap_or_default();
+        on_upload(upload_id.clone()).await?;
+
+        let (mut parts, mut in_flight) = (Vec::new(), stream::FuturesOrdered::new());
+        for number in 1.. {
+            if part.is_empty() {
+                break;
+            }
+            if number as u64 > MAX_PARTS {
+                return Err(Error::Interrupted(
+                    "the backup grew far beyond the tenant's size, and needs larger parts".into(),
+                ));
+            }
+            let send = self
+                .client
+                .upload_part()
+                .bucket(&self.name)
+                .key(&key)
+                .upload_id(&upload_id)
+                .part_number(number)
+                .body(part.into());
+            let bucket = self.name.clone();
+            // A task of its own, so that it goes on while the next part is read.
+            let sending = AbortOnDropHandle::new(tokio::spawn(async move {
+                let sent = send.send().await.map_err(|error| explain(&bucket, &error))?;
+                Ok(CompletedPart::builder().part_number(number).set_e_tag(sent.e_tag).build())
+            }));
+            in_flight.push_back(async { sending.await? });
+            if in_flight.len() >= PARTS_IN_FLIGHT {
+                parts.extend(in_flight.try_next().await?);
+            }
+            part = read_part(&mut data, size).await?;
+        }
+        parts.extend(in_flight.try_collect::<Vec<_>>().await.map_err(|error: Error| error)?);
+        let complete = self.client.complete_multipart_upload().bucket(&self.name).key(&key).upload_id(&upload_id);
+        let complete = complete.multipart_upload(CompletedMultipartUpload::builder().set_parts(Some(parts)).build());
+        complete.send().await.map(drop).map_err(|error| explain(&self.name, &error))
+    }
+
+    pub(super) async fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
+        let mut pages =
+            self.client.list_objects_v2().bucket(&self.name).prefix(self.key(folder)).into_paginator().send();
+        let mut keys = Vec::new();
+        while let Some(page) = pages.try_next().await.map_err(|error| explain(&self.name, &error))? {
+            keys.extend(
+                page.contents().iter().filter_map(|object| Some(object.key()?.strip_prefix(&self.prefix)?.to_owned())),
+            );
+        }
+        Ok(keys)
+    }
+
+    pub(super) async fn delete(&self, key: &str) -> Result<(), Error> {
+        match self.client.delete_object().bucket(&self.name).key(self.key(key)).send().await {
+            Err(error) if error.code() != Some("NoSuchKey") => Err(explain(&self.name, &error)),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn abandon(&self, key: &str, upload_id: Option<&str>) -> Result<(), Error> {
+        let key = self.key(key);
+        // The listing finds an upload whose id was never written down. Not every store has it, or allows it.
+        let listed = self.client.list_multipart_uploads().bucket(&self.name).prefix(&key).send().await.ok();
+        let listed = listed.iter().flat_map(|listed| listed.uploads()).filter(|upload| upload.key() == Some(&key));
+        let ids: std::collections::BTreeSet<_> =
+            listed.filter_map(|upload| upload.upload_id()).chain(upload_id).collect();
+        for id in ids {
+            match self.client.abort_multipart_upload().bucket(&self.name).key(&key).upload_id(id).send().await {
+                // Stores differ in how they say that it is gone already.
+                Err(error) if !matches!(status(&error), Some(403 | 404)) => return Err(explain(&self.name, &error)),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Shorter than `size` only at the end.
+async fn read_part(data: &mut (impl AsyncRead + Unpin), size: u64) -> Result<Vec<u8>, Error> {
+    let mut part = Vec::with_capacity(size as usize);
+    while (part.len() as u64) < size
+        && (&mut *data).take(size - part.len() as u64).read_buf(&mut part).await.map_err(stream_error)? > 0
+    {}
+    Ok(part)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn parts_stay_within_s3s_limits() {
+        for size in [0, 1 << 30, 80 << 30, 5 << 40] {
+            assert!(part_bytes(size) >= 5 << 20 && size.div_ceil(part_bytes(size)) <= 10_000, "{size}");
+        }
+    }
+}

@@ -1,0 +1,87 @@
+use std::{path::Path, process::Stdio};
+
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+use serde_json::Value;
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::{Child, Command},
+};
+
+use crate::harness::*;
+
+struct Dev {
+    child: Child,
+    /// The `curl` commands that it printed.
+    requests: Vec<String>,
+}
+
+impl Dev {
+    async fn start(home: &Path, arguments: &[&str]) -> Self {
+        let mut command = binary(home);
+        command
+            .args(["dev", "--admin-listen", "127.0.0.1:0", "--router-listen", "127.0.0.1:0", "--log", "warn"])
+            .args(arguments);
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let (mut lines, mut requests) = (BufReader::new(child.stdout.take().unwrap()).lines(), Vec::new());
+        loop {
+            match lines.next_line().await.unwrap().expect("dev has exited") {
+                line if line.starts_with("  curl") => requests.push(line),
+                line if line.starts_with("Ctrl-C") => return Self { child, requests },
+                _ => {}
+            }
+        }
+    }
+
+    async fn paste(&self) -> Vec<Value> {
+        let mut answers = Vec::new();
+        for request in &self.requests {
+            answers.push(
+                Ran::of(Command::new("sh").args(["-c", &format!("{request} --fail --noproxy '*'")])).await.ok().json(),
+            );
+        }
+        answers
+    }
+
+    async fn stop(mut self, signal: Signal) -> Option<i32> {
+        kill(Pid::from_raw(self.child.id().unwrap() as i32), signal).unwrap();
+        self.child.wait().await.unwrap().code()
+    }
+}
+
+#[tokio::test]
+async fn dev_prints_requests_that_work_keeps_its_data_and_leaves_no_process() {
+    let home = tempfile::tempdir().unwrap();
+    let pid_file = home.path().join(".local/share/tenantry/demo/postgres/data/postmaster.pid");
+    let cli = async |arguments: &str| Ran::of(binary(home.path()).args(arguments.split(' '))).await;
+    let dev = Dev::start(home.path(), &[]).await;
+    let answers = dev.paste().await;
+    assert_eq!(
+        [&answers[0][0]["name"], &answers[1][0]["title"], &answers[2][0]["name"]],
+        ["Acme's first project", "Try tenantry", "Globex's first project"]
+    );
+    let url = cli("tenant url globex").await.ok().stdout;
+    cli("dev").await.refused(&["another `tenantry dev`"]);
+    assert!(pid_file.exists());
+    assert_eq!((dev.stop(Signal::SIGINT).await, pid_file.exists()), (Some(0), false));
+    cli("tenant list").await.refused(&["no `tenantry dev` is running"]);
+
+    let dev = Dev::start(home.path(), &[]).await;
+    assert_eq!(first_value(&connect(&url).await.unwrap(), "SELECT count(*) FROM tasks").await, "2");
+    dev.stop(Signal::SIGKILL).await;
+    eventually("PostgreSQL follows its parent", async || !pid_file.exists()).await;
+}
+
+#[tokio::test]
+async fn dev_runs_the_users_own_migrations() {
+    let home = tempfile::tempdir().unwrap();
+    for (folder, isolations) in [("commerce", ["database", "schema"]), ("layouts/prisma", ["database", "database"])] {
+        let dev = Dev::start(home.path(), &["--migrations", fixture(folder).to_str().unwrap(), "--spares", "0"]).await;
+        assert_eq!(dev.paste().await.iter().filter(|answer| answer.is_array()).count(), 2);
+        let tenants = Ran::of(binary(home.path()).args(["--json", "tenant", "list"])).await.ok().json();
+        assert_eq!([&tenants[0]["isolation"], &tenants[1]["isolation"]], isolations);
+        assert_eq!(dev.stop(Signal::SIGTERM).await, Some(0));
+    }
+}

@@ -1,0 +1,109 @@
+use std::path::PathBuf;
+
+use tenantry_ops::{Binaries, LocalPostgres};
+use tenantry_tenant_schema::{Login, Secret, Session, explain};
+use tokio_postgres::{Client, SimpleQueryMessage};
+
+use super::free_port;
+
+const PASSWORD: &str = "superuser-password";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Admin {
+    Superuser,
+    /// Only `CREATEDB`, `CREATEROLE` and `pg_signal_backend`.
+    Plain,
+}
+
+/// A PostgreSQL server of the test's own.
+pub struct Postgres {
+    server: Option<LocalPostgres>,
+    pub binaries: Binaries,
+    pub port: u16,
+    settings: Vec<String>,
+    folder: tempfile::TempDir,
+}
+
+impl Postgres {
+    pub async fn start(major: u32, settings: &[&str]) -> Self {
+        let settings = ["fsync=off", "shared_buffers=32MB"].iter().chain(settings).map(ToString::to_string).collect();
+        let binaries = Binaries::server(Some(major)).unwrap();
+        let mut postgres =
+            Self { server: None, binaries, port: free_port(), settings, folder: tempfile::tempdir().unwrap() };
+        postgres.restart(&[]);
+        // One round of SCRAM: the usual 4,096 are slow in a debug build.
+        let [plain, superuser] =
+            ["plain-password", PASSWORD].map(|password| Secret::from(password.to_owned()).scram_verifier());
+        let roles = format!(
+            "CREATE ROLE plain LOGIN CREATEDB CREATEROLE PASSWORD '{plain}' IN ROLE pg_signal_backend; ALTER ROLE postgres PASSWORD '{superuser}'"
+        );
+        postgres.execute("postgres", &roles).await;
+        postgres
+    }
+
+    pub fn stop(&mut self) {
+        self.server = None;
+    }
+
+    pub fn restart(&mut self, more_settings: &[&str]) {
+        self.stop();
+        let settings: Vec<_> = self.settings.iter().map(String::as_str).chain(more_settings.iter().copied()).collect();
+        let folder = self.folder.path().join("server");
+        self.server = Some(
+            LocalPostgres::start(&self.binaries, &folder, self.port, &PASSWORD.to_owned().into(), &settings).unwrap(),
+        );
+    }
+
+    pub fn data_folder(&self) -> PathBuf {
+        self.folder.path().join("server/data")
+    }
+
+    pub fn url(&self, admin: Admin, database: &str) -> String {
+        let login =
+            if admin == Admin::Plain { "plain:plain-password".to_owned() } else { format!("postgres:{PASSWORD}") };
+        format!("postgres://{login}@127.0.0.1:{}/{database}", self.port)
+    }
+
+    pub async fn superuser(&self, database: &str) -> Session {
+        connect(&self.url(Admin::Superuser, database)).await.unwrap()
+    }
+
+    pub async fn execute(&self, database: &str, sql: &str) {
+        self.superuser(database).await.batch_execute(sql).await.unwrap();
+    }
+
+    pub async fn value(&self, sql: &str) -> String {
+        first_value(&*self.superuser("postgres").await, sql).await
+    }
+
+    /// Every database, role and tenant schema on the server.
+    pub async fn objects(&self) -> Vec<String> {
+        let all = "SELECT string_agg(name, ' ') FROM (SELECT datname FROM pg_database UNION SELECT rolname FROM pg_roles) AS o (name)";
+        let mut names = self.value(all).await;
+        for host in names.clone().split(' ').filter(|name| name.starts_with("tn_host_") && name.len() == 40) {
+            let schemas = "SELECT string_agg(' ' || nspname, '') FROM pg_namespace WHERE nspname ~ '^tn_'";
+            names += &first_value(&*self.superuser(host).await, schemas).await;
+        }
+        let mut names: Vec<_> = names.split(' ').map(str::to_owned).collect();
+        names.sort();
+        names
+    }
+}
+
+pub async fn connect(url: &str) -> Result<Session, String> {
+    Login::parse(url).unwrap().connect(&[], ()).await.map_err(|error| error.to_string())
+}
+
+/// As text. No row, or a null, is the empty text.
+pub async fn first_value(client: &Client, sql: &str) -> String {
+    let messages = client.simple_query(sql).await.unwrap_or_else(|error| panic!("{sql}: {}", explain(&error)));
+    let value = |message: &SimpleQueryMessage| {
+        if let SimpleQueryMessage::Row(row) = message { row.try_get(0).ok()?.map(str::to_owned) } else { None }
+    };
+    messages.iter().find_map(value).unwrap_or_default()
+}
+
+/// PostgreSQL's reason for refusing the statement.
+pub async fn refusal(client: &Client, sql: &str) -> String {
+    explain(&client.batch_execute(sql).await.expect_err(sql))
+}

@@ -1,0 +1,74 @@
+//! Two S3 servers on loopback, each with the bucket `backups`.
+
+use std::{
+    process::Stdio,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use axum::{
+    Router,
+    error_handling::HandleError,
+    extract::Request,
+    http::StatusCode,
+    middleware::{Next, from_fn},
+    response::IntoResponse,
+};
+use s3s::{auth::SimpleAuth, service::S3ServiceBuilder};
+
+use super::{eventually, free_port, tools, world::http};
+
+/// s3s, in this process, which checks signatures.
+pub struct S3 {
+    pub endpoint: String,
+    pub folder: tempfile::TempDir,
+    /// While set, every part of an upload but the first gets 503.
+    pub failing: Arc<AtomicBool>,
+}
+
+impl S3 {
+    pub async fn start() -> Self {
+        let (folder, failing) = (tempfile::tempdir().unwrap(), Arc::new(AtomicBool::new(false)));
+        std::fs::create_dir(folder.path().join("backups")).unwrap();
+        let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(folder.path()).unwrap());
+        builder.set_auth(SimpleAuth::from_single("key", "secret"));
+        let service = HandleError::new(builder.build(), async |_| StatusCode::INTERNAL_SERVER_ERROR);
+        let is_failing = failing.clone();
+        let outage = from_fn(move |request: Request, next: Next| {
+            let fails = is_failing.load(Ordering::SeqCst)
+                && request.uri().query().is_some_and(|query| query.contains("partNumber=2"));
+            async move { if fails { StatusCode::SERVICE_UNAVAILABLE.into_response() } else { next.run(request).await } }
+        });
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let endpoint = format!("http://{}", listener.local_addr().unwrap());
+        tokio::spawn(async { axum::serve(listener, Router::new().fallback_service(service).layer(outage)).await });
+        Self { endpoint, folder, failing }
+    }
+}
+
+/// moto, which enforces S3's part sizes and lists uploads.
+pub struct Moto {
+    pub endpoint: String,
+    _server: tokio::process::Child,
+}
+
+impl Moto {
+    pub async fn start() -> Self {
+        let (mut command, port) = (tokio::process::Command::new(tools::moto()), free_port().to_string());
+        command.args(["-H", "127.0.0.1", "-p", &port]).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
+        let moto = Self { endpoint: format!("http://127.0.0.1:{port}"), _server: command.spawn().unwrap() };
+        let create = async || {
+            http().put(format!("{}/backups", moto.endpoint)).send().await.is_ok_and(|response| response.status() == 200)
+        };
+        eventually("moto is ready", create).await;
+        moto
+    }
+
+    pub async fn unfinished_uploads(&self) -> usize {
+        let listing =
+            http().get(format!("{}/backups?uploads", self.endpoint)).send().await.unwrap().error_for_status().unwrap();
+        listing.text().await.unwrap().matches("<UploadId>").count()
+    }
+}
