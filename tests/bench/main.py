@@ -89,8 +89,14 @@ def main() -> None:
             quick=arguments.quick,
         )
         heading = describe(options)
-        rows = [row for name in dict.fromkeys(names) for row in MEASUREMENTS[name](options)]
-    print(f"\n{heading}\n\n{render(rows)}")
+        rows: list[Row] = []
+        try:
+            for name in dict.fromkeys(names):
+                rows += MEASUREMENTS[name](options)
+        finally:
+            # A run takes minutes, so one that is stopped still shows what it has.
+            if rows:
+                print(f"\n{heading}\n\n{render(rows)}")
 
 
 if __name__ == "__main__":

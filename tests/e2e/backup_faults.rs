@@ -144,3 +144,19 @@ async fn a_kill_at_any_step_of_a_restore_ends_with_one_whole_storage() {
     }
     assert_eq!(world.backups("acme").await.len(), 5);
 }
+
+#[tokio::test]
+async fn a_store_that_has_lost_files_is_mended_by_the_next_backup() {
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::default().with_store(store.path()).with_tenants().await;
+    let lost = world.back_up("globex").await;
+    for name in ["keys.age", "owner.json"] {
+        fs::remove_file(store.path().join(name)).unwrap();
+        world.back_up("acme").await;
+        assert!(store.path().join(name).exists() && world.backups("globex").await[0]["verifyError"].is_null());
+    }
+    fs::remove_dir_all(store.path()).unwrap();
+    world.back_up("acme").await;
+    eventually("a backup in place of the lost one", async || world.backups("globex").await[0]["id"] != lost).await;
+    assert_eq!(world.backups("globex").await[1]["verifyError"], "it is no longer in the store");
+}

@@ -36,6 +36,10 @@ async fn the_store_and_the_master_key_bring_the_whole_fleet_back() {
         old.sql(slug, &format!("INSERT INTO notes (body) VALUES ('{slug}')")).await;
         old.back_up(slug).await;
     }
+    old.sql("recent", "DELETE FROM notes").await;
+    let good = old.backups("recent").await[0]["id"].as_str().unwrap().to_owned();
+    old.back_up("recent").await;
+    old.json(&format!("backup restore recent --backup {good} --yes")).await;
     old.json("tenant purge gone --yes").await;
     let tenants = old.json("tenant list").await;
 

@@ -101,6 +101,16 @@ async fn prune(run: &Run) -> Result<(), Stop> {
 
 /// Backs up `stored`, unless this job has done so already. What a failure leaves is for [`discard_unfinished`].
 pub async fn back_up(run: &Run, tenant: Uuid, stored: &StoredPlacement, reason: Reason) -> Result<Backup, Stop> {
+    take(run, tenant, stored, reason, None).await
+}
+
+pub(super) async fn take(
+    run: &Run,
+    tenant: Uuid,
+    stored: &StoredPlacement,
+    reason: Reason,
+    replaced_by: Option<Uuid>,
+) -> Result<Backup, Stop> {
     let app = &run.app;
     let done = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND tenant_id = $2 AND finished")
         .bind(run.id)
@@ -143,7 +153,17 @@ pub async fn back_up(run: &Run, tenant: Uuid, stored: &StoredPlacement, reason: 
     for checksum in std::collections::BTreeSet::from([&contents.release, &contents.base_release, &current_release]) {
         ReleaseCopy::ensure_stored(app, &vault, checksum).await?;
     }
-    let manifest = Manifest { format: FORMAT, id, created_at, reason, tenant: record, current_release, data, contents };
+    let manifest = Manifest {
+        format: FORMAT,
+        id,
+        created_at,
+        reason,
+        replaced_by,
+        tenant: record,
+        current_release,
+        data,
+        contents,
+    };
     vault.put_json(&manifest_key(tenant, id), &manifest).await?;
 
     let finish = sqlx::query(

@@ -29,6 +29,8 @@ pub(super) struct Manifest {
     pub id: Uuid,
     pub created_at: DateTime<Utc>,
     pub reason: String,
+    /// For storage that a restore replaced: the backup that took its place.
+    pub replaced_by: Option<Uuid>,
     pub tenant: TenantRecord,
     /// The checksum of the release that new tenants got at the time.
     pub current_release: String,

@@ -166,7 +166,7 @@ impl Findings {
         let reads: Vec<_> = keys.map(|key| read_manifest(vault.clone(), key)).collect();
         let mut manifests = stream::iter(reads).buffer_unordered(16);
         while let Some((key, manifest)) = manifests.next().await {
-            let Manifest { id, created_at, reason, tenant, current_release, data, contents, .. } =
+            let Manifest { id, created_at, reason, replaced_by, tenant, current_release, data, contents, .. } =
                 match Stop::tolerate_failure(manifest)? {
                     Ok(manifest) => manifest,
                     Err(cause) => {
@@ -181,11 +181,10 @@ impl Findings {
                 sqlx::query(sql).bind(id).bind(tenant.id).bind(&tenant.slug).bind(store).bind(&reason).bind(created_at);
             run.write(insert.bind(contents.version).bind(data.size.cast_signed())).await?;
             self.current_release = self.current_release.take().max(Some((created_at, current_release)));
-            // That one holds what the operator chose to replace.
-            if reason != "before-restore" {
-                let newest = self.backups.entry(tenant.id).or_insert((created_at, id));
-                *newest = (created_at, id).max(*newest);
-            }
+            // From the moment of a restore, the tenant held the backup that was restored.
+            let candidate = (created_at, replaced_by.unwrap_or(id));
+            let newest = self.backups.entry(tenant.id).or_insert(candidate);
+            *newest = candidate.max(*newest);
             self.note(tenant);
         }
         Ok(())

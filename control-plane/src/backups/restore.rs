@@ -305,7 +305,7 @@ async fn put_in_place(
         tenants::SUSPEND.job(&input.tenant.slug).on(run.subject).enqueue(tx).await?;
     }
     if let Some(old) = old {
-        retire::start(tx, &input.tenant, &old, run.id).await?;
+        retire::start(tx, &input.tenant, &old, run.id, input.backup_id).await?;
     }
     run.point_of_no_return(tx).await
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use uuid::Uuid;
 
-use super::{Reason, back_up, discard_unfinished, manifest::TenantRecord, subject};
+use super::{Reason, create, discard_unfinished, manifest::TenantRecord, subject};
 use crate::{
     app::App,
     error::Result,
@@ -22,6 +22,7 @@ pub static RETIRE: Kind =
 struct Input {
     tenant_id: Uuid,
     restore_id: Uuid,
+    backup_id: Option<Uuid>,
 }
 
 pub(super) async fn start(
@@ -29,11 +30,12 @@ pub(super) async fn start(
     tenant: &TenantRecord,
     old: &StoredPlacement,
     restore_id: Uuid,
+    backup_id: Option<Uuid>,
 ) -> Result<()> {
     let job = RETIRE
         .job(&tenant.slug)
         .on(subject(tenant.id))
-        .with(Input { tenant_id: tenant.id, restore_id })
+        .with(Input { tenant_id: tenant.id, restore_id, backup_id })
         .enqueue(tx)
         .await?;
     sqlx::query("UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1")
@@ -67,12 +69,13 @@ pub(super) async fn close(run: &Run) -> Result<(), Stop> {
 }
 
 async fn back_up_old(run: &Run) -> Result<(), Stop> {
+    let Input { tenant_id, backup_id, .. } = run.input()?;
     discard_unfinished(run).await?;
     for old in StoredPlacement::of_job(run.app.db(), run.id).await? {
-        let has_tenant = !TenantRecord::read(run.app.db(), Some(run.input::<Input>()?.tenant_id)).await?.is_empty();
+        let has_tenant = !TenantRecord::read(run.app.db(), Some(tenant_id)).await?.is_empty();
         if has_tenant && run.cluster(old.cluster_id).await?.has_database(&old.placement()).await? {
             fence(run, &old).await?;
-            back_up(run, run.input::<Input>()?.tenant_id, &old, Reason::BeforeRestore).await?;
+            create::take(run, tenant_id, &old, Reason::BeforeRestore, backup_id).await?;
         }
     }
     Ok(())

@@ -130,7 +130,8 @@ impl Vault {
     pub(super) async fn if_ours(app: &App, name: &str) -> Result<Option<Self>, Stop> {
         let (store, catalog_id) = (app.stores.get(name).await?, catalog_id(app).await?);
         let mut ownership = read_ownership(&store).await?;
-        if ownership.is_none() && store.read(KEYS).await?.is_none() {
+        let keys_file = store.get(KEYS).await?;
+        if ownership.is_none() && holds_no_strangers_keys(app, keys_file.clone()).await? {
             store
                 .put_new(
                     OWNER,
@@ -139,10 +140,11 @@ impl Vault {
                 .await?;
             ownership = read_ownership(&store).await?;
         }
-        match ownership.filter(|ownership| ownership.catalog_id == catalog_id) {
-            Some(ownership) => Self::with_keys_stored(app, store, ownership.key_id).await.map(Some),
-            None => Ok(None),
+        let Some(ownership) = ownership.filter(|ownership| ownership.catalog_id == catalog_id) else { return Ok(None) };
+        if keys_file.is_none() {
+            note_losses(app, name, &store).await?;
         }
+        Self::with_keys_stored(app, store, ownership.key_id.filter(|_| keys_file.is_some())).await.map(Some)
     }
 
     /// From here on, the catalog that had it can write and prune nothing.
@@ -200,4 +202,31 @@ async fn read_ownership(store: &Store) -> Result<Option<Ownership>, Stop> {
             ownership.transpose().map_err(|error| Stop::Failed(format!("{OWNER} in {} is damaged: {error}", store.url)))
         }
     }
+}
+
+async fn holds_no_strangers_keys(app: &App, keys_file: Option<Vec<u8>>) -> Result<bool> {
+    let (Some(file), Some(master_key)) = (keys_file.clone(), app.catalog.current_master_key().await?) else {
+        return Ok(keys_file.is_none());
+    };
+    let (theirs, ours) = (
+        tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key)).await?,
+        catalog::backup_keys(&app.catalog).await?,
+    );
+    Ok(theirs.is_some_and(|theirs| theirs.iter().all(|identity| ours.identities.contains(identity))))
+}
+
+/// A store without its keys is new, or has been emptied. Backups that it no longer has are marked, and made again.
+async fn note_losses(app: &App, name: &str, store: &Store) -> Result<(), Stop> {
+    let keys = store.list("tenants/").await?;
+    let present: Vec<_> =
+        keys.iter().filter(|key| key.ends_with(MANIFEST)).filter_map(|key| key.split('/').nth(2)).collect();
+    let sql = "WITH lost AS (
+                   UPDATE backups SET verified_at = NULL, verify_error = 'it is no longer in the store'
+                   WHERE store = $1 AND finished AND id::text NOT IN (SELECT unnest($2::text[])) RETURNING tenant_id)
+               UPDATE tenants SET backup_due_at = now() WHERE id IN (TABLE lost)";
+    if sqlx::query(sql).bind(name).bind(present).execute(app.db()).await?.rows_affected() > 0 {
+        tracing::error!(store = %store.url, "backups have gone from the store");
+        app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
+    }
+    Ok(())
 }

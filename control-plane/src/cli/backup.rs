@@ -10,6 +10,7 @@ use super::{
     tenant::show_when_done,
 };
 use crate::backups::{Backup, BackupStatus, Destination, PolicyChange, PolicyView, Recovery};
+use crate::jobs::Job;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -62,11 +63,13 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             return Ok(());
         }
         Command::Restore { which: Which { slug, backup }, new_slug, destination, confirmation } => {
-            if new_slug.is_none() {
+            let in_place = new_slug.is_none();
+            if in_place {
                 confirmation.ask(&format!("replace the data of {slug} with its backup"), &slug)?;
             }
             let request = client.post(&["tenants", &slug, "restore"], &Destination { backup, new_slug, ..destination });
-            return show_when_done(request, client, output).await;
+            show_when_done(request, client, output).await?;
+            return if in_place { warn_unless_retired(&slug, client).await } else { Ok(()) };
         }
         Command::Schedule { tenant, change } => return schedule(tenant, &change, client, output).await,
         Command::Status => return status(client, output).await,
@@ -75,6 +78,20 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
     let backup: Backup = client.job_output(request).await?;
     drop(spinner);
     output.show(&backup, |backup| list(std::slice::from_ref(backup)));
+    Ok(())
+}
+
+async fn warn_unless_retired(slug: &str, client: &Client) -> Result<(), Failure> {
+    let last: Option<Job> =
+        client.list(&["jobs"], &[("kind", "retire-storage"), ("tenant", slug)], Some(1)).await?.pop();
+    if let Some((id, cause)) = last.and_then(|job| Some((job.id, job.error.or(job.trouble)?))) {
+        let help = format!("remove the cause, and run `tenantry job retry {id}`");
+        tell(
+            "warning",
+            format_args!("the replaced storage is kept, because it is not backed up yet: {cause}"),
+            Some(&help),
+        );
+    }
     Ok(())
 }
 
