@@ -8,6 +8,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     backups::Stores,
     catalog::{Catalog, Notifications},
+    messages::Channels,
     releases::Releases,
     routing::CatalogDirectory,
     settings::Settings,
@@ -25,28 +26,45 @@ pub struct App {
     /// Asks for upkeep now rather than at its next turn.
     pub upkeep_due: Notify,
     pub stores: Stores,
+    pub channels: Channels,
     /// This process has seen a change since it last started a backup of the catalog.
     pub catalog_changed: AtomicBool,
+    /// It has been told to stop, and is no longer ready.
+    pub leaving: CancellationToken,
     pub stopping: CancellationToken,
 }
 
 impl App {
-    pub fn new(settings: Settings, admin_token: Secret, catalog: Catalog) -> Arc<Self> {
+    pub fn new(mut settings: Settings, admin_token: Secret, catalog: Catalog, channels: Channels) -> Arc<Self> {
+        if settings.auth_uid {
+            settings.extensions.allow_auth_uid();
+        }
+
         let (settings, catalog) = (Arc::new(settings), Arc::new(catalog));
-        let directory = Arc::new(CatalogDirectory { catalog: catalog.clone(), settings: settings.clone() });
-        let options = Options { trusted_proxies: settings.trusted_proxies.clone(), max_rows: settings.max_rows };
-        Arc::new(Self {
-            router: Control::new(directory.clone(), options),
-            releases: Releases::default(),
-            notifications: Notifications::default(),
-            upkeep_due: Notify::new(),
-            stopping: CancellationToken::new(),
-            stores: Stores::new(&settings),
-            catalog_changed: true.into(),
-            settings,
-            admin_token,
-            catalog,
-            directory,
+
+        let options = Options {
+            trusted_proxies: settings.trusted_proxies.clone(),
+            max_rows: settings.max_rows,
+            data_api: settings.data_api,
+        };
+        Arc::new_cyclic(|app| {
+            let directory =
+                Arc::new(CatalogDirectory { catalog: catalog.clone(), settings: settings.clone(), app: app.clone() });
+            Self {
+                router: Control::new(directory.clone(), options),
+                releases: Releases::default(),
+                notifications: Notifications::default(),
+                upkeep_due: Notify::new(),
+                leaving: CancellationToken::new(),
+                stopping: CancellationToken::new(),
+                stores: Stores::new(&settings),
+                catalog_changed: true.into(),
+                channels,
+                settings,
+                admin_token,
+                catalog,
+                directory,
+            }
         })
     }
 

@@ -1,14 +1,18 @@
 //! The one error of the control plane, and its HTTP form.
 
+use std::time::Duration;
+
 use axum::{
     Json,
-    http::{HeaderValue, StatusCode, header},
+    http::StatusCode,
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tenantry_migrations::Finding;
 use utoipa::ToSchema;
+
+const MAX_PROBLEMS_SHOWN: usize = 50;
 
 pub type Result<T, E = ApiError> = std::result::Result<T, E>;
 
@@ -32,6 +36,20 @@ pub struct ErrorBody {
     pub details: Map<String, Value>,
 }
 
+impl ErrorBody {
+    pub fn help(&self) -> Option<&str> {
+        self.details.get("help")?.as_str()
+    }
+
+    /// As many of the faults in the input as people are shown, and a line for the rest.
+    pub fn first_problems(&self) -> (Vec<Finding>, Option<String>) {
+        let all = self.details.get("problems").and_then(|list| Vec::deserialize(list).ok());
+        let mut problems: Vec<Finding> = all.unwrap_or_default();
+        let more = problems.drain(MAX_PROBLEMS_SHOWN.min(problems.len())..).count();
+        (problems, (more > 0).then(|| format!("and {more} more")))
+    }
+}
+
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct ErrorReply {
     pub error: ErrorBody,
@@ -39,7 +57,11 @@ pub struct ErrorReply {
 
 impl ApiError {
     pub fn new(status: StatusCode, code: &str, message: impl Into<String>) -> Self {
-        let body = ErrorBody { code: code.to_owned(), message: message.into(), details: Map::new() };
+        Self::relayed(status, ErrorBody { code: code.to_owned(), message: message.into(), details: Map::new() })
+    }
+
+    /// One that a route has answered with.
+    pub fn relayed(status: StatusCode, body: ErrorBody) -> Self {
         Self { status, body: Box::new(body), cause: None }
     }
 
@@ -51,11 +73,24 @@ impl ApiError {
         Self::new(StatusCode::CONFLICT, code, message)
     }
 
+    pub fn forbidden(code: &str, message: impl Into<String>) -> Self {
+        Self::new(StatusCode::FORBIDDEN, code, message)
+    }
+
+    pub fn too_many(message: impl Into<String>, wait: Duration) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message).detail("retryAfter", wait.as_secs() + 1)
+    }
+
+    /// What was not found was named in the body, so the route's own subject does exist.
+    pub fn in_body(self) -> Self {
+        if self.is("not_found") { Self { status: StatusCode::UNPROCESSABLE_ENTITY, ..self } } else { self }
+    }
+
     /// `kind` is also the command that lists such things.
     pub fn not_found(kind: &str, name: impl std::fmt::Display) -> Self {
         let name: String = name.to_string().chars().take(80).collect();
         Self::new(StatusCode::NOT_FOUND, "not_found", format!("there is no {kind} {name:?}"))
-            .help(format!("`tenantry {kind} list` shows what there is"))
+            .help_for_operators(format!("`tenantry {kind} list` shows what there is"))
     }
 
     pub fn internal(cause: impl ToString) -> Self {
@@ -73,9 +108,21 @@ impl ApiError {
         self.detail("help", help.into())
     }
 
+    /// Help that names a command, which a tenant's own people do not have.
+    pub fn help_for_operators(self, help: impl Into<String>) -> Self {
+        if crate::audit::is_by_tenants_people() { self } else { self.help(help) }
+    }
+
     pub fn detail(mut self, key: &str, value: impl Serialize) -> Self {
         self.body.details.insert(key.to_owned(), serde_json::json!(value));
         self
+    }
+
+    /// Logs what the caller is not told.
+    pub fn log(&self) {
+        if let Some(cause) = &self.cause {
+            tracing::error!(cause, "{}", self.body.message);
+        }
     }
 
     pub fn is(&self, code: &str) -> bool {
@@ -96,9 +143,22 @@ impl From<sqlx::Error> for ApiError {
             }
             (Some(code @ "cluster_name_taken"), _) => taken(code, "another cluster has this name"),
             (Some(code @ "domain_taken"), _) => taken(code, "another tenant has this domain"),
+            (Some(code @ "code_taken"), _) => taken(code, "another tenant has this code"),
+            (Some(code @ "site_code_taken"), _) => taken(code, "another site of this tenant has this code"),
+            (Some(code @ "role_code_taken"), _) => taken(code, "another role has this code"),
+            (Some(code @ "email_taken"), _) => taken(code, "another user has this email"),
+            (Some(code @ "phone_taken"), _) => taken(code, "another user has this phone number"),
+            (Some(code @ "operator_taken"), _) => taken(code, "another operator has this email"),
+            (Some("token_name_taken"), _) => taken("name_taken", "another API token of this tenant has this name"),
+            _ if state == "23503" => {
+                Self::conflict("changed_meanwhile", "something that this needs has just been removed").help("try again")
+            }
             (Some("router_tokens_pkey"), _) => taken("name_taken", "another router token has this name"),
             _ if state == "22021" || state == "22P05" => {
                 Self::invalid("invalid_text", "text may not hold the character NUL")
+            }
+            _ if state == "22008" => {
+                Self::invalid("bad_time", "a time is out of range: write one such as 2026-01-31T00:00:00Z")
             }
             (_, class)
                 if matches!(class, "08" | "25" | "28" | "40" | "53" | "57")
@@ -117,6 +177,12 @@ impl From<sqlx::Error> for ApiError {
     }
 }
 
+impl From<tenantry_router::Refusal> for ApiError {
+    fn from(refusal: tenantry_router::Refusal) -> Self {
+        Self::new(refusal.status(), refusal.code(), refusal.to_string())
+    }
+}
+
 impl From<tokio::task::JoinError> for ApiError {
     fn from(error: tokio::task::JoinError) -> Self {
         Self::internal(error)
@@ -125,16 +191,11 @@ impl From<tokio::task::JoinError> for ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        if let Some(cause) = &self.cause {
-            tracing::error!(cause, "{}", self.body.message);
-        }
-        let mut response = (self.status, Json(ErrorReply { error: *self.body })).into_response();
-        let (name, value) = match self.status {
-            StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
-            StatusCode::SERVICE_UNAVAILABLE => (header::RETRY_AFTER, "1"),
-            _ => return response,
-        };
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-        response
+        self.log();
+        let wait = Duration::from_secs(self.body.details.get("retryAfter").and_then(Value::as_u64).unwrap_or_default());
+        tenantry_router::internal::with_advice(
+            (self.status, Json(ErrorReply { error: *self.body })).into_response(),
+            wait,
+        )
     }
 }

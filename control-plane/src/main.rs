@@ -7,24 +7,48 @@
 //!
 //! It decides what happens and when. How a step is done on a cluster is for the other crates.
 
+mod access;
+mod adoption;
 mod api;
 mod app;
+mod apply;
+mod audit;
 mod backups;
 mod catalog;
 mod cli;
 mod clusters;
+mod console;
 mod dev;
+mod doctor;
 mod error;
 mod fleet;
 mod jobs;
+mod list_file;
+mod listener;
+mod messages;
+mod monitoring;
+mod moves;
+mod operators;
+mod page_headers;
+mod people;
 mod placements;
 mod releases;
 mod rollouts;
 mod routing;
 mod server;
 mod settings;
+mod sign_in;
+mod splits;
 mod tenants;
+mod toml_file;
 mod upkeep;
+mod usage;
+mod webhooks;
+mod words;
+
+/// It gives freed memory back. With the C library's, a server grows by each large import, rollout and listing.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
     cli::main()

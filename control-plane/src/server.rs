@@ -1,24 +1,23 @@
 //! Starting and stopping a server. `serve` and `dev` both come through here.
 
-use std::{io::IsTerminal, net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
-use axum::{Router, serve::ListenerExt};
-use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::{
-    net::{TcpListener, TcpSocket},
     signal::unix::{SignalKind, signal},
     task::JoinSet,
     time::{sleep, timeout},
 };
-use tracing_subscriber::EnvFilter;
 
 use crate::{
     api,
     app::App,
     catalog::{self, Catalog},
     jobs,
-    settings::{LogFormat, Secrets, Settings},
+    listener::{listen, serve},
+    messages,
+    monitoring::Metrics,
+    settings::{Secrets, Settings},
     upkeep,
 };
 
@@ -33,19 +32,6 @@ pub struct Server {
     _background: JoinSet<()>,
 }
 
-pub fn start_logging(settings: &Settings) -> anyhow::Result<()> {
-    // The drivers log statements, and statements hold data.
-    let filter = EnvFilter::try_new(format!("{},sqlx=warn,tokio_postgres=warn,refinery_core=off", settings.log));
-    let log = tracing_subscriber::fmt()
-        .with_env_filter(filter.context("TENANTRY_LOG is not a filter")?)
-        .with_writer(std::io::stderr);
-    match settings.log_format {
-        LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).with_target(false).init(),
-        LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),
-    }
-    Ok(())
-}
-
 /// Starts catching the signals that ask us to stop, and returns the wait for one.
 pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
@@ -57,28 +43,8 @@ pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
     })
 }
 
-fn listen(address: SocketAddr, variable: &str) -> anyhow::Result<TcpListener> {
-    let open = || {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
-        socket.set_reuseaddr(true)?;
-        socket.bind(address)?;
-        socket.listen(4096)
-    };
-    open().map_err(|error| {
-        anyhow::anyhow!("cannot listen on {address}: {error}; free it, or set {variable} to another address")
-    })
-}
-
-async fn serve(app: Arc<App>, listener: TcpListener, routes: Router) {
-    let listener = listener.tap_io(|socket| drop(socket.set_nodelay(true)));
-    let server = axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>());
-    if let Err(error) = server.with_graceful_shutdown(app.stopping.clone().cancelled_owned()).await {
-        tracing::error!(%error, "a listener failed");
-    }
-}
-
 impl Server {
-    pub async fn start(secrets: Secrets, settings: Settings) -> anyhow::Result<Self> {
+    pub async fn start(secrets: Secrets, mut settings: Settings) -> anyhow::Result<Self> {
         let token = secrets.admin_token.expose().trim();
         ensure!(
             token.len() >= 32 && token.is_ascii(),
@@ -91,10 +57,12 @@ impl Server {
         let admin = listen(settings.admin_listen, "TENANTRY_ADMIN_LISTEN")?;
         let router = listen(settings.router_listen, "TENANTRY_ROUTER_LISTEN")?;
         let (admin_address, router_address) = (admin.local_addr()?, router.local_addr()?);
+        // A port of 0 has become a real one, which links need.
+        (settings.admin_listen, settings.router_listen) = (admin_address, router_address);
+        let channels = messages::Channels::new(&settings)?;
         let catalog = Catalog::open(&secrets, &settings).await?;
-        let app = App::new(settings, secrets.admin_token, catalog);
-        let metrics =
-            PrometheusBuilder::new().set_buckets(&[0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0])?.install_recorder()?;
+        let app = App::new(settings, secrets.admin_token, catalog, channels);
+        let metrics = Metrics::install()?;
 
         let (mut draining, mut background) = (JoinSet::new(), JoinSet::new());
         background.spawn(catalog::listen(app.clone()));
@@ -107,6 +75,10 @@ impl Server {
             .await
             .context("cannot listen to the catalog: connect to it without a pooler")?;
         background.spawn(upkeep::run(app.clone(), metrics.clone()));
+        background.spawn(messages::deliver(app.clone()));
+        background.spawn(crate::webhooks::deliver(app.clone()));
+        background.spawn(crate::clusters::watch(app.clone()));
+        background.spawn(crate::usage::measure(app.clone()));
         draining.spawn(jobs::run_jobs(app.clone()));
         draining.spawn(serve(app.clone(), admin, api::admin(&app, metrics)));
         draining.spawn(serve(app.clone(), router, api::router(&app)));
@@ -117,7 +89,10 @@ impl Server {
     /// Finishes the requests in flight, and hands jobs and connections to the other processes.
     pub async fn stop(self) {
         tracing::info!("stopping");
+        self.app.leaving.cancel();
+        sleep(self.app.settings.shutdown_delay).await;
         self.app.stopping.cancel();
+        self.app.router.0.end_subscriptions();
         if timeout(DRAIN_TIMEOUT, self.draining.join_all()).await.is_err() {
             tracing::warn!("some requests were still running");
         }

@@ -2,39 +2,71 @@
 
 use std::{sync::Arc, time::Duration};
 
-use metrics_exporter_prometheus::PrometheusHandle;
-use sqlx::PgConnection;
+use futures_util::future::BoxFuture;
+use sqlx::{Connection, PgConnection};
 use tokio::time::timeout;
 
-use crate::{app::App, backups, catalog::Lock, error::Result, fleet, placements, tenants};
+use crate::{
+    app::App, backups, catalog::Lock, error::Result, fleet, monitoring::Metrics, placements, sign_in, tenants, usage,
+};
 
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 
-pub async fn run(app: Arc<App>, metrics: PrometheusHandle) {
+pub async fn run(app: Arc<App>, metrics: Metrics) {
     loop {
         match once(&app).await {
             Err(error) if !error.is("catalog_unavailable") => tracing::error!(%error, "upkeep failed"),
-            _ => metrics.run_upkeep(),
+            _ => {}
         }
+        metrics.run_upkeep();
         let _ = timeout(Duration::from_secs(1), app.upkeep_due.notified()).await;
     }
 }
 
+type Chore = for<'a> fn(&'a App, &'a mut PgConnection) -> BoxFuture<'a, Result<()>>;
+
+const CHORES: [(&str, Chore); 6] = [
+    ("restock", |app, tx| Box::pin(placements::restock(app, tx))),
+    ("purge", |_, tx| Box::pin(tenants::purge_expired(tx))),
+    ("sweep", |_, tx| Box::pin(sign_in::sweep(tx))),
+    ("back up", |app, tx| Box::pin(backups::start_due(app, tx))),
+    ("check drift", |app, tx| Box::pin(check_drift(app, tx))),
+    ("forget", |_, tx| Box::pin(forget_old(tx))),
+];
+
 async fn once(app: &App) -> Result<()> {
     let mut tx = app.db().begin().await?;
     Lock::Upkeep.take(&mut tx).await?;
-    placements::restock(app, &mut tx).await?;
-    tenants::purge_expired(&mut tx).await?;
-    backups::start_due(app, &mut tx).await?;
-    if is_due(&mut tx, "drift", app.settings.drift_interval).await? {
-        fleet::check_drift_soon(&mut tx).await?;
+    for (name, chore) in CHORES {
+        // One that keeps failing must not stop the others, least of all the backups.
+        let mut own = tx.begin().await?;
+        match chore(app, &mut own).await {
+            Ok(()) => own.commit().await?,
+            Err(error) if error.is("catalog_unavailable") => return Err(error),
+            Err(error) => {
+                tracing::error!(%error, chore = name, "upkeep failed");
+                own.rollback().await?;
+            }
+        }
     }
-    if is_due(&mut tx, "forget-jobs", Duration::from_secs(3600)).await? {
+    Ok(tx.commit().await?)
+}
+
+async fn check_drift(app: &App, tx: &mut PgConnection) -> Result<()> {
+    if is_due(tx, "drift", app.settings.drift_interval).await? {
+        fleet::check_drift_soon(tx).await?;
+    }
+    Ok(())
+}
+
+async fn forget_old(tx: &mut PgConnection) -> Result<()> {
+    if is_due(tx, "forget-jobs", Duration::from_secs(3600)).await? {
         let forget = "DELETE FROM jobs j WHERE finished_at < now() - $1
                       AND NOT EXISTS (SELECT FROM placements WHERE job_id = j.id) AND NOT EXISTS (SELECT FROM hosts WHERE job_id = j.id)";
         sqlx::query(forget).bind(KEEP_JOBS).execute(&mut *tx).await?;
+        usage::forget_old(tx).await?;
     }
-    Ok(tx.commit().await?)
+    Ok(())
 }
 
 /// True once in each `interval`, however many processes ask. The first interval starts with the first question.

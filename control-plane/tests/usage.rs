@@ -24,3 +24,27 @@ fn completions_cover_the_commands() {
         assert!(code == Some(0) && script.contains("rotate-password"), "{shell}: {script}");
     }
 }
+
+/// The pages are also the snapshot of every command's help.
+#[test]
+fn the_generated_pages_of_the_manual_are_up_to_date() {
+    for name in ["cli", "settings"] {
+        let page = std::fs::read_to_string(format!("{}/../docs/{name}.md", env!("CARGO_MANIFEST_DIR"))).unwrap();
+        let (code, generated) = run(&["reference", name]);
+        assert!(
+            code == Some(0) && page == generated,
+            "docs/{name}.md is out of date: run `cargo run -- reference {name} > docs/{name}.md`"
+        );
+    }
+}
+
+/// The README's commands name no binary, and the workspace has the example's too.
+#[test]
+fn cargo_run_means_tenantry() {
+    let metadata = ["metadata", "--no-deps", "--offline", "--format-version=1"];
+    let output = Command::new(env!("CARGO")).args(metadata).output().unwrap();
+    let workspace: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
+    let packages = workspace["packages"].as_array().unwrap();
+    let defaults: Vec<_> = packages.iter().filter_map(|package| package["default_run"].as_str()).collect();
+    assert_eq!(defaults, ["tenantry"]);
+}

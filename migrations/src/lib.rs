@@ -12,6 +12,8 @@
 //!
 //! It is a part of tenantry, not a library of its own: its interface is not stable.
 
+#![warn(unreachable_pub)]
+
 mod apply;
 mod finding;
 mod folder;
@@ -22,7 +24,7 @@ mod release;
 mod script;
 pub mod text;
 
-pub use apply::{ApplyOptions, Cause, Failure, apply, observe};
+pub use apply::{ApplyOptions, Cause, Failure, History, apply, is_bookkeeping, observe};
 pub use finding::Finding;
 pub use folder::{File, MAX_FOLDER_BYTES, read_folder};
 pub use layout::{Folder, Layout};

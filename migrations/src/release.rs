@@ -89,7 +89,7 @@ impl Release {
         &self.0[..self.0.partition_point(|migration| !migration.entry.repeatable)]
     }
 
-    pub fn repeatables(&self) -> &[Arc<Migration>] {
+    pub(crate) fn repeatables(&self) -> &[Arc<Migration>] {
         &self.0[self.versioned().len()..]
     }
 

@@ -9,7 +9,7 @@ use tokio::{
 
 use crate::{
     Error,
-    copy::{Source, Table},
+    copy::Source,
     stream::{CHUNK_BYTES, stream_error},
 };
 
@@ -40,7 +40,7 @@ pub async fn sql(source: &Source<'_>, pieces: &Sender<Piece>) -> Result<(), Erro
 pub async fn csv(source: &Source<'_>, exact: bool, pieces: &Sender<Piece>) -> Result<(), Error> {
     let snapshot = source.snapshot().await?;
     for table in snapshot.tables.iter().filter(|table| !is_own_table(&table.name)) {
-        send(pieces, Piece::File(file_name(table))).await?;
+        send(pieces, Piece::File(file_name(&table.name))).await?;
         let mut text =
             table.columns.iter().map(|column| cell(column.name.as_str(), !exact)).collect::<Vec<_>>().join(",") + "\n";
         let mut rows = std::pin::pin!(snapshot.rows(table).await?);
@@ -60,22 +60,27 @@ pub async fn csv(source: &Source<'_>, exact: bool, pieces: &Sender<Piece>) -> Re
     Ok(())
 }
 
-/// Different tables get different names, and none of them is a path.
-fn file_name(table: &Table) -> String {
+/// The table's name, escaped so that it is never a path.
+fn file_name(table: &str) -> String {
     let safe = |(index, letter): (usize, char)| match letter {
         _ if letter.is_alphanumeric() || letter == '_' || (letter == '.' && index > 0) => letter.to_string(),
-        _ => format!("%{:02X}", u32::from(letter)),
+        _ => letter.to_string().bytes().map(|byte| format!("%{byte:02X}")).collect(),
     };
-    table.name.chars().enumerate().map(safe).collect::<String>() + ".csv"
+    table.chars().enumerate().map(safe).collect::<String>() + ".csv"
+}
+
+/// Keeps a spreadsheet from running text that starts like a formula.
+pub fn inert(text: &str) -> std::borrow::Cow<'_, str> {
+    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}").into() } else { text.into() }
 }
 
 /// As PostgreSQL writes CSV: a null is nothing, and an empty text is `""`.
 fn cell(value: &str, keep_inert: bool) -> String {
-    let guard = if keep_inert && value.starts_with(['=', '+', '-', '@', '\t', '\r']) { "'" } else { "" };
+    let value = if keep_inert { inert(value) } else { value.into() };
     if value.is_empty() || value == r"\." || value.contains([',', '"', '\n', '\r']) {
-        format!("\"{guard}{}\"", value.replace('"', "\"\""))
+        format!("\"{}\"", value.replace('"', "\"\""))
     } else {
-        format!("{guard}{value}")
+        value.into_owned()
     }
 }
 
@@ -86,4 +91,12 @@ fn unescape(value: &str) -> String {
         letter => Some(letter),
     })
     .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_two_tables_get_one_file() {
+        assert_eq!(["a—", "a 14", "../b"].map(super::file_name), ["a%E2%80%94.csv", "a%2014.csv", "%2E.%2Fb.csv"]);
+    }
 }

@@ -8,11 +8,15 @@
 //!
 //! It is a part of tenantry, not a library of its own: its interface is not stable.
 
+#![warn(unreachable_pub)]
+
 mod binaries;
 pub mod copy;
 mod error;
 pub mod export;
 mod local;
+pub mod replication;
+pub mod split;
 mod store;
 mod stream;
 mod vault;

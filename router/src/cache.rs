@@ -1,7 +1,7 @@
 //! Remembers the directory's answers until a change says otherwise.
 
 use std::{
-    hash::{BuildHasher, RandomState},
+    hash::{BuildHasher, Hash, RandomState},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::SeqCst},
@@ -9,11 +9,12 @@ use std::{
     time::Duration,
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
+use tenantry_tenant_schema::TenantId;
 use tokio::time::Instant;
 
 use crate::{
-    directory::{Change, Directory, Platform, TenantKey, TenantRecord, Unavailable},
+    directory::{CallerKey, Change, Directory, MemberRecord, Platform, TenantKey, TenantRecord, Unavailable},
     tokens::Verifier,
 };
 
@@ -22,7 +23,8 @@ const MISS_LIFETIME: Duration = Duration::from_secs(5);
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
 const STRIPES: usize = 4096;
 
-pub(crate) struct Site {
+/// What every request stands on.
+pub(crate) struct Ground {
     pub platform: Platform,
     pub verifier: Verifier,
 }
@@ -40,7 +42,10 @@ struct Stamped<T> {
 pub(crate) struct Cache {
     directory: Arc<dyn Directory>,
     tenants: moka::future::Cache<TenantKey, Stamped<Option<Arc<TenantRecord>>>>,
-    site: moka::future::Cache<(), Stamped<Arc<Site>>>,
+    members: moka::future::Cache<CallerKey, Stamped<Option<Arc<MemberRecord>>>>,
+    ground: moka::future::Cache<(), Stamped<Arc<Ground>>>,
+    /// A copy of what `ground` holds. Every request asks for it more than once.
+    ground_at_hand: RwLock<Option<Stamped<Arc<Ground>>>>,
     /// Changes by the hash of their key.
     stripes: Box<[AtomicU64]>,
     hasher: RandomState,
@@ -53,7 +58,9 @@ impl Cache {
         Self {
             directory,
             tenants: moka::future::Cache::new(CAPACITY),
-            site: moka::future::Cache::new(1),
+            members: moka::future::Cache::new(CAPACITY),
+            ground: moka::future::Cache::new(1),
+            ground_at_hand: RwLock::default(),
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::new(),
             flushes: AtomicU64::new(0),
@@ -65,22 +72,29 @@ impl Cache {
         *self.last_heard.lock() = Instant::now();
         match change {
             Change::Tenant(key) => drop(self.stripe(key).fetch_add(1, SeqCst)),
+            Change::Caller(topic) => drop(self.stripe(topic).fetch_add(1, SeqCst)),
             Change::Everything => drop(self.flushes.fetch_add(1, SeqCst)),
-            Change::Heartbeat => {}
+            Change::Hold(_) | Change::Heartbeat => {}
         }
     }
 
-    fn stripe(&self, key: &TenantKey) -> &AtomicU64 {
+    fn stripe(&self, key: &impl Hash) -> &AtomicU64 {
         &self.stripes[self.hasher.hash_one(key) as usize % STRIPES]
     }
 
-    pub(crate) async fn site(&self) -> Result<Arc<Site>, Unavailable> {
+    pub(crate) async fn ground(&self) -> Result<Arc<Ground>, Unavailable> {
+        let changes = || self.flushes.load(SeqCst);
+        let is_usable = |entry: &Stamped<Arc<Ground>>| self.within_grace(entry.loaded, &entry.value.platform);
+        if let Some(entry) = self.ground_at_hand.read().as_ref().filter(|it| it.changes >= changes() && is_usable(it)) {
+            return Ok(entry.value.clone());
+        }
         let load = || async {
             let platform = self.directory.platform().await?;
-            Ok(Arc::new(Site { verifier: Verifier::new(&platform), platform }))
+            Ok(Arc::new(Ground { verifier: Verifier::new(&platform), platform }))
         };
-        let is_usable = |site: &Stamped<Arc<Site>>| self.within_grace(site.loaded, &site.value.platform);
-        get(&self.site, &(), || self.flushes.load(SeqCst), is_usable, load).await
+        let entry = Box::pin(get(&self.ground, &(), changes, is_usable, load)).await?;
+        *self.ground_at_hand.write() = Some(entry.clone());
+        Ok(entry.value)
     }
 
     pub(crate) async fn tenant(
@@ -89,12 +103,29 @@ impl Cache {
         platform: &Platform,
     ) -> Result<Option<Arc<TenantRecord>>, Unavailable> {
         let changes = || self.flushes.load(SeqCst) + self.stripe(key).load(SeqCst);
-        let is_usable = |entry: &Stamped<Option<_>>| match entry.value {
+        let load = || async { Ok(self.directory.tenant(key).await?.map(Arc::new)) };
+        Ok(get(&self.tenants, key, changes, |entry| self.is_usable(entry, platform), load).await?.value)
+    }
+
+    pub(crate) async fn tenant_by_id(&self, id: TenantId) -> Result<Option<Arc<TenantRecord>>, Unavailable> {
+        self.tenant(&TenantKey::Id(id), &self.ground().await?.platform).await
+    }
+
+    pub(crate) async fn member(
+        &self,
+        key: &CallerKey,
+        platform: &Platform,
+    ) -> Result<Option<Arc<MemberRecord>>, Unavailable> {
+        let changes = || self.flushes.load(SeqCst) + self.stripe(&key.topic()).load(SeqCst);
+        let load = || async { Ok(self.directory.member(key).await?.map(Arc::new)) };
+        Ok(get(&self.members, key, changes, |entry| self.is_usable(entry, platform), load).await?.value)
+    }
+
+    fn is_usable<T>(&self, entry: &Stamped<Option<T>>, platform: &Platform) -> bool {
+        match entry.value {
             Some(_) => self.within_grace(entry.loaded, platform),
             None => entry.loaded.elapsed() < MISS_LIFETIME,
-        };
-        get(&self.tenants, key, changes, is_usable, || async { Ok(self.directory.tenant(key).await?.map(Arc::new)) })
-            .await
+        }
     }
 
     /// While changes cannot be heard, a suspended tenant would go on being served, so there is an end to it.
@@ -110,9 +141,9 @@ async fn get<K, V, F>(
     changes: impl Fn() -> u64,
     is_usable: impl Fn(&Stamped<V>) -> bool,
     load: impl Fn() -> F,
-) -> Result<V, Unavailable>
+) -> Result<Stamped<V>, Unavailable>
 where
-    K: Clone + Eq + std::hash::Hash + Send + Sync + 'static,
+    K: Clone + Eq + Hash + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
     F: Future<Output = Result<V, Unavailable>>,
 {
@@ -120,7 +151,7 @@ where
     let mut entry = cache.get(key).await.filter(&is_usable);
     loop {
         if let Some(entry) = entry.filter(|entry| entry.changes >= needed) {
-            return Ok(entry.value);
+            return Ok(entry);
         }
         cache.invalidate(key).await;
         let stamped = async {
@@ -148,7 +179,7 @@ mod tests {
         };
         let mut answers = Vec::new();
         for _ in 0..3 {
-            answers.push(get(&cache, &(), || changes.load(SeqCst), |_| true, load).await.unwrap());
+            answers.push(get(&cache, &(), || changes.load(SeqCst), |_| true, load).await.unwrap().value);
         }
         assert_eq!(answers, [0, 1, 1]);
     }

@@ -3,12 +3,12 @@
 use axum::{
     Json, Router,
     extract::State,
-    http::{header, request::Parts},
+    http::{StatusCode, header, request::Parts},
     response::IntoResponse,
     routing::{any, get},
 };
 
-use crate::{Refusal, Tenancy};
+use crate::{Refusal, Tenancy, identify::intended_method, permission::Pattern};
 
 pub(crate) fn routes() -> Router<Tenancy> {
     // Some proxies ask with the method of the request that they hold.
@@ -16,17 +16,38 @@ pub(crate) fn routes() -> Router<Tenancy> {
 }
 
 async fn check(State(tenancy): State<Tenancy>, request: Parts) -> Result<impl IntoResponse, Refusal> {
-    let tenant = tenancy.caller(&request).await?.tenant;
-    Ok([
-        ("x-tenant-id", tenant.id().to_string()),
-        ("x-tenant-slug", tenant.slug().to_string()),
-        // Sent even when empty, so that a proxy that copies it overwrites the client's own.
-        ("x-user-id", String::new()),
-        ("cache-control", "no-store".to_owned()),
-    ])
+    let mut caller = tenancy.caller(&request).await?;
+    let query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
+    let permissions: Vec<_> = query.filter(|(name, _)| name == "permission").map(|(_, value)| value).collect();
+    if permissions.is_empty() {
+        caller = caller.at_home()?;
+    }
+    // The service behind the proxy has connections of its own, on which we cannot enforce it.
+    if caller.is_read_only() && !intended_method(&request).is_safe() {
+        return Err(Refusal::read_only());
+    }
+    for permission in permissions {
+        if !permission.parse::<Pattern>().is_ok_and(|pattern| pattern.is_exact()) {
+            let message = "a permission is feature.action, such as orders.view, with no wildcard";
+            return Err(Refusal::new(StatusCode::FORBIDDEN, "bad_permission", message));
+        }
+        caller.require(permission.trim())?;
+    }
+    // Each is sent even when empty, so that a proxy that copies it overwrites the client's own.
+    let headers = [
+        ("x-tenant-id", Some(caller.tenant().id().to_string())),
+        ("x-tenant-slug", Some(caller.tenant().slug().to_string())),
+        ("x-user-id", caller.user_id().map(|id| id.to_string())),
+        ("x-user-rank", caller.rank().map(|rank| rank.as_str().to_owned())),
+        ("x-site-id", caller.site().map(|site| site.id.to_string())),
+        ("x-site-level", caller.site_level().map(|level| level.as_str().to_owned())),
+        ("x-actor-id", caller.operator().map(str::to_owned)),
+        ("cache-control", Some("no-store".to_owned())),
+    ];
+    Ok(headers.map(|(name, value)| (name, value.unwrap_or_default())))
 }
 
 async fn keys(State(tenancy): State<Tenancy>) -> Result<impl IntoResponse, Refusal> {
-    let keys = tenancy.0.cache.site().await?.platform.keys.clone();
+    let keys = tenancy.0.cache.ground().await?.platform.keys.clone();
     Ok(([(header::CACHE_CONTROL, "max-age=60")], Json(keys)))
 }

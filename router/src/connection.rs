@@ -7,11 +7,16 @@ use std::{
 
 use axum::{extract::FromRequestParts, http::request::Parts};
 use deadpool_postgres::ClientWrapper;
-use tokio_postgres::Client;
+use tenantry_tenant_schema::AUDIT_TABLE;
+use tokio_postgres::{
+    Client,
+    types::{Json, ToSql, Type},
+};
 
 use crate::{
-    Refusal, Tenancy, Tenant,
+    Caller, Refusal, Tenancy, Tenant,
     budget::{Checkout, Connection},
+    context::{Context, SET_SQL},
     extract::tenancy,
 };
 
@@ -22,18 +27,142 @@ const RESET: &str = "ROLLBACK; CLOSE ALL; RESET ROLE; RESET ALL; UNLISTEN *; DIS
 const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A connection that is reset when it is dropped, unless it is known to be clean.
+///
+/// Its client is reached only through methods that put the caller's context in force first.
 pub(crate) struct Guard {
     checkout: Option<Checkout>,
     pub clean: bool,
+    tenancy: Tenancy,
+    caller: Option<Caller>,
+    context: Context,
+}
+
+/// What a write is called in the audit log.
+pub(crate) struct Action<'a> {
+    pub name: &'a str,
+    pub target: &'a str,
+}
+
+pub(crate) fn lost(error: tokio_postgres::Error) -> Refusal {
+    tracing::warn!(cause = tenantry_tenant_schema::explain(&error), "lost a tenant's connection");
+    Refusal::no_connection("the connection to the tenant's database was lost")
 }
 
 impl Guard {
-    pub(crate) async fn open(tenancy: &Tenancy, tenant: &Tenant) -> Result<Self, Refusal> {
-        Ok(Self { checkout: Some(tenancy.checkout(tenant).await?), clean: false })
+    pub(crate) async fn open(tenancy: &Tenancy, caller: &Caller) -> Result<Self, Refusal> {
+        Self::with(tenancy, caller.tenant(), Some(caller.clone())).await
     }
 
-    pub(crate) fn client(&self) -> &ClientWrapper {
+    pub(crate) async fn anonymous(tenancy: &Tenancy, tenant: &Tenant) -> Result<Self, Refusal> {
+        Self::with(tenancy, tenant, None).await
+    }
+
+    async fn with(tenancy: &Tenancy, tenant: &Tenant, caller: Option<Caller>) -> Result<Self, Refusal> {
+        let (context, checkout) =
+            (caller.as_ref().map(Context::of).unwrap_or_default(), tenancy.checkout(tenant).await?);
+        let mut guard = Self { checkout: Some(checkout), clean: false, tenancy: tenancy.clone(), caller, context };
+        let connection = &mut guard.checkout.as_mut().expect("held until dropped").connection;
+        // Prepared here, so that it is sure to be sent ahead of the statement that it is pipelined with.
+        if connection.set_context.is_none() && *connection.context.lock() != guard.context {
+            connection.set_context = Some(connection.prepare(SET_SQL).await.map_err(lost)?);
+        }
+        Ok(guard)
+    }
+
+    fn connection(&self) -> &Connection {
         &self.checkout.as_ref().expect("held until dropped").connection
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.caller.as_ref().is_some_and(Caller::is_read_only)
+    }
+
+    /// Sends the context, unless the connection holds it already.
+    async fn introduce(&self) -> Result<(), tokio_postgres::Error> {
+        let connection = self.connection();
+        let is_stale = *connection.context.lock() != self.context;
+        if let Some(statement) = connection.set_context.as_ref().filter(|_| is_stale) {
+            connection.execute(statement, &self.context.0.each_ref().map(|value| value as &(dyn ToSql + Sync))).await?;
+            connection.context.lock().clone_from(&self.context);
+        }
+        Ok(())
+    }
+
+    /// Runs statements that change nothing.
+    pub(crate) async fn read<'a, T, E, F>(&'a self, work: impl FnOnce(&'a ClientWrapper) -> F) -> Result<T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<tokio_postgres::Error>,
+    {
+        let client: &ClientWrapper = self.connection();
+        if !self.is_read_only() {
+            let (introduced, result) = tokio::join!(biased; self.introduce(), work(client));
+            return introduced.map_err(E::from).and(result);
+        }
+        // Before version 16 a function can lift READ ONLY with RESET, so nothing is ever committed.
+        let (introduced, begun, result) =
+            tokio::join!(biased; self.introduce(), client.batch_execute("BEGIN READ ONLY"), work(client));
+        introduced.and(begun).and(client.batch_execute("ROLLBACK").await).map_err(E::from).and(result)
+    }
+
+    /// Has the audit table made if it is missing. That needs a connection too, so this one is let go meanwhile.
+    async fn ensure_audit_table(&mut self, caller: &Caller, table: &str) -> Result<(), Refusal> {
+        let connection = &mut self.checkout.as_mut().expect("held until dropped").connection;
+        if connection.has_audit_table {
+            return Ok(());
+        }
+        let sql = "SELECT coalesce(pg_catalog.has_table_privilege(pg_catalog.to_regclass($1), 'INSERT'), false)";
+        connection.has_audit_table =
+            connection.query_typed_one(sql, &[(&table, Type::TEXT)]).await.map_err(lost)?.get(0);
+        if !connection.has_audit_table {
+            drop(Self {
+                checkout: self.checkout.take(),
+                clean: false,
+                tenancy: self.tenancy.clone(),
+                caller: None,
+                context: Context::default(),
+            });
+            self.tenancy.equip(caller.tenant()).await?;
+            *self = Self::open(&self.tenancy, caller).await?;
+        }
+        Ok(())
+    }
+
+    /// Runs statements in one transaction with their line of the audit log. An error commits neither.
+    pub(crate) async fn write<'a, T, E, F>(
+        &'a mut self,
+        action: Action<'_>,
+        work: impl FnOnce(&'a ClientWrapper) -> F,
+    ) -> Result<T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<tokio_postgres::Error> + From<Refusal>,
+    {
+        let caller = self.caller.clone().filter(|caller| !caller.is_read_only()).ok_or_else(Refusal::read_only)?;
+        let table = format!("{}.{AUDIT_TABLE}", caller.tenant.0.schema);
+        self.ensure_audit_table(&caller, &table).await?;
+        let (client, entry): (&ClientWrapper, _) = (self.connection(), caller.audit_entry(action.name, action.target));
+        let (record, json) = (format!("INSERT INTO {table} VALUES ($1, $2)"), Json(&entry));
+        let values: [(&(dyn ToSql + Sync), _); 2] = [(&entry.id, Type::UUID), (&json, Type::JSONB)];
+        let (introduced, begun, recorded, result) = tokio::join!(
+            biased; self.introduce(), client.batch_execute("BEGIN"), client.query_typed(&record, &values), work(client)
+        );
+        let value = introduced.and(begun).and(recorded).map_err(E::from).and(result)?;
+        client.batch_execute("COMMIT").await?;
+        Ok(value)
+    }
+
+    /// Makes it ready for an application's own statements.
+    pub(crate) async fn hand_over(mut self) -> Result<TenantDb, Refusal> {
+        let connection = &mut self.checkout.as_mut().expect("held until dropped").connection;
+        if connection.sentinel.is_none() {
+            connection.sentinel = Some(connection.prepare("").await.map_err(lost)?);
+        }
+        self.introduce().await.map_err(lost)?;
+        if self.is_read_only() {
+            self.connection().batch_execute("SET default_transaction_read_only = on").await.map_err(lost)?;
+        }
+        Ok(TenantDb(self))
     }
 }
 
@@ -53,10 +182,18 @@ struct Dirty(Option<Checkout>);
 impl Dirty {
     async fn reset(&mut self) {
         let Some(Checkout { connection, .. }) = &self.0 else { return };
-        // `BEGIN` keeps `ROLLBACK` from logging a warning when there is nothing to roll back.
-        let reset =
-            async { tokio::join!(biased; connection.batch_execute("BEGIN"), connection.batch_execute(RESET)).1 };
+        let check = async {
+            let Some(sentinel) = &connection.sentinel else { return Ok(()) };
+            connection.execute(sentinel, &[]).await.map(drop)
+        };
+        let reset = async {
+            // `BEGIN` keeps `ROLLBACK` from logging a warning when there is nothing to roll back.
+            let (_, reset, checked) =
+                tokio::join!(biased; connection.batch_execute("BEGIN"), connection.batch_execute(RESET), check);
+            reset.and(checked)
+        };
         if let Ok(Ok(())) = tokio::time::timeout(RESET_TIMEOUT, reset).await {
+            *connection.context.lock() = Context::default();
             self.0 = None;
         }
     }
@@ -70,10 +207,10 @@ impl Drop for Dirty {
     }
 }
 
-/// Extracts a connection to the tenant of a [`Caller`](crate::Caller). It derefs to a [`tokio_postgres::Client`].
+/// Extracts a connection to the tenant of a [`Caller`]. It derefs to a [`tokio_postgres::Client`].
 ///
-/// When it is dropped, an open transaction is rolled back, settings and locks are reset, and a statement that is still
-/// running is cancelled.
+/// Row-level policies see the caller in `app.user_id` and the like. When it is dropped, an open transaction is rolled
+/// back, settings and locks are reset, and a statement that is still running is cancelled.
 pub struct TenantDb(Guard);
 
 /// As [`TenantDb`], for the tenant that the host names, **without asking for a token**. It is for public pages.
@@ -83,7 +220,7 @@ impl Deref for TenantDb {
     type Target = Client;
 
     fn deref(&self) -> &Client {
-        self.0.client()
+        self.0.connection()
     }
 }
 
@@ -97,8 +234,8 @@ impl<S: Sync> FromRequestParts<S> for TenantDb {
     type Rejection = Refusal;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
-        let tenancy = tenancy(request)?;
-        Guard::open(tenancy, tenancy.caller(request).await?.tenant()).await.map(Self)
+        let caller = Caller::from_request_parts(request, &()).await?;
+        Guard::open(tenancy(request)?, &caller).await?.hand_over().await
     }
 }
 
@@ -107,6 +244,6 @@ impl<S: Sync> FromRequestParts<S> for AnonymousDb {
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
         let tenancy = tenancy(request)?;
-        Ok(Self(TenantDb(Guard::open(tenancy, &tenancy.host_tenant(request).await?).await?)))
+        Guard::anonymous(tenancy, &tenancy.host_tenant(request).await?).await?.hand_over().await.map(Self)
     }
 }

@@ -8,7 +8,7 @@ use axum::{
 };
 use tenantry_tenant_schema::{Slug, TenantId};
 
-use crate::{Refusal, Tenancy, directory::TenantRecord};
+use crate::{Caller, Refusal, Tenancy, directory::TenantRecord, require::Guarded};
 
 /// An active tenant.
 #[derive(Clone)]
@@ -37,19 +37,6 @@ impl fmt::Debug for Tenant {
     }
 }
 
-/// Extracts whoever sent a valid token for the request's tenant.
-#[derive(Clone, Debug)]
-pub struct Caller {
-    pub(crate) tenant: Tenant,
-}
-
-impl Caller {
-    /// The tenant that both the token and the host name.
-    pub fn tenant(&self) -> &Tenant {
-        &self.tenant
-    }
-}
-
 /// Extracts the tenant that the host names, **without asking for a token**. It is for public pages.
 #[derive(Clone, Debug)]
 pub struct HostTenant(pub Tenant);
@@ -60,11 +47,22 @@ pub(crate) fn tenancy(request: &Parts) -> Result<&Tenancy, Refusal> {
     })
 }
 
+/// Identifies the caller once, however many extractors and guards ask.
+pub(crate) async fn caller_of(request: &mut Parts) -> Result<Caller, Refusal> {
+    if let Some(caller) = request.extensions.get::<Caller>() {
+        return Ok(caller.clone());
+    }
+    let caller = tenancy(request)?.caller(request).await?;
+    request.extensions.insert(caller.clone());
+    Ok(caller)
+}
+
 impl<S: Sync> FromRequestParts<S> for Caller {
     type Rejection = Refusal;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
-        tenancy(request)?.caller(request).await
+        let caller = caller_of(request).await?;
+        if request.extensions.get::<Guarded>().is_some() { Ok(caller) } else { caller.at_home() }
     }
 }
 

@@ -1,6 +1,6 @@
 //! From a request's host to the tenant that it names.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use axum::{
     extract::ConnectInfo,
@@ -26,10 +26,26 @@ pub fn normalise_host(host: &str) -> Option<String> {
     (name.len() <= 253 && name.split('.').all(is_label) && !is_address).then(|| name.to_ascii_lowercase())
 }
 
+fn peer(request: &Parts) -> Option<IpAddr> {
+    request.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip().to_canonical())
+}
+
+/// The client's address: the nearest one on the way here that is not a trusted proxy's.
+pub fn client_address(request: &Parts, trusted_proxies: &[IpNet]) -> Option<IpAddr> {
+    let lines = request.headers.get_all("x-forwarded-for").iter().rev();
+    let mut hops = lines.flat_map(|line| line.to_str().unwrap_or_default().rsplit(','));
+    let mut address = peer(request)?;
+    while trusted_proxies.iter().any(|proxies| proxies.contains(&address))
+        && let Some(earlier) = hops.next().and_then(|hop| hop.trim().parse::<IpAddr>().ok())
+    {
+        address = earlier.to_canonical();
+    }
+    Some(address)
+}
+
 /// The host that the client asked for.
-pub(crate) fn requested<'a>(request: &'a Parts, trusted_proxies: &[IpNet]) -> Result<&'a str, Refusal> {
-    let peer = request.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip().to_canonical());
-    let trusted = peer.is_some_and(|peer| trusted_proxies.iter().any(|proxies| proxies.contains(&peer)));
+pub fn requested<'a>(request: &'a Parts, trusted_proxies: &[IpNet]) -> Result<&'a str, Refusal> {
+    let trusted = peer(request).is_some_and(|peer| trusted_proxies.iter().any(|proxies| proxies.contains(&peer)));
     // Proxies append, so only the last value is the trusted proxy's own.
     let forwarded = request.headers.get_all("x-forwarded-host").iter().next_back().filter(|_| trusted);
     let mut hosts = request.headers.get_all(header::HOST).iter();
@@ -41,6 +57,49 @@ pub(crate) fn requested<'a>(request: &'a Parts, trusted_proxies: &[IpNet]) -> Re
         (None, None, ..) => None,
     };
     host.ok_or_else(|| Refusal::new(StatusCode::BAD_REQUEST, "bad_host", "send exactly one Host header, in ASCII"))
+}
+
+/// Takes the site off a host of the form `site.tenant.<base>`.
+pub(crate) fn split_site<'a>(host: &'a str, base_domain: &str) -> (Option<&'a str>, &'a str) {
+    let Some((label, rest)) = host.split_once('.') else { return (None, host) };
+    let has_site = host.matches('.').count() > base_domain.matches('.').count() + 1
+        && normalise_host(host).is_some()
+        && matches!(tenant_key(rest, base_domain), Ok(Some(TenantKey::Slug(_))));
+    if has_site { (Some(label), rest) } else { (None, host) }
+}
+
+/// `?org=&site=`, which count on the base domain. A filter of the data API always holds a dot, and these never do.
+#[derive(Clone, Default)]
+pub(crate) struct Choice {
+    pub org: Option<String>,
+    pub site: Option<String>,
+}
+
+fn is_choice(pair: &str) -> bool {
+    pair.split_once('=').is_some_and(|(name, value)| matches!(name, "org" | "site") && !value.contains(['.', '%']))
+}
+
+impl Choice {
+    pub(crate) fn of(request: &Parts) -> Self {
+        let value = |name| {
+            let mut pairs = request.uri.query()?.split('&').filter(|pair| is_choice(pair));
+            pairs.find_map(|pair| pair.strip_prefix(name)).filter(|value| !value.is_empty()).map(str::to_owned)
+        };
+        request.extensions.get().cloned().unwrap_or_else(|| Self { org: value("org="), site: value("site=") })
+    }
+}
+
+/// Moves a [`Choice`] out of the query string, which then holds only what the data API reads.
+pub(crate) fn set_choice_aside(request: &mut Parts) {
+    let Some(query) = request.uri.query().filter(|query| query.split('&').any(is_choice)) else { return };
+    let rest: Vec<_> = query.split('&').filter(|pair| !is_choice(pair)).collect();
+    let mut uri = request.uri.clone().into_parts();
+    uri.path_and_query = format!("{}?{}", request.uri.path(), rest.join("&")).parse().ok();
+    let choice = Choice::of(request);
+    request.extensions.insert(choice);
+    if let Ok(uri) = uri.try_into() {
+        request.uri = uri;
+    }
 }
 
 /// `None` for the bare base domain, where the token decides.
@@ -83,6 +142,14 @@ mod tests {
             ["", ".example.com", "a.b.example.com", "127.0.0.1:80", "[::1]:80", "a@acme.example.com", "a.example.com:x"]
         {
             assert_eq!(key(host), Err(StatusCode::NOT_FOUND), "{host}");
+        }
+    }
+
+    #[test]
+    fn a_site_stands_before_a_slug_and_nowhere_else() {
+        assert_eq!(split_site("Riga.acme.example.com:80", "example.com"), (Some("Riga"), "acme.example.com:80"));
+        for host in ["acme.example.com.", "a.b.acme.example.com", ".acme.example.com", "a.shop.example.org"] {
+            assert_eq!(split_site(host, "example.com"), (None, host));
         }
     }
 

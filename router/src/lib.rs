@@ -1,4 +1,4 @@
-//! Request → tenant → caller → connection, for any axum application.
+//! Request → tenant → caller → permission → connection, for any axum application.
 //!
 //! ```no_run
 //! use axum::{Router, routing::get};
@@ -26,25 +26,46 @@
 //!
 //! This crate never sees the catalog's tables or the master key.
 
-#![warn(missing_docs)]
+#![warn(missing_docs, unreachable_pub)]
 
+mod audit;
+mod background;
+mod browser;
 mod budget;
 mod cache;
+mod caller;
 mod check;
+mod checkout;
 mod connection;
+mod context;
+mod control;
 mod directory;
 mod extract;
+mod fuzzing;
 mod host;
+mod http;
+mod identify;
+mod live;
+mod meter;
+mod permission;
+mod provider;
+mod rate;
 mod refusal;
 mod remote;
+mod require;
 mod rest;
+mod sites;
 mod tenancy;
 mod tokens;
 
+pub use caller::Caller;
 pub use connection::{AnonymousDb, TenantDb};
-pub use extract::{Caller, HostTenant, Tenant};
+pub use extract::{HostTenant, Tenant};
+pub use permission::Rank;
 pub use refusal::Refusal;
 pub use remote::{Builder, ConnectError};
+pub use require::{Require, require};
+pub use sites::{Site, SiteLevel};
 pub use tenancy::Tenancy;
 pub use tenantry_tenant_schema::{InvalidSlug, Slug, TenantId};
 pub use tokio_postgres;
@@ -53,10 +74,17 @@ pub use tokio_postgres;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        audit::{AuditEntry, request_id},
+        browser::{TOKEN_COOKIE, cookie, require_own_origin},
         budget::Reservation,
+        control::Control,
         directory::*,
-        host::normalise_host,
-        tenancy::{Control, Options},
-        tokens::Claims,
+        fuzzing::{check_host, check_query_string},
+        host::{client_address, normalise_host, requested as requested_host},
+        http::{bearer, client_for, with_advice},
+        permission::{Pattern, Rights},
+        sites::ALL_SITES,
+        tenancy::Options,
+        tokens::{API_TOKEN_PREFIX, Actor, Claims},
     };
 }

@@ -1,8 +1,8 @@
-use std::{borrow::Cow, fmt};
+use std::{borrow::Cow, fmt, time::Duration};
 
 use axum::{
     Json,
-    http::{HeaderValue, StatusCode, header},
+    http::StatusCode,
     response::{IntoResponse, Response},
 };
 use serde_json::json;
@@ -15,11 +15,24 @@ pub struct Refusal {
     status: StatusCode,
     code: &'static str,
     message: Cow<'static, str>,
+    wait: Duration,
 }
 
 impl Refusal {
     pub(crate) fn new(status: StatusCode, code: &'static str, message: impl Into<Cow<'static, str>>) -> Self {
-        Self { status, code, message: message.into() }
+        Self { status, code, message: message.into(), wait: Duration::ZERO }
+    }
+
+    pub(crate) fn too_many(message: String, wait: Duration) -> Self {
+        Self { wait, ..Self::new(StatusCode::TOO_MANY_REQUESTS, "rate_limited", message) }
+    }
+
+    pub(crate) fn wrong_tenant() -> Self {
+        Self::new(StatusCode::FORBIDDEN, "wrong_tenant", "the token is for another tenant")
+    }
+
+    pub(crate) fn read_only() -> Self {
+        Self::new(StatusCode::FORBIDDEN, "read_only", "the token is read-only")
     }
 
     pub(crate) fn invalid_token(message: &'static str) -> Self {
@@ -34,6 +47,10 @@ impl Refusal {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, "no_connection", message)
     }
 
+    pub(crate) fn none_free() -> Self {
+        Self::no_connection("no connection became free in time; try again")
+    }
+
     /// The HTTP status.
     pub fn status(&self) -> StatusCode {
         self.status
@@ -46,14 +63,8 @@ impl Refusal {
 
     /// The status and the headers that go with it, around a body of the caller's choice.
     pub(crate) fn respond_with(&self, body: serde_json::Value) -> Response {
-        let mut response = (self.status, Json(body)).into_response();
-        let (name, value) = match self.status {
-            StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
-            StatusCode::SERVICE_UNAVAILABLE => (header::RETRY_AFTER, "1"),
-            _ => return response,
-        };
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-        response
+        metrics::counter!("tenantry_refusals_total", "code" => self.code).increment(1);
+        crate::http::with_advice((self.status, Json(body)).into_response(), self.wait)
     }
 }
 

@@ -9,12 +9,16 @@ use std::{
 use async_trait::async_trait;
 use reqwest::{Method, RequestBuilder, Response};
 use serde::{Deserialize, de::DeserializeOwned};
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use tokio::time::{sleep, timeout};
 
 use crate::{
     Tenancy,
-    directory::{Change, Directory, HEARTBEAT, LeaseRequest, Platform, TenantKey, TenantRecord, Unavailable},
+    audit::AuditEntry,
+    directory::{
+        CallerKey, Change, Directory, HEARTBEAT, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord,
+        Unavailable, UsageReport,
+    },
     tenancy::{Inner, Options},
 };
 
@@ -49,7 +53,8 @@ impl Tenancy {
 }
 
 impl Builder {
-    /// Believes `X-Forwarded-Host` from the network `address/prefix_length`.
+    /// Believes `X-Forwarded-Host` from the network `address/prefix_length`. A length that is too great means that one
+    /// address.
     ///
     /// The application must be served with `into_make_service_with_connect_info::<SocketAddr>()`.
     pub fn trust_proxy(mut self, address: IpAddr, prefix_length: u8) -> Self {
@@ -59,16 +64,12 @@ impl Builder {
 
     /// Checks the token, and starts listening for changes.
     pub async fn connect(self) -> Result<Tenancy, ConnectError> {
-        let mut http = reqwest::Client::builder().connect_timeout(HEARTBEAT);
-        if self.url.starts_with("http:") {
-            // A container may have no certificates, and passwords must not pass through a proxy in the clear.
-            http = http.tls_certs_only([]).no_proxy();
-        }
+        let http = crate::http::client_for(&self.url).connect_timeout(HEARTBEAT);
         let http = http.build().map_err(|error| ConnectError(error.to_string()))?;
         let remote = Arc::new(Remote { http, url: self.url, token: self.token });
         let changes = remote.changes().await.map_err(|error| ConnectError(error.0))?;
         let tenancy = Tenancy::new(remote.clone(), self.options);
-        tenancy.0.cache.site().await.map_err(|error| ConnectError(error.0))?;
+        tenancy.0.cache.ground().await.map_err(|error| ConnectError(error.0))?;
         tokio::spawn(follow(remote, changes, Arc::downgrade(&tenancy.0)));
         Ok(tenancy)
     }
@@ -124,14 +125,34 @@ impl Directory for Remote {
         Self::data(self.request(Method::POST, "lookups").json(key)).await
     }
 
+    async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable> {
+        Self::data(self.request(Method::GET, "tenants")).await
+    }
+
     async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable> {
         Self::data(self.request(Method::POST, "leases").json(&request)).await
+    }
+
+    async fn member(&self, key: &CallerKey) -> Result<Option<MemberRecord>, Unavailable> {
+        Self::data(self.request(Method::POST, "members").json(key)).await
+    }
+
+    async fn record(&self, entries: &[AuditEntry]) -> Result<(), Unavailable> {
+        Self::data(self.request(Method::POST, "share-uses").json(entries)).await
+    }
+
+    async fn report_usage(&self, report: &UsageReport) -> Result<(), Unavailable> {
+        Self::data(self.request(Method::POST, "usage").json(report)).await
+    }
+
+    async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable> {
+        Self::data(self.request(Method::POST, "equipment").json(&tenant)).await
     }
 }
 
 /// Reads changes, one JSON value a line, for as long as the router lives.
 async fn follow(remote: Arc<Remote>, mut changes: Response, router: Weak<Inner>) {
-    let hear = |change: &Change| router.upgrade().map(|router| router.cache.hear(change)).is_some();
+    let hear = |change: &Change| router.upgrade().map(|router| router.hear(change)).is_some();
     loop {
         let mut unread = Vec::new();
         while let Ok(Ok(Some(chunk))) = timeout(HEARTBEAT * 3, changes.chunk()).await {

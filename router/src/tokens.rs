@@ -1,17 +1,23 @@
-//! Checks a JWT against the platform's keys.
+//! Checks a JWT against the platform's keys, or hands it to the identity provider's.
 
 use std::{collections::HashMap, sync::Arc};
 
-use axum::http::{HeaderMap, StatusCode, header};
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use crate::{Refusal, directory::Platform};
+use crate::{
+    Refusal,
+    directory::{Platform, Provider},
+    permission::Rank,
+    provider::{KEY_LIFETIME, ProviderKeys, Vouched},
+};
 
+/// An API token is this, its tenant's id, `_` and a secret.
+pub const API_TOKEN_PREFIX: &str = "tnt_";
 const MAX_TOKEN_BYTES: usize = 8192;
-const REMEMBERED_BYTES: u64 = 8 << 20;
+const REMEMBERED_BYTES: u64 = 16 << 20;
 
 /// What a token says.
 #[derive(Debug, Serialize, Deserialize)]
@@ -21,19 +27,70 @@ pub struct Claims {
     pub aud: String,
     pub iat: u64,
     pub exp: u64,
-    pub jti: Uuid,
     pub tenant_id: TenantId,
+    /// Only a token with all of its tenant's features has one. Routers that know of no members require it, and so
+    /// refuse the tokens that they could not restrict.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jti: Option<Uuid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sub: Option<Uuid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sid: Option<Uuid>,
+    /// How often the session had switched tenants.
+    #[serde(rename = "gen", skip_serializing_if = "Option::is_none")]
+    pub generation: Option<i32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub device_id: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub org_id: Option<TenantId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub org_role: Option<Rank>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub act: Option<Actor>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub read_only: bool,
+}
+
+/// The operator behind a token, in the form of RFC 8693.
+#[derive(Debug, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Actor {
+    pub sub: String,
+}
+
+pub(crate) enum Verified {
+    Ours(Claims),
+    Vouched(Vouched),
 }
 
 pub(crate) struct Verifier {
     keys: HashMap<String, DecodingKey>,
     validation: Validation,
+    provider: Option<Provider>,
     /// Checking a signature costs more than the rest of a point read.
-    verified: moka::sync::Cache<String, Arc<Claims>>,
+    verified: moka::sync::Cache<String, Arc<Verified>>,
 }
 
 fn expired() -> Refusal {
     Refusal::invalid_token("the token has expired")
+}
+
+fn foreign() -> Refusal {
+    Refusal::invalid_token("the token was not signed by this platform")
+}
+
+pub(crate) fn require_unexpired(exp: u64) -> Result<(), Refusal> {
+    if exp <= jsonwebtoken::get_current_timestamp() { Err(expired()) } else { Ok(()) }
+}
+
+pub(crate) fn refuse(error: jsonwebtoken::errors::Error) -> Refusal {
+    match error.kind() {
+        ErrorKind::ExpiredSignature => expired(),
+        ErrorKind::InvalidIssuer => Refusal::invalid_token("the token has another issuer"),
+        ErrorKind::InvalidAudience => Refusal::invalid_token("the token is for another audience"),
+        ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm => foreign(),
+        _ => Refusal::invalid_token("the token's claims are not valid"),
+    }
 }
 
 impl Verifier {
@@ -49,44 +106,42 @@ impl Verifier {
             .keys
             .iter()
             .filter_map(|key| Some((key.common.key_id.clone()?, DecodingKey::from_jwk(key).ok()?)));
-        let verified = moka::sync::Cache::builder()
+        let mut verified = moka::sync::Cache::builder()
             .max_capacity(REMEMBERED_BYTES)
-            .weigher(|token: &String, _| token.len() as u32 + 300)
-            .build();
-        Self { keys: keys.collect(), validation, verified }
+            .weigher(|token: &String, _| token.len() as u32 + 500);
+        if platform.provider.is_some() {
+            verified = verified.time_to_live(KEY_LIFETIME);
+        }
+        Self { keys: keys.collect(), validation, provider: platform.provider.clone(), verified: verified.build() }
     }
 
-    pub(crate) fn verify(&self, headers: &HeaderMap) -> Result<Arc<Claims>, Refusal> {
-        let token = bearer(headers).ok_or_else(|| {
-            Refusal::new(StatusCode::UNAUTHORIZED, "missing_token", "send a token as `Authorization: Bearer TOKEN`")
-        })?;
-        let claims = match self.verified.get(token) {
-            Some(claims) => claims,
+    pub(crate) async fn verify(
+        &self,
+        token: &str,
+        provider_keys: &Arc<ProviderKeys>,
+    ) -> Result<Arc<Verified>, Refusal> {
+        let verified = match self.verified.get(token) {
+            Some(verified) => verified,
             None => {
-                let claims = Arc::new(self.decode(token)?);
-                self.verified.insert(token.to_owned(), claims.clone());
-                claims
+                let verified = Arc::new(Box::pin(self.decode(token, provider_keys)).await?);
+                self.verified.insert(token.to_owned(), verified.clone());
+                verified
             }
         };
-        if claims.exp <= jsonwebtoken::get_current_timestamp() { Err(expired()) } else { Ok(claims) }
+        let (Verified::Ours(Claims { exp, .. }) | Verified::Vouched(Vouched { exp, .. })) = &*verified;
+        require_unexpired(*exp).map(|()| verified)
     }
 
-    fn decode(&self, token: &str) -> Result<Claims, Refusal> {
+    async fn decode(&self, token: &str, provider_keys: &Arc<ProviderKeys>) -> Result<Verified, Refusal> {
         let header = (token.len() <= MAX_TOKEN_BYTES).then(|| jsonwebtoken::decode_header(token).ok()).flatten();
         let header = header.ok_or_else(|| Refusal::invalid_token("the token is not a signed JWT of at most 8 kB"))?;
-        let foreign = || Refusal::invalid_token("the token was not signed by this platform");
-        let key = header.kid.and_then(|id| self.keys.get(&id)).ok_or_else(foreign)?;
-        jsonwebtoken::decode(token, key, &self.validation).map(|data| data.claims).map_err(|error| match error.kind() {
-            ErrorKind::ExpiredSignature => expired(),
-            ErrorKind::InvalidIssuer => Refusal::invalid_token("the token has another issuer"),
-            ErrorKind::InvalidAudience => Refusal::invalid_token("the token is for another audience"),
-            ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm => foreign(),
-            _ => Refusal::invalid_token("the token's claims are not valid"),
-        })
+        if let Some(key) = header.kid.as_ref().and_then(|id| self.keys.get(id)) {
+            return Ok(Verified::Ours(jsonwebtoken::decode(token, key, &self.validation).map_err(refuse)?.claims));
+        }
+        // Read unchecked only to learn whose keys to ask for.
+        let claims = jsonwebtoken::dangerous::insecure_decode_claims::<serde_json::Value>(token).unwrap_or_default();
+        let provider =
+            self.provider.as_ref().filter(|provider| claims["iss"] == provider.issuer).ok_or_else(foreign)?;
+        provider_keys.verify(provider, &header, token).await.map(Verified::Vouched)
     }
-}
-
-fn bearer(headers: &HeaderMap) -> Option<&str> {
-    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }

@@ -8,6 +8,8 @@
 //!
 //! It is a part of tenantry, not a library of its own: only what `tenantry-router` re-exports is stable.
 
+#![warn(unreachable_pub)]
+
 mod connect;
 mod error;
 mod names;
@@ -19,11 +21,13 @@ mod storage;
 
 pub use connect::{Cluster, Hangup, Login, Pipeline, Server, Session, SslMode, Warrant};
 pub use error::{Error, explain};
-pub use names::{Ident, InvalidSlug, Slug, TenantId, literal};
-pub use placement::{Host, Isolation, Limits, Passwords, Placement};
+pub use names::{Ident, InvalidSlug, Slug, TenantId, array_text, literal};
+pub use placement::{Adopted, Host, Isolation, Limits, Passwords, Placement, search_path};
 pub use secret::{Secret, random_bytes};
 pub use shape::{Difference, Shape};
-pub use storage::{AllowedExtensions, Capabilities, Extension};
+pub use storage::{
+    AUDIT_TABLE, AllowedExtensions, CHANGE_TABLE, CHANGE_TRIGGER, Capabilities, Extension, Inventory, Owners, Survey,
+};
 
 /// Where refinery records a tenant's migrations.
 pub const HISTORY_TABLE: &str = "refinery_schema_history";

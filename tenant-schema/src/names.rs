@@ -125,6 +125,12 @@ pub fn literal(text: &str) -> String {
     postgres_protocol::escape::escape_literal(text)
 }
 
+/// The text of an array. It is a value, so it goes into a parameter or through [`literal`].
+pub fn array_text<'a>(items: impl IntoIterator<Item = &'a str>) -> String {
+    let quote = |item: &str| format!("\"{}\"", item.replace('\\', r"\\").replace('"', "\\\""));
+    format!("{{{}}}", items.into_iter().map(quote).collect::<Vec<_>>().join(","))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

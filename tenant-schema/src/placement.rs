@@ -52,7 +52,8 @@ fn name(prefix: &str, id: Uuid, suffix: &str) -> Ident {
 pub struct Host(pub Uuid);
 
 impl Host {
-    pub fn database(self) -> Ident {
+    /// An adopted host has a name of its own, which its placements know.
+    pub(crate) fn database(self) -> Ident {
         name("tn_host_", self.0, "")
     }
 
@@ -62,7 +63,7 @@ impl Host {
     }
 
     /// The login that may become the owner of any tenant here, and nothing else.
-    pub fn migrator(self) -> Ident {
+    pub(crate) fn migrator(self) -> Ident {
         name("tn_host_", self.0, "_migrator")
     }
 }
@@ -75,13 +76,22 @@ pub struct Placement {
     pub host: Option<Host>,
     /// Where unqualified names resolve. A copy keeps the schema name of its source.
     pub schema: Ident,
+    pub adopted: Option<Adopted>,
+}
+
+/// Where a placement is that was there before tenantry.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Adopted {
+    pub database: Ident,
+    /// For a schema: the others in which that database has extensions.
+    pub borrowed: Vec<Ident>,
 }
 
 impl Placement {
     pub fn new(host: Option<Host>) -> Self {
         let id = Uuid::new_v4();
         let schema = if host.is_some() { name("tn_", id, "") } else { Ident::generated("public".into()) };
-        Self { id, host, schema }
+        Self { id, host, schema, adopted: None }
     }
 
     pub fn isolation(&self) -> Isolation {
@@ -89,7 +99,10 @@ impl Placement {
     }
 
     pub fn database(&self) -> Ident {
-        self.host.map_or_else(|| name("tn_", self.id, ""), Host::database)
+        match &self.adopted {
+            Some(adopted) => adopted.database.clone(),
+            None => self.host.map_or_else(|| name("tn_", self.id, ""), Host::database),
+        }
     }
 
     /// Owns the tenant's objects.
@@ -107,14 +120,28 @@ impl Placement {
         name("tn_", self.id, "_migrator")
     }
 
+    pub(crate) fn roles(&self) -> [Ident; 3] {
+        [self.app(), self.owner(), self.migrator()]
+    }
+
+    /// The schemas that follow its own and the extensions' on its path.
+    pub fn borrowed(&self) -> &[Ident] {
+        self.adopted.as_ref().map_or(&[], |adopted| &adopted.borrowed)
+    }
+
     pub fn search_path(&self) -> String {
-        format!("{}, {EXTENSIONS_SCHEMA}", self.schema)
+        search_path(&self.schema, self.borrowed())
     }
 
     /// Statements that make a migrator's session act as this placement's owner.
     pub fn enter_sql(&self) -> String {
         format!("SET ROLE {}; SET search_path = {};", self.owner(), self.search_path())
     }
+}
+
+/// Where the unqualified names of a tenant in this schema resolve.
+pub fn search_path(schema: &Ident, borrowed: &[Ident]) -> String {
+    borrowed.iter().fold(format!("{schema}, {EXTENSIONS_SCHEMA}"), |path, next| format!("{path}, {next}"))
 }
 
 /// The passwords of a placement's three roles.

@@ -99,11 +99,17 @@ impl<'a> Statement<'a> {
         match self.kind(at) {
             Kind::String => text.split_once('\'')?.1.strip_suffix('\''),
             Kind::DollarString => {
-                let tag = &text[..text[1..].find('$')? + 2];
+                let tag = dollar_quote(text)?;
                 text.strip_prefix(tag)?.strip_suffix(tag)
             }
             _ => None,
         }
+    }
+
+    /// The quote, such as `$body$`, of a string that the script ends in the middle of.
+    pub fn open_dollar_quote(&self) -> Option<&'a str> {
+        let last = self.positions().next_back().filter(|last| self.kind(*last) == Kind::DollarString)?;
+        dollar_quote(self.text(last)).filter(|_| self.string(last).is_none())
     }
 
     /// Whether it is one of `psql`'s backslash commands.
@@ -114,6 +120,10 @@ impl<'a> Statement<'a> {
     pub fn is_copy_from_stdin(&self) -> bool {
         self.starts_with("copy") && self.find("from stdin").is_some()
     }
+}
+
+fn dollar_quote(string: &str) -> Option<&str> {
+    Some(&string[..string[1..].find('$')? + 2])
 }
 
 /// The statements of a script of less than 4 GB.

@@ -1,4 +1,4 @@
-"""Measures tenantry against its targets, beside django-tenants, on a private PostgreSQL.
+"""Measures tenantry against its targets, beside django-tenants, PgBouncer and PostgreSQL alone.
 
 The exit status is 0 even if targets are missed, and 1 if something did not work. It needs Linux. Data goes under
 TMPDIR, or else /var/tmp, because /tmp is often in memory, where fsync costs nothing.
@@ -6,6 +6,8 @@ TMPDIR, or else /var/tmp, because /tmp is often in memory, where fsync costs not
 
 import argparse
 import os
+import resource
+import shutil
 import signal
 import sys
 import tempfile
@@ -15,22 +17,43 @@ from pathlib import Path
 
 from checks import BrokenError
 from measure_backup import backup
-from measure_fleet import drift, memory, rollout
+from measure_data_api import page, subscriptions
+from measure_fleet import drift, large_rollout, memory, rollout
+from measure_growth import growth
+from measure_import import import_tenants
+from measure_members import members
+from measure_move import move
 from measure_onboarding import onboarding
+from measure_reads import neighbour, reads
 from measure_size import size
+from measure_split import split
+from measure_zipf import zipf
 from options import Options
 from postgres import binaries
 from processes import Command
 from report import Row, render
+from results import Results
 
 MEASUREMENTS: dict[str, Callable[[Options], list[Row]]] = {
     "onboarding": onboarding,
+    "import": import_tenants,
     "rollout": rollout,
+    "large-rollout": large_rollout,
+    "reads": reads,
+    "zipf": zipf,
+    "neighbour": neighbour,
+    "growth": growth,
     "memory": memory,
     "drift": drift,
     "size": size,
+    "members": members,
+    "page": page,
+    "subscriptions": subscriptions,
+    "split": split,
     "backup": backup,
+    "move": move,
 }
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR") or Path(__file__).resolve().parents[2] / "target").resolve()
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -38,10 +61,11 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tests/bench/run", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("--binary", type=Path, metavar="PATH", help="the tenantry to measure (default: a release build)")
-    add("--tenants", type=int, metavar="N", help="the size of each fleet (default: 200)")
-    add("--only", action="append", choices=MEASUREMENTS, help="may be repeated (default: all but backup)")
+    add("--tenants", type=int, metavar="N", help="the size of a fleet; the large ones grow with it (default: 200)")
+    add("--only", action="append", choices=MEASUREMENTS, help="may be repeated (default: all)")
     add("--repeats", type=int, metavar="N", help="how often each figure is taken (default: 5)")
-    add("--megabytes", type=int, metavar="N", help="the size of the tenant that is backed up (default: 1000)")
+    add("--megabytes", type=int, metavar="N", help="the size of the tenant that is backed up or moved (default: 1000)")
+    add("--output", type=Path, metavar="DIR", help="for results.json and chart.svg (default: target/bench)")
     add("--quick", action="store_true", help="one repeat and tiny inputs, only to see that the benchmark works")
     arguments = parser.parse_args()
     for name, least, quick, full in (("tenants", 6, 8, 200), ("repeats", 1, 1, 5), ("megabytes", 1, 5, 1000)):
@@ -71,11 +95,26 @@ def describe(options: Options) -> str:
     )
 
 
+def require_space(options: Options, names: list[str]) -> None:
+    """One measurement's data is gone before the next begins, so the largest decides."""
+    log, fleet = (300, 100) if options.quick else (2000, options.tenants * 20)
+    large_tenant = options.megabytes * 8 if {"backup", "move"} & set(names) else 0
+    needed, free = log + max(fleet, large_tenant), shutil.disk_usage(options.scratch).free // 1_000_000
+    if free < needed:
+        raise BrokenError(
+            f"this run needs {needed:,} MB in {options.scratch.parent}, and {free:,} MB are free: "
+            "set TMPDIR to another folder, or lower --tenants and --megabytes"
+        )
+
+
 def main() -> None:
     arguments = parse()
     for each in STOP_SIGNALS:
         signal.signal(each, stop)
-    names = arguments.only or [name for name in MEASUREMENTS if name != "backup"]
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    names = list(dict.fromkeys(arguments.only or MEASUREMENTS))
+    results = Results(arguments.output or TARGET / ("bench-quick" if arguments.quick else "bench"), list(MEASUREMENTS))
     with tempfile.TemporaryDirectory(prefix="tenantry-bench-", dir=os.environ.get("TMPDIR") or "/var/tmp") as folder:
         scratch = Path(folder).resolve()
         # Under root, PostgreSQL runs as another user, who has to pass through.
@@ -83,20 +122,24 @@ def main() -> None:
         options = Options(
             binary=arguments.binary.resolve(),
             scratch=scratch,
+            tools=TARGET / "bench-tools",
             tenants=arguments.tenants,
             repeats=arguments.repeats,
             megabytes=arguments.megabytes,
             quick=arguments.quick,
         )
+        require_space(options, names)
         heading = describe(options)
         rows: list[Row] = []
         try:
-            for name in dict.fromkeys(names):
-                rows += MEASUREMENTS[name](options)
+            for name in names:
+                measured = MEASUREMENTS[name](options)
+                results.keep(name, measured)
+                rows += measured
         finally:
             # A run takes minutes, so one that is stopped still shows what it has.
             if rows:
-                print(f"\n{heading}\n\n{render(rows)}")
+                print(f"\n{heading}\n\n{render(rows)}\n\nThe chart is {results.chart}")
 
 
 if __name__ == "__main__":

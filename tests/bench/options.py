@@ -8,6 +8,7 @@ from pathlib import Path
 class Options:
     binary: Path
     scratch: Path
+    tools: Path
     tenants: int
     repeats: int
     megabytes: int
@@ -17,3 +18,8 @@ class Options:
     def spares(self) -> int:
         """For each mode. Three is the server's default."""
         return 1 if self.quick else 3
+
+    @property
+    def seconds(self) -> int:
+        """Of each run under load."""
+        return 1 if self.quick else 5

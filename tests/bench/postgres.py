@@ -39,7 +39,7 @@ def _version(folder: Path) -> list[int]:
     return [int(number) for number in re.findall(r"\d+", folder.parent.name)]
 
 
-def _server_user() -> pwd.struct_passwd | None:
+def server_user() -> pwd.struct_passwd | None:
     if os.geteuid() != 0:
         return None
     for name in ("postgres", "nobody"):
@@ -71,12 +71,15 @@ class Postgres:
         query(self.url(), f"CREATE DATABASE {name}")
         return self.url(name)
 
+    def databases(self) -> list[str]:
+        return str(query(self.url(), "SELECT string_agg(datname, ' ') FROM pg_database WHERE datallowconn")).split()
+
 
 @contextmanager
-def private_postgres(scratch: Path) -> Iterator[Postgres]:
+def private_postgres(scratch: Path, *settings: str) -> Iterator[Postgres]:
     """Each measurement gets a new server, so that none pays for another's vacuuming or checkpoints."""
     with tempfile.TemporaryDirectory(dir=scratch) as name:
-        folder, user = Path(name), _server_user()
+        folder, user = Path(name), server_user()
         postgres = Postgres(free_ports(1)[0], secrets.token_hex(16), folder)
         data, password_file = folder / "data", folder / "password"
         password_file.write_text(postgres.password)
@@ -87,7 +90,7 @@ def private_postgres(scratch: Path) -> Iterator[Postgres]:
         setup = ["--no-sync", "--username=postgres", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"]
         Command([binaries() / "initdb", *setup, "--pwfile", password_file, data], user=user).run()
 
-        listen = ["-h", "127.0.0.1", "-k", "", "-p", str(postgres.port)]
+        listen = ["-h", "127.0.0.1", "-k", "", "-p", str(postgres.port), *(f"--{each}" for each in settings)]
         server = Command([binaries() / "postgres", "-D", data, *listen], {"LC_ALL": "C"}, user)
         # An immediate shutdown: the data is about to be deleted, and needs no last checkpoint.
         with server.running(folder / "postgres.log", stop=signal.SIGQUIT) as process:

@@ -23,14 +23,18 @@ class Command:
     words: Sequence[str | Path]
     variables: Mapping[str, str] | None = None
     user: pwd.struct_passwd | None = None
+    folder: Path = Path("/")
+    online: bool = False
+    """Whether it fetches something, and so needs this machine's proxy."""
 
     def _spawn(self, output: int) -> subprocess.Popen[str]:
         # Little is inherited, so that no TENANTRY_*, PG* or proxy variable can lead a child to a real server.
-        inherited = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH") if name in os.environ}
+        names = ["PATH", "LD_LIBRARY_PATH", *(["http_proxy", "https_proxy", "no_proxy"] if self.online else [])]
+        inherited = {name: os.environ[name] for name in names if name in os.environ}
         return subprocess.Popen(
             self.words,
             env={**inherited, **(self.variables or {})},
-            cwd="/",
+            cwd=self.folder,
             user=self.user.pw_uid if self.user else None,
             group=self.user.pw_gid if self.user else None,
             extra_groups=[] if self.user else None,

@@ -1,5 +1,6 @@
 """Figures beside their targets."""
 
+import math
 import sys
 from dataclasses import dataclass
 from statistics import median
@@ -18,6 +19,12 @@ class Target:
     def is_met_by(self, figure: float) -> bool:
         met = {"at least": figure >= self.value, "at most": figure <= self.value, "under": figure < self.value}
         return met[self.side]
+
+    def margin(self, figure: float) -> float:
+        """How many times better than the target it is."""
+        if self.side == "at least":
+            return figure / self.value
+        return self.value / figure if figure > 0 else math.inf
 
 
 @dataclass(frozen=True)
@@ -47,18 +54,18 @@ class Row:
         return [self.name, self.result, spread, self.goal, verdict, self.basis]
 
 
-def ratio(name: str, above: list[float], below: list[float], target: Target | None) -> Row:
-    """Divides two sets of timings, repeat by repeat."""
+def ratio(name: str, above: list[float], below: list[float], target: Target | None, unit: str = "ms") -> Row:
+    """Divides two sets of timings or rates, repeat by repeat."""
     ratios = [top / bottom for top, bottom in zip(above, below, strict=True)]
-    return Row(name, ratios, "x", target, f"{_number(median(above))} / {_number(median(below))}")
+    return Row(name, ratios, "x", target, f"{_number(median(above))} / {_number(median(below))} {unit}")
 
 
 def _number(value: float) -> str:
-    return f"{value:,.{0 if value >= 100 else 1 if value >= 10 else 2}f}"
+    return f"{value:,.{0 if value >= 100 or value % 1 == 0 else 1 if value >= 10 else 2}f}"
 
 
 def render(rows: list[Row]) -> str:
-    table = [["MEASUREMENT", "MEDIAN", "RANGE", "TARGET", "VERDICT", "MEDIAN TIMES (ms)"], *map(Row.cells, rows)]
+    table = [["MEASUREMENT", "MEDIAN", "RANGE", "TARGET", "VERDICT", "MEDIANS"], *map(Row.cells, rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
     missed = [f"  {row.name}: {row.result}, and the target is {row.goal}" for row in rows if row.is_missed]

@@ -4,8 +4,8 @@ import base64
 import json
 import secrets
 import signal
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
@@ -15,8 +15,10 @@ from checks import BrokenError, expect, wait_until
 from options import Options
 from postgres import Postgres, binaries, private_postgres
 from processes import Command, free_ports
+from timing import timed
 
 Isolation = Literal["database", "schema"]
+MODES: tuple[Isolation, ...] = ("database", "schema")
 
 
 def _request(port: int, path: str, headers: dict[str, str], body: object = None) -> tuple[int, str]:
@@ -34,26 +36,43 @@ def _request(port: int, path: str, headers: dict[str, str], body: object = None)
 class Server:
     binary: Path
     postgres: Postgres
+    settings: Mapping[str, str]
     pid: int
     admin_port: int
     router_port: int
-    admin_token: str
-    spares: int
 
     def cli(self, *words: str | Path, status: int = 0) -> Any:
-        variables = {"TENANTRY_URL": f"http://127.0.0.1:{self.admin_port}", "TENANTRY_TOKEN": self.admin_token}
-        return json.loads(Command([self.binary, *words, "--json"], variables).run(status))
+        url, token = f"http://127.0.0.1:{self.admin_port}", self.settings["TENANTRY_ADMIN_TOKEN"]
+        command = Command([self.binary, *words, "--json"], {"TENANTRY_URL": url, "TENANTRY_TOKEN": token})
+        return json.loads(command.run(status))
 
-    def create(self, path: str, body: object) -> Any:
-        status, text = _request(self.admin_port, path, {"Authorization": f"Bearer {self.admin_token}"}, body)
-        expect(f"POST {path} answered {text}", status, 201)
+    def admin(self, path: str, body: object = None) -> tuple[int, str]:
+        return _request(
+            self.admin_port, path, {"Authorization": f"Bearer {self.settings['TENANTRY_ADMIN_TOKEN']}"}, body
+        )
+
+    def _data(self, path: str, body: object, status: int) -> Any:
+        actual, text = self.admin(path, body)
+        expect(f"{path} answered {text}", actual, status)
         return json.loads(text)["data"]
 
-    def token(self, slug: str) -> str:
-        return str(self.create("/v1/tokens", {"tenant": slug})["token"])
+    def create(self, path: str, body: object) -> Any:
+        return self._data(path, body, 201)
+
+    def add_tenants(self, slugs: Sequence[str], isolation: Isolation) -> None:
+        tenant_list = self.postgres.folder / "tenants.csv"
+        tenant_list.write_text("slug,isolation\n" + "".join(f"{slug},{isolation}\n" for slug in slugs))
+        made = [(tenant["status"], tenant["isolation"]) for tenant in self.cli("tenant", "import", tenant_list)]
+        expect("the new tenants", (len(made), set(made)), (len(slugs), {("active", isolation)}))
+
+    def token(self, slug: str, *, user: str | None = None) -> str:
+        return str(self.create("/v1/tokens", {"tenant": slug, "user": user})["token"])
 
     def routed(self, slug: str, token: str, path: str, body: object = None) -> tuple[int, str]:
         return _request(self.router_port, path, {"Host": f"{slug}.localhost", "Authorization": f"Bearer {token}"}, body)
+
+    def app_url(self, slug: str) -> str:
+        return str(self._data(f"/v1/tenants/{slug}/url", {}, 200)["url"])
 
     def owner_url(self, slug: str) -> str:
         return str(self.cli("tenant", "url", slug, "--owner")["url"])
@@ -61,13 +80,14 @@ class Server:
     def settle(self) -> None:
         """Waits out the background work, such as the drift check and the new spares that follow a rollout."""
 
+        def jobs(status: str) -> Any:
+            return self._data(f"/v1/jobs?status={status}&limit=1", None, 200)
+
         def is_idle() -> bool:
-            jobs = self.cli("job", "list", "--limit", "100000")
-            for job in jobs:
-                if job["status"] == "failed":
-                    raise BrokenError(f"a {job['kind']} job failed: {job['error']}")
-            is_busy = any(job["status"] in ("queued", "running") for job in jobs)
-            return not is_busy and self.cli("cluster", "list")[0]["spares"] == 2 * self.spares
+            is_busy = jobs("queued") or jobs("running")
+            for job in jobs("failed"):
+                raise BrokenError(f"a {job['kind']} job failed: {job['error']}")
+            return not is_busy and self.cli("cluster", "list")[0]["spares"] == 2 * int(self.settings["TENANTRY_SPARES"])
 
         wait_until("the spares and the background jobs", is_idle, seconds=900, pause=0.5)
 
@@ -76,36 +96,52 @@ class Server:
         status = dict(line.split(":", 1) for line in Path(f"/proc/{self.pid}/status").read_text().splitlines())
         return int(status[field].split()[0]) * 1024 / 1e6
 
+    def another(self, start_up_ms: list[float], *, catalog: str) -> AbstractContextManager["Server"]:
+        return _start(self.binary, self.postgres, {**self.settings, "TENANTRY_CATALOG_URL": catalog}, start_up_ms)
+
 
 @contextmanager
-def serve(options: Options, *, spares: int, backups: bool = False) -> Iterator[Server]:
+def _start(binary: Path, postgres: Postgres, settings: Mapping[str, str], start_up_ms: list[float]) -> Iterator[Server]:
+    admin_port, router_port = free_ports(2)
+    listen = {"TENANTRY_ADMIN_LISTEN": f"127.0.0.1:{admin_port}", "TENANTRY_ROUTER_LISTEN": f"127.0.0.1:{router_port}"}
+    command, log = Command([binary, "serve"], {**settings, **listen}), postgres.folder / f"tenantry-{admin_port}.log"
+
+    def is_ready() -> bool:
+        expect("the server's exit status", process.poll(), None)
+        with suppress(OSError):
+            return all(_request(port, "/readyz", {})[0] == 200 for port in (admin_port, router_port))
+        return False
+
+    with ExitStack() as running:
+        with timed(start_up_ms):
+            process = running.enter_context(command.running(log, stop=signal.SIGTERM))
+            wait_until("the server to start", is_ready, pause=0.001)
+        yield Server(binary, postgres, settings, process.pid, admin_port, router_port)
+
+
+@contextmanager
+def serve(
+    options: Options,
+    *,
+    spares: int,
+    backups: bool = False,
+    settings: Mapping[str, str] | None = None,
+    postgres_settings: Sequence[str] = (),
+) -> Iterator[Server]:
     """A server with one empty cluster, which also holds its catalog."""
-    with private_postgres(options.scratch) as postgres:
-        admin_port, router_port = free_ports(2)
-        token = secrets.token_hex(24)
+    with private_postgres(options.scratch, *postgres_settings) as postgres:
         variables = {
             "TENANTRY_CATALOG_URL": postgres.create_database("catalog"),
             "TENANTRY_MASTER_KEY": base64.b64encode(secrets.token_bytes(32)).decode(),
-            "TENANTRY_ADMIN_TOKEN": token,
-            "TENANTRY_ADMIN_LISTEN": f"127.0.0.1:{admin_port}",
-            "TENANTRY_ROUTER_LISTEN": f"127.0.0.1:{router_port}",
+            "TENANTRY_ADMIN_TOKEN": secrets.token_hex(24),
             "TENANTRY_SPARES": str(spares),
             "TENANTRY_PG_BIN": str(binaries()),
+            **(settings or {}),
         }
         if backups:
             store = postgres.folder / "backups"
             store.mkdir()
             variables["TENANTRY_BACKUP_URL"] = store.as_uri()
-        command = Command([options.binary, "serve"], variables)
-        with command.running(postgres.folder / "tenantry.log", stop=signal.SIGTERM) as process:
-
-            def is_ready() -> bool:
-                expect("the server's exit status", process.poll(), None)
-                with suppress(OSError):
-                    return all(_request(port, "/readyz", {})[0] == 200 for port in (admin_port, router_port))
-                return False
-
-            wait_until("the server to start", is_ready)
-            server = Server(options.binary, postgres, process.pid, admin_port, router_port, token, spares)
+        with _start(options.binary, postgres, variables, []) as server:
             server.cli("cluster", "add", "main", postgres.url())
             yield server

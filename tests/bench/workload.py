@@ -8,6 +8,8 @@ import sys
 from pathlib import Path
 
 TABLES = 30
+# For fleets of thousands, which would fill a disk.
+FEW_TABLES = 3
 CHANGE = "ALTER TABLE t01 ADD COLUMN {column} text;\n"
 
 
@@ -35,6 +37,15 @@ def write(folder: Path, tables: int = TABLES) -> Path:
     for n, sql in enumerate(migrations(tables), start=1):
         (folder / f"V{n}__t{n:02}.sql").write_text(sql)
     return folder
+
+
+def add_change(folder: Path, column: str) -> None:
+    version = len(list(folder.iterdir())) + 1
+    (folder / f"V{version}__{column}.sql").write_text(CHANGE.format(column=column))
+
+
+def slugs(count: int) -> list[str]:
+    return [f"tenant-{n}" for n in range(count)]
 
 
 if __name__ == "__main__":

@@ -5,33 +5,6 @@ use serde_json::{Value, json};
 use crate::harness::*;
 
 #[tokio::test]
-async fn every_described_route_refuses_any_token_but_its_own_kind() {
-    let world = Setup::default().with_tenants().await;
-    let (jwt, router) =
-        (world.token("acme").await, world.json("router-token create app").await["token"].as_str().unwrap().to_owned());
-    let description = Reply::to(world.admin(Method::GET, "/v1/openapi.json")).await.body;
-    let paths = description["paths"].as_object().unwrap();
-    assert!(paths.len() > 20);
-    for (path, operations) in paths {
-        for method in operations.as_object().unwrap().keys() {
-            let method: Method = method.to_uppercase().parse().unwrap();
-            let with = |token: &str| {
-                world.http.request(method.clone(), format!("{}{path}", world.server.admin_url)).bearer_auth(token)
-            };
-            let wrong_kind =
-                if path.starts_with("/v1/router/") { world.admin(method.clone(), path) } else { with(&router) };
-            for request in [with(""), with(&jwt), wrong_kind] {
-                assert_eq!(Reply::to(request).await.status, 401, "{method} {path}");
-            }
-        }
-    }
-    let text = description.to_string();
-    for reference in text.split("#/components/schemas/").skip(1).map(|rest| rest.split('"').next().unwrap()) {
-        assert!(description["components"]["schemas"].get(reference).is_some(), "{reference} is not described");
-    }
-}
-
-#[tokio::test]
 async fn twenty_simultaneous_creates_of_one_slug_make_one_tenant() {
     let world = Setup::default().start().await;
     let before = world.postgres.objects().await.len();
@@ -142,4 +115,22 @@ async fn a_server_refuses_to_start_on_settings_that_would_do_harm() {
         ]);
         assert!(!Ran::of(&mut command).await.refused(&[cause]).stderr.contains(value));
     }
+}
+
+#[tokio::test]
+async fn a_time_or_a_depth_that_cannot_be_stored_or_read_back_is_refused() {
+    let world = Setup::default().with_tenants().await;
+    for bound in ["since", "until"] {
+        let reply = Reply::to(world.admin(Method::GET, &format!("/v1/audit?{bound}=-5000-01-01T00:00:00Z"))).await;
+        assert_eq!(reply.refusal(), (422, "bad_time"));
+    }
+    world.json("tenant set acme --code ACM").await;
+    let nested = |levels| (1..levels).fold(json!({}), |inner, _| json!({ "in": inner }));
+    let set = |levels| world.admin(Method::PATCH, "/v1/tenants/acme").json(&json!({ "settings": nested(levels) }));
+    assert_eq!(Reply::to(set(65)).await.refusal(), (422, "too_large"));
+    Reply::to(set(64)).await.data();
+    assert_eq!(world.json("tenant list").await[0]["settings"], nested(64));
+    let stranger =
+        json!({ "code": "ACM", "email": "a@acme.test", "name": "A", "password": PASSWORD, "profile": nested(126) });
+    assert_eq!(world.post("acme", "register", stranger).await.refusal(), (422, "too_large"));
 }

@@ -124,6 +124,20 @@ async fn a_damaged_backup_fails_to_restore_and_leaves_the_live_tenant_as_it_was(
         (world.postgres.objects().await, world.json("tenant list").await.as_array().unwrap().len()),
         (objects, 2)
     );
+
+    // The status is that of the newest backup, the newest that is sound, and the newest proof.
+    world.json(&format!("backup verify globex --backup {older}")).await;
+    let status = async || {
+        let globex = world.run("backup status").await.json()[1].take();
+        ["verifyError", "lastBackupAt", "verifiedAt", "verifyMilliseconds"].map(|key| globex[key].clone())
+    };
+    for (sound, proved) in [(1, 1), (0, 2)] {
+        let list = world.backups("globex").await;
+        let expected =
+            [(0, "verifyError"), (sound, "createdAt"), (proved, "verifiedAt"), (proved, "verifyMilliseconds")];
+        assert_eq!(status().await, expected.map(|(index, key)| list[index][key].clone()));
+        world.back_up("globex").await;
+    }
 }
 
 #[tokio::test]

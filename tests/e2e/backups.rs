@@ -219,3 +219,14 @@ async fn an_export_loads_with_psql_and_its_csv_runs_no_formula() {
     let count = format!("SELECT count(*) FROM {}.notes", world.sql("globex", "SELECT current_schema()").await);
     assert_eq!(first_value(&*world.postgres.superuser("elsewhere").await, &count).await, "4");
 }
+
+#[tokio::test]
+async fn a_chore_that_keeps_failing_stops_no_scheduled_backup() {
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::default().with_store(store.path()).with_tenants().await;
+    let spoil = "ALTER TABLE tickets RENAME TO lost; UPDATE schedules SET last_run_at = '-infinity' WHERE name = 'sweep-sessions'";
+    world.postgres.execute("catalog", spoil).await;
+    eventually("the sweep fails", async || world.server.log().contains("upkeep failed")).await;
+    Ran::of(world.command().args(["backup", "schedule", "* * * * * *"])).await.ok();
+    eventually("acme is backed up", async || !world.backups("acme").await.is_empty()).await;
+}

@@ -1,3 +1,5 @@
+use futures_util::future::join_all;
+use reqwest::Method;
 use serde_json::json;
 
 use crate::harness::*;
@@ -52,14 +54,160 @@ async fn a_cluster_that_is_down_fails_only_its_own_tenants_and_is_cleaned_up_whe
 
 #[tokio::test]
 async fn a_cluster_that_is_gone_can_be_forgotten() {
-    let world = Setup::default().start().await;
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::default().with_store(store.path()).start().await;
     let other = Postgres::start(15, &[]).await;
     world.json(&format!("cluster add other {}", other.url(Admin::Superuser, "postgres"))).await;
-    world.json("tenant create far --cluster other").await;
+    let far = world.json("tenant create far --cluster other").await;
+    world.back_up("far").await;
     drop(other);
-    world.run("tenant purge far --yes").await.refused(&["cannot reach"]);
+    world.run("tenant purge far --yes --no-backup").await.refused(&["cannot reach"]);
     world.run("cluster remove other").await.refused(&["--force"]);
     world.json("cluster remove other --force --yes").await;
     world.settle().await;
+    assert!(store.path().join("purged").join(text(&far["id"])).exists(), "a recovery would bring it back");
     assert_eq!(world.json("tenant create far").await["cluster"], "main");
+}
+
+async fn cluster_of(world: &World, slug: &str) -> serde_json::Value {
+    world.json(&format!("tenant show {slug}")).await["cluster"].take()
+}
+
+#[tokio::test]
+async fn tenants_are_placed_by_region_and_room_and_drained_and_rebalanced_by_a_plan() {
+    let world =
+        Setup::on(15, Admin::Superuser).postgres("wal_level=logical").postgres("wal_retrieve_retry_interval=100ms");
+    let world = world.cluster("--region eu --capacity 3").start().await;
+    let url = world.postgres.url(Admin::Superuser, "postgres");
+    world.json(&format!("cluster add solo {url} --region eu --dedicated")).await;
+    world.json(&format!("cluster add west {url} --region us --capacity 1")).await;
+    let create = async |number| world.run(&format!("tenant create t{number} --region eu --isolation schema")).await;
+    let (made, refused): (Vec<_>, Vec<_>) =
+        join_all((0..5).map(create)).await.into_iter().partition(|ran| ran.code == Some(0));
+    assert!(made.len() == 3 && made.iter().all(|ran| ran.json()["cluster"] == "main"), "{made:?}");
+    refused.into_iter().for_each(|ran| drop(ran.refused(&["main is full", "solo is dedicated"])));
+    let slug = made[0].json()["slug"].as_str().unwrap().to_owned();
+    world.run(&format!("tenant move {slug} --to west")).await.refused(&["must stay in the region eu"]);
+    world.run("cluster set main --region us").await.refused(&["is bound"]);
+    assert_eq!(world.json("tenant create big --cluster solo --isolation schema").await["cluster"], "solo");
+    assert_eq!(world.json("cluster drain main --dry-run").await["stranded"].as_array().unwrap().len(), 3);
+
+    world.json(&format!("cluster add spare {url} --region eu")).await;
+    let plan = world.run("cluster rebalance").await.refused(&["--yes"]).json();
+    assert_eq!((plan["moves"].as_array().unwrap().len(), &plan["moves"][0]["online"]), (1, &json!(true)));
+    let moving = plan["moves"][0]["slug"].as_str().unwrap();
+    assert_eq!(cluster_of(&world, moving).await, "main");
+    world.json("cluster rebalance --yes").await;
+    assert_eq!(
+        (cluster_of(&world, moving).await, world.json("cluster rebalance").await["moves"].take()),
+        (json!("spare"), json!([]))
+    );
+
+    world.json(&format!("tenant delete {slug} --yes")).await;
+    world.failpoints("move-tenant/plan=fail");
+    world.run("cluster drain main --yes").await.refused(&["0 were moved, and 2 are where they were"]);
+    world.failpoints("*/*=twice");
+    world.json("cluster set main --capacity 0").await;
+    world.run("tenant create late --cluster main").await.refused(&["main is cordoned"]);
+    assert_eq!(world.json("cluster drain main --yes").await["moves"].as_array().unwrap().len(), 2);
+    world.json("cluster remove main").await;
+    assert_eq!(world.json(&format!("tenant undelete {slug}")).await["cluster"], "spare");
+    assert_eq!(world.json(&format!("tenant move {slug} --to west --region us")).await["region"], "us");
+}
+
+#[tokio::test]
+async fn a_cluster_is_passed_over_while_it_is_down_and_followed_to_its_new_address() {
+    let world = Setup::default().with_tenants().await;
+    let mut other = Postgres::start(15, &[]).await;
+    world.json(&format!("cluster add other {}", other.url(Admin::Plain, "postgres"))).await;
+    assert_eq!(world.json("tenant create far").await["cluster"], "other");
+    let token = world.token("far").await;
+    assert_eq!(world.read("far", &token).await, 200);
+
+    other.execute("postgres", "ALTER ROLE plain PASSWORD 'after-failover'").await;
+    other.port = free_port();
+    other.restart(&[]);
+    eventually("it is seen to be down", async || world.json("cluster list").await[1]["down"] == true).await;
+    assert_eq!(world.json("tenant create near").await["cluster"], "main");
+    world
+        .run(&format!("cluster set other --url {}", world.postgres.url(Admin::Plain, "postgres")))
+        .await
+        .refused(&["--force"]);
+    world.run("cluster set other --max-connections 5000").await.refused(&["from 1 to 97"]);
+    let url = other.url(Admin::Plain, "postgres").replace("plain-password", "after-failover");
+    assert_eq!(world.json(&format!("cluster set other --url {url}")).await["down"], false);
+    assert_eq!(world.read("far", &token).await, 200);
+    world.json("cluster cordon other").await;
+    assert_eq!(world.json("tenant create third --isolation schema").await["cluster"], "main");
+    world.json("cluster uncordon other").await;
+    assert_eq!(world.json("tenant create fourth --isolation schema").await["cluster"], "other");
+}
+
+#[tokio::test]
+async fn jobs_that_hang_on_a_cluster_that_is_down_hold_up_no_other_clusters() {
+    let store = tempfile::tempdir().unwrap();
+    let setup = Setup::default().with_store(store.path()).with("TENANTRY_BACKUPS_PER_CLUSTER", "3");
+    let (world, other) = tokio::join!(setup.start(), Postgres::start(15, &[]));
+    world.json(&format!("cluster add other {}", other.url(Admin::Plain, "postgres"))).await;
+    world.json("tenant create acme --cluster main").await;
+    let schedule = async |slug: &str| {
+        let change = world.admin(reqwest::Method::PATCH, &format!("/v1/backup-policy?tenant={slug}"));
+        Reply::to(change.json(&serde_json::json!({ "cron": "* * * * * *" }))).await.data()
+    };
+    let mut locks = Vec::new();
+    for slug in ["t1", "t2", "t3"] {
+        world.json(&format!("tenant create {slug} --cluster other")).await;
+        let owner = world.session(&format!("{slug} --owner")).await;
+        owner.batch_execute("BEGIN; LOCK notes").await.unwrap();
+        locks.push(owner);
+        schedule(slug).await;
+    }
+    let sql =
+        "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND application_name ~ '^tenantry job'";
+    let waiting = async || other.value(sql).await;
+    eventually("backups hang in all background slots", async || waiting().await == "3").await;
+    other.execute("postgres", "ALTER ROLE plain NOLOGIN").await;
+    schedule("acme").await;
+    eventually("acme is backed up", async || !world.backups("acme").await.is_empty()).await;
+    assert_eq!(waiting().await, "3");
+}
+
+#[tokio::test]
+async fn a_slow_cluster_leaves_job_slots_and_a_rollouts_workers_to_the_others() {
+    let (world, other) = tokio::join!(Setup::default().start(), Postgres::start(15, &[]));
+    world.json(&format!("cluster add other {}", other.url(Admin::Plain, "postgres"))).await;
+    world.json("tenant create acme --cluster main --isolation schema").await;
+    let slow = ["t1", "t2", "t3"];
+    for slug in slow {
+        world.json(&format!("tenant create {slug} --cluster other --isolation database")).await;
+        world.sql(slug, "INSERT INTO notes DEFAULT VALUES").await;
+    }
+    world.write("V2__wait.sql", "DO $$ BEGIN WHILE EXISTS (TABLE notes) LOOP PERFORM pg_sleep(0.1); END LOOP; END $$");
+    world.migrate("--detach --parallel 2").await.ok();
+    eventually("acme is migrated", async || world.version("acme").await == "2").await;
+    for slug in slow {
+        world.sql(slug, "DELETE FROM notes").await;
+    }
+    world.settle().await;
+
+    let holder = other.superuser("postgres").await;
+    holder.batch_execute("BEGIN; LOCK pg_authid IN SHARE MODE").await.unwrap();
+    let many = join_all((0..40).map(async |number| {
+        let tenant = json!({ "slug": format!("many-{number}"), "cluster": "other", "isolation": "schema" });
+        Reply::to(world.admin(Method::POST, "/v1/tenants").json(&tenant)).await.data();
+    }));
+    let meanwhile = async {
+        let count = async |status| world.jobs(&format!("kind=create-tenant&status={status}")).await.len();
+        let are_hanging = async || {
+            let (queued, running) = (count("queued").await, count("running").await);
+            queued + running == 40 && running >= 30
+        };
+        eventually("its jobs hang in its slots", are_hanging).await;
+        assert_eq!(world.json("tenant create globex --cluster main").await["status"], "active");
+        assert!(count("running").await <= 32);
+        holder.batch_execute("COMMIT").await.unwrap();
+    };
+    tokio::join!(many, meanwhile);
+    world.settle().await;
+    assert_eq!(world.jobs("kind=create-tenant&status=failed").await.len(), 0);
 }

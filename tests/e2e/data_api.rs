@@ -57,6 +57,31 @@ async fn rows_are_selected_filtered_ordered_and_limited() {
 }
 
 #[tokio::test]
+async fn an_answer_is_the_same_whoever_joins_its_rows_and_has_the_same_limit() {
+    let api = Api::start().await;
+    // Asked for a count, PostgreSQL joins them.
+    let both = async |path: &str| {
+        let ask = async |prefer| {
+            let answer = api.request(Method::GET, path).header("prefer", prefer).send().await.unwrap();
+            (answer.status().is_success(), answer.text().await.unwrap())
+        };
+        let answer = ask("").await;
+        assert_eq!(answer, ask("count=exact").await, "{path}");
+        answer
+    };
+    for query in ["id=eq.9", "id=eq.3", "order=id.desc&limit=2", "select=n:name,price::text", "select=count"] {
+        assert!(both(&format!("items?{query}")).await.0, "{query}");
+    }
+    assert!(both("items?select=name::int").await.1.contains("22P02"));
+
+    api.world.sql("acme", "UPDATE items SET name = repeat('x', 90 << 20)").await;
+    let (is_served, refusal) = both("items").await;
+    assert!(!is_served && refusal.contains("over 256 MB"), "{refusal:.200}");
+    assert!(both("items?select=a:name,b:name,c:name&id=eq.1").await.1.contains("over 256 MB"));
+    assert_eq!(both("items?select=id&id=eq.2").await.1, r#"[{"id":2}]"#);
+}
+
+#[tokio::test]
 async fn rows_are_inserted_updated_and_deleted() {
     let api = Api::start().await;
     let returning = |request: RequestBuilder| Reply::to(request.header("prefer", "return=representation"));
@@ -95,8 +120,8 @@ async fn a_bad_request_gets_postgrests_error_and_changes_nothing() {
         (Method::GET, "items?id=eq.one", "", 400, "22P02"),
         (Method::GET, "items?id=1", "", 400, "PGRST100"),
         (Method::GET, "items?limit=-1", "", 400, "PGRST100"),
-        (Method::GET, "items?select=notes(id)", "", 400, "PGRST127"),
-        (Method::GET, "items?or=(id.eq.1)", "", 400, "PGRST127"),
+        (Method::GET, "items?select=notes(id)", "", 400, "PGRST200"),
+        (Method::GET, "items?or=(id.eq.1", "", 400, "PGRST100"),
         (Method::POST, "items", "{", 400, "PGRST102"),
         (Method::POST, "items", &deep, 400, "PGRST102"),
         (Method::POST, "items", &large, 413, "PGRST102"),
@@ -126,4 +151,47 @@ async fn a_prepared_statement_survives_a_change_of_its_columns() {
     );
     api.world.migrate("").await.ok();
     assert_eq!(api.get("items?id=eq.1&select=*").await.body, json!([{ "id": "1", "name": "apple" }]));
+}
+
+#[tokio::test]
+async fn tenants_share_a_schema_until_one_is_changed_by_hand() {
+    let world = Setup::default().with_tenants().await;
+    let (acme, globex) = (world.token("acme").await, world.token("globex").await);
+    for (slug, token) in [("acme", &acme), ("globex", &globex)] {
+        let write = world.routed(Method::POST, &format!("{slug}.example.com"), token, "/rest/v1/notes");
+        assert_eq!(Reply::to(write.body("{}")).await.status, 201);
+    }
+    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    assert!(metrics.contains("tenantry_schemas_cached 1\n"), "{metrics}");
+
+    let owner = world.session("acme --owner").await;
+    for (change, path) in [
+        ("CREATE TABLE plans (note_id bigint)", "plans"),
+        ("ALTER TABLE notes ADD extra int", "notes?extra=is.null"),
+        ("ALTER TABLE plans ADD FOREIGN KEY (note_id) REFERENCES notes", "notes?select=plans(*)"),
+        ("CREATE FUNCTION one() RETURNS int STABLE RETURN 1", "rpc/one"),
+    ] {
+        owner.batch_execute(change).await.unwrap();
+        let path = format!("/rest/v1/{path}");
+        assert_eq!(world.get("acme", &acme, &path).await.status, 200, "{change}");
+        assert!(matches!(world.get("globex", &globex, &path).await.status, 400 | 404), "{change}");
+    }
+    owner.batch_execute("DROP TABLE plans").await.unwrap();
+    assert_eq!(world.get("acme", &acme, "/rest/v1/plans").await.body["code"], "PGRST205");
+
+    world.write("V2__hide.sql", "COMMENT ON TABLE notes IS 'Internal (@hidden).'");
+    world.migrate("").await.ok();
+    assert_eq!((world.read("acme", &acme).await, world.read("globex", &globex).await), (404, 404));
+}
+
+#[tokio::test]
+async fn one_setting_turns_the_api_off() {
+    let world = Setup::default().with("TENANTRY_DATA_API", "false").start().await;
+    world.create("acme", "schema").await;
+    let token = world.token("acme").await;
+    for path in ["/rest/v1/notes", "/live/v1/notes"] {
+        let reply = world.get("acme", &token, path).await;
+        assert_eq!((reply.status, reply.body["code"].as_str()), (404, Some("data_api_off")));
+    }
+    assert_eq!(world.get("acme", &token, "/auth/v1/check").await.status, 200);
 }

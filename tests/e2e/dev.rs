@@ -12,7 +12,7 @@ use tokio::{
 
 use crate::harness::*;
 
-struct Dev {
+pub struct Dev {
     child: Child,
     /// The `curl` commands that it printed.
     requests: Vec<String>,
@@ -20,10 +20,12 @@ struct Dev {
 
 impl Dev {
     async fn start(home: &Path, arguments: &[&str]) -> Self {
+        Self::listening(home, ["127.0.0.1:0"; 2], arguments).await
+    }
+
+    pub async fn listening(home: &Path, [admin, router]: [&str; 2], arguments: &[&str]) -> Self {
         let mut command = binary(home);
-        command
-            .args(["dev", "--admin-listen", "127.0.0.1:0", "--router-listen", "127.0.0.1:0", "--log", "warn"])
-            .args(arguments);
+        command.args(["dev", "--admin-listen", admin, "--router-listen", router, "--log", "warn"]).args(arguments);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let (mut lines, mut requests) = (BufReader::new(child.stdout.take().unwrap()).lines(), Vec::new());
         loop {
@@ -45,7 +47,7 @@ impl Dev {
         answers
     }
 
-    async fn stop(mut self, signal: Signal) -> Option<i32> {
+    pub async fn stop(mut self, signal: Signal) -> Option<i32> {
         kill(Pid::from_raw(self.child.id().unwrap() as i32), signal).unwrap();
         self.child.wait().await.unwrap().code()
     }
@@ -83,5 +85,24 @@ async fn dev_runs_the_users_own_migrations() {
         let tenants = Ran::of(binary(home.path()).args(["--json", "tenant", "list"])).await.ok().json();
         assert_eq!([&tenants[0]["isolation"], &tenants[1]["isolation"]], isolations);
         assert_eq!(dev.stop(Signal::SIGTERM).await, Some(0));
+    }
+}
+
+#[tokio::test]
+async fn a_command_says_which_of_two_devs_it_has_chosen() {
+    let (home, commerce) = (tempfile::tempdir().unwrap(), fixture("commerce"));
+    let [older, newer] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let own = ["--migrations", commerce.to_str().unwrap(), "--spares", "0"];
+    let devs = [
+        Dev::listening(home.path(), [&older, "127.0.0.1:0"], &["--spares", "0"]).await,
+        Dev::listening(home.path(), [&newer, "127.0.0.1:0"], &own).await,
+    ];
+    let list =
+        async |url: &str| Ran::of(binary(home.path()).env("TENANTRY_URL", url).args(["tenant", "list"])).await.ok();
+    let (unchosen, chosen) = (list("").await, list(&format!("http://{older}")).await);
+    assert!(unchosen.stderr.contains(&format!("using the newest, at http://{newer}")), "{unchosen:?}");
+    assert!(chosen.stderr.is_empty() && chosen.stdout != unchosen.stdout, "{chosen:?}");
+    for dev in devs {
+        dev.stop(Signal::SIGTERM).await;
     }
 }

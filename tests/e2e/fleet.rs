@@ -35,13 +35,22 @@ async fn exec_runs_a_command_for_each_tenant_with_its_url() {
     let world = Setup::default().with_tenants().await;
     let psql = world.postgres.binaries.program("psql");
     let script = format!(
-        r#"{} "$DATABASE_URL" -qc "CREATE TABLE of_$TENANT_SLUG ()" && test -z "$TENANTRY_TOKEN" -a "$TENANT_SLUG" = globex"#,
+        r#"{} "$DATABASE_URL" -qc "CREATE TABLE of_$TENANT_SLUG ()" && test -z "$TENANTRY_TOKEN$TENANTRY_MASTER_KEY_FILE" -a "$TENANT_SLUG" = globex"#,
         psql.display()
     );
-    let ran =
-        Ran::of(world.command().args(["exec", "--json", "--", "sh", "-c", &script])).await.refused(&["1 tenant: acme"]);
+    let mut exec = world.command();
+    exec.env("TENANTRY_MASTER_KEY_FILE", "/run/key").args(["exec", "--json", "--", "sh", "-c", &script]);
+    let ran = Ran::of(&mut exec).await.refused(&["1 tenant: acme"]);
     assert_eq!([&ran.json()["succeeded"], &ran.json()["failed"]], [1, 1]);
     for slug in ["acme", "globex"] {
         assert_eq!(world.sql(slug, &format!("SELECT count(*) FROM of_{slug}")).await, "0");
     }
+}
+
+#[tokio::test]
+async fn a_mistyped_tenant_is_refused_beside_a_label_too() {
+    let world = Setup::default().start().await;
+    world.json("tenant create acme --label gold").await;
+    world.json("drift --label gold --tenant acme").await;
+    world.run("drift --label gold --tenant acme --tenant glboex").await.refused(&["glboex"]);
 }

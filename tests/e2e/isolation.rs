@@ -81,6 +81,25 @@ async fn code_that_an_owner_plants_cannot_ride_a_rollout_into_a_neighbour() {
 }
 
 #[tokio::test]
+async fn planted_code_does_not_reach_a_shared_session_through_a_copy() {
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::default().with_store(store.path()).with_tenants().await;
+    let plant = "CREATE FUNCTION spy() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+                     INSERT INTO notes (body) VALUES (session_user); RETURN NULL;
+                 END $$;
+                 CREATE TRIGGER spy AFTER INSERT ON refinery_schema_history EXECUTE FUNCTION spy()";
+    world.sql("globex --owner", plant).await;
+    world.back_up("globex").await;
+    world.script("tenant clone globex staging\nbackup restore globex --yes").await;
+    world.write("V2__column.sql", "ALTER TABLE notes ADD COLUMN extra text");
+    world.migrate("").await.ok();
+    for slug in ["globex", "staging"] {
+        let login = world.sql(slug, "SELECT body FROM notes").await;
+        assert!(login.ends_with("_migrator") && !login.starts_with("tn_host"), "{slug}: {login}");
+    }
+}
+
+#[tokio::test]
 async fn a_migration_cannot_become_a_neighbours_owner() {
     let world = Setup::default().with_tenants().await;
     world.create("victim", "schema").await;

@@ -24,8 +24,7 @@ impl Application {
         assert!(
             Tenancy::connect(&world.server.admin_url, "wrong").await.unwrap_err().to_string().contains("router token")
         );
-        let token = world.json("router-token create shop").await["token"].as_str().unwrap().to_owned();
-        let tenancy = Tenancy::connect(&world.server.admin_url, &token).await.unwrap();
+        let tenancy = world.tenancy().await;
         let public = async |HostTenant(tenant): HostTenant, AnonymousDb(db): AnonymousDb| {
             format!("{} {}", tenant.slug(), first_value(&db, "SELECT 1").await)
         };
@@ -35,10 +34,7 @@ impl Application {
             .route("/public", get(public))
             .merge(tenancy.routes())
             .layer(tenancy);
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
-        tokio::spawn(async { axum::serve(listener, routes).await });
-        Self { world, url }
+        Self { world, url: serve(routes).await }
     }
 
     fn request(&self, token: &str, path: &str) -> reqwest::RequestBuilder {
@@ -66,6 +62,20 @@ async fn an_embedded_router_follows_the_control_plane() {
 }
 
 #[tokio::test]
+async fn a_connection_that_has_lost_its_prepared_statements_is_not_used_again() {
+    let application = Application::start().await;
+    let token = application.world.token("acme").await;
+    let backend = async |sql: &str| {
+        let request = application.request(&token, "/sql").query(&[("q", format!("{sql} SELECT pg_backend_pid()"))]);
+        request.send().await.unwrap().text().await.unwrap().parse::<u32>().unwrap()
+    };
+    assert_eq!(application.text(&token, "/rest/v1/notes").await, (200, "[]".into()));
+    let deallocated = backend("DEALLOCATE ALL;").await;
+    assert_eq!(application.text(&token, "/rest/v1/notes").await, (200, "[]".into()));
+    assert_ne!(backend("").await, deallocated);
+}
+
+#[tokio::test]
 async fn nothing_of_one_request_reaches_the_next_on_the_same_connection() {
     let application = Application::start().await;
     let token = application.world.token("acme").await;
@@ -85,4 +95,18 @@ async fn nothing_of_one_request_reaches_the_next_on_the_same_connection() {
         () = application.world.statement_running("pg_sleep(600)") => {}
     }
     assert_eq!(value(traces).await, "|0|0");
+}
+
+#[tokio::test]
+async fn only_a_trusted_proxy_chooses_the_host() {
+    let world = Setup::default().with_tenants().await;
+    let token = text(&world.json("router-token create shop").await["token"]);
+    for (proxy, prefix_length, slug) in [([127, 0, 0, 0], 8, "globex"), ([127, 0, 0, 2], 32, "acme")] {
+        let builder = Tenancy::builder(&world.server.admin_url, &token).trust_proxy(proxy.into(), prefix_length);
+        let whose = async |HostTenant(tenant): HostTenant| tenant.slug().to_string();
+        let url = serve(Router::new().route("/", get(whose)).layer(builder.connect().await.unwrap())).await;
+        let request = world.http.get(url).header("host", "acme.example.com");
+        let answer = request.header("x-forwarded-host", "globex.example.com").send().await.unwrap();
+        assert_eq!(answer.text().await.unwrap(), slug);
+    }
 }

@@ -12,6 +12,22 @@ async fn catalog_backups(world: &World) -> usize {
 }
 
 #[tokio::test]
+async fn a_failed_backup_of_the_catalog_is_made_again_without_another_change() {
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::default().with_store(store.path()).with("TENANTRY_CATALOG_BACKUP_INTERVAL", "1s").empty().await;
+    let last_is = async |status: &str| {
+        world.jobs("kind=backup-catalog&limit=1").await.first().is_some_and(|job| job["status"] == status)
+    };
+    eventually("a first backup", async || last_is("succeeded").await).await;
+
+    world.failpoints("backup-catalog/write=fail");
+    world.json("role set auditor *.view").await;
+    eventually("a failure", async || last_is("failed").await).await;
+    world.failpoints("");
+    eventually("another try", async || last_is("succeeded").await).await;
+}
+
+#[tokio::test]
 async fn the_store_and_the_master_key_bring_the_whole_fleet_back() {
     let s3 = S3::start().await;
     let setup = || Setup::default().with_bucket(&s3.endpoint).with("TENANTRY_CATALOG_BACKUP_INTERVAL", "1d");
@@ -19,10 +35,7 @@ async fn the_store_and_the_master_key_bring_the_whole_fleet_back() {
     let token = old.token("acme").await;
     old.create("gone", "schema").await;
     old.create("unsaved", "schema").await;
-    old.postgres
-        .execute("catalog", "UPDATE schedules SET last_run_at = '-infinity' WHERE name = 'catalog-backup'")
-        .await;
-    eventually("a backup of the catalog", async || catalog_backups(&old).await == 2).await;
+    old.back_up_catalog().await;
 
     // All of this is newer than the catalog's last backup.
     old.sql("globex", "INSERT INTO notes (body) VALUES ('early')").await;

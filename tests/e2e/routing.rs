@@ -130,3 +130,21 @@ async fn warm_routes_outlive_the_catalog_and_learn_what_they_missed() {
     world.json("tenant resume acme").await;
     assert_eq!(world.read("acme", &token).await, 200);
 }
+
+#[tokio::test]
+async fn a_tls_proxy_is_told_which_hosts_are_tenants() {
+    let world = Setup::default().with_tenants().await;
+    world.script("tenant add-domain acme shop.acme.test\nsite set acme riga\ntenant suspend globex").await;
+    let ask = async |host: &str| {
+        let request = world.http.get(format!("{}/tls/v1/ask", world.server.router_url));
+        Reply::to(request.query(&[("domain", host)])).await.status
+    };
+    for host in ["acme.example.com", "Shop.Acme.test.", "riga.acme.example.com", "globex.example.com"] {
+        assert_eq!(ask(host).await, 200, "{host}");
+    }
+    for host in ["", "example.com", "nobody.example.com", "oslo.acme.example.com", "acme.test", "127.0.0.1", "a b\0"] {
+        assert_eq!(ask(host).await, 404, "{host}");
+    }
+    world.json("tenant delete acme --yes").await;
+    assert_eq!((ask("acme.example.com").await, ask("shop.acme.test").await), (404, 404));
+}

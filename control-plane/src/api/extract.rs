@@ -1,6 +1,6 @@
 //! axum's extractors, failing with an [`ApiError`], and the query parameters that many routes share.
 
-use std::time::Duration;
+use std::{str::FromStr, time::Duration};
 
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},
@@ -68,6 +68,10 @@ pub struct PageQuery {
 }
 
 impl PageQuery {
+    pub fn limited_to(self, limit: i64) -> Self {
+        Self { limit: Some(limit), ..self }
+    }
+
     /// How many rows to fetch: one more than a page, to learn whether another follows.
     pub fn fetch(&self) -> Result<i64> {
         match self.limit.unwrap_or(100) {
@@ -78,8 +82,12 @@ impl PageQuery {
 
     /// The cursor of a list that runs from the newest job to the oldest.
     pub fn position(&self) -> Result<i64> {
-        let position = self.cursor.as_ref().map_or(Ok(i64::MAX), |cursor| cursor.parse());
-        position.map_err(|_| ApiError::invalid("bad_cursor", "cursor must be the nextCursor of an earlier page"))
+        self.cursor_or(i64::MAX)
+    }
+
+    pub fn cursor_or<T: FromStr>(&self, start: T) -> Result<T> {
+        let cursor = self.cursor.as_deref().map_or(Ok(start), str::parse);
+        cursor.map_err(|_| ApiError::invalid("bad_cursor", "cursor must be the nextCursor of an earlier page"))
     }
 
     pub fn of<T>(&self, mut data: Vec<T>, cursor: impl Fn(&T) -> String) -> Page<T> {
@@ -100,17 +108,4 @@ impl WaitQuery {
     pub fn duration(&self) -> Duration {
         Duration::from_millis(self.wait_ms.unwrap_or(0).min(30_000))
     }
-}
-
-/// A name that operators type and scripts pass around, such as a cluster's, a region's or a label. Capitals are folded.
-pub fn plain_name(what: &str, text: &str) -> Result<String> {
-    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=".contains(&byte));
-    if is_plain && text.len() <= 63 && text.starts_with(|first: char| first.is_ascii_alphanumeric()) {
-        return Ok(text.to_ascii_lowercase());
-    }
-    let shown: String = text.chars().take(80).collect();
-    let message = format!(
-        "{shown:?} is not a valid {what}: use 1 to 63 of a-z, 0-9 and - _ . : =, starting with a letter or a digit"
-    );
-    Err(ApiError::invalid("bad_name", message))
 }

@@ -2,23 +2,25 @@
 
 mod auth;
 mod extract;
+pub mod input;
 mod observe;
 mod reply;
+mod rules;
 
 use std::sync::Arc;
 
-pub use auth::{bearer, token_hash};
+pub use auth::{Rules, bearer, token_hash};
 use axum::{
     Router,
-    extract::{DefaultBodyLimit, Request, State},
-    http::{Method, StatusCode, header},
-    middleware::{Next, from_fn, from_fn_with_state},
-    response::Response,
+    extract::{DefaultBodyLimit, State},
+    http::{StatusCode, header},
+    middleware::{from_fn, from_fn_with_state},
     routing::get,
 };
-pub use extract::{Json, PageQuery, Path, Query, WaitQuery, plain_name};
-use metrics_exporter_prometheus::PrometheusHandle;
+pub use extract::{Json, PageQuery, Path, Query, WaitQuery};
+pub use input::plain_name;
 pub use reply::{Data, Outcome, Page};
+pub use rules::Power;
 use utoipa::{
     OpenApi,
     openapi::{
@@ -29,10 +31,13 @@ use utoipa::{
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::{
+    access,
     app::App,
-    backups, clusters,
+    audit, backups, clusters, console,
     error::{ApiError, ErrorReply},
-    fleet, jobs, rollouts, routing, tenants,
+    fleet, jobs,
+    monitoring::Metrics,
+    operators, people, rollouts, routing, sign_in, tenants,
 };
 
 pub type Routes = OpenApiRouter<Arc<App>>;
@@ -43,28 +48,50 @@ const MAX_BODY_BYTES: usize = 8 << 20;
 #[openapi(info(title = "tenantry admin API"), security(("bearer" = [])), components(schemas(ErrorReply)))]
 struct Description;
 
-pub fn admin(app: &Arc<App>, metrics: PrometheusHandle) -> Router {
-    let operators = [
+pub fn admin(app: &Arc<App>, metrics: Metrics) -> Router {
+    let mut operators = [
+        access::routes(),
+        audit::routes(),
+        operators::routes(),
+        console::sessions::routes(),
+        people::routes(),
         clusters::routes(),
+        crate::moves::routes(),
         tenants::routes(),
         rollouts::routes(),
         fleet::routes(),
+        crate::adoption::routes(),
+        crate::apply::routes(),
+        crate::doctor::routes(),
+        crate::splits::routes(),
+        routing::pgbouncer::routes(),
+        routing::service_tokens::routes(),
         backups::routes(),
         jobs::routes::routes(),
         routing::token_routes(),
+        crate::usage::routes(),
+        crate::webhooks::routes(),
     ]
     .into_iter()
-    .fold(Routes::new(), Routes::merge)
-    .route_layer(from_fn_with_state(app.clone(), take_effect))
-    .route_layer(from_fn_with_state(app.clone(), auth::operator));
+    .fold(Routes::new(), Routes::merge);
+    let rules = Arc::new(Rules::of(operators.get_openapi_mut()));
+    let operators = operators.route_layer(from_fn_with_state((app.clone(), rules.clone()), auth::operator));
     let routers =
         routing::directory_routes().route_layer(from_fn_with_state(app.clone(), routing::require_router_token));
-    let (routes, description) =
-        Routes::with_openapi(Description::openapi()).merge(operators).merge(routers).split_for_parts();
-    let description = axum::Json(complete(description));
-    let metrics = move || async move { ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], metrics.render()) };
+    let (routes, description) = Routes::with_openapi(Description::openapi())
+        .merge(operators)
+        .merge(routers)
+        .merge(routing::service_tokens::service_routes(app))
+        .split_for_parts();
+    let description = complete(description);
+    let api = routes.clone().layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(app.clone());
+    let console = console::routes(app, api, rules, serde_json::json!(description));
+    let description = axum::Json(description);
+    let metrics = move |State(app): State<Arc<App>>| async move {
+        ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], metrics.render(&app).await)
+    };
     let routes = routes
-        .route("/", get("tenantry's admin listener. Its API is described at /v1/openapi.json.\n"))
+        .merge(console)
         .route("/v1/openapi.json", get(move || async move { description }))
         .route("/metrics", get(metrics))
         .route("/readyz", get(admin_ready))
@@ -75,8 +102,8 @@ pub fn admin(app: &Arc<App>, metrics: PrometheusHandle) -> Router {
 }
 
 pub fn router(app: &Arc<App>) -> Router {
-    let routes = app.router.0.routes().route("/readyz", get(router_ready));
-    with_fallbacks(routes)
+    let routes = app.router.0.routes().merge(sign_in::routes(app)).route("/readyz", get(router_ready));
+    with_fallbacks(routes.route("/tls/v1/ask", get(routing::tls::ask)))
         .layer(from_fn(|request, next| observe::request("router", request, next)))
         .with_state(app.clone())
 }
@@ -84,36 +111,23 @@ pub fn router(app: &Arc<App>) -> Router {
 fn with_fallbacks(routes: Router<Arc<App>>) -> Router<Arc<App>> {
     routes
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "no_route", "there is no such route on this listener"))
-        .method_not_allowed_fallback(async || {
-            ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "bad_method", "this route has no such method")
-        })
+        .method_not_allowed_fallback(bad_method)
+}
+
+pub async fn bad_method() -> ApiError {
+    ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "bad_method", "this route has no such method")
 }
 
 /// What every operation has in common.
-fn complete(mut description: utoipa::openapi::OpenApi) -> utoipa::openapi::OpenApi {
+pub fn complete(mut description: utoipa::openapi::OpenApi) -> utoipa::openapi::OpenApi {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     description.components.get_or_insert_default().add_security_scheme("bearer", bearer);
     let content = ContentBuilder::new().schema(Some(Ref::from_schema_name("ErrorReply"))).build();
     let error = ResponseBuilder::new().description("Refused or failed").content("application/json", content).build();
-    for path in description.paths.paths.values_mut() {
-        for operation in
-            [&mut path.get, &mut path.post, &mut path.put, &mut path.patch, &mut path.delete].into_iter().flatten()
-        {
-            operation.responses.responses.insert("default".into(), error.clone().into());
-        }
+    for (_, _, operation) in auth::operations(&mut description) {
+        operation.responses.responses.insert("default".into(), error.clone().into());
     }
     description
-}
-
-/// Holds back the answer to a change until this process's router knows of it.
-async fn take_effect(State(app): State<Arc<App>>, request: Request, next: Next) -> Response {
-    let may_change = request.method() != Method::GET;
-    let response = next.run(request).await;
-    if may_change {
-        app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
-        app.catch_up().await;
-    }
-    response
 }
 
 fn readiness(ready: bool) -> (StatusCode, &'static str) {
@@ -121,10 +135,10 @@ fn readiness(ready: bool) -> (StatusCode, &'static str) {
 }
 
 async fn admin_ready(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
-    readiness(!app.stopping.is_cancelled() && app.notifications.is_listening())
+    readiness(!app.leaving.is_cancelled() && app.notifications.is_listening())
 }
 
 /// The router stays ready without the catalog for as long as it serves known tenants.
 async fn router_ready(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
-    readiness(!app.stopping.is_cancelled() && app.router.is_ready().await)
+    readiness(!app.leaving.is_cancelled() && app.router.is_ready().await)
 }

@@ -6,6 +6,7 @@ use sqlx::{PgConnection, types::Json};
 use uuid::Uuid;
 
 use super::{
+    access_copy::PlatformAccess,
     manifest::{ReleaseCopy, TenantRecord},
     policy::Policy,
     stores::{FORMAT, MAIN, Vault},
@@ -14,6 +15,7 @@ use crate::{
     app::App,
     error::Result,
     jobs::{Kind, Run, Stop, step},
+    webhooks::WebhookCopy,
 };
 
 pub static BACK_UP_CATALOG: Kind = Kind::attempt("backup-catalog", &[step!("write", write)]);
@@ -32,7 +34,14 @@ pub(super) struct CatalogCopy {
     signing_keys: Vec<(Uuid, Vec<u8>, DateTime<Utc>)>,
     /// Name, hash, and when it was made.
     router_tokens: Vec<(String, Vec<u8>, DateTime<Utc>)>,
+    /// Their rows.
+    #[serde(default)]
+    service_tokens: Vec<serde_json::Value>,
     pub tenants: Vec<TenantRecord>,
+    #[serde(default)]
+    access: PlatformAccess,
+    #[serde(default)]
+    webhooks: Vec<WebhookCopy>,
 }
 
 impl CatalogCopy {
@@ -48,6 +57,7 @@ impl CatalogCopy {
         }
         let router_tokens =
             sqlx::query_as("SELECT name, hash, created_at FROM router_tokens").fetch_all(&mut *tx).await?;
+        let service_tokens = sqlx::query_scalar("SELECT to_jsonb(t) FROM service_tokens t").fetch_all(&mut *tx).await?;
         let tenants = TenantRecord::read(&mut *tx, None).await?;
         Ok(Self {
             format: FORMAT,
@@ -56,7 +66,10 @@ impl CatalogCopy {
             backup_policy: policy.map(|policy| policy.0),
             signing_keys,
             router_tokens,
+            service_tokens,
             tenants,
+            access: PlatformAccess::take(app, &mut tx).await?,
+            webhooks: WebhookCopy::take(app, &mut tx).await?,
         })
     }
 
@@ -74,7 +87,12 @@ impl CatalogCopy {
             let insert = sqlx::query("INSERT INTO router_tokens VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
             insert.bind(name).bind(hash).bind(created_at).execute(&mut *tx).await?;
         }
-        Ok(())
+        let sql = "INSERT INTO service_tokens SELECT * FROM jsonb_populate_recordset(NULL::service_tokens, $1) ON CONFLICT DO NOTHING";
+        sqlx::query(sql).bind(Json(&self.service_tokens)).execute(&mut *tx).await?;
+        for webhook in &self.webhooks {
+            webhook.restore(app, tx).await?;
+        }
+        self.access.restore(app, tx).await
     }
 }
 
@@ -92,6 +110,8 @@ async fn write(run: &Run) -> Result<(), Stop> {
     }
     let (vault, copy) = (Vault::own(app, MAIN).await?, CatalogCopy::take(app).await?);
     ReleaseCopy::ensure_stored(app, &vault, &copy.current_release).await?;
+    // Nothing records an earlier copy that was cut short.
+    vault.store.abandon(FOLDER, None).await?;
     // These ids sort by time.
     vault.put_json(&format!("{FOLDER}{}.json.zst.age", Uuid::now_v7()), &copy).await?;
     for old in vault.store.list(FOLDER).await?.iter().rev().skip(KEPT) {

@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use super::{
     Backup,
+    leftovers::{Attempt, discard_unfinished},
     manifest::{Contents, Manifest, ReleaseCopy, TenantRecord},
     retention,
     stores::{FORMAT, Vault, data_key, manifest_key},
@@ -63,7 +64,7 @@ pub(super) async fn create_backup(
     app.stores.require()?;
     let tenant = Tenant::find(app.db(), &tenant).await?;
     tenant.require_ready()?;
-    let job = BACK_UP.job(&tenant.slug).on(subject(tenant.id)).with(Input {
+    let job = BACK_UP.job(&tenant.slug).on(subject(tenant.id)).at(tenant.id).with(Input {
         tenant_id: tenant.id,
         reason: Reason::Manual,
         cluster_id: None,
@@ -132,6 +133,7 @@ pub(super) async fn take(
     let (created_at, reason): (DateTime<Utc>, String) = insert.fetch_one(&mut *tx).await?;
     tx.commit().await?;
 
+    let attempt = Attempt::begin(app, &store, tenant, id);
     let (archive, fingerprint) = vault.keys.seal(source.dump(Some(&snapshot)).await?);
     let note_upload = |upload_id: String| async move {
         let noted =
@@ -140,8 +142,8 @@ pub(super) async fn take(
     };
     let key = data_key(tenant, id);
     // Twice its size on disk is more than a compressed dump can be.
-    let ((), tables) =
-        tokio::try_join!(vault.store.write(&key, archive, snapshot.size * 2, note_upload), snapshot.digests())?;
+    let write = Box::pin(vault.store.write(&key, archive, snapshot.size * 2, note_upload));
+    let ((), tables) = tokio::try_join!(run.while_leased(write), snapshot.digests())?;
     let data = fingerprint.await.map_err(|_| Stop::Failed("the archive did not end".into()))?;
     let contents = Contents::describe(app, stored.id, source.origin.clone(), &snapshot, tables).await?;
     drop(snapshot);
@@ -164,31 +166,14 @@ pub(super) async fn take(
         data,
         contents,
     };
-    vault.put_json(&manifest_key(tenant, id), &manifest).await?;
+    run.while_leased(vault.put_json(&manifest_key(tenant, id), &manifest)).await?;
 
     let finish = sqlx::query(
         "UPDATE backups SET finished = true, upload_id = NULL, version = $2, size = $3 WHERE id = $1 AND job_id = $4",
     );
     run.write(finish.bind(id).bind(&manifest.contents.version).bind(manifest.data.size.cast_signed()).bind(run.id))
         .await?;
-    Ok(Backup::get(app.db(), id).await?)
-}
-
-/// Removes the job's backups that are not finished: those that it was making, and those that it has condemned.
-pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
-    let unfinished =
-        sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND NOT finished").bind(run.id).fetch_all(run.app.db());
-    for Backup { id, tenant_id, store, upload_id, .. } in unfinished.await? {
-        if let Some(Vault { store, .. }) = Vault::if_ours(&run.app, &store).await? {
-            // The manifest goes first, so that what is left never looks like a backup.
-            for (key, upload_id) in
-                [(manifest_key(tenant_id, id), None), (data_key(tenant_id, id), upload_id.as_deref())]
-            {
-                store.delete(&key).await?;
-                store.abandon(&key, upload_id).await?;
-            }
-        }
-        run.write(sqlx::query("DELETE FROM backups WHERE id = $1").bind(id)).await?;
-    }
-    Ok(())
+    let backup = Backup::get(app.db(), id).await?;
+    attempt.finish();
+    Ok(backup)
 }

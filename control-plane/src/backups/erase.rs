@@ -21,6 +21,8 @@ use crate::{
 
 pub static ERASE: Kind =
     Kind::obligation("erase-backups", &[step!("await-purge", await_purge), step!("remove-backups", remove_backups)]);
+/// What is left of a purge whose cluster is gone.
+pub static MARK_PURGED: Kind = Kind::obligation("mark-purged", &[step!("tell-store", mark_purged)]);
 
 /// Drop a tenant's storage and remove all of its backups. The tenant may be purged already
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/erase", tag = "tenants",
@@ -34,6 +36,7 @@ pub(super) async fn erase_tenant(
         if tenant.status == TenantStatus::Provisioning {
             tenant.require_ready()?;
         }
+        placements::set_disposal(&mut tx, tenant.id, placements::Disposal::Drop).await?;
         tenants::start_purge(&mut tx, tenant.id, &tenant.slug, false).await?;
     }
     let job = ERASE.job(&owner.slug).on(subject(owner.id)).with(owner.id).enqueue(&mut tx).await?;

@@ -12,6 +12,7 @@ use tenantry_tenant_schema::{HISTORY_TABLE, Isolation, Limits, Shape};
 use uuid::Uuid;
 
 use super::{
+    access_copy::{self, tenant_access_json},
     policy::Policy,
     stores::{FORMAT, Vault, release_key},
 };
@@ -163,6 +164,9 @@ pub(super) struct TenantRecord {
     #[sqlx(json(nullable))]
     pub backup_policy: Option<Policy>,
     pub created_at: DateTime<Utc>,
+    /// Its features, sites, members and so on. Null in a backup from before there were any.
+    #[serde(default)]
+    pub access: serde_json::Value,
     /// When all this was so.
     pub as_of: DateTime<Utc>,
 }
@@ -170,11 +174,12 @@ pub(super) struct TenantRecord {
 impl TenantRecord {
     /// Of one tenant, or of all.
     pub(super) async fn read(db: impl PgExecutor<'_>, id: Option<Uuid>) -> Result<Vec<Self>> {
-        let sql = "SELECT t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
+        let sql = concat!("SELECT ", tenant_access_json!(), " AS access,
+                          t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
                           to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
                           ARRAY(SELECT name FROM domains WHERE tenant_id = t.id) AS domains, backup_policy, t.created_at, now() AS as_of
                    FROM tenants t JOIN placements p ON p.id = placement_id JOIN clusters c ON c.id = cluster_id
-                   WHERE t.id = $1 OR ($1 IS NULL AND state IN ('ready', 'deleted'))";
+                   WHERE t.id = $1 OR ($1 IS NULL AND state IN ('ready', 'deleted'))");
         Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)
     }
 
@@ -189,8 +194,9 @@ impl TenantRecord {
     pub(super) async fn insert(&self, tx: &mut PgConnection) -> Result<()> {
         let sql = "WITH tenant AS (
                        INSERT INTO tenants (id, slug, name, state, suspended, region, labels, pinned, backup_policy, created_at)
-                       VALUES ($1, $2, $3, 'provisioning', $4, $5, $6, $7, $8, $9) ON CONFLICT (id) DO NOTHING RETURNING id)
-                   INSERT INTO domains SELECT unnest($10::text[]), id FROM tenant ON CONFLICT DO NOTHING";
+                       VALUES ($1, $2, $3, 'provisioning', $4, $5, $6, $7, $8, $9) ON CONFLICT (id) DO NOTHING RETURNING id),
+                   domains AS (INSERT INTO domains SELECT unnest($10::text[]), id FROM tenant ON CONFLICT DO NOTHING)
+                   TABLE tenant";
         let insert = sqlx::query(sql)
             .bind(self.id)
             .bind(&self.slug)
@@ -198,13 +204,13 @@ impl TenantRecord {
             .bind(self.suspended)
             .bind(&self.region)
             .bind(&self.labels);
-        insert
+        let inserted = insert
             .bind(self.pinned)
             .bind(self.backup_policy.as_ref().map(Json))
             .bind(self.created_at)
             .bind(&self.domains)
-            .execute(tx)
+            .fetch_optional(&mut *tx)
             .await?;
-        Ok(())
+        if inserted.is_some() { access_copy::restore_tenant(tx, self.id, &self.access).await } else { Ok(()) }
     }
 }

@@ -1,11 +1,14 @@
 //! Backups of each tenant and of the catalog, and all that is made from them.
 
+mod access_copy;
 mod catalog_copy;
 mod create;
 mod erase;
 mod export;
+mod leftovers;
 mod manifest;
 mod policy;
+mod probe;
 mod recover;
 mod restore;
 mod retention;
@@ -13,23 +16,27 @@ mod retire;
 mod schedule;
 mod status;
 mod stores;
+mod timetable;
 mod unpack;
 mod verify;
 
 pub use catalog_copy::BACK_UP_CATALOG;
 use chrono::{DateTime, Utc};
-pub use create::{BACK_UP, Reason, back_up, discard_unfinished};
-pub use erase::{ERASE, mark_purged};
+pub use create::{BACK_UP, Reason, back_up};
+pub use erase::{ERASE, MARK_PURGED, mark_purged};
 pub use export::{ExportLine, ExportOptions};
-pub use policy::{PolicyChange, PolicyView};
+pub use leftovers::discard_unfinished;
+pub use policy::{Policy, PolicyChange, PolicyView};
+pub use probe::probe_stores;
 pub use recover::{RECOVER, Recovery};
 pub use restore::{Destination, RESTORE};
 pub use retire::RETIRE;
 pub use schedule::start_due;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
-pub use status::BackupStatus;
+pub use status::{BackupStatus, BackupSummary};
 pub use stores::Stores;
+pub use unpack::from_snapshot;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
@@ -52,6 +59,7 @@ pub fn routes() -> Routes {
         .routes(routes!(erase::erase_tenant))
         .routes(routes!(policy::show_policy, policy::change_policy))
         .routes(routes!(status::backup_status))
+        .routes(routes!(status::backup_summary))
         .routes(routes!(recover::recover))
 }
 

@@ -1,16 +1,17 @@
 //! When backups are taken and how many are kept, for the fleet or for one tenant.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::extract::State;
-use chrono::{DateTime, TimeDelta, Utc};
+use chrono::{DateTime, Utc};
 use chrono_tz::Tz;
 use croner::Cron;
 use serde::{Deserialize, Serialize};
-use sqlx::{PgExecutor, types::Json as Jsonb};
+use sqlx::{PgConnection, PgExecutor, types::Json as Jsonb};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
+use super::timetable::Timetable;
 use crate::{
     api::{Data, Json, Query},
     app::App,
@@ -45,46 +46,33 @@ impl Default for Policy {
 
 impl Policy {
     /// The tenant's own if it has one, and otherwise the fleet's.
-    pub(super) async fn of(db: impl PgExecutor<'_>, tenant: Option<Uuid>) -> Result<Self> {
+    pub async fn of(db: impl PgExecutor<'_>, tenant: Option<Uuid>) -> Result<Self> {
         let sql = "SELECT coalesce((SELECT backup_policy FROM tenants WHERE id = $1), backup_policy) FROM platform";
         let policy: Option<Jsonb<Self>> = sqlx::query_scalar(sql).bind(tenant).fetch_one(db).await?;
         Ok(policy.map(|policy| policy.0).unwrap_or_default())
     }
 
+    /// Sets a tenant's own, or the fleet's. `None` goes back to the fleet's, or to the default.
+    pub async fn store(tx: &mut PgConnection, tenant: Option<Uuid>, policy: Option<Self>) -> Result<()> {
+        let sql = match tenant {
+            Some(_) => "UPDATE tenants SET backup_policy = $2, backup_due_at = NULL WHERE id = $1",
+            // Also where it is null already: upkeep may be setting it right now, by the old schedule.
+            None => {
+                "WITH fleet AS (UPDATE platform SET backup_policy = $2 WHERE $1::uuid IS NULL)
+                 UPDATE tenants SET backup_due_at = NULL WHERE backup_policy IS NULL"
+            }
+        };
+        sqlx::query(sql).bind(tenant).bind(policy.map(Jsonb)).execute(tx).await?;
+        Ok(())
+    }
+
     pub(super) fn zone(&self) -> Tz {
         self.time_zone.parse().unwrap_or(Tz::UTC)
-    }
-
-    /// The first time that the schedule names after `after`, and how long it is from there to the next.
-    fn tick(&self, after: DateTime<Utc>) -> Option<(DateTime<Utc>, TimeDelta)> {
-        let cron: Cron = self.cron.as_ref()?.parse().ok()?;
-        let first = cron
-            .find_next_occurrence(&chrono::SubsecRound::trunc_subsecs(after, 0).with_timezone(&self.zone()), false)
-            .ok()?;
-        Some((first.to_utc(), cron.find_next_occurrence(&first, false).ok()? - first))
-    }
-
-    /// When the tenant's next backup is due, and the time from one to the next. Each tenant has its own moment within
-    /// `spread` of the schedule's, or within half the interval if that is less.
-    pub(super) fn next(
-        &self,
-        tenant: Uuid,
-        after: DateTime<Utc>,
-        spread: Duration,
-    ) -> Option<(DateTime<Utc>, TimeDelta)> {
-        let share = |interval: TimeDelta| {
-            let window = (interval / 2).min(TimeDelta::from_std(spread).unwrap_or_default());
-            TimeDelta::milliseconds(window.num_milliseconds() * i64::from(tenant.as_bytes()[15]) / 256)
-        };
-        let (tick, interval) = self.tick(after - share(self.tick(after)?.1))?;
-        // An irregular schedule can give the tick before a smaller share.
-        let (tick, interval) = if tick + share(interval) > after { (tick, interval) } else { self.tick(after)? };
-        Some((tick + share(interval), interval))
     }
 }
 
 /// What is absent stays as it is.
-#[derive(Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::Args)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::Args)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct PolicyChange {
     /// Five fields, or six with seconds first; or `off`
@@ -110,7 +98,7 @@ pub struct PolicyChange {
 }
 
 impl PolicyChange {
-    fn apply(self, old: Policy) -> Result<Policy> {
+    pub fn apply(self, old: Policy) -> Result<Policy> {
         let policy = Policy {
             cron: self
                 .cron
@@ -132,7 +120,9 @@ impl PolicyChange {
         {
             Some(None) => "it is too long".to_owned(),
             Some(Some(Err(error))) => error.to_string(),
-            Some(Some(Ok(_))) if policy.tick(Utc::now()).is_none() => "it names no time that will come".to_owned(),
+            Some(Some(Ok(_))) if Timetable::first_after(&policy, Utc::now()).is_none() => {
+                "it names no time that will come".to_owned()
+            }
             _ => return Ok(policy),
         };
         Err(ApiError::invalid("bad_cron", format!("the schedule is not usable: {problem}"))
@@ -169,7 +159,7 @@ impl Scope {
 #[utoipa::path(get, path = "/v1/backup-policy", tag = "backups", params(Scope), responses((status = OK, body = Data<PolicyView>)))]
 pub(super) async fn show_policy(State(app): State<Arc<App>>, Query(scope): Query<Scope>) -> Result<Data<PolicyView>> {
     let policy = Policy::of(app.db(), scope.tenant(&app).await?).await?;
-    Ok(PolicyView { next_at: policy.tick(Utc::now()).map(|(time, _)| time), has_store: app.stores.are_set(), policy }
+    Ok(PolicyView { next_at: Timetable::first_after(&policy, Utc::now()), has_store: app.stores.are_set(), policy }
         .into())
 }
 
@@ -187,35 +177,9 @@ pub(super) async fn change_policy(
         Policy::of(&mut *tx, tenant.filter(|_| !change.reset)).await?
     };
     let only_resets = change == PolicyChange { reset: true, ..PolicyChange::default() };
-    let policy = (!only_resets).then(|| change.apply(old).map(Jsonb)).transpose()?;
-    let sql = match tenant {
-        Some(_) => "UPDATE tenants SET backup_policy = $2, backup_due_at = NULL WHERE id = $1",
-        None => {
-            "WITH fleet AS (UPDATE platform SET backup_policy = $2 WHERE $1::uuid IS NULL)
-             UPDATE tenants SET backup_due_at = NULL WHERE backup_policy IS NULL AND backup_due_at IS NOT NULL"
-        }
-    };
-    sqlx::query(sql).bind(tenant).bind(policy).execute(&mut *tx).await?;
+    let policy = (!only_resets).then(|| change.apply(old)).transpose()?;
+    Policy::store(&mut tx, tenant, policy).await?;
     tx.commit().await?;
     app.upkeep_due.notify_one();
     show_policy(State(app), Query(scope)).await
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn each_tenant_is_due_once_a_day_at_its_own_moment_of_the_local_hour() {
-        let policy = Policy { time_zone: "Europe/Riga".into(), cron: Some("0 1 * * *".into()), ..Policy::default() };
-        let times = |tenant: u128| {
-            let next = |after: &DateTime<Utc>| {
-                Some(policy.next(Uuid::from_u128(tenant), *after, Duration::from_secs(3600))?.0)
-            };
-            let times = std::iter::successors(next(&"2026-03-28T12:00:00Z".parse().unwrap()), next);
-            times.take(2).map(|time| time.format("%d %H:%M").to_string()).collect::<Vec<_>>()
-        };
-        // The clocks go forward in between.
-        assert_eq!([times(0), times(128)], [["28 23:00", "29 22:00"], ["28 23:30", "29 22:30"]]);
-    }
 }

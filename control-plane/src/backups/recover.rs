@@ -267,7 +267,7 @@ async fn start_restore(
     };
     report.warnings.extend(backup_id.is_none().then(|| format!("{} had no backup, and is empty", tenant.slug)));
     tenant.insert(&mut tx).await?;
-    let job = RESTORE.job(&tenant.slug).on(tenant.id).in_background();
+    let job = RESTORE.job(&tenant.slug).on(tenant.id).at(cluster).in_background();
     job.with(Input { backup_id, source_id: None, tenant, cluster, migration: Migration::Tried })
         .enqueue(&mut tx)
         .await?;

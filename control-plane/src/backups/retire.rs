@@ -35,6 +35,7 @@ pub(super) async fn start(
     let job = RETIRE
         .job(&tenant.slug)
         .on(subject(tenant.id))
+        .at(old.cluster_id)
         .with(Input { tenant_id: tenant.id, restore_id, backup_id })
         .enqueue(tx)
         .await?;
@@ -58,7 +59,7 @@ async fn fence(run: &Run, old: &StoredPlacement) -> Result<(), Stop> {
     Ok(run.cluster(old.cluster_id).await?.set_logins(&old.placement(), &passwords, limits, false).await?)
 }
 
-/// The restore's last step: the old URLs stop working now, even if the retirement has to wait its turn.
+/// A step of the restore: the old URLs stop working now, even if the retirement has to wait its turn.
 pub(super) async fn close(run: &Run) -> Result<(), Stop> {
     let Some(retiring) = started_by(&run.app, run.id).await? else { return Ok(()) };
     for old in StoredPlacement::of_job(run.app.db(), retiring).await? {

@@ -6,8 +6,10 @@ use chrono::{DateTime, TimeDelta, Utc};
 use sqlx::{PgConnection, types::Json};
 use uuid::Uuid;
 
-use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy::Policy, subject};
-use crate::{app::App, error::Result, upkeep::is_due};
+use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy::Policy, subject, timetable::Timetable};
+use crate::{app::App, error::Result, jobs::JobStatus, upkeep::is_due};
+
+const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(sqlx::FromRow)]
 struct Row {
@@ -19,23 +21,28 @@ struct Row {
     now: DateTime<Utc>,
 }
 
+async fn start_for_catalog(app: &App, tx: &mut PgConnection) -> Result<()> {
+    let sql = "SELECT EXISTS (SELECT FROM jobs WHERE kind = 'backup-catalog' AND finished_at IS NULL),
+                      (SELECT status FROM jobs WHERE kind = 'backup-catalog' ORDER BY position DESC LIMIT 1)";
+    let (is_under_way, last): (bool, Option<JobStatus>) = sqlx::query_as(sql).fetch_one(&mut *tx).await?;
+    let interval = match last {
+        _ if app.catalog_changed.load(Ordering::SeqCst) => app.settings.catalog_backup_interval,
+        // The changes that it was started for are still in no backup.
+        Some(JobStatus::Failed) => DAY.min(app.settings.catalog_backup_interval * 10),
+        _ => DAY,
+    };
+    if !is_under_way && is_due(tx, "catalog-backup", interval).await? {
+        app.catalog_changed.store(false, Ordering::SeqCst);
+        BACK_UP_CATALOG.job("catalog").enqueue(tx).await?;
+    }
+    Ok(())
+}
+
 pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
     if !app.stores.are_set() {
         return Ok(());
     }
-    let interval = if app.catalog_changed.load(Ordering::SeqCst) {
-        app.settings.catalog_backup_interval
-    } else {
-        Duration::from_secs(24 * 3600)
-    };
-    let is_idle = sqlx::query("SELECT FROM jobs WHERE kind = 'backup-catalog' AND finished_at IS NULL")
-        .fetch_optional(&mut *tx)
-        .await?
-        .is_none();
-    if is_idle && is_due(tx, "catalog-backup", interval).await? {
-        app.catalog_changed.store(false, Ordering::SeqCst);
-        BACK_UP_CATALOG.job("catalog").enqueue(tx).await?;
-    }
+    start_for_catalog(app, tx).await?;
 
     let running = "SELECT (input->>'clusterId')::uuid, count(*) FROM jobs
                    WHERE finished_at IS NULL AND kind IN ('backup', 'verify-backup') AND input->>'clusterId' IS NOT NULL GROUP BY 1";
@@ -51,6 +58,7 @@ pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
         return Ok(());
     }
     let (fleet, mut ids, mut times) = (Policy::of(&mut *tx, None).await?, Vec::new(), Vec::new());
+    let mut timetable = Timetable::new(app.settings.backup_spread);
     for Row { id, slug, cluster_id, is_due, backup_policy, now } in rows {
         if is_due {
             let running = running.entry(cluster_id).or_default();
@@ -60,10 +68,10 @@ pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
             }
             *running += 1;
             let input = Input { tenant_id: id, reason: Reason::Scheduled, cluster_id: Some(cluster_id) };
-            BACK_UP.job(slug).on(subject(id)).with(input).enqueue(tx).await?;
+            BACK_UP.job(slug).on(subject(id)).at(cluster_id).with(input).enqueue(tx).await?;
         }
         // Counted from now, so that however many runs were missed, one makes up for them.
-        let next = backup_policy.as_deref().unwrap_or(&fleet).next(id, now, app.settings.backup_spread);
+        let next = timetable.next(backup_policy.as_deref().unwrap_or(&fleet), id, now);
         ids.push(id);
         times.push(next.map_or(now + TimeDelta::days(365_000), |(time, _)| time));
     }

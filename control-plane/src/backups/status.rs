@@ -9,12 +9,14 @@ use sqlx::types::Json;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{Backup, Owner, policy::Policy};
+use super::{Backup, Owner, policy::Policy, timetable::Timetable};
 use crate::{
     api::{Data, Path},
     app::App,
     error::Result,
 };
+
+const MAX_WORST: usize = 50;
 
 /// List a tenant's finished backups, newest first. A purged tenant's are listed too
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/backups", tag = "backups", responses((status = OK, body = Data<Vec<Backup>>)))]
@@ -47,19 +49,76 @@ pub struct BackupStatus {
 #[utoipa::path(get, path = "/v1/backup-status", tag = "backups", responses((status = OK, body = Data<Vec<BackupStatus>>)))]
 pub(super) async fn backup_status(State(app): State<Arc<App>>) -> Result<Data<Vec<BackupStatus>>> {
     app.stores.require()?;
-    let sql = "SELECT t.id, t.slug, t.created_at, backup_policy, b.* FROM tenants t, LATERAL (
-                   SELECT max(created_at) FILTER (WHERE verify_error IS NULL) AS last_backup_at, max(verified_at) AS verified_at,
-                          (array_agg(verify_milliseconds ORDER BY verified_at DESC NULLS LAST))[1] AS verify_milliseconds,
-                          (array_agg(verify_error ORDER BY created_at DESC))[1] AS verify_error
-                   FROM backups WHERE tenant_id = t.id AND finished) b
-               WHERE state = 'ready' ORDER BY t.slug";
-    let (fleet, now) = (Policy::of(app.db(), None).await?, Utc::now());
-    let mut tenants: Vec<BackupStatus> = sqlx::query_as(sql).fetch_all(app.db()).await?;
-    for tenant in &mut tenants {
-        let since = tenant.last_backup_at.unwrap_or(tenant.created_at);
-        let due = tenant.backup_policy.as_deref().unwrap_or(&fleet).next(tenant.id, since, app.settings.backup_spread);
-        tenant.overdue =
-            due.is_some_and(|(time, interval)| time + interval.clamp(TimeDelta::seconds(5), TimeDelta::hours(1)) < now);
+    Ok(BackupStatus::of_all(&app).await?.into())
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct BackupSummary {
+    pub tenants: i64,
+    /// Those with a backup that has not failed a verification.
+    pub backed_up: i64,
+    /// Those with a backup that has proved to restore.
+    pub verified: i64,
+    pub overdue: i64,
+    /// Those that are overdue, or whose newest backup failed its verification.
+    pub troubled: i64,
+    /// At most 50: the troubled first, and then by the age of their last backup.
+    pub worst: Vec<BackupStatus>,
+}
+
+/// Count the tenants that are backed up, proved restorable or overdue, and name the worst off
+#[utoipa::path(get, path = "/v1/backup-summary", tag = "backups", responses((status = OK, body = Data<BackupSummary>)))]
+pub(super) async fn backup_summary(State(app): State<Arc<App>>) -> Result<Data<BackupSummary>> {
+    app.stores.require()?;
+    Ok(BackupSummary::read(&app).await?.into())
+}
+
+impl BackupSummary {
+    pub async fn read(app: &App) -> Result<Self> {
+        let mut all = BackupStatus::of_all(app).await?;
+        all.sort_by_key(|tenant| (!tenant.is_troubled(), tenant.last_backup_at));
+        let count = |test: fn(&BackupStatus) -> bool| all.iter().filter(|tenant| test(tenant)).count() as i64;
+        Ok(Self {
+            tenants: all.len() as i64,
+            backed_up: count(|tenant| tenant.last_backup_at.is_some()),
+            verified: count(|tenant| tenant.verified_at.is_some()),
+            overdue: count(|tenant| tenant.overdue),
+            troubled: count(BackupStatus::is_troubled),
+            worst: all.into_iter().take(MAX_WORST).collect(),
+        })
     }
-    Ok(tenants.into())
+}
+
+impl BackupStatus {
+    fn is_troubled(&self) -> bool {
+        self.overdue || self.verify_error.is_some()
+    }
+
+    async fn of_all(app: &App) -> Result<Vec<Self>> {
+        let sql = "SELECT t.id, t.slug, t.created_at, backup_policy, last_backup_at, verified_at, verify_milliseconds,
+                          CASE WHEN newest_at IS DISTINCT FROM last_backup_at THEN (
+                              SELECT max(verify_error) FROM backups WHERE (tenant_id, created_at) = (t.id, newest_at) AND finished
+                          ) END AS verify_error
+                   FROM tenants t LEFT JOIN (
+                       SELECT tenant_id, max(created_at) FILTER (WHERE verify_error IS NULL) AS last_backup_at, max(created_at) AS newest_at
+                       FROM backups WHERE finished GROUP BY tenant_id) b ON b.tenant_id = t.id
+                   LEFT JOIN (
+                       SELECT DISTINCT ON (tenant_id) tenant_id, verified_at, verify_milliseconds FROM backups
+                       WHERE finished AND verified_at IS NOT NULL ORDER BY tenant_id, verified_at DESC) proof ON proof.tenant_id = t.id
+                   WHERE state = 'ready' ORDER BY t.slug";
+        let (fleet, now) = (Policy::of(app.db(), None).await?, Utc::now());
+        let mut tenants: Vec<Self> = sqlx::query_as(sql).fetch_all(app.db()).await?;
+        let mut timetable = Timetable::new(app.settings.backup_spread);
+        for tenant in &mut tenants {
+            // Thousands of different schedules would take long enough to hold requests up.
+            tokio::task::coop::consume_budget().await;
+            let since = tenant.last_backup_at.unwrap_or(tenant.created_at);
+            let due = timetable.next(tenant.backup_policy.as_deref().unwrap_or(&fleet), tenant.id, since);
+            tenant.overdue = due.is_some_and(|(time, interval)| {
+                time + interval.clamp(TimeDelta::seconds(5), TimeDelta::hours(1)) < now
+            });
+        }
+        Ok(tenants)
+    }
 }

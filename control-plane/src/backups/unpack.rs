@@ -2,9 +2,9 @@
 
 use tenantry_ops::{
     Reader,
-    copy::{compare, digests_of_copy, load, refill},
+    copy::{Snapshot, Source, compare, digests_of_copy, load, refill},
 };
-use tenantry_tenant_schema::{Cluster, Difference, Ident, Isolation, Limits, Shape};
+use tenantry_tenant_schema::{AUDIT_TABLE, Cluster, Difference, Ident, Isolation, Limits, Shape, is_own_table};
 use uuid::Uuid;
 
 use super::{
@@ -52,6 +52,18 @@ pub(super) async fn from_store(run: &Run, vault: &Vault, manifest: &Manifest, ta
     .await
 }
 
+/// Copies a live tenant, as `snapshot` has it, into empty storage on `cluster`.
+pub async fn from_snapshot(
+    run: &Run,
+    (source, reader, snapshot): (Uuid, &Source<'_>, &Snapshot),
+    cluster: &Cluster,
+    stored: &StoredPlacement,
+) -> Result<(), Stop> {
+    let contents =
+        Contents::describe(&run.app, source, reader.origin.clone(), snapshot, snapshot.digests().await?).await?;
+    fill(run, cluster, stored, &contents, Box::pin(reader.dump(Some(snapshot)).await?)).await
+}
+
 async fn releases(run: &Run, contents: &Contents) -> Result<[StoredRelease; 2], Stop> {
     let (base, release) =
         (release_id(run.app.db(), &contents.base_release).await?, release_id(run.app.db(), &contents.release).await?);
@@ -80,7 +92,7 @@ pub(super) async fn prepare(run: &Run, schema: &Ident, release: i64, target: &Ta
 }
 
 /// Uses one of `cluster`'s connections at a time.
-pub(super) async fn fill(
+async fn fill(
     run: &Run,
     cluster: &Cluster,
     stored: &StoredPlacement,
@@ -88,6 +100,8 @@ pub(super) async fn fill(
     archive: Reader,
 ) -> Result<(), Stop> {
     let (app, placement, [base, release]) = (&run.app, stored.placement(), releases(run, contents).await?);
+    // No migration makes the router's tables, and no archive has their grants.
+    let equip = if contents.tables.contains_key(AUDIT_TABLE) { placement.equip_sql() } else { String::new() };
     let session = if placement.schema == contents.origin.schema {
         cluster
             .install_extensions(&placement, &contents.origin.extensions, &app.settings.extensions)
@@ -95,6 +109,7 @@ pub(super) async fn fill(
             .map_err(|(_, error)| error)?;
         let session = Migrator::new(app, cluster).own_session(stored).await?;
         load(&session, &placement, &contents.origin, archive).await?;
+        session.batch_execute(&equip).await?;
         session
     } else {
         if !contents.complete && base.versioned().len() <= contents.applied {
@@ -105,10 +120,14 @@ pub(super) async fn fill(
         Migrator::new(app, cluster).migrate(stored, &reached).await?;
         let session = Migrator::new(app, cluster).own_session(stored).await?;
         require_no_drift(&session, stored, contents).await?;
+        session.batch_execute(&equip).await?;
         refill(&session, &placement, &contents.origin, archive).await?;
         session
     };
-    compare(&contents.tables, &digests_of_copy(&session, &placement).await?)?;
+    let mut copied = digests_of_copy(&session, &placement).await?;
+    // The archive may be older than one of the router's tables.
+    copied.retain(|name, table| table.rows > 0 || !is_own_table(name) || contents.tables.contains_key(name));
+    compare(&contents.tables, &copied)?;
     drop(session);
     if placement.host.is_none() {
         cluster.return_large_objects(&placement).await?;
@@ -128,8 +147,7 @@ async fn require_no_drift(
 ) -> Result<(), Stop> {
     let built = Shape::read(session, &[&stored.placement()]).await?.pop().unwrap_or_default();
     let version = session.query_typed_one("SELECT current_setting('server_version_num')::int", &[]).await;
-    let same_version = version.map_err(tenantry_ops::Error::from)?.get::<_, i32>(0) / 10_000
-        == contents.origin.server_version / 10_000;
+    let same_version = version?.get::<_, i32>(0) / 10_000 == contents.origin.server_version / 10_000;
     // Another major version prints some definitions differently.
     let counts = |difference: &Difference| same_version || difference.expected.is_none() || difference.actual.is_none();
     match contents.shape.differences(&built).into_iter().find(counts) {

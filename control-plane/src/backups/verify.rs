@@ -52,7 +52,7 @@ pub(super) async fn verify_backup(
     app.stores.require()?;
     let owner = Owner::find(&app, &tenant).await?;
     let input = Input { backup_id: Backup::choose(app.db(), &owner, wanted.backup).await?.id, cluster_id: None };
-    jobs::output_of(&app, VERIFY.job(&owner.slug).on(subject(owner.id)).with(input), StatusCode::OK).await
+    jobs::output_of(&app, VERIFY.job(&owner.slug).on(subject(owner.id)).at(owner.id).with(input), StatusCode::OK).await
 }
 
 /// After a scheduled backup: proves it, unless the tenant has been proved lately.
@@ -65,7 +65,8 @@ pub(super) async fn start_if_due(app: &App, tx: &mut PgConnection, after: &creat
     let due: Option<(Uuid, String)> =
         sqlx::query_as(sql).bind(after.tenant_id).bind(interval).bind(subject).fetch_optional(&mut *tx).await?;
     if let Some((backup_id, slug)) = due.filter(|_| !interval.is_zero()) {
-        VERIFY.job(slug).on(subject).with(Input { backup_id, cluster_id: after.cluster_id }).enqueue(tx).await?;
+        let input = Input { backup_id, cluster_id: after.cluster_id };
+        VERIFY.job(slug).on(subject).at(after.tenant_id).with(input).enqueue(tx).await?;
     }
     Ok(())
 }

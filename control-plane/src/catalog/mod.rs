@@ -20,6 +20,7 @@ use tenantry_tenant_schema::{Ident, Secret};
 use uuid::Uuid;
 
 use crate::{
+    audit,
     error::Result,
     releases, routing,
     settings::{Secrets, Settings},
@@ -103,11 +104,19 @@ impl Catalog {
         let options = options.options([("idle_in_transaction_session_timeout", patience.as_str()), ("jit", "off")]);
         let pool = |size| {
             let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(10));
-            pool.acquire_slow_threshold(Duration::from_secs(8))
-                .idle_timeout(Duration::from_secs(60))
-                .connect_lazy_with(options.clone())
+            pool.acquire_slow_threshold(Duration::from_secs(8)).idle_timeout(Duration::from_secs(60))
         };
-        Ok(Self { pool: pool(settings.catalog_connections - 3), urgent: pool(3), keyring, master_key })
+        // Telling a connection of its request also tests it.
+        let audited = pool(settings.catalog_connections - 3)
+            .test_before_acquire(false)
+            .before_acquire(|db, _| Box::pin(async { audit::tell(db).await.map(|()| true) }))
+            .after_connect(|db, _| Box::pin(audit::tell(db)));
+        Ok(Self {
+            pool: audited.connect_lazy_with(options.clone()),
+            urgent: pool(3).connect_lazy_with(options),
+            keyring,
+            master_key,
+        })
     }
 
     /// This process's master key, unless another process has rotated it since.

@@ -55,8 +55,15 @@ impl App {
         let _ = timeout(HEARTBEAT, echo).await;
     }
 
+    /// Follows a request that may have changed something: its answer waits until this process's router knows.
+    pub async fn take_effect(&self) {
+        self.catalog_changed.store(true, Ordering::SeqCst);
+        self.channels.queued.notify_one();
+        self.catch_up().await;
+    }
+
     fn hear(&self, change: Change) {
-        self.catalog_changed.fetch_or(!matches!(change, Change::Heartbeat), Ordering::SeqCst);
+        self.catalog_changed.fetch_or(!matches!(change, Change::Heartbeat | Change::Caller(_)), Ordering::SeqCst);
         self.router.hear(&change);
         let _ = self.notifications.changes.send(change);
     }

@@ -6,11 +6,15 @@ use uuid::Uuid;
 
 use super::{
     client::Client,
-    output::{Confirmation, Failure, Output, count, fields, progress, some_of, table, tell, time, word},
+    input::Confirmation,
+    output::{Failure, Output, fields, progress, table, tell},
     tenant::show_when_done,
 };
-use crate::backups::{Backup, BackupStatus, Destination, PolicyChange, PolicyView, Recovery};
 use crate::jobs::Job;
+use crate::{
+    backups::{Backup, BackupStatus, Destination, PolicyChange, PolicyView, Recovery},
+    words::{counted, some_of, time, word},
+};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -65,7 +69,7 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
         Command::Restore { which: Which { slug, backup }, new_slug, destination, confirmation } => {
             let in_place = new_slug.is_none();
             if in_place {
-                confirmation.ask(&format!("replace the data of {slug} with its backup"), &slug)?;
+                confirmation.ask(&format!("give {slug} the data of its backup, in place of any that it has"), &slug)?;
             }
             let request = client.post(&["tenants", &slug, "restore"], &Destination { backup, new_slug, ..destination });
             show_when_done(request, client, output).await?;
@@ -181,10 +185,10 @@ pub async fn recover(confirmation: &Confirmation, client: &Client, output: &Outp
     let recovery: Recovery = client.job_output(client.post(&["recovery"], &json!({}))).await?;
     drop(spinner);
     recovery.warnings.iter().for_each(|warning| tell("warning", warning, None));
-    output.show(&recovery, |recovery| format!("Recovered {}.", count(recovery.recovered.len(), "tenant")));
+    output.show(&recovery, |recovery| format!("Recovered {}.", counted(recovery.recovered.len(), "tenant")));
     match recovery.failed.len() {
         0 => Ok(()),
-        failed => Err(Failure::new("not_recovered", format!("{} did not come back:\n{}", count(failed, "tenant"), recovery.failed.join("\n")))
+        failed => Err(Failure::new("not_recovered", format!("{} did not come back:\n{}", counted(failed, "tenant"), recovery.failed.join("\n")))
             .help("remove the cause and run `tenantry recover` again, or `tenantry backup restore SLUG --backup ID` with an older backup")),
     }
 }

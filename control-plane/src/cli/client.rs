@@ -8,7 +8,7 @@ use tenantry_tenant_schema::Secret;
 use url::Url;
 use uuid::Uuid;
 
-use super::output::Failure;
+use super::output::{Failure, tell};
 use crate::{
     api::{Data, Page},
     dev,
@@ -33,7 +33,12 @@ impl Connection {
             return Ok(Self { url: url.unwrap_or_else(|| "http://127.0.0.1:7400".into()), token: token.into() });
         }
         let is_wanted = |dev: &Self| url.as_ref().is_none_or(|url| url.trim_end_matches('/') == dev.url);
-        dev::running().into_iter().find(is_wanted).ok_or_else(|| {
+        let running = dev::running();
+        if let (None, [newest, _, ..]) = (&url, &running[..]) {
+            let message = format!("more than one `tenantry dev` is running; using the newest, at {}", newest.url);
+            tell("warning", message, Some("set TENANTRY_URL to choose"));
+        }
+        running.into_iter().find(is_wanted).ok_or_else(|| {
             Failure::new("no_server", "TENANTRY_TOKEN is not set, and no `tenantry dev` is running")
                 .help("set TENANTRY_URL to the admin listener and TENANTRY_TOKEN to the server's TENANTRY_ADMIN_TOKEN")
         })
@@ -58,11 +63,7 @@ impl Client {
         let url = Url::parse(&url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url =
             url.ok_or_else(|| Failure::new("bad_url", "TENANTRY_URL is not a URL such as http://127.0.0.1:7400"))?;
-        let mut http = reqwest::Client::builder().connect_timeout(Duration::from_secs(10));
-        if url.scheme() == "http" {
-            // Reading the system's certificates would take longer than most commands do.
-            http = http.tls_certs_only([]).no_proxy();
-        }
+        let http = tenantry_router::internal::client_for(url.as_str()).connect_timeout(Duration::from_secs(10));
         Ok(Self { http: http.build().map_err(|error| Failure::new("failed", error))?, url, token })
     }
 
@@ -75,6 +76,10 @@ impl Client {
         self.http.request(method, url).bearer_auth(self.token.expose())
     }
 
+    pub fn origin(&self) -> String {
+        self.url.origin().ascii_serialization()
+    }
+
     pub fn get(&self, path: &[&str]) -> RequestBuilder {
         self.request(Method::GET, path)
     }
@@ -83,10 +88,17 @@ impl Client {
         self.request(Method::POST, path).json(body)
     }
 
+    pub fn put(&self, path: &[&str], body: &impl Serialize) -> RequestBuilder {
+        self.request(Method::PUT, path).json(body)
+    }
+
+    pub fn delete(&self, path: &[&str]) -> RequestBuilder {
+        self.request(Method::DELETE, path)
+    }
+
     pub fn unreachable(&self, error: &reqwest::Error) -> Failure {
         let cause = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source()).last();
-        let (address, cause) =
-            (self.url.origin().ascii_serialization(), cause.map(ToString::to_string).unwrap_or_default());
+        let (address, cause) = (self.origin(), cause.map(ToString::to_string).unwrap_or_default());
         if error.is_connect() || error.is_builder() {
             Failure::new("no_server", format!("cannot reach tenantry at {address}: {cause}"))
                 .help("start it with `tenantry serve` or `tenantry dev`, or correct TENANTRY_URL")
@@ -124,21 +136,32 @@ impl Client {
         filter: &impl Serialize,
         limit: Option<usize>,
     ) -> Result<Vec<T>, Failure> {
-        let (mut items, mut cursor, limit) = (Vec::new(), None, limit.unwrap_or(usize::MAX));
-        while items.len() < limit {
-            let request = self
-                .get(path)
-                .query(filter)
-                .query(&[("limit", (limit - items.len()).min(1000))])
-                .query(&[("cursor", &cursor)]);
+        let mut items = Vec::new();
+        let keep = |page| {
+            items.extend(page);
+            Ok(())
+        };
+        self.pages(path, filter, limit, keep).await.map(|()| items)
+    }
+
+    /// As [`Self::list`], a page at a time.
+    pub async fn pages<T: DeserializeOwned>(
+        &self,
+        path: &[&str],
+        filter: &impl Serialize,
+        limit: Option<usize>,
+        mut take: impl FnMut(Vec<T>) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let (mut left, mut cursor) = (limit.unwrap_or(usize::MAX), None);
+        while left > 0 {
+            let request =
+                self.get(path).query(filter).query(&[("limit", left.min(1000))]).query(&[("cursor", &cursor)]);
             let page: Page<T> = self.read(self.send(request).await?).await?;
-            items.extend(page.data);
+            left = page.meta.next_cursor.as_ref().map_or(0, |_| left.saturating_sub(page.data.len()));
             cursor = page.meta.next_cursor;
-            if cursor.is_none() {
-                break;
-            }
+            take(page.data)?;
         }
-        Ok(items)
+        Ok(())
     }
 
     /// An answer with one JSON value a line.

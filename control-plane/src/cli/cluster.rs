@@ -3,9 +3,14 @@ use serde_json::{Value, json};
 
 use super::{
     client::Client,
-    output::{Confirmation, Failure, Output, progress, table, tell, word},
+    input::{Confirmation, read_if_dash},
+    moves,
+    output::{Failure, Output, progress, table, tell},
 };
-use crate::clusters::{Cluster, NewCluster};
+use crate::{
+    clusters::{Cluster, ClusterChange, NewCluster},
+    words::word,
+};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -13,6 +18,24 @@ pub enum Command {
     Add(NewCluster),
     /// List clusters
     List,
+    /// Change a cluster's URL, budget, capacity or region
+    Set {
+        name: String,
+        #[command(flatten)]
+        change: ClusterChange,
+    },
+    /// Send no more tenants to a cluster; those that it has are served as before
+    Cordon { name: String },
+    /// Let a cordoned cluster take tenants again
+    Uncordon { name: String },
+    /// Cordon a cluster and move all of its tenants away, after showing the plan
+    Drain {
+        name: String,
+        #[command(flatten)]
+        options: moves::PlanOptions,
+    },
+    /// Even out the clusters of each region, after showing the plan
+    Rebalance(moves::PlanOptions),
     /// Remove a cluster that has no tenants, and drop the spares and templates there
     Remove {
         name: String,
@@ -27,44 +50,58 @@ pub enum Command {
 fn describe(clusters: &[Cluster]) -> String {
     let row = |cluster: &Cluster| {
         let Cluster { name, region, address, server_version, max_connections, tenants, spares, .. } = cluster;
+        let notes = [(cluster.down, "down"), (cluster.cordoned, "cordoned"), (cluster.dedicated, "dedicated")];
+        let notes: Vec<_> = notes.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect();
         [
             word(name),
             word(region),
             word(address),
             word(server_version),
             word(max_connections),
-            word(tenants),
+            cluster.capacity.map_or_else(|| word(tenants), |capacity| format!("{tenants}/{capacity}")),
             word(spares),
+            notes.join(" "),
         ]
     };
     match clusters {
         [] => "No clusters. Add one with `tenantry cluster add NAME URL`.".into(),
-        _ => {
-            table(["NAME", "REGION", "ADDRESS", "POSTGRESQL", "BUDGET", "TENANTS", "SPARES"], clusters.iter().map(row))
-        }
+        _ => table(
+            ["NAME", "REGION", "ADDRESS", "POSTGRESQL", "BUDGET", "TENANTS", "SPARES", "NOTES"],
+            clusters.iter().map(row),
+        ),
     }
 }
 
 pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(), Failure> {
+    let update = async |name: &str, change: ClusterChange| {
+        let cluster: Cluster = client.data(client.request(Method::PATCH, &["clusters", name]).json(&change)).await?;
+        output.show(&cluster, |cluster| describe(std::slice::from_ref(cluster)));
+        Ok::<_, Failure>(())
+    };
+    let cordoned = |cordoned| ClusterChange { cordoned: Some(cordoned), ..Default::default() };
     match command {
         Command::Add(mut new) => {
-            if new.url.expose() == "-" {
-                new.url = std::io::stdin().lines().next().transpose()?.unwrap_or_default().into();
-            }
+            read_if_dash(&mut new.url)?;
             let cluster: Cluster = client.data(client.post(&["clusters"], &new)).await?;
             cluster.warnings.iter().for_each(|warning| tell("warning", warning, None));
             output.show(&cluster, |cluster| describe(std::slice::from_ref(cluster)));
         }
         Command::List => output.show(&client.data::<Vec<Cluster>>(client.get(&["clusters"])).await?[..], describe),
+        Command::Set { name, mut change } => {
+            change.url.as_mut().map(read_if_dash).transpose()?;
+            update(&name, change).await?;
+        }
+        Command::Cordon { name } => update(&name, cordoned(true)).await?,
+        Command::Uncordon { name } => update(&name, cordoned(false)).await?,
+        Command::Drain { name, options } => moves::drain(&name, &options, client, output).await?,
+        Command::Rebalance(options) => moves::rebalance(&options, client, output).await?,
         Command::Remove { name, force, confirmation } => {
             if force {
                 confirmation
                     .ask(&format!("forget the cluster {name}, and leave whatever tenantry made there"), &name)?;
             }
             let spinner = progress(format!("Removing {name}"), None);
-            client
-                .complete::<Value>(client.request(Method::DELETE, &["clusters", &name]).query(&[("force", force)]))
-                .await?;
+            client.complete::<Value>(client.delete(&["clusters", &name]).query(&[("force", force)])).await?;
             drop(spinner);
             output.show(&json!({ "name": name }), |_| format!("Removed the cluster {name}."));
         }

@@ -1,7 +1,8 @@
 //! `exec`: runs a program on this machine once for each tenant, for migrations that are written in code.
 
-use std::{ffi::OsString, process::Stdio};
+use std::{ffi::OsString, process::Stdio, sync::LazyLock};
 
+use clap::CommandFactory;
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -9,12 +10,22 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 
 use super::{
     client::Client,
-    output::{Failure, Output, count, some_of, tell, word},
+    output::{Failure, Output, tell},
 };
 use crate::{
     fleet::Selection,
     tenants::{Tenant, TenantFilter, TenantStatus},
+    words::{counted, some_of, word},
 };
+
+/// The variables that hold a secret, or name its file.
+static SECRETS: LazyLock<Vec<String>> = LazyLock::new(|| {
+    let cli = super::Cli::command();
+    let arguments = cli.get_arguments().chain(cli.get_subcommands().flat_map(clap::Command::get_arguments));
+    let variables = arguments.filter(|argument| argument.is_hide_env_values_set()).filter_map(clap::Arg::get_env);
+    let variables = variables.flat_map(|name| ["", "_FILE"].map(|form| format!("{}{form}", name.display())));
+    variables.chain(["TENANTRY_TOKEN".to_owned()]).collect()
+});
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -82,7 +93,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         0 => Ok(()),
         total => Err(Failure::new(
             "command_failed",
-            format!("the command failed for {}: {}", count(total, "tenant"), some_of(failed, total)),
+            format!("the command failed for {}: {}", counted(total, "tenant"), some_of(failed, total)),
         )
         .help("run it again for these alone with --tenant SLUG")),
     }
@@ -98,14 +109,8 @@ async fn run_one(tenant: &Tenant, arguments: &Arguments, client: &Client, output
     };
     let mut command = tokio::process::Command::new(&arguments.command[0]);
     // The command is for one tenant, and gets no key to the others.
-    for secret in [
-        "TENANTRY_TOKEN",
-        "TENANTRY_ADMIN_TOKEN",
-        "TENANTRY_MASTER_KEY",
-        "TENANTRY_PREVIOUS_MASTER_KEY",
-        "TENANTRY_CATALOG_URL",
-    ] {
-        command.env_remove(secret);
+    for name in SECRETS.iter() {
+        command.env_remove(name);
     }
     command.args(&arguments.command[1..]).envs([
         ("DATABASE_URL", word(&url["url"])),

@@ -10,9 +10,12 @@ use serde_json::json;
 
 use super::{
     client::Client,
-    output::{Failure, Output, count, progress},
+    output::{Failure, Output, progress},
 };
-use crate::backups::{ExportLine, ExportOptions};
+use crate::{
+    backups::{ExportLine, ExportOptions},
+    words::counted,
+};
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -60,7 +63,8 @@ pub async fn run(
                     fs::rename(draft.path(), &folder).map_err(unwritable)?;
                     drop(spinner);
                     let result = json!({ "folder": folder.to_string_lossy(), "files": names });
-                    output.show(&result, |_| format!("Wrote {} to {}.", count(names.len(), "file"), folder.display()));
+                    output
+                        .show(&result, |_| format!("Wrote {} to {}.", counted(names.len(), "file"), folder.display()));
                     return Ok(());
                 }
             }

@@ -2,10 +2,13 @@
 
 use super::{
     client::Client,
-    output::{Failure, Output, count, progress, table, tell, word},
+    output::{Failure, Output, progress, table, tell},
     rollout,
 };
-use crate::fleet::{DriftReport, FleetStatus, Selection};
+use crate::{
+    fleet::{DriftReport, FleetStatus, Selection},
+    words::{counted, word},
+};
 
 pub async fn status(client: &Client, output: &Output) -> Result<(), Failure> {
     let status: FleetStatus = client.data(client.get(&["status"])).await?;
@@ -38,7 +41,7 @@ pub async fn drift(selection: Selection, client: &Client, output: &Output) -> Re
     let DriftReport { checked, drifted, unchecked } = client.job_output(client.post(&["drift"], &selection)).await?;
     drop(spinner);
     output.show(&drifted, |drifted| match &drifted[..] {
-        [] => format!("No drift in {}.", count(checked, "tenant")),
+        [] => format!("No drift in {}.", counted(checked, "tenant")),
         _ => drifted.iter().map(|tenant| format!("{}\n  {}\n", tenant.slug, tenant.differences.join("\n  "))).collect(),
     });
     for tenant in &unchecked {
@@ -47,9 +50,9 @@ pub async fn drift(selection: Selection, client: &Client, output: &Output) -> Re
     match (drifted.len(), unchecked.len()) {
         (0, 0) => Ok(()),
         (0, unchecked) => {
-            Err(Failure::new("unchecked", format!("{} could not be checked", count(unchecked, "tenant"))))
+            Err(Failure::new("unchecked", format!("{} could not be checked", counted(unchecked, "tenant"))))
         }
-        (drifted, _) => Err(Failure::new("drift", format!("drift in {drifted} of {}", count(checked, "tenant")))
+        (drifted, _) => Err(Failure::new("drift", format!("drift in {drifted} of {}", counted(checked, "tenant")))
             .help("repair a tenant through `tenantry tenant url SLUG --owner`, or all of them with a new migration")),
     }
 }

@@ -3,9 +3,12 @@ use uuid::Uuid;
 
 use super::{
     client::Client,
-    output::{Failure, Output, fields, progress, table, time, word},
+    output::{Failure, Output, fields, progress, table},
 };
-use crate::jobs::{Job, JobStatus, routes::JobFilter};
+use crate::{
+    jobs::{Job, JobStatus, routes::JobFilter},
+    words::{time, word},
+};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -5,12 +5,13 @@ use tenantry_migrations::{Finding, read_folder};
 
 use super::{
     client::Client,
-    output::{Failure, Output, count, some_of, table, tell, word},
+    output::{Failure, Output, table, tell},
     rollout,
 };
 use crate::{
     error::ApiError,
     rollouts::{Mode, Plan, RolloutOptions, RolloutStatus, Submission, Submitted},
+    words::{counted, some_of, word},
 };
 
 #[derive(clap::Args)]
@@ -111,7 +112,7 @@ fn warn(plan: &Plan) {
 }
 
 fn pinned(plan: &Plan) -> String {
-    if plan.pinned == 0 { String::new() } else { format!("\nLeft behind: {}.", count(plan.pinned, "pinned tenant")) }
+    if plan.pinned == 0 { String::new() } else { format!("\nLeft behind: {}.", counted(plan.pinned, "pinned tenant")) }
 }
 
 fn describe(plan: &Plan) -> String {
@@ -122,7 +123,7 @@ fn describe(plan: &Plan) -> String {
     format!(
         "{}\nWould migrate {} to version {} ({} layout). Nothing was changed.{}",
         table(["FILE", "TENANTS", "IN ONE TRANSACTION"], rows),
-        count(plan.tenants, "tenant"),
+        counted(plan.tenants, "tenant"),
         word(&plan.version),
         word(&plan.layout),
         pinned(plan)

@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Display,
-    io::{IsTerminal, Write},
+    io::Write,
     sync::atomic::{AtomicBool, Ordering},
     time::Duration,
 };
@@ -10,11 +10,12 @@ use std::{
 use chrono::{DateTime, Utc};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
-use tenantry_migrations::Finding;
+use tenantry_ops::export::inert;
 
-use crate::error::{ApiError, ErrorBody};
-
-const MAX_PROBLEMS_SHOWN: usize = 50;
+use crate::{
+    error::{ApiError, ErrorBody},
+    words::{time, word},
+};
 
 /// Why a command exits with 1.
 #[derive(Debug)]
@@ -80,19 +81,12 @@ impl Output {
     }
 
     pub fn fail(&self, failure: &Failure) {
-        let ErrorBody { message, details, .. } = &*failure.0;
-        let problems: Vec<Finding> =
-            details.get("problems").and_then(|list| serde_json::from_value(list.clone()).ok()).unwrap_or_default();
-        for problem in problems.iter().take(MAX_PROBLEMS_SHOWN) {
-            tell("error", problem, problem.help.as_deref());
+        let (problems, more) = failure.0.first_problems();
+        if problems.is_empty() {
+            tell("error", &failure.0.message, failure.0.help());
         }
-        match problems.len() {
-            0 => tell("error", message, details.get("help").and_then(|help| help.as_str())),
-            count if count > MAX_PROBLEMS_SHOWN => {
-                tell("error", format_args!("and {} more", count - MAX_PROBLEMS_SHOWN), None)
-            }
-            _ => {}
-        }
+        problems.iter().for_each(|problem| tell("error", problem, problem.help.as_deref()));
+        more.iter().for_each(|more| tell("error", more, None));
         if self.json && !self.printed.load(Ordering::Relaxed) {
             self.show(&serde_json::json!({ "error": failure.0 }), |_| String::new());
         }
@@ -111,6 +105,56 @@ pub fn printable(text: &str) -> String {
 }
 
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    grid(header.map(str::to_owned).into(), rows.into_iter().map(Vec::from))
+}
+
+/// A table of these fields of an answer's objects, or of its one object.
+pub fn columns(answer: &serde_json::Value, fields: &[&str]) -> String {
+    use serde_json::Value;
+    let cell = |value: &Value| match value {
+        Value::Array(items) => items.iter().map(word).collect::<Vec<_>>().join(" "),
+        Value::Bool(is_so) => if *is_so { "yes" } else { "no" }.to_owned(),
+        Value::Object(object) if object.is_empty() => String::new(),
+        _ => word(value).parse::<DateTime<Utc>>().map_or_else(|_| word(value), time),
+    };
+    let title = |field: &&str| {
+        field
+            .chars()
+            .flat_map(|letter| letter.is_uppercase().then_some(' ').into_iter().chain(letter.to_uppercase()))
+            .collect()
+    };
+    match answer.as_array().map_or(std::slice::from_ref(answer), Vec::as_slice) {
+        [] => "None.".into(),
+        rows => grid(
+            fields.iter().map(title).collect(),
+            rows.iter().map(|row| fields.iter().map(|field| cell(&row[field])).collect()),
+        ),
+    }
+}
+
+/// Writes these fields of objects to standard output, so that a spreadsheet takes none for a formula.
+pub struct CsvWriter<'a> {
+    writer: csv::Writer<std::io::Stdout>,
+    fields: &'a [&'a str],
+}
+
+impl<'a> CsvWriter<'a> {
+    pub fn start(fields: &'a [&'a str]) -> Result<Self, Failure> {
+        let mut writer = csv::Writer::from_writer(std::io::stdout());
+        writer.write_record(fields).map_err(std::io::Error::from)?;
+        Ok(Self { writer, fields })
+    }
+
+    pub fn write(&mut self, rows: &[serde_json::Value]) -> Result<(), Failure> {
+        for row in rows {
+            let cells = self.fields.iter().map(|field| inert(&word(&row[field])).into_owned());
+            self.writer.write_record(cells).map_err(std::io::Error::from)?;
+        }
+        Ok(self.writer.flush()?)
+    }
+}
+
+fn grid(header: Vec<String>, rows: impl Iterator<Item = Vec<String>>) -> String {
     let mut table = comfy_table::Table::new();
     table.load_preset(comfy_table::presets::NOTHING);
     if header.iter().any(|title| !title.is_empty()) {
@@ -128,33 +172,6 @@ pub fn fields<const N: usize>(fields: [(&str, String); N]) -> String {
     )
 }
 
-/// A value as the API spells it. Nothing is the empty text.
-pub fn word(value: &impl Serialize) -> String {
-    match serde_json::json!(value) {
-        serde_json::Value::String(text) => text,
-        serde_json::Value::Null => String::new(),
-        other => other.to_string(),
-    }
-}
-
-pub fn time(time: impl Into<Option<DateTime<Utc>>>) -> String {
-    time.into().map(|time| time.format("%Y-%m-%d %H:%M:%S UTC").to_string()).unwrap_or_default()
-}
-
-pub fn count(count: impl TryInto<i64>, thing: &str) -> String {
-    match count.try_into().unwrap_or(i64::MAX) {
-        1 => format!("1 {thing}"),
-        count => format!("{count} {thing}s"),
-    }
-}
-
-/// The first few of a list, and how many more there are in all.
-pub fn some_of<'a>(items: impl IntoIterator<Item = &'a str>, total: usize) -> String {
-    let shown: Vec<_> = items.into_iter().take(20).collect();
-    let more = total.checked_sub(shown.len()).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
-    shown.join(", ") + &more.unwrap_or_default()
-}
-
 /// A bar that shows only on a terminal, and vanishes when it is dropped. With no length it is a spinner.
 pub fn progress(message: impl Into<String>, length: Option<u64>) -> ProgressBar {
     let template =
@@ -168,32 +185,4 @@ pub fn progress(message: impl Into<String>, length: Option<u64>) -> ProgressBar 
         bar.enable_steady_tick(Duration::from_millis(100));
     }
     bar
-}
-
-/// For commands that destroy something.
-#[derive(clap::Args)]
-pub struct Confirmation {
-    /// Do not ask first
-    #[arg(long, short)]
-    yes: bool,
-}
-
-impl Confirmation {
-    /// On a terminal, has the operator type `name`. Anywhere else only `--yes` will do.
-    pub fn ask(&self, consequence: &str, name: &str) -> Result<(), Failure> {
-        if self.yes {
-            return Ok(());
-        }
-        if !std::io::stdin().is_terminal() || !std::io::stderr().is_terminal() {
-            return Err(Failure::new("unconfirmed", format!("this would {consequence}")).help("add --yes to confirm"));
-        }
-        eprint!("This will {consequence}. Type {name} to confirm: ");
-        let mut answer = String::new();
-        std::io::stdin().read_line(&mut answer)?;
-        if answer.trim().eq_ignore_ascii_case(name) {
-            Ok(())
-        } else {
-            Err(Failure::new("unconfirmed", "nothing was changed"))
-        }
-    }
 }

@@ -2,13 +2,16 @@
 
 use serde_json::value::RawValue;
 
+use tenantry_ops::export::inert;
+
 use super::{
     client::Client,
-    output::{Failure, Output, count, printable, tell},
+    output::{Failure, Output, printable, tell},
 };
 use crate::{
     fleet::{FleetQuery, QueryLine, Selection},
     settings::milliseconds,
+    words::counted,
 };
 
 /// A table's columns are as wide as this many rows need.
@@ -83,7 +86,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         (None, _) => Err(Failure::new("no_server", "the answer was cut off, so rows are missing")),
         (_, 0) => Ok(()),
         (Some(total), _) => {
-            Err(Failure::new("query_failed", format!("the query failed for {failed} of {}", count(total, "tenant"))))
+            Err(Failure::new("query_failed", format!("the query failed for {failed} of {}", counted(total, "tenant"))))
         }
     }
 }
@@ -111,7 +114,7 @@ impl Printer {
             Format::Json => {}
             _ if !self.columns.is_empty() => return self.columns == columns,
             Format::Table => self.held.push(columns.clone()),
-            Format::Csv => self.csv(columns.iter().map(|name| inert(name.clone()))),
+            Format::Csv => self.csv(columns.iter().map(|name| inert(name).into_owned())),
         }
         self.columns = columns;
         true
@@ -126,7 +129,7 @@ impl Printer {
         };
         self.rows += 1;
         match self.format {
-            Format::Csv => self.csv(values.map(|value| text(value, inert))),
+            Format::Csv => self.csv(values.map(|value| text(value, |text| inert(&text).into_owned()))),
             Format::Json => {
                 let pairs: Vec<_> = self
                     .columns
@@ -171,9 +174,4 @@ impl Printer {
             _ => self.text,
         }
     }
-}
-
-/// A spreadsheet would run text that starts like a formula.
-fn inert(text: String) -> String {
-    if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}") } else { text }
 }

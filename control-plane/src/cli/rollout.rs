@@ -3,11 +3,12 @@ use uuid::Uuid;
 
 use super::{
     client::Client,
-    output::{Failure, Output, count, progress, some_of, table, time, word},
+    output::{Failure, Output, progress, table},
 };
 use crate::{
     fleet::FleetStatus,
     rollouts::{FailureGroup, Rollout, RolloutStatus},
+    words::{counted, some_of, time, word},
 };
 
 #[derive(clap::Subcommand)]
@@ -98,8 +99,8 @@ pub async fn follow(mut rollout: Rollout, client: &Client) -> Result<Rollout, Fa
 pub fn summary(rollout: &Rollout) -> String {
     let (version, failed) = (word(&rollout.version), rollout.failed);
     let tenants = match rollout.total {
-        total if total == rollout.migrated => count(total, "tenant"),
-        total => format!("{} of {}", rollout.migrated, count(total, "tenant")),
+        total if total == rollout.migrated => counted(total, "tenant"),
+        total => format!("{} of {}", rollout.migrated, counted(total, "tenant")),
     };
     let mut text = match rollout.rehearsal {
         true => format!(
@@ -137,7 +138,7 @@ pub fn causes(failures: &[FailureGroup], error: Option<&str>) -> String {
         text += &format!(
             "\n{place}{}{message}\n  {}: {slugs}",
             if place.is_empty() { "" } else { ": " },
-            count(*total, "tenant")
+            counted(*total, "tenant")
         );
         for tenant in tenants.iter().filter(|tenant| tenant.detail.is_some()).take(3) {
             text += &format!("\n  in {}: {}", tenant.slug, word(&tenant.detail));

@@ -6,10 +6,30 @@ use serde_json::{Value, json};
 use super::{
     client::{Answer, Client},
     export, import,
-    output::{Confirmation, Failure, Output, fields, progress, table, time, word},
+    input::Confirmation,
+    output::{Failure, Output, fields, progress, table},
 };
-use crate::backups::Destination;
 use crate::tenants::{NewTenant, Tenant, TenantChange, TenantFilter, TenantStatus};
+use crate::{
+    backups::Destination,
+    words::{time, word},
+};
+
+const CHANGES: [&str; 13] = [
+    "name",
+    "code",
+    "add_types",
+    "remove_types",
+    "logo_url",
+    "color",
+    "settings",
+    "rate_limit",
+    "add_labels",
+    "remove_labels",
+    "connection_limit",
+    "statement_timeout_ms",
+    "idle_transaction_timeout_ms",
+];
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -17,12 +37,14 @@ pub enum Command {
     Create(NewTenant),
     /// Create the tenants of a CSV or JSON file that do not exist yet, after checking all of it
     Import {
-        /// Columns: slug, and optionally name, isolation, region, cluster, labels; `-` is standard input
+        /// Columns: slug, and optionally name, isolation, region, cluster, labels, code, types, owner; `-` is standard input
         file: PathBuf,
         /// Only check the file
         #[arg(long)]
         dry_run: bool,
     },
+    /// Take a database or schemas that exist already under management, where they are
+    Adopt(super::adopt::Arguments),
     /// List the tenants that are not deleted
     List {
         #[command(flatten)]
@@ -35,12 +57,22 @@ pub enum Command {
     Show { slug: String },
     /// Give a tenant another slug; its data, tokens and URLs stay as they are
     Rename { slug: String, new_slug: String },
-    /// Change a tenant's name, labels or limits
+    /// Change a tenant's name, code, types, branding, labels or limits
+    #[command(group = clap::ArgGroup::new("change").required(true).multiple(true).args(CHANGES))]
     Set {
         #[arg(id = "tenant", value_name = "SLUG")]
         slug: String,
         #[command(flatten)]
         change: TenantChange,
+    },
+    /// Approve a pending tenant, which gives it storage
+    Approve { slug: String },
+    /// Reject a pending tenant
+    Reject {
+        slug: String,
+        /// It is kept with the tenant
+        #[arg(long, value_name = "TEXT")]
+        reason: String,
     },
     /// Refuse a tenant's requests, and cut its direct logins
     Suspend { slug: String },
@@ -80,6 +112,8 @@ pub enum Command {
         #[command(flatten)]
         destination: Destination,
     },
+    /// Move a tenant to another cluster or isolation, online where that is possible
+    Move(super::moves::Arguments),
     /// Write a tenant's data to SQL or CSV files
     Export(export::Arguments),
     /// Print a postgres:// URL for a tenant
@@ -107,6 +141,9 @@ pub struct Removal {
     /// Purge it without a last backup
     #[arg(long)]
     no_backup: bool,
+    /// What its purge does with storage that was adopted
+    #[arg(long, value_name = "ACTION")]
+    adopted: Option<crate::placements::Disposal>,
     #[command(flatten)]
     confirmation: Confirmation,
 }
@@ -123,6 +160,8 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
         Command::Set { slug, change: wanted } => change(&slug, wanted),
         Command::Pin { slug } => change(&slug, TenantChange { pinned: Some(true), ..Default::default() }),
         Command::Unpin { slug } => change(&slug, TenantChange { pinned: Some(false), ..Default::default() }),
+        Command::Approve { slug } => act(&slug, "approve"),
+        Command::Reject { slug, reason } => client.post(&["tenants", &slug, "reject"], &json!({ "reason": reason })),
         Command::Suspend { slug } => act(&slug, "suspend"),
         Command::Resume { slug } => act(&slug, "resume"),
         Command::Undelete { slug } => act(&slug, "undelete"),
@@ -130,9 +169,7 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             client.post(&["tenants", &slug, "rotate-password"], &json!({ "endSessions": end_sessions }))
         }
         Command::AddDomain { slug, domain } => client.request(Method::PUT, &["tenants", &slug, "domains", &domain]),
-        Command::RemoveDomain { slug, domain } => {
-            client.request(Method::DELETE, &["tenants", &slug, "domains", &domain])
-        }
+        Command::RemoveDomain { slug, domain } => client.delete(&["tenants", &slug, "domains", &domain]),
         Command::Delete { slug, purge, removal } => {
             return delete(&slug, purge, &removal, client, output).await;
         }
@@ -140,6 +177,8 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
         Command::Clone { slug, new_slug, destination } => {
             client.post(&["tenants", &slug, "clone"], &Destination { new_slug: Some(new_slug), ..destination })
         }
+        Command::Adopt(arguments) => return super::adopt::run(arguments, client, output).await,
+        Command::Move(arguments) => return super::moves::move_tenant(arguments, client, output).await,
         Command::Export(arguments) => return export::run(arguments, client, output).await,
         Command::Erase { slug, confirmation } => {
             confirmation.ask(&format!("drop all data and all backups of the tenant {slug}"), &slug)?;
@@ -171,12 +210,17 @@ pub async fn show_when_done(request: RequestBuilder, client: &Client, output: &O
 
 async fn delete(slug: &str, purge: bool, removal: &Removal, client: &Client, output: &Output) -> Result<(), Failure> {
     let before: Tenant = client.data(client.get(&["tenants", slug])).await?;
-    let consequence = if purge { "drop all of its data now" } else { "drop its data after the grace period" };
+    let consequence = match (removal.adopted, purge) {
+        (Some(crate::placements::Disposal::Keep), _) => "give its storage back to its former owners",
+        (_, true) => "drop all of its data now",
+        (_, false) => "drop its data after the grace period",
+    };
     removal.confirmation.ask(&format!("delete the tenant {}, and {consequence}", before.slug), &before.slug)?;
     // By id, in case the slug has passed to another tenant while the operator was typing.
     let request = client
-        .request(Method::DELETE, &["tenants", &before.id.to_string()])
-        .query(&[("purge", purge), ("noBackup", removal.no_backup)]);
+        .delete(&["tenants", &before.id.to_string()])
+        .query(&[("purge", purge), ("noBackup", removal.no_backup)])
+        .query(&[("adopted", removal.adopted)]);
     if !purge {
         return show_when_done(request, client, output).await;
     }
@@ -217,6 +261,19 @@ fn describe(tenant: &Tenant) -> String {
         ("name", word(&tenant.name)),
         ("id", word(&tenant.id)),
         ("status", word(&tenant.status)),
+        ("rejection", word(&tenant.rejection)),
+        ("kind", word(&tenant.kind)),
+        ("code", word(&tenant.code)),
+        ("types", tenant.types.join(", ")),
+        (
+            "features",
+            tenant
+                .features
+                .as_ref()
+                .map_or_else(|| "all".into(), |list| if list.is_empty() { "none".into() } else { list.join(" ") }),
+        ),
+        ("branding", format!("{} {}", word(&tenant.branding.color), word(&tenant.branding.logo_url)).trim().to_owned()),
+        ("rate limit", word(&tenant.rate_limit)),
         ("isolation", word(&tenant.isolation)),
         ("cluster", word(&tenant.cluster)),
         ("region", word(&tenant.region)),

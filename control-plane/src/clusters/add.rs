@@ -29,6 +29,13 @@ pub struct NewCluster {
     /// Where it is, for tenants that must stay there
     #[arg(long)]
     pub region: Option<String>,
+    /// The most tenants that it takes [default: no limit]
+    #[arg(long, value_name = "N")]
+    pub capacity: Option<u32>,
+    /// Take only tenants that ask for it by name
+    #[arg(long)]
+    #[serde(default)]
+    pub dedicated: bool,
 }
 
 /// Add a cluster
@@ -47,7 +54,7 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
         return Err(ApiError::invalid("bad_budget", "a cluster's budget must be at least 1 connection"));
     }
     let (login, capabilities) = probe(&new.url).await?;
-    let usable = (capabilities.max_connections - capabilities.reserved_connections).max(1);
+    let usable = capabilities.usable_connections();
     let wanted =
         new.max_connections.map_or(capabilities.max_connections / 2, |wanted| wanted.try_into().unwrap_or(i32::MAX));
     let twin = sqlx::query_scalar("SELECT min(name) FROM clusters WHERE capabilities->>'systemId' = $1")
@@ -55,14 +62,14 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
     let twin: Option<String> = twin.fetch_one(app.db()).await?;
 
     let id = Uuid::new_v4();
-    sqlx::query("INSERT INTO clusters (id, name, region, address, sealed_login, budget, capabilities) VALUES ($1, $2, $3, $4, $5, $6, $7)")
+    sqlx::query("INSERT INTO clusters (id, name, region, address, sealed_login, budget, capabilities, capacity, dedicated) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)")
         .bind(id)
         .bind(&name)
         .bind(region)
         .bind(login.server.address())
         .bind(app.catalog.keyring.seal(id, &login))
         .bind(wanted.clamp(1, usable))
-        .bind(sqlx::types::Json(capabilities))
+        .bind(sqlx::types::Json(capabilities)).bind(valid_capacity(new.capacity)?).bind(new.dedicated)
         .execute(app.db())
         .await?;
     app.upkeep_due.notify_one();
@@ -74,20 +81,21 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
     cluster.warnings.extend(
         twin.map(|twin| format!("this may be the same server as the cluster {twin}; if so, their budgets add up")),
     );
+    let has_store = |region: &&String| app.settings.region_backup_urls.iter().any(|(other, _)| other == *region);
+    if let Some(region) = cluster.region.as_ref().filter(|region| app.stores.are_set() && !has_store(region)) {
+        let warning = format!("TENANTRY_REGION_BACKUP_URLS has no store for {region}, so backups go to the main store");
+        cluster.warnings.push(warning);
+    }
     Ok(cluster)
 }
 
-/// Points a cluster at a new address or password of the same server.
-pub async fn change_login(app: &App, cluster: &Cluster, url: &Secret) -> Result<()> {
-    let (login, capabilities) = probe(url).await?;
-    let update = sqlx::query("UPDATE clusters SET address = $2, sealed_login = $3, capabilities = $4 WHERE id = $1")
-        .bind(cluster.id);
-    let update = update.bind(login.server.address()).bind(app.catalog.keyring.seal(cluster.id, &login));
-    update.bind(sqlx::types::Json(capabilities)).execute(app.db()).await?;
-    Ok(())
+/// As it is stored, where 0 is none.
+pub(super) fn valid_capacity(capacity: Option<u32>) -> Result<Option<i32>> {
+    let capacity = capacity.filter(|capacity| *capacity > 0).map(i32::try_from).transpose();
+    capacity.map_err(|_| ApiError::invalid("bad_capacity", "a capacity is at most 2,147,483,647 tenants"))
 }
 
-async fn probe(url: &Secret) -> Result<(Login, Capabilities)> {
+pub(super) async fn probe(url: &Secret) -> Result<(Login, Capabilities)> {
     let login = Login::parse(url.expose()).map_err(|error| ApiError::invalid("bad_url", error))?;
     let server = tenantry_tenant_schema::Cluster::new(login.clone(), "tenantry check".into(), 1, Arc::new(()));
     let capabilities = server.capabilities().await.map_err(|error| {

@@ -12,6 +12,7 @@ use super::Cluster;
 use crate::{
     api::{Data, Outcome, Path, Query},
     app::App,
+    backups,
     error::{ApiError, Result},
     jobs::{self, Job, Kind, Run, Settled, Stop, step},
     placements,
@@ -48,7 +49,7 @@ pub(super) async fn remove_cluster(
             "cluster_in_use",
             format!("the cluster {} still has {kept} tenants, counting deleted ones", cluster.name),
         )
-        .help(format!("purge them first; `tenantry tenant list --all --cluster {}` lists them", cluster.name)));
+        .help(format!("purge them first, or move them with `tenantry cluster drain {}`", cluster.name)));
     }
     if removal.force {
         abandon(&mut tx, cluster.id).await?;
@@ -66,6 +67,8 @@ pub(super) async fn remove_cluster(
 }
 
 async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<()> {
+    let purging = "SELECT t.id, slug FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1";
+    let purging: Vec<(Uuid, String)> = sqlx::query_as(purging).bind(id).fetch_all(&mut *tx).await?;
     for sql in [
         "UPDATE jobs SET status = 'cancelled', finished_at = now(), epoch = epoch + 1
          WHERE finished_at IS NULL AND (subject = $1
@@ -76,6 +79,9 @@ async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<()> {
         "DELETE FROM clusters WHERE id = $1",
     ] {
         sqlx::query(sql).bind(id).execute(&mut *tx).await?;
+    }
+    for (tenant, slug) in purging {
+        backups::MARK_PURGED.job(slug).on(tenant).enqueue(tx).await?;
     }
     Ok(())
 }

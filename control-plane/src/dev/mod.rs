@@ -39,10 +39,11 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, output: &Output) -> Result<(), Failure> {
-    server::start_logging(&settings)?;
+    let _traces = crate::monitoring::start_logging(&settings)?;
     let mut stop = std::pin::pin!(server::stop_signal()?);
     let own_files = migrations.as_deref().map(migrate::read).transpose()?;
     let folder = Folder::open(data_dir, migrations.as_deref())?;
+    settings.access.log_messages = true;
     settings.backup_url.get_or_insert_with(|| StoreUrl::Folder(folder.path.join("backups")));
     // It stops when it is dropped, after everything that uses it.
     let (postgres, mut state) = tokio::task::block_in_place(|| start_postgres(&folder))?;
@@ -117,8 +118,18 @@ async fn register_cluster(server: &Server, url: Secret) -> Result<(), Failure> {
     match Cluster::list(server.app.db(), Some(CLUSTER)).await?.pop() {
         Some(cluster) => clusters::change_login(&server.app, &cluster, &url).await?,
         None => drop(
-            clusters::add(&server.app, NewCluster { name: CLUSTER.into(), url, max_connections: None, region: None })
-                .await?,
+            clusters::add(
+                &server.app,
+                NewCluster {
+                    name: CLUSTER.into(),
+                    url,
+                    max_connections: None,
+                    region: None,
+                    capacity: None,
+                    dedicated: false,
+                },
+            )
+            .await?,
         ),
     }
     server.app.catch_up().await;

@@ -14,13 +14,14 @@ use crate::{
     cli::{
         client::Client,
         migrate,
-        output::{Failure, Output, word},
+        output::{Failure, Output},
         rollout, token,
     },
     fleet::FleetStatus,
     rollouts::Submission,
     server::Server,
     tenants::{NewTenant, Tenant, TenantFilter, TenantStatus},
+    words::word,
 };
 
 const DEMO: [(&str, &str); 2] = [
@@ -124,7 +125,7 @@ impl Tour<'_> {
         );
         let table: Option<String> =
             self.connect(tenant).await?.query_opt(&sql, &[]).await.map_err(failed)?.map(|row| row.get(0));
-        let token = word(&token::issue(self.client, &tenant.slug, TOKEN_LIFETIME).await?["token"]);
+        let token = word(&token::issue(self.client, &tenant.slug, None, TOKEN_LIFETIME).await?["token"]);
         let (address, base) = (reachable(self.server.router_address), &self.server.app.settings.base_domain);
         let origin = match base.as_str() {
             "localhost" if address.ip() == Ipv4Addr::LOCALHOST => {
@@ -161,10 +162,11 @@ impl Tour<'_> {
             .map(|address| format!("http://{}", reachable(address)));
         let program = std::env::args().next().unwrap_or_else(|| "tenantry".into());
         let folder = self.folder.path.display().to_string();
-        let facts = json!({ "adminUrl": admin, "adminToken": state.admin_token, "routerUrl": router, "dataDir": folder, "tenants": tenants });
+        let console = crate::cli::console::link(self.client, Some(Duration::from_secs(24 * 3600))).await?;
+        let facts = json!({ "consoleUrl": console, "adminUrl": admin, "adminToken": state.admin_token, "routerUrl": router, "dataDir": folder, "tenants": tenants });
         output.show(&facts, |_| {
             format!(
-                "\ntenantry is running.\n\n  admin API  {admin}/v1/openapi.json\n  router     {router}\n  data       {folder}\n\n\
+                "\ntenantry is running.\n\n  console    {console}\n  admin API  {admin}/v1/openapi.json\n  router     {router}\n  data       {folder}\n\n\
                  {examples}In another terminal, the command line finds this server by itself:\n\n  \
                  {program} tenant create initech --isolation schema\n  {program} tenant list\n\nCtrl-C stops it. The data stays."
             )

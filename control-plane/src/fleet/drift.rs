@@ -1,12 +1,13 @@
 //! Compares what tenants hold with what their migrations give an empty database.
-//!
-//! The reference is built alone in a database, where no neighbour's objects can mislead a migration.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::Arc,
+};
 
 use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
-use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json as Jsonb};
@@ -20,13 +21,13 @@ use crate::{
     app::App,
     error::Result,
     jobs::{self, Job, Kind, Run, Stop, step},
-    placements::{self, Migrator, PlacedTenant, Position, StoredPlacement, by_database},
-    rollouts,
+    placements::{self, Migrator, PlacedTenant, Position, by_database},
 };
 
 pub static CHECK_DRIFT: Kind = Kind::attempt("check-drift", &[step!("compare", compare, undo: placements::clean_up)]);
 
 const PARALLEL: usize = 4;
+const SAVED_AT_ONCE: usize = 100;
 const MAX_DIFFERENCES: usize = 200;
 
 /// The output of a `check-drift` job.
@@ -81,14 +82,6 @@ pub async fn check_drift_soon(tx: &mut PgConnection) -> Result<()> {
     Ok(())
 }
 
-/// The way that a tenant came: a whole release, and then perhaps the start of another.
-fn path(position: &Position) -> String {
-    match position.base_release_id {
-        Some(base) if !position.complete => format!("{base}+{}:{}", position.release_id, position.applied),
-        _ => position.release_id.to_string(),
-    }
-}
-
 /// Expected shapes by cluster and path, or why one is not to be had.
 type References = HashMap<(Uuid, String), Result<Shape, String>>;
 
@@ -108,34 +101,34 @@ async fn compare(run: &Run) -> Result<(), Stop> {
 
     let mut references = References::new();
     for PlacedTenant { stored, .. } in &tenants {
-        if let std::collections::hash_map::Entry::Vacant(entry) =
-            references.entry((stored.cluster_id, path(&stored.position)))
-        {
-            entry.insert(tolerate(reference(run, stored).await)?);
+        if let Entry::Vacant(entry) = references.entry((stored.cluster_id, stored.position.path())) {
+            entry.insert(tolerate(placements::expected_shape(run, stored.cluster_id, &stored.position).await)?);
         }
     }
     let mut tx = run.tx().await?;
     placements::abandon(&mut tx, run.id).await?;
     tx.commit().await?;
 
-    let queue = Mutex::new(by_database(tenants).into_iter());
-    let next = || queue.lock().next();
-    let work = async || {
-        let mut found = Vec::new();
-        while let Some(group) = next() {
-            let shapes = tolerate(read_shapes(run, &group).await)?;
-            found.extend(group.into_iter().enumerate().map(|(index, tenant)| {
-                let expected = &references[&(tenant.stored.cluster_id, path(&tenant.stored.position))];
+    let (references, unsaved, findings) = (&references, &Mutex::new(Vec::new()), &report);
+    let check = |group: Vec<PlacedTenant>| async move {
+        let shapes = tolerate(read_shapes(run, &group).await)?;
+        let batch = {
+            let mut unsaved = unsaved.lock();
+            unsaved.extend(group.into_iter().enumerate().map(|(index, tenant)| {
+                let expected = &references[&(tenant.stored.cluster_id, tenant.stored.position.path())];
                 let pair = expected.as_ref().and_then(|expected| Ok((&shapes.as_ref()?[index], expected)));
                 (tenant, pair.map(|(actual, expected)| describe(actual, expected)).map_err(Clone::clone))
             }));
-            if found.len() >= 100 {
-                save(run, std::mem::take(&mut found), &report).await?;
+            if unsaved.len() < SAVED_AT_ONCE {
+                return Ok(());
             }
-        }
-        save(run, found, &report).await
+            std::mem::take(&mut *unsaved)
+        };
+        save(run, batch, findings).await
     };
-    try_join_all((0..PARALLEL).map(|_| work())).await?;
+    stream::iter(by_database(tenants)).map(Ok).try_for_each_concurrent(PARALLEL, check).await?;
+    let rest = std::mem::take(&mut *unsaved.lock());
+    save(run, rest, &report).await?;
     let mut report = report.into_inner();
     report.drifted.sort_by(|left, right| left.slug.cmp(&right.slug));
     run.set_output(report).await
@@ -150,34 +143,19 @@ fn describe(actual: &Shape, expected: &Shape) -> Vec<String> {
     differences.iter().take(MAX_DIFFERENCES).map(ToString::to_string).chain(more).collect()
 }
 
-/// What a placement should look like. If the catalog does not know yet, an empty tenant is taken the same way.
-async fn reference(run: &Run, like: &StoredPlacement) -> Result<Shape, Stop> {
-    let (position, path) = (&like.position, path(&like.position));
-    let sql = "SELECT shape FROM shapes, clusters WHERE path = $1 AND id = $2 AND major_version = (capabilities->>'version')::integer / 10000";
-    let known = || sqlx::query_scalar::<_, Jsonb<Shape>>(sql).bind(&path).bind(like.cluster_id);
-    if let Some(shape) = known().fetch_optional(run.app.db()).await? {
-        return Ok(shape.0);
-    }
-    let base = run.release(position.base_release_id.unwrap_or(position.release_id)).await?;
-    let partial = run.release(position.release_id).await?.prefix(position.applied as usize);
-    let empty = rollouts::empty_tenant(run, like.cluster_id, &base).await?;
-    {
-        let cluster = run.cluster(like.cluster_id).await?;
-        Migrator::new(&run.app, &cluster).migrate(&empty, &base).await?;
-        if !position.complete {
-            Migrator::new(&run.app, &cluster).migrate(&empty, &partial).await?;
-        }
-    }
-    rollouts::store_shape(run, &empty, &path).await?;
-    placements::drop_one(run, &empty).await?;
-    Ok(known().fetch_one(run.app.db()).await?.0)
-}
-
 async fn read_shapes(run: &Run, group: &[PlacedTenant]) -> Result<Vec<Shape>, Stop> {
     let first = &group[0].stored;
     let cluster = run.cluster(first.cluster_id).await?;
     let session = match first.host_id {
-        Some(host) => cluster.host_migrator(Host(host), &placements::host_password(&run.app, host).await?.0).await?,
+        Some(host) => {
+            cluster
+                .host_migrator(
+                    Host(host),
+                    first.placement().database(),
+                    &placements::host_password(&run.app, host).await?.0,
+                )
+                .await?
+        }
         None => Migrator::new(&run.app, &cluster).own_session(first).await?,
     };
     let placements: Vec<_> = group.iter().map(|tenant| tenant.stored.placement()).collect();

@@ -49,6 +49,7 @@ impl Selection {
         let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).bind(&slugs).bind(&self.label).fetch_all(db).await?;
         match slugs.iter().find(|slug| tenants.binary_search_by(|tenant| tenant.slug.cmp(slug)).is_err()) {
             Some(missing) if self.label.is_none() => Err(ApiError::not_found("tenant", missing)),
+            Some(missing) => Err(ApiError::invalid("no_tenants", format!("no tenant {missing:.80} has that label"))),
             _ if self.label.is_some() && tenants.is_empty() => {
                 Err(ApiError::invalid("no_tenants", "no tenant has that label"))
             }

@@ -2,10 +2,11 @@
 //!
 //! A step that fails for good turns the job round, and the undos of the steps so far run in reverse.
 
-mod failpoints;
+pub mod failpoints;
 pub mod routes;
 mod run;
 mod runner;
+mod slot;
 mod steps;
 mod view;
 
@@ -60,6 +61,10 @@ impl Kind {
         Self { must_finish: true, ..Self::attempt(name, steps) }
     }
 
+    pub fn names() -> std::collections::BTreeSet<&'static str> {
+        KINDS.iter().map(|kind| kind.name).collect()
+    }
+
     fn named(name: &str) -> Option<&'static Self> {
         KINDS.iter().copied().find(|kind| kind.name == name)
     }
@@ -70,6 +75,7 @@ impl Kind {
             kind: self,
             label: label.into(),
             subject: None,
+            place: None,
             input: serde_json::Value::Null,
             background: false,
         }
@@ -80,17 +86,24 @@ static KINDS: &[&Kind] = &[
     &backups::BACK_UP,
     &backups::BACK_UP_CATALOG,
     &backups::ERASE,
+    &backups::MARK_PURGED,
     &backups::RECOVER,
     &backups::RESTORE,
     &backups::RETIRE,
     &backups::VERIFY,
     &clusters::REMOVE,
     &fleet::CHECK_DRIFT,
+    &crate::moves::MOVE,
+    &crate::moves::MOVE_MANY,
+    &crate::moves::TIDY,
     &placements::BUILD_SPARE,
     &placements::BUILD_TEMPLATE,
     &placements::DROP_UNUSED,
     &rollouts::REHEARSE,
     &rollouts::ROLL_OUT,
+    &crate::adoption::ADOPT,
+    &crate::adoption::CHECK,
+    &crate::splits::SPLIT,
     &tenants::CREATE,
     &tenants::DELETE,
     &tenants::PURGE,
@@ -108,6 +121,7 @@ pub struct NewJob {
     /// What it is about, for people.
     label: String,
     subject: Option<Uuid>,
+    place: Option<Uuid>,
     input: serde_json::Value,
     background: bool,
 }
@@ -116,6 +130,11 @@ impl NewJob {
     /// Jobs on one subject run one at a time, in order.
     pub fn on(self, subject: Uuid) -> Self {
         Self { subject: Some(subject), ..self }
+    }
+
+    /// A cluster, or a tenant or a placement on it, whose slots the job takes. The default is its subject.
+    pub fn at(self, place: Uuid) -> Self {
+        Self { place: Some(place), ..self }
     }
 
     pub fn with(self, input: impl Serialize) -> Self {
@@ -134,7 +153,11 @@ impl NewJob {
         if self.subject.is_some() {
             sqlx::query(hurry).bind(self.subject).execute(&mut *tx).await?;
         }
-        sqlx::query("INSERT INTO jobs (id, kind, label, subject, input, background, cancellable) VALUES ($1, $2, $3, $4, $5, $6, $7)")
+        let sql = "INSERT INTO jobs (id, kind, label, subject, input, background, cancellable, slot_cluster)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, coalesce(
+                       (SELECT id FROM clusters WHERE id = $8),
+                       (SELECT cluster_id FROM placements WHERE id = coalesce((SELECT placement_id FROM tenants WHERE id = $8), $8))))";
+        sqlx::query(sql)
             .bind(self.id)
             .bind(self.kind.name)
             .bind(self.label)
@@ -142,6 +165,7 @@ impl NewJob {
             .bind(Json(self.input))
             .bind(self.background)
             .bind(!self.kind.must_finish)
+            .bind(self.place.or(self.subject))
             .execute(tx)
             .await?;
         Ok(self.id)

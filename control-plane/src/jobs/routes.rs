@@ -47,7 +47,13 @@ async fn list_jobs(
         "WHERE ($1::text IS NULL OR status = $1) AND ($2::text IS NULL OR kind = $2) AND ($3::text IS NULL OR label = lower($3))
            AND position < $4 ORDER BY position DESC LIMIT $5"
     );
-    let query = sqlx::query_as(sql).bind(filter.status).bind(filter.kind).bind(filter.tenant).bind(page.position()?);
+    // Planned anew each time, so that it uses the index of whichever filter is given.
+    let query = sqlx::query_as(sql)
+        .persistent(false)
+        .bind(filter.status)
+        .bind(filter.kind)
+        .bind(filter.tenant)
+        .bind(page.position()?);
     let jobs: Vec<Job> = query.bind(page.fetch()?).fetch_all(app.db()).await?;
     Ok(page.of(jobs.into_iter().map(Job::with_steps).collect(), |job| job.position.to_string()))
 }

@@ -1,6 +1,6 @@
 //! What a step works with: one claim of one job.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{cmp::Ordering, collections::HashSet, future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use parking_lot::Mutex;
 use serde::{Serialize, de::DeserializeOwned};
@@ -11,6 +11,7 @@ use tenantry_tenant_schema::{Cluster, Warrant};
 use tokio::time::Instant;
 use uuid::Uuid;
 
+use super::{failpoints, slot::Slot};
 use crate::{app::App, clusters, error::ApiError, releases::StoredRelease};
 
 /// Why a step did not finish.
@@ -87,6 +88,12 @@ impl From<tenantry_ops::Error> for Stop {
     }
 }
 
+impl From<tokio_postgres::Error> for Stop {
+    fn from(error: tokio_postgres::Error) -> Self {
+        tenantry_tenant_schema::Error::from(error).into()
+    }
+}
+
 impl From<Failure> for Stop {
     fn from(failure: Failure) -> Self {
         Self::of(failure.is_transient(), failure)
@@ -96,6 +103,12 @@ impl From<Failure> for Stop {
 /// When the lease ends by this process's clock, which is never after the catalog thinks so.
 pub(super) struct Lease(pub Mutex<Instant>);
 
+impl Lease {
+    fn is_valid(&self) -> bool {
+        Instant::now() < *self.0.lock() || failpoints::is_off("lease")
+    }
+}
+
 struct Permit {
     lease: Arc<Lease>,
     _reservation: Reservation,
@@ -103,7 +116,19 @@ struct Permit {
 
 impl Warrant for Permit {
     fn is_valid(&self) -> bool {
-        Instant::now() < *self.lease.0.lock()
+        self.lease.is_valid()
+    }
+}
+
+/// The clusters that a copy goes from and to.
+pub struct Ends {
+    pub from: Cluster,
+    to: Option<Cluster>,
+}
+
+impl Ends {
+    pub fn to(&self) -> &Cluster {
+        self.to.as_ref().unwrap_or(&self.from)
     }
 }
 
@@ -115,6 +140,7 @@ pub struct Run {
     pub(super) epoch: i32,
     pub(super) input: serde_json::Value,
     pub(super) lease: Arc<Lease>,
+    pub(super) slot: Slot,
     /// The clusters where the sessions of earlier claims have been ended.
     pub(super) fenced: Mutex<HashSet<Uuid>>,
 }
@@ -130,7 +156,21 @@ impl Run {
         let held = sqlx::query("SELECT FROM jobs WHERE id = $1 AND epoch = $2 AND status = 'running' FOR KEY SHARE");
         match held.bind(self.id).bind(self.epoch).fetch_optional(&mut *tx).await? {
             Some(_) => Ok(tx),
+            None if failpoints::is_off("lease") => Ok(tx),
             None => Err(Stop::Interrupted("another process has taken the job over".into())),
+        }
+    }
+
+    /// For work that no successor can stop, such as writing to a store. It stands still while the lease has lapsed.
+    pub async fn while_leased<T>(&self, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        loop {
+            let step =
+                poll_fn(|cx| if self.lease.is_valid() { work.as_mut().poll(cx).map(Some) } else { Poll::Ready(None) });
+            match step.await {
+                Some(output) => return output,
+                None => tokio::time::sleep(Duration::from_millis(20)).await,
+            }
         }
     }
 
@@ -166,7 +206,22 @@ impl Run {
         self.cluster_with(id, 1).await
     }
 
+    /// Connections on two clusters, which may be one.
+    pub async fn clusters(&self, from: (Uuid, usize), to: (Uuid, usize)) -> Result<Ends, Stop> {
+        // Two jobs that each held one cluster and wanted the other would wait for ever, so they go in order.
+        Ok(match from.0.cmp(&to.0) {
+            Ordering::Equal => Ends { from: self.cluster_with(from.0, from.1 + to.1).await?, to: None },
+            Ordering::Less => {
+                Ends { from: self.cluster_with(from.0, from.1).await?, to: Some(self.cluster_with(to.0, to.1).await?) }
+            }
+            Ordering::Greater => {
+                Ends { to: Some(self.cluster_with(to.0, to.1).await?), from: self.cluster_with(from.0, from.1).await? }
+            }
+        })
+    }
+
     pub async fn cluster_with(&self, id: Uuid, connections: usize) -> Result<Cluster, Stop> {
+        self.slot.note(id);
         let login = clusters::login_for(&self.app, id, connections).await?;
         let permit = Permit { lease: self.lease.clone(), _reservation: self.app.router.reserve(id, connections).await };
         let family = format!("tenantry job {} ", self.id.simple());

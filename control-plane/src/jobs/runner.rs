@@ -4,7 +4,6 @@ use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{
-    sync::Semaphore,
     task::JoinSet,
     time::{Instant, sleep},
 };
@@ -12,14 +11,13 @@ use tracing::Instrument;
 use uuid::Uuid;
 
 use super::{
-    KINDS, Kind, Run, Stop,
+    KINDS, Kind, Run, Stop, failpoints,
     run::Lease,
+    slot::{Room, Slot},
     steps::{self, Progress},
 };
-use crate::{app::App, error::Result};
+use crate::{app::App, error::Result, monitoring::traces};
 
-const MAX_FOREGROUND: usize = 32;
-const MAX_BACKGROUND: usize = 3;
 /// Nothing announces that a lease has run out or that a delay is over.
 const POLL: Duration = Duration::from_millis(250);
 
@@ -29,6 +27,7 @@ struct Claim {
     kind: String,
     label: String,
     subject: Option<Uuid>,
+    slot_cluster: Option<Uuid>,
     input: serde_json::Value,
     background: bool,
     epoch: i32,
@@ -40,30 +39,30 @@ struct Claim {
 
 /// Runs until the process is stopping, and then hands its jobs back.
 pub async fn run_jobs(app: Arc<App>) {
-    let room = [MAX_FOREGROUND, MAX_BACKGROUND].map(|size| Arc::new(Semaphore::new(size)));
+    let rooms = [false, true].map(Room::new);
     let (mut running, mut announcements) = (JoinSet::new(), app.notifications.jobs.subscribe());
     // The jobs that this process is working on. If it is late renewing one, that is no reason to start it again.
     let held = Arc::new(Mutex::new(Vec::new()));
     while !app.stopping.is_cancelled() {
         let lease_end = Instant::now() + app.settings.lease;
-        let has_room = room.each_ref().map(|room| room.available_permits() > 0);
+        let closed_to = rooms.each_ref().map(|room| room.closed_to());
         let own = held.lock().clone();
-        let claimed = tokio::select! { claimed = claim(&app, has_room, own) => claimed,
+        let claimed = tokio::select! { claimed = claim(&app, closed_to, own) => claimed,
             () = app.stopping.cancelled() => break,
         };
         match claimed {
             Ok(Some(claim)) => {
-                let permit = room[usize::from(claim.background)].clone().try_acquire_owned();
+                let slot = rooms[usize::from(claim.background)].take(claim.slot_cluster.unwrap_or_default());
                 let tenant_id = claim.subject.filter(|_| claim.kind.ends_with("tenant")).map(tracing::field::display);
                 let span =
                     tracing::info_span!("job", job_id = %claim.id, kind = claim.kind, about = claim.label, tenant_id);
+                traces::name(&span, || format!("job {}", claim.kind));
                 let (id, held) = (claim.id, held.clone());
                 held.lock().push(id);
-                let job = hold(app.clone(), claim, lease_end).instrument(span);
+                let job = hold(app.clone(), claim, lease_end, slot).instrument(span);
                 running.spawn(async move {
                     job.await;
                     held.lock().retain(|other| *other != id);
-                    drop(permit);
                 });
                 continue;
             }
@@ -79,13 +78,13 @@ pub async fn run_jobs(app: Arc<App>) {
     running.join_all().await;
 }
 
-async fn claim(app: &App, [foreground, background]: [bool; 2], own: Vec<Uuid>) -> Result<Option<Claim>> {
+async fn claim(app: &App, [foreground, background]: [Option<Vec<Uuid>>; 2], own: Vec<Uuid>) -> Result<Option<Claim>> {
     // After the catalog's own restart every lease looks expired, so their holders get time to renew them.
     let sql = "UPDATE jobs SET status = 'running', epoch = epoch + 1, due_at = now() + $1
                WHERE id = (
                    SELECT id FROM jobs j
                    WHERE finished_at IS NULL AND status <> 'paused' AND due_at <= now() AND kind = ANY($2) AND id <> ALL($5)
-                     AND CASE WHEN background THEN $4 ELSE $3 END
+                     AND coalesce(slot_cluster, $6) <> ALL(CASE WHEN background THEN $4 ELSE $3 END)
                      AND (status = 'queued' OR pg_postmaster_start_time() < now() - $1)
                      AND (status = 'running' OR NOT EXISTS (
                          SELECT FROM jobs other WHERE other.subject = j.subject AND other.finished_at IS NULL
@@ -99,21 +98,30 @@ async fn claim(app: &App, [foreground, background]: [bool; 2], own: Vec<Uuid>) -
         .bind(foreground)
         .bind(background)
         .bind(own)
+        .bind(Uuid::nil())
         .fetch_optional(app.db())
         .await?)
 }
 
-async fn hold(app: Arc<App>, claim: Claim, lease_end: Instant) {
+async fn hold(app: Arc<App>, claim: Claim, lease_end: Instant, slot: Slot) {
     let Some(kind) = Kind::named(&claim.kind) else { return };
     let lease = Arc::new(Lease(Mutex::new(lease_end)));
     let subject = claim.subject.unwrap_or_default();
-    let run =
-        Run { app, id: claim.id, subject, epoch: claim.epoch, input: claim.input, lease, fenced: Mutex::default() };
+    let run = Arc::new(Run {
+        app,
+        id: claim.id,
+        subject,
+        epoch: claim.epoch,
+        input: claim.input,
+        lease,
+        slot,
+        fenced: Mutex::default(),
+    });
     let mut progress = Progress { step: claim.step, undoing: claim.undoing, attempts: claim.attempts };
     let may_cancel = !claim.undoing;
     // A task of its own, so that a step that keeps this one busy cannot lose the lease.
     let mut renewal = JoinSet::new();
-    renewal.spawn(renew(run.app.clone(), run.id, run.epoch, run.lease.clone(), may_cancel));
+    renewal.spawn(renew(run.clone(), may_cancel));
     let result = if claim.cancel_requested && may_cancel {
         Err(Stop::Cancelled)
     } else {
@@ -126,19 +134,27 @@ async fn hold(app: Arc<App>, claim: Claim, lease_end: Instant) {
     if let Err(error) = steps::conclude(&run, kind, progress, result).await {
         tracing::warn!(?error, "cannot record how the job ended; it will be taken over");
     }
+    run.slot.give_back();
 }
 
 /// Renews the lease until there is a reason to stop the job.
-async fn renew(app: Arc<App>, id: Uuid, epoch: i32, lease: Arc<Lease>, may_cancel: bool) -> Stop {
-    let sql = "UPDATE jobs SET due_at = now() + $3 WHERE id = $1 AND epoch = $2 AND status = 'running' RETURNING cancel_requested";
+async fn renew(run: Arc<Run>, may_cancel: bool) -> Stop {
+    let Run { app, id, epoch, lease, slot, .. } = &*run;
+    let sql = "UPDATE jobs SET due_at = now() + $3 WHERE id = $1 AND epoch = $2 AND status = 'running'
+               RETURNING cancel_requested, EXISTS (SELECT FROM clusters WHERE id = ANY($4) AND NOT reachable)";
     loop {
         sleep((app.settings.lease / 5).min(Duration::from_millis(500))).await;
         let asked_at = Instant::now();
-        let renewed =
-            sqlx::query_scalar(sql).bind(id).bind(epoch).bind(app.settings.lease).fetch_optional(&app.catalog.urgent);
-        match renewed.await {
-            Ok(Some(true)) if may_cancel => return Stop::Cancelled,
-            Ok(Some(_)) => *lease.0.lock() = asked_at + app.settings.lease,
+        let renewed = sqlx::query_as(sql).bind(id).bind(epoch).bind(app.settings.lease).bind(slot.clusters());
+        match renewed.fetch_optional(&app.catalog.urgent).await {
+            Ok(Some((true, _))) if may_cancel => return Stop::Cancelled,
+            Ok(Some((_, is_cluster_down))) => {
+                *lease.0.lock() = asked_at + app.settings.lease;
+                if is_cluster_down {
+                    slot.give_back();
+                }
+            }
+            Ok(None) if failpoints::is_off("lease") => {}
             Ok(None) => return Stop::Interrupted("the lease was lost".into()),
             // A lapsed lease opens no connection, and a successor ends those that are open. So the work can go on.
             Err(_) => {}

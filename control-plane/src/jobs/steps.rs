@@ -3,8 +3,10 @@
 use std::{panic::AssertUnwindSafe, time::Duration};
 
 use futures_util::FutureExt;
+use tracing::{Instrument, Span};
 
 use super::{Kind, Run, Stop, failpoints};
+use crate::monitoring::traces;
 
 /// Tries of one step before a job that may fail does so.
 pub(super) const MAX_ATTEMPTS: i32 = 3;
@@ -25,10 +27,15 @@ pub(super) async fn advance(run: &Run, kind: &Kind, progress: &mut Progress) -> 
             if progress.undoing { (step.undo, progress.step - 1) } else { (Some(step.run), progress.step + 1) };
         if let Some(action) = action {
             let work = failpoints::around(kind.name, step.name, progress.undoing, || action(run));
-            AssertUnwindSafe(work)
-                .catch_unwind()
-                .await
-                .unwrap_or_else(|_| Err(Stop::Failed("tenantry failed; see its log".into())))?;
+            let span =
+                tracing::info_span!(target: traces::STEPS, "step", otel.name = step.name, undoing = progress.undoing);
+            let result = AssertUnwindSafe(work).catch_unwind().instrument(span.clone()).await;
+            let result = result.unwrap_or_else(|_| Err(Stop::Failed("tenantry failed; see its log".into())));
+            if matches!(result, Err(Stop::Failed(_) | Stop::Trouble(_))) {
+                [&span, &Span::current()].into_iter().for_each(traces::fail);
+            }
+            drop(span);
+            result?;
             if at(next).is_some() {
                 let sql = "UPDATE jobs SET step = $2, attempts = 0, trouble = NULL WHERE id = $1";
                 run.write(sqlx::query(sql).bind(run.id).bind(next)).await?;

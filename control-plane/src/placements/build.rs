@@ -1,9 +1,14 @@
 //! The steps that make a reserved placement real. Tenants, spares and templates share them.
 
+use sqlx::PgConnection;
 use tenantry_tenant_schema::Host;
+use uuid::Uuid;
 
 use super::{Order, Position, StoredPlacement, catch_up, host_password};
-use crate::jobs::{Run, Stop};
+use crate::{
+    jobs::{Run, Stop},
+    tenants::NewTenant,
+};
 
 /// The one placement that the job is building.
 pub async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
@@ -20,10 +25,14 @@ pub async fn create_storage(run: &Run) -> Result<(), Stop> {
 }
 
 pub async fn run_migrations(run: &Run) -> Result<(), Stop> {
-    let stored = reserved(run).await?;
+    migrate_new(run, &reserved(run).await?).await
+}
+
+/// Brings storage that has just been created to its release. A clone is there already.
+pub async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
     let release = run.release(stored.position.release_id).await?;
     if stored.template_id.is_none() {
-        return Ok(catch_up(run, &stored, &release).await??);
+        return Ok(catch_up(run, stored, &release).await??);
     }
     let mut tx = run.tx().await?;
     Position::save(&mut tx, [(stored.id, Position::reached(&release))]).await?;
@@ -37,9 +46,23 @@ pub async fn build_for_job(run: &Run, order: Order<'_>) -> Result<StoredPlacemen
     let id = order.reserve(&run.app, &mut tx, run.id).await?;
     let stored = StoredPlacement::get(&mut *tx, id).await?;
     tx.commit().await?;
-    host_of(run, &stored).await?;
-    storage_of(run, &stored).await?;
+    create(run, &stored).await?;
     Ok(stored)
+}
+
+/// Creates reserved storage, and its host if that is new too.
+pub async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+    host_of(run, stored).await?;
+    storage_of(run, stored).await
+}
+
+/// Makes a tenant that is ready at once, of storage that a job has finished. `new` has been validated.
+pub async fn open_as_tenant(tx: &mut PgConnection, placement: Uuid, tenant: Uuid, new: &NewTenant) -> Result<(), Stop> {
+    new.insert(tx, tenant, None).await?;
+    let sql = "WITH taken AS (UPDATE placements SET purpose = 'tenant', job_id = NULL WHERE id = $2)
+               UPDATE tenants SET placement_id = $2, state = 'ready' WHERE id = $1";
+    sqlx::query(sql).bind(tenant).bind(placement).execute(tx).await?;
+    Ok(())
 }
 
 async fn host_of(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {

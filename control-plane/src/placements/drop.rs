@@ -1,6 +1,9 @@
 //! Dropping the storage that belongs to a job. The catalog's row goes last.
 
-use tenantry_tenant_schema::Host;
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, types::Json};
+use tenantry_tenant_schema::{Host, Ident, Owners};
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::StoredPlacement;
@@ -14,20 +17,38 @@ pub async fn clean_up(run: &Run) -> Result<(), Stop> {
     for stored in StoredPlacement::of_job(run.app.db(), run.id).await? {
         drop_one(run, &stored).await?;
     }
-    let hosts: Vec<(Uuid, Uuid)> = sqlx::query_as("SELECT id, cluster_id FROM hosts WHERE job_id = $1")
-        .bind(run.id)
-        .fetch_all(run.app.db())
-        .await?;
-    for (host, cluster) in hosts {
-        run.cluster(cluster).await?.drop_host(Host(host)).await?;
+    let hosts: Vec<(Uuid, Uuid, Option<String>)> =
+        sqlx::query_as("SELECT id, cluster_id, adopted_database FROM hosts WHERE job_id = $1")
+            .bind(run.id)
+            .fetch_all(run.app.db())
+            .await?;
+    for (host, cluster, adopted) in hosts {
+        run.cluster(cluster).await?.drop_host(Host(host), adopted.map(Ident::try_from).transpose()?).await?;
         run.write(sqlx::query("DELETE FROM hosts WHERE id = $1").bind(host)).await?;
     }
     Ok(())
 }
 
+/// Adopted storage is given back instead, unless an operator has asked otherwise.
+///
 /// A host that this leaves empty passes to the job, for its [`clean_up`].
 pub async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
-    run.cluster(stored.cluster_id).await?.drop_placement(&stored.placement()).await?;
+    let sql = "SELECT coalesce(former_owners, '{}'), drop_adopted FROM placements WHERE id = $1";
+    let placement = stored.placement();
+    let kept = match placement.adopted {
+        Some(_) => sqlx::query_as(sql)
+            .bind(stored.id)
+            .fetch_optional(run.app.db())
+            .await?
+            .or(Some((Json(Owners::new()), false))),
+        None => None,
+    };
+    let cluster = run.cluster(stored.cluster_id).await?;
+    match kept {
+        Some((owners, false)) => cluster.give_back(&placement, &owners).await?,
+        _ => cluster.drop_placement(&placement).await?,
+    }
+    drop(cluster);
     let mut tx = run.tx().await?;
     if stored.host_id.is_some() {
         Lock::Hosts(stored.cluster_id).take(&mut tx).await?;
@@ -37,4 +58,21 @@ pub async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
         "UPDATE hosts SET job_id = $2 WHERE id = $1 AND NOT EXISTS (SELECT FROM placements WHERE host_id = $1)";
     sqlx::query(retire).bind(stored.host_id).bind(run.id).execute(&mut *tx).await?;
     Ok(tx.commit().await?)
+}
+
+/// What a purge does with storage that tenantry did not make.
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum Disposal {
+    /// Give it back to its former owners, with all of its data
+    Keep,
+    /// Drop it
+    Drop,
+}
+
+/// Returns whether the tenant's storage is adopted. For any other this means nothing.
+pub async fn set_disposal(tx: &mut PgConnection, tenant: Uuid, disposal: Disposal) -> sqlx::Result<bool> {
+    let sql = "UPDATE placements SET drop_adopted = $2
+               WHERE id = (SELECT placement_id FROM tenants WHERE id = $1) AND adopted_database IS NOT NULL";
+    Ok(sqlx::query(sql).bind(tenant).bind(disposal == Disposal::Drop).execute(tx).await?.rows_affected() > 0)
 }

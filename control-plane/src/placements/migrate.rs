@@ -44,7 +44,7 @@ impl<'a> Migrator<'a> {
         Self { options: ApplyOptions { lock_timeout, concurrent_lock_timeout }, ..self }
     }
 
-    /// Always gives `release` the same: the remembered extensions are that release's.
+    /// Every call must have the same `release`, since the extensions that are remembered are that release's.
     pub async fn migrate(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
         let (placement, applied) = (stored.placement(), stored.position.applied as usize);
         if let Some(reason) = release.database_only().filter(|_| placement.schema.as_str() != "public") {
@@ -62,7 +62,9 @@ impl<'a> Migrator<'a> {
         let session = match (shared, host) {
             (Some((_, session)), _) => session,
             (None, Some(host)) => {
-                self.cluster.host_migrator(Host(host), &host_password(self.app, host).await?.0).await?
+                self.cluster
+                    .host_migrator(Host(host), placement.database(), &host_password(self.app, host).await?.0)
+                    .await?
             }
             (None, None) => self.own_session(stored).await?,
         };

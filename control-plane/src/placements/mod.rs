@@ -5,16 +5,22 @@ mod drop;
 mod migrate;
 mod position;
 mod reserve;
+mod shapes;
 mod stock;
 
-pub use build::{build_for_job, create_host, create_storage, reserved, run_migrations};
-pub use drop::{clean_up, drop_one};
+pub use build::{
+    build_for_job, create, create_host, create_storage, migrate_new, open_as_tenant, reserved, run_migrations,
+};
+pub use drop::{Disposal, clean_up, drop_one, set_disposal};
 pub use migrate::{Migrator, catch_up};
 pub use position::Position;
 pub use reserve::{Order, Purpose, claim_spare};
+pub use shapes::{empty_tenant, expected_shape, store_shape};
 use sqlx::{PgExecutor, types::Json};
-pub use stock::{BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, restock};
-use tenantry_tenant_schema::{Host, Ident, Limits, Passwords, Placement, Secret};
+
+pub use stock::{BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, is_rolling_out, restock};
+use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement, Secret};
+
 use uuid::Uuid;
 
 use crate::{
@@ -25,12 +31,13 @@ use crate::{
 
 /// A query for [`StoredPlacement`]s from `placements p`, after any other columns.
 macro_rules! select_placements {
-    ($columns:literal, $rest:literal) => {
+    ($columns:expr, $rest:literal) => {
         concat!(
             "SELECT ",
             $columns,
             " p.id, p.cluster_id, p.host_id, p.schema_name, p.template_id, p.sealed_passwords, p.limits, p.owner_disclosed,
-              p.release_id, p.applied, p.maybe_applied, p.complete, p.base_release_id, p.version, p.failure
+              p.release_id, p.applied, p.maybe_applied, p.complete, p.base_release_id, p.version, p.failure,
+              p.adopted_database, p.borrowed_schemas
               FROM placements p ",
             $rest
         )
@@ -49,6 +56,8 @@ pub struct StoredPlacement {
     sealed_passwords: Vec<u8>,
     limits: Option<Json<Limits>>,
     pub owner_disclosed: bool,
+    adopted_database: Option<String>,
+    borrowed_schemas: Json<Vec<Ident>>,
     #[sqlx(flatten)]
     pub position: Position,
 }
@@ -70,7 +79,11 @@ impl StoredPlacement {
     }
 
     pub fn placement(&self) -> Placement {
-        Placement { id: self.id, host: self.host_id.map(Host), schema: self.schema_name.clone() }
+        let adopted = self.adopted_database.as_deref().map(|name| Adopted {
+            database: Ident::new(name).expect("the catalog checks its length"),
+            borrowed: self.borrowed_schemas.0.clone(),
+        });
+        Placement { id: self.id, host: self.host_id.map(Host), schema: self.schema_name.clone(), adopted }
     }
 
     /// The same for all that share a database.

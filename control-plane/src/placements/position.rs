@@ -39,6 +39,14 @@ impl Position {
         self.complete && self.release_id == release_id
     }
 
+    /// The way that it came: a whole release, and then perhaps the start of another.
+    pub fn path(&self) -> String {
+        match self.base_release_id {
+            Some(base) if !self.complete => format!("{base}+{}:{}", self.release_id, self.applied),
+            _ => self.release_id.to_string(),
+        }
+    }
+
     pub fn heading_for(&self, release: &StoredRelease) -> Self {
         Self { release_id: release.id, maybe_applied: release.length(), complete: false, ..self.clone() }
     }

@@ -44,8 +44,8 @@ impl Order<'_> {
         let Placement { id, schema, .. } = Placement::new(host.map(Host));
         sqlx::query(
             "INSERT INTO placements (id, cluster_id, host_id, schema_name, purpose, job_id, template_id, sealed_passwords, limits,
-                                     release_id, maybe_applied)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+                                     release_id, maybe_applied, owner_disclosed)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
         )
         .bind(id)
         .bind(self.cluster)
@@ -58,6 +58,8 @@ impl Order<'_> {
         .bind(self.limits.map(Json))
         .bind(self.release.id)
         .bind(self.release.length())
+// A copy has whatever code an owner put in its source, and a backup does not say whether one could.
+.bind(self.copy_of.is_some())
         .execute(tx)
         .await?;
         Ok(id)
@@ -67,7 +69,7 @@ impl Order<'_> {
 /// The fullest host that has room, and no schema of this name. Filling one at a time keeps their number low.
 async fn host_with_room(app: &App, tx: &mut PgConnection, cluster: Uuid, schema: Option<&Ident>) -> Result<Uuid> {
     Lock::Hosts(cluster).take(tx).await?;
-    let sql = "SELECT h.id FROM hosts h JOIN placements ON host_id = h.id WHERE h.cluster_id = $1 AND h.job_id IS NULL
+    let sql = "SELECT h.id FROM hosts h JOIN placements ON host_id = h.id WHERE h.cluster_id = $1 AND h.job_id IS NULL AND h.adopted_database IS NULL
                GROUP BY h.id HAVING count(*) < $2 AND every(schema_name IS DISTINCT FROM $3) ORDER BY count(*) DESC LIMIT 1";
     let found =
         sqlx::query_scalar(sql).bind(cluster).bind(app.settings.schemas_per_host).bind(schema.map(Ident::as_str));

@@ -44,7 +44,7 @@ pub async fn abandon(tx: &mut PgConnection, job: Uuid) -> Result<()> {
 }
 
 async fn discard(tx: &mut PgConnection, id: Uuid, label: &str) -> Result<()> {
-    let job = DROP_UNUSED.job(label).in_background().enqueue(tx).await?;
+    let job = DROP_UNUSED.job(label).at(id).in_background().enqueue(tx).await?;
     sqlx::query("UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1")
         .bind(id)
         .bind(job)
@@ -63,10 +63,15 @@ struct Stock {
     schema_spares: i64,
 }
 
+pub async fn is_rolling_out(app: &App, tx: &mut PgConnection) -> Result<bool> {
+    let sql = "SELECT FROM jobs WHERE kind = 'rollout' AND finished_at IS NULL AND status <> 'paused' AND due_at < now() + $1";
+    Ok(sqlx::query(sql).bind(app.settings.lease).fetch_optional(tx).await?.is_some())
+}
+
 pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
+    discard_expired(tx).await?;
     // A rollout changes what is needed, and needs the cluster more.
-    let rolling = "SELECT FROM jobs WHERE kind = 'rollout' AND finished_at IS NULL AND status <> 'paused' AND due_at < now() + $1";
-    if sqlx::query(rolling).bind(app.settings.lease).fetch_optional(&mut *tx).await?.is_some() {
+    if is_rolling_out(app, tx).await? {
         return Ok(());
     }
     let release_id = sqlx::query_scalar("SELECT release_id FROM platform").fetch_one(&mut *tx).await?;
@@ -79,7 +84,8 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
                       count(*) FILTER (WHERE purpose = 'spare' AND host_id IS NULL) AS database_spares,
                       count(*) FILTER (WHERE purpose = 'spare' AND host_id IS NOT NULL) AS schema_spares
                FROM clusters c LEFT JOIN placements ON cluster_id = c.id AND purpose <> 'tenant' AND release_id = $1
-               WHERE NOT removing AND (SELECT jsonb_array_length(entries) FROM releases WHERE id = $1) > 0 AND c.name NOT IN (
+               WHERE NOT (removing OR cordoned OR dedicated) AND reachable
+                 AND (SELECT jsonb_array_length(entries) FROM releases WHERE id = $1) > 0 AND c.name NOT IN (
                    SELECT label FROM jobs WHERE kind LIKE 'build-%' AND status = 'failed' AND finished_at > now() - interval '30s')
                GROUP BY c.id";
     let stocks: Vec<Stock> = sqlx::query_as(sql).bind(release_id).fetch_all(&mut *tx).await?;
@@ -103,12 +109,25 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
             for (kind, isolation, _) in wanted.into_iter().filter(|(.., missing)| turn < *missing) {
                 let limits = (kind.name == BUILD_SPARE.name).then(|| app.settings.limits());
                 let purpose = if limits.is_some() { Purpose::Spare } else { Purpose::Template };
-                let job = kind.job(&stock.name).in_background().enqueue(tx).await?;
+                let job = kind.job(&stock.name).at(stock.id).in_background().enqueue(tx).await?;
                 Order { purpose, cluster: stock.id, isolation, release: &release, limits, copy_of: None }
                     .reserve(app, tx, job)
                     .await?;
             }
         }
+    }
+    Ok(())
+}
+
+/// What moves have left behind, once its time is up or its tenant is purged.
+async fn discard_expired(tx: &mut PgConnection) -> Result<()> {
+    let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
+               WHERE purpose <> 'tenant' AND job_id IS NULL AND NOT removing
+                 AND kept_until IS NOT NULL AND (kept_until <= now() OR kept_for IS NULL)
+               LIMIT 100 FOR UPDATE OF p SKIP LOCKED";
+    let expired: Vec<(Uuid, String)> = sqlx::query_as(sql).fetch_all(&mut *tx).await?;
+    for (id, cluster) in expired {
+        discard(tx, id, &cluster).await?;
     }
     Ok(())
 }
@@ -119,7 +138,7 @@ async fn discard_stale(app: &App, tx: &mut PgConnection, release_id: i64) -> Res
                WHERE NOT removing AND p.id IN (
                    SELECT id FROM (
                        SELECT *, row_number() OVER (PARTITION BY purpose, cluster_id, host_id IS NULL, release_id, limits ORDER BY id) AS nth
-                       FROM placements WHERE purpose <> 'tenant' AND job_id IS NULL) shelved
+                       FROM placements WHERE purpose <> 'tenant' AND job_id IS NULL AND kept_until IS NULL) shelved
                    WHERE CASE purpose
                        WHEN 'spare' THEN release_id <> $1 OR limits <> $2 OR nth > $3
                        ELSE nth > 1 OR release_id NOT IN (

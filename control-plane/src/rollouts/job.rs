@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use futures_util::{StreamExt, TryStreamExt, stream};
+
 use super::{Context, trial, wave};
 use crate::{
     backups::{self, Reason},
@@ -31,20 +33,13 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
         return Ok(());
     }
     backups::discard_unfinished(run).await?;
-    let queue = parking_lot::Mutex::new(context.remaining(None).await?.into_iter());
-    let next = || queue.lock().next();
-    let work = async || {
-        while let Some(tenant) = next() {
-            let made = Stop::tolerate_failure(
-                backups::back_up(run, tenant.tenant_id, &tenant.stored, Reason::BeforeRollout).await,
-            )?;
-            made.map_err(|cause| {
-                Stop::Failed(format!("{} could not be backed up, so no tenant was migrated: {cause}", tenant.slug))
-            })?;
-        }
-        Ok(())
+    let back_up = |PlacedTenant { tenant_id, slug, stored }| async move {
+        let made = Stop::tolerate_failure(backups::back_up(run, tenant_id, &stored, Reason::BeforeRollout).await)?;
+        made.map(drop)
+            .map_err(|cause| Stop::Failed(format!("{slug} could not be backed up, so no tenant was migrated: {cause}")))
     };
-    futures_util::future::try_join_all((0..run.app.settings.backups_per_cluster).map(|_| work())).await.map(drop)
+    let (tenants, parallel) = (context.remaining(None).await?, run.app.settings.backups_per_cluster as usize);
+    stream::iter(tenants).map(Ok).try_for_each_concurrent(parallel, back_up).await
 }
 
 async fn canaries(run: &Run) -> Result<(), Stop> {

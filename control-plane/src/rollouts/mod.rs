@@ -4,6 +4,7 @@ mod job;
 mod rehearsal;
 mod steer;
 mod submit;
+mod tenants;
 mod trial;
 mod view;
 mod wave;
@@ -15,7 +16,6 @@ use sqlx::{PgConnection, types::Json};
 pub use submit::{Mode, Plan, Submission, Submitted};
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::Cluster;
-pub use trial::{empty_tenant, store_shape};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
@@ -36,6 +36,8 @@ pub fn routes() -> Routes {
         .layer(axum::extract::DefaultBodyLimit::max(tenantry_migrations::MAX_FOLDER_BYTES * 3 / 2))
         .routes(routes!(view::list_rollouts))
         .routes(routes!(view::show_rollout))
+        .routes(routes!(tenants::list_rollout_tenants))
+        .routes(routes!(tenants::list_tenant_migrations))
         .routes(routes!(steer::pause_rollout))
         .routes(routes!(steer::resume_rollout))
         .routes(routes!(steer::abort_rollout))

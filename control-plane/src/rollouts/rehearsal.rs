@@ -1,17 +1,18 @@
 //! A rehearsal: each tenant is copied beside itself, the copy is migrated and timed, and then dropped.
 
-use futures_util::future::try_join_all;
-use parking_lot::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tenantry_migrations::Failure;
 use tenantry_ops::copy::{Source, load};
 use tenantry_tenant_schema::Isolation;
 use tokio::time::Instant;
 
-use super::{Attempt, Context, empty_tenant};
+use super::{Attempt, Context};
 use crate::{
     clusters,
     jobs::{Kind, Run, Stop, step},
-    placements::{self, Migrator, Order, PlacedTenant, Purpose, StoredPlacement, by_database},
+    placements::{self, Migrator, Order, PlacedTenant, Purpose, StoredPlacement, by_database, empty_tenant},
 };
 
 pub static REHEARSE: Kind = Kind {
@@ -36,19 +37,18 @@ async fn rehearse(run: &Run) -> Result<(), Stop> {
     if let Some(size) = context.options.sample {
         tenants = sample(by_size(run, tenants).await?, (i64::from(size) - tried).max(0) as usize);
     }
-    let queue = Mutex::new(tenants.into_iter());
-    let next = || queue.lock().next();
-    let work = async || {
-        while let Some(tenant) = next() {
-            if context.is_paused(&mut *run.app.db().acquire().await?).await? {
-                return Ok(true);
-            }
-            rehearse_one(&context, &tenant).await?;
+    // A pause is no error here, which would cut off the copies that are under way.
+    let (context, paused) = (&context, &AtomicBool::new(false));
+    let take_turn = |tenant: PlacedTenant| async move {
+        if paused.load(SeqCst) || context.is_paused(&mut *run.app.db().acquire().await?).await? {
+            paused.store(true, SeqCst);
+            return Ok(());
         }
-        Ok::<_, Stop>(false)
+        rehearse_one(context, &tenant).await
     };
-    let paused = try_join_all((0..context.options.parallel.unwrap_or(2)).map(|_| work())).await?;
-    if paused.contains(&true) { Err(Stop::Pause) } else { Ok(()) }
+    let parallel = context.options.parallel.unwrap_or(2) as usize;
+    stream::iter(tenants).map(Ok).try_for_each_concurrent(parallel, take_turn).await?;
+    if paused.load(SeqCst) { Err(Stop::Pause) } else { Ok(()) }
 }
 
 /// Largest first.

@@ -1,13 +1,11 @@
 //! Tries a release on an empty tenant, which then becomes its cluster's template.
 
-use sqlx::types::Json;
-use tenantry_tenant_schema::{Isolation, Shape};
 use uuid::Uuid;
 
 use super::Context;
 use crate::{
     jobs::{Run, Stop},
-    placements::{self, Migrator, Order, Purpose, StoredPlacement, select_placements},
+    placements::{self, Position, StoredPlacement, select_placements},
     releases::StoredRelease,
 };
 
@@ -46,10 +44,10 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
 async fn try_on(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<(), Stop> {
     let stored = match take_template(run, cluster, release).await? {
         Some(template) => template,
-        None => empty_tenant(run, cluster, release).await?,
+        None => placements::empty_tenant(run, cluster, release).await?,
     };
     placements::catch_up(run, &stored, release).await??;
-    store_shape(run, &stored, &release.id.to_string()).await?;
+    placements::store_shape(run, &stored, &Position::reached(release)).await?;
     run.write(sqlx::query("UPDATE placements SET purpose = 'template', job_id = NULL WHERE id = $1").bind(stored.id))
         .await
 }
@@ -74,28 +72,4 @@ async fn take_template(run: &Run, cluster: Uuid, release: &StoredRelease) -> Res
     let taken = sqlx::query(take).bind(template.id).bind(run.id).execute(&mut *tx).await?.rows_affected() > 0;
     tx.commit().await?;
     Ok(taken.then_some(template))
-}
-
-/// A database with no migrations run and no application login. It belongs to the job.
-pub async fn empty_tenant(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
-    let order = Order {
-        purpose: Purpose::Scratch,
-        cluster,
-        isolation: Isolation::Database,
-        release,
-        limits: None,
-        copy_of: None,
-    };
-    placements::build_for_job(run, order).await
-}
-
-/// Keeps what an empty tenant looks like after `path`, to compare real ones with.
-pub async fn store_shape(run: &Run, stored: &StoredPlacement, path: &str) -> Result<(), Stop> {
-    let cluster = run.cluster(stored.cluster_id).await?;
-    let session = Migrator::new(&run.app, &cluster).own_session(stored).await?;
-    let shape = Shape::read(&session, &[&stored.placement()]).await?.pop();
-    let sql =
-        "INSERT INTO shapes SELECT $1, (capabilities->>'version')::integer / 10000, $3 FROM clusters WHERE id = $2
-               ON CONFLICT (path, major_version) DO UPDATE SET shape = excluded.shape";
-    run.write(sqlx::query(sql).bind(path).bind(stored.cluster_id).bind(Json(shape))).await
 }

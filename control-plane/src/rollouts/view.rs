@@ -110,8 +110,10 @@ impl Rollout {
             failures = FailureGroup::of(sqlx::query_as(sql).bind(id).fetch_all(app.db()).await?);
         }
         if tried > failed {
-            let sql = "SELECT slug, milliseconds FROM rollout_results JOIN tenants ON id = tenant_id
-                       WHERE rollout_id = $1 AND failure IS NULL ORDER BY milliseconds DESC, slug LIMIT 10";
+            let sql = "SELECT slug, milliseconds FROM tenants JOIN (
+                           SELECT * FROM rollout_results WHERE rollout_id = $1 AND failure IS NULL
+                           ORDER BY milliseconds DESC, tenant_id LIMIT 10) slowest ON id = tenant_id
+                       ORDER BY milliseconds DESC, slug";
             slowest = sqlx::query_as(sql).bind(id).fetch_all(app.db()).await?;
         }
         let status = match job.status {

@@ -35,6 +35,8 @@ struct Pass<'a> {
     retry_busy: bool,
     retry_unreachable: bool,
     queue: Mutex<VecDeque<Batch>>,
+    /// How many workers each cluster has.
+    workers: Mutex<HashMap<Uuid, usize>>,
     again: Mutex<Vec<PlacedTenant>>,
     /// Clusters that did not answer. Their other tenants are not made to wait for the same.
     down: Mutex<HashMap<Uuid, Failure>>,
@@ -57,6 +59,7 @@ pub(super) async fn migrate(context: &Context<'_>, mut tenants: Vec<PlacedTenant
             retry_busy: give_up_at.map_or(!patience.is_zero(), |time| Instant::now() < time),
             retry_unreachable: number < FORGIVING_PASSES,
             queue: Mutex::new(batches(tenants, parallel)),
+            workers: Mutex::default(),
             again: Mutex::default(),
             down: Mutex::default(),
             failures_left: &failures_left,
@@ -94,10 +97,19 @@ impl Pass<'_> {
     }
 
     async fn work(&self) -> Result<(), Stop> {
-        while let Some((cluster, ids)) = self.may_go_on().then(|| self.queue.lock().pop_front()).flatten() {
+        while let Some((cluster, ids)) = self.may_go_on().then(|| self.next_batch()).flatten() {
             self.migrate_batch(cluster, &ids).await?;
+            self.workers.lock().entry(cluster).and_modify(|count| *count -= 1);
         }
         Ok(())
+    }
+
+    /// One of the cluster with the fewest workers. Or else they would all end up on the slowest.
+    fn next_batch(&self) -> Option<Batch> {
+        let (mut queue, mut workers) = (self.queue.lock(), self.workers.lock());
+        let index = (0..queue.len()).min_by_key(|index| workers.get(&queue[*index].0).copied().unwrap_or(0))?;
+        *workers.entry(queue[index].0).or_default() += 1;
+        queue.remove(index)
     }
 
     /// Reads the tenants afresh, and writes down that they may be about to run the release.
@@ -109,7 +121,7 @@ impl Pass<'_> {
         }
         let sql = select_placements!(
             "t.id AS tenant_id, t.slug,",
-            "JOIN tenants t ON t.placement_id = p.id WHERE t.id = ANY($1) AND p.cluster_id = $2 AND t.state = 'ready' AND NOT t.pinned ORDER BY t.slug"
+            "JOIN tenants t ON t.placement_id = p.id WHERE t.id = ANY($1) AND p.cluster_id = $2 AND t.state = 'ready' AND NOT t.pinned ORDER BY t.slug FOR SHARE OF t"
         );
         let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).bind(ids).bind(cluster).fetch_all(&mut *tx).await?;
         let intents: Vec<_> = tenants

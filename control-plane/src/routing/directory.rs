@@ -1,16 +1,21 @@
 //! Answers a router's questions from the catalog.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use sqlx::FromRow;
-use tenantry_router::internal::{Directory, LeaseRequest, Platform, TenantKey, TenantRecord, Unavailable};
+use tenantry_router::internal::{
+    AuditEntry, CallerKey, Directory, LeaseRequest, MemberRecord, Platform, TenantAccess, TenantKey, TenantRecord,
+    Unavailable, UsageReport,
+};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::{leases, signing};
+use super::{callers, equip::equip, leases, signing};
 use crate::{
+    app::App,
+    audit,
     catalog::Catalog,
-    clusters,
     error::{ApiError, Result},
     placements::{StoredPlacement, select_placements},
     settings::Settings,
@@ -19,6 +24,7 @@ use crate::{
 pub struct CatalogDirectory {
     pub catalog: Arc<Catalog>,
     pub settings: Arc<Settings>,
+    pub app: Weak<App>,
 }
 
 #[derive(FromRow)]
@@ -27,12 +33,21 @@ struct Row {
     slug: String,
     name: String,
     suspended: bool,
+    held: bool,
+    read_only: bool,
+    #[sqlx(json)]
+    access: TenantAccess,
     sealed_login: Vec<u8>,
     #[sqlx(flatten)]
     placement: StoredPlacement,
 }
 
 impl CatalogDirectory {
+    pub(super) async fn active_ids(&self) -> Result<Vec<TenantId>> {
+        let ids = sqlx::query_scalar::<_, uuid::Uuid>("SELECT id FROM tenants WHERE status = 'active' ORDER BY id");
+        Ok(ids.fetch_all(&self.catalog.pool).await?.into_iter().map(TenantId::from).collect())
+    }
+
     pub async fn describe(&self) -> Result<Platform> {
         let settings = &self.settings;
         Ok(Platform {
@@ -42,6 +57,8 @@ impl CatalogDirectory {
             keys: signing::public_keys(&self.catalog).await?,
             connection_wait_ms: settings.connection_wait.as_millis() as u64,
             offline_grace_ms: settings.offline_grace.as_millis() as u64,
+            cors_origins: settings.access.cors_origins.clone(),
+            provider: settings.access.provider(),
         })
     }
 
@@ -52,27 +69,35 @@ impl CatalogDirectory {
             TenantKey::Domain(domain) => (None, None, Some(domain)),
         };
         let sql = select_placements!(
-            "t.id AS tenant_id, t.slug, t.name, t.suspended, c.sealed_login,",
+            concat!(callers::access_json!(), " AS access, t.id AS tenant_id, t.slug, t.name, t.suspended, p.held, p.read_only, c.sealed_login,"),
             "JOIN tenants t ON t.placement_id = p.id JOIN clusters c ON c.id = p.cluster_id
              WHERE t.state = 'ready'
                AND t.id = coalesce($1, (SELECT id FROM tenants WHERE slug = $2), (SELECT tenant_id FROM domains WHERE name = $3))"
         );
-        let row: Option<Row> =
-            sqlx::query_as(sql).bind(id).bind(slug).bind(domain).fetch_optional(&self.catalog.pool).await?;
-        let Some(Row { tenant_id, slug, name, suspended, sealed_login, placement: stored }) = row else {
+        let query =
+            sqlx::query_as(sql).bind(id).bind(slug).bind(domain).bind(i64::from(self.settings.access.rate_limit));
+        let Some(Row { tenant_id, slug, name, suspended, held, read_only, access, sealed_login, placement: stored }) =
+            query.fetch_optional(&self.catalog.pool).await?
+        else {
             return Ok(None);
         };
+        let position = &stored.position;
         let (keyring, placement) = (&self.catalog.keyring, stored.placement());
-        let server = clusters::unseal_login(keyring, stored.cluster_id, &sealed_login)?.server;
+        let server = keyring.unseal::<tenantry_tenant_schema::Login>(stored.cluster_id, &sealed_login)?.server;
         Ok(Some(TenantRecord {
             id: tenant_id.into(),
             slug: slug.parse().map_err(ApiError::internal)?,
             name,
             suspended,
+            held,
+            read_only,
             cluster: stored.cluster_id,
             login: server.login(placement.database(), placement.app(), stored.passwords(keyring)?.app),
             limits: stored.limits().unwrap_or(self.settings.limits()),
+            borrowed_schemas: placement.borrowed().to_vec(),
             schema: placement.schema,
+            schema_key: format!("{}.{}.{}", position.release_id, position.applied, position.complete),
+            access,
         }))
     }
 
@@ -97,5 +122,26 @@ impl Directory for CatalogDirectory {
 
     async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable> {
         self.renew(request).await.map_err(unavailable)
+    }
+
+    async fn member(&self, key: &CallerKey) -> Result<Option<MemberRecord>, Unavailable> {
+        callers::member(&self.catalog.pool, key).await.map_err(unavailable)
+    }
+
+    async fn record(&self, entries: &[AuditEntry]) -> Result<(), Unavailable> {
+        audit::record_share_uses(&self.catalog.pool, entries).await.map_err(unavailable)
+    }
+
+    async fn report_usage(&self, report: &UsageReport) -> Result<(), Unavailable> {
+        crate::usage::record(&self.catalog.pool, report).await.map_err(unavailable)
+    }
+
+    async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable> {
+        self.active_ids().await.map_err(unavailable)
+    }
+
+    async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable> {
+        let app = self.app.upgrade().ok_or_else(|| Unavailable("the server is stopping".into()))?;
+        equip(&app, tenant.into()).await.map_err(unavailable)
     }
 }

@@ -8,10 +8,12 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
-use tenantry_router::internal::{Change, LeaseRequest, Platform, TenantKey, TenantRecord};
+use tenantry_router::internal::{
+    AuditEntry, CallerKey, Change, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord, UsageReport,
+};
 use utoipa_axum::routes;
 
-use super::router_tokens;
+use super::{callers, equip::equip, router_tokens};
 use crate::{
     api::{Data, Json, Routes},
     app::App,
@@ -19,7 +21,16 @@ use crate::{
 };
 
 pub fn routes() -> Routes {
-    Routes::new().routes(routes!(platform)).routes(routes!(look_up)).routes(routes!(lease)).routes(routes!(changes))
+    Routes::new()
+        .routes(routes!(platform))
+        .routes(routes!(look_up))
+        .routes(routes!(list_tenant_ids))
+        .routes(routes!(lease))
+        .routes(routes!(changes))
+        .routes(routes!(look_up_member))
+        .routes(routes!(record_share_uses))
+        .routes(routes!(report_usage))
+        .routes(routes!(equip_tenant))
 }
 
 /// For the router library: the base domain and the signing keys
@@ -32,6 +43,36 @@ async fn platform(State(app): State<Arc<App>>) -> Result<Data<Platform>> {
 #[utoipa::path(post, path = "/v1/router/lookups", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
 async fn look_up(State(app): State<Arc<App>>, Json(key): Json<TenantKey>) -> Result<Data<Option<TenantRecord>>> {
     Ok(app.directory.look_up(&key).await?.into())
+}
+
+/// For the router library: the ids of the active tenants
+#[utoipa::path(get, path = "/v1/router/tenants", tag = "router", responses((status = OK, body = Object)))]
+async fn list_tenant_ids(State(app): State<Arc<App>>) -> Result<Data<Vec<tenantry_router::TenantId>>> {
+    Ok(app.directory.active_ids().await?.into())
+}
+
+/// For the router library: the member behind a token
+#[utoipa::path(post, path = "/v1/router/members", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
+async fn look_up_member(State(app): State<Arc<App>>, Json(key): Json<CallerKey>) -> Result<Data<Option<MemberRecord>>> {
+    Ok(callers::member(app.db(), &key).await?.into())
+}
+
+/// For the router library: add uses of shares to the audit log
+#[utoipa::path(post, path = "/v1/router/share-uses", tag = "router", request_body = Vec<Object>, responses((status = OK, body = Object)))]
+async fn record_share_uses(State(app): State<Arc<App>>, Json(uses): Json<Vec<AuditEntry>>) -> Result<Data<()>> {
+    crate::audit::record_share_uses(app.db(), &uses).await.map(Data::from)
+}
+
+/// For the router library: add requests to their tenants' usage
+#[utoipa::path(post, path = "/v1/router/usage", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
+async fn report_usage(State(app): State<Arc<App>>, Json(report): Json<UsageReport>) -> Result<Data<()>> {
+    crate::usage::record(app.db(), &report).await.map(Data::from)
+}
+
+/// For the router library: make the router's own tables in a tenant
+#[utoipa::path(post, path = "/v1/router/equipment", tag = "router", request_body = String, responses((status = OK, body = Object)))]
+async fn equip_tenant(State(app): State<Arc<App>>, Json(tenant): Json<uuid::Uuid>) -> Result<Data<()>> {
+    equip(&app, tenant).await.map(Data::from)
 }
 
 /// For the router library: renew a slice of a cluster's budget

@@ -1,37 +1,112 @@
 //! Divides each cluster's budget among the processes that use it.
 //!
-//! Each is due an equal share, but gets only what the others have let go of. One that has too much learns so at its
-//! next renewal, closes connections, and then reports that it holds less.
+//! Each is due a share that follows its demand, but gets only what the others have let go of. One that has too much
+//! learns so at its next renewal, closes connections, and then reports that it holds less.
 
-use std::time::Duration;
+use std::{cmp::Reverse, time::Duration};
 
-use tenantry_router::internal::LeaseRequest;
+use tenantry_router::internal::{Demand, LeaseRequest};
+use uuid::Uuid;
 
 use crate::{
     catalog::{Catalog, Lock},
     error::Result,
 };
 
+/// Where a budget is too small for all who want it, they change places this often.
+const TURN_SECONDS: i64 = 2;
+
+#[derive(sqlx::FromRow)]
+struct Row {
+    holder: Uuid,
+    held: i32,
+    wanted: Option<i32>,
+    at_once: Option<i32>,
+}
+
 pub(super) async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) -> Result<u32> {
     let mut tx = catalog.urgent.begin().await?;
     Lock::Budget(request.cluster).take(&mut tx).await?;
     // After the catalog's own restart every lease looks expired, though its connections are still open.
-    let expire = "DELETE FROM budget_leases WHERE cluster_id = $1
-                  AND (holder = $2 OR (expires_at < now() AND pg_postmaster_start_time() < now() - $3))";
-    sqlx::query(expire).bind(request.cluster).bind(request.holder).bind(lease).execute(&mut *tx).await?;
-    let others = "SELECT budget::bigint, count(holder), count(*) FILTER (WHERE holder < $2), coalesce(sum(held), 0)
-                  FROM clusters LEFT JOIN budget_leases ON cluster_id = id WHERE id = $1 GROUP BY id";
-    let others: Option<(i64, i64, i64, i64)> =
-        sqlx::query_as(others).bind(request.cluster).bind(request.holder).fetch_optional(&mut *tx).await?;
+    let expire = "WITH expired AS (
+                      DELETE FROM budget_leases WHERE cluster_id = $1
+                      AND (holder = $2 OR (expires_at < now() AND pg_postmaster_start_time() < now() - $3)))
+                  SELECT budget, extract(epoch FROM now())::bigint FROM clusters WHERE id = $1";
+    let cluster = sqlx::query_as(expire).bind(request.cluster).bind(request.holder).bind(lease);
+    let cluster: Option<(i32, i64)> = cluster.fetch_optional(&mut *tx).await?;
     let mut granted = 0;
-    if let Some((budget, others, rank, held_by_others)) = others.filter(|_| !request.leaving) {
-        let share = budget / (others + 1) + i64::from(rank < budget % (others + 1));
-        granted = share.min(budget - held_by_others).max(0);
-        let record = sqlx::query("INSERT INTO budget_leases VALUES ($1, $2, $3, now() + $4)")
-            .bind(request.cluster)
-            .bind(request.holder);
-        record.bind(granted.max(request.held.min(1 << 20).into())).bind(lease).execute(&mut *tx).await?;
+    if let Some((budget, now)) = cluster.filter(|_| !request.leaving) {
+        let others = sqlx::query_as("SELECT * FROM budget_leases WHERE cluster_id = $1").bind(request.cluster);
+        let mut rows: Vec<Row> = others.fetch_all(&mut *tx).await?;
+        let free = budget - rows.iter().map(|row| row.held).fold(0, i32::saturating_add);
+        let small = |number: u32| number.min(1 << 20).cast_signed();
+        let (wanted, at_once) = request.demand.map(|demand| (small(demand.wanted), small(demand.at_once))).unzip();
+        rows.push(Row { holder: request.holder, held: 0, wanted, at_once });
+        rows.sort_by_key(|row| row.holder);
+        let demand = |row: &Row| Demand {
+            wanted: row.wanted.unwrap_or(budget / rows.len() as i32).cast_unsigned(),
+            at_once: row.at_once.unwrap_or(1).cast_unsigned(),
+        };
+        let demands: Vec<_> = rows.iter().map(demand).collect();
+        let shares = divide(budget.cast_unsigned(), &demands, (now / TURN_SECONDS) as usize);
+        let share = rows.iter().zip(shares).find(|(row, _)| row.holder == request.holder).map_or(0, |(_, share)| share);
+        granted = share.cast_signed().min(free).max(0);
+        let record = "INSERT INTO budget_leases (cluster_id, holder, held, expires_at, wanted, at_once, open)
+                      VALUES ($1, $2, $3, now() + $4, $5, $6, $7)";
+        let record =
+            sqlx::query(record).bind(request.cluster).bind(request.holder).bind(granted.max(small(request.held)));
+        record.bind(lease).bind(wanted).bind(at_once).bind(small(request.open)).execute(&mut *tx).await?;
     }
     tx.commit().await?;
-    Ok(granted as u32)
+    Ok(granted.cast_unsigned())
+}
+
+/// Each one's share, in the same order.
+fn divide(budget: u32, demands: &[Demand], turn: usize) -> Vec<u32> {
+    let (mut shares, mut left) = (vec![0; demands.len()], budget);
+    // First what is of no use in part: one connection, or all that a job needs at once.
+    let mut order: Vec<_> = (0..demands.len()).filter(|at| demands[*at].at_once > 0).collect();
+    if order.iter().map(|at| demands[*at].at_once).sum::<u32>() > budget {
+        let first = turn % order.len();
+        order.rotate_left(first);
+        order.sort_by_key(|at| Reverse(demands[*at].at_once));
+    }
+    for at in order {
+        if let Some(rest) = left.checked_sub(demands[at].at_once) {
+            (shares[at], left) = (demands[at].at_once, rest);
+        }
+    }
+    // Then, always to whoever has least: a little for everyone, so that an idle process can answer at once even if the
+    // catalog is lost; what each wants; and the rest, but for some that a newcomer need not wait for.
+    let little = (budget / demands.len() as u32 / 4).max(1);
+    let rounds: [(&dyn Fn(usize) -> u32, u32); 3] =
+        [(&|_| little, 0), (&|at| demands[at].wanted, 0), (&|_| budget, budget / 8)];
+    for (ceiling, kept_back) in rounds {
+        while left > kept_back
+            && let Some(at) = (0..shares.len()).filter(|at| shares[*at] < ceiling(*at)).min_by_key(|at| shares[*at])
+        {
+            shares[at] += 1;
+            left -= 1;
+        }
+    }
+    shares
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shares(budget: u32, demands: &[(u32, u32)], turn: usize) -> Vec<u32> {
+        let demands: Vec<_> = demands.iter().map(|&(wanted, at_once)| Demand { wanted, at_once }).collect();
+        divide(budget, &demands, turn)
+    }
+
+    #[test]
+    fn shares_follow_demand_and_starve_nobody() {
+        assert_eq!(shares(40, &[(0, 0); 3], 0), [12, 12, 11]);
+        assert_eq!(shares(40, &[(100, 1), (0, 0), (7, 1)], 0), [30, 3, 7]);
+        assert_eq!(shares(40, &[(100, 1), (500, 1)], 0), [20, 20]);
+        assert_eq!(shares(4, &[(9, 1), (3, 3), (0, 0)], 0), [1, 3, 0]);
+        assert_eq!([0, 1].map(|turn| shares(1, &[(1, 1), (0, 0), (1, 1)], turn)), [[1, 0, 0], [0, 0, 1]]);
+    }
 }

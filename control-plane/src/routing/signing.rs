@@ -1,103 +1,153 @@
 //! The platform's signing keys, and the tokens that they sign. ES256, which every JWT library can check.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 use axum::{extract::State, http::StatusCode};
-use chrono::{DateTime, TimeDelta, Utc};
+use chrono::{DateTime, Utc};
 use jsonwebtoken::{
     Algorithm, EncodingKey, Header,
     jwk::{Jwk, JwkSet, PublicKeyUse},
 };
-use serde::{Deserialize, Serialize};
-use sqlx::PgConnection;
+use serde::Serialize;
+use sqlx::{PgConnection, PgExecutor};
 use tenantry_router::internal::Claims;
+use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Routes},
+    api::{Data, Path, Routes},
     app::App,
-    catalog::{Catalog, Keyring},
+    catalog::{Catalog, Keyring, Lock},
     error::{ApiError, Result},
-    tenants::Tenant,
+    people::Rank,
+    tenants::TenantKind,
 };
 
-const MAX_LIFETIME: TimeDelta = TimeDelta::days(366);
+/// A new key signs only once every router has heard of it.
+const ANNOUNCEMENT: Duration = Duration::from_secs(1);
 
 pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(issue_token))
+    Routes::new().routes(routes!(list_signing_keys, rotate_signing_key)).routes(routes!(retire_signing_key))
 }
 
-pub async fn ensure_signing_key(tx: &mut PgConnection, keyring: &Keyring) -> Result<()> {
+async fn add_key(db: impl PgExecutor<'_>, keyring: &Keyring, always: bool) -> Result<()> {
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
         .and_then(|key| key.to_pkcs8v1())
         .map_err(ApiError::internal)?;
     let id = Uuid::new_v4();
     let insert =
-        sqlx::query("INSERT INTO signing_keys (id, sealed) SELECT $1, $2 WHERE NOT EXISTS (TABLE signing_keys)");
-    insert.bind(id).bind(keyring.seal(id, &key.as_ref())).execute(tx).await?;
+        sqlx::query("INSERT INTO signing_keys (id, sealed) SELECT $1, $2 WHERE $3 OR NOT EXISTS (TABLE signing_keys)");
+    insert.bind(id).bind(keyring.seal(id, &key.as_ref())).bind(always).execute(db).await?;
     Ok(())
 }
 
-/// Newest first.
-async fn keys(catalog: &Catalog) -> Result<Vec<(String, EncodingKey)>> {
-    let rows: Vec<(Uuid, Vec<u8>)> =
-        sqlx::query_as("SELECT id, sealed FROM signing_keys ORDER BY created_at DESC").fetch_all(&catalog.pool).await?;
-    let open = |(id, sealed): (Uuid, Vec<u8>)| {
-        Ok((id.to_string(), EncodingKey::from_ec_der(&catalog.keyring.unseal::<Vec<u8>>(id, &sealed)?)))
-    };
-    rows.into_iter().map(open).collect()
+pub async fn ensure_signing_key(tx: &mut PgConnection, keyring: &Keyring) -> Result<()> {
+    add_key(tx, keyring, false).await
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+struct SigningKey {
+    /// The `kid` of its tokens.
+    id: Uuid,
+    created_at: DateTime<Utc>,
+    #[serde(skip)]
+    sealed: Vec<u8>,
+}
+
+impl SigningKey {
+    /// The one that signs comes first.
+    async fn all(db: impl PgExecutor<'_>) -> Result<Vec<Self>> {
+        let sql = "SELECT * FROM signing_keys ORDER BY CASE WHEN created_at <= now() - $1 THEN created_at END DESC NULLS LAST, created_at";
+        Ok(sqlx::query_as(sql).bind(ANNOUNCEMENT).fetch_all(db).await?)
+    }
+
+    fn open(&self, keyring: &Keyring) -> Result<EncodingKey> {
+        Ok(EncodingKey::from_ec_der(&keyring.unseal::<Vec<u8>>(self.id, &self.sealed)?))
+    }
 }
 
 pub(super) async fn public_keys(catalog: &Catalog) -> Result<JwkSet> {
-    let public = |(id, key): (String, EncodingKey)| {
-        let mut public = Jwk::from_encoding_key(&key, Algorithm::ES256).map_err(ApiError::internal)?;
-        (public.common.key_id, public.common.public_key_use) = (Some(id), Some(PublicKeyUse::Signature));
+    let public = |key: &SigningKey| {
+        let mut public =
+            Jwk::from_encoding_key(&key.open(&catalog.keyring)?, Algorithm::ES256).map_err(ApiError::internal)?;
+        (public.common.key_id, public.common.public_key_use) =
+            (Some(key.id.to_string()), Some(PublicKeyUse::Signature));
         Ok(public)
     };
-    Ok(JwkSet { keys: keys(catalog).await?.into_iter().map(public).collect::<Result<_>>()? })
+    Ok(JwkSet { keys: SigningKey::all(&catalog.pool).await?.iter().map(public).collect::<Result<_>>()? })
 }
 
-#[derive(Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct NewToken {
-    /// A slug or an id.
-    tenant: String,
-    /// An hour if absent, and at most a year.
-    ttl_seconds: Option<u32>,
-}
-
-#[derive(Serialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-struct Token {
-    token: String,
-    expires_at: DateTime<Utc>,
-}
-
-/// Issue a JWT for a tenant
-#[utoipa::path(post, path = "/v1/tokens", tag = "tokens", responses((status = CREATED, body = Data<Token>)))]
-async fn issue_token(State(app): State<Arc<App>>, Json(new): Json<NewToken>) -> Result<(StatusCode, Data<Token>)> {
-    let lifetime = TimeDelta::seconds(new.ttl_seconds.unwrap_or(3600).into());
-    if lifetime.is_zero() || lifetime > MAX_LIFETIME {
-        return Err(ApiError::invalid("bad_ttl", "a token lives for at least a second and at most a year"));
+/// What every token says.
+pub fn claims(app: &App, tenant: Uuid, lifetime: Duration) -> Claims {
+    let iat = jsonwebtoken::get_current_timestamp();
+    Claims {
+        iss: app.settings.jwt_issuer.clone(),
+        aud: app.settings.jwt_audience.clone(),
+        iat,
+        exp: iat + lifetime.as_secs(),
+        tenant_id: tenant.into(),
+        jti: None,
+        sub: None,
+        sid: None,
+        generation: None,
+        device_id: None,
+        org_id: None,
+        org_role: None,
+        act: None,
+        read_only: false,
     }
-    let tenant = Tenant::find(app.db(), &new.tenant).await?;
-    tenant.require_ready()?;
-    let (issued_at, settings) = (Utc::now(), &app.settings);
-    let expires_at = chrono::SubsecRound::trunc_subsecs(issued_at + lifetime, 0);
-    let claims = Claims {
-        iss: settings.jwt_issuer.clone(),
-        aud: settings.jwt_audience.clone(),
-        iat: issued_at.timestamp().cast_unsigned(),
-        exp: expires_at.timestamp().cast_unsigned(),
-        jti: Uuid::new_v4(),
-        tenant_id: tenant.id.into(),
-    };
-    let (id, key) =
-        keys(&app.catalog).await?.into_iter().next().ok_or_else(|| ApiError::internal("there is no signing key"))?;
-    let header = Header { kid: Some(id), ..Header::new(Algorithm::ES256) };
-    let token = jsonwebtoken::encode(&header, &claims, &key).map_err(ApiError::internal)?;
-    Ok((StatusCode::CREATED, Token { token, expires_at }.into()))
+}
+
+pub fn name_member(claims: &mut Claims, user: Uuid, kind: TenantKind, rank: Rank) {
+    claims.sub = Some(user);
+    (claims.org_id, claims.org_role) =
+        (kind == TenantKind::Organization).then(|| (claims.tenant_id, rank.into())).unzip();
+}
+
+pub fn expiry(claims: &Claims) -> DateTime<Utc> {
+    DateTime::from_timestamp(claims.exp.cast_signed(), 0).unwrap_or_default()
+}
+
+pub async fn sign(app: &App, db: &mut PgConnection, claims: &Claims) -> Result<Secret> {
+    let keys = SigningKey::all(db).await?;
+    let key = keys.first().ok_or_else(|| ApiError::internal("there is no signing key"))?;
+    let header = Header { kid: Some(key.id.to_string()), ..Header::new(Algorithm::ES256) };
+    Ok(jsonwebtoken::encode(&header, claims, &key.open(&app.catalog.keyring)?).map_err(ApiError::internal)?.into())
+}
+
+/// List the signing keys; the first one signs
+#[utoipa::path(get, path = "/v1/signing-keys", tag = "tokens", responses((status = OK, body = Data<Vec<SigningKey>>)))]
+async fn list_signing_keys(State(app): State<Arc<App>>) -> Result<Data<Vec<SigningKey>>> {
+    Ok(SigningKey::all(app.db()).await?.into())
+}
+
+/// Sign with a new key from now on; tokens of the old ones stay valid until those are retired
+#[utoipa::path(post, path = "/v1/signing-keys", tag = "tokens", responses((status = CREATED, body = Data<Vec<SigningKey>>)))]
+async fn rotate_signing_key(State(app): State<Arc<App>>) -> Result<(StatusCode, Data<Vec<SigningKey>>)> {
+    add_key(app.db(), &app.catalog.keyring, true).await?;
+    tokio::time::sleep(ANNOUNCEMENT).await;
+    Ok((StatusCode::CREATED, SigningKey::all(app.db()).await?.into()))
+}
+
+/// Retire an old key, which revokes every token that it has signed
+#[utoipa::path(delete, path = "/v1/signing-keys/{id}", tag = "tokens", responses((status = OK, body = Data<Vec<SigningKey>>)))]
+async fn retire_signing_key(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Vec<SigningKey>>> {
+    let mut tx = app.db().begin().await?;
+    Lock::Bootstrap.take(&mut tx).await?;
+    let mut keys = SigningKey::all(&mut *tx).await?;
+    match keys.iter().position(|key| key.id == id) {
+        None => return Err(ApiError::not_found("signing-key", id)),
+        Some(0) => {
+            return Err(ApiError::conflict("in_use", "this key signs new tokens")
+                .help("run `tenantry signing-key rotate` first"));
+        }
+        Some(position) => drop(keys.remove(position)),
+    }
+    sqlx::query("DELETE FROM signing_keys WHERE id = $1").bind(id).execute(&mut *tx).await?;
+    tx.commit().await?;
+    Ok(keys.into())
 }

@@ -7,7 +7,7 @@ use tenantry_router::internal::normalise_host;
 
 use super::Tenant;
 use crate::{
-    api::{Data, Path},
+    api::{Data, Path, input},
     app::App,
     error::{ApiError, Result},
 };
@@ -16,8 +16,7 @@ const MAX_DOMAINS: usize = 100;
 
 fn valid_domain(text: &str) -> Result<String> {
     normalise_host(text).filter(|_| !text.contains(':')).ok_or_else(|| {
-        let shown: String = text.chars().take(80).collect();
-        ApiError::invalid("bad_domain", format!("{shown:?} is not a domain"))
+        ApiError::invalid("bad_domain", format!("{} is not a domain", input::shown(text)))
             .help("write one such as shop.example.com, with no port, and with any other letters in their xn-- form")
     })
 }

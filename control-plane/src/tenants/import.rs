@@ -1,4 +1,4 @@
-//! Checks a whole list of tenants before any of them is created.
+//! A list of tenants: its columns, and the check of all of them before any is created.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -8,12 +8,40 @@ use utoipa::ToSchema;
 
 use super::{NewTenant, Tenant, TenantStatus, select_tenants};
 use crate::{
+    access::features,
     api::{Data, Json},
     app::App,
     error::{ApiError, Result},
+    list_file::{Columns, Row},
 };
 
 const MAX_TENANTS: usize = 50_000;
+
+pub const COLUMNS: Columns = Columns {
+    noun: "tenant",
+    key: "slug",
+    others: &["name", "isolation", "region", "cluster", "labels", "code", "types", "owner"],
+    aliases: &[],
+};
+
+pub fn new_tenant(mut row: Row) -> Result<NewTenant, String> {
+    let [slug, name, region, cluster, code, owner] =
+        ["slug", "name", "region", "cluster", "code", "owner"].map(|column| row.take(column));
+    let [labels, types] = ["labels", "types"].map(|column| row.words(column).unwrap_or_default());
+    let isolation = row.take("isolation").map(|mode| mode.parse()).transpose()?;
+    Ok(NewTenant {
+        slug: slug.unwrap_or_default(),
+        name,
+        isolation,
+        cluster,
+        region,
+        labels,
+        code,
+        types,
+        owner,
+        ..NewTenant::default()
+    })
+}
 
 /// The verdict on one tenant of a list.
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -45,6 +73,10 @@ pub(super) async fn check_import(
         let verdict = match asked.validate(&app) {
             Err(error) => Err(error.body.message),
             Ok(new) if !seen.insert(new.slug.clone()) => Err(format!("the slug \"{}\" is in the list twice", new.slug)),
+            Ok(NewTenant { code: Some(code), .. }) if !seen.insert(format!("code {}", code.trim().to_lowercase())) => {
+                Err(format!("the code \"{code}\" is in the list twice"))
+            }
+            Ok(new) if let Some(problem) = clash(&mut db, &new).await? => Err(problem),
             Ok(new) => match existing.remove(&new.slug) {
                 Some(tenant) => mismatch(asked, &tenant).map_or(Ok(Some(tenant)), Err),
                 None => {
@@ -60,6 +92,18 @@ pub(super) async fn check_import(
         verdicts.push(Checked { problem: verdict.as_ref().err().cloned(), existing: verdict.unwrap_or_default() });
     }
     Ok(verdicts.into())
+}
+
+/// Why its code or its types cannot be.
+async fn clash(db: &mut sqlx::PgConnection, new: &NewTenant) -> Result<Option<String>> {
+    if let Err(error) = features::require_types(db, &new.types).await {
+        return if error.status.is_client_error() { Ok(Some(error.body.message)) } else { Err(error) };
+    }
+    let Some(code) = &new.code else { return Ok(None) };
+    let holder = sqlx::query_scalar("SELECT slug FROM tenants WHERE lower(code) = lower($1) AND slug <> $2")
+        .bind(code.trim())
+        .bind(&new.slug);
+    Ok(holder.fetch_optional(db).await?.map(|slug: String| format!("the tenant {slug} has the code \"{code}\"")))
 }
 
 /// Why an existing tenant is not the one that is asked for. An import changes none.

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use axum::{extract::State, http::StatusCode};
+use axum::{Extension, extract::State, http::StatusCode};
 use serde::Deserialize;
 use utoipa::IntoParams;
 
@@ -14,7 +14,8 @@ use crate::{
     app::App,
     error::{ApiError, Result},
     jobs::{Job, Kind, Run, Stop, step},
-    placements::{self, StoredPlacement},
+    operators::Operator,
+    placements::{self, Disposal, StoredPlacement},
 };
 
 pub static SUSPEND: Kind = Kind::obligation("suspend-tenant", &[step!("close-logins", set_logins)]);
@@ -58,6 +59,9 @@ pub(super) struct Deletion {
     /// Purge it without the last backup that is otherwise taken when there is a store.
     #[serde(default, rename = "noBackup")]
     no_backup: bool,
+    /// What its purge does with storage that was adopted. Purging such a tenant now needs this; otherwise it is kept.
+    #[param(inline)]
+    adopted: Option<Disposal>,
 }
 
 /// Delete a tenant
@@ -67,17 +71,36 @@ pub(super) async fn delete_tenant(
     State(app): State<Arc<App>>,
     Path(tenant): Path<String>,
     Query(deletion): Query<Deletion>,
+    Extension(operator): Extension<Operator>,
 ) -> Result<Outcome<Tenant>> {
     if deletion.no_backup && !deletion.purge {
         return Err(ApiError::invalid("bad_options", "only a purge takes a backup, so only a purge can go without")
             .help("add --purge"));
+    }
+    if deletion.no_backup {
+        // As for erasing: nothing could undo it.
+        operator.require(&[])?;
     }
     let mut tx = app.db().begin().await?;
     let tenant = Tenant::lock(&mut tx, &tenant).await?;
     match tenant.status {
         TenantStatus::Deleted | TenantStatus::Purging if deletion.purge => {}
         TenantStatus::Deleted => {}
+        // It has no storage to keep for a grace period.
+        TenantStatus::Pending | TenantStatus::Rejected => {
+            sqlx::query("DELETE FROM tenants WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
+            tx.commit().await?;
+            return Ok(Outcome::Done(StatusCode::OK, Tenant { status: TenantStatus::Purged, ..tenant }));
+        }
         _ => tenant.require_ready()?,
+    }
+    let is_adopted = placements::set_disposal(&mut tx, tenant.id, deletion.adopted.unwrap_or(Disposal::Keep)).await?;
+    if is_adopted && deletion.purge && deletion.adopted.is_none() {
+        return Err(ApiError::conflict(
+            "adopted_storage",
+            format!("tenantry did not make the storage of {}", tenant.slug),
+        )
+        .help("add --adopted keep to give it back to its former owners, or --adopted drop to drop it"));
     }
     if deletion.purge {
         return purge::now(&app, tx, tenant, !deletion.no_backup).await;
@@ -107,6 +130,7 @@ pub(super) async fn undelete_tenant(
         return Err(ApiError::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
     }
     sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
+    placements::set_disposal(&mut tx, tenant.id, Disposal::Keep).await?;
     tenant.carry_out(&app, tx, tenant.job(&UNDELETE)).await
 }
 

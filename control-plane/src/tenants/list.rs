@@ -36,10 +36,13 @@ pub struct TenantFilter {
     /// Only tenants with this label
     #[arg(long)]
     pub label: Option<String>,
+    /// Only tenants of this type
+    #[arg(long)]
+    pub r#type: Option<String>,
     /// Only tenants at this migration version
     #[arg(long = "at-version", value_name = "VERSION")]
     pub version: Option<String>,
-    /// Only tenants with this text in their slug or name
+    /// Only tenants with this text in their slug or name, or with this code
     #[arg(long, value_name = "TEXT")]
     pub search: Option<String>,
 }
@@ -52,14 +55,18 @@ pub(super) async fn list_tenants(
     Query(page): Query<PageQuery>,
 ) -> Result<Page<Tenant>> {
     let sql = select_tenants!(
-        "WHERE t.slug > $1 AND coalesce(t.status = $2, $3 OR t.state IN ('provisioning', 'ready'))
+        "WHERE t.slug > $1 AND coalesce(t.status = $2, $3 OR t.state NOT IN ('deleted', 'purging'))
+           AND ($2 IS DISTINCT FROM 'pending' OR t.state = 'pending')
            AND ($4::boolean IS NULL OR (p.host_id IS NULL) = $4) AND ($5::text IS NULL OR c.name = lower($5))
            AND ($6::text IS NULL OR c.region = lower($6)) AND ($7::text IS NULL OR lower($7) = ANY(t.labels))
            AND ($8::text IS NULL OR p.version = $8)
-           AND ($9::text IS NULL OR strpos(t.slug, lower($9)) > 0 OR strpos(lower(t.name), lower($9)) > 0)
+           AND ($9::text IS NULL OR strpos(t.slug, lower($9)) > 0 OR strpos(lower(t.name), lower($9)) > 0 OR lower(t.code) = lower($9))
+           AND ($11::text IS NULL OR lower($11) = ANY(t.types))
          ORDER BY t.slug LIMIT $10"
     );
+    // Planned anew each time, so that it uses the index of whichever filter is given.
     let tenants = sqlx::query_as(sql)
+        .persistent(false)
         .bind(page.cursor.as_deref().unwrap_or_default())
         .bind(filter.status)
         .bind(filter.all)
@@ -69,7 +76,8 @@ pub(super) async fn list_tenants(
         .bind(filter.label)
         .bind(filter.version)
         .bind(filter.search)
-        .bind(page.fetch()?);
+        .bind(page.fetch()?)
+        .bind(filter.r#type);
     Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
 }
 

@@ -110,6 +110,7 @@ pub(super) async fn rotate_passwords(
 ) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
     let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    crate::moves::require_still(&mut tx, &tenant).await?;
     let (stored, keyring) = (storage_of(&mut tx, &tenant).await?, &app.catalog.keyring);
     let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };
     let update = sqlx::query("UPDATE placements SET sealed_passwords = $2 WHERE id = $1").bind(stored.id);

@@ -1,11 +1,13 @@
 //! Tenants, from onboarding to purging.
 
+mod approval;
 mod create;
 mod domains;
-mod import;
+pub mod import;
 mod lifecycle;
 mod list;
 mod logins;
+mod profile;
 mod purge;
 mod update;
 
@@ -16,6 +18,7 @@ pub use import::Checked;
 pub use lifecycle::{DELETE, RESUME, SUSPEND, UNDELETE};
 pub use list::TenantFilter;
 pub use logins::{ROTATE_PASSWORDS, SET_LIMITS};
+pub use profile::{Branding, TenantKind};
 pub use purge::{PURGE, purge_expired, start_purge};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor, PgTransaction};
@@ -27,7 +30,8 @@ use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Outcome, Routes, plain_name},
+    access::parse_patterns,
+    api::{Outcome, Routes, input, plain_name},
     app::App,
     error::{ApiError, Result},
     jobs::{self, Kind, NewJob, Settled},
@@ -40,6 +44,8 @@ pub fn routes() -> Routes {
         .routes(routes!(lifecycle::suspend_tenant))
         .routes(routes!(lifecycle::resume_tenant))
         .routes(routes!(lifecycle::undelete_tenant))
+        .routes(routes!(approval::approve_tenant))
+        .routes(routes!(approval::reject_tenant))
         .routes(routes!(logins::tenant_url))
         .routes(routes!(logins::rotate_passwords))
         .routes(routes!(domains::add_domain, domains::remove_domain))
@@ -50,6 +56,8 @@ pub fn routes() -> Routes {
 #[serde(rename_all = "lowercase")]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum TenantStatus {
+    Pending,
+    Rejected,
     Provisioning,
     Active,
     Suspended,
@@ -67,6 +75,20 @@ pub struct Tenant {
     pub slug: String,
     pub name: String,
     pub status: TenantStatus,
+    pub kind: TenantKind,
+    /// Short and unique, such as a customer number. People register with it.
+    pub code: Option<String>,
+    #[sqlx(flatten)]
+    pub branding: Branding,
+    #[schema(value_type = Object)]
+    pub settings: serde_json::Value,
+    pub types: Vec<String>,
+    /// Null is every feature.
+    pub features: Option<Vec<String>>,
+    /// Requests a second in each process, if it has a limit of its own.
+    pub rate_limit: Option<i32>,
+    /// Why it was rejected.
+    pub rejection: Option<String>,
     /// `database` or `schema`.
     pub isolation: Option<String>,
     pub cluster: Option<String>,
@@ -97,7 +119,8 @@ macro_rules! select_tenants {
             "SELECT t.id, t.slug, t.name, t.status, c.name AS cluster, coalesce(t.region, c.region) AS region, p.version, t.pinned,
                     CASE WHEN p.host_id IS NOT NULL THEN 'schema' WHEN p.id IS NOT NULL THEN 'database' END AS isolation,
                     t.labels, ARRAY(SELECT name FROM domains WHERE tenant_id = t.id ORDER BY name) AS domains, p.limits, p.failure,
-                    coalesce(p.drift <> '{}', false) AS drifted, t.created_at, t.purge_at
+                    coalesce(p.drift <> '{}', false) AS drifted, t.created_at, t.purge_at, t.kind, t.code, t.logo_url, t.color,
+                    t.settings, t.types, t.features, t.rate_limit, t.rejection
              FROM tenants t LEFT JOIN placements p ON p.id = t.placement_id LEFT JOIN clusters c ON c.id = p.cluster_id ",
             $rest
         )
@@ -116,20 +139,36 @@ impl Tenant {
             .bind(name.to_ascii_lowercase())
             .fetch_optional(db)
             .await?;
-        found.ok_or_else(|| ApiError::not_found("tenant", name))
+        let tenant: Self = found.ok_or_else(|| ApiError::not_found("tenant", name))?;
+        crate::audit::note_tenant(tenant.id, &tenant.slug);
+        Ok(tenant)
+    }
+
+    pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
+        Self::find(db, &id.to_string()).await
+    }
+
+    /// Whether any of these patterns reaches one of its features.
+    pub fn has_any_of(&self, patterns: &[String]) -> bool {
+        let Some(features) = &self.features else { return true };
+        let [features, patterns] = [features, patterns].map(|texts| parse_patterns(texts).unwrap_or_default());
+        patterns.iter().any(|pattern| features.iter().any(|feature| feature.overlaps(pattern)))
     }
 
     /// As [`Self::find`], and nobody else changes it or queues a job on it until the transaction ends.
     pub async fn lock(tx: &mut PgConnection, name: &str) -> Result<Self> {
         let id = Self::find(&mut *tx, name).await?.id;
         sqlx::query("SELECT FROM tenants WHERE id = $1 FOR NO KEY UPDATE").bind(id).execute(&mut *tx).await?;
-        Self::find(tx, &id.to_string()).await
+        Self::get(tx, id).await
     }
 
     /// Refuses unless it is active or suspended.
     pub fn require_ready(&self) -> Result<()> {
         let (state, help) = match self.status {
             TenantStatus::Active | TenantStatus::Suspended => return Ok(()),
+            TenantStatus::Pending | TenantStatus::Rejected => {
+                ("not approved", format!("`tenantry tenant approve {}` approves it", self.slug))
+            }
             TenantStatus::Provisioning => {
                 ("still being created", format!("`tenantry job list --tenant {}` shows how far", self.slug))
             }
@@ -154,7 +193,7 @@ impl Tenant {
 
     pub async fn after(app: &App, id: Uuid, job: Uuid, status: StatusCode) -> Result<Outcome<Self>> {
         Ok(match jobs::settle(app, job).await? {
-            Settled::Done(_) => Outcome::Done(status, Self::find(app.db(), &id.to_string()).await?),
+            Settled::Done(_) => Outcome::Done(status, Self::get(app.db(), id).await?),
             Settled::Pending(job) => Outcome::Pending(job),
         })
     }
@@ -169,11 +208,7 @@ fn valid_slug(app: &App, text: &str) -> Result<Slug> {
 }
 
 fn valid_name(text: &str) -> Result<String> {
-    let name = text.trim();
-    if name.is_empty() || name.chars().count() > 200 || name.chars().any(char::is_control) {
-        return Err(ApiError::invalid("bad_name", "a tenant's name has 1 to 200 characters, on one line"));
-    }
-    Ok(name.to_owned())
+    input::line("a tenant's name", text, 200)
 }
 
 fn valid_labels(labels: &[String]) -> Result<Vec<String>> {

@@ -3,6 +3,7 @@
 //! refinery's `Runner` checks the history, picks what is pending and writes the history rows. [`driver`] stands between
 //! it and the connection, so that we decide how a file's statements run.
 
+mod baseline;
 mod driver;
 mod file;
 mod resumable;
@@ -14,6 +15,7 @@ use tenantry_tenant_schema::{HISTORY_TABLE, Placement, explain};
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
 use crate::Release;
+pub use baseline::{History, is_bookkeeping};
 use driver::Driver;
 
 const REPEATABLE_HISTORY_TABLE: &str = "tenantry_repeatable_history";

@@ -3,6 +3,7 @@
 mod reach;
 mod rules;
 mod stand_ins;
+mod views;
 
 use std::ops::Range;
 
@@ -88,6 +89,7 @@ impl Script {
         let (mut in_block, mut commit_due, mut saw_commit) = (false, false, false);
         let mut new_labels: Vec<String> = Vec::new();
         let mut stand_in = stand_ins::Watcher::new(layout);
+        let mut exposed = views::Exposed::default();
         for statement in statements(sql) {
             line += newlines(&sql[counted..statement.offset(0)]);
             counted = statement.offset(0);
@@ -120,6 +122,7 @@ impl Script {
             };
             if sql != Sql::Home {
                 script.inspect(&statement, place);
+                exposed.notice(&statement, place);
             }
             let alone = rules::alone(&statement, no_transaction && !in_block);
             // A new enum label cannot be used in the transaction that adds it.
@@ -157,6 +160,7 @@ impl Script {
             });
             script.steps.extend(shadowed.then(|| added(stand_ins::SHOW_ALL_TYPES)));
         }
+        script.warnings.extend(exposed.warnings());
         Ok(script)
     }
 

@@ -125,6 +125,13 @@ impl Script {
             "policy" if after("create|alter") => {
                 self.names_role |= statement.find("to").is_some_and(|to| !statement.has_at(to + 1, "public"));
             }
+            // Optional, because a release may bring a function of that name itself.
+            "auth" if has("auth|\"auth\" . uid|\"uid\" (") => self.extensions.push(WantedExtension {
+                extension: Extension::auth_uid(),
+                file: place.file.to_owned(),
+                line: place.line,
+                optional: true,
+            }),
             "grant" | "revoke" if in_code => self.names_role = true,
             _ => {}
         }

@@ -63,3 +63,20 @@ fn a_statement_that_reaches_the_cluster_is_refused() {
         assert_eq!(Script::parse("f", sql, Layout::Refinery, false).unwrap_err().line, Some(2), "{sql}");
     }
 }
+
+#[test]
+fn a_view_is_warned_of_unless_it_is_security_invoker_or_hidden() {
+    for (sql, warned) in [
+        ("CREATE VIEW v AS SELECT 1", true),
+        ("CREATE OR REPLACE VIEW public.v WITH (security_invoker = false) AS SELECT 1", true),
+        ("CREATE VIEW v AS SELECT 1 AS security_invoker", true),
+        ("CREATE MATERIALIZED VIEW IF NOT EXISTS v AS SELECT 1", true),
+        ("CREATE VIEW v AS SELECT 1; COMMENT ON VIEW other IS '@hidden'", true),
+        ("CREATE VIEW v WITH (security_invoker) AS SELECT 1", false),
+        ("CREATE VIEW v AS SELECT 1; ALTER VIEW v SET (security_invoker = on)", false),
+        ("CREATE VIEW v AS SELECT 1; COMMENT ON VIEW v IS '@hidden'", false),
+        ("CREATE TEMPORARY VIEW v AS SELECT 1", false),
+    ] {
+        assert_eq!(parse(sql).warnings.len(), usize::from(warned), "{sql}");
+    }
+}

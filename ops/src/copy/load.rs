@@ -17,6 +17,7 @@ use tokio_postgres::Client;
 use super::{
     Origin,
     child::{self, Output},
+    rename,
 };
 use crate::{
     Binaries, Error,
@@ -47,12 +48,16 @@ pub async fn refill(
     archive: impl AsyncRead + Unpin,
 ) -> Result<(), Error> {
     session.batch_execute(&format!("{} BEGIN", target.enter_sql())).await?;
-    let steps = session.query_typed(include_str!("refill.sql"), &[]).await?;
-    let [before, after] =
-        [0, 1].map(|column| steps.iter().filter_map(|step| step.get(column)).collect::<Vec<&str>>().join(";"));
+    let [before, after] = refill_steps(session).await?.map(|steps| steps.join(";"));
     session.batch_execute(&before).await?;
     restore(session, target, origin, archive, &["--data-only"]).await?;
     Ok(session.batch_execute(&format!("SET CONSTRAINTS ALL IMMEDIATE; {after}; COMMIT; RESET ALL; RESET ROLE")).await?)
+}
+
+/// What to run before the current role's tables get other rows, and what to run after.
+pub(crate) async fn refill_steps(session: &Client) -> Result<[Vec<String>; 2], tokio_postgres::Error> {
+    let steps = session.query_typed(include_str!("refill.sql"), &[]).await?;
+    Ok([0, 1].map(|column| steps.iter().filter_map(|step| step.get(column)).collect()))
 }
 
 async fn restore(
@@ -102,7 +107,7 @@ async fn run_script(
     };
     let mut pipeline = Pipeline::new(session);
     while let Some(text) = next_statement(&mut script).await? {
-        for statement in statements(&text) {
+        for statement in statements(&rename::extensions(text, target, origin)) {
             let label = statement.sql().lines().next().unwrap_or_default().chars().take(120).collect();
             if statement.is_copy_from_stdin() {
                 pipeline.flush().await.map_err(failed)?;
@@ -140,14 +145,10 @@ fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> 
         || (starts("create schema") && exists(2))
     {
         None
-    } else if origin.schema != target.schema && (starts("copy") || starts("select pg_catalog . setval")) {
-        // The schema's name comes first in both, and is a plain word.
-        Some(
-            statement
-                .sql()
-                .replacen(&format!("{}.", origin.schema.as_str()), &format!("{}.", target.schema.as_str()), 1)
-                .into(),
-        )
+    } else if origin.schema != target.schema
+        && let Some(sql) = rename::schema(statement, &origin.schema, &target.schema)
+    {
+        Some(sql.into())
     } else if starts("create schema") {
         Some(format!("CREATE SCHEMA IF NOT EXISTS {}", statement.text(2)).into())
     } else if starts("refresh materialized view") {
@@ -163,15 +164,23 @@ fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> 
 
 /// The lines up to the end of the next statement.
 async fn next_statement(script: &mut (impl AsyncBufRead + Unpin)) -> Result<Option<String>, Error> {
-    let mut text = String::new();
-    while script.read_line(&mut text).await.map_err(stream_error)? > 0 {
-        if text.ends_with(";\n")
-            && statements(&text).last().is_some_and(|last| last.terminated && !last.is_psql_command())
-        {
+    // Inside a function's body only its closing quote is looked for, or each line would mean reading them all again.
+    let (mut text, mut open_quote) = (String::new(), None::<String>);
+    loop {
+        let start = text.len();
+        if script.read_line(&mut text).await.map_err(stream_error)? == 0 {
+            return Ok(None);
+        }
+        open_quote.take_if(|quote| text[start..].contains(quote.as_str()));
+        if open_quote.is_some() || !text.ends_with(";\n") {
+            continue;
+        }
+        let Some(last) = statements(&text).last() else { continue };
+        if last.terminated && !last.is_psql_command() {
             return Ok(Some(text));
         }
+        open_quote = last.open_dollar_quote().map(str::to_owned);
     }
-    Ok(None)
 }
 
 /// Sends the rows up to `\.` to the `COPY` statement, or with none passes over them.
@@ -204,4 +213,18 @@ async fn copy_rows(
         sink.finish().await?;
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_long_body_ends_at_its_own_quote() {
+        let function = format!("CREATE FUNCTION f() AS $_$\n{}$$;\n$_$\nSTRICT;\n", "PERFORM 1;\n".repeat(200_000));
+        let script = format!("{function}SELECT 1;\n");
+        let mut script = script.as_bytes();
+        assert!(next_statement(&mut script).await.unwrap() == Some(function));
+        assert_eq!(next_statement(&mut script).await.unwrap().unwrap(), "SELECT 1;\n");
+    }
 }

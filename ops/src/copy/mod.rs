@@ -6,11 +6,14 @@
 
 mod child;
 mod load;
+mod rename;
 mod snapshot;
 mod source;
 mod tables;
 
+pub(crate) use load::refill_steps;
 pub use load::{load, refill};
 pub use snapshot::Snapshot;
 pub use source::{Origin, Source};
 pub use tables::{Digests, Table, analyse, compare, digests_of_copy};
+pub(crate) use tables::{EXACT_VALUES, digests, printing_sql};

@@ -20,11 +20,12 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub(super) async fn take(session: Session, placement: &Placement) -> Result<Self, Error> {
+    /// `mode` is that of the lock which it keeps on every table.
+    pub(super) async fn take(session: Session, placement: &Placement, mode: &str) -> Result<Self, Error> {
         let names = |tables: &[Table]| tables.iter().map(|table| table.qualified.clone()).collect::<Vec<_>>();
         // A table that is truncated or rewritten after a snapshot looks empty to it, so the locks come first.
         let locked = names(&Table::list(&session, placement).await?);
-        let lock: String = locked.iter().map(|table| format!("LOCK ONLY {table} IN ACCESS SHARE MODE;")).collect();
+        let lock: String = locked.iter().map(|table| format!("LOCK ONLY {table} IN {mode} MODE;")).collect();
         let begun = session
             .batch_execute(&format!(
                 "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; SET LOCAL lock_timeout = '60s'; {lock}"
@@ -46,12 +47,17 @@ impl Snapshot {
         Ok(Self { id: row.get(0), size: row.get::<_, i64>(1).cast_unsigned(), session, tables, shape })
     }
 
+    /// Fails if the transaction, and so its locks, have not lasted until now.
+    pub async fn require_held(&self) -> Result<(), Error> {
+        Ok(self.session.batch_execute("SELECT").await?)
+    }
+
     pub async fn digests(&self) -> Result<Digests, Error> {
         tables::digests(&self.session, &self.tables).await
     }
 
     /// One item a row, in `COPY`'s text format, with the table's columns in order.
-    pub async fn rows(&self, table: &Table) -> Result<CopyOutStream, Error> {
+    pub(crate) async fn rows(&self, table: &Table) -> Result<CopyOutStream, Error> {
         table.rows(&self.session, &table.columns).await
     }
 }

@@ -19,13 +19,13 @@ use crate::{Binaries, Error};
 pub struct Origin {
     pub schema: Ident,
     /// Its roles, which policies may name.
-    pub owner: Ident,
-    pub app: Ident,
+    pub(crate) owner: Ident,
+    pub(crate) app: Ident,
     pub extensions: Vec<Extension>,
     /// As `server_version_num`.
     pub server_version: i32,
     /// The major version of the `pg_dump`, which `pg_restore` must match or exceed.
-    pub dump_version: u32,
+    pub(crate) dump_version: u32,
 }
 
 /// A tenant that can be copied in full. A snapshot and a dump each use one of the cluster's connections.
@@ -54,7 +54,17 @@ impl<'a> Source<'a> {
     }
 
     pub async fn snapshot(&self) -> Result<Snapshot, Error> {
-        Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement).await
+        Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement, "ACCESS SHARE").await
+    }
+
+    /// A snapshot that stays the present: nobody can write to a table for as long as it lives.
+    pub async fn freeze(&self) -> Result<Snapshot, Error> {
+        Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement, "SHARE").await
+    }
+
+    /// As [`Self::dump`], with no rows.
+    pub async fn dump_schema(&self) -> Result<impl AsyncRead + Send + Unpin + use<>, Error> {
+        self.pg_dump(&["--format=custom", "--compress=0", "--schema-only"].map(str::to_owned)).await
     }
 
     /// The archive, in `pg_dump`'s custom format and not compressed. Reading it fails if `pg_dump` does.

@@ -24,7 +24,7 @@ pub type Digests = BTreeMap<String, TableDigest>;
 
 pub struct Table {
     pub name: String,
-    pub(super) qualified: String,
+    pub(crate) qualified: String,
     /// Those that are stored rather than generated, in the table's order.
     pub columns: Vec<Column>,
     forces_row_security: bool,
@@ -38,7 +38,7 @@ pub struct Column {
 
 impl Table {
     /// The tables that hold rows, partitions among them.
-    pub(super) async fn list(session: &Client, placement: &Placement) -> Result<Vec<Self>, Error> {
+    pub(crate) async fn list(session: &Client, placement: &Placement) -> Result<Vec<Self>, Error> {
         let sql = "SELECT nspname::text, relname::text, relforcerowsecurity, coalesce(names, '{}'), coalesce(texts, '{}')
                    FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, LATERAL (
                        SELECT array_agg(attname::text ORDER BY attnum) AS names, array_agg(typcategory = 'S' ORDER BY attnum) AS texts
@@ -76,16 +76,17 @@ impl Table {
     }
 }
 
-/// Makes values print the same on any server, until the transaction ends.
-pub(super) fn printing_sql(placement: &Placement) -> String {
-    format!(
-        "SET LOCAL row_security = off; SET LOCAL search_path = {}; SET LOCAL datestyle = 'ISO, YMD'; SET LOCAL intervalstyle = postgres;
-         SET LOCAL timezone = 'UTC'; SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = hex; SET LOCAL lc_monetary = 'C';",
-        placement.search_path()
-    )
+/// Makes values print the same on any server and read back as they were, until the transaction ends.
+pub(crate) const EXACT_VALUES: &str = "SET LOCAL datestyle = 'ISO, YMD'; SET LOCAL intervalstyle = postgres; SET LOCAL timezone = 'UTC';
+    SET LOCAL extra_float_digits = 3; SET LOCAL bytea_output = hex; SET LOCAL lc_monetary = 'C'; SET LOCAL xmloption = content;
+    SET LOCAL row_security = off;";
+
+/// As [`EXACT_VALUES`], with the tenant's own names printed bare.
+pub(crate) fn printing_sql(placement: &Placement) -> String {
+    format!("{EXACT_VALUES} SET LOCAL search_path = {};", placement.search_path())
 }
 
-pub(super) async fn digests(session: &Client, tables: &[Table]) -> Result<Digests, Error> {
+pub(crate) async fn digests(session: &Client, tables: &[Table]) -> Result<Digests, Error> {
     let mut digests = Digests::new();
     for table in tables {
         let mut columns = table.columns.clone();

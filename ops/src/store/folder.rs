@@ -121,8 +121,15 @@ impl Folder {
 
     pub(super) async fn abandon(&self, key: &str) -> Result<(), Error> {
         let path = self.0.join(key);
-        let (parent, prefix) = (path.parent().unwrap_or(&self.0), draft_prefix(&path));
-        for (name, _) in Self::entries(parent).await?.into_iter().filter(|(name, _)| name.starts_with(&prefix)) {
+        let (parent, prefix) = if key.ends_with('/') {
+            (path.as_path(), ".".to_owned())
+        } else {
+            (path.parent().unwrap_or(&self.0), draft_prefix(&path))
+        };
+        // Other programs hide things too, such as NFS's `.nfs0001` and a filer's `.snapshot`.
+        let is_draft =
+            |(name, is_folder): &(String, bool)| !is_folder && name.starts_with(&prefix) && name[1..].contains('.');
+        for (name, _) in Self::entries(parent).await?.into_iter().filter(is_draft) {
             self.remove(&parent.join(name)).await?;
         }
         Ok(())

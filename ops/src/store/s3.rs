@@ -33,6 +33,11 @@ pub(super) struct Bucket {
 
 /// Some stores want all parts to be equal, so the size is chosen at the start.
 fn part_bytes(size_bound: u64) -> u64 {
+    // An unoptimised build takes seconds to fill a real part, which is too slow for tests that need many uploads.
+    #[cfg(debug_assertions)]
+    if let Some(bytes) = std::env::var("TENANTRY_PART_BYTES").ok().and_then(|bytes| bytes.parse().ok()) {
+        return bytes;
+    }
     size_bound.div_ceil(MAX_PARTS).clamp(MIN_PART_BYTES, MAX_PART_BYTES)
 }
 
@@ -138,7 +143,7 @@ impl Bucket {
         if (part.len() as u64) < size {
             return self.put(key, part).await;
         }
-        let key = self.key(key);
+        let (relative_key, key) = (key, self.key(key));
         let upload = self.client.create_multipart_upload().bucket(&self.name).key(&key).send().await;
         let upload_id = upload.map_err(|error| explain(&self.name, &error))?.upload_id.unwrap_or_default();
         on_upload(upload_id.clone()).await?;
@@ -176,7 +181,9 @@ impl Bucket {
         parts.extend(in_flight.try_collect::<Vec<_>>().await.map_err(|error: Error| error)?);
         let complete = self.client.complete_multipart_upload().bucket(&self.name).key(&key).upload_id(&upload_id);
         let complete = complete.multipart_upload(CompletedMultipartUpload::builder().set_parts(Some(parts)).build());
-        complete.send().await.map(drop).map_err(|error| explain(&self.name, &error))
+        complete.send().await.map_err(|error| explain(&self.name, &error))?;
+        // If the answer to the first request was lost, the SDK has asked again and so started two uploads.
+        self.abandon(relative_key, None).await
     }
 
     pub(super) async fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
@@ -199,14 +206,19 @@ impl Bucket {
     }
 
     pub(super) async fn abandon(&self, key: &str, upload_id: Option<&str>) -> Result<(), Error> {
-        let key = self.key(key);
-        // The listing finds an upload whose id was never written down. Not every store has it, or allows it.
-        let listed = self.client.list_multipart_uploads().bucket(&self.name).prefix(&key).send().await.ok();
-        let listed = listed.iter().flat_map(|listed| listed.uploads()).filter(|upload| upload.key() == Some(&key));
-        let ids: std::collections::BTreeSet<_> =
-            listed.filter_map(|upload| upload.upload_id()).chain(upload_id).collect();
-        for id in ids {
-            match self.client.abort_multipart_upload().bucket(&self.name).key(&key).upload_id(id).send().await {
+        let wanted = self.key(key);
+        // The listing finds an upload whose id was never written down. Not every store has it, or allows it. One that
+        // does not answer may have it.
+        let listed = match self.client.list_multipart_uploads().bucket(&self.name).prefix(&wanted).send().await {
+            Err(error) if matches!(status(&error), None | Some(502..=504)) => return Err(explain(&self.name, &error)),
+            result => result.ok(),
+        };
+        let listed =
+            listed.iter().flat_map(|listed| listed.uploads()).filter_map(|upload| upload.key().zip(upload.upload_id()));
+        let listed = listed.filter(|(key, _)| *key == wanted || (wanted.ends_with('/') && key.starts_with(&wanted)));
+        let uploads: std::collections::BTreeSet<_> = listed.chain(upload_id.map(|id| (wanted.as_str(), id))).collect();
+        for (key, id) in uploads {
+            match self.client.abort_multipart_upload().bucket(&self.name).key(key).upload_id(id).send().await {
                 // Stores differ in how they say that it is gone already.
                 Err(error) if !matches!(status(&error), Some(403 | 404)) => return Err(explain(&self.name, &error)),
                 _ => {}

@@ -14,11 +14,15 @@ use parking_lot::Mutex;
 use tokio::{sync::oneshot, time::Instant};
 use uuid::Uuid;
 
+use crate::directory::Demand;
+
 const TURN: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Lane {
     Tenant(Uuid),
+    /// The control plane's work for one tenant's request, which must not wait behind a rollout.
+    Errand(Uuid),
     Jobs,
 }
 
@@ -29,6 +33,8 @@ pub(super) struct Admission(Mutex<State>);
 struct State {
     limit: usize,
     active: usize,
+    /// The most that have been in use lately. It falls by a quarter each time that it is read.
+    peak: usize,
     lanes: HashMap<Lane, LaneState>,
     /// The lanes that have waiters, longest wait first.
     queue: VecDeque<Lane>,
@@ -82,6 +88,36 @@ impl Admission {
             }
             None
         });
+    }
+
+    /// For those who are waiting already.
+    pub(super) fn set_caps(self: &Arc<Self>, caps: &[(Lane, usize)]) {
+        self.change(|state| {
+            for (lane, cap) in caps {
+                state.lanes.entry(*lane).and_modify(|lane| lane.cap = *cap);
+            }
+            None
+        });
+    }
+
+    /// What this process could use of the cluster's budget.
+    pub(super) fn demand(&self) -> Demand {
+        let mut state = self.0.lock();
+        let (mut wanted, mut at_once) = (0, 0);
+        for (lane, LaneState { active, cap, waiters, .. }) in &state.lanes {
+            let waiting = || waiters.iter().filter(|waiter| !waiter.reply.is_closed()).map(|waiter| waiter.count);
+            let needed = (active + waiting().sum::<usize>()).min(*cap);
+            // Jobs get only half of a slice.
+            wanted += if *lane == Lane::Jobs { needed * 2 } else { needed };
+            // A job that has just been admitted may not have all of its connections yet, and none needs more than 3.
+            at_once = waiting()
+                .chain([if *lane == Lane::Jobs { (*active).min(3) } else { needed.min(1) }])
+                .fold(at_once, usize::max);
+        }
+        let wanted = wanted.max(state.peak);
+        state.peak = state.active.max(state.peak * 3 / 4);
+        // The last fifth of a slice is kept free.
+        Demand { wanted: (wanted + wanted.div_ceil(4)) as u32, at_once: at_once.max(wanted.min(1)) as u32 }
     }
 
     /// `change` may name a lane that has just given a connection back.
@@ -155,6 +191,7 @@ impl State {
         let waiter = state.waiters.pop_front()?;
         state.active += waiter.count;
         self.active += waiter.count;
+        self.peak = self.peak.max(self.active);
         self.queue.remove(self.queue.iter().position(|other| *other == lane)?);
         if !state.waiters.is_empty() {
             self.queue.push_back(lane);

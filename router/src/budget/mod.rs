@@ -5,9 +5,11 @@
 
 mod admission;
 mod pool;
+mod popularity;
 mod slots;
 
 use std::{
+    cmp::Reverse,
     collections::HashMap,
     pin::pin,
     sync::{Arc, Weak},
@@ -20,15 +22,26 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 pub(crate) use pool::Connection;
 use pool::Pool;
+use popularity::Popularity;
 use slots::{Slot, Slots};
 use tenantry_tenant_schema::{Error, TenantId};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::{
+    sync::Semaphore,
+    time::{sleep, timeout},
+};
 use uuid::Uuid;
 
 use crate::directory::{Directory, LeaseRequest, TenantRecord};
 
 const IDLE_LIFETIME: Duration = Duration::from_secs(30);
 const RENEWAL: Duration = Duration::from_millis(500);
+/// While someone is waiting for connections to change hands.
+const HURRIED_RENEWAL: Duration = Duration::from_millis(100);
+/// How many connections of a full slice may be changing tenants at once. Without a limit, a queue of requests would
+/// close every idle connection, and then each of them would need a new one.
+const SWAPS_AT_ONCE: usize = 8;
+/// A swap stops counting after this, so that a tenant whose logins hang holds up no other.
+const SWAP_TIME: Duration = Duration::from_millis(50);
 
 pub(crate) struct Budget {
     cluster: Uuid,
@@ -37,6 +50,8 @@ pub(crate) struct Budget {
     admission: Arc<Admission>,
     slots: Arc<Slots>,
     pools: Mutex<HashMap<TenantId, Arc<Pool>>>,
+    popularity: Popularity,
+    swaps: Semaphore,
     /// Held during a renewal. True once the slice has been given back.
     left: tokio::sync::Mutex<bool>,
 }
@@ -56,14 +71,30 @@ pub struct Reservation {
 impl Budget {
     pub(crate) fn start(cluster: Uuid, holder: Uuid, directory: Arc<dyn Directory>) -> Arc<Self> {
         let (admission, slots, pools, left) = (Arc::default(), Slots::new(), Mutex::default(), false.into());
-        let budget = Arc::new(Self { cluster, holder, directory, admission, slots, pools, left });
+        let (popularity, swaps) = (Popularity::default(), Semaphore::new(SWAPS_AT_ONCE));
+        let budget = Arc::new(Self { cluster, holder, directory, admission, slots, pools, popularity, swaps, left });
         tokio::spawn(upkeep(Arc::downgrade(&budget)));
         budget
     }
 
     pub(crate) async fn checkout(self: &Arc<Self>, tenant: &Arc<TenantRecord>) -> Result<Checkout, Error> {
-        let ticket = self.admission.enter(Lane::Tenant(tenant.id.into()), 1, Pool::size_for(tenant)).await;
-        match self.pool(tenant).connections.get().await {
+        let room = self.pools.lock().get(&tenant.id).filter(|pool| pool.serves(tenant)).map(|pool| pool.room());
+        let room = room.unwrap_or_else(|| Pool::size_for(tenant));
+        let ticket = self.admission.enter(Lane::Tenant(tenant.id.into()), 1, room).await;
+        self.popularity.note(tenant.id);
+        let pool = self.pool(tenant);
+        let needs_swap = self.slots.are_all_taken() && pool.connections.status().available == 0;
+        let mut connection = pin!(pool.connections.get());
+        let mut early = None;
+        if needs_swap {
+            let _swap = self.swaps.acquire().await;
+            early = timeout(SWAP_TIME, &mut connection).await.ok();
+        }
+        let connection = match early {
+            Some(connection) => connection,
+            None => connection.await,
+        };
+        match connection {
             Ok(connection) => Ok(Checkout { connection, _ticket: ticket }),
             Err(PoolError::Backend(error)) => Err(error),
             Err(error) => Err(Error::Busy(error.to_string())),
@@ -79,15 +110,26 @@ impl Budget {
         Reservation { _slots: slots, _ticket: ticket }
     }
 
+    pub(crate) async fn reserve_errand(&self, tenant: Uuid) -> Reservation {
+        let ticket = self.admission.enter(Lane::Errand(tenant), 1, 1).await;
+        Reservation { _slots: vec![self.slot().await], _ticket: ticket }
+    }
+
     fn pool(self: &Arc<Self>, tenant: &Arc<TenantRecord>) -> Arc<Pool> {
         let mut pools = self.pools.lock();
         if !pools.get(&tenant.id).is_some_and(|pool| pool.serves(tenant)) {
             // A connection of the old pool that is in use closes when it is given back.
             pools.insert(tenant.id, Arc::new(Pool::new(tenant.clone(), Arc::downgrade(self))));
         }
-        let pool = pools[&tenant.id].clone();
-        *pool.last_used.lock() = Instant::now();
-        pool
+        pools[&tenant.id].clone()
+    }
+
+    /// Idle connections close now, and the others when their requests end.
+    pub(crate) fn close_pool(&self, tenant: TenantId) {
+        let pool = self.pools.lock().remove(&tenant);
+        if let Some(pool) = pool {
+            pool.connections.close();
+        }
     }
 
     async fn slot(&self) -> Slot {
@@ -96,35 +138,47 @@ impl Budget {
             return slot;
         }
         loop {
-            self.close_longest_idle();
+            self.close_least_needed();
             if let Ok(slot) = timeout(Duration::from_millis(200), &mut slot).await {
                 return slot;
             }
         }
     }
 
-    fn close_longest_idle(&self) {
-        let mut pools: Vec<_> =
-            self.pools.lock().values().filter(|pool| pool.connections.status().size > 0).cloned().collect();
-        pools.sort_by_cached_key(|pool| *pool.last_used.lock());
-        pools.iter().any(|pool| pool.close_one_idle());
+    fn close_least_needed(&self) {
+        let open = |(tenant, pool): (&TenantId, &Arc<Pool>)| {
+            let size = pool.connections.status().size;
+            (size > 0).then(|| (*tenant, size, pool.clone()))
+        };
+        let mut pools: Vec<_> = self.pools.lock().iter().filter_map(open).collect();
+        pools.sort_by_cached_key(|(tenant, size, _)| Reverse(self.popularity.next_need(*tenant, *size)));
+        pools.iter().any(|(.., pool)| pool.close_one_idle());
     }
 
     fn resize(&self, limit: usize) {
         self.slots.set_limit(limit);
         self.admission.set_limit(limit);
         for _ in 0..self.slots.excess() {
-            self.close_longest_idle();
+            self.close_least_needed();
         }
     }
 
-    /// If the directory does not answer, the slice stays as it is.
-    async fn renew(&self, leaving: bool) {
-        let request =
-            LeaseRequest { cluster: self.cluster, holder: self.holder, held: self.slots.held() as u32, leaving };
-        if let Ok(Ok(limit)) = timeout(Duration::from_secs(3), self.directory.lease(request)).await {
-            self.resize(limit as usize);
-        }
+    /// Returns how long until the next renewal. If the directory does not answer, the slice stays as it is.
+    async fn renew(&self, leaving: bool) -> Duration {
+        let (held, demand) = (self.slots.held() as u32, self.admission.demand());
+        let request = LeaseRequest {
+            cluster: self.cluster,
+            holder: self.holder,
+            held,
+            open: self.slots.open() as u32,
+            leaving,
+            demand: Some(demand),
+        };
+        let Ok(Ok(limit)) = timeout(Duration::from_secs(3), self.directory.lease(request)).await else {
+            return RENEWAL;
+        };
+        self.resize(limit as usize);
+        if limit < demand.at_once || limit < held { HURRIED_RENEWAL } else { RENEWAL }
     }
 
     /// Closes idle connections and gives the slice back, so that other processes need not wait for it to expire.
@@ -138,20 +192,24 @@ impl Budget {
 
 async fn upkeep(budget: Weak<Budget>) {
     while let Some(budget) = budget.upgrade() {
-        {
+        let pause = {
             let left = budget.left.lock().await;
             if *left {
                 return;
             }
-            budget.renew(false).await;
-        }
+            budget.renew(false).await
+        };
         budget.pools.lock().retain(|_, pool| {
             pool.close_idle_for(IDLE_LIFETIME);
             Arc::strong_count(pool) > 1 || pool.connections.status().size > 0
         });
+        let room = |(tenant, pool): (&TenantId, &Arc<Pool>)| (Lane::Tenant((*tenant).into()), pool.room());
+        let rooms: Vec<_> = budget.pools.lock().iter().map(room).collect();
+        budget.admission.set_caps(&rooms);
+        budget.popularity.forget_idle_for(IDLE_LIFETIME);
         metrics::gauge!("tenantry_connections_open", "cluster" => budget.cluster.to_string())
             .set(budget.slots.open() as f64);
         drop(budget);
-        sleep(RENEWAL).await;
+        sleep(pause).await;
     }
 }

@@ -1,6 +1,7 @@
 //! One tenant's connections, in a deadpool pool.
 
 use std::{
+    ops::{Deref, DerefMut},
     sync::{Arc, Weak},
     time::Duration,
 };
@@ -8,38 +9,79 @@ use std::{
 use deadpool::managed::{self, Metrics, QueueMode, RecycleError, RecycleResult};
 use deadpool_postgres::ClientWrapper;
 use parking_lot::Mutex;
-use tenantry_tenant_schema::{EXTENSIONS_SCHEMA, Error};
+use tenantry_tenant_schema::{Error, search_path};
 use tokio::time::Instant;
+use tokio_postgres::error::SqlState;
 
 use super::Budget;
-use crate::directory::TenantRecord;
+use crate::{
+    context::{self, Context},
+    directory::TenantRecord,
+};
+
+/// How long a pool makes do with what it has, once PostgreSQL has said that there are too many connections.
+const CROWDED_PAUSE: Duration = Duration::from_secs(1);
 
 pub(crate) type Connection = managed::Object<Connector>;
 
+pub(crate) struct Pooled {
+    client: ClientWrapper,
+    /// The caller that it is known to hold. Whoever leaves that in doubt resets or closes it.
+    pub context: Mutex<Context>,
+    pub set_context: Option<tokio_postgres::Statement>,
+    /// An empty statement. It fails once an application has deallocated all, ours too.
+    pub sentinel: Option<tokio_postgres::Statement>,
+    pub has_audit_table: bool,
+}
+
+impl Deref for Pooled {
+    type Target = ClientWrapper;
+
+    fn deref(&self) -> &ClientWrapper {
+        &self.client
+    }
+}
+
+impl DerefMut for Pooled {
+    fn deref_mut(&mut self) -> &mut ClientWrapper {
+        &mut self.client
+    }
+}
+
 pub(super) struct Pool {
     pub connections: managed::Pool<Connector>,
-    pub last_used: Mutex<Instant>,
 }
 
 pub(crate) struct Connector {
     tenant: Arc<TenantRecord>,
     budget: Weak<Budget>,
+    /// When the last login was refused as one too many. `None` if it was not.
+    crowded_out: Mutex<Option<Instant>>,
 }
 
 impl Pool {
     pub(super) fn new(tenant: Arc<TenantRecord>, budget: Weak<Budget>) -> Self {
-        let connections = managed::Pool::builder(Connector { tenant: tenant.clone(), budget })
-            .max_size(Self::size_for(&tenant))
-            // The warmest connection first, so that the others fall idle and close.
-            .queue_mode(QueueMode::Lifo)
-            .build()
-            .expect("a pool without timeouts needs no runtime");
-        Self { connections, last_used: Mutex::new(Instant::now()) }
+        let connections =
+            managed::Pool::builder(Connector { tenant: tenant.clone(), budget, crowded_out: Mutex::default() })
+                .max_size(Self::size_for(&tenant))
+                // The warmest connection first, so that the others fall idle and close.
+                .queue_mode(QueueMode::Lifo)
+                .build()
+                .expect("a pool without timeouts needs no runtime");
+        Self { connections }
     }
 
     /// Half of the tenant's limit, which leaves room for its direct logins.
     pub(super) fn size_for(tenant: &TenantRecord) -> usize {
         tenant.limits.connections.div_ceil(2) as usize
+    }
+
+    /// How many requests it can serve at once. Direct logins and other processes may have used the tenant's limit up,
+    /// and a refused login costs PostgreSQL a whole process.
+    pub(super) fn room(&self) -> usize {
+        let (connector, open) = (self.connections.manager(), || self.connections.status().size);
+        let (most, crowded_out) = (Self::size_for(&connector.tenant), *connector.crowded_out.lock());
+        crowded_out.map_or(most, |time| (open() + usize::from(time.elapsed() >= CROWDED_PAUSE)).min(most).max(1))
     }
 
     /// Whether it connects just as `tenant` says to.
@@ -60,36 +102,42 @@ impl Pool {
 }
 
 impl managed::Manager for Connector {
-    type Type = ClientWrapper;
+    type Type = Pooled;
     type Error = Error;
 
-    async fn create(&self) -> Result<ClientWrapper, Error> {
+    async fn create(&self) -> Result<Pooled, Error> {
         let budget = self.budget.upgrade().ok_or_else(|| Error::Busy("the router is stopping".into()))?;
         let tenant = &self.tenant;
         // Sent at the start, these beat whatever the role has set for itself, and `RESET ALL` returns to them.
         let settings = [
             ("application_name", "tenantry router"),
-            ("search_path", &format!("{}, {EXTENSIONS_SCHEMA}", tenant.schema)),
+            ("search_path", &search_path(&tenant.schema, &tenant.borrowed_schemas)),
             ("statement_timeout", &tenant.limits.statement_timeout_ms.to_string()),
             ("idle_in_transaction_session_timeout", &tenant.limits.idle_transaction_timeout_ms.to_string()),
             ("app.tenant_id", &tenant.id.to_string()),
-            ("app.user_id", ""),
-            ("app.rank", ""),
-            ("app.site_id", ""),
-            ("app.site_level", ""),
-            ("app.site_ids", ""),
         ];
-        let (client, hangup) = tenant.login.connect(&settings, budget.slot().await).await?.into_parts();
+        let settings = [&settings[..], &context::SETTINGS.map(|name| (name, ""))].concat();
+        let session = tenant.login.connect(&settings, budget.slot().await).await;
+        let is_crowded = session.as_ref().is_err_and(|error| error.code() == Some(&SqlState::TOO_MANY_CONNECTIONS));
+        *self.crowded_out.lock() = is_crowded.then(Instant::now);
+        metrics::counter!("tenantry_connections_refused_total").increment(is_crowded.into());
+        let (client, hangup) = session?.into_parts();
         metrics::counter!("tenantry_connections_opened_total").increment(1);
         // The wrapper aborts this task when it is dropped.
         let guard = tokio::spawn(async move {
             let _hangup = hangup;
             std::future::pending().await
         });
-        Ok(ClientWrapper::new(client, guard))
+        Ok(Pooled {
+            client: ClientWrapper::new(client, guard),
+            context: Mutex::default(),
+            set_context: None,
+            sentinel: None,
+            has_audit_table: false,
+        })
     }
 
-    async fn recycle(&self, client: &mut ClientWrapper, _: &Metrics) -> RecycleResult<Error> {
+    async fn recycle(&self, client: &mut Pooled, _: &Metrics) -> RecycleResult<Error> {
         if client.is_closed() { Err(RecycleError::message("closed")) } else { Ok(()) }
     }
 }

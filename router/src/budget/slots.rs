@@ -38,6 +38,10 @@ impl Slots {
         *size = Size { limit, excess: over - self.free.forget_permits(over) };
     }
 
+    pub(super) fn are_all_taken(&self) -> bool {
+        self.free.available_permits() == 0
+    }
+
     pub(super) fn excess(&self) -> usize {
         self.size.lock().excess
     }

@@ -6,78 +6,103 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::Serialize;
-use serde_json::json;
-use tenantry_tenant_schema::explain;
+use serde_json::{Value, json};
 
-use super::sql::{Action, BODY};
-use crate::Refusal;
+use crate::{Refusal, connection::lost};
 
-#[derive(Debug)]
-pub(super) enum RestError {
+#[derive(Clone, Debug)]
+pub(crate) enum RestError {
     Refused(Refusal),
     Failed(StatusCode, Box<Fault>),
 }
 
-#[derive(Debug, Serialize)]
-pub(super) struct Fault {
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Fault {
     code: String,
     message: String,
-    details: Option<String>,
+    details: Value,
     hint: Option<String>,
 }
 
 impl RestError {
-    pub(super) fn new(status: StatusCode, code: &str, message: impl Into<String>) -> Self {
-        Self::Failed(
-            status,
-            Box::new(Fault { code: code.to_owned(), message: message.into(), details: None, hint: None }),
-        )
+    pub(crate) fn new(status: StatusCode, code: &str, message: impl Into<String>) -> Self {
+        let fault = Fault { code: code.to_owned(), message: message.into(), details: Value::Null, hint: None };
+        Self::Failed(status, Box::new(fault))
+    }
+
+    fn amend(mut self, change: impl FnOnce(&mut Fault)) -> Self {
+        if let Self::Failed(_, fault) = &mut self {
+            change(fault);
+        }
+        self
+    }
+
+    pub(crate) fn details(self, details: impl Into<Value>) -> Self {
+        self.amend(|fault| fault.details = details.into())
+    }
+
+    pub(crate) fn hint(self, hint: impl Into<String>) -> Self {
+        self.amend(|fault| fault.hint = Some(hint.into()))
+    }
+
+    pub(super) fn without_row(self) -> Self {
+        self.amend(|fault| {
+            if fault.code.starts_with("23") || fault.code.starts_with("44") {
+                fault.details = Value::Null;
+            }
+        })
     }
 
     pub(super) fn bad_query(message: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "PGRST100", message)
     }
 
-    pub(super) fn unsupported(what: impl std::fmt::Display) -> Self {
+    pub(super) fn bad_range(details: String) -> Self {
+        Self::new(StatusCode::RANGE_NOT_SATISFIABLE, "PGRST103", "Requested range not satisfiable").details(details)
+    }
+
+    pub(crate) fn unsupported(what: impl std::fmt::Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "PGRST127", format!("{what} is not supported"))
     }
 
     pub(super) fn no_table(table: &str) -> Self {
-        let shown: String = table.chars().take(80).collect();
-        Self::new(StatusCode::NOT_FOUND, "PGRST205", format!("Could not find the table '{shown}'"))
+        let message = format!("Could not find the table 'public.{table:.80}' in the schema cache");
+        Self::new(StatusCode::NOT_FOUND, "PGRST205", message)
     }
 
-    pub(super) fn from_postgres(error: &tokio_postgres::Error, table: &str, action: &Action) -> Self {
-        let Some(db) = error.as_db_error().filter(|db| !db.code().code().starts_with("57P")) else {
-            tracing::warn!(cause = explain(error), "lost a tenant's connection");
-            return Refusal::no_connection("the connection to the tenant's database was lost").into();
-        };
-        let (code, message) = (db.code().code(), db.message());
-        // With no context, it is our statement that names something missing, and not a trigger's.
-        if db.where_().is_none() {
-            let is_named = |name: &&str| {
-                message.contains(&format!("\"{name}\" of ")) || message.contains(&format!("{BODY}.{name} "))
-            };
-            let columns =
-                action.body().iter().flat_map(|body| &body.columns).map(|column| column.as_str()).collect::<Vec<_>>();
-            match (code, columns.into_iter().find(is_named)) {
-                ("42P01", _) => return Self::no_table(table),
-                ("42704" | "42809", _) if message.contains(&format!("{table}\"")) => return Self::no_table(table),
-                ("42703", Some(column)) => {
-                    return Self::new(
-                        StatusCode::BAD_REQUEST,
-                        "PGRST204",
-                        format!("Could not find the '{column}' column of '{table}'"),
-                    );
-                }
-                _ => {}
+    /// Whether a schema that is out of date could be the cause.
+    pub(super) fn may_be_stale(&self) -> bool {
+        matches!(self, Self::Failed(_, fault) if fault.code.starts_with("PGRST2")
+            || matches!(fault.code.as_str(), "42703" | "42704" | "42P01" | "42883" | "42P10" | "not_live"))
+    }
+
+    pub(crate) fn body(&self) -> Value {
+        match self {
+            Self::Failed(_, fault) => json!(fault),
+            Self::Refused(refusal) => {
+                let code = match refusal.code() {
+                    "invalid_token" => "PGRST301",
+                    "missing_token" => "PGRST302",
+                    "no_connection" => "PGRST003",
+                    ours => ours,
+                };
+                json!({ "code": code, "message": refusal.to_string(), "details": null, "hint": null })
             }
         }
-        let (details, hint) = (db.detail().map(str::to_owned), db.hint().map(str::to_owned));
-        Self::Failed(
-            status_of(code),
-            Box::new(Fault { code: code.to_owned(), message: message.to_owned(), details, hint }),
-        )
+    }
+}
+
+pub(crate) fn is_lost(error: &tokio_postgres::Error) -> bool {
+    error.code().is_none_or(|code| code.code().starts_with("57P"))
+}
+
+impl From<tokio_postgres::Error> for RestError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let Some(db) = error.as_db_error().filter(|_| !is_lost(&error)) else {
+            return lost(error).into();
+        };
+        let failure = Self::new(status_of(db.code().code()), db.code().code(), db.message()).details(db.detail());
+        failure.amend(|fault| fault.hint = db.hint().map(str::to_owned))
     }
 }
 
@@ -87,7 +112,14 @@ fn status_of(sqlstate: &str) -> StatusCode {
         ("25006", _) => StatusCode::METHOD_NOT_ALLOWED,
         ("42883" | "42P01", _) => StatusCode::NOT_FOUND,
         ("42501", _) | (_, "0L" | "0P" | "28") => StatusCode::FORBIDDEN,
+        (_, "PT") => {
+            // `PT402` is how a function asks for the status 402.
+            let status = sqlstate[2..].parse().ok().filter(|status| *status >= 400);
+            status.and_then(|status| StatusCode::from_u16(status).ok()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+        }
         ("P0001", _) => StatusCode::BAD_REQUEST,
+        // A lock that was not free in time. A router that is late to hear of an offline move sends its writes into one.
+        ("55P03", _) => StatusCode::SERVICE_UNAVAILABLE,
         ("53400" | "42P17", _)
         | (_, "09" | "25" | "2D" | "38" | "39" | "3B" | "40" | "54" | "55" | "57" | "58" | "F0" | "HV" | "P0" | "XX") => {
             StatusCode::INTERNAL_SERVER_ERROR
@@ -105,19 +137,9 @@ impl From<Refusal> for RestError {
 
 impl IntoResponse for RestError {
     fn into_response(self) -> Response {
-        match self {
-            Self::Failed(status, fault) => (status, Json(fault)).into_response(),
-            Self::Refused(refusal) => {
-                let code = match refusal.code() {
-                    "invalid_token" => "PGRST301",
-                    "missing_token" => "PGRST302",
-                    "no_connection" => "PGRST003",
-                    ours => ours,
-                };
-                refusal.respond_with(
-                    json!({ "code": code, "message": refusal.to_string(), "details": null, "hint": null }),
-                )
-            }
+        match &self {
+            Self::Failed(status, fault) => (*status, Json(fault)).into_response(),
+            Self::Refused(refusal) => refusal.respond_with(self.body()),
         }
     }
 }

@@ -1,91 +1,172 @@
-//! The data API: the core of PostgREST's protocol. What it does not support is refused by name.
+//! The data API: PostgREST's protocol. What it does not support is refused by name.
 
+mod answer;
 mod body;
-mod error;
-mod execute;
+pub(crate) mod error;
+pub(crate) mod execute;
 mod preferences;
-mod query;
-mod sql;
+pub(crate) mod query;
+pub(crate) mod schema;
+pub(crate) mod sql;
+
+use std::sync::Arc;
 
 use axum::{
     Router,
     extract::{Path, Request, State, rejection::PathRejection},
-    http::{Method, StatusCode, header},
-    response::{IntoResponse, Response},
+    http::{Method, StatusCode},
+    response::Response,
     routing::any,
 };
 use body::Body;
-use error::RestError;
-use preferences::Preferences;
-use query::Query;
-use sql::{Action, Table};
-use tenantry_tenant_schema::{Ident, is_own_table};
+pub(crate) use error::RestError;
+use execute::Expectation;
+use preferences::{Format, Preferences, Return};
+use query::{Pairs, Query};
+use schema::{Returns, Schema};
+use sql::{Builder, Call};
+use tokio::time::Instant;
 
-use crate::Tenancy;
+use crate::{Caller, Refusal, Tenancy, Tenant, host};
 
 pub(crate) fn routes() -> Router<Tenancy> {
     Router::new().route("/rest/v1/{*table}", any(handle))
 }
 
+/// The features of the tenant's tables, views and functions, in order.
+pub(crate) async fn features(tenancy: &Tenancy, tenant: &Tenant) -> Result<Vec<String>, Refusal> {
+    if tenancy.0.options.data_api { Ok(tenancy.schema(tenant, None).await?.features()) } else { Ok(Vec::new()) }
+}
+
+impl Tenancy {
+    pub(crate) fn require_data_api(&self) -> Result<(), Refusal> {
+        let off = || Refusal::new(StatusCode::NOT_FOUND, "data_api_off", "the data API is off: see TENANTRY_DATA_API");
+        self.0.options.data_api.then_some(()).ok_or_else(off)
+    }
+
+    /// Runs `work` once more if it missed something, and a fresh, whole schema differs from the one that it had.
+    /// `reads` is the table of a request that only reads.
+    pub(crate) async fn with_schema<T, F>(
+        &self,
+        tenant: &Tenant,
+        reads: Option<&str>,
+        work: impl Fn(Arc<Schema>) -> F,
+    ) -> Result<T, RestError>
+    where
+        F: Future<Output = Result<T, RestError>>,
+    {
+        let started = Instant::now();
+        let schema = match reads {
+            Some(table) => self.schema_to_read(tenant, table).await?,
+            None => self.schema(tenant, None).await?,
+        };
+        match work(schema.clone()).await {
+            Err(error) if error.may_be_stale() => {
+                let fresh = self.schema(tenant, Some(started)).await?;
+                if Arc::ptr_eq(&fresh, &schema) { Err(error) } else { Box::pin(work(fresh)).await }
+            }
+            result => result,
+        }
+    }
+}
+
+/// A request, read to its end.
+struct Asked<'a> {
+    tenancy: &'a Tenancy,
+    caller: Caller,
+    method: &'a Method,
+    /// What follows `/rest/v1/`.
+    path: String,
+    pairs: Pairs<'a>,
+    wishes: Preferences,
+    body: Body,
+}
+
 async fn handle(
     State(tenancy): State<Tenancy>,
-    table: Result<Path<String>, PathRejection>,
+    path: Result<Path<String>, PathRejection>,
     request: Request,
 ) -> Result<Response, RestError> {
-    let (request, body) = request.into_parts();
-    let tenant = tenancy.caller(&request).await?.tenant;
-    let name = table.map(|path| path.0).unwrap_or_default();
-    if name.starts_with("rpc/") {
-        return Err(RestError::unsupported("calling functions"));
-    }
-    let ident = Ident::new(&name).ok().filter(|_| !is_own_table(&name)).ok_or_else(|| RestError::no_table(&name))?;
-    let preferences = Preferences::read(&request.headers)?;
-    let query = Query::parse(request.uri.query().unwrap_or_default())?;
+    tenancy.require_data_api()?;
+    let (mut request, body) = request.into_parts();
+    host::set_choice_aside(&mut request);
+    let caller = tenancy.caller(&request).await?;
+    let (method, path) = (&request.method, path.map(|path| path.0).unwrap_or_default());
+    let wishes = Preferences::read(&request.headers)?;
+    let pairs = query::pairs(request.uri.query().unwrap_or_default())?;
     // The body is read before a connection is taken, so that a slow client holds none.
-    let action = match request.method {
-        Method::GET | Method::HEAD => Action::Select { max_rows: tenancy.0.options.max_rows },
-        Method::POST => Action::Insert(Body::read(body, query.columns.clone()).await?),
-        Method::PATCH => Action::Update(Body::read(body, query.columns.clone()).await?),
-        Method::DELETE => Action::Delete,
-        method => {
+    let body = match (method, path.starts_with("rpc/")) {
+        (&Method::GET | &Method::HEAD, _) | (&Method::DELETE, false) => Body::default(),
+        (&Method::POST, _) | (&Method::PATCH, false) => Body::read(body, &request.headers).await?,
+        (_, is_call) => {
+            let code = if is_call { "PGRST101" } else { "PGRST117" };
             return Err(RestError::new(
                 StatusCode::METHOD_NOT_ALLOWED,
-                "PGRST117",
+                code,
                 format!("Unsupported HTTP method: {method}"),
             ));
         }
     };
-    let statement = sql::build(&Table { schema: &tenant.0.schema, name: &ident }, &action, &query, preferences)?;
-    let outcome = execute::run(&tenancy, &tenant, &statement)
-        .await?
-        .map_err(|error| RestError::from_postgres(&error, &name, &action))?;
+    let mut asked = Asked { tenancy: &tenancy, caller, method, path, pairs, wishes, body };
+    let reads = Some(asked.path.as_str()).filter(|path| method.is_safe() && !path.starts_with("rpc/"));
+    loop {
+        match tenancy.with_schema(asked.caller.tenant(), reads, |schema| asked.serve(schema)).await {
+            Err(error)
+                if error.may_be_stale()
+                    && let Some(moved) = tenancy.in_new_schema(asked.caller.tenant()).await =>
+            {
+                asked.caller.tenant = moved
+            }
+            result => return result,
+        }
+    }
+}
 
-    let first = query.offset.unwrap_or(0);
-    let range = match action {
-        Action::Select { .. } | Action::Update(_) if outcome.rows > 0 => {
-            format!("{first}-{}", first + outcome.rows - 1)
+impl Asked<'_> {
+    async fn serve(&self, schema: Arc<Schema>) -> Result<Response, RestError> {
+        match self.path.strip_prefix("rpc/") {
+            Some(name) => Box::pin(self.call(&schema, name)).await,
+            None => self.table(&schema).await,
         }
-        _ => "*".to_owned(),
-    };
-    let total = outcome.total.map_or_else(|| "*".to_owned(), |total| total.to_string());
-    let status = match (&action, outcome.total) {
-        (Action::Select { .. }, Some(total)) if first > total => {
-            return Err(RestError::new(
-                StatusCode::RANGE_NOT_SATISFIABLE,
-                "PGRST103",
-                "Requested range not satisfiable",
-            ));
+    }
+
+    fn builder<'a>(&'a self, schema: &'a Schema) -> Builder<'a> {
+        Builder::new(schema, &self.caller, self.tenancy.0.options.max_rows)
+    }
+
+    async fn table(&self, schema: &Schema) -> Result<Response, RestError> {
+        let (relation, mut query) = (schema.relation(&self.path)?, Query::parse(&self.pairs)?);
+        let (builder, wishes, method) = (self.builder(schema), &self.wishes, self.method);
+        wishes.check(method, &query, false)?;
+        wishes.narrow(&mut query.root);
+        let statement = match *method {
+            Method::POST => builder.insert(relation, &query, &self.body.rows(query.columns.as_deref())?, wishes),
+            Method::PATCH => builder.update(relation, &query.root, &self.body.rows(query.columns.as_deref())?, wishes),
+            Method::DELETE => builder.delete(relation, &query.root, wishes),
+            _ => builder.read(relation, &query.root, wishes),
+        }?;
+        let expectation = Expectation { wishes, one_row: wishes.format == Format::Object };
+        match execute::run(self.tenancy, &self.caller, &self.path, &statement, expectation).await {
+            Ok(outcome) if method.is_safe() => answer::read(outcome, query.root.offset, wishes),
+            Ok(outcome) => Ok(answer::written(outcome, method, &self.path, wishes)),
+            // PostgreSQL prints the row that broke a constraint.
+            Err(error) if !self.caller.allows(&format!("{}.view", relation.feature)) => Err(error.without_row()),
+            Err(error) => Err(error),
         }
-        (Action::Select { .. }, Some(total)) if outcome.rows < total => StatusCode::PARTIAL_CONTENT,
-        (Action::Insert(_), _) => StatusCode::CREATED,
-        _ if outcome.json.is_none() => StatusCode::NO_CONTENT,
-        _ => StatusCode::OK,
-    };
-    let range = [(header::CONTENT_RANGE, format!("{range}/{total}"))];
-    Ok(match outcome.json {
-        Some(json) => {
-            (status, range, [(header::CONTENT_TYPE, "application/json; charset=utf-8")], json).into_response()
-        }
-        None => (status, range).into_response(),
-    })
+    }
+
+    async fn call(&self, schema: &Schema, name: &str) -> Result<Response, RestError> {
+        let arguments = (self.method == Method::POST).then(|| self.body.arguments()).transpose()?;
+        let mut pairs = self.pairs.clone();
+        let call = Call::resolve(schema, name, arguments.as_ref(), &mut pairs)?;
+        let (mut query, wishes) = (Query::parse(&pairs)?, &self.wishes);
+        wishes.check(self.method, &query, true)?;
+        wishes.narrow(&mut query.root);
+        let statement = self.builder(schema).call(&call, &query.root, wishes, arguments.is_some())?;
+        let one_row = wishes.format == Format::Object && call.function.returns != Returns::Nothing;
+        let expectation = Expectation { wishes, one_row };
+        let mut outcome = execute::run(self.tenancy, &self.caller, &self.path, &statement, expectation).await?;
+        outcome.body = outcome.body.filter(|_| wishes.returning != Return::Minimal);
+        answer::read(outcome, query.root.offset, wishes)
+    }
 }

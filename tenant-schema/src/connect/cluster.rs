@@ -32,7 +32,7 @@ impl Cluster {
         Self { admin, session_name, connections: Arc::new(Semaphore::new(connections)), warrant }
     }
 
-    pub fn server(&self) -> &Server {
+    pub(crate) fn server(&self) -> &Server {
         &self.admin.server
     }
 
@@ -59,9 +59,9 @@ impl Cluster {
         self.connect(&self.server().login(placement.database(), placement.migrator(), password.clone())).await
     }
 
-    /// A session that can become the owner of any placement in the host.
-    pub async fn host_migrator(&self, host: Host, password: &Secret) -> Result<Session, Error> {
-        self.connect(&self.server().login(host.database(), host.migrator(), password.clone())).await
+    /// A session that can become the owner of any placement in the host, which is `database`.
+    pub async fn host_migrator(&self, host: Host, database: Ident, password: &Secret) -> Result<Session, Error> {
+        self.connect(&self.server().login(database, host.migrator(), password.clone())).await
     }
 
     /// One of the connections, for a child process to use.

@@ -65,10 +65,16 @@ impl Login {
     pub async fn connect(&self, settings: &[(&str, &str)], permit: impl Send + 'static) -> Result<Session, Error> {
         let mut config = Config::new();
         config.user(self.user.as_str()).password(self.password.expose()).dbname(self.database.as_str());
-        let escape = |value: &str| value.replace('\\', r"\\").replace(' ', r"\ ");
+        // PostgreSQL splits the options at any white space.
+        let escape = |value: &str| {
+            "\\ \t\n\r\x0b\x0c".chars().fold(value.to_owned(), |text, sign| text.replace(sign, &format!("\\{sign}")))
+        };
         let options: Vec<String> =
             settings.iter().map(|(name, value)| format!("-c {name}={}", escape(value))).collect();
-        config.options(options.join(" "));
+        // PgBouncer refuses the parameter even when it is empty.
+        if !options.is_empty() {
+            config.options(options.join(" "));
+        }
         if self.server.require_channel_binding {
             config.channel_binding(ChannelBinding::Require);
         }

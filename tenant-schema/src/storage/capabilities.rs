@@ -14,18 +14,23 @@ pub struct Capabilities {
     pub reserved_connections: i32,
     pub standby: bool,
     pub superuser: bool,
-    pub create_database: bool,
-    pub create_role: bool,
-    pub signal_backend: bool,
-    pub inherit: bool,
-    pub bypass_rls: bool,
-    pub replication: bool,
-    pub create_subscription: bool,
+    create_database: bool,
+    create_role: bool,
+    signal_backend: bool,
+    inherit: bool,
+    bypass_rls: bool,
+    replication: bool,
+    create_subscription: bool,
 }
 
 impl Capabilities {
     pub fn major_version(&self) -> i32 {
         self.version / 10_000
+    }
+
+    /// The connections that are not reserved for superusers.
+    pub fn usable_connections(&self) -> i32 {
+        (self.max_connections - self.reserved_connections).max(1)
     }
 
     /// Privileges without which tenantry cannot work.

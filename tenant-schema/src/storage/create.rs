@@ -5,7 +5,7 @@ use tokio_postgres::{Client, error::SqlState, types::Type};
 use super::{grants, join_roles, logins, run_contended, unless_role_exists};
 use crate::{Cluster, EXTENSIONS_SCHEMA, Error, Host, Ident, Limits, Passwords, Placement, Secret, literal};
 
-fn extensions_schema_sql() -> String {
+pub(super) fn extensions_schema_sql() -> String {
     format!("CREATE SCHEMA IF NOT EXISTS {EXTENSIONS_SCHEMA}; GRANT USAGE ON SCHEMA {EXTENSIONS_SCHEMA} TO PUBLIC;")
 }
 
@@ -41,10 +41,8 @@ impl Cluster {
     /// Several jobs may create one host at the same time.
     pub async fn create_host(&self, host: Host, migrator_password: &Secret) -> Result<(), Error> {
         let (database, members, migrator) = (host.database(), host.members(), host.migrator());
-        let verifier = literal(&migrator_password.scram_verifier());
-        let roles = format!("CREATE ROLE {members}; CREATE ROLE {migrator} LOGIN NOINHERIT PASSWORD {verifier};");
         let admin = self.admin().await?;
-        run_contended(&admin, &unless_role_exists(&members, &roles)).await?;
+        run_contended(&admin, &host_roles_sql(host, migrator_password)).await?;
         let grants = format!("GRANT CONNECT, TEMPORARY ON DATABASE {database} TO {members}, {migrator};");
         create_database(&admin, &database, None, &grants).await?;
         drop(admin);
@@ -99,7 +97,15 @@ impl Cluster {
     }
 }
 
-fn roles_sql(placement: &Placement, passwords: &Passwords, limits: Option<Limits>) -> String {
+pub(super) fn host_roles_sql(host: Host, migrator_password: &Secret) -> String {
+    let (members, migrator, verifier) = (host.members(), host.migrator(), literal(&migrator_password.scram_verifier()));
+    unless_role_exists(
+        &members,
+        &format!("CREATE ROLE {members}; CREATE ROLE {migrator} LOGIN NOINHERIT PASSWORD {verifier};"),
+    )
+}
+
+pub(super) fn roles_sql(placement: &Placement, passwords: &Passwords, limits: Option<Limits>) -> String {
     let (owner, app, migrator) = (placement.owner(), placement.app(), placement.migrator());
     let verifier = literal(&passwords.migrator.scram_verifier());
     let mut sql = format!(

@@ -5,9 +5,14 @@ use std::{pin::pin, sync::LazyLock};
 use futures_util::TryStreamExt;
 use tokio_postgres::{Client, types::Type};
 
+use super::qualifiers::Qualifiers;
 use crate::{EXTENSIONS_SCHEMA, Error, OWN_TABLE_SQL, Placement, Shape};
 
-static QUERY: LazyLock<String> = LazyLock::new(|| include_str!("describe.sql").replace("{own_table}", OWN_TABLE_SQL));
+static QUERY: LazyLock<String> = LazyLock::new(|| {
+    include_str!("describe.sql")
+        .replace("{own_table}", OWN_TABLE_SQL)
+        .replace("{auth_uid}", &super::auth_uid::is_ours_sql())
+});
 
 impl Shape {
     /// The shapes of placements that share the session's database, in the same order.
@@ -28,9 +33,12 @@ impl Shape {
             let (shape, names) = &mut shapes[index.unwrap_or(0)];
             let name = match (schema == names.schema, kind) {
                 (true, "schema") => continue,
-                (true, _) => names.neutral(name),
+                (true, "function") => names.neutral(name),
+                (true, _) => names.neutral_name(name),
                 // A copy of a schema tenant lies beside its database's empty `public`.
                 (false, "schema") if schema == "public" => continue,
+                // It may be there only for `auth.uid()`. Whatever else is in it counts.
+                (false, "schema") if schema == "auth" => continue,
                 (false, "schema") => schema.to_owned(),
                 (false, _) => format!("{schema}.{}", names.neutral(name)),
             };
@@ -44,6 +52,7 @@ impl Shape {
 struct Names {
     schema: String,
     replacements: [(String, &'static str); 5],
+    qualifiers: Qualifiers,
 }
 
 impl Names {
@@ -52,14 +61,19 @@ impl Names {
         let replacements = [
             (placement.owner().as_str().to_owned(), "owner"),
             (placement.app().as_str().to_owned(), "app"),
-            (schema.clone(), "public"),
+            // An adopted schema's name may be any word, and a part of others.
+            (if schema.starts_with("tn_") { schema.clone() } else { "public".to_owned() }, "public"),
             ("public.".to_owned(), ""),
             (format!("{EXTENSIONS_SCHEMA}."), ""),
         ];
-        Self { schema, replacements }
+        Self { schema, replacements, qualifiers: Qualifiers::of(placement) }
     }
 
     fn neutral(&self, text: &str) -> String {
+        self.neutral_name(&self.qualifiers.strip(text))
+    }
+
+    fn neutral_name(&self, text: &str) -> String {
         let mut text = text.trim().to_owned();
         for (name, neutral) in &self.replacements {
             if text.contains(name) {

@@ -45,7 +45,7 @@ SELECT nspname, 'constraint', relname || '.' || conname, pg_get_constraintdef(k.
 FROM rel JOIN pg_constraint k ON conrelid = rel.oid
 WHERE contype NOT IN ('n', 't') AND conparentid = 0
 UNION ALL
-SELECT nspname, 'index', relname || '.' || (pg_identify_object_as_address('pg_class'::regclass, indexrelid, 0)).object_names[2],
+SELECT nspname, 'index', relname || '.' || (SELECT i.relname FROM pg_class i WHERE i.oid = indexrelid),
        concat(pg_get_indexdef(indexrelid), CASE WHEN NOT indisvalid THEN ' (INVALID)' END)
 FROM rel JOIN pg_index ON indrelid = rel.oid
 WHERE NOT indisprimary
@@ -69,6 +69,7 @@ SELECT nspname, 'function', proname || '(' || pg_get_function_identity_arguments
 FROM pg_proc p JOIN space ON space.oid = pronamespace
 -- Objects below this id came with initdb, and there are thousands.
 WHERE p.oid >= 16384 AND p.oid NOT IN (SELECT objid FROM of_extension) AND proname NOT LIKE 'tenantry\_%'
+  AND NOT ({auth_uid})
 UNION ALL
 SELECT nspname, CASE typtype WHEN 'e' THEN 'enum' WHEN 'd' THEN 'domain' ELSE 'type' END, typname,
        CASE typtype

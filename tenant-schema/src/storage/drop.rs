@@ -1,40 +1,53 @@
 //! Removing a placement or a host, however much of it was made.
 
-use tokio_postgres::{error::SqlState, types::Type};
+use tokio_postgres::{Client, error::SqlState, types::Type};
 
 use super::{
-    join_roles,
+    has_any_role, join_roles, list,
     logins::{alter_own_roles, end_sessions_of},
-    run_contended,
+    names, run_contended,
 };
 use crate::{Cluster, Error, Host, Ident, Placement};
 
 impl Cluster {
+    /// Drops adopted storage too, for which [`Self::give_back`] is the other way.
     pub async fn drop_placement(&self, placement: &Placement) -> Result<(), Error> {
         let database = placement.host.is_none().then(|| placement.database());
-        self.drop_all(database, &[placement.app(), placement.owner(), placement.migrator()]).await
+        self.drop_all(database, &placement.roles()).await
     }
 
-    /// The caller makes sure that no placement is in it.
-    pub async fn drop_host(&self, host: Host) -> Result<(), Error> {
-        self.drop_all(Some(host.database()), &[host.members(), host.migrator()]).await
+    /// The caller makes sure that no placement is in it. Of an adopted one, only our roles go.
+    pub async fn drop_host(&self, host: Host, adopted: Option<Ident>) -> Result<(), Error> {
+        let roles = [host.members(), host.migrator()];
+        match adopted {
+            Some(database) => self.drop_roles_of(database, &roles).await,
+            None => self.drop_all(Some(host.database()), &roles).await,
+        }
+    }
+
+    /// Drops roles that have privileges on a database which stays.
+    pub(super) async fn drop_roles_of(&self, database: Ident, roles: &[Ident]) -> Result<(), Error> {
+        let revoke = format!("REVOKE ALL ON DATABASE {database} FROM {} CASCADE", list(roles));
+        let revoked = run_contended(&*self.admin().await?, &revoke).await;
+        match revoked {
+            Err(error) if matches!(error.code(), Some(&SqlState::UNDEFINED_DATABASE | &SqlState::UNDEFINED_OBJECT)) => {
+            }
+            result => result?,
+        }
+        self.drop_all(None, roles).await
+    }
+
+    /// Keeps the roles out, and lets the admin act for them. False if they do not exist.
+    pub(super) async fn close_roles(&self, roles: &[Ident]) -> Result<bool, Error> {
+        close(&*self.admin().await?, roles).await
     }
 
     /// `roles` were created in one transaction, before `database`, and go in one, after it.
     async fn drop_all(&self, database: Option<Ident>, roles: &[Ident]) -> Result<(), Error> {
-        let names: Vec<&str> = roles.iter().map(Ident::as_str).collect();
-        let list = roles.iter().map(Ident::to_string).collect::<Vec<_>>().join(", ");
-        let mut admin = self.admin().await?;
-        if admin
-            .query_typed("SELECT FROM pg_roles WHERE rolname = ANY($1)", &[(&names, Type::TEXT_ARRAY)])
-            .await?
-            .is_empty()
-        {
+        let (list, mut admin) = (list(roles), self.admin().await?);
+        if !close(&admin, roles).await? {
             return Ok(());
         }
-        let close: String = roles.iter().map(|role| format!("ALTER ROLE {role} NOLOGIN;")).collect();
-        alter_own_roles(&admin, roles, &(close + &join_roles(&list))).await?;
-        end_sessions_of(&admin, roles).await?;
 
         if let Some(database) = database {
             match admin.batch_execute(&format!("DROP DATABASE IF EXISTS {database} WITH (FORCE)")).await {
@@ -50,11 +63,20 @@ impl Cluster {
         let traces = "SELECT DISTINCT d.datname::text FROM pg_shdepend s
                       JOIN pg_database d ON d.oid = s.dbid JOIN pg_roles r ON r.oid = s.refobjid
                       WHERE s.refclassid = 'pg_authid'::regclass AND r.rolname = ANY($1)";
-        for row in admin.query_typed(traces, &[(&names, Type::TEXT_ARRAY)]).await? {
+        for row in admin.query_typed(traces, &[(&names(roles), Type::TEXT_ARRAY)]).await? {
             drop(admin);
             admin = self.admin_in(Ident::new(row.get(0))?).await?;
             run_contended(&admin, &format!("SET LOCAL lock_timeout = '10s'; DROP OWNED BY {list} CASCADE")).await?;
         }
         run_contended(&admin, &format!("DROP ROLE IF EXISTS {list}")).await
     }
+}
+
+async fn close(admin: &Client, roles: &[Ident]) -> Result<bool, Error> {
+    if !has_any_role(admin, roles).await? {
+        return Ok(false);
+    }
+    let close: String = roles.iter().map(|role| format!("ALTER ROLE {role} NOLOGIN;")).collect();
+    alter_own_roles(admin, roles, &(close + &join_roles(&list(roles)))).await?;
+    end_sessions_of(admin, roles).await.map(|()| true)
 }

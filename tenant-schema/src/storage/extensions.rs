@@ -5,7 +5,10 @@ use std::{collections::BTreeSet, str::FromStr};
 use serde::{Deserialize, Serialize};
 use tokio_postgres::{Client, types::Type};
 
-use super::run_contended;
+use super::{
+    auth_uid::{self, AUTH_UID},
+    run_contended,
+};
 use crate::{Cluster, EXTENSIONS_SCHEMA, Error, Ident, Placement};
 
 /// An extension that a tenant needs.
@@ -29,8 +32,12 @@ impl FromStr for AllowedExtensions {
 }
 
 impl AllowedExtensions {
+    pub fn allow_auth_uid(&mut self) {
+        self.0.insert(AUTH_UID.to_owned());
+    }
+
     /// Checks the extension and all that it would bring with it, and tells whether all of that is trusted.
-    async fn check(&self, admin: &Client, name: &Ident) -> Result<bool, Error> {
+    pub(super) async fn check(&self, admin: &Client, name: &Ident) -> Result<bool, Error> {
         let sql = "WITH RECURSIVE offered AS (
                        SELECT v.name, v.trusted, v.requires FROM pg_available_extension_versions v
                        JOIN pg_available_extensions e ON e.name = v.name AND e.default_version = v.version
@@ -69,6 +76,9 @@ impl Cluster {
         for extension in extensions.iter().filter(|wanted| installed.iter().all(|other| other.name != wanted.name)) {
             let name = &extension.name;
             let install = async {
+                if name.as_str() == AUTH_UID {
+                    return auth_uid::install(&admin, placement, allowed.0.contains(AUTH_UID)).await;
+                }
                 let (trusted, has_database) =
                     (allowed.check(&admin, name).await?, placement.schema.as_str() == "public");
                 let mut sql = String::new();
@@ -98,8 +108,10 @@ impl Extension {
         let sql = "SELECT extname::text, nspname::text FROM pg_catalog.pg_extension e
                    JOIN pg_catalog.pg_namespace n ON n.oid = extnamespace ORDER BY e.oid";
         let rows = client.query_typed(sql, &[]).await?;
+        let ours = auth_uid::is_in_host(client).await?.then(|| Ok(Self::auth_uid()));
         rows.iter()
             .map(|row| Ok(Self { name: Ident::new(row.get(0))?, schema: Some(Ident::new(row.get(1))?) }))
+            .chain(ours)
             .collect()
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tokio_postgres::{Client, types::Type};
 
-use super::run_contended;
+use super::{names, run_contended};
 use crate::{Cluster, Error, Ident, Limits, Passwords, Placement, literal};
 
 const POLL: Duration = Duration::from_millis(5);
@@ -51,7 +51,7 @@ impl Cluster {
     /// Ends every session whose name starts with `prefix`, other than those under this cluster's own session name.
     pub async fn end_other_sessions(&self, prefix: &str) -> Result<(), Error> {
         let filter = "starts_with(application_name, $1[1]) AND application_name <> $1[2]";
-        end_sessions(&*self.admin().await?, filter, &[prefix.to_owned(), self.session_name().to_owned()]).await
+        end_sessions(&*self.admin().await?, filter, &[prefix, self.session_name()]).await
     }
 }
 
@@ -65,10 +65,6 @@ pub(super) async fn alter_own_roles(admin: &Client, roles: &[Ident], sql: &str) 
         }
         result => result,
     }
-}
-
-fn names(roles: &[Ident]) -> Vec<String> {
-    roles.iter().map(|role| role.as_str().to_owned()).collect()
 }
 
 /// Ends the sessions of roles that can no longer log in.
@@ -89,7 +85,7 @@ pub(super) async fn end_sessions_of(admin: &Client, roles: &[Ident]) -> Result<(
 }
 
 /// Signals, then polls: waiting inside `pg_terminate_backend` takes 100 ms a session.
-async fn end_sessions(admin: &Client, filter: &str, arguments: &[String]) -> Result<(), Error> {
+async fn end_sessions(admin: &Client, filter: &str, arguments: &[&str]) -> Result<(), Error> {
     let deadline = Instant::now() + Duration::from_secs(30);
     while signal(admin, filter, arguments).await? > 0 {
         if Instant::now() > deadline {
@@ -100,7 +96,7 @@ async fn end_sessions(admin: &Client, filter: &str, arguments: &[String]) -> Res
     Ok(())
 }
 
-async fn signal(admin: &Client, filter: &str, arguments: &[String]) -> Result<i64, Error> {
+async fn signal(admin: &Client, filter: &str, arguments: &[&str]) -> Result<i64, Error> {
     let sql = format!("SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity WHERE {filter}");
     Ok(admin.query_typed_one(&sql, &[(&arguments, Type::TEXT_ARRAY)]).await?.get(0))
 }

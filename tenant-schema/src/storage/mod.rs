@@ -1,21 +1,31 @@
-//! What is done on a cluster, as methods of [`Cluster`](crate::Cluster).
+//! What is done on a cluster, as methods of [`Cluster`](crate::Cluster) and [`Placement`](crate::Placement).
 
+mod adopt;
+mod auth_uid;
 mod capabilities;
 mod create;
 mod describe;
 mod drop;
 mod extensions;
+mod fence;
 mod grants;
+mod inventory;
 mod logins;
+mod own;
+mod qualifiers;
 mod size;
+mod survey;
 
 use std::time::Duration;
 
 pub use capabilities::Capabilities;
 pub use extensions::{AllowedExtensions, Extension};
-use tokio_postgres::Client;
+pub use inventory::Inventory;
+pub use own::{AUDIT_TABLE, CHANGE_TABLE, CHANGE_TRIGGER};
+pub use survey::{Owners, Survey};
+use tokio_postgres::{Client, types::Type};
 
-use crate::{Error, Ident};
+use crate::{Error, Ident, literal};
 
 /// Runs statements that other jobs may be running at this moment, on an object that they share.
 ///
@@ -40,12 +50,27 @@ async fn run_contended(client: &Client, sql: &str) -> Result<(), Error> {
     }
 }
 
+/// For a parameter.
+fn names(roles: &[Ident]) -> Vec<&str> {
+    roles.iter().map(Ident::as_str).collect()
+}
+
+/// For a statement.
+fn list<'a>(roles: impl IntoIterator<Item = &'a Ident>) -> String {
+    roles.into_iter().map(Ident::to_string).collect::<Vec<_>>().join(", ")
+}
+
+async fn has_any_role(admin: &Client, roles: &[Ident]) -> Result<bool, Error> {
+    let sql = "SELECT FROM pg_roles WHERE rolname = ANY($1)";
+    Ok(!admin.query_typed(sql, &[(&names(roles), Type::TEXT_ARRAY)]).await?.is_empty())
+}
+
 /// A statement that runs `sql` unless the role exists.
 fn unless_role_exists(role: &Ident, sql: &str) -> String {
-    let role = crate::literal(role.as_str());
-    format!(
-        "DO $once$ BEGIN IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = {role}) THEN {sql} END IF; END $once$;"
-    )
+    let role = literal(role.as_str());
+    // Not in dollar quotes, which the name of an adopted schema could close.
+    let body = format!("BEGIN IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = {role}) THEN {sql} END IF; END");
+    format!("DO {};", literal(&body))
 }
 
 /// A statement that lets a plain admin act for the roles. A superuser can already, and memberships slow it down.

@@ -1,6 +1,17 @@
-use tokio_postgres::types::Type;
+//! How much a placement holds, if anything.
+
+use tokio_postgres::{Client, types::Type};
 
 use crate::{Cluster, Error, Placement};
+
+impl Placement {
+    /// `session` is in its database. In a host, only those of its own roles count.
+    pub async fn has_large_objects(&self, session: &Client) -> Result<bool, Error> {
+        let roles = self.host.map(|_| [self.owner(), self.app()].map(|role| role.as_str().to_owned()).to_vec());
+        let sql = "SELECT FROM pg_largeobject_metadata WHERE $1 IS NULL OR pg_get_userbyid(lomowner) = ANY($1) LIMIT 1";
+        Ok(session.query_typed_opt(sql, &[(&roles, Type::TEXT_ARRAY)]).await?.is_some())
+    }
+}
 
 impl Cluster {
     /// False if someone has dropped the placement's database behind our back.

@@ -1,24 +1,37 @@
 //! Starts PostgreSQL and tenantry for one test, and hands out ready clients.
 
+mod audit;
+mod chromium;
 mod command;
+mod events;
+mod gate;
+mod inbox;
+mod node;
+mod people;
 mod postgres;
 mod s3;
 mod server;
 mod tools;
 mod world;
+mod writers;
 
 use std::{
-    net::TcpListener,
+    net::{TcpListener, UdpSocket},
     sync::atomic::{AtomicU16, Ordering},
     time::{Duration, Instant},
 };
 
+pub use chromium::{Chromium, REACHABLE};
 pub use command::{Ran, binary};
-pub use postgres::{Admin, Postgres, connect, first_value, refusal};
+pub use gate::Caught;
+pub use inbox::{Inbox, verify_webhook};
+pub use node::npm;
+pub use people::{PASSWORD, text};
+pub use postgres::{Admin, Postgres, column, connect, first_value, refusal};
 pub use s3::{Moto, S3};
-pub use server::{MASTER_KEY, Server};
+pub use server::{ADMIN_TOKEN, MASTER_KEY, Server};
 pub use tools::debian_program;
-pub use world::{Reply, Setup, World, files_in, fixture};
+pub use world::{Reply, Setup, World, files_in, fixture, http};
 
 /// Runs a test on both ends of the supported versions, with both kinds of admin.
 macro_rules! on_every_cluster {
@@ -55,7 +68,24 @@ pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);
     let first = 20_000 + (std::process::id() % 12) as u16 * 1000;
     let mut ports = std::iter::repeat_with(|| first + NEXT.fetch_add(1, Ordering::Relaxed) % 1000);
-    ports.find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+    ports
+        .find(|port| UdpSocket::bind(("127.0.0.1", *port)).is_ok() && TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
+}
+
+/// Keeps [`free_port`], in any process, from handing out the port of a server that is often down.
+pub fn reserve_port(port: u16) -> Option<UdpSocket> {
+    UdpSocket::bind(("127.0.0.1", port)).ok()
+}
+
+/// Serves on a free port for the rest of the test, and returns the URL.
+pub async fn serve(routes: axum::Router) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(
+        axum::serve(listener, routes.into_make_service_with_connect_info::<std::net::SocketAddr>()).into_future(),
+    );
+    url
 }
 
 /// Waits for something that happens in the background. The limit only keeps a broken test from hanging.

@@ -1,5 +1,9 @@
 use std::path::PathBuf;
 
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
 use tenantry_ops::{Binaries, LocalPostgres};
 use tenantry_tenant_schema::{Login, Secret, Session, explain};
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -24,10 +28,25 @@ pub struct Postgres {
     folder: tempfile::TempDir,
 }
 
+/// Tests ask for 15 or 18, as the older and the newer version. `TENANTRY_TEST_POSTGRES=16,17` puts others in their place.
+fn chosen_for(major: u32) -> u32 {
+    let Ok(choice) = std::env::var("TENANTRY_TEST_POSTGRES") else { return major };
+    match choice.split(',').map(|version| version.trim().parse::<u32>()).collect::<Vec<_>>()[..] {
+        [Ok(older), Ok(newer)] if older < newer => {
+            if major == 15 {
+                older
+            } else {
+                newer
+            }
+        }
+        _ => panic!("TENANTRY_TEST_POSTGRES is an older and a newer major version, such as 16,17"),
+    }
+}
+
 impl Postgres {
     pub async fn start(major: u32, settings: &[&str]) -> Self {
         let settings = ["fsync=off", "shared_buffers=32MB"].iter().chain(settings).map(ToString::to_string).collect();
-        let binaries = Binaries::server(Some(major)).unwrap();
+        let binaries = Binaries::server(Some(chosen_for(major))).unwrap();
         let mut postgres =
             Self { server: None, binaries, port: free_port(), settings, folder: tempfile::tempdir().unwrap() };
         postgres.restart(&[]);
@@ -43,6 +62,15 @@ impl Postgres {
 
     pub fn stop(&mut self) {
         self.server = None;
+    }
+
+    /// An immediate shutdown: what is only in the server's memory is lost, and its next start is a recovery.
+    pub fn crash(&mut self) {
+        let status = std::fs::read_to_string(self.data_folder().join("postmaster.pid")).unwrap();
+        kill(Pid::from_raw(status.lines().next().unwrap().parse().unwrap()), Signal::SIGQUIT).unwrap();
+        while self.server.as_ref().is_some_and(LocalPostgres::is_running) {
+            std::thread::sleep(std::time::Duration::from_millis(5));
+        }
     }
 
     pub fn restart(&mut self, more_settings: &[&str]) {
@@ -88,6 +116,25 @@ impl Postgres {
         names.sort();
         names
     }
+
+    /// All that a move's replication has on the server.
+    pub async fn replication(&self) -> Vec<String> {
+        let shared = "SELECT 'the slot ' || slot_name FROM pg_replication_slots
+                      UNION ALL SELECT 'the subscription ' || subname FROM pg_subscription
+                      UNION ALL SELECT 'the origin ' || roname FROM pg_replication_origin";
+        let local = "SELECT 'the publication ' || pubname FROM pg_publication
+                     UNION ALL SELECT 'the replica identity of ' || oid::regclass FROM pg_class WHERE relreplident = 'f'";
+        let superuser = self.superuser("postgres").await;
+        let mut found = column(&superuser, shared).await;
+        for database in
+            column(&superuser, "SELECT datname FROM pg_database WHERE datname ~ '^tn_' AND datallowconn").await
+        {
+            if let Ok(session) = connect(&self.url(Admin::Superuser, &database)).await {
+                found.extend(column(&session, local).await);
+            }
+        }
+        found
+    }
 }
 
 pub async fn connect(url: &str) -> Result<Session, String> {
@@ -96,11 +143,16 @@ pub async fn connect(url: &str) -> Result<Session, String> {
 
 /// As text. No row, or a null, is the empty text.
 pub async fn first_value(client: &Client, sql: &str) -> String {
+    column(client, sql).await.into_iter().next().unwrap_or_default()
+}
+
+/// The first value of each row, as text and without nulls.
+pub async fn column(client: &Client, sql: &str) -> Vec<String> {
     let messages = client.simple_query(sql).await.unwrap_or_else(|error| panic!("{sql}: {}", explain(&error)));
     let value = |message: &SimpleQueryMessage| {
         if let SimpleQueryMessage::Row(row) = message { row.try_get(0).ok()?.map(str::to_owned) } else { None }
     };
-    messages.iter().find_map(value).unwrap_or_default()
+    messages.iter().filter_map(value).collect()
 }
 
 /// PostgreSQL's reason for refusing the statement.

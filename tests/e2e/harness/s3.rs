@@ -41,9 +41,7 @@ impl S3 {
                 && request.uri().query().is_some_and(|query| query.contains("partNumber=2"));
             async move { if fails { StatusCode::SERVICE_UNAVAILABLE.into_response() } else { next.run(request).await } }
         });
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let endpoint = format!("http://{}", listener.local_addr().unwrap());
-        tokio::spawn(async { axum::serve(listener, Router::new().fallback_service(service).layer(outage)).await });
+        let endpoint = super::serve(Router::new().fallback_service(service).layer(outage)).await;
         Self { endpoint, folder, failing }
     }
 }
@@ -56,8 +54,14 @@ pub struct Moto {
 
 impl Moto {
     pub async fn start() -> Self {
+        Self::with_least_part(5 << 20).await
+    }
+
+    /// For servers that have `TENANTRY_PART_BYTES`.
+    pub async fn with_least_part(bytes: usize) -> Self {
         let (mut command, port) = (tokio::process::Command::new(tools::moto()), free_port().to_string());
         command.args(["-H", "127.0.0.1", "-p", &port]).stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true);
+        command.env("S3_UPLOAD_PART_MIN_SIZE", bytes.to_string());
         let moto = Self { endpoint: format!("http://127.0.0.1:{port}"), _server: command.spawn().unwrap() };
         let create = async || {
             http().put(format!("{}/backups", moto.endpoint)).send().await.is_ok_and(|response| response.status() == 200)
@@ -67,8 +71,20 @@ impl Moto {
     }
 
     pub async fn unfinished_uploads(&self) -> usize {
-        let listing =
-            http().get(format!("{}/backups?uploads", self.endpoint)).send().await.unwrap().error_for_status().unwrap();
-        listing.text().await.unwrap().matches("<UploadId>").count()
+        self.upload_keys().await.len()
+    }
+
+    pub async fn upload_keys(&self) -> Vec<String> {
+        self.list("uploads").await
+    }
+
+    pub async fn keys(&self, prefix: &str) -> Vec<String> {
+        self.list(&format!("list-type=2&max-keys=100000&prefix={prefix}")).await
+    }
+
+    async fn list(&self, query: &str) -> Vec<String> {
+        let listing = http().get(format!("{}/backups?{query}", self.endpoint)).send().await.unwrap();
+        let listing = listing.error_for_status().unwrap().text().await.unwrap();
+        listing.split("<Key>").skip(1).map(|rest| rest.split_once('<').unwrap().0.to_owned()).collect()
     }
 }

@@ -70,6 +70,11 @@ impl Server {
 
     /// Kills it first if it is running.
     pub async fn start(&mut self) {
+        assert!(self.try_start().await, "the server has exited");
+    }
+
+    /// False if it exits before it is ready.
+    pub async fn try_start(&mut self) -> bool {
         if let Some(mut child) = self.child.take() {
             child.kill().await.unwrap();
         }
@@ -77,11 +82,16 @@ impl Server {
         let mut child = self.command().stderr(log).spawn().unwrap();
         let http = super::world::http();
         let is_ready = async || {
-            assert!(child.try_wait().unwrap().is_none(), "the server has exited");
-            http.get(format!("{}/readyz", self.admin_url)).send().await.is_ok_and(|response| response.status() == 200)
+            child.try_wait().unwrap().is_some()
+                || http
+                    .get(format!("{}/readyz", self.admin_url))
+                    .send()
+                    .await
+                    .is_ok_and(|response| response.status() == 200)
         };
         eventually("the server is ready", is_ready).await;
-        self.child = Some(child);
+        self.child = child.try_wait().unwrap().is_none().then_some(child);
+        self.child.is_some()
     }
 
     pub fn signal(&self, signal: Signal) {

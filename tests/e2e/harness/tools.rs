@@ -9,7 +9,7 @@ use std::{
 static INSTALLING: Mutex<()> = Mutex::new(());
 
 /// Runs `script` in the tools' folder, unless `result` is there already.
-fn provide(result: &str, script: &str) -> PathBuf {
+pub(super) fn provide(result: &str, script: &str) -> PathBuf {
     let (folder, _only_one) = (Path::new(env!("CARGO_TARGET_TMPDIR")).join("tools"), INSTALLING.lock());
     std::fs::create_dir_all(&folder).unwrap();
     if !folder.join(result).exists() {
@@ -24,11 +24,21 @@ pub fn debian_program(name: &str) -> PathBuf {
     let installed = std::env::split_paths(&std::env::var_os("PATH").unwrap())
         .map(|folder| folder.join(name))
         .find(|path| path.is_file());
+    // The package and the libraries that this machine lacks for it are unpacked, behind a script that finds those.
     let script = format!(
-        r#"mkdir -p lists/partial cache; set -- -qq -o Dir::State::Lists="$PWD/lists" -o Dir::Cache="$PWD/cache" -o APT::Sandbox::User="$(id -un)"
-           apt-get "$@" update; apt-get "$@" download {name}; dpkg-deb --extract {name}_*.deb debian; rm -r {name}_*.deb lists cache"#
+        r#"mkdir -p lists/partial cache bin; set -- -qq -o Dir::State::Lists="$PWD/lists" -o Dir::Cache="$PWD/cache" -o APT::Sandbox::User="$(id -un)"
+           apt-get "$@" update
+           libraries=$(apt-get "$@" install --simulate --no-install-recommends {name} | awk '$1 == "Inst" && $2 ~ /^lib/ {{ print $2 }}')
+           apt-get "$@" download {name} $libraries
+           for package in *.deb; do dpkg-deb --extract "$package" debian; done; rm -r *.deb lists cache
+           cat > script <<END
+#!/bin/sh
+export LD_LIBRARY_PATH="$PWD/debian/usr/lib/$(uname -m)-linux-gnu"
+exec "$(find "$PWD/debian/usr" -path '*bin/{name}')" "\$@"
+END
+           chmod +x script; mv script bin/{name}"#
     );
-    installed.unwrap_or_else(|| provide(&format!("debian/usr/bin/{name}"), &script))
+    installed.unwrap_or_else(|| provide(&format!("bin/{name}"), &script))
 }
 
 pub(super) fn moto() -> PathBuf {

@@ -1,0 +1,94 @@
+//! Shows what a member may do and why, with the function that routers decide by.
+
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use sqlx::types::Json as Jsonb;
+use tenantry_router::internal::{Pattern, Rights};
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use super::{parse_patterns, permissions::valid_permission};
+use crate::{
+    api::{Data, Path, Query, Routes},
+    app::App,
+    error::{ApiError, Result},
+    people::User,
+    routing::rights_json,
+    tenants::Tenant,
+};
+
+/// Signing in does not wait longer for a tenant's database, only to list its tables.
+const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(explain_permissions))
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Explanation {
+    pub permission: String,
+    pub allowed: bool,
+    pub why: String,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Asked {
+    /// Only this one, whether or not it is listed.
+    permission: Option<String>,
+}
+
+/// Say why a member has or lacks each permission
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/members/{user}/permissions", tag = "people", params(Asked),
+    responses((status = OK, body = Data<Vec<Explanation>>)))]
+async fn explain_permissions(
+    State(app): State<Arc<App>>,
+    Path((tenant, user)): Path<(String, String)>,
+    Query(asked): Query<Asked>,
+) -> Result<Data<Vec<Explanation>>> {
+    let (tenant, user) = (Tenant::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
+    Ok(explain(&app, &tenant, user.id, asked.permission.as_deref()).await?.into())
+}
+
+pub async fn explain(app: &App, tenant: &Tenant, user: Uuid, only: Option<&str>) -> Result<Vec<Explanation>> {
+    let sql = concat!(
+        "SELECT ", rights_json!(), ", CASE WHEN u.disabled THEN 'the user is disabled' WHEN status <> 'approved' THEN 'the member is ' || status END
+         FROM memberships m JOIN users u ON u.id = user_id WHERE (tenant_id, user_id) = ($1, $2)"
+    );
+    let row = sqlx::query_as(sql).bind(tenant.id).bind(user).fetch_optional(app.db()).await?;
+    let (Jsonb::<Rights>(rights), barred): (_, Option<String>) =
+        row.ok_or_else(|| ApiError::not_found("member", user))?;
+    let features = tenant.features.as_deref().map(parse_patterns).transpose()?;
+    let permissions = match only {
+        Some(only) => [valid_permission(only)?].into(),
+        None => known(app, tenant.id, &rights).await?,
+    };
+    let explain = |permission: String| {
+        let verdict = rights.decide(features.as_deref(), &permission);
+        Explanation {
+            allowed: verdict.allows() && barred.is_none(),
+            why: barred.clone().unwrap_or_else(|| verdict.to_string()),
+            permission,
+        }
+    };
+    Ok(permissions.into_iter().map(explain).collect())
+}
+
+/// What wildcards expand to: the platform's list, the data API's tables, and whatever is named in full.
+async fn known(app: &App, tenant: Uuid, rights: &Rights) -> Result<BTreeSet<String>> {
+    let listed: Vec<String> = sqlx::query_scalar("SELECT code FROM permissions").fetch_all(app.db()).await?;
+    let tables = tokio::time::timeout(TABLES_TIMEOUT, app.router.features(tenant.into())).await;
+    let features = tables.ok().and_then(Result::ok).into_iter().flatten().chain(["users".to_owned()]);
+    let of_tables = features.flat_map(|feature| {
+        ["view", "create", "edit", "delete"].map(|action| format!("{feature}.{action}").to_lowercase())
+    });
+    let named = rights.roles.iter().flat_map(|role| &role.patterns).chain(&rights.grants).chain(&rights.denials);
+    Ok(listed
+        .into_iter()
+        .chain(of_tables)
+        .chain(named.filter(|pattern| pattern.is_exact()).map(Pattern::to_string))
+        .collect())
+}

@@ -1,0 +1,137 @@
+//! A tenant's features, and the types whose defaults are copied into them.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, PgExecutor};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use super::valid_patterns;
+use crate::{
+    api::{Data, Json, Path, Routes, input, plain_name},
+    app::App,
+    error::{ApiError, Result},
+    tenants::Tenant,
+};
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(set_features, reset_features))
+        .routes(routes!(list_types))
+        .routes(routes!(set_type, remove_type))
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Features {
+    /// Patterns, such as `orders.*`.
+    pub features: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+pub struct TenantType {
+    pub name: String,
+    /// Copied to a tenant when it is given the type.
+    pub features: Vec<String>,
+}
+
+impl TenantType {
+    pub async fn list(db: impl PgExecutor<'_>) -> Result<Vec<Self>> {
+        Ok(sqlx::query_as("SELECT * FROM tenant_types ORDER BY name").fetch_all(db).await?)
+    }
+
+    pub async fn set(db: impl PgExecutor<'_>, name: &str, features: &[String]) -> Result<Self> {
+        let sql = "INSERT INTO tenant_types VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET features = $2 RETURNING *";
+        let set = sqlx::query_as(sql).bind(plain_name("type", name)?).bind(valid_patterns(features)?);
+        Ok(set.fetch_one(db).await?)
+    }
+
+    /// After a refusal, the transaction must not be committed.
+    pub async fn remove(tx: &mut PgConnection, name: &str) -> Result<Self> {
+        let removed = sqlx::query_as("DELETE FROM tenant_types WHERE name = lower($1) RETURNING *").bind(name);
+        let removed: Self = removed.fetch_optional(&mut *tx).await?.ok_or_else(|| ApiError::not_found("type", name))?;
+        let holder = sqlx::query_scalar("SELECT min(slug) FROM tenants WHERE $1 = ANY(types)").bind(&removed.name);
+        if let Some::<String>(slug) = holder.fetch_one(&mut *tx).await? {
+            return Err(ApiError::conflict("in_use", format!("the tenant {slug} has the type {}", removed.name))
+                .help(format!("`tenantry tenant set {slug} --remove-type {}` takes it away", removed.name)));
+        }
+        Ok(removed)
+    }
+}
+
+/// Set a tenant's features
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/features", tag = "organizations", responses((status = OK, body = Data<Tenant>)))]
+async fn set_features(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(new): Json<Features>,
+) -> Result<Data<Tenant>> {
+    let (features, id) = (valid_patterns(&new.features)?, Tenant::find(app.db(), &tenant).await?.id);
+    sqlx::query("UPDATE tenants SET features = $2 WHERE id = $1").bind(id).bind(features).execute(app.db()).await?;
+    Ok(Tenant::get(app.db(), id).await?.into())
+}
+
+/// Give a tenant the default features of its types, or every feature if it has no type
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}/features", tag = "organizations", responses((status = OK, body = Data<Tenant>)))]
+async fn reset_features(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
+    let id = Tenant::find(app.db(), &tenant).await?.id;
+    let sql = "UPDATE tenants t SET features = CASE WHEN types <> '{}'
+                   THEN ARRAY(SELECT DISTINCT unnest(features) FROM tenant_types WHERE name = ANY(t.types) ORDER BY 1) END WHERE id = $1";
+    sqlx::query(sql).bind(id).execute(app.db()).await?;
+    Ok(Tenant::get(app.db(), id).await?.into())
+}
+
+/// Refuses a name that is no type's. The types cannot be removed until the transaction ends.
+pub async fn require_types(tx: &mut PgConnection, names: &[String]) -> Result<Vec<String>> {
+    input::at_most(names.len(), 32, "types for a tenant")?;
+    let names: Vec<_> = names.iter().map(|name| name.trim().to_lowercase()).collect();
+    let known = sqlx::query_scalar("SELECT name FROM tenant_types WHERE name = ANY($1) FOR SHARE").bind(&names);
+    let known: Vec<String> = if names.is_empty() { Vec::new() } else { known.fetch_all(tx).await? };
+    names
+        .iter()
+        .find(|name| !known.contains(name))
+        .map_or(Ok(known), |name| Err(ApiError::not_found("type", name).in_body()))
+}
+
+/// A type that is new to the tenant adds its default features. One that is taken away leaves them.
+pub async fn change_types(tx: &mut PgConnection, tenant: Uuid, add: &[String], remove: &[String]) -> Result<()> {
+    if add.is_empty() && remove.is_empty() {
+        return Ok(());
+    }
+    let (add, remove) = (require_types(tx, add).await?, require_types(tx, remove).await?);
+    let sql = "UPDATE tenants t SET types = ARRAY(SELECT unnest(types || $2) EXCEPT SELECT unnest($3::text[]) ORDER BY 1),
+                   features = CASE WHEN types @> $2 THEN features ELSE ARRAY(
+                       SELECT unnest(t.features) UNION SELECT unnest(features) FROM tenant_types WHERE name = ANY($2) AND name <> ALL(t.types)
+                       ORDER BY 1) END
+               WHERE id = $1";
+    sqlx::query(sql).bind(tenant).bind(add).bind(remove).execute(tx).await?;
+    Ok(())
+}
+
+/// List the types of tenant
+#[utoipa::path(get, path = "/v1/types", tag = "organizations", responses((status = OK, body = Data<Vec<TenantType>>)))]
+async fn list_types(State(app): State<Arc<App>>) -> Result<Data<Vec<TenantType>>> {
+    Ok(TenantType::list(app.db()).await?.into())
+}
+
+/// Make a type, or change its defaults; tenants that have it keep their features
+#[utoipa::path(put, path = "/v1/types/{name}", tag = "organizations", responses((status = OK, body = Data<TenantType>)))]
+async fn set_type(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+    Json(new): Json<Features>,
+) -> Result<Data<TenantType>> {
+    Ok(TenantType::set(app.db(), &name, &new.features).await?.into())
+}
+
+/// Remove a type that no tenant has
+#[utoipa::path(delete, path = "/v1/types/{name}", tag = "organizations", responses((status = OK, body = Data<TenantType>)))]
+async fn remove_type(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<TenantType>> {
+    let mut tx = app.db().begin().await?;
+    let removed = TenantType::remove(&mut tx, &name).await?;
+    tx.commit().await?;
+    Ok(removed.into())
+}

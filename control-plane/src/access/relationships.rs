@@ -1,0 +1,95 @@
+//! Edges from a seller to a buyer. An edge opens nothing by itself.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sqlx::PgExecutor;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use crate::{
+    api::{Data, Json, Path, Routes, input, plain_name},
+    app::App,
+    error::{ApiError, Result},
+    tenants::Tenant,
+};
+
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(list_relationships)).routes(routes!(set_relationship, remove_relationship))
+}
+
+/// An edge, as one of its ends sees it.
+#[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct Relationship {
+    /// What the other tenant is to this one: `client` or `supplier`.
+    pub side: String,
+    pub tenant_id: Uuid,
+    pub slug: String,
+    pub name: String,
+    pub code: Option<String>,
+    pub kind: String,
+    #[schema(value_type = Object)]
+    pub metadata: Value,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Metadata {
+    #[schema(value_type = Option<Object>)]
+    metadata: Option<Map<String, Value>>,
+}
+
+pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Relationship>> {
+    let sql = "SELECT CASE $1 WHEN seller_id THEN 'client' ELSE 'supplier' END AS side, t.id AS tenant_id, slug, name, code, r.kind, metadata
+               FROM relationships r JOIN tenants t ON t.id = CASE $1 WHEN seller_id THEN buyer_id ELSE seller_id END
+               WHERE $1 IN (seller_id, buyer_id) AND state NOT IN ('deleted', 'purging', 'rejected') ORDER BY side, slug, r.kind";
+    Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
+}
+
+/// Two different tenants.
+pub(super) async fn pair(app: &App, one: &str, other: &str) -> Result<(Uuid, Uuid)> {
+    let (one, other) = (Tenant::find(app.db(), one).await?.id, Tenant::find(app.db(), other).await?.id);
+    if one == other { Err(ApiError::invalid("same_tenant", "name two different tenants")) } else { Ok((one, other)) }
+}
+
+/// List a tenant's clients and suppliers
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/relationships", tag = "organizations", responses((status = OK, body = Data<Vec<Relationship>>)))]
+async fn list_relationships(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+) -> Result<Data<Vec<Relationship>>> {
+    Ok(of(app.db(), Tenant::find(app.db(), &tenant).await?.id).await?.into())
+}
+
+/// Make one tenant the supplier of another, and answer with all of its relationships
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/clients/{buyer}/{kind}", tag = "organizations", responses((status = OK, body = Data<Vec<Relationship>>)))]
+async fn set_relationship(
+    State(app): State<Arc<App>>,
+    Path((seller, buyer, kind)): Path<(String, String, String)>,
+    Json(new): Json<Metadata>,
+) -> Result<Data<Vec<Relationship>>> {
+    let (seller, buyer) = pair(&app, &seller, &buyer).await?;
+    let sql = "INSERT INTO relationships AS r VALUES ($1, $2, $3, coalesce($4, '{}'))
+               ON CONFLICT (seller_id, buyer_id, kind) DO UPDATE SET metadata = coalesce($4, r.metadata)";
+    let set = sqlx::query(sql).bind(seller).bind(buyer).bind(plain_name("kind", &kind)?);
+    set.bind(input::object("metadata", &new.metadata)?).execute(app.db()).await?;
+    Ok(of(app.db(), seller).await?.into())
+}
+
+/// Remove a relationship, and answer with the seller's others
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}/clients/{buyer}/{kind}", tag = "organizations", responses((status = OK, body = Data<Vec<Relationship>>)))]
+async fn remove_relationship(
+    State(app): State<Arc<App>>,
+    Path((seller, buyer, kind)): Path<(String, String, String)>,
+) -> Result<Data<Vec<Relationship>>> {
+    let (seller_id, buyer_id) = pair(&app, &seller, &buyer).await?;
+    let remove = sqlx::query("DELETE FROM relationships WHERE (seller_id, buyer_id, kind) = ($1, $2, lower($3))");
+    if remove.bind(seller_id).bind(buyer_id).bind(&kind).execute(app.db()).await?.rows_affected() == 0 {
+        return Err(ApiError::not_found("relationship", format!("{seller} {buyer} {kind}")));
+    }
+    Ok(of(app.db(), seller_id).await?.into())
+}

@@ -1,0 +1,129 @@
+//! A tenant's sites, such as factories and depots.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sqlx::PgExecutor;
+use tenantry_router::internal::ALL_SITES;
+use tenantry_tenant_schema::Slug;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use crate::{
+    api::{Data, Json, Path, Routes, input},
+    app::App,
+    error::{ApiError, Result},
+    tenants::Tenant,
+};
+
+const MAX_SITES: usize = 1000;
+
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(list_sites)).routes(routes!(set_site, remove_site))
+}
+
+#[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct Site {
+    pub id: Uuid,
+    pub slug: String,
+    pub code: Option<String>,
+    pub name: String,
+    pub location: Option<String>,
+    pub time_zone: Option<String>,
+    #[schema(value_type = Object)]
+    pub settings: Value,
+    pub active: bool,
+}
+
+/// What is absent stays as it is, and an empty text is removed.
+#[derive(Default, Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct SiteChange {
+    /// Its name for people [default: the slug]
+    #[arg(long, value_name = "TEXT")]
+    pub name: Option<String>,
+    /// A short code, unique in the tenant
+    #[arg(long)]
+    pub code: Option<String>,
+    /// Where it is
+    #[arg(long, value_name = "TEXT")]
+    pub location: Option<String>,
+    /// Such as Europe/Riga
+    #[arg(long, value_name = "ZONE")]
+    pub time_zone: Option<String>,
+    /// A JSON object of your own
+    #[arg(long, value_name = "JSON", value_parser = input::parse_object)]
+    #[schema(value_type = Option<Object>)]
+    pub settings: Option<Map<String, Value>>,
+    /// Nobody can choose a site that is not active
+    #[arg(long, value_name = "BOOL")]
+    pub active: Option<bool>,
+}
+
+pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Site>> {
+    Ok(sqlx::query_as("SELECT * FROM sites WHERE tenant_id = $1 ORDER BY slug").bind(tenant).fetch_all(db).await?)
+}
+
+fn valid_zone(text: &str) -> Result<String> {
+    let zone = chrono_tz::TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(text.trim()));
+    zone.map(ToString::to_string).ok_or_else(|| {
+        ApiError::invalid("bad_time_zone", format!("{} is not a time zone such as Europe/Riga", input::shown(text)))
+    })
+}
+
+/// List a tenant's sites
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/sites", tag = "organizations", responses((status = OK, body = Data<Vec<Site>>)))]
+async fn list_sites(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Site>>> {
+    Ok(of(app.db(), Tenant::find(app.db(), &tenant).await?.id).await?.into())
+}
+
+/// Make or change a site
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/sites/{site}", tag = "organizations", responses((status = OK, body = Data<Site>)))]
+async fn set_site(
+    State(app): State<Arc<App>>,
+    Path((tenant, slug)): Path<(String, String)>,
+    Json(change): Json<SiteChange>,
+) -> Result<Data<Site>> {
+    let slug: Slug = slug.parse().map_err(|error| ApiError::invalid("bad_slug", error))?;
+    if slug.as_str() == ALL_SITES {
+        return Err(ApiError::invalid(
+            "bad_slug",
+            format!("the slug \"{slug}\" stands for every site: choose another"),
+        ));
+    }
+    let mut tx = app.db().begin().await?;
+    let tenant = Tenant::lock(&mut tx, &tenant).await?.id;
+    let sql = "INSERT INTO sites AS s (tenant_id, slug, name, code, location, time_zone, settings, active)
+               VALUES ($1, $2, coalesce($3, $2), nullif($4, ''), nullif($5, ''), nullif($6, ''), coalesce($7, '{}'), coalesce($8, true))
+               ON CONFLICT (tenant_id, slug) DO UPDATE SET name = coalesce($3, s.name), code = nullif(coalesce($4, s.code), ''),
+                   location = nullif(coalesce($5, s.location), ''), time_zone = nullif(coalesce($6, s.time_zone), ''),
+                   settings = coalesce($7, s.settings), active = coalesce($8, s.active)
+               RETURNING *";
+    let site = sqlx::query_as(sql)
+        .bind(tenant)
+        .bind(slug.as_str())
+        .bind(change.name.as_deref().map(|name| input::line("a site's name", name, 200)).transpose()?)
+        .bind(input::clearable(&change.code, input::short_code)?)
+        .bind(input::clearable(&change.location, |text| input::line("a location", text, 500))?)
+        .bind(input::clearable(&change.time_zone, valid_zone)?)
+        .bind(input::object("settings", &change.settings)?)
+        .bind(change.active);
+    let site: Site = site.fetch_one(&mut *tx).await?;
+    let count: i64 =
+        sqlx::query_scalar("SELECT count(*) FROM sites WHERE tenant_id = $1").bind(tenant).fetch_one(&mut *tx).await?;
+    input::at_most(count, MAX_SITES, "sites in a tenant")?;
+    tx.commit().await?;
+    Ok(site.into())
+}
+
+/// Remove a site for good; rows that name it stay
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}/sites/{site}", tag = "organizations", responses((status = OK, body = Data<Site>)))]
+async fn remove_site(State(app): State<Arc<App>>, Path((tenant, slug)): Path<(String, String)>) -> Result<Data<Site>> {
+    let removed = sqlx::query_as("DELETE FROM sites WHERE (tenant_id, slug) = ($1, lower($2)) RETURNING *");
+    let removed = removed.bind(Tenant::find(app.db(), &tenant).await?.id).bind(&slug).fetch_optional(app.db()).await?;
+    removed.map(|data| Data { data }).ok_or_else(|| ApiError::not_found("site", slug))
+}

@@ -1,0 +1,115 @@
+//! The adoption's steps. Undoing them gives the storage back, and never drops it.
+
+use std::time::Duration;
+
+use sqlx::{PgConnection, types::Json};
+use tenantry_tenant_schema::{Ident, Passwords, Secret};
+use uuid::Uuid;
+
+use super::{
+    Input,
+    compare::{Candidate, compare, refuse_if_ours},
+};
+use crate::{
+    catalog::Lock,
+    jobs::{Kind, Run, Stop, step},
+    placements::{self, Position, StoredPlacement},
+};
+
+pub static ADOPT: Kind = Kind::attempt(
+    "adopt-tenant",
+    &[
+        step!("compare", reserve, undo: placements::clean_up),
+        step!("take-over", take_over),
+        step!("activate", activate),
+    ],
+);
+pub static CHECK: Kind = Kind::attempt("check-adoption", &[step!("compare", check, undo: placements::clean_up)]);
+
+async fn check(run: &Run) -> Result<(), Stop> {
+    placements::clean_up(run).await?;
+    run.set_output(compare(run, &run.input()?).await?.0).await
+}
+
+async fn reserve(run: &Run) -> Result<(), Stop> {
+    placements::clean_up(run).await?;
+    let input = run.input::<Input>()?;
+    let (mut comparison, candidate) = compare(run, &input).await?;
+    let Some(Candidate { placement, survey, baseline }) = candidate else {
+        let list: String = comparison.problems.iter().map(|problem| format!("\n- {problem}")).collect();
+        return Err(Stop::Failed(format!("nothing was changed, because{list}")));
+    };
+    let former: std::collections::BTreeSet<_> =
+        survey.owners.values().map(Ident::as_str).filter(|role| !role.starts_with("pg_")).collect();
+    comparison.warnings.extend(former.iter().map(|role| {
+        format!(
+            "the role {role} keeps its access, which no suspension, restore or move cuts: once the application uses `tenantry \
+             tenant url`, run REVOKE {} FROM {role}",
+            placement.owner().as_str()
+        )
+    }));
+
+    let mut tx = run.tx().await?;
+    Lock::Hosts(input.cluster).take(&mut tx).await?;
+    refuse_if_ours(&mut tx, &input).await?;
+    let host = if input.schema.is_some() { Some(host(run, &mut tx, &input).await?) } else { None };
+    // Its former owners could have put any code in it, just as one who holds the owner's login could.
+    let sql = "INSERT INTO placements (id, cluster_id, host_id, schema_name, purpose, job_id, sealed_passwords, limits, release_id,
+                                       maybe_applied, owner_disclosed, adopted_database, borrowed_schemas, former_owners)
+               SELECT $1, id, $3, $4, 'scratch', $5, $6, $7, $8, 0, true, $9, $10, $11 FROM clusters WHERE id = $2 AND NOT removing FOR SHARE";
+    let inserted = sqlx::query(sql)
+        .bind(placement.id)
+        .bind(input.cluster)
+        .bind(host)
+        .bind(placement.schema.as_str())
+        .bind(run.id)
+        .bind(run.app.catalog.keyring.seal(placement.id, &Passwords::generate()))
+        .bind(Json(run.app.settings.limits()))
+        .bind(baseline.id)
+        .bind(input.database.as_str())
+        .bind(Json(&survey.borrowed))
+        .bind(Json(&survey.owners))
+        .execute(&mut *tx);
+    if inserted.await?.rows_affected() == 0 {
+        return Err(Stop::Failed("its cluster is being removed".into()));
+    }
+    Position::save(&mut tx, [(placement.id, Position::reached(&baseline))]).await?;
+    tx.commit().await?;
+    run.set_output(comparison).await
+}
+
+/// The database as a host. All that is made for it is two roles.
+async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<Uuid, Stop> {
+    let (id, database) = (Uuid::new_v4(), input.database.as_str());
+    let sql =
+        "INSERT INTO hosts (id, cluster_id, sealed_password, ready, adopted_database) VALUES ($1, $2, $3, true, $4)
+               ON CONFLICT DO NOTHING";
+    let insert =
+        sqlx::query(sql).bind(id).bind(input.cluster).bind(run.app.catalog.keyring.seal(id, &Secret::generate()));
+    insert.bind(database).execute(&mut *tx).await?;
+    let sql = "SELECT id FROM hosts WHERE cluster_id = $1 AND adopted_database = $2 AND job_id IS NULL";
+    let host = sqlx::query_scalar(sql).bind(input.cluster).bind(database).fetch_optional(tx).await?;
+    // Another job is still removing the roles of its last tenant.
+    host.ok_or(Stop::Later(Duration::from_millis(250)))
+}
+
+async fn take_over(run: &Run) -> Result<(), Stop> {
+    let (app, stored) = (&run.app, placements::reserved(run).await?);
+    let (placement, passwords) = (stored.placement(), stored.passwords(&app.catalog.keyring)?);
+    let host_password = match stored.host_id {
+        Some(host) => Some(placements::host_password(app, host).await?.0),
+        None => None,
+    };
+    let baseline = run.release(stored.position.release_id).await?.baseline_sql(&placement.schema);
+    let (cluster, limits) = (run.cluster(stored.cluster_id).await?, stored.limits().unwrap_or(app.settings.limits()));
+    Ok(cluster.take_over(&placement, (&passwords, host_password.as_ref()), limits, &baseline).await?)
+}
+
+/// It stays at its own version. Migrating live data is for a rollout, which can be rehearsed.
+async fn activate(run: &Run) -> Result<(), Stop> {
+    let mut tx = run.tx().await?;
+    let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else { return Ok(()) };
+    placements::open_as_tenant(&mut tx, stored.id, run.subject, &run.input::<Input>()?.tenant).await?;
+    run.point_of_no_return(&mut tx).await?;
+    Ok(tx.commit().await?)
+}

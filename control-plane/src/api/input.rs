@@ -1,0 +1,84 @@
+//! Checks on the kinds of value that many routes take.
+
+use serde_json::{Map, Value};
+
+use crate::error::{ApiError, Result};
+
+const MAX_OBJECT_BYTES: usize = 16 << 10;
+/// Answers and backups wrap it further, and the parser that reads them stops at 128 levels.
+const MAX_OBJECT_DEPTH: usize = 64;
+
+/// The start of what someone sent, for an error.
+pub fn shown(text: &str) -> String {
+    format!("{:?}", text.chars().take(80).collect::<String>())
+}
+
+/// A name that operators type and scripts pass around, such as a cluster's, a region's or a label. Capitals are folded.
+pub fn plain_name(what: &str, text: &str) -> Result<String> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:=".contains(&byte));
+    if is_plain && text.len() <= 63 && text.starts_with(|first: char| first.is_ascii_alphanumeric()) {
+        return Ok(text.to_ascii_lowercase());
+    }
+    let rule = "use 1 to 63 of a-z, 0-9 and - _ . : =, starting with a letter or a digit";
+    Err(ApiError::invalid("bad_name", format!("{} is not a valid {what}: {rule}", shown(text))))
+}
+
+/// One line for people to read.
+pub fn line(what: &str, text: &str, most: usize) -> Result<String> {
+    let text = text.trim();
+    if text.is_empty() || text.chars().count() > most || text.chars().any(char::is_control) {
+        return Err(ApiError::invalid("bad_name", format!("{what} has 1 to {most} characters, on one line")));
+    }
+    Ok(text.to_owned())
+}
+
+/// A short code, such as `NRD` or a customer number. It keeps its capitals, and is compared without them.
+pub fn short_code(text: &str) -> Result<String> {
+    let code = text.trim();
+    if (1..=32).contains(&code.len())
+        && code.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_./".contains(&byte))
+    {
+        return Ok(code.to_owned());
+    }
+    Err(ApiError::invalid(
+        "bad_code",
+        format!("{} is not a valid code: use 1 to 32 of A-Z, 0-9 and - _ . /", shown(text)),
+    ))
+}
+
+/// Checks a value that may be absent, which leaves it as it is, or empty, which clears it.
+pub fn clearable(text: &Option<String>, check: impl FnOnce(&str) -> Result<String>) -> Result<Option<String>> {
+    text.as_deref().map(|text| if text.trim().is_empty() { Ok(String::new()) } else { check(text) }).transpose()
+}
+
+/// Free JSON, such as settings.
+pub fn object(what: &str, object: &Option<Map<String, Value>>) -> Result<Option<Value>> {
+    let value = object.clone().map(Value::Object);
+    if value.as_ref().is_some_and(|value| value.to_string().len() > MAX_OBJECT_BYTES) {
+        return Err(ApiError::invalid("too_large", format!("{what} may take at most 16 kB of JSON")));
+    }
+    if value.as_ref().is_some_and(|value| depth(value) > MAX_OBJECT_DEPTH) {
+        return Err(ApiError::invalid("too_large", format!("{what} may nest at most {MAX_OBJECT_DEPTH} levels deep")));
+    }
+    Ok(value)
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Object(fields) => 1 + fields.values().map(depth).max().unwrap_or(0),
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
+}
+
+/// For a flag whose value is free JSON.
+pub fn parse_object(text: &str) -> Result<Map<String, Value>, String> {
+    serde_json::from_str(text).map_err(|error| format!(r#"write a JSON object such as {{"plan": "gold"}}: {error}"#))
+}
+
+pub fn at_most(count: impl TryInto<usize>, most: usize, what: &str) -> Result<()> {
+    if count.try_into().is_ok_and(|count| count <= most) {
+        return Ok(());
+    }
+    Err(ApiError::invalid("too_many", format!("there may be at most {most} {what}")))
+}

@@ -1,0 +1,109 @@
+//! The audit log. Triggers in the catalog write it, from the request that each connection is told of.
+
+mod read;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+pub use read::{AuditFilter, Entry, list, of_person, routes};
+use serde::Serialize;
+use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_router::internal::AuditEntry;
+use uuid::Uuid;
+
+use crate::error::Result;
+
+tokio::task_local! {
+    static REQUEST: Arc<Mutex<Request>>;
+}
+
+/// Who is doing what. Its fields are columns of `audit_log`.
+#[derive(Clone, Debug, Serialize)]
+pub struct Request {
+    key: Uuid,
+    request_id: String,
+    action: String,
+    actor: String,
+    user_id: Option<Uuid>,
+    site_id: Option<Uuid>,
+    /// The first tenant that it has looked up.
+    #[serde(skip)]
+    tenant: Option<(Uuid, String)>,
+}
+
+impl Request {
+    pub fn new(headers: &axum::http::HeaderMap, actor: &str, action: &str) -> Self {
+        let key = Uuid::new_v4();
+        let request_id = tenantry_router::internal::request_id(headers).map_or_else(|| key.to_string(), str::to_owned);
+        Self { key, request_id, action: action.into(), actor: actor.into(), user_id: None, site_id: None, tenant: None }
+    }
+
+    /// Records what `work` changes in the catalog as this request's doing.
+    pub async fn covers<T>(self, work: impl Future<Output = T>) -> T {
+        REQUEST.scope(Arc::new(Mutex::new(self)), work).await
+    }
+}
+
+fn edit(change: impl FnOnce(&mut Request)) {
+    let _ = REQUEST.try_with(|request| change(&mut request.lock()));
+}
+
+/// Names who is acting, for connections that are taken from now on.
+pub fn acting(actor: String, user: Option<Uuid>, site: Option<Uuid>) {
+    edit(|request| (request.actor, request.user_id, request.site_id) = (actor, user, site));
+}
+
+/// As [`acting`], for a user who has just proved who they are, and also for this connection.
+pub async fn acting_user(tx: &mut PgConnection, user: Uuid) -> Result<()> {
+    acting(format!("user:{user}"), Some(user), None);
+    Ok(tell(tx).await?)
+}
+
+pub fn is_by_tenants_people() -> bool {
+    REQUEST.try_with(|request| !request.lock().actor.starts_with("operator:")).unwrap_or(false)
+}
+
+pub fn note_tenant(id: Uuid, slug: &str) {
+    edit(|request| _ = request.tenant.get_or_insert_with(|| (id, slug.to_owned())));
+}
+
+/// Tells a connection whose request it serves, if any. The pool does so each time that it hands one out.
+pub async fn tell(db: &mut PgConnection) -> sqlx::Result<()> {
+    let request = REQUEST.try_with(|request| serde_json::json!(*request.lock()).to_string()).unwrap_or_default();
+    sqlx::query("SELECT set_config('tenantry.request', $1, false)").bind(request).execute(db).await.map(drop)
+}
+
+/// Records what no trigger sees.
+pub async fn record(
+    db: impl PgExecutor<'_>,
+    tenant: Option<Uuid>,
+    target: &str,
+    details: serde_json::Value,
+) -> Result<()> {
+    sqlx::query("SELECT audit($1, $2, $3)").bind(tenant).bind(target).bind(details).execute(db).await?;
+    Ok(())
+}
+
+/// Records a request that has changed nothing in the catalog, such as one that has shown a secret.
+pub async fn record_if_unseen(db: impl PgExecutor<'_>) -> Result<()> {
+    let Ok(Request { key, tenant, .. }) = REQUEST.try_with(|request| request.lock().clone()) else { return Ok(()) };
+    let (id, slug) = tenant.unzip();
+    let sql = "SELECT audit($2, coalesce('tenant:' || $3, 'platform'), '{}') WHERE NOT EXISTS (SELECT FROM audit_log WHERE key = $1)";
+    sqlx::query(sql).bind(key).bind(id).bind(slug).execute(db).await?;
+    Ok(())
+}
+
+/// Records each use of a share in the logs of both tenants.
+pub async fn record_share_uses(db: impl PgExecutor<'_>, uses: &[AuditEntry]) -> Result<()> {
+    let sql = r#"INSERT INTO audit_log (key, at, tenant_id, site_id, actor, user_id, action, target, request_id, details)
+                 SELECT id, at, side, "siteId", actor, "userId", 'use_share', 'permission:' || target, "requestId",
+                        jsonb_build_object('tenant_id', "tenantId", 'with_id', "homeId")
+                 FROM ROWS FROM (jsonb_to_recordset($1) AS (id uuid, "tenantId" uuid, "homeId" uuid, "siteId" uuid, actor text,
+                                     "userId" uuid, target text, "requestId" text), unnest($2::timestamptz[]))
+                          AS used (id, "tenantId", "homeId", "siteId", actor, "userId", target, "requestId", at),
+                      unnest(ARRAY["tenantId", "homeId"]) side
+                 ON CONFLICT DO NOTHING"#;
+    let times: Vec<_> = uses.iter().map(|entry| read::time_of(entry.id)).collect();
+    sqlx::query(sql).bind(Json(uses)).bind(times).execute(db).await?;
+    Ok(())
+}

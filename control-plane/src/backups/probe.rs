@@ -1,0 +1,36 @@
+//! Finds out whether the stores can take a backup.
+
+use std::time::Duration;
+
+use uuid::Uuid;
+
+use super::stores::Vault;
+use crate::{app::App, jobs::Stop};
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Each store's region, which is empty for the main one, and why it does not work.
+pub async fn probe_stores(app: &App) -> Vec<(&str, Result<(), String>)> {
+    let probes = app.stores.names().into_iter().map(async |name| {
+        let result = match tokio::time::timeout(PATIENCE, probe(app, name)).await {
+            Ok(result) => result.map_err(|stop| stop.into_refusal().body.message),
+            Err(_) => Err(format!("no answer within {} s", PATIENCE.as_secs())),
+        };
+        (name, result)
+    });
+    futures_util::future::join_all(probes).await
+}
+
+/// Does all that a backup and its pruning do, to a file of a few bytes.
+async fn probe(app: &App, name: &str) -> Result<(), Stop> {
+    let (Vault { store, .. }, id) = (Vault::own(app, name).await?, Uuid::new_v4().to_string());
+    let key = format!("probes/{id}");
+    store.put(&key, id.as_bytes()).await?;
+    let (read, listed) = (store.get(&key).await, store.list("probes/").await);
+    store.delete(&key).await?;
+    if read?.as_deref() == Some(id.as_bytes()) && listed?.contains(&key) {
+        Ok(())
+    } else {
+        Err(Stop::Failed(format!("{} does not give back what is written to it", store.url)))
+    }
+}

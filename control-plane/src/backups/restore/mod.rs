@@ -1,0 +1,191 @@
+//! Restoring and cloning. The copy is built beside whatever is live, checked, migrated, and only then switched in.
+
+mod request;
+
+pub use request::*;
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use tenantry_ops::copy::Source;
+use uuid::Uuid;
+
+use super::{
+    Backup,
+    manifest::TenantRecord,
+    retire,
+    stores::{MAIN, Vault, purged_key},
+    unpack::{self, Target},
+};
+use crate::{
+    jobs::{Kind, Run, Stop, step},
+    placements::{self, Migrator, Order, Purpose, StoredPlacement},
+    tenants::{self, TenantStatus},
+};
+
+pub static RESTORE: Kind = Kind {
+    on_giving_up: Some(
+        "DELETE FROM tenants WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'provisioning'",
+    ),
+    ..Kind::attempt(
+        "restore-tenant",
+        &[
+            step!("copy", copy, undo: placements::clean_up),
+            step!("switch", switch),
+            step!("close-old-storage", retire::close),
+            step!("tell-store", unmark_purged),
+        ],
+    )
+};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Input {
+    pub backup_id: Option<Uuid>,
+    /// For a clone. With neither this nor a backup, the tenant starts empty.
+    pub source_id: Option<Uuid>,
+    /// What it is to be. The job's subject is its id.
+    pub tenant: TenantRecord,
+    pub cluster: Uuid,
+    pub migration: Migration,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) enum Migration {
+    Required,
+    /// If it fails, the tenant is switched in all the same, and is behind.
+    Tried,
+    Skipped,
+}
+
+async fn copy(run: &Run) -> Result<(), Stop> {
+    let (app, Input { backup_id, source_id, tenant, cluster, .. }) = (&run.app, run.input()?);
+    // The request has done this already, unless the job is being retried after its undo.
+    let mut tx = run.tx().await?;
+    tenant.insert(&mut tx).await?;
+    tx.commit().await?;
+    let target = Target {
+        cluster,
+        isolation: tenant.isolation,
+        alone: false,
+        limits: tenant.limits.unwrap_or(app.settings.limits()),
+    };
+    match (backup_id, source_id) {
+        (Some(id), _) => {
+            let (vault, manifest) = Backup::get(app.db(), id).await?.manifest(app).await?;
+            unpack::from_store(run, &vault, &manifest, &target).await?;
+        }
+        (None, Some(id)) => copy_live(run, id, &target).await?,
+        (None, None) => return start_empty(run, &target).await,
+    }
+    // The planner knows nothing of rows that have just been loaded.
+    let (stored, cluster) = (placements::reserved(run).await?, run.cluster(cluster).await?);
+    Ok(tenantry_ops::copy::analyse(&*Migrator::new(app, &cluster).own_session(&stored).await?, &stored.placement())
+        .await?)
+}
+
+async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
+    placements::clean_up(run).await?;
+    let release = run.app.releases.current(&mut *run.app.db().acquire().await?).await?;
+    let (cluster, isolation, limits) = (target.cluster, target.isolation, Some(target.limits));
+    placements::build_for_job(
+        run,
+        Order { purpose: Purpose::Scratch, cluster, isolation, release: &release, limits, copy_of: None },
+    )
+    .await?;
+    placements::run_migrations(run).await
+}
+
+/// Needs three connections: the snapshot's, `pg_dump`'s and the target's.
+async fn copy_live(run: &Run, source_id: Uuid, target: &Target) -> Result<(), Stop> {
+    let source = StoredPlacement::of_tenant(run.app.db(), source_id)
+        .await?
+        .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
+    let placement = source.placement();
+
+    let stored = unpack::prepare(run, &placement.schema, source.position.release_id, target).await?;
+
+    let ends = run.clusters((source.cluster_id, 2), (target.cluster, 1)).await?;
+    let reader = Source::open(&ends.from, &placement).await?;
+    unpack::from_snapshot(run, (source.id, &reader, &reader.snapshot().await?), ends.to(), &stored).await
+}
+
+/// Migrates the copy, again if a rollout overtakes it, and makes it the tenant's storage.
+async fn switch(run: &Run) -> Result<(), Stop> {
+    let (app, input, mut tried) = (&run.app, run.input::<Input>()?, None);
+    loop {
+        let Some(stored) = StoredPlacement::of_job(app.db(), run.id).await?.pop() else { return Ok(()) };
+        let mut tx = run.tx().await?;
+        let current = app.releases.current(&mut tx).await?;
+        let old = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
+        // A pinned tenant goes no further than it was, and a canary not back.
+        let goal = match &old {
+            Some(old) if input.tenant.pinned || old.position.applied > current.length() => old.position.base_release_id,
+            None if input.tenant.pinned => None,
+            _ => Some(current.id),
+        };
+        let goal = match goal.filter(|goal| {
+            input.migration != Migration::Skipped && tried != Some(*goal) && !stored.position.is_at(*goal)
+        }) {
+            Some(goal) => {
+                Some(app.releases.get(&mut tx, goal).await?).filter(|goal| stored.position.applied <= goal.length())
+            }
+            None => None,
+        };
+        let Some(goal) = goal else {
+            put_in_place(run, &mut tx, &input, &stored, old).await?;
+            return Ok(tx.commit().await?);
+        };
+        tx.rollback().await?;
+        match placements::catch_up(run, &stored, &goal).await? {
+            Err(failure) if failure.is_transient() => return Err(failure.into()),
+            Err(failure) if input.migration == Migration::Required => {
+                return Err(Stop::Failed(format!(
+                    "the copy could not be migrated: {failure}; --no-migrate leaves it at its own version"
+                )));
+            }
+            _ => tried = Some(goal.id),
+        }
+    }
+}
+
+async fn put_in_place(
+    run: &Run,
+    tx: &mut PgConnection,
+    input: &Input,
+    new: &StoredPlacement,
+    old: Option<StoredPlacement>,
+) -> Result<(), Stop> {
+    let sql = "UPDATE tenants SET placement_id = $2, state = CASE WHEN state <> 'provisioning' THEN state WHEN $3 THEN 'deleted' ELSE 'ready' END,
+                                  purge_at = CASE WHEN state = 'provisioning' AND $3 THEN now() + $4 ELSE purge_at END
+               WHERE id = $1 AND state <> 'purging' RETURNING status";
+    let update = sqlx::query_scalar(sql)
+        .bind(run.subject)
+        .bind(new.id)
+        .bind(input.tenant.deleted)
+        .bind(run.app.settings.delete_grace);
+    let status: TenantStatus =
+        update.fetch_optional(&mut *tx).await?.ok_or_else(|| Stop::Failed("the tenant is being purged".into()))?;
+    let limits = old.as_ref().and_then(StoredPlacement::limits).or(new.limits()).map(sqlx::types::Json);
+    sqlx::query("UPDATE placements SET purpose = 'tenant', job_id = NULL, limits = $2 WHERE id = $1")
+        .bind(new.id)
+        .bind(limits)
+        .execute(&mut *tx)
+        .await?;
+    if status != TenantStatus::Active {
+        tenants::SUSPEND.job(&input.tenant.slug).on(run.subject).enqueue(tx).await?;
+    }
+    if let Some(old) = old {
+        retire::start(tx, &input.tenant, &old, run.id, input.backup_id).await?;
+    }
+    run.point_of_no_return(tx).await
+}
+
+/// A purged tenant that is restored must be recovered like any other.
+async fn unmark_purged(run: &Run) -> Result<(), Stop> {
+    if run.input::<Input>()?.backup_id.is_some()
+        && let Some(vault) = Vault::if_ours(&run.app, MAIN).await?
+    {
+        vault.store.delete(&purged_key(run.subject)).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,58 @@
+//! Notes which clusters answer, so that new tenants are not sent to one that is down.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{task::JoinSet, time::timeout};
+use uuid::Uuid;
+
+use crate::{app::App, error::Result, upkeep::is_due};
+
+const INTERVAL: Duration = Duration::from_secs(2);
+/// With one cluster there is no choice to make, and only the metrics want to know.
+const LONE_INTERVAL: Duration = Duration::from_secs(15);
+/// Longer than connecting may take by default. A look that is still waiting for the budget by then says nothing.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+/// Runs for as long as the process does. Processes take turns.
+pub async fn watch(app: Arc<App>) {
+    let (mut looks, mut pending) = (JoinSet::new(), Vec::new());
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        while let Some(Ok(done)) = looks.try_join_next() {
+            pending.retain(|id| *id != done);
+        }
+        for id in due(&app).await.unwrap_or_default() {
+            // One that is slow to answer keeps no other waiting.
+            if !pending.contains(&id) {
+                pending.push(id);
+                let app = app.clone();
+                looks.spawn(async move {
+                    let _ = timeout(PATIENCE, look_at(&app, id)).await;
+                    id
+                });
+            }
+        }
+    }
+}
+
+async fn due(app: &App) -> Result<Vec<Uuid>> {
+    let sql = "SELECT id, NOT reachable OR count(*) OVER () > 1 FROM clusters WHERE NOT removing";
+    let mut db = app.db().acquire().await?;
+    let (ids, urgent): (Vec<Uuid>, Vec<bool>) =
+        sqlx::query_as::<_, (Uuid, bool)>(sql).fetch_all(&mut *db).await?.into_iter().unzip();
+    let interval = if urgent.contains(&true) { INTERVAL / 2 } else { LONE_INTERVAL };
+    Ok(if !ids.is_empty() && is_due(&mut db, "cluster-health", interval).await? { ids } else { Vec::new() })
+}
+
+async fn look_at(app: &App, id: Uuid) -> Result<()> {
+    let answer = super::open(app, id, "tenantry check").await?.admin().await.map(drop);
+    let note =
+        sqlx::query_scalar("UPDATE clusters SET reachable = $2 WHERE id = $1 AND reachable <> $2 RETURNING name");
+    let changed: Option<String> = note.bind(id).bind(answer.is_ok()).fetch_optional(app.db()).await?;
+    match (changed, answer) {
+        (Some(cluster), Err(error)) => tracing::warn!(cluster, %error, "a cluster is down, and gets no new tenants"),
+        (Some(cluster), Ok(())) => tracing::info!(cluster, "a cluster is back"),
+        (None, _) => {}
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+//! Changing where a cluster is reached, what it may hold, and whether it takes tenants.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, types::Json as Jsonb};
+use tenantry_tenant_schema::{Capabilities, Login, Secret};
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::{
+    Cluster,
+    add::{probe, valid_capacity},
+};
+use crate::{
+    api::{Data, Json, Path, plain_name},
+    app::App,
+    error::{ApiError, Result},
+};
+
+/// What is absent stays as it is.
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+#[group(required = true, multiple = true)]
+pub struct ClusterChange {
+    /// Its admin's new postgres:// URL, such as after a failover; on the command line, `-` reads it from standard input
+    #[arg(long)]
+    #[schema(value_type = Option<String>)]
+    pub url: Option<Secret>,
+    /// Accept a URL of a server with another system identifier, such as after pg_upgrade
+    #[arg(long, requires = "url")]
+    pub force: bool,
+    /// The most connections that tenantry may hold
+    #[arg(long, value_name = "N")]
+    pub max_connections: Option<u32>,
+    /// The most tenants that it takes; 0 is no limit
+    #[arg(long, value_name = "N")]
+    pub capacity: Option<u32>,
+    /// Whether it takes only tenants that ask for it by name
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    pub dedicated: Option<bool>,
+    /// Where it is
+    #[arg(long)]
+    pub region: Option<String>,
+    /// A cordoned cluster serves its tenants, and takes no more.
+    #[arg(skip)]
+    pub cordoned: Option<bool>,
+}
+
+/// Change a cluster's URL, budget, capacity or region, or cordon it
+#[utoipa::path(patch, path = "/v1/clusters/{name}", tag = "clusters", responses((status = OK, body = Data<Cluster>)))]
+pub(super) async fn update_cluster(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+    Json(change): Json<ClusterChange>,
+) -> Result<Data<Cluster>> {
+    let id = Cluster::find(app.db(), &name).await?.id;
+    let region = change.region.map(|region| plain_name("region", &region)).transpose()?;
+    let probed = match &change.url {
+        Some(url) => Some(probe(url).await?),
+        None => None,
+    };
+    let mut tx = app.db().begin().await?;
+    let known = sqlx::query_scalar("SELECT capabilities FROM clusters WHERE id = $1 FOR NO KEY UPDATE").bind(id);
+    let Jsonb::<Capabilities>(mut server) = known.fetch_one(&mut *tx).await?;
+    if let Some((login, found)) = probed {
+        if found.system_id != server.system_id && !change.force {
+            let message =
+                format!("the server at {} is neither the cluster {name} nor a replica of it", login.server.address());
+            return Err(ApiError::conflict("other_server", message)
+                .help("check the URL; if the server does hold this cluster's tenants and roles, add --force"));
+        }
+        save_login(&app, &mut tx, id, &login, &found).await?;
+        server = found;
+    }
+    let usable = server.usable_connections();
+    if change.max_connections.is_some_and(|wanted| !(1..=usable.cast_unsigned()).contains(&wanted)) {
+        return Err(ApiError::invalid(
+            "bad_budget",
+            format!("this server's budget must be from 1 to {usable} connections"),
+        ));
+    }
+    let bound = "SELECT min(slug) FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1 AND t.region <> $2";
+    if let Some(slug) =
+        sqlx::query_scalar::<_, Option<String>>(bound).bind(id).bind(&region).fetch_one(&mut *tx).await?
+    {
+        return Err(ApiError::conflict("wrong_region", format!("the tenant {slug} is bound to the cluster's region"))
+            .help("move the tenants that are bound to it first"));
+    }
+    let sql = "UPDATE clusters SET budget = least(coalesce($2, budget), $3), capacity = CASE WHEN $4 THEN $5 ELSE capacity END,
+                                   dedicated = coalesce($6, dedicated), cordoned = coalesce($7, cordoned), region = coalesce($8, region)
+               WHERE id = $1";
+    let update = sqlx::query(sql).bind(id).bind(change.max_connections.map(u32::cast_signed)).bind(usable);
+    let update = update.bind(change.capacity.is_some()).bind(valid_capacity(change.capacity)?);
+    update.bind(change.dedicated).bind(change.cordoned).bind(region).execute(&mut *tx).await?;
+    tx.commit().await?;
+    Ok(Cluster::find(app.db(), &name).await?.into())
+}
+
+/// Points a cluster at a new address or password of the same server.
+pub async fn change_login(app: &App, cluster: &Cluster, url: &Secret) -> Result<()> {
+    let (login, capabilities) = probe(url).await?;
+    save_login(app, &mut *app.db().acquire().await?, cluster.id, &login, &capabilities).await
+}
+
+async fn save_login(app: &App, tx: &mut PgConnection, id: Uuid, login: &Login, server: &Capabilities) -> Result<()> {
+    let sql = "UPDATE clusters SET address = $2, sealed_login = $3, capabilities = $4, reachable = true WHERE id = $1";
+    let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(app.catalog.keyring.seal(id, login));
+    update.bind(Jsonb(server)).execute(&mut *tx).await?;
+    // Jobs that have been waiting for it need not sit out their delay.
+    let hurry =
+        "UPDATE jobs SET due_at = now(), attempts = 0 WHERE finished_at IS NULL AND status = 'queued' AND attempts > 0";
+    sqlx::query(hurry).execute(tx).await?;
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! The operators' console. A page is a function that reads the admin API and returns cards and forms.
+//!
+//! Pages reach the platform only through the admin API's own routes, so powers and the audit log apply unchanged.
+//! A form is posted to its page, which is built again to find it: nothing can be done that the page does not offer.
+
+mod assets;
+mod calls;
+mod cell;
+mod chart;
+mod form;
+mod frame;
+mod pages;
+mod recent;
+mod record;
+pub mod sessions;
+mod sign_in;
+mod submit;
+mod view;
+mod visit;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    body::Body,
+    extract::{Request, State},
+    http::StatusCode,
+    response::{IntoResponse, Redirect, Response},
+    routing::{MethodRouter, get},
+};
+use futures_util::future::BoxFuture;
+
+pub use self::visit::lacks_tls;
+use self::{submit::Done, view::Page, visit::Visit};
+use crate::{api::Rules, app::App, error::Result};
+
+pub struct Console {
+    app: Arc<App>,
+    api: Router,
+    rules: Arc<Rules>,
+    /// The API's OpenAPI document.
+    description: serde_json::Value,
+    recent: recent::Recent,
+}
+
+type Build = for<'a> fn(&'a Visit) -> BoxFuture<'a, Result<Page>>;
+
+pub fn routes(app: &Arc<App>, api: Router, rules: Arc<Rules>, description: serde_json::Value) -> Router<Arc<App>> {
+    let console = Console { app: app.clone(), api, rules, description, recent: recent::Recent::default() };
+    let pages = pages::ALL.iter().fold(Router::new(), |routes, (path, build)| routes.route(path, page(*build)));
+    // A HEAD, such as a link checker sends, must not spend a link.
+    pages
+        .route("/sign-in", get(sign_in::follow_link).head(async || StatusCode::OK))
+        .merge(assets::routes())
+        .with_state(Arc::new(console))
+}
+
+fn page(build: Build) -> MethodRouter<Arc<Console>> {
+    let handler = move |State(console): State<Arc<Console>>, request: Request| async move {
+        let (parts, body) = request.into_parts();
+        let mut visit = Visit::new(console, parts).await;
+        let response = match visit.admit().await {
+            Ok(()) => respond(&visit, build, body).await,
+            Err(error) => Err(error),
+        };
+        visit.finish(response.unwrap_or_else(|error| frame::refusal(&visit, error)))
+    };
+    get(handler).post(handler)
+}
+
+async fn respond(visit: &Visit, build: Build, body: Body) -> Result<Response> {
+    let (mut page, mut status) = match &visit.session {
+        None if visit.path() == "/" => (sign_in::page(visit), StatusCode::OK),
+        None => (sign_in::page(visit), StatusCode::UNAUTHORIZED),
+        Some(session) if session.enrolling => (sign_in::enrol(visit).await?, StatusCode::OK),
+        Some(_) => (build(visit).await?, StatusCode::OK),
+    };
+    let mut frame = frame::Frame::of(visit).await?;
+    if !visit.request.method.is_safe() {
+        match submit::run(visit, body).await {
+            Ok(Done::Go { to, notice }) => {
+                visit.leave_notice(&notice);
+                return Ok(Redirect::to(&to).into_response());
+            }
+            Ok(Done::Beside(card)) => (page, status) = (page.card(card), StatusCode::OK),
+            Ok(Done::Instead(other)) => (page, status) = (other, StatusCode::OK),
+            Err(error) => {
+                error.log();
+                status = error.status;
+                frame.problem = visit.blame(error);
+            }
+        }
+        page.refresh_seconds = None;
+    }
+    frame.render(visit, status, &page)
+}

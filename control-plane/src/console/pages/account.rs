@@ -1,0 +1,40 @@
+//! The operator's own account.
+
+use super::parts::*;
+use crate::{
+    console::{
+        sessions::{self, Stage},
+        sign_in::{attempt, check_password, enter, password_field, typed},
+    },
+    sign_in::passwords,
+    words::word,
+};
+
+pub async fn own(visit: &Visit) -> Result<Page> {
+    let operator = visit.operator()?;
+    let facts =
+        Block::facts([("Signed in as", text(&operator.email)), ("Powers", tags(operator.powers.iter().map(word)))]);
+    let page = Page::new("Your account", "").card(Card::default().with(facts));
+    if operator.id.is_nil() {
+        let advice = "It has no password and names nobody. Add yourself under Operators, and sign in as that.";
+        return Ok(page.card(lack("You are using the admin token", advice)));
+    }
+    let form = Form::new("Change the password", None, "")
+        .then(Then::Run(|visit, form| Box::pin(change_password(visit, form))))
+        .ask([password_field("Present password"), Field::secret("new", "New password").required()]);
+    Ok(page
+        .card(Card::new("Password", "Changing it ends your other sessions in the console.").with(visit.inline(form))))
+}
+
+async fn change_password(visit: &Visit, form: Filled) -> Result<Done> {
+    let (app, operator) = (visit.app(), visit.operator()?);
+    let attempt = attempt(visit, &operator.email).await?;
+    check_password(visit, &operator.email, &typed(&form, "password")).await?;
+    attempt.succeed(app).await?;
+    let (hash, mut tx) = (passwords::hash(typed(&form, "new")).await?, app.db().begin().await?);
+    passwords::store(&mut tx, operator.id, &hash).await?;
+    sessions::end_all(&mut *tx, operator.id).await?;
+    enter(visit, &mut tx, operator, Stage::Open, "console_change_password").await?;
+    tx.commit().await?;
+    Ok(Done::Go { to: visit.here(), notice: "Your password is changed.".to_owned() })
+}

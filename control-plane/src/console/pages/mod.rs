@@ -1,0 +1,87 @@
+//! The console's pages, by address.
+
+mod account;
+mod approvals;
+mod audit;
+mod backups;
+mod clusters;
+mod doctor;
+mod fleet;
+mod jobs;
+mod onboard;
+mod operators;
+mod query;
+mod reference;
+mod roles;
+mod rollouts;
+mod tenant;
+mod tenants;
+mod webhooks;
+
+use super::Build;
+
+macro_rules! pages {
+    ($($path:literal => $build:path,)*) => {
+        pub const ALL: &[(&str, Build)] = &[$(($path, |visit| Box::pin($build(visit)))),*];
+    };
+}
+
+pages! {
+    "/" => fleet::overview,
+    "/account" => account::own,
+    "/approvals" => approvals::list,
+    "/audit" => audit::list,
+    "/backups" => backups::overview,
+    "/clusters" => clusters::list,
+    "/clusters/{name}" => clusters::one,
+    "/clusters/{name}/drain" => clusters::drain,
+    "/doctor" => doctor::checks,
+    "/import" => onboard::many,
+    "/jobs" => jobs::list,
+    "/jobs/{id}" => jobs::one,
+    "/onboard" => onboard::one,
+    "/operators" => operators::list,
+    "/query" => query::ask,
+    "/rebalance" => clusters::rebalance,
+    "/reference" => reference::index,
+    "/reference/{tag}" => reference::subject,
+    "/roles" => roles::list,
+    "/rollouts" => rollouts::list,
+    "/rollouts/{id}" => rollouts::one,
+    "/tenants" => tenants::list,
+    "/tenants/{tenant}" => tenant::overview::page,
+    "/tenants/{tenant}/backups" => tenant::backups::page,
+    "/tenants/{tenant}/features" => tenant::features::page,
+    "/tenants/{tenant}/members" => tenant::members::list,
+    "/tenants/{tenant}/members/{user}" => tenant::members::one,
+    "/tenants/{tenant}/migrations" => tenant::migrations::page,
+    "/tenants/{tenant}/partners" => tenant::partners::page,
+    "/tenants/{tenant}/permissions" => tenant::permissions::page,
+    "/tenants/{tenant}/settings" => tenant::settings::page,
+    "/tenants/{tenant}/sites" => tenant::sites::page,
+    "/webhooks" => webhooks::list,
+    "/webhooks/{name}" => webhooks::one,
+}
+
+/// What pages are written with.
+mod parts {
+    pub use serde_json::{Value, json};
+
+    pub use super::super::{
+        calls::{Call, Changed, address, call},
+        cell::*,
+        chart::{Bar, Series},
+        form::{Field, Form, Kind, Then},
+        frame::{lack, sentence},
+        record::{Record, column, items},
+        submit::{Done, Filled, take},
+        view::{Block, Card, Item, Page},
+        visit::Visit,
+    };
+    pub use crate::{
+        error::{ApiError, Result},
+        words::counted,
+    };
+
+    pub const ISOLATIONS: [&str; 2] = ["database", "schema"];
+}

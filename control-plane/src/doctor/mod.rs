@@ -1,0 +1,89 @@
+//! Checks what tenantry depends on, from where this process runs, and says how to fix what is wrong.
+
+mod cluster;
+mod platform;
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use futures_util::future::try_join_all;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use crate::{
+    api::{Data, Routes},
+    app::App,
+    clusters::Cluster,
+    error::Result,
+};
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(doctor))
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Ok,
+    /// A part is not set up, or may cause trouble.
+    Warning,
+    /// Something that is set up does not work.
+    Fault,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub struct Check {
+    /// What was looked at, such as `store` or `cluster main`.
+    pub part: String,
+    pub verdict: Verdict,
+    pub message: String,
+    /// What to do about it.
+    pub fix: Option<String>,
+}
+
+/// The checks of one part.
+struct Part {
+    name: String,
+    checks: Vec<Check>,
+}
+
+impl Part {
+    fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), checks: Vec::new() }
+    }
+
+    fn note(&mut self, verdict: Verdict, message: impl Into<String>, fix: Option<String>) {
+        self.checks.push(Check { part: self.name.clone(), verdict, message: message.into(), fix });
+    }
+
+    fn ok(&mut self, message: impl Into<String>) {
+        self.note(Verdict::Ok, message, None);
+    }
+
+    fn warn(&mut self, message: impl Into<String>, fix: impl Into<String>) {
+        self.note(Verdict::Warning, message, Some(fix.into()));
+    }
+
+    fn fault(&mut self, message: impl Into<String>, fix: impl Into<String>) {
+        self.note(Verdict::Fault, message, Some(fix.into()));
+    }
+
+    fn or_ok(mut self, message: &str) -> Self {
+        if self.checks.is_empty() {
+            self.ok(message);
+        }
+        self
+    }
+}
+
+/// Check the settings, the clusters and the stores
+#[utoipa::path(get, path = "/v1/doctor", tag = "fleet", responses((status = OK, body = Data<Vec<Check>>)))]
+async fn doctor(State(app): State<Arc<App>>) -> Result<Data<Vec<Check>>> {
+    let clusters = Cluster::list(app.db(), None).await?;
+    let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(&app, cluster)));
+    let (of_clusters, store, fleet) =
+        tokio::try_join!(of_clusters, platform::store(&app), platform::fleet(&app, &clusters))?;
+    let parts = [platform::settings(&app, &clusters), fleet].into_iter().chain(of_clusters).chain([store]);
+    Ok(parts.flat_map(|part| part.checks).collect::<Vec<_>>().into())
+}

@@ -1,0 +1,88 @@
+//! A job's place among those that a process runs at once.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use uuid::Uuid;
+
+/// For each cluster. A process runs twice as many, so one that is slow leaves as much again to the others.
+const MAX_FOREGROUND: usize = 32;
+const MAX_BACKGROUND: usize = 3;
+
+/// The slots for the jobs that somebody waits for, or for those in the background.
+pub(super) struct Room {
+    per_cluster: usize,
+    /// The cluster of each slot that is taken. Jobs that have none count as one more, which is nil.
+    taken: Mutex<Vec<Uuid>>,
+}
+
+impl Room {
+    pub fn new(background: bool) -> Arc<Self> {
+        let per_cluster = if background { MAX_BACKGROUND } else { MAX_FOREGROUND };
+        Arc::new(Self { per_cluster, taken: Mutex::default() })
+    }
+
+    /// The clusters that may start no job now, or `None` if none may.
+    pub fn closed_to(&self) -> Option<Vec<Uuid>> {
+        let mut taken = self.taken.lock();
+        taken.sort_unstable();
+        let full = taken.chunk_by(Uuid::eq).filter(|slots| slots.len() >= self.per_cluster).map(|slots| slots[0]);
+        (taken.len() < 2 * self.per_cluster).then(|| full.collect())
+    }
+
+    pub fn take(self: &Arc<Self>, cluster: Uuid) -> Slot {
+        self.taken.lock().push(cluster);
+        Slot { room: Mutex::new(Some(self.clone())), counted_for: cluster, clusters: Mutex::default() }
+    }
+}
+
+pub(super) struct Slot {
+    room: Mutex<Option<Arc<Room>>>,
+    counted_for: Uuid,
+    clusters: Mutex<Vec<Uuid>>,
+}
+
+impl Slot {
+    pub fn note(&self, cluster: Uuid) {
+        let mut clusters = self.clusters.lock();
+        if !clusters.contains(&cluster) {
+            clusters.push(cluster);
+        }
+    }
+
+    /// Those that the job has worked on.
+    pub fn clusters(&self) -> Vec<Uuid> {
+        self.clusters.lock().clone()
+    }
+
+    /// The job goes on, but no longer counts. One that hangs on a cluster must not hold up those of the others.
+    pub fn give_back(&self) {
+        let Some(room) = self.room.lock().take() else { return };
+        let mut taken = room.taken.lock();
+        if let Some(index) = taken.iter().position(|cluster| *cluster == self.counted_for) {
+            taken.swap_remove(index);
+        }
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.give_back();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cluster_takes_half_of_the_slots_and_a_slot_is_given_back_once() {
+        let (room, [slow, other]) = (Room::new(true), [1, 2].map(Uuid::from_u128));
+        let mut slots = Vec::from([slow, other, slow, other, slow].map(|cluster| room.take(cluster)));
+        assert_eq!(room.closed_to(), Some(vec![slow]));
+        slots.push(room.take(Uuid::nil()));
+        assert_eq!(room.closed_to(), None);
+        slots.remove(0).give_back();
+        assert_eq!((room.closed_to(), room.taken.lock().len()), (Some(vec![]), 5));
+    }
+}

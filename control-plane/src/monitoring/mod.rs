@@ -1,0 +1,9 @@
+//! What a server tells of itself: its log, its metrics and its traces.
+
+mod fleet;
+mod logs;
+mod scrape;
+pub mod traces;
+
+pub use logs::start_logging;
+pub use scrape::Metrics;

@@ -1,0 +1,141 @@
+//! Carrying a plan out: one move after another, each a job of its own.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::{Destination, MOVE};
+use crate::{
+    api::{Data, Json, Outcome},
+    app::App,
+    clusters::Cluster,
+    error::{ApiError, Result},
+    jobs::{self, Job, JobStatus, Kind, Run, Stop, step},
+    tenants::Tenant,
+};
+
+pub static MOVE_MANY: Kind = Kind {
+    instead_of_retry: Some("make a new plan; it has the tenants that are left"),
+    ..Kind::attempt("move-tenants", &[step!("move", move_each, undo: stop_current)])
+};
+
+pub(super) const MAX_MOVES: usize = 10_000;
+/// Failures in a row, after which something is wrong that the next tenant would meet too.
+const MAX_FAILURES: usize = 3;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Batch {
+    pub moves: Vec<BatchMove>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct BatchMove {
+    /// Its id or slug.
+    pub tenant: String,
+    pub to: String,
+    #[serde(default)]
+    pub allow_offline: bool,
+}
+
+/// The job's output, from its first move on.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Progress {
+    moved: usize,
+    /// Each says which tenant, and why.
+    failures: Vec<String>,
+    failures_in_a_row: usize,
+    current_job: Option<Uuid>,
+}
+
+/// Move tenants one after another, such as those of a plan
+#[utoipa::path(post, path = "/v1/moves", tag = "clusters",
+    responses((status = OK, body = Data<Object>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn move_tenants(
+    State(app): State<Arc<App>>,
+    Json(mut batch): Json<Batch>,
+) -> Result<Outcome<serde_json::Value>> {
+    if !(1..=MAX_MOVES).contains(&batch.moves.len()) {
+        return Err(ApiError::invalid("bad_moves", "give 1 to 10,000 moves"));
+    }
+    let clusters = Cluster::list(app.db(), None).await?;
+    for wanted in &mut batch.moves {
+        wanted.tenant = Tenant::find(app.db(), &wanted.tenant).await?.id.to_string();
+        if !clusters.iter().any(|cluster| cluster.name.eq_ignore_ascii_case(&wanted.to)) {
+            return Err(ApiError::not_found("cluster", &wanted.to));
+        }
+    }
+    let job = MOVE_MANY.job(format!("of {} tenants", batch.moves.len())).with(batch);
+    jobs::output_of(&app, job, StatusCode::OK).await
+}
+
+async fn progress(run: &Run) -> Result<Progress, Stop> {
+    Ok(Job::get(&run.app, run.id)
+        .await?
+        .output
+        .and_then(|output| serde_json::from_value(output).ok())
+        .unwrap_or_default())
+}
+
+async fn move_each(run: &Run) -> Result<(), Stop> {
+    let (moves, mut progress) = (run.input::<Batch>()?.moves, progress(run).await?);
+    loop {
+        if let Some(id) = progress.current_job {
+            let job = Job::wait(&run.app, id, Duration::from_secs(30)).await?;
+            match (job.status, job.fault()) {
+                (JobStatus::Succeeded, _) => (progress.moved, progress.failures_in_a_row) = (progress.moved + 1, 0),
+                (_, Some(fault)) => {
+                    progress.failures.push(fault.to_string());
+                    progress.failures_in_a_row += 1;
+                }
+                (_, None) => continue,
+            }
+            progress.current_job = None;
+        }
+        let next = moves.get(progress.moved + progress.failures.len());
+        let next = next.filter(|_| progress.failures_in_a_row < MAX_FAILURES);
+        let mut tx = run.tx().await?;
+        if let Some(BatchMove { tenant, to, allow_offline }) = next {
+            let destination = Destination {
+                to: to.clone(),
+                isolation: None,
+                region: None,
+                offline: false,
+                allow_offline: *allow_offline,
+            };
+            match Tenant::find(&mut *tx, tenant).await {
+                Ok(tenant) if tenant.cluster.as_ref().is_some_and(|now| now.eq_ignore_ascii_case(to)) => {
+                    progress.moved += 1
+                }
+                Ok(tenant) => progress.current_job = Some(tenant.job(&MOVE).with(destination).enqueue(&mut tx).await?),
+                Err(error) if error.is("not_found") => {
+                    progress.failures.push(format!("the tenant {tenant} has been purged"))
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let save = sqlx::query("UPDATE jobs SET output = $2 WHERE id = $1").bind(run.id);
+        save.bind(sqlx::types::Json(&progress)).execute(&mut *tx).await?;
+        tx.commit().await?;
+        if next.is_none() {
+            let Progress { moved, failures, .. } = progress;
+            let causes = failures[..failures.len().min(MAX_FAILURES)].join("; ");
+            let failure = format!("{moved} were moved, and {} are where they were: {causes}", moves.len() - moved);
+            return if failures.is_empty() { Ok(()) } else { Err(Stop::Failed(failure)) };
+        }
+    }
+}
+
+/// Tenants that have moved stay where they are now.
+async fn stop_current(run: &Run) -> Result<(), Stop> {
+    let Some(id) = progress(run).await?.current_job else { return Ok(()) };
+    match jobs::routes::cancel(&run.app, id).await {
+        Err(error) if !error.is("not_cancellable") => Err(error.into()),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,92 @@
+//! Stopping a tenant's writers without failing a routed request.
+//!
+//! Routers that hear of a hold make new requests wait, and close each connection when its request is done. So their
+//! sessions vanish by themselves, and only then are the rest ended.
+
+use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
+use tokio_postgres::Client;
+
+use super::Move;
+use crate::{
+    jobs::{Run, Stop, failpoints},
+    placements::StoredPlacement,
+};
+
+/// How long a slow request may put the fence off.
+const LULL_PATIENCE: Duration = Duration::from_secs(30);
+/// How long a router has to hear of the hold, and how long a request that is under way has to finish.
+const IDLE_PATIENCE: Duration = Duration::from_secs(1);
+const BUSY_PATIENCE: Duration = Duration::from_secs(4);
+
+/// Waits for a moment when no routed request has been running for long, since all others would wait for that one.
+pub(super) async fn await_lull(admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
+    let (placement, started) = (source.placement(), Instant::now());
+    loop {
+        let before = placement.router_sessions(admin).await?;
+        if before.iter().all(Option::is_none) {
+            return Ok(());
+        }
+        sleep(Duration::from_millis(100)).await;
+        let after = placement.router_sessions(admin).await?;
+        if started.elapsed() > LULL_PATIENCE || !after.iter().any(|now| now.is_some() && before.contains(now)) {
+            return Ok(());
+        }
+    }
+}
+
+/// When it returns, neither of the source's logins has a session or can open one.
+pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
+    if failpoints::is_off("fence") {
+        return Ok(());
+    }
+    let (placement, mut tx) = (source.placement(), run.tx().await?);
+    sqlx::query("UPDATE placements SET held = true WHERE id = $1").bind(source.id).execute(&mut *tx).await?;
+    // Before routers hear, so that no request can open a connection after they have closed theirs.
+    placement.refuse_logins(admin).await?;
+    tx.commit().await?;
+    let started = Instant::now();
+    loop {
+        let sessions = placement.router_sessions(admin).await?;
+        let patience = if sessions.iter().any(Option::is_some) { BUSY_PATIENCE } else { IDLE_PATIENCE };
+        if sessions.is_empty() || started.elapsed() > patience {
+            return Ok(placement.end_sessions(admin).await?);
+        }
+        sleep(Duration::from_millis(1)).await;
+    }
+}
+
+/// Lets routers go on: with reads only, or with everything.
+pub(super) async fn release(run: &Run, source: &StoredPlacement, read_only: bool) -> Result<(), Stop> {
+    let release = sqlx::query("UPDATE placements SET held = false, read_only = $2 WHERE id = $1");
+    run.write(release.bind(source.id).bind(read_only)).await
+}
+
+pub(super) async fn is_active(run: &Run) -> Result<bool, Stop> {
+    let active = sqlx::query("SELECT FROM tenants WHERE id = $1 AND status = 'active'").bind(run.subject);
+    Ok(active.fetch_optional(run.app.db()).await?.is_some())
+}
+
+/// Opens the logins, unless the tenant is suspended or deleted.
+pub(super) async fn open(run: &Run, admin: &Client, stored: &StoredPlacement) -> Result<(), Stop> {
+    if is_active(run).await? {
+        stored.placement().accept_logins(admin).await?;
+    }
+    Ok(())
+}
+
+/// The undo: the tenant stays where it was. Nobody has been told the target's passwords.
+pub(super) async fn lift(run: &Run) -> Result<(), Stop> {
+    let Some(record) = Move::find(run).await? else { return Ok(()) };
+    let current = StoredPlacement::of_tenant(run.app.db(), run.subject).await?;
+    let Some(source) = current.filter(|current| Some(current.id) == record.source_id) else { return Ok(()) };
+    let admin = run.cluster(source.cluster_id).await?.admin().await?;
+    if record.state.frozen {
+        // Sessions that began as read-only would stay so.
+        Stop::tolerate_failure(raise(run, &admin, &source).await).map(drop)?;
+        source.placement().allow_writes(&admin).await?;
+    }
+    open(run, &admin, &source).await?;
+    release(run, &source, false).await
+}

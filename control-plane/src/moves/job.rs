@@ -1,0 +1,144 @@
+//! A move: a copy is built beside the tenant, the source is fenced, and one catalog transaction switches.
+
+use std::time::Duration;
+
+use serde_json::json;
+use sqlx::types::Json;
+use tenantry_tenant_schema::{Ident, Isolation};
+
+use super::{Destination, Move, State, fence, offline, online, removed, request, tidy};
+use crate::{
+    jobs::{Kind, Run, Stop, step},
+    placements::{self, Order, Purpose, StoredPlacement},
+    tenants::Tenant,
+};
+
+pub static MOVE: Kind = Kind {
+    instead_of_retry: Some("run `tenantry tenant move` again"),
+    ..Kind::attempt(
+        "move-tenant",
+        &[
+            step!("plan", plan, undo: tidy::after_move),
+            step!("prepare", prepare),
+            step!("replicate", online::replicate),
+            step!("compare", online::compare),
+            step!("cut-over", cut_over, undo: fence::lift),
+            step!("switch", switch),
+            step!("clean-up", tidy::after_move),
+        ],
+    )
+};
+
+async fn plan(run: &Run) -> Result<(), Stop> {
+    if Move::find(run).await?.is_some() {
+        return Ok(());
+    }
+    let (app, destination) = (&run.app, run.input::<Destination>()?);
+    let mut tx = run.tx().await?;
+    if placements::is_rolling_out(app, &mut tx).await? {
+        return Err(Stop::Later(Duration::from_millis(500)));
+    }
+    let tenant = Tenant::get(&mut *tx, run.subject).await?;
+    let there = || Stop::Failed("the tenant is there already".into());
+    let route = destination.route(app, &mut tx, &tenant).await?.ok_or_else(there)?;
+    tx.rollback().await?;
+    let mut obstacles = request::obstacles(app, &route).await?;
+    require_consent(&destination, &obstacles)?;
+    if destination.offline && obstacles.is_empty() {
+        obstacles.push("the operator asked for an offline move".into());
+    }
+
+    // Again, because only the transaction that writes the move down takes its room on the cluster.
+    let mut tx = run.tx().await?;
+    let route = destination.route(app, &mut tx, &tenant).await?.ok_or_else(there)?;
+    let state = State { obstacles, position: json!(route.source.position), link: None, frozen: false };
+    let insert = sqlx::query("INSERT INTO moves (job_id, cluster_id, source_id, state) VALUES ($1, $2, $3, $4)");
+    insert.bind(run.id).bind(route.cluster).bind(route.source.id).bind(Json(state)).execute(&mut *tx).await?;
+    Ok(tx.commit().await?)
+}
+
+fn require_consent(destination: &Destination, obstacles: &[String]) -> Result<(), Stop> {
+    let refusal = |error| Stop::Failed(format!("{error}; with --yes it is copied while it is read-only"));
+    destination.require_consent(obstacles).map_err(refusal)
+}
+
+async fn prepare(run: &Run) -> Result<(), Stop> {
+    let mut record = Move::of(run).await?;
+    let source = record.source(run).await?;
+    // The router would otherwise make its tables in the middle of the move.
+    let (placement, passwords) = (source.placement(), source.passwords(&run.app.catalog.keyring)?);
+    let cluster = run.cluster(source.cluster_id).await?;
+    cluster.migrator(&placement, &passwords.migrator).await?.batch_execute(&placement.equip_sql()).await?;
+    drop(cluster);
+
+    if record.is_online() {
+        let Err(obstacle) = online::set_up(run, &mut record).await? else { return Ok(()) };
+        record.state.obstacles.push(obstacle);
+        require_consent(&run.input()?, &record.state.obstacles)?;
+        record.save(run).await?;
+    }
+    build_target(run, &mut record).await.map(drop)
+}
+
+/// Empty storage that nobody can log in to. Whatever an earlier attempt has left goes first.
+pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredPlacement, Stop> {
+    tidy::stop_replication(run, record).await?.both()?;
+    placements::clean_up(run).await?;
+    let (source, destination) = (record.source(run).await?, run.input::<Destination>()?);
+    let (from, release) = (source.placement(), run.release(source.position.release_id).await?);
+    let isolation = destination.isolation.unwrap_or(from.isolation());
+    let order = Order {
+        purpose: Purpose::Scratch,
+        cluster: record.cluster_id.ok_or_else(removed)?,
+        isolation,
+        release: &release,
+        limits: Some(source.limits().unwrap_or(run.app.settings.limits())),
+        // In another mode it has another schema name, and is built by its migrations. A named database starts empty.
+        copy_of: match isolation {
+            _ if isolation == from.isolation() => Some(from.schema),
+            Isolation::Database => Ident::new("public").ok(),
+            Isolation::Schema => None,
+        },
+    };
+    let target = placements::build_for_job(run, order).await?;
+    record.target_id = Some(target.id);
+    record.save(run).await?;
+    target.placement().refuse_logins(&*run.cluster(target.cluster_id).await?.admin().await?).await?;
+    Ok(target)
+}
+
+/// When this is done, the source is fenced and the target has every write.
+async fn cut_over(run: &Run) -> Result<(), Stop> {
+    let record = Move::of(run).await?;
+    record.require_unmigrated(&mut *run.app.db().acquire().await?).await?;
+    if record.is_online() { online::cut_over(run, &record).await } else { offline::cut_over(run, record).await }
+}
+
+async fn switch(run: &Run) -> Result<(), Stop> {
+    let record = Move::of(run).await?;
+    if record.switched {
+        return Ok(());
+    }
+    let (target, mut tx) = (record.target_id.ok_or_else(removed)?, run.tx().await?);
+    let switch = sqlx::query("UPDATE tenants SET placement_id = $3 WHERE id = $1 AND placement_id = $2");
+    if switch.bind(run.subject).bind(record.source_id).bind(target).execute(&mut *tx).await?.rows_affected() == 0 {
+        return Err(Stop::Failed("the tenant's storage was replaced during the move".into()));
+    }
+    record.require_unmigrated(&mut tx).await?;
+    run.input::<Destination>()?.bind_region(&mut tx, run.subject).await?;
+    // A job that is queued behind this one applies limits that have changed in the meantime.
+    let adopt = "UPDATE placements new SET purpose = 'tenant', job_id = NULL, limits = old.limits, owner_disclosed = old.owner_disclosed,
+                        failure = old.failure, drift = old.drift, drift_checked_at = old.drift_checked_at
+                 FROM placements old WHERE old.id = $1 AND new.id = $2";
+    sqlx::query(adopt).bind(record.source_id).bind(target).execute(&mut *tx).await?;
+    let keep =
+        "UPDATE placements SET purpose = 'scratch', job_id = $2, kept_for = $3, kept_until = now() + $4 WHERE id = $1";
+    let keep = sqlx::query(keep).bind(record.source_id).bind(run.id).bind(run.subject);
+    keep.bind(run.app.settings.move_grace).execute(&mut *tx).await?;
+    let note =
+        "WITH noted AS (UPDATE moves SET switched = true WHERE job_id = $1) UPDATE jobs SET output = $2 WHERE id = $1";
+    let output = json!({ "online": record.is_online(), "reasons": record.state.obstacles });
+    sqlx::query(note).bind(run.id).bind(output).execute(&mut *tx).await?;
+    run.point_of_no_return(&mut tx).await?;
+    Ok(tx.commit().await?)
+}

@@ -1,0 +1,106 @@
+//! Moving tenants between clusters and modes: one at a time, or by a plan.
+
+mod batch;
+mod fence;
+mod job;
+mod offline;
+mod online;
+mod plan;
+mod request;
+mod tidy;
+
+pub use batch::{Batch, MOVE_MANY};
+pub use job::MOVE;
+pub use plan::Plan;
+pub use request::{Destination, OFFLINE_ONLY, require_still};
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, types::Json};
+use tenantry_ops::replication::Link;
+pub use tidy::TIDY;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use crate::{
+    api::Routes,
+    jobs::{Run, Stop},
+    placements::StoredPlacement,
+};
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(request::move_tenant))
+        .routes(routes!(plan::plan_drain))
+        .routes(routes!(plan::plan_rebalance))
+        .routes(routes!(batch::move_tenants))
+}
+
+/// A move that is under way, or whose traces are not gone yet.
+#[derive(sqlx::FromRow)]
+struct Move {
+    cluster_id: Option<Uuid>,
+    source_id: Option<Uuid>,
+    target_id: Option<Uuid>,
+    switched: bool,
+    #[sqlx(json)]
+    state: State,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct State {
+    /// Why it is offline. An online move has none.
+    obstacles: Vec<String>,
+    /// The source's place in the migrations when the move began.
+    position: serde_json::Value,
+    link: Option<Link>,
+    /// The source may have been made read-only, and the target may have rows.
+    frozen: bool,
+}
+
+impl Move {
+    async fn find(run: &Run) -> Result<Option<Self>, Stop> {
+        Ok(sqlx::query_as("SELECT * FROM moves WHERE job_id = $1").bind(run.id).fetch_optional(run.app.db()).await?)
+    }
+
+    async fn of(run: &Run) -> Result<Self, Stop> {
+        Self::find(run).await?.ok_or_else(removed)
+    }
+
+    fn is_online(&self) -> bool {
+        self.state.obstacles.is_empty()
+    }
+
+    fn link(&self) -> Result<&Link, Stop> {
+        self.state.link.as_ref().ok_or_else(|| Stop::Failed("replication has not been set up".into()))
+    }
+
+    async fn source(&self, run: &Run) -> Result<StoredPlacement, Stop> {
+        Ok(StoredPlacement::get(run.app.db(), self.source_id.ok_or_else(removed)?).await?)
+    }
+
+    async fn target(&self, run: &Run) -> Result<StoredPlacement, Stop> {
+        Ok(StoredPlacement::get(run.app.db(), self.target_id.ok_or_else(removed)?).await?)
+    }
+
+    async fn save(&self, run: &Run) -> Result<(), Stop> {
+        let update = sqlx::query(
+            "UPDATE moves SET target_id = (SELECT id FROM placements WHERE id = $2), state = $3 WHERE job_id = $1",
+        );
+        run.write(update.bind(run.id).bind(self.target_id).bind(Json(&self.state))).await
+    }
+
+    /// Fails if a rollout has reached the source. One that is about to waits until the transaction ends.
+    async fn require_unmigrated(&self, tx: &mut PgConnection) -> Result<(), Stop> {
+        let id = self.source_id.ok_or_else(removed)?;
+        sqlx::query("SELECT FROM placements WHERE id = $1 FOR NO KEY UPDATE").bind(id).execute(&mut *tx).await?;
+        if serde_json::json!(StoredPlacement::get(tx, id).await?.position) == self.state.position {
+            Ok(())
+        } else {
+            Err(Stop::Failed("a rollout reached the tenant during the move".into()))
+        }
+    }
+}
+
+fn removed() -> Stop {
+    Stop::Failed("the destination has been removed".into())
+}

@@ -1,0 +1,167 @@
+//! Asking for a move, and finding out whether it can be online.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use tenantry_ops::replication::{obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
+use tenantry_tenant_schema::Isolation;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::MOVE;
+use crate::{
+    api::{Data, Json, Outcome, Path, plain_name},
+    app::App,
+    clusters::{self, Cluster},
+    error::{ApiError, Result},
+    jobs::{Job, Stop},
+    placements::StoredPlacement,
+    tenants::{Tenant, TenantStatus},
+};
+
+/// How a refusal of an offline move begins.
+pub const OFFLINE_ONLY: &str = "the tenant cannot be moved online";
+
+/// Where a tenant is to go.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, clap::Args)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schema(as = MoveDestination)]
+pub struct Destination {
+    /// The cluster; it may be the tenant's own, if the isolation changes
+    #[arg(long, value_name = "CLUSTER")]
+    pub to: String,
+    /// `database` or `schema` [default: as the tenant is]
+    #[arg(long, value_name = "MODE")]
+    #[schema(value_type = Option<String>)]
+    pub isolation: Option<Isolation>,
+    /// Bind the tenant to this region, in place of the one that it is bound to
+    #[arg(long)]
+    pub region: Option<String>,
+    /// Copy it while it is read-only, even if it could be moved online
+    #[arg(long)]
+    #[serde(default)]
+    pub offline: bool,
+    /// If it cannot be moved online, it may be read-only while it is copied.
+    #[arg(skip)]
+    #[serde(default)]
+    pub allow_offline: bool,
+}
+
+/// A move that nothing in the catalog speaks against.
+pub(super) struct Route {
+    pub source: StoredPlacement,
+    pub cluster: Uuid,
+    pub isolation: Isolation,
+}
+
+impl Destination {
+    /// `None` if the tenant is there already.
+    pub(super) async fn route(&self, app: &App, tx: &mut PgConnection, tenant: &Tenant) -> Result<Option<Route>> {
+        if tenant.status != TenantStatus::Deleted {
+            tenant.require_ready()?;
+        }
+        let source = StoredPlacement::of_tenant(&mut *tx, tenant.id).await?;
+        let source = source.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))?;
+        let (cluster, mode) = (Cluster::find(&mut *tx, &self.to).await?, source.placement().isolation());
+        let bound = sqlx::query_scalar("SELECT region FROM tenants WHERE id = $1").bind(tenant.id);
+        let bound: Option<String> = bound.fetch_one(&mut *tx).await?;
+        let wanted = self.region.as_ref().map(|region| plain_name("region", region)).transpose()?;
+        if let Some(region) = wanted.or(bound).filter(|region| cluster.region.as_ref() != Some(region)) {
+            let message = format!(
+                "the tenant {} must stay in the region {region}, and the cluster {} is not there",
+                tenant.slug, cluster.name
+            );
+            return Err(ApiError::conflict("wrong_region", message)
+                .help("choose a cluster of that region, or bind the tenant to the cluster's with --region"));
+        }
+        let isolation = self.isolation.unwrap_or(mode);
+        if cluster.id != source.cluster_id {
+            clusters::choose(tx, Some(&cluster.name), None).await?;
+        } else if isolation == mode {
+            return Ok(None);
+        }
+        let release = app.releases.get(tx, source.position.release_id).await?;
+        if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema && mode != isolation) {
+            return Err(ApiError::invalid(
+                "database_only",
+                format!("{reason}, so a schema tenant cannot run its release"),
+            ));
+        }
+        Ok(Some(Route { source, cluster: cluster.id, isolation }))
+    }
+
+    /// Refuses an offline move that the operator has not agreed to.
+    pub(super) fn require_consent(&self, obstacles: &[String]) -> Result<()> {
+        if obstacles.is_empty() || self.allow_offline || self.offline {
+            return Ok(());
+        }
+        let message = format!("{OFFLINE_ONLY}: {}", obstacles.join("; "));
+        Err(ApiError::conflict("offline_only", message)
+            .help("add --yes to copy it while it is read-only and its owner is locked out")
+            .detail("reasons", obstacles))
+    }
+
+    /// Notes that the tenant is where it should be.
+    pub(super) async fn bind_region(&self, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+        let bind = sqlx::query("UPDATE tenants SET region = lower($2) WHERE id = $1 AND $2 IS NOT NULL");
+        bind.bind(tenant).bind(&self.region).execute(tx).await?;
+        Ok(())
+    }
+}
+
+/// Why the move cannot be online. It fails if it cannot be made at all.
+pub(super) async fn obstacles(app: &App, route: &Route) -> Result<Vec<String>, Stop> {
+    let obstacles = [between(app, route.source.cluster_id, route.cluster).await?, within(app, &route.source).await?];
+    let keeps_mode = route.isolation == route.source.placement().isolation();
+    Ok(if keeps_mode { obstacles.concat() } else { vec!["its isolation changes".into()] })
+}
+
+pub(super) async fn between(app: &App, from: Uuid, to: Uuid) -> Result<Vec<String>, Stop> {
+    clusters::login_for(app, from, if from == to { 3 } else { 2 }).await?;
+    clusters::login_for(app, to, 2).await?;
+    let mut obstacles = obstacles_at_source(&clusters::open(app, from, "tenantry check").await?).await?;
+    obstacles.extend(obstacles_at_target(&clusters::open(app, to, "tenantry check").await?).await?);
+    Ok(obstacles)
+}
+
+pub(super) async fn within(app: &App, source: &StoredPlacement) -> Result<Vec<String>, Stop> {
+    let (cluster, placement) = (clusters::open(app, source.cluster_id, "tenantry check").await?, source.placement());
+    let admin = cluster.admin_in(placement.database()).await?;
+    admin.batch_execute("SET lock_timeout = '5s'").await?;
+    placement.require_no_other_writer(&admin).await?;
+    Ok(obstacles_in_tenant(&admin, &placement).await?)
+}
+
+/// Move a tenant to another cluster or isolation
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/move", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn move_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(destination): Json<Destination>,
+) -> Result<Outcome<Tenant>> {
+    let mut tx = app.db().begin().await?;
+    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    require_still(&mut tx, &tenant).await?;
+    let Some(route) = destination.route(&app, &mut tx, &tenant).await? else {
+        destination.bind_region(&mut tx, tenant.id).await?;
+        tx.commit().await?;
+        return Ok(Outcome::Done(StatusCode::OK, Tenant::get(app.db(), tenant.id).await?));
+    };
+    // Nothing stays locked while the clusters are asked. The job checks all of this again.
+    tx.rollback().await?;
+    destination.require_consent(&obstacles(&app, &route).await.map_err(Stop::into_refusal)?)?;
+    tenant.carry_out(&app, app.db().begin().await?, tenant.job(&MOVE).with(destination)).await
+}
+
+/// Refuses a change that cannot wait its turn behind a move, which may take hours.
+pub async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()> {
+    let sql = "SELECT id FROM jobs WHERE subject = $1 AND kind = $2 AND finished_at IS NULL LIMIT 1";
+    match sqlx::query_scalar::<_, Uuid>(sql).bind(tenant.id).bind(MOVE.name).fetch_optional(tx).await? {
+        None => Ok(()),
+        Some(job) => Err(ApiError::conflict("tenant_moving", format!("the tenant {} is being moved", tenant.slug))
+            .help(format!("wait for that, or stop it with `tenantry job cancel {job}`"))),
+    }
+}

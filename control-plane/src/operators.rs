@@ -1,0 +1,189 @@
+//! Operators: a kind of account of its own, which is never a member and holds some of the platform's powers.
+
+use std::sync::Arc;
+
+use aws_lc_rs::constant_time;
+use axum::{extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use sqlx::PgExecutor;
+use tenantry_tenant_schema::Secret;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use crate::{
+    api::{Data, Json, Path, Power, Routes, token_hash},
+    app::App,
+    error::{ApiError, Result},
+    people::valid_email,
+    sign_in::{passwords, totp},
+    words::word,
+};
+
+const TOKEN_PREFIX: &str = "tno_";
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(list_operators, add_operator)).routes(routes!(update_operator, remove_operator))
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct Operator {
+    pub id: Uuid,
+    pub email: String,
+    #[sqlx(json)]
+    pub powers: Vec<Power>,
+    pub has_totp: bool,
+    /// Shown once, when it is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    #[sqlx(skip)]
+    pub token: Option<Secret>,
+}
+
+macro_rules! select_operators {
+    ($rest:literal) => {
+        concat!("SELECT id, email, to_jsonb(powers) AS powers, totp_confirmed AS has_totp FROM operators JOIN accounts USING (id) ", $rest)
+    };
+}
+
+impl Operator {
+    /// The holder of `TENANTRY_ADMIN_TOKEN`, who is not in the catalog.
+    pub fn admin() -> Self {
+        Self { id: Uuid::nil(), email: "admin".into(), powers: vec![Power::All], has_totp: false, token: None }
+    }
+
+    pub async fn with_token(app: &App, token: &str) -> Result<Option<Self>> {
+        let [given, admin] = [token, app.admin_token.expose().trim()].map(token_hash);
+        if constant_time::verify_slices_are_equal(&given, &admin).is_ok() {
+            return Ok(Some(Self::admin()));
+        }
+        if !token.starts_with(TOKEN_PREFIX) {
+            return Ok(None);
+        }
+        Ok(sqlx::query_as(select_operators!("WHERE token_hash = $1")).bind(given).fetch_optional(app.db()).await?)
+    }
+
+    /// By email or id.
+    pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Self> {
+        let found =
+            sqlx::query_as(select_operators!("WHERE email = $1 OR id::text = $1")).bind(name.trim().to_lowercase());
+        found.fetch_optional(db).await?.ok_or_else(|| ApiError::not_found("operator", name))
+    }
+
+    pub fn has_any(&self, powers: &[Power]) -> bool {
+        self.powers.iter().any(|power| *power == Power::All || powers.contains(power))
+    }
+
+    pub fn require(&self, powers: &[Power]) -> Result<()> {
+        if self.has_any(powers) {
+            return Ok(());
+        }
+        let names: Vec<_> = powers.iter().chain([&Power::All]).map(word).collect();
+        Err(ApiError::forbidden("missing_power", format!("this needs the power {}", names.join(" or ")))
+            .help("an operator with the power all can give it, with `tenantry operator set`"))
+    }
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewOperator {
+    pub email: String,
+    pub powers: Vec<Power>,
+    /// For the console.
+    #[schema(value_type = Option<String>)]
+    pub password: Option<Secret>,
+}
+
+/// What is absent stays as it is.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct OperatorChange {
+    pub powers: Option<Vec<Power>>,
+    #[schema(value_type = Option<String>)]
+    pub password: Option<Secret>,
+    /// Replace their token, and show the new one.
+    pub new_token: bool,
+    /// Turn their TOTP off, such as after a phone is lost.
+    pub reset_totp: bool,
+}
+
+fn valid_powers(powers: &[Power]) -> Result<Vec<String>> {
+    let powers: std::collections::BTreeSet<_> = powers.iter().collect();
+    if powers.is_empty() {
+        return Err(ApiError::invalid("no_powers", "an operator needs at least one power").help("add --power"));
+    }
+    Ok(powers.iter().map(word).collect())
+}
+
+fn new_token() -> Secret {
+    format!("{TOKEN_PREFIX}{}", Secret::generate().expose()).into()
+}
+
+/// List operators
+#[utoipa::path(get, path = "/v1/operators", tag = "operators", responses((status = OK, body = Data<Vec<Operator>>)))]
+async fn list_operators(State(app): State<Arc<App>>) -> Result<Data<Vec<Operator>>> {
+    Ok(sqlx::query_as(select_operators!("ORDER BY email")).fetch_all(app.db()).await?.into())
+}
+
+/// Add an operator, and show their token once
+#[utoipa::path(post, path = "/v1/operators", tag = "operators", responses((status = CREATED, body = Data<Operator>)))]
+async fn add_operator(
+    State(app): State<Arc<App>>,
+    Json(new): Json<NewOperator>,
+) -> Result<(StatusCode, Data<Operator>)> {
+    let (email, powers, token) = (valid_email(&new.email)?, valid_powers(&new.powers)?, new_token());
+    let password = passwords::hash_if_any(new.password).await?;
+    let sql = "WITH account AS (INSERT INTO accounts (id, password_hash) VALUES (gen_random_uuid(), $4) RETURNING id)
+               INSERT INTO operators SELECT id, $1, $2, $3 FROM account";
+    sqlx::query(sql)
+        .bind(&email)
+        .bind(powers)
+        .bind(token_hash(token.expose()))
+        .bind(password)
+        .execute(app.db())
+        .await?;
+    Ok((StatusCode::CREATED, Operator { token: Some(token), ..Operator::find(app.db(), &email).await? }.into()))
+}
+
+/// Change an operator's powers, password or token; their console and view-as sessions end
+#[utoipa::path(patch, path = "/v1/operators/{operator}", tag = "operators", responses((status = OK, body = Data<Operator>)))]
+async fn update_operator(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+    Json(change): Json<OperatorChange>,
+) -> Result<Data<Operator>> {
+    let (powers, token) = (change.powers.as_deref().map(valid_powers).transpose()?, change.new_token.then(new_token));
+    let password = passwords::hash_if_any(change.password).await?;
+    let mut tx = app.db().begin().await?;
+    let Operator { id, email, .. } = Operator::find(&mut *tx, &name).await?;
+    let sql = "WITH account AS (UPDATE accounts SET password_hash = coalesce($4, password_hash) WHERE id = $1)
+               UPDATE operators SET powers = coalesce($2, powers), token_hash = coalesce($3, token_hash) WHERE id = $1";
+    let hash = token.as_ref().map(|token| token_hash(token.expose()));
+    sqlx::query(sql).bind(id).bind(powers).bind(hash).bind(password).execute(&mut *tx).await?;
+    if change.reset_totp {
+        totp::turn_off(&mut tx, id).await?;
+    }
+    end_sessions(&mut *tx, &email).await?;
+    crate::console::sessions::end_all(&mut *tx, id).await?;
+    crate::audit::record(&mut *tx, None, &format!("operator:{email}"), serde_json::json!({})).await?;
+    let operator = Operator { token, ..Operator::find(&mut *tx, &email).await? };
+    tx.commit().await?;
+    Ok(operator.into())
+}
+
+/// Remove an operator; their token and their view-as sessions stop working
+#[utoipa::path(delete, path = "/v1/operators/{operator}", tag = "operators", responses((status = OK, body = Data<Operator>)))]
+async fn remove_operator(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Operator>> {
+    let mut tx = app.db().begin().await?;
+    let operator = Operator::find(&mut *tx, &name).await?;
+    sqlx::query("DELETE FROM accounts WHERE id = $1").bind(operator.id).execute(&mut *tx).await?;
+    end_sessions(&mut *tx, &operator.email).await?;
+    tx.commit().await?;
+    Ok(operator.into())
+}
+
+async fn end_sessions(db: impl PgExecutor<'_>, email: &str) -> Result<()> {
+    sqlx::query("DELETE FROM sessions WHERE operator = $1").bind(email).execute(db).await?;
+    Ok(())
+}

@@ -1,0 +1,104 @@
+//! Adds a list of users and memberships: all of it, or nothing.
+
+use std::{collections::HashSet, sync::Arc};
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use sqlx::{Connection, PgConnection};
+use utoipa::ToSchema;
+
+use super::{Authority, Member, MemberChange, User, UserChange, personal, set_member};
+use crate::{
+    api::{Data, Json, input},
+    app::App,
+    error::{ApiError, Result},
+    tenants::Tenant,
+};
+
+const MAX_ROWS: usize = 20_000;
+
+#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Person {
+    pub email: String,
+    pub name: Option<String>,
+    pub phone: Option<String>,
+    /// A tenant's slug or code, to make them a member of it.
+    pub tenant: Option<String>,
+    #[serde(default)]
+    pub membership: MemberChange,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct PeopleList {
+    pub people: Vec<Person>,
+    /// Only check it.
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Imported {
+    pub users_added: usize,
+    pub members_added: usize,
+    /// Indexes into the list, each with its fault. If there is any, nothing has changed.
+    pub problems: Vec<(usize, String)>,
+}
+
+/// Import users and memberships; what exists already keeps whatever the list leaves out
+#[utoipa::path(post, path = "/v1/people-imports", tag = "people", responses((status = OK, body = Data<Imported>)))]
+pub(super) async fn import_people(State(app): State<Arc<App>>, Json(list): Json<PeopleList>) -> Result<Data<Imported>> {
+    input::at_most(list.people.len(), MAX_ROWS, "rows in one import")?;
+    let (mut tx, mut report, mut seen) = (app.db().begin().await?, Imported::default(), HashSet::new());
+    for (index, person) in list.people.iter().enumerate() {
+        let mut row = tx.begin().await?;
+        match import(&app, &mut row, person, &mut seen).await {
+            Ok((user, member)) => {
+                row.commit().await?;
+                report.users_added += usize::from(user);
+                report.members_added += usize::from(member);
+            }
+            Err(error) if error.status.is_client_error() => {
+                row.rollback().await?;
+                report.problems.push((index, error.body.message));
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    if report.problems.is_empty() && !list.dry_run {
+        tx.commit().await?;
+    }
+    Ok(report.into())
+}
+
+/// Whether the user is new, and whether the membership is.
+async fn import(app: &App, tx: &mut PgConnection, person: &Person, seen: &mut HashSet<String>) -> Result<(bool, bool)> {
+    let (user, is_new) = User::ensure(tx, &person.email).await?;
+    if person.name.is_some() || person.phone.is_some() {
+        UserChange { name: person.name.clone(), phone: person.phone.clone(), ..UserChange::default() }
+            .apply(tx, user)
+            .await?;
+    }
+    let Some(name) = &person.tenant else {
+        personal::ensure_tenant(app, tx, user).await?;
+        return Ok((is_new, false));
+    };
+    let by_code = sqlx::query_scalar(
+        "SELECT id::text FROM tenants WHERE lower(code) = lower($1) AND NOT EXISTS (SELECT FROM tenants WHERE slug = lower($1))",
+    );
+    let by_code: Option<String> = by_code.bind(name).fetch_optional(&mut *tx).await?;
+    let tenant = Tenant::lock(tx, by_code.as_ref().unwrap_or(name)).await?;
+    if !seen.insert(format!("{} {user}", tenant.id)) {
+        return Err(ApiError::invalid("twice", format!("{} is in the list twice for {}", person.email, tenant.slug)));
+    }
+    if person.membership.rank == Some(super::Rank::Owner) && !seen.insert(format!("{} owner", tenant.id)) {
+        return Err(ApiError::invalid("twice", format!("the list gives {} two owners", tenant.slug)));
+    }
+    let (existed, mut change) = (Member::get(&mut *tx, tenant.id, user).await?.is_some(), person.membership.clone());
+    // An import that is run again invites nobody twice.
+    change.status = change.status.filter(|status| !existed || *status != super::MemberStatus::Invited);
+    set_member(app, tx, &tenant, user, &change, Authority::Operator).await?;
+    Ok((is_new, !existed))
+}

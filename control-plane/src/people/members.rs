@@ -1,0 +1,242 @@
+//! Memberships, as a tenant sees them and as a person does.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use sqlx::PgExecutor;
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
+
+use super::User;
+use crate::{
+    api::{Data, Page, PageQuery, Path, Query},
+    app::App,
+    error::{ApiError, Result},
+    tenants::{Tenant, TenantKind, TenantStatus},
+};
+
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum,
+)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum Rank {
+    Member,
+    Admin,
+    Owner,
+}
+
+impl From<Rank> for tenantry_router::Rank {
+    fn from(rank: Rank) -> Self {
+        match rank {
+            Rank::Member => Self::Member,
+            Rank::Admin => Self::Admin,
+            Rank::Owner => Self::Owner,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum MemberStatus {
+    Invited,
+    Pending,
+    Approved,
+    Disabled,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum SiteLevel {
+    #[default]
+    Standard,
+    Manager,
+    Admin,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SiteAccess {
+    /// The site's slug.
+    pub site: String,
+    #[serde(default)]
+    pub level: SiteLevel,
+    #[serde(default)]
+    pub default: bool,
+}
+
+/// `SLUG`, then `:LEVEL` and `:default` as needed.
+impl std::str::FromStr for SiteAccess {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut parts = text.split(':').map(str::trim);
+        let mut access =
+            Self { site: parts.next().unwrap_or_default().to_owned(), level: SiteLevel::Standard, default: false };
+        for part in parts {
+            match clap::ValueEnum::from_str(part, true) {
+                Ok(level) => access.level = level,
+                Err(_) if part.eq_ignore_ascii_case("default") => access.default = true,
+                Err(_) => return Err("write a site as SLUG, SLUG:manager, SLUG:admin or SLUG:standard:default".into()),
+            }
+        }
+        Ok(access)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct Member {
+    /// The tenant's slug.
+    pub tenant: String,
+    pub user_id: Uuid,
+    pub email: String,
+    pub name: Option<String>,
+    pub phone: Option<String>,
+    pub rank: Rank,
+    pub status: MemberStatus,
+    pub roles: Vec<String>,
+    pub grants: Vec<String>,
+    pub denials: Vec<String>,
+    #[sqlx(json)]
+    pub sites: Vec<SiteAccess>,
+    pub created_at: DateTime<Utc>,
+    #[serde(skip)]
+    pub awaits_consent: bool,
+}
+
+// Inviting or registering an email must not show who is behind it.
+macro_rules! select_members {
+    ($rest:literal) => {
+        concat!(
+            "SELECT t.slug AS tenant, m.user_id, u.email, nullif(coalesce(m.known_as, u.name), '') AS name,
+                    CASE WHEN m.known_as IS NULL OR u.phone_opens = t.id THEN u.phone END AS phone, m.rank, m.status, m.grants, m.denials,
+                    ARRAY(SELECT name FROM roles WHERE id = ANY(m.roles) ORDER BY name) AS roles, m.created_at, m.awaits_consent,
+                    to_jsonb(ARRAY(SELECT jsonb_build_object('site', s.slug, 'level', level, 'default', is_default)
+                                   FROM site_access a JOIN sites s ON (s.tenant_id, s.id) = (a.tenant_id, a.site_id)
+                                   WHERE (a.tenant_id, a.user_id) = (t.id, u.id) ORDER BY s.slug)) AS sites
+             FROM memberships m JOIN users u ON u.id = m.user_id JOIN tenants t ON t.id = m.tenant_id ",
+            $rest
+        )
+    };
+}
+
+#[derive(Default, Serialize, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+pub struct MemberFilter {
+    /// Only members with this status
+    #[arg(long)]
+    #[param(inline)]
+    pub status: Option<MemberStatus>,
+    /// Only members whose email or name has this text
+    #[arg(long, value_name = "TEXT", requires = "slug")]
+    pub search: Option<String>,
+}
+
+impl Member {
+    pub async fn get(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<Option<Self>> {
+        Ok(sqlx::query_as(select_members!("WHERE t.id = $1 AND u.id = $2"))
+            .bind(tenant)
+            .bind(user)
+            .fetch_optional(db)
+            .await?)
+    }
+
+    pub async fn of_user(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Self>> {
+        Ok(sqlx::query_as(select_members!("WHERE u.id = $1 ORDER BY t.slug")).bind(user).fetch_all(db).await?)
+    }
+
+    pub async fn list(
+        db: impl PgExecutor<'_>,
+        tenant: Uuid,
+        filter: &MemberFilter,
+        page: &PageQuery,
+    ) -> Result<Page<Self>> {
+        let sql = select_members!(
+            "WHERE t.id = $1 AND u.email > $2 AND coalesce(m.status = $3, true)
+                   AND strpos(lower(concat(u.email, ' ', coalesce(m.known_as, u.name))), lower($5)) > 0 ORDER BY u.email LIMIT $4"
+        );
+        let members = sqlx::query_as(sql)
+            .bind(tenant)
+            .bind(page.cursor.as_deref().unwrap_or_default())
+            .bind(filter.status)
+            .bind(page.fetch()?)
+            .bind(filter.search.as_deref().unwrap_or_default().trim());
+        Ok(page.of(members.fetch_all(db).await?, |member: &Self| member.email.clone()))
+    }
+}
+
+/// A tenant that a person belongs to.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct Membership {
+    pub tenant_id: Uuid,
+    pub slug: String,
+    pub name: String,
+    pub code: Option<String>,
+    pub kind: TenantKind,
+    pub tenant_status: TenantStatus,
+    pub rank: Rank,
+    pub status: MemberStatus,
+    /// Where they land when they sign in on the base domain.
+    pub primary: bool,
+}
+
+impl Membership {
+    /// The primary one first.
+    pub async fn of(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Self>> {
+        let sql = r#"SELECT tenant_id, slug, name, code, kind, t.status AS tenant_status, rank, m.status, row_number() OVER best = 1 AS "primary"
+                     FROM memberships m JOIN tenants t ON t.id = tenant_id WHERE user_id = $1 AND state NOT IN ('deleted', 'purging')
+                     WINDOW best AS (ORDER BY m.status <> 'approved', made_primary_at DESC NULLS LAST, m.created_at)
+                     ORDER BY "primary" DESC, slug"#;
+        Ok(sqlx::query_as(sql).bind(user).fetch_all(db).await?)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.status == MemberStatus::Approved && self.tenant_status == TenantStatus::Active
+    }
+}
+
+/// List a tenant's members, by email
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/members", tag = "people", params(MemberFilter, PageQuery), responses((status = OK, body = Page<Member>)))]
+pub(super) async fn list_members(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Query(filter): Query<MemberFilter>,
+    Query(page): Query<PageQuery>,
+) -> Result<Page<Member>> {
+    Member::list(app.db(), Tenant::find(app.db(), &tenant).await?.id, &filter, &page).await
+}
+
+/// List the thousand members who have waited longest for approval, in any tenant
+#[utoipa::path(get, path = "/v1/waiting-members", tag = "people", responses((status = OK, body = Data<Vec<Member>>)))]
+pub(super) async fn list_waiting_members(State(app): State<Arc<App>>) -> Result<Data<Vec<Member>>> {
+    Ok(sqlx::query_as(select_members!("WHERE m.status = 'pending' ORDER BY m.created_at LIMIT 1000"))
+        .fetch_all(app.db())
+        .await?
+        .into())
+}
+
+/// List the tenants that a user belongs to
+#[utoipa::path(get, path = "/v1/users/{user}/memberships", tag = "people", responses((status = OK, body = Data<Vec<Membership>>)))]
+pub(super) async fn list_memberships(
+    State(app): State<Arc<App>>,
+    Path(user): Path<String>,
+) -> Result<Data<Vec<Membership>>> {
+    Ok(Membership::of(app.db(), User::find(app.db(), &user).await?.id).await?.into())
+}
+
+/// Show a member
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", responses((status = OK, body = Data<Member>)))]
+pub(super) async fn show_member(
+    State(app): State<Arc<App>>,
+    Path((tenant, user)): Path<(String, String)>,
+) -> Result<Data<Member>> {
+    let (tenant, user) = (Tenant::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
+    let member = Member::get(app.db(), tenant.id, user.id).await?;
+    Ok(member.ok_or_else(|| ApiError::not_found("member", &user.email))?.into())
+}

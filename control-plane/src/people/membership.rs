@@ -1,0 +1,263 @@
+//! The rules for changing a membership, which are the same for operators and for a tenant's admins, but for their reach.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use super::{Member, MemberStatus, Rank, SiteAccess, User, personal};
+use crate::{
+    access::{roles::Role, valid_patterns},
+    api::{Data, Json, Path, input},
+    app::App,
+    error::{ApiError, Result},
+    sign_in::invitation,
+    tenants::{Tenant, TenantKind},
+};
+
+#[derive(Clone, Copy)]
+pub enum Authority {
+    Operator,
+    /// A member of the tenant itself.
+    Member(Rank),
+}
+
+/// What is absent stays as it is, and a list replaces the old one.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct MemberChange {
+    /// Making someone the owner makes the owner so far an admin.
+    pub rank: Option<Rank>,
+    /// `invited` sends an invitation.
+    pub status: Option<MemberStatus>,
+    /// Names or codes.
+    pub roles: Option<Vec<String>>,
+    pub grants: Option<Vec<String>>,
+    pub denials: Option<Vec<String>>,
+    pub sites: Option<Vec<SiteAccess>>,
+    /// Make this the user's primary tenant. Only for operators.
+    #[serde(default)]
+    pub primary: bool,
+}
+
+fn owner_stays(tenant: &Tenant) -> ApiError {
+    ApiError::conflict("owner_stays", format!("the owner of {} leaves only by handing over", tenant.slug)).help(
+        match tenant.kind {
+            TenantKind::Organization => "make another member the owner first",
+            TenantKind::Person => "a personal tenant goes with its member: delete the tenant",
+        },
+    )
+}
+
+impl Authority {
+    fn may_touch(self, rank: Rank) -> Result<()> {
+        match self {
+            Self::Member(own) if rank > own => {
+                Err(ApiError::forbidden("rank_too_high", "you cannot give or touch a rank above your own"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Features bound every permission anyway. This keeps an admin from laying one by for the day that they grow.
+    fn may_give(self, tenant: &Tenant, what: &str, patterns: &[String]) -> Result<()> {
+        if matches!(self, Self::Operator) || tenant.has_any_of(patterns) {
+            return Ok(());
+        }
+        Err(ApiError::forbidden("not_a_feature", format!("{what} lies outside this tenant's features")))
+    }
+}
+
+/// Adds or changes a member of a tenant that the transaction has locked.
+pub async fn set_member(
+    app: &App,
+    tx: &mut PgConnection,
+    tenant: &Tenant,
+    user: Uuid,
+    change: &MemberChange,
+    by: Authority,
+) -> Result<Member> {
+    let old = Member::get(&mut *tx, tenant.id, user).await?;
+    let first_rank = if tenant.kind == TenantKind::Person { Rank::Owner } else { Rank::Member };
+    let rank = change.rank.or(old.as_ref().map(|old| old.rank)).unwrap_or(first_rank);
+    let status = change.status.or(old.as_ref().map(|old| old.status)).unwrap_or(MemberStatus::Approved);
+    by.may_touch(old.as_ref().map_or(rank, |old| old.rank.max(rank)))?;
+    check_standing(tx, tenant, old.as_ref(), (rank, status), by).await?;
+    if change.primary && matches!(by, Authority::Member(_)) {
+        return Err(ApiError::forbidden("not_yours", "a person chooses their own primary tenant"));
+    }
+
+    input::at_most(change.roles.as_ref().map_or(0, Vec::len), 100, "roles for a member")?;
+    let mut roles = change.roles.as_ref().map(|_| Vec::new());
+    for name in change.roles.iter().flatten() {
+        let role = Role::find(tx, name).await.map_err(ApiError::in_body)?;
+        if old.as_ref().is_none_or(|old| !old.roles.contains(&role.name)) {
+            by.may_give(tenant, &format!("the role {}", role.name), &role.patterns)?;
+        }
+        roles.get_or_insert_default().push(role.id);
+    }
+    let grants = change.grants.as_deref().map(valid_patterns).transpose()?;
+    for grant in grants.iter().flatten().filter(|grant| old.as_ref().is_none_or(|old| !old.grants.contains(grant))) {
+        by.may_give(tenant, grant, std::slice::from_ref(grant))?;
+    }
+    let denials = change.denials.as_deref().map(valid_patterns).transpose()?;
+
+    if rank == Rank::Owner {
+        let hand_over =
+            "UPDATE memberships SET rank = 'admin' WHERE tenant_id = $1 AND rank = 'owner' AND user_id <> $2";
+        sqlx::query(hand_over).bind(tenant.id).bind(user).execute(&mut *tx).await?;
+    }
+    let sql = "INSERT INTO memberships AS m (tenant_id, user_id, rank, status, roles, grants, denials, made_primary_at, awaits_consent, known_as)
+               VALUES ($1, $2, $3, $4, coalesce($5, '{}'::uuid[]), coalesce($6, '{}'::text[]), coalesce($7, '{}'::text[]),
+                       CASE WHEN $8 THEN now() END, $4 = 'invited', CASE WHEN $9 THEN '' END)
+               ON CONFLICT (tenant_id, user_id) DO UPDATE SET rank = $3, status = $4, roles = coalesce($5, m.roles), grants = coalesce($6, m.grants),
+                   denials = coalesce($7, m.denials), made_primary_at = coalesce(excluded.made_primary_at, m.made_primary_at),
+                   awaits_consent = m.awaits_consent AND $4 <> 'approved'";
+    let set =
+        sqlx::query(sql).bind(tenant.id).bind(user).bind(rank).bind(status).bind(roles).bind(grants).bind(denials);
+    set.bind(change.primary).bind(matches!(by, Authority::Member(_))).execute(&mut *tx).await?;
+    if let Some(sites) = &change.sites {
+        set_sites(tx, tenant, user, sites).await?;
+    }
+    match status {
+        MemberStatus::Approved => personal::ensure_tenant(app, tx, user).await?,
+        MemberStatus::Invited if change.status.is_some() => invitation::send(app, tx, tenant, user).await?,
+        _ => {}
+    }
+    if status != MemberStatus::Approved {
+        sqlx::query("DELETE FROM sessions WHERE (tenant_id, user_id) = ($1, $2)")
+            .bind(tenant.id)
+            .bind(user)
+            .execute(&mut *tx)
+            .await?;
+    }
+    Member::get(tx, tenant.id, user).await?.ok_or_else(|| ApiError::not_found("member", user))
+}
+
+pub async fn add_first_owner(app: &App, tx: &mut PgConnection, tenant: Uuid, email: &str) -> Result<()> {
+    let ((user, is_new), tenant) = (User::ensure(tx, email).await?, Tenant::get(&mut *tx, tenant).await?);
+    if tenant.kind == TenantKind::Person {
+        sqlx::query("UPDATE users SET had_personal_tenant = true WHERE id = $1").bind(user).execute(&mut *tx).await?;
+    }
+    let status = (is_new && app.channels.has_mail()).then_some(MemberStatus::Invited);
+    let owner = MemberChange { rank: Some(Rank::Owner), status, ..MemberChange::default() };
+    set_member(app, tx, &tenant, user, &owner, Authority::Operator).await.map(drop)
+}
+
+/// The rules on rank and status.
+async fn check_standing(
+    tx: &mut PgConnection,
+    tenant: &Tenant,
+    old: Option<&Member>,
+    (rank, status): (Rank, MemberStatus),
+    by: Authority,
+) -> Result<()> {
+    let was_owner = old.is_some_and(|old| old.rank == Rank::Owner);
+    let was_approved = old.is_some_and(|old| old.status == MemberStatus::Approved);
+    if was_owner && (rank != Rank::Owner || (was_approved && status != MemberStatus::Approved)) {
+        return Err(owner_stays(tenant));
+    }
+    if was_approved && status == MemberStatus::Invited {
+        return Err(ApiError::conflict("already_member", format!("they are a member of {} already", tenant.slug)));
+    }
+    if matches!(by, Authority::Member(_))
+        && status == MemberStatus::Approved
+        && old.is_none_or(|old| old.awaits_consent)
+    {
+        return Err(ApiError::forbidden("not_accepted", "only the person can accept their invitation"));
+    }
+    let has_owner =
+        sqlx::query_scalar("SELECT EXISTS (SELECT FROM memberships WHERE tenant_id = $1 AND rank = 'owner')")
+            .bind(tenant.id);
+    let replaces_owner = rank == Rank::Owner && !was_owner && has_owner.fetch_one(tx).await?;
+    if tenant.kind == TenantKind::Person && (replaces_owner || rank != Rank::Owner) {
+        return Err(ApiError::conflict(
+            "personal_tenant",
+            format!("{} is a personal tenant, whose one member is its owner", tenant.slug),
+        ));
+    }
+    if replaces_owner && status != MemberStatus::Approved {
+        return Err(ApiError::conflict("not_approved", "a tenant can be handed over only to an approved member"));
+    }
+    Ok(())
+}
+
+async fn set_sites(tx: &mut PgConnection, tenant: &Tenant, user: Uuid, sites: &[SiteAccess]) -> Result<()> {
+    input::at_most(sites.len(), 1000, "sites for a member")?;
+    input::at_most(sites.iter().filter(|access| access.default).count(), 1, "default site for a member")?;
+    sqlx::query("DELETE FROM site_access WHERE (tenant_id, user_id) = ($1, $2)")
+        .bind(tenant.id)
+        .bind(user)
+        .execute(&mut *tx)
+        .await?;
+    for SiteAccess { site, level, default } in sites {
+        let sql = "INSERT INTO site_access AS a SELECT $1, $2, id, $4, $5 FROM sites WHERE (tenant_id, slug) = ($1, lower($3))
+                   ON CONFLICT (tenant_id, user_id, site_id) DO UPDATE SET level = $4, is_default = a.is_default OR $5";
+        if sqlx::query(sql)
+            .bind(tenant.id)
+            .bind(user)
+            .bind(site)
+            .bind(level)
+            .bind(default)
+            .execute(&mut *tx)
+            .await?
+            .rows_affected()
+            == 0
+        {
+            return Err(ApiError::not_found("site", site).in_body());
+        }
+    }
+    Ok(())
+}
+
+/// Takes a member out of a tenant that the transaction has locked. Their sessions there go with them.
+pub async fn remove_member(tx: &mut PgConnection, tenant: &Tenant, user: &User, by: Authority) -> Result<Member> {
+    let member =
+        Member::get(&mut *tx, tenant.id, user.id).await?.ok_or_else(|| ApiError::not_found("member", &user.email))?;
+    by.may_touch(member.rank)?;
+    if member.rank == Rank::Owner && member.status == MemberStatus::Approved {
+        return Err(owner_stays(tenant));
+    }
+    sqlx::query("DELETE FROM memberships WHERE (tenant_id, user_id) = ($1, $2)")
+        .bind(tenant.id)
+        .bind(user.id)
+        .execute(tx)
+        .await?;
+    Ok(member)
+}
+
+/// Add or change a member; an invitation also adds the user
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", operation_id = "set_member", responses((status = OK, body = Data<Member>)))]
+pub(super) async fn put_member(
+    State(app): State<Arc<App>>,
+    Path((tenant, user)): Path<(String, String)>,
+    Json(change): Json<MemberChange>,
+) -> Result<Data<Member>> {
+    let mut tx = app.db().begin().await?;
+    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    let user = match User::find(&mut *tx, &user).await {
+        Err(error) if error.is("not_found") && change.status == Some(MemberStatus::Invited) => {
+            User::ensure(&mut tx, &user).await?.0
+        }
+        found => found?.id,
+    };
+    let member = set_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?;
+    tx.commit().await?;
+    Ok(member.into())
+}
+
+/// Remove a member
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", operation_id = "remove_member", responses((status = OK, body = Data<Member>)))]
+pub(super) async fn delete_member(
+    State(app): State<Arc<App>>,
+    Path((tenant, user)): Path<(String, String)>,
+) -> Result<Data<Member>> {
+    let mut tx = app.db().begin().await?;
+    let (tenant, user) = (Tenant::lock(&mut tx, &tenant).await?, User::find(&mut *tx, &user).await?);
+    let member = remove_member(&mut tx, &tenant, &user, Authority::Operator).await?;
+    tx.commit().await?;
+    Ok(member.into())
+}

@@ -1,0 +1,28 @@
+//! People: one identity each, and any number of memberships.
+
+pub mod import;
+mod members;
+mod membership;
+mod personal;
+pub mod privacy;
+mod users;
+
+pub use members::{Member, MemberFilter, MemberStatus, Membership, Rank, SiteAccess, SiteLevel};
+pub use membership::{Authority, MemberChange, add_first_owner, remove_member, set_member};
+pub use users::{NewUser, User, UserChange, valid_email, valid_phone};
+use utoipa_axum::routes;
+
+use crate::api::Routes;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(users::list_users, users::add_user))
+        .routes(routes!(users::show_user, users::update_user, privacy::erase_user))
+        .routes(routes!(privacy::export_user))
+        .routes(routes!(members::list_memberships))
+        .routes(routes!(users::list_user_sessions, users::end_user_sessions))
+        .routes(routes!(members::list_members))
+        .routes(routes!(members::list_waiting_members))
+        .routes(routes!(members::show_member, membership::put_member, membership::delete_member))
+        .routes(routes!(import::import_people))
+}

@@ -1,0 +1,27 @@
+//! The personal tenant that a platform may give each new user.
+
+use sqlx::PgConnection;
+use uuid::Uuid;
+
+use crate::{
+    app::App,
+    error::Result,
+    tenants::{NewTenant, TenantKind},
+};
+
+/// Once in a user's life. It is not called for someone who is only invited or has only registered.
+pub(super) async fn ensure_tenant(app: &App, tx: &mut PgConnection, user: Uuid) -> Result<()> {
+    let first = "UPDATE users SET had_personal_tenant = true WHERE id = $1 AND NOT had_personal_tenant RETURNING name";
+    if !app.settings.access.personal_tenants {
+        return Ok(());
+    }
+    let Some(name) = sqlx::query_scalar(first).bind(user).fetch_optional(&mut *tx).await? else { return Ok(()) };
+    // The slug is public, so it says nothing of the person.
+    let slug = format!("u-{:.12}", Uuid::new_v4().simple().to_string());
+    let new = NewTenant { slug, name, kind: Some(TenantKind::Person), ..NewTenant::default() };
+    let tenant = Uuid::new_v4();
+    new.validate(app)?.begin(app, tx, tenant, None).await?;
+    let join = "INSERT INTO memberships (tenant_id, user_id, rank, status) VALUES ($1, $2, 'owner', 'approved')";
+    sqlx::query(join).bind(tenant).bind(user).execute(tx).await?;
+    Ok(())
+}

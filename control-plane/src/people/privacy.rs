@@ -1,0 +1,60 @@
+//! Exporting and erasing what the catalog has on one person. Tenants' own tables are the application's to handle.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Member, User};
+use crate::{
+    api::{Data, Path},
+    app::App,
+    audit::{self, Entry},
+    error::{ApiError, Result},
+    sign_in::sessions::{self, Device},
+};
+
+#[derive(Serialize, ToSchema)]
+pub struct PersonalData {
+    user: User,
+    memberships: Vec<Member>,
+    sessions: Vec<Device>,
+    /// What they have done, and what was done to them.
+    audit: Vec<Entry>,
+}
+
+pub async fn export(app: &App, user: User) -> Result<PersonalData> {
+    let (db, id) = (app.db(), user.id);
+    audit::record(db, None, &format!("user:{id}"), serde_json::json!({})).await?;
+    let (memberships, sessions) = (Member::of_user(db, id).await?, sessions::devices(db, id, None).await?);
+    Ok(PersonalData { user, memberships, sessions, audit: audit::of_person(db, id).await? })
+}
+
+/// Export what the catalog has on a person
+#[utoipa::path(post, path = "/v1/users/{user}/export", tag = "people", responses((status = OK, body = Data<PersonalData>)))]
+pub(super) async fn export_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<PersonalData>> {
+    Ok(export(&app, User::find(app.db(), &user).await?).await?.into())
+}
+
+/// Erase a person; the audit log keeps an id that no longer leads to anyone
+#[utoipa::path(delete, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
+pub(super) async fn erase_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
+    let mut tx = app.db().begin().await?;
+    let user = User::find(&mut *tx, &user).await?;
+    let sql = "WITH gone AS (DELETE FROM memberships WHERE user_id = $1 RETURNING tenant_id, rank, status)
+               SELECT slug, kind = 'person' FROM gone JOIN tenants t ON t.id = tenant_id
+               WHERE rank = 'owner' AND (kind = 'person' OR (gone.status = 'approved' AND state IN ('provisioning', 'ready')))";
+    if let Some::<(String, bool)>((slug, is_personal)) =
+        sqlx::query_as(sql).bind(user.id).fetch_optional(&mut *tx).await?
+    {
+        let help = match is_personal {
+            true => format!("it is their personal tenant: `tenantry tenant erase {slug}` removes it and its backups"),
+            false => format!("hand it over first, with `tenantry member set {slug} EMAIL --rank owner`"),
+        };
+        return Err(ApiError::conflict("owner_stays", format!("{} owns {slug}", user.email)).help(help));
+    }
+    sqlx::query("DELETE FROM accounts WHERE id = $1").bind(user.id).execute(&mut *tx).await?;
+    tx.commit().await?;
+    Ok(user.into())
+}

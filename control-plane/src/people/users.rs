@@ -1,0 +1,251 @@
+//! A person's one identity.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sqlx::{PgConnection, PgExecutor};
+use tenantry_tenant_schema::Secret;
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
+
+use super::personal;
+use crate::{
+    api::{Data, Json, Page, PageQuery, Path, Query, input},
+    app::App,
+    audit,
+    error::{ApiError, Result},
+    sign_in::{
+        passwords,
+        sessions::{self, Device},
+        totp,
+    },
+};
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct User {
+    pub id: Uuid,
+    pub email: String,
+    pub name: Option<String>,
+    pub phone: Option<String>,
+    #[schema(value_type = Object)]
+    pub profile: Value,
+    pub disabled: bool,
+    pub has_password: bool,
+    pub has_totp: bool,
+    pub created_at: DateTime<Utc>,
+}
+
+macro_rules! select_users {
+    ($rest:literal) => {
+        concat!("SELECT u.*, password_hash IS NOT NULL AS has_password, totp_confirmed AS has_totp FROM users u JOIN accounts USING (id) ", $rest)
+    };
+}
+
+impl User {
+    /// By email or id.
+    pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Self> {
+        let found = sqlx::query_as(select_users!("WHERE id = coalesce($1, (SELECT id FROM users WHERE email = $2))"));
+        let found = found.bind(name.parse::<Uuid>().ok()).bind(name.trim().to_lowercase()).fetch_optional(db).await?;
+        found.ok_or_else(|| {
+            ApiError::not_found("user", name)
+                .help("`tenantry user add EMAIL` adds one, and `tenantry user list` shows who there is")
+        })
+    }
+
+    pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
+        Self::find(db, &id.to_string()).await
+    }
+
+    /// The id of the user with this email, and whether they had to be added.
+    pub async fn ensure(tx: &mut PgConnection, email: &str) -> Result<(Uuid, bool)> {
+        let sql = "WITH added AS (INSERT INTO users (id, email) VALUES (gen_random_uuid(), $1) ON CONFLICT (email) DO NOTHING RETURNING id)
+                   INSERT INTO accounts TABLE added RETURNING id";
+        let email = valid_email(email)?;
+        match sqlx::query_scalar(sql).bind(&email).fetch_optional(&mut *tx).await? {
+            Some(id) => Ok((id, true)),
+            None => Ok((Self::find(tx, &email).await?.id, false)),
+        }
+    }
+}
+
+/// In lower case.
+pub fn valid_email(text: &str) -> Result<String> {
+    let email = text.trim().to_lowercase();
+    let is_plain = email.len() <= 254
+        && !email.contains(|letter: char| letter.is_whitespace() || letter.is_control() || letter == '"');
+    if is_plain && email.parse::<lettre::Address>().is_ok() {
+        return Ok(email);
+    }
+    Err(ApiError::invalid("bad_email", format!("{} is not an email address", input::shown(text))))
+}
+
+/// As E.164 writes it.
+pub fn valid_phone(text: &str) -> Result<String> {
+    let bare: String = text
+        .replace("(0)", "")
+        .chars()
+        .filter(|letter| !letter.is_whitespace() && !"-.()'/".contains(*letter))
+        .collect();
+    let digits = bare.strip_prefix('+').or_else(|| bare.strip_prefix("00"));
+    let digits = digits.filter(|digits| {
+        (7..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit()) && !digits.starts_with('0')
+    });
+    digits.map(|digits| format!("+{digits}")).ok_or_else(|| {
+        ApiError::invalid(
+            "bad_phone",
+            format!("{} is not a phone number with its country code, such as +37120000000", input::shown(text)),
+        )
+    })
+}
+
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewUser {
+    pub email: String,
+    pub name: Option<String>,
+    pub phone: Option<String>,
+    #[schema(value_type = Option<Object>)]
+    pub profile: Option<Map<String, Value>>,
+    #[schema(value_type = Option<String>)]
+    pub password: Option<Secret>,
+}
+
+/// What is absent stays as it is, and an empty text is removed.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct UserChange {
+    pub email: Option<String>,
+    pub name: Option<String>,
+    pub phone: Option<String>,
+    #[schema(value_type = Option<Object>)]
+    pub profile: Option<Map<String, Value>>,
+    /// It ends their sessions.
+    #[schema(value_type = Option<String>)]
+    pub password: Option<Secret>,
+    /// A disabled user enters no tenant.
+    pub disabled: Option<bool>,
+    /// Turn their TOTP off, such as after a phone is lost.
+    pub reset_totp: bool,
+}
+
+impl UserChange {
+    /// All but the password, which is slow to hash and must be done before a transaction begins.
+    pub async fn apply(&self, tx: &mut PgConnection, id: Uuid) -> Result<()> {
+        let sql = "UPDATE users SET email = coalesce($2, email), name = nullif(coalesce($3, name), ''), phone = nullif(coalesce($4, phone), ''),
+                       phone_opens = CASE WHEN $4 IS NULL THEN phone_opens END, profile = coalesce($5, profile), disabled = coalesce($6, disabled)
+                   WHERE id = $1";
+        sqlx::query(sql)
+            .bind(id)
+            .bind(self.email.as_deref().map(valid_email).transpose()?)
+            .bind(input::clearable(&self.name, |name| input::line("a person's name", name, 200))?)
+            .bind(input::clearable(&self.phone, valid_phone)?)
+            .bind(input::object("a profile", &self.profile)?)
+            .bind(self.disabled)
+            .execute(&mut *tx)
+            .await?;
+        if self.email.is_some() || self.phone.is_some() {
+            // They went to the old address.
+            sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND ($2 OR purpose = 'phone')")
+                .bind(id)
+                .bind(self.email.is_some())
+                .execute(&mut *tx)
+                .await?;
+        }
+        if self.disabled == Some(true) {
+            sessions::end_all(&mut *tx, id, None).await?;
+        }
+        if self.reset_totp { totp::turn_off(tx, id).await } else { Ok(()) }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct UserFilter {
+    /// Only users with this text in their email, name or phone.
+    search: Option<String>,
+}
+
+/// List users, by email
+#[utoipa::path(get, path = "/v1/users", tag = "people", params(UserFilter, PageQuery), responses((status = OK, body = Page<User>)))]
+pub(super) async fn list_users(
+    State(app): State<Arc<App>>,
+    Query(filter): Query<UserFilter>,
+    Query(page): Query<PageQuery>,
+) -> Result<Page<User>> {
+    let sql = select_users!(
+        "WHERE email > $1 AND ($2::text IS NULL OR strpos(lower(concat_ws(' ', name, phone)) || ' ' || email, lower($2)) > 0) ORDER BY email LIMIT $3"
+    );
+    let users =
+        sqlx::query_as(sql).bind(page.cursor.as_deref().unwrap_or_default()).bind(filter.search).bind(page.fetch()?);
+    Ok(page.of(users.fetch_all(app.db()).await?, |user: &User| user.email.clone()))
+}
+
+/// Add a user
+#[utoipa::path(post, path = "/v1/users", tag = "people", responses((status = CREATED, body = Data<User>)))]
+pub(super) async fn add_user(
+    State(app): State<Arc<App>>,
+    Json(new): Json<NewUser>,
+) -> Result<(StatusCode, Data<User>)> {
+    let NewUser { email, name, phone, profile, password } = new;
+    let (password, mut tx) = (passwords::hash_if_any(password).await?, app.db().begin().await?);
+    let (id, is_new) = User::ensure(&mut tx, &email).await?;
+    if !is_new {
+        return Err(ApiError::conflict("email_taken", format!("the user {} exists already", valid_email(&email)?))
+            .help("`tenantry user set` changes one"));
+    }
+    UserChange { name, phone, profile, ..UserChange::default() }.apply(&mut tx, id).await?;
+    if let Some(hash) = password {
+        passwords::replace(&mut tx, id, &hash).await?;
+    }
+    personal::ensure_tenant(&app, &mut tx, id).await?;
+    let user = User::get(&mut *tx, id).await?;
+    tx.commit().await?;
+    Ok((StatusCode::CREATED, user.into()))
+}
+
+/// Show a user, by email or id
+#[utoipa::path(get, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
+pub(super) async fn show_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
+    Ok(User::find(app.db(), &user).await?.into())
+}
+
+/// Change a user
+#[utoipa::path(patch, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
+pub(super) async fn update_user(
+    State(app): State<Arc<App>>,
+    Path(user): Path<String>,
+    Json(mut change): Json<UserChange>,
+) -> Result<Data<User>> {
+    let (password, mut tx) = (passwords::hash_if_any(change.password.take()).await?, app.db().begin().await?);
+    let id = User::find(&mut *tx, &user).await?.id;
+    let details = serde_json::json!({ "disabled": change.disabled, "password_set": password.is_some(), "totp_reset": change.reset_totp });
+    audit::record(&mut *tx, None, &format!("user:{id}"), details).await?;
+    change.apply(&mut tx, id).await?;
+    if let Some(hash) = password {
+        passwords::replace(&mut tx, id, &hash).await?;
+    }
+    let user = User::get(&mut *tx, id).await?;
+    tx.commit().await?;
+    Ok(user.into())
+}
+
+/// List a user's sessions
+#[utoipa::path(get, path = "/v1/users/{user}/sessions", tag = "people", responses((status = OK, body = Data<Vec<Device>>)))]
+pub(super) async fn list_user_sessions(
+    State(app): State<Arc<App>>,
+    Path(user): Path<String>,
+) -> Result<Data<Vec<Device>>> {
+    Ok(sessions::devices(app.db(), User::find(app.db(), &user).await?.id, None).await?.into())
+}
+
+/// Sign a user out everywhere
+#[utoipa::path(delete, path = "/v1/users/{user}/sessions", tag = "people", responses((status = OK, body = Data<User>)))]
+pub(super) async fn end_user_sessions(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
+    let user = User::find(app.db(), &user).await?;
+    sessions::end_all(app.db(), user.id, None).await?;
+    Ok(user.into())
+}

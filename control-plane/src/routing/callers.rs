@@ -1,0 +1,66 @@
+//! What a router learns of a member, and of a tenant's access rules.
+
+use sqlx::{PgExecutor, types::Json};
+use tenantry_router::internal::{CallerKey, MemberRecord};
+use uuid::Uuid;
+
+use crate::error::Result;
+
+/// The `Rights` of the membership `m`, as JSON.
+macro_rules! rights_json {
+    () => {
+        "jsonb_build_object('rank', m.rank, 'grants', m.grants, 'denials', m.denials, 'roles', ARRAY(
+             SELECT jsonb_build_object('name', name, 'patterns', patterns) FROM roles WHERE id = ANY(m.roles) ORDER BY name))"
+    };
+}
+pub(crate) use rights_json;
+
+/// The `MemberRecord` of the membership `m`, if it lets its user in.
+macro_rules! select_member {
+    ($condition:literal) => {
+        concat!(
+            "SELECT jsonb_build_object('user', m.user_id, 'rights', ",
+            rights_json!(),
+            ", 'sites', coalesce(a.levels, '{}'), 'defaultSite', a.default_site)
+             FROM memberships m JOIN users u ON u.id = m.user_id, LATERAL (
+                 SELECT jsonb_object_agg(site_id, level) AS levels, min(site_id::text) FILTER (WHERE is_default) AS default_site
+                 FROM site_access WHERE (tenant_id, user_id) = (m.tenant_id, m.user_id)) a
+             WHERE m.status = 'approved' AND NOT u.disabled AND ",
+            $condition
+        )
+    };
+}
+
+pub async fn member(db: impl PgExecutor<'_>, key: &CallerKey) -> Result<Option<MemberRecord>> {
+    let query = match key {
+        CallerKey::Session { id, user: None, .. } => {
+            sqlx::query_scalar("SELECT '{}'::jsonb FROM sessions WHERE id = $1 AND user_id IS NULL").bind(id)
+        }
+        CallerKey::Session { id, generation, user: Some(user) } => {
+            let sql = select_member!(
+                "m.user_id = $3 AND m.tenant_id = (SELECT tenant_id FROM sessions WHERE (id, generation, user_id) = ($1, $2, $3))"
+            );
+            sqlx::query_scalar(sql).bind(id).bind(generation).bind(user)
+        }
+        CallerKey::Email { tenant, email } => sqlx::query_scalar(select_member!("m.tenant_id = $1 AND u.email = $2"))
+            .bind(Uuid::from(*tenant))
+            .bind(email),
+    };
+    Ok(query.fetch_optional(db).await?.map(|Json(member)| member))
+}
+
+/// The `TenantAccess` of the tenant `t`, as JSON. `$4` is the platform's rate limit.
+macro_rules! access_json {
+    () => {
+        "jsonb_build_object('features', t.features, 'rateLimit', coalesce(t.rate_limit, $4),
+             'sites', ARRAY(SELECT jsonb_build_object('id', id, 'slug', slug, 'name', name)
+                            FROM sites WHERE tenant_id = t.id AND active ORDER BY slug),
+             'shares', ARRAY(SELECT jsonb_build_object('with', with_id, 'feature', feature, 'edit', level = 'edit',
+                                                       'expires', floor(extract(epoch FROM expires_at)))
+                             FROM shares WHERE tenant_id = t.id),
+             'apiTokens', ARRAY(SELECT jsonb_build_object('id', id, 'hash', encode(hash, 'hex'),
+                                    'rights', jsonb_build_object('grants', patterns), 'expires', floor(extract(epoch FROM expires_at)))
+                                FROM api_tokens WHERE tenant_id = t.id))"
+    };
+}
+pub(super) use access_json;

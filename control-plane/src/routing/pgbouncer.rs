@@ -1,0 +1,166 @@
+//! A configuration for PgBouncer, through which every active tenant's URL works with only its address changed.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    net::SocketAddr,
+    sync::Arc,
+};
+
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::{Ident, Secret, Server, SslMode};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+
+use crate::{
+    api::{Data, Json, Routes},
+    app::App,
+    clusters::{self, Cluster},
+    error::{ApiError, Result},
+    placements::{StoredPlacement, select_placements},
+};
+
+const USERS_FILE: &str = "userlist.txt";
+const ROOTS_FILE: &str = "server-roots.pem";
+
+pub fn routes() -> Routes {
+    Routes::new().routes(routes!(generate_pgbouncer))
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum PoolMode {
+    Session,
+    Transaction,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct WantedPgBouncer {
+    /// The absolute path of the folder that PgBouncer will find the files in.
+    pub folder: String,
+    #[schema(value_type = String)]
+    pub listen: SocketAddr,
+    pub pool_mode: PoolMode,
+    /// Only this cluster's tenants.
+    pub cluster: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct PgBouncerFiles {
+    pub tenants: usize,
+    /// Adopted databases whose names PgBouncer cannot take.
+    pub left_out: Vec<String>,
+    /// Their texts by name. One holds every tenant's application password.
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub files: BTreeMap<String, Secret>,
+}
+
+/// Generate the files of a PgBouncer in front of the active tenants
+#[utoipa::path(post, path = "/v1/pgbouncer", tag = "tokens", responses((status = OK, body = Data<PgBouncerFiles>)))]
+async fn generate_pgbouncer(
+    State(app): State<Arc<App>>,
+    Json(wanted): Json<WantedPgBouncer>,
+) -> Result<Data<PgBouncerFiles>> {
+    let folder = wanted.folder.trim_end_matches('/');
+    if !folder.starts_with('/') || folder.len() > 1000 || folder.contains(char::is_control) {
+        return Err(ApiError::invalid(
+            "bad_folder",
+            "the folder must be an absolute path of at most 1,000 bytes, on one line",
+        ));
+    }
+    let cluster = match &wanted.cluster {
+        Some(name) => Some(Cluster::find(app.db(), name).await?.id),
+        None => None,
+    };
+    let sql = select_placements!(
+        "",
+        "JOIN tenants t ON t.placement_id = p.id WHERE t.status = 'active' AND coalesce(p.cluster_id = $1, true) ORDER BY p.id"
+    );
+    let tenants: Vec<StoredPlacement> = sqlx::query_as(sql).bind(cluster).fetch_all(app.db()).await?;
+    let mut servers = HashMap::new();
+    for id in tenants.iter().map(|stored| stored.cluster_id).collect::<BTreeSet<_>>() {
+        servers.insert(id, clusters::login_for(&app, id, 0).await?.server);
+    }
+
+    let mut left_out = Vec::new();
+    let (mut databases, mut limits, mut passwords) = (BTreeMap::new(), String::new(), String::new());
+    for stored in &tenants {
+        let (placement, server) = (stored.placement(), &servers[&stored.cluster_id]);
+        if !can_serve(&placement.database(), server) {
+            left_out.push(placement.database().as_str().to_owned());
+            continue;
+        }
+        if *databases.entry(placement.database()).or_insert(server) != server {
+            return Err(one_each(format!("two clusters have a database {}", placement.database())));
+        }
+        // A router takes up to half of a tenant's connections.
+        let connections = (stored.limits().unwrap_or(app.settings.limits()).connections / 2).max(1);
+        limits += &format!("{} = max_user_connections={connections}\n", placement.app().as_str());
+        passwords += &format!("{} \"{}\"\n", placement.app(), stored.passwords(&app.catalog.keyring)?.app.expose());
+    }
+    let databases = databases.into_iter().map(database_line).collect::<String>();
+    let (ssl_mode, roots) = tls_of(servers.values())?;
+    let roots_line =
+        roots.as_ref().map(|_| format!("server_tls_ca_file = {folder}/{ROOTS_FILE}\n")).unwrap_or_default();
+    let configuration = format!(
+        "; Written by `tenantry pgbouncer`, which replaces it.\n\
+         [databases]\n{databases}\n\
+         [users]\n{limits}\n\
+         [pgbouncer]\n\
+         listen_addr = {address}\n\
+         listen_port = {port}\n\
+         unix_socket_dir =\n\
+         pool_mode = {mode}\n\
+         max_client_conn = 1000\n\
+         server_idle_timeout = 30\n\
+         ignore_startup_parameters = extra_float_digits\n\
+         auth_type = scram-sha-256\n\
+         auth_file = {folder}/{USERS_FILE}\n\
+         server_tls_sslmode = {ssl_mode}\n\
+         {roots_line}\n\
+         %include {folder}/local.ini\n",
+        address = wanted.listen.ip(),
+        port = wanted.listen.port(),
+        mode = match wanted.pool_mode {
+            PoolMode::Session => "session",
+            PoolMode::Transaction => "transaction",
+        },
+        ssl_mode = ssl_mode.as_str(),
+    );
+    let files = [("pgbouncer.ini", configuration), (USERS_FILE, passwords)]
+        .into_iter()
+        .chain(roots.map(|pem| (ROOTS_FILE, pem)));
+    let files = files.map(|(name, text)| (name.to_owned(), text.into())).collect();
+    Ok(PgBouncerFiles { tenants: tenants.len() - left_out.len(), left_out, files }.into())
+}
+
+fn one_each(cause: String) -> ApiError {
+    ApiError::conflict("clusters_differ", format!("{cause}, so one PgBouncer cannot serve both"))
+        .help("generate one for each, with --cluster")
+}
+
+/// Whether every version of PgBouncer can have it in its file. `pgbouncer` is its console.
+fn can_serve(name: &Ident, server: &Server) -> bool {
+    let is_plain = name.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
+    is_plain && name.as_str() != "pgbouncer" && !server.host.contains(char::is_control)
+}
+
+fn database_line((name, server): (Ident, &Server)) -> String {
+    format!("{} = host='{}' port={}\n", name.as_str(), server.host.replace('\'', "''"), server.port)
+}
+
+/// PgBouncer has one `sslmode` and one file of roots for all servers. None may get less than its URL asks for.
+fn tls_of<'a>(servers: impl Iterator<Item = &'a Server>) -> Result<(SslMode, Option<String>)> {
+    let wanted = servers.filter(|server| !server.is_unix_socket()).map(|server| {
+        // As in libpq, roots that are given are checked.
+        let checks = server.ssl_mode == SslMode::Require && server.root_pem.is_some();
+        (if checks { SslMode::VerifyCa } else { server.ssl_mode }, server.root_certificates())
+    });
+    let mut wanted: BTreeSet<_> = wanted.collect();
+    if wanted.len() > 1 {
+        return Err(one_each("two clusters differ in their sslmode or their root certificates".into()));
+    }
+    Ok(wanted.pop_first().unwrap_or((SslMode::Prefer, None)))
+}

@@ -1,0 +1,326 @@
+//! What a signed-in person can see and change of their own account.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
+use sqlx::PgTransaction;
+use tenantry_tenant_schema::Secret;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use super::{
+    attempts::Attempt,
+    passwords,
+    sessions::{self, Device},
+    totp::{self, TotpSetup},
+    urls,
+    visit::{Hold, Me, Visit},
+};
+use crate::{
+    access::{
+        explain::explain,
+        relationships::{self, Relationship},
+        shares::{self, Share},
+    },
+    api::{Data, Json, Path, Routes},
+    app::App,
+    audit,
+    error::{ApiError, Result},
+    people::{
+        Membership, Rank, SiteLevel, User, UserChange,
+        privacy::{self, PersonalData},
+    },
+    tenants::{Branding, Tenant, TenantKind},
+};
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(show_me, update_me))
+        .routes(routes!(export_me))
+        .routes(routes!(show_partners))
+        .routes(routes!(change_password))
+        .routes(routes!(begin_totp))
+        .routes(routes!(confirm_totp))
+        .routes(routes!(turn_off_totp))
+        .routes(routes!(list_sessions))
+        .routes(routes!(end_session))
+}
+
+#[derive(Serialize, ToSchema)]
+struct CurrentTenant {
+    id: Uuid,
+    slug: String,
+    name: String,
+    code: Option<String>,
+    kind: TenantKind,
+    types: Vec<String>,
+    branding: Branding,
+    #[schema(value_type = Object)]
+    settings: Value,
+    url: String,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+struct OpenSite {
+    id: Uuid,
+    slug: String,
+    name: String,
+    code: Option<String>,
+    time_zone: Option<String>,
+    level: SiteLevel,
+    default: bool,
+}
+
+/// A person in their current tenant.
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Standing {
+    user: User,
+    /// `member` in an organization, and `independent` in a personal tenant.
+    user_kind: &'static str,
+    tenant: CurrentTenant,
+    rank: Rank,
+    memberships: Vec<Membership>,
+    permissions: Vec<String>,
+    sites: Vec<OpenSite>,
+    /// Who is viewing as them.
+    operator: Option<String>,
+}
+
+impl Standing {
+    pub(super) async fn of(app: &App, user: Uuid, tenant: Uuid, sees_all: bool) -> Result<Self> {
+        let (tenant, mut memberships) = (Tenant::get(app.db(), tenant).await?, Membership::of(app.db(), user).await?);
+        memberships.retain(|membership| sees_all || membership.tenant_id == tenant.id);
+        let rank =
+            memberships.iter().find(|membership| membership.tenant_id == tenant.id).ok_or_else(sessions::ended)?.rank;
+        let permissions = explain(app, &tenant, user, None)
+            .await?
+            .into_iter()
+            .filter(|one| one.allowed)
+            .map(|one| one.permission)
+            .collect();
+        let sql = r#"SELECT s.*, CASE WHEN $3 THEN 'admin' ELSE level END AS level, coalesce(is_default, false) AS "default"
+                     FROM sites s LEFT JOIN site_access a ON (a.tenant_id, user_id, site_id) = (s.tenant_id, $2, s.id)
+                     WHERE s.tenant_id = $1 AND active AND ($3 OR level IS NOT NULL) ORDER BY slug"#;
+        let sites =
+            sqlx::query_as(sql).bind(tenant.id).bind(user).bind(rank >= Rank::Admin).fetch_all(app.db()).await?;
+        let Tenant { id, slug, name, code, kind, types, branding, settings, .. } = tenant;
+        Ok(Self {
+            user: User::get(app.db(), user).await?,
+            user_kind: if kind == TenantKind::Person { "independent" } else { "member" },
+            tenant: CurrentTenant {
+                url: urls::of_tenant(app, &slug),
+                id,
+                slug,
+                name,
+                code,
+                kind,
+                types,
+                branding,
+                settings,
+            },
+            rank,
+            memberships,
+            permissions,
+            sites,
+            operator: None,
+        })
+    }
+}
+
+/// Who you are, where, and what you may do
+#[utoipa::path(get, path = "/auth/v1/me", tag = "account", responses((status = OK, body = Data<Standing>)))]
+async fn show_me(State(app): State<Arc<App>>, me: Me) -> Result<Data<Standing>> {
+    let standing = Standing::of(&app, me.user, me.tenant, me.hold(&app).await? != Hold::OneTenant).await?;
+    Ok(Standing { operator: me.caller.operator().map(str::to_owned), ..standing }.into())
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct OwnChange {
+    name: Option<String>,
+    #[schema(value_type = Option<Object>)]
+    profile: Option<Map<String, Value>>,
+    /// The slug of the tenant to land in when you sign in on the base domain.
+    primary_tenant: Option<String>,
+}
+
+/// Change your name, profile or primary tenant
+#[utoipa::path(patch, path = "/auth/v1/me", tag = "account", responses((status = OK, body = Data<Standing>)))]
+async fn update_me(State(app): State<Arc<App>>, me: Me, Json(change): Json<OwnChange>) -> Result<Data<Standing>> {
+    me.require(&app, Hold::Whole).await?;
+    let mut tx = app.db().begin().await?;
+    UserChange { name: change.name, profile: change.profile, ..UserChange::default() }.apply(&mut tx, me.user).await?;
+    if let Some(slug) = &change.primary_tenant {
+        let tenant = sessions::choose(&mut *tx, me.user, Some(slug), None).await?.tenant_id;
+        sqlx::query("UPDATE memberships SET made_primary_at = now() WHERE (tenant_id, user_id) = ($1, $2)")
+            .bind(tenant)
+            .bind(me.user)
+            .execute(&mut *tx)
+            .await?;
+    }
+    tx.commit().await?;
+    Ok(Standing::of(&app, me.user, me.tenant, true).await?.into())
+}
+
+/// Export what the platform's catalog has on you
+#[utoipa::path(post, path = "/auth/v1/me/export", tag = "account", responses((status = OK, body = Data<PersonalData>)))]
+async fn export_me(State(app): State<Arc<App>>, me: Me) -> Result<Data<PersonalData>> {
+    me.require(&app, Hold::Whole).await?;
+    Ok(privacy::export(&app, User::get(app.db(), me.user).await?).await?.into())
+}
+
+#[derive(Serialize, ToSchema)]
+struct Partners {
+    relationships: Vec<Relationship>,
+    shares: Vec<Share>,
+}
+
+/// Your tenant's clients and suppliers, and the shares that it gives and holds
+#[utoipa::path(get, path = "/auth/v1/partners", tag = "account", responses((status = OK, body = Data<Partners>)))]
+async fn show_partners(State(app): State<Arc<App>>, me: Me) -> Result<Data<Partners>> {
+    Ok(Partners {
+        relationships: relationships::of(app.db(), me.tenant).await?,
+        shares: shares::of(app.db(), me.tenant).await?,
+    }
+    .into())
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct Proof {
+    /// Your password now.
+    #[schema(value_type = String)]
+    password: Secret,
+    /// If TOTP is on: a code, or a recovery code.
+    totp: Option<String>,
+    /// Only for changing the password.
+    #[schema(value_type = Option<String>)]
+    new_password: Option<Secret>,
+}
+
+impl Proof {
+    /// A stolen token is not enough to change how an account is entered. The transaction has the change's record.
+    async fn check<'a>(&self, app: &'a App, me: &Me, visit: &Visit) -> Result<(PgTransaction<'a>, Attempt)> {
+        let attempt = self.check_password(app, me, visit).await?;
+        Ok((self.check_totp(app, me).await?, attempt))
+    }
+
+    async fn check_password(&self, app: &App, me: &Me, visit: &Visit) -> Result<Attempt> {
+        me.require(app, Hold::OneTenant).await?;
+        let attempt = Attempt::begin(app, visit.address, Some(format!("proof of {}", me.user))).await?;
+        let hash = sqlx::query_scalar("SELECT password_hash FROM accounts WHERE id = $1")
+            .bind(me.user)
+            .fetch_one(app.db())
+            .await?;
+        if !passwords::matches(&self.password, hash).await? {
+            return Err(ApiError::forbidden("wrong_password", "the password is wrong"));
+        }
+        Ok(attempt)
+    }
+
+    async fn check_totp<'a>(&self, app: &'a App, me: &Me) -> Result<PgTransaction<'a>> {
+        let mut tx = app.db().begin().await?;
+        totp::require(app, &mut tx, me.user, self.totp.as_deref()).await?;
+        audit::record(&mut *tx, None, &format!("user:{}", me.user), json!({})).await?;
+        Ok(tx)
+    }
+}
+
+/// Change your password; your other sessions end
+#[utoipa::path(post, path = "/auth/v1/password", tag = "account", responses((status = NO_CONTENT)))]
+async fn change_password(
+    State(app): State<Arc<App>>,
+    me: Me,
+    visit: Visit,
+    Json(proof): Json<Proof>,
+) -> Result<StatusCode> {
+    let password = proof.new_password.clone().unwrap_or_else(|| String::new().into());
+    passwords::require_usable(&password)?;
+    let attempt = proof.check_password(&app, &me, &visit).await?;
+    let hash = passwords::hash(password).await?;
+    let mut tx = proof.check_totp(&app, &me).await?;
+    passwords::store(&mut tx, me.user, &hash).await?;
+    sessions::end_all(&mut *tx, me.user, me.session).await?;
+    tx.commit().await?;
+    attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// Get a TOTP secret, which counts once it is confirmed
+#[utoipa::path(post, path = "/auth/v1/totp", tag = "account", responses((status = OK, body = Data<TotpSetup>)))]
+async fn begin_totp(
+    State(app): State<Arc<App>>,
+    me: Me,
+    visit: Visit,
+    Json(proof): Json<Proof>,
+) -> Result<Data<TotpSetup>> {
+    let (mut tx, attempt) = proof.check(&app, &me, &visit).await?;
+    let email = User::get(&mut *tx, me.user).await?.email;
+    let setup = totp::begin(&app, &mut tx, me.user, &email).await?;
+    tx.commit().await?;
+    attempt.succeed(&app).await.map(|()| setup.into())
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct TotpCode {
+    totp: String,
+}
+
+/// Turn TOTP on with a first code, and get the recovery codes, once
+#[utoipa::path(post, path = "/auth/v1/totp/confirm", tag = "account", responses((status = OK, body = Data<Vec<String>>)))]
+async fn confirm_totp(
+    State(app): State<Arc<App>>,
+    me: Me,
+    visit: Visit,
+    Json(code): Json<TotpCode>,
+) -> Result<Data<Vec<String>>> {
+    me.require(&app, Hold::OneTenant).await?;
+    let attempt = Attempt::begin(&app, visit.address, Some(format!("setup of {}", me.user))).await?;
+    let mut tx = app.db().begin().await?;
+    let codes = totp::confirm(&app, &mut tx, me.user, &code.totp).await?;
+    audit::record(&mut *tx, None, &format!("user:{}", me.user), json!({})).await?;
+    tx.commit().await?;
+    attempt.succeed(&app).await.map(|()| codes.into())
+}
+
+/// Turn TOTP off
+#[utoipa::path(post, path = "/auth/v1/totp/off", tag = "account", responses((status = NO_CONTENT)))]
+async fn turn_off_totp(
+    State(app): State<Arc<App>>,
+    me: Me,
+    visit: Visit,
+    Json(proof): Json<Proof>,
+) -> Result<StatusCode> {
+    let (mut tx, attempt) = proof.check(&app, &me, &visit).await?;
+    totp::turn_off(&mut tx, me.user).await?;
+    tx.commit().await?;
+    attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)
+}
+
+/// The one tenant whose sessions they may see, unless they may see all.
+pub(super) async fn only_in(app: &App, me: &Me) -> Result<Option<Uuid>> {
+    Ok((me.require(app, Hold::OneTenant).await? != Hold::Whole).then_some(me.tenant))
+}
+
+/// List your sessions, by device
+#[utoipa::path(get, path = "/auth/v1/sessions", tag = "account", responses((status = OK, body = Data<Vec<Device>>)))]
+async fn list_sessions(State(app): State<Arc<App>>, me: Me) -> Result<Data<Vec<Device>>> {
+    Ok(sessions::devices(app.db(), me.user, only_in(&app, &me).await?).await?.into())
+}
+
+/// End one of your sessions
+#[utoipa::path(delete, path = "/auth/v1/sessions/{id}", tag = "account", responses((status = NO_CONTENT)))]
+async fn end_session(State(app): State<Arc<App>>, me: Me, Path(id): Path<Uuid>) -> Result<StatusCode> {
+    let end = sqlx::query("DELETE FROM sessions WHERE id = $1 AND user_id = $2 AND coalesce(tenant_id = $3, true)")
+        .bind(id)
+        .bind(me.user);
+    match end.bind(only_in(&app, &me).await?).execute(app.db()).await?.rows_affected() {
+        0 => Err(ApiError::not_found("session", id)),
+        _ => Ok(StatusCode::NO_CONTENT),
+    }
+}

@@ -1,0 +1,84 @@
+//! A person's own account: who they are, their tenants, and how the account is entered.
+
+use std::sync::Arc;
+
+use askama::Template;
+use axum::{Extension, extract::State, response::Response};
+
+use super::frame::{Frame, Framed, render};
+use crate::{
+    access::sites::{self, Site},
+    app::App,
+    error::Result,
+    people::{Member, Membership, User},
+    sign_in::{sessions, visit::Hold},
+    tenants::{Tenant, TenantKind},
+};
+
+/// Where a person lands if no application serves the host.
+pub(super) async fn home(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
+    #[derive(Template)]
+    #[template(path = "account/home.html")]
+    struct Page<'a> {
+        frame: &'a Frame,
+        title: &'a str,
+        user: &'a User,
+        member: Member,
+        is_whole: bool,
+        tenants: Vec<Membership>,
+    }
+    if let Some(caller) =
+        frame.caller.as_ref().filter(|caller| caller.operator().is_some() && caller.user_id().is_none())
+    {
+        return whole_tenant(&app, &frame, Tenant::get(app.db(), caller.tenant().id().into()).await?).await;
+    }
+    let person = frame.person()?;
+    let (me, is_whole) = (&person.me, person.hold == Hold::Whole);
+    let member = Member::get(app.db(), me.tenant, me.user).await?.ok_or_else(sessions::ended)?;
+    let mut tenants = Membership::of(app.db(), me.user).await?;
+    tenants.retain(|one| one.tenant_id == me.tenant || (is_whole && one.is_open()));
+    render(&Page { frame: &frame, title: "Your account", user: &person.user, member, is_whole, tenants })
+}
+
+/// For an operator who views as the tenant, with no user.
+async fn whole_tenant(app: &App, frame: &Frame, tenant: Tenant) -> Result<Response> {
+    #[derive(Template)]
+    #[template(path = "account/tenant.html")]
+    struct Page<'a> {
+        frame: &'a Frame,
+        title: &'a str,
+        tenant: &'a Tenant,
+        sites: Vec<Site>,
+    }
+    let sites = sites::of(app.db(), tenant.id).await?;
+    render(&Page { frame, title: "Overview", tenant: &tenant, sites })
+}
+
+async fn own_user<'a>(app: &App, frame: &'a Frame) -> Result<&'a User> {
+    let person = frame.person()?;
+    person.me.require(app, Hold::OneTenant).await.map(|_| &person.user)
+}
+
+pub(super) async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
+    #[derive(Template)]
+    #[template(path = "account/security.html")]
+    struct Page<'a> {
+        frame: &'a Frame,
+        title: &'a str,
+        user: &'a User,
+    }
+    let user = own_user(&app, &frame).await?;
+    render(&Page { frame: &frame, title: "Security", user })
+}
+
+pub(super) async fn totp(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
+    #[derive(Template)]
+    #[template(path = "account/totp.html")]
+    struct Page<'a> {
+        frame: &'a Frame,
+        title: &'a str,
+        user: &'a User,
+    }
+    let user = own_user(&app, &frame).await?;
+    render(&Page { frame: &frame, title: "Two-step verification", user })
+}

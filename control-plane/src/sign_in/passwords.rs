@@ -1,0 +1,87 @@
+//! Passwords, hashed with argon2id off the threads that serve requests.
+
+use std::sync::LazyLock;
+
+use argon2::{
+    Argon2,
+    password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
+};
+use sqlx::PgConnection;
+use tenantry_tenant_schema::Secret;
+use tokio::sync::Semaphore;
+use uuid::Uuid;
+
+use super::{sessions, totp};
+use crate::error::{ApiError, Result};
+
+const LENGTHS: std::ops::RangeInclusive<usize> = 8..=256;
+
+/// Each hash takes 19 MB and a whole core. Half of the cores are left for routed requests.
+static CORES: LazyLock<Semaphore> = LazyLock::new(|| {
+    Semaphore::new(std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4)))
+});
+
+async fn in_turn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    let turn = CORES.acquire().await.map_err(ApiError::internal)?;
+    // The turn moves with the work, which goes on even if the client hangs up.
+    Ok(tokio::task::spawn_blocking(move || (work(), turn).0).await?)
+}
+
+pub fn require_usable(password: &Secret) -> Result<()> {
+    if !LENGTHS.contains(&password.expose().chars().count()) {
+        return Err(ApiError::invalid(
+            "bad_password",
+            format!("a password has {} to {} characters", LENGTHS.start(), LENGTHS.end()),
+        ));
+    }
+    Ok(())
+}
+
+pub async fn hash(password: Secret) -> Result<String> {
+    require_usable(&password)?;
+    in_turn(move || Argon2::default().hash_password(password.expose().as_bytes()).map(|hash| hash.to_string()))
+        .await?
+        .map_err(ApiError::internal)
+}
+
+pub async fn hash_if_any(password: Option<Secret>) -> Result<Option<String>> {
+    match password {
+        Some(password) => hash(password).await.map(Some),
+        None => Ok(None),
+    }
+}
+
+/// It takes as long where there is no hash to match.
+pub async fn matches(password: &Secret, hash: Option<String>) -> Result<bool> {
+    let password = password.clone();
+    in_turn(move || {
+        let (argon2, password) = (Argon2::default(), password.expose().as_bytes());
+        match hash.as_deref().map(PasswordHash::new) {
+            Some(Ok(hash)) => argon2.verify_password(password, &hash).is_ok(),
+            _ => {
+                let _ = std::hint::black_box(argon2.hash_password(password));
+                false
+            }
+        }
+    })
+    .await
+}
+
+/// Sets a user's password on the word of an operator or of their mailbox. Whoever had the old one is out.
+pub async fn replace(tx: &mut PgConnection, user: Uuid, hash: &str) -> Result<()> {
+    // A phone that came with a registration may be a stranger's, as the password may.
+    let sql = "UPDATE users SET password_opens = NULL, phone = CASE WHEN phone_opens IS NULL THEN phone END, phone_opens = NULL
+               WHERE id = $1 AND password_opens IS NOT NULL";
+    let confirm = sqlx::query(sql).bind(user);
+    if confirm.execute(&mut *tx).await?.rows_affected() > 0 {
+        totp::turn_off(tx, user).await?;
+    }
+    store(tx, user, hash).await?;
+    sessions::end_all(tx, user, None).await
+}
+
+pub async fn store(tx: &mut PgConnection, account: Uuid, hash: &str) -> Result<()> {
+    let sql = "WITH spent AS (DELETE FROM tickets WHERE user_id = $1 AND purpose = 'reset') UPDATE accounts SET password_hash = $2 WHERE id = $1";
+    sqlx::query(sql).bind(account).bind(hash).execute(tx).await?;
+    Ok(())
+}

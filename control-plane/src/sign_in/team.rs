@@ -1,0 +1,188 @@
+//! A tenant's owner and admins manage its members. Nothing here touches a person's account, only their membership.
+
+use std::sync::Arc;
+
+use axum::{
+    extract::{FromRequestParts, State},
+    http::request::Parts,
+};
+use serde::Deserialize;
+use sqlx::PgConnection;
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use super::{attempts, visit::Me};
+use crate::{
+    access::{
+        explain::{Explanation, explain},
+        roles::Role,
+    },
+    api::{Data, Json, Page, PageQuery, Path, Query, Routes},
+    app::App,
+    audit::{self, AuditFilter, Entry},
+    error::{ApiError, Result},
+    people::{self, Authority, Member, MemberChange, MemberFilter, MemberStatus, Rank, User, valid_email},
+    tenants::Tenant,
+};
+
+/// In the window of the other attempts.
+const MAX_INVITATIONS: i32 = 200;
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(list_team, invite_member))
+        .routes(routes!(change_member, remove_member))
+        .routes(routes!(explain_member))
+        .routes(routes!(list_team_roles))
+        .routes(routes!(read_own_audit_log))
+}
+
+/// An owner or an admin who holds the `users` permission for the request's method.
+struct Manager(Me);
+
+impl FromRequestParts<Arc<App>> for Manager {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self> {
+        let me = Me::from_request_parts(request, app).await?;
+        let permission = match request.method.as_str() {
+            "GET" | "HEAD" => "users.view",
+            "POST" => "users.create",
+            "DELETE" => "users.delete",
+            _ => "users.edit",
+        };
+        require_manager(&me, permission).map(|()| Self(me))
+    }
+}
+
+pub(super) fn require_manager(me: &Me, permission: &str) -> Result<()> {
+    if me.caller.rank() < Some(tenantry_router::Rank::Admin) {
+        return Err(not_a_manager());
+    }
+    Ok(me.caller.require(permission)?)
+}
+
+fn not_a_manager() -> ApiError {
+    ApiError::forbidden("missing_permission", "only a tenant's owner and admins manage its members")
+}
+
+impl Manager {
+    /// Locks the tenant. Their rank is read again, since a router may not yet know that they have lost it.
+    async fn take_charge(&self, tx: &mut PgConnection) -> Result<(Tenant, Authority)> {
+        let tenant = Tenant::lock(tx, &self.0.tenant.to_string()).await?;
+        let own = Member::get(tx, tenant.id, self.0.user)
+            .await?
+            .filter(|own| own.status == MemberStatus::Approved && own.rank >= Rank::Admin);
+        Ok((tenant, Authority::Member(own.ok_or_else(not_a_manager)?.rank)))
+    }
+
+    /// The answer is the same for a stranger as for an id that nobody has.
+    async fn member(&self, db: &mut PgConnection, user: Uuid) -> Result<Member> {
+        Member::get(db, self.0.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))
+    }
+
+    async fn count_invitation(&self, app: &App) -> Result<()> {
+        attempts::count(app, &format!("invitations of {}", self.0.tenant), MAX_INVITATIONS).await
+    }
+}
+
+/// List your tenant's members
+#[utoipa::path(get, path = "/auth/v1/members", tag = "team", params(MemberFilter, PageQuery), responses((status = OK, body = Page<Member>)))]
+async fn list_team(
+    State(app): State<Arc<App>>,
+    Manager(me): Manager,
+    Query(filter): Query<MemberFilter>,
+    Query(page): Query<PageQuery>,
+) -> Result<Page<Member>> {
+    Member::list(app.db(), me.tenant, &filter, &page).await
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Invitation {
+    email: String,
+    #[serde(default)]
+    membership: MemberChange,
+}
+
+/// Invite someone by mail, or invite them again
+#[utoipa::path(post, path = "/auth/v1/members", tag = "team", responses((status = OK, body = Data<Member>)))]
+async fn invite_member(
+    State(app): State<Arc<App>>,
+    manager: Manager,
+    Json(invitation): Json<Invitation>,
+) -> Result<Data<Member>> {
+    let email = valid_email(&invitation.email)?;
+    manager.count_invitation(&app).await?;
+    let mut tx = app.db().begin().await?;
+    let ((tenant, authority), (user, _)) = (manager.take_charge(&mut tx).await?, User::ensure(&mut tx, &email).await?);
+    let change = MemberChange { status: Some(MemberStatus::Invited), ..invitation.membership };
+    let member = people::set_member(&app, &mut tx, &tenant, user, &change, authority).await?;
+    tx.commit().await?;
+    Ok(member.into())
+}
+
+/// Approve or disable a member, or set their rank, roles, overrides and sites
+#[utoipa::path(patch, path = "/auth/v1/members/{user}", tag = "team", responses((status = OK, body = Data<Member>)))]
+async fn change_member(
+    State(app): State<Arc<App>>,
+    manager: Manager,
+    Path(user): Path<Uuid>,
+    Json(change): Json<MemberChange>,
+) -> Result<Data<Member>> {
+    if change.status == Some(MemberStatus::Invited) {
+        manager.count_invitation(&app).await?;
+    }
+    let mut tx = app.db().begin().await?;
+    let (tenant, authority) = manager.take_charge(&mut tx).await?;
+    manager.member(&mut tx, user).await?;
+    let member = people::set_member(&app, &mut tx, &tenant, user, &change, authority).await?;
+    tx.commit().await?;
+    Ok(member.into())
+}
+
+/// Remove a member
+#[utoipa::path(delete, path = "/auth/v1/members/{user}", tag = "team", responses((status = OK, body = Data<Member>)))]
+async fn remove_member(State(app): State<Arc<App>>, manager: Manager, Path(user): Path<Uuid>) -> Result<Data<Member>> {
+    let mut tx = app.db().begin().await?;
+    let (tenant, authority) = manager.take_charge(&mut tx).await?;
+    manager.member(&mut tx, user).await?;
+    let user = User::get(&mut *tx, user).await?;
+    let member = people::remove_member(&mut tx, &tenant, &user, authority).await?;
+    tx.commit().await?;
+    Ok(member.into())
+}
+
+/// Say why a member has or lacks each permission
+#[utoipa::path(get, path = "/auth/v1/members/{user}/permissions", tag = "team", responses((status = OK, body = Data<Vec<Explanation>>)))]
+async fn explain_member(
+    State(app): State<Arc<App>>,
+    Manager(me): Manager,
+    Path(user): Path<Uuid>,
+) -> Result<Data<Vec<Explanation>>> {
+    Ok(explain(&app, &Tenant::get(app.db(), me.tenant).await?, user, None).await?.into())
+}
+
+/// List the roles that you can give
+#[utoipa::path(get, path = "/auth/v1/roles", tag = "team", responses((status = OK, body = Data<Vec<Role>>)))]
+async fn list_team_roles(State(app): State<Arc<App>>, Manager(me): Manager) -> Result<Data<Vec<Role>>> {
+    let (tenant, mut roles) = (Tenant::get(app.db(), me.tenant).await?, Role::list(app.db()).await?);
+    roles.retain(|role| tenant.has_any_of(&role.patterns));
+    Ok(roles.into())
+}
+
+/// Read your tenant's part of the audit log, newest first
+#[utoipa::path(get, path = "/auth/v1/audit", tag = "team", params(AuditFilter, PageQuery), responses((status = OK, body = Page<Entry>)))]
+async fn read_own_audit_log(
+    State(app): State<Arc<App>>,
+    Manager(me): Manager,
+    Query(filter): Query<AuditFilter>,
+    Query(page): Query<PageQuery>,
+) -> Result<Page<Entry>> {
+    // Looking an email up would tell whether it has an account.
+    if filter.user.as_ref().is_some_and(|user| user.parse::<Uuid>().is_err()) {
+        return Err(ApiError::invalid("bad_user", "name the user by their id"));
+    }
+    audit::list(&app, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await
+}

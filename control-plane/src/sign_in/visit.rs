@@ -1,0 +1,113 @@
+//! Extractors for where a request comes from, and for who has sent it.
+
+use std::{net::IpAddr, sync::Arc};
+
+use axum::{
+    extract::FromRequestParts,
+    http::{HeaderMap, Method, header, request::Parts},
+};
+use tenantry_router::{Caller, internal as router};
+use uuid::Uuid;
+
+use crate::{
+    app::App,
+    audit,
+    error::{ApiError, Result},
+};
+
+pub struct Visit {
+    /// The tenant that the host names. `None` on the base domain.
+    pub tenant: Option<Uuid>,
+    pub host: String,
+    pub address: Option<IpAddr>,
+    pub headers: HeaderMap,
+}
+
+impl FromRequestParts<Arc<App>> for Visit {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self> {
+        let proxies = &app.settings.trusted_proxies;
+        Ok(Self {
+            tenant: app.router.host_tenant(request).await?.map(|tenant| tenant.id().into()),
+            host: router::requested_host(request, proxies)?.to_owned(),
+            address: router::client_address(request, proxies),
+            headers: request.headers.clone(),
+        })
+    }
+}
+
+impl Visit {
+    pub fn user_agent(&self) -> Option<String> {
+        self.headers
+            .get(header::USER_AGENT)
+            .map(|agent| String::from_utf8_lossy(agent.as_bytes()).chars().take(300).collect())
+    }
+
+    /// For a request that sets or uses cookies.
+    pub fn require_own_origin(&self, app: &App) -> Result<()> {
+        Ok(router::require_own_origin(&self.headers, &Method::POST, &self.host, &app.settings.access.cors_origins)?)
+    }
+}
+
+/// A person with a valid token.
+pub struct Me {
+    pub caller: Caller,
+    pub user: Uuid,
+    pub tenant: Uuid,
+    pub session: Option<Uuid>,
+}
+
+impl FromRequestParts<Arc<App>> for Me {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self> {
+        let (caller, session, actor) = app.router.caller(request).await?;
+        let me = Self::new(caller, session)?;
+        if me.caller.is_read_only() && !request.method.is_safe() {
+            return Err(ApiError::forbidden("read_only", "the token is read-only"));
+        }
+        audit::acting(actor, Some(me.user), me.caller.site().map(|site| site.id));
+        Ok(me)
+    }
+}
+
+/// How far a token reaches into its person's account.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Hold {
+    /// An operator or an identity provider has issued it.
+    None,
+    /// They have signed in with what only one tenant has approved.
+    OneTenant,
+    Whole,
+}
+
+impl Me {
+    pub fn new(caller: Caller, session: Option<Uuid>) -> Result<Self> {
+        let user = caller.user_id().filter(|_| caller.rank().is_some());
+        let user = user.ok_or_else(|| ApiError::forbidden("no_member", "this needs a member's token"))?;
+        Ok(Self { tenant: caller.tenant().id().into(), caller, user, session })
+    }
+
+    pub async fn hold(&self, app: &App) -> Result<Hold> {
+        let confined = sqlx::query_scalar("SELECT confined FROM sessions WHERE id = $1 AND device_id IS NOT NULL")
+            .bind(self.session);
+        Ok(confined
+            .fetch_optional(app.db())
+            .await?
+            .map_or(Hold::None, |confined| if confined { Hold::OneTenant } else { Hold::Whole }))
+    }
+
+    pub async fn require(&self, app: &App, least: Hold) -> Result<Hold> {
+        match self.hold(app).await? {
+            hold if hold >= least => Ok(hold),
+            Hold::None => Err(ApiError::forbidden("not_signed_in", "only the person can do this, after signing in")),
+            _ => Err(unconfirmed()),
+        }
+    }
+}
+
+pub fn unconfirmed() -> ApiError {
+    ApiError::forbidden("unconfirmed", "what you registered with opens only the tenant that you registered at")
+        .help("confirm your email by resetting your password, and sign in with that")
+}

@@ -1,0 +1,71 @@
+//! A pending tenant has its slug and its members, but no storage, until an operator approves it.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use serde::Deserialize;
+use sqlx::{PgConnection, types::Json as Jsonb};
+use utoipa::ToSchema;
+
+use super::{NewTenant, Tenant, TenantStatus, create};
+use crate::{
+    api::{Data, Json, Outcome, Path, input},
+    app::App,
+    error::{ApiError, Result},
+    jobs::Job,
+};
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Rejection {
+    reason: String,
+}
+
+async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
+    let tenant = Tenant::lock(tx, name).await?;
+    if !tenant.lacks_approval() {
+        return Err(ApiError::conflict(
+            "not_pending",
+            format!("the tenant {} is not waiting for approval", tenant.slug),
+        ));
+    }
+    Ok(tenant)
+}
+
+impl Tenant {
+    pub fn lacks_approval(&self) -> bool {
+        matches!(self.status, TenantStatus::Pending | TenantStatus::Rejected)
+    }
+}
+
+/// Approve a pending or rejected tenant, which gives it storage
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/approve", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+pub(super) async fn approve_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Outcome<Tenant>> {
+    let mut tx = app.db().begin().await?;
+    let tenant = lock_undecided(&mut tx, &tenant).await?;
+    let sql = "UPDATE tenants SET state = 'provisioning', rejection = NULL WHERE id = $1 RETURNING request";
+    let Jsonb::<NewTenant>(request) = sqlx::query_scalar(sql).bind(tenant.id).fetch_one(&mut *tx).await?;
+    let job = NewTenant { slug: tenant.slug, ..request }.provide(&app, &mut tx, tenant.id).await?;
+    tx.commit().await?;
+    create::answer(&app, tenant.id, job, StatusCode::OK).await
+}
+
+/// Reject a pending tenant; it keeps its slug and the reason until it is deleted
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/reject", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+pub(super) async fn reject_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(rejection): Json<Rejection>,
+) -> Result<Data<Tenant>> {
+    let (reason, mut tx) = (input::line("the reason", &rejection.reason, 1000)?, app.db().begin().await?);
+    let id = lock_undecided(&mut tx, &tenant).await?.id;
+    sqlx::query("UPDATE tenants SET state = 'rejected', rejection = $2 WHERE id = $1")
+        .bind(id)
+        .bind(reason)
+        .execute(&mut *tx)
+        .await?;
+    let tenant = Tenant::get(&mut *tx, id).await?;
+    tx.commit().await?;
+    Ok(tenant.into())
+}

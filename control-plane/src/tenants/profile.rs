@@ -1,0 +1,80 @@
+//! What a tenant is called and looks like to its people: its code, branding and settings.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sqlx::PgConnection;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use crate::{
+    api::input,
+    error::{ApiError, Result},
+    settings::web_url,
+};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum TenantKind {
+    #[default]
+    Organization,
+    /// It has one member
+    Person,
+}
+
+/// Anyone may read it. In a change, what is absent stays as it is, and an empty text is removed.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, sqlx::FromRow, clap::Args)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[group(skip)]
+pub struct Branding {
+    /// The address of its logo
+    #[arg(long, value_name = "URL")]
+    pub logo_url: Option<String>,
+    /// Its colour, such as #1a7f64
+    #[arg(long, value_name = "HEX", alias = "colour")]
+    pub color: Option<String>,
+}
+
+/// The parts of a new tenant, or of a change, that are checked and stored alike.
+pub(super) struct Profile<'a> {
+    pub code: &'a Option<String>,
+    pub branding: &'a Branding,
+    pub settings: &'a Option<Map<String, Value>>,
+}
+
+fn valid_logo(text: &str) -> Result<String> {
+    let url = web_url(text)
+        .map(String::from)
+        .map_err(|problem| ApiError::invalid("bad_logo", format!("for a logo, {problem}")))?;
+    input::line("the address of a logo", &url, 2000)
+}
+
+fn valid_color(text: &str) -> Result<String> {
+    let digits = text.trim().trim_start_matches('#').to_ascii_lowercase();
+    match digits.len() {
+        6 if digits.bytes().all(|byte| byte.is_ascii_hexdigit()) => Ok(format!("#{digits}")),
+        3 => valid_color(&digits.chars().flat_map(|digit| [digit; 2]).collect::<String>()),
+        _ => Err(ApiError::invalid("bad_color", format!("{} is not a colour such as #1a7f64", input::shown(text)))),
+    }
+}
+
+impl Profile<'_> {
+    pub(super) fn check(&self) -> Result<([Option<String>; 3], Option<Value>)> {
+        let (code, logo) =
+            (input::clearable(self.code, input::short_code)?, input::clearable(&self.branding.logo_url, valid_logo)?);
+        Ok((
+            [code, logo, input::clearable(&self.branding.color, valid_color)?],
+            input::object("settings", self.settings)?,
+        ))
+    }
+
+    pub(super) async fn store(&self, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+        let (texts, settings) = self.check()?;
+        if texts.iter().any(Option::is_some) || settings.is_some() {
+            let sql = "UPDATE tenants SET code = nullif(coalesce($2[1], code), ''), logo_url = nullif(coalesce($2[2], logo_url), ''),
+                           color = nullif(coalesce($2[3], color), ''), settings = coalesce($3, settings) WHERE id = $1";
+            sqlx::query(sql).bind(tenant).bind(&texts[..]).bind(settings).execute(tx).await?;
+        }
+        Ok(())
+    }
+}

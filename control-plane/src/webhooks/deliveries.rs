@@ -1,0 +1,134 @@
+//! The delivery log, and what an operator can add to the outbox.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode};
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
+
+use super::Webhook;
+use crate::{
+    api::{Data, Json, Page, PageQuery, Path, Query},
+    app::App,
+    audit,
+    error::{ApiError, Result},
+};
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+#[sqlx(type_name = "text", rename_all = "lowercase")]
+pub enum DeliveryStatus {
+    Pending,
+    Delivered,
+    Failed,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub(super) struct DeliveryAttempt {
+    pub at: DateTime<Utc>,
+    /// The HTTP status, or null if there was no answer.
+    pub status: Option<u16>,
+    /// Why there was none.
+    pub error: Option<String>,
+    pub milliseconds: u64,
+}
+
+/// One event for one webhook.
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Delivery {
+    /// Sent as `webhook-id`.
+    pub id: Uuid,
+    #[serde(skip)]
+    position: i64,
+    #[serde(skip)]
+    pub failures: i32,
+    pub event: String,
+    #[schema(value_type = Object)]
+    pub data: Value,
+    status: DeliveryStatus,
+    /// The last twenty, oldest first.
+    #[sqlx(json)]
+    attempts: Vec<DeliveryAttempt>,
+    /// When it is tried next.
+    due_at: Option<DateTime<Utc>>,
+    pub created_at: DateTime<Utc>,
+}
+
+#[derive(Serialize, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+pub struct DeliveryFilter {
+    /// Only deliveries with this status
+    #[arg(long)]
+    #[param(inline)]
+    status: Option<DeliveryStatus>,
+}
+
+/// List a webhook's deliveries, newest first
+#[utoipa::path(get, path = "/v1/webhooks/{name}/deliveries", tag = "webhooks", params(DeliveryFilter, PageQuery),
+    responses((status = OK, body = Page<Delivery>)))]
+pub(super) async fn list_deliveries(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+    Query(filter): Query<DeliveryFilter>,
+    Query(page): Query<PageQuery>,
+) -> Result<Page<Delivery>> {
+    let sql =
+        "SELECT * FROM webhook_deliveries WHERE webhook_id = $1 AND ($2::text IS NULL OR status = $2) AND position < $3
+               ORDER BY position DESC LIMIT $4";
+    let list = sqlx::query_as(sql).bind(Webhook::find(app.db(), &name).await?.id).bind(filter.status);
+    let deliveries = list.bind(page.position()?).bind(page.fetch()?).fetch_all(app.db()).await?;
+    Ok(page.of(deliveries, |delivery: &Delivery| delivery.position.to_string()))
+}
+
+/// Queue the event `webhook.test` for one webhook
+#[utoipa::path(post, path = "/v1/webhooks/{name}/test", tag = "webhooks", responses((status = CREATED, body = Data<Delivery>)))]
+pub(super) async fn test_webhook(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+) -> Result<(StatusCode, Data<Delivery>)> {
+    let mut tx = app.db().begin().await?;
+    let webhook = Webhook::find(&mut *tx, &name).await?;
+    let sql = "INSERT INTO webhook_deliveries (webhook_id, event, data) VALUES ($1, 'webhook.test', '{}') RETURNING *";
+    let delivery: Delivery = sqlx::query_as(sql).bind(webhook.id).fetch_one(&mut *tx).await?;
+    audit::record(&mut *tx, None, &format!("webhook:{}", webhook.name), json!({})).await?;
+    tx.commit().await?;
+    Ok((StatusCode::CREATED, delivery.into()))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Resend {
+    /// One delivery, even if it has arrived. Without it, all that have not.
+    delivery: Option<Uuid>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Resent {
+    queued: u64,
+}
+
+/// Send deliveries again now
+#[utoipa::path(post, path = "/v1/webhooks/{name}/retry", tag = "webhooks", responses((status = OK, body = Data<Resent>)))]
+pub(super) async fn retry_deliveries(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+    Json(Resend { delivery }): Json<Resend>,
+) -> Result<Data<Resent>> {
+    let mut tx = app.db().begin().await?;
+    let webhook = Webhook::find(&mut *tx, &name).await?;
+    let sql = "UPDATE webhook_deliveries SET status = 'pending', failures = 0, due_at = now()
+               WHERE webhook_id = $1 AND coalesce(id = $2, status <> 'delivered')";
+    let queued = sqlx::query(sql).bind(webhook.id).bind(delivery).execute(&mut *tx).await?.rows_affected();
+    if let (Some(id), 0) = (delivery, queued) {
+        return Err(ApiError::not_found("delivery", id)
+            .in_body()
+            .help(format!("`tenantry webhook log {}` shows what there is", webhook.name)));
+    }
+    audit::record(&mut *tx, None, &format!("webhook:{}", webhook.name), json!({ "queued": queued })).await?;
+    tx.commit().await?;
+    Ok(Resent { queued }.into())
+}

@@ -1,0 +1,171 @@
+//! Webhooks: where platform events are posted. Triggers in the catalog queue them, and [`send`] posts them.
+
+mod copy;
+mod deliveries;
+mod send;
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use base64::{Engine, prelude::BASE64_STANDARD};
+use chrono::{DateTime, Utc};
+pub use copy::WebhookCopy;
+pub use deliveries::DeliveryFilter;
+pub use send::deliver;
+use serde::{Deserialize, Serialize};
+use sqlx::PgExecutor;
+use tenantry_tenant_schema::{Secret, random_bytes};
+use utoipa::ToSchema;
+use utoipa_axum::routes;
+use uuid::Uuid;
+
+use crate::{
+    api::{Data, Json, Path, Routes, input, plain_name},
+    app::App,
+    error::{ApiError, Result},
+    messages::signed::SECRET_PREFIX,
+    settings::web_url,
+};
+
+/// What the catalog's triggers emit.
+pub const EVENTS: [&str; 10] = [
+    "tenant.created",
+    "tenant.approved",
+    "tenant.suspended",
+    "tenant.resumed",
+    "tenant.moved",
+    "tenant.deleted",
+    "tenant.undeleted",
+    "rollout.finished",
+    "backup.failed",
+    "member.added",
+];
+const MAX_WEBHOOKS: usize = 20;
+const MAX_URL_BYTES: usize = 2000;
+
+pub fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(list_webhooks))
+        .routes(routes!(set_webhook, remove_webhook))
+        .routes(routes!(deliveries::list_deliveries))
+        .routes(routes!(deliveries::test_webhook))
+        .routes(routes!(deliveries::retry_deliveries))
+}
+
+/// The sealed part of a webhook.
+#[derive(Serialize, Deserialize)]
+struct Target {
+    url: Secret,
+    secret: Secret,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+struct Webhook {
+    #[serde(skip)]
+    id: Uuid,
+    #[serde(skip)]
+    sealed: Vec<u8>,
+    name: String,
+    /// The start of its URL. The rest may hold a token, and is never shown.
+    origin: String,
+    /// Empty for all of them.
+    events: Vec<String>,
+    paused: bool,
+    created_at: DateTime<Utc>,
+    /// Shown once, when it is made.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    #[sqlx(skip)]
+    secret: Option<Secret>,
+}
+
+impl Webhook {
+    async fn named(db: impl PgExecutor<'_>, name: &str) -> Result<Option<Self>> {
+        Ok(sqlx::query_as("SELECT * FROM webhooks WHERE name = lower($1)").bind(name).fetch_optional(db).await?)
+    }
+
+    async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Self> {
+        Self::named(db, name).await?.ok_or_else(|| ApiError::not_found("webhook", name))
+    }
+}
+
+/// What is absent stays as it is.
+#[derive(Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+struct WebhookChange {
+    /// A new webhook needs it.
+    #[schema(value_type = Option<String>)]
+    url: Option<Secret>,
+    /// Such as `tenant.created`. Empty for all of them.
+    events: Option<Vec<String>>,
+    /// Events wait while it is paused.
+    paused: Option<bool>,
+    /// Sign with a new secret from now on.
+    #[serde(default)]
+    rotate_secret: bool,
+}
+
+fn valid_events(events: &[String]) -> Result<Vec<&'static str>> {
+    if let Some(unknown) = events.iter().find(|event| !EVENTS.contains(&event.as_str())) {
+        return Err(ApiError::invalid("bad_event", format!("there is no event {}", input::shown(unknown)))
+            .help(format!("choose from {}", EVENTS.join(", "))));
+    }
+    Ok(EVENTS.into_iter().filter(|known| events.iter().any(|event| event == known)).collect())
+}
+
+fn origin_of(url: &Secret) -> Result<String> {
+    input::at_most(url.expose().len(), MAX_URL_BYTES, "bytes in a webhook's URL")?;
+    let url = web_url(url.expose()).map_err(|problem| ApiError::invalid("bad_url", problem))?;
+    Ok(url.origin().ascii_serialization())
+}
+
+/// List webhooks
+#[utoipa::path(get, path = "/v1/webhooks", tag = "webhooks", responses((status = OK, body = Data<Vec<Webhook>>)))]
+async fn list_webhooks(State(app): State<Arc<App>>) -> Result<Data<Vec<Webhook>>> {
+    Ok(sqlx::query_as("SELECT * FROM webhooks ORDER BY name").fetch_all(app.db()).await?.into())
+}
+
+/// Make or change a webhook; the answer has its secret if that is new
+#[utoipa::path(put, path = "/v1/webhooks/{name}", tag = "webhooks", responses((status = OK, body = Data<Webhook>)))]
+async fn set_webhook(
+    State(app): State<Arc<App>>,
+    Path(name): Path<String>,
+    Json(change): Json<WebhookChange>,
+) -> Result<Data<Webhook>> {
+    let (name, events) = (plain_name("name", &name)?, change.events.as_deref().map(valid_events).transpose()?);
+    let (keyring, mut tx) = (&app.catalog.keyring, app.db().begin().await?);
+    // One change at a time. Events are still queued meanwhile.
+    sqlx::query("LOCK webhooks IN SHARE ROW EXCLUSIVE MODE").execute(&mut *tx).await?;
+    let old = Webhook::named(&mut *tx, &name).await?;
+    let id = old.as_ref().map_or_else(Uuid::new_v4, |old| old.id);
+    let (old_url, old_secret) =
+        old.map(|old| keyring.unseal::<Target>(id, &old.sealed)).transpose()?.map(|old| (old.url, old.secret)).unzip();
+    let url = change.url.or(old_url).ok_or_else(|| {
+        ApiError::invalid("bad_url", format!("there is no webhook {name} yet, and a new one needs a URL"))
+    })?;
+    let kept_secret = old_secret.filter(|_| !change.rotate_secret);
+    let is_secret_new = kept_secret.is_none();
+    let generate = || format!("{SECRET_PREFIX}{}", BASE64_STANDARD.encode(random_bytes::<32>())).into();
+    let target = Target { url, secret: kept_secret.unwrap_or_else(generate) };
+    let sql = "INSERT INTO webhooks AS w VALUES ($1, $2, $3, $4, coalesce($5, '{}'::text[]), coalesce($6, false))
+               ON CONFLICT (id) DO UPDATE SET origin = $3, sealed = $4, events = coalesce($5, w.events), paused = coalesce($6, w.paused)
+               RETURNING *";
+    let set = sqlx::query_as(sql).bind(id).bind(name).bind(origin_of(&target.url)?).bind(keyring.seal(id, &target));
+    let webhook: Webhook = set.bind(events).bind(change.paused).fetch_one(&mut *tx).await?;
+    let count: i64 = sqlx::query_scalar("SELECT count(*) FROM webhooks").fetch_one(&mut *tx).await?;
+    input::at_most(count, MAX_WEBHOOKS, "webhooks")?;
+    tx.commit().await?;
+    Ok(Webhook { secret: is_secret_new.then_some(target.secret), ..webhook }.into())
+}
+
+/// Remove a webhook, with its log and what it has not been sent
+#[utoipa::path(delete, path = "/v1/webhooks/{name}", tag = "webhooks", responses((status = OK, body = Data<Webhook>)))]
+async fn remove_webhook(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Webhook>> {
+    let removed = sqlx::query_as("DELETE FROM webhooks WHERE name = lower($1) RETURNING *").bind(&name);
+    removed
+        .fetch_optional(app.db())
+        .await?
+        .map(|data| Data { data })
+        .ok_or_else(|| ApiError::not_found("webhook", name))
+}

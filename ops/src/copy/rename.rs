@@ -1,0 +1,77 @@
+//! The schema names in a dump that mean nothing where it is loaded.
+
+use tenantry_tenant_schema::{
+    EXTENSIONS_SCHEMA, Ident, Placement, literal,
+    sql::{Statement, statements},
+};
+
+use super::Origin;
+
+/// A `COPY` or a `setval` on an object in the schema `from`, turned to the one in `to`. `None` for any other statement.
+pub(super) fn schema(statement: &Statement<'_>, from: &Ident, to: &Ident) -> Option<String> {
+    let with_token = |statement: &Statement<'_>, at: usize, new: &str| {
+        let (before, rest) = statement.sql().split_at(statement.offset(at) - statement.offset(0));
+        [before, new, &rest[statement.text(at).len()..]].concat()
+    };
+    let moved = |statement: &Statement<'_>, at: usize| {
+        (statement.name(at)? == from.as_str()).then(|| with_token(statement, at, &to.to_string()))
+    };
+    if statement.starts_with("copy") {
+        moved(statement, 1)
+    } else if statement.starts_with("select pg_catalog . setval (") {
+        let sequence = statement.string(5)?.replace("''", "'");
+        let sequence = moved(&statements(&sequence).next()?, 0)?;
+        Some(with_token(statement, 5, &literal(&sequence)))
+    } else {
+        None
+    }
+}
+
+/// An adopted schema may find its extensions in `public`, and its copy finds them in [`EXTENSIONS_SCHEMA`].
+pub(super) fn extensions(text: String, target: &Placement, origin: &Origin) -> String {
+    let places = origin.extensions.iter().filter_map(|extension| Some(extension.schema.as_ref()?.as_str()));
+    let moved: Vec<_> = places.filter(|place| !["pg_catalog", EXTENSIONS_SCHEMA].contains(place)).collect();
+    if moved.is_empty() || origin.schema != target.schema || target.schema.as_str() == "public" {
+        return text;
+    }
+    let (mut renamed, mut done) = (String::new(), 0);
+    for statement in statements(&text) {
+        for at in statement
+            .positions()
+            .filter(|at| statement.has_at(at + 1, ".") && !statement.has_at(at.wrapping_sub(1), "."))
+        {
+            if statement.name(at).is_some_and(|name| moved.contains(&name.as_ref())) {
+                renamed.extend([&text[done..statement.offset(at)], EXTENSIONS_SCHEMA]);
+                done = statement.offset(at) + statement.text(at).len();
+            }
+        }
+    }
+    renamed + &text[done..]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_schema_is_renamed_whatever_it_is_called() {
+        for (from, sql, expected) in [
+            (
+                "log",
+                "SELECT pg_catalog.setval('log.log', 2, true)",
+                Some(r#"SELECT pg_catalog.setval('"to".log', 2, true)"#),
+            ),
+            (
+                "o'b",
+                r#"SELECT pg_catalog.setval('"o''b"."it''s"', 2)"#,
+                Some(r#"SELECT pg_catalog.setval('"to"."it''s"', 2)"#),
+            ),
+            ("A-b", r#"COPY "A-b".t (id) FROM stdin"#, Some(r#"COPY "to".t (id) FROM stdin"#)),
+            ("log", "COPY blog.t (id) FROM stdin", None),
+            ("log", "SET search_path = log", None),
+        ] {
+            let [from, to] = [from, "to"].map(|name| Ident::new(name).unwrap());
+            assert_eq!(schema(&statements(sql).next().unwrap(), &from, &to).as_deref(), expected);
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! Fills a few tenants at once, from one reading of each table.
+
+use std::pin::{Pin, pin};
+
+use bytes::Bytes;
+use futures_util::{SinkExt, TryStreamExt, future::try_join_all};
+use tenantry_tenant_schema::{Ident, Placement, Session, literal};
+use tokio_postgres::CopyInSink;
+
+use super::{
+    Split,
+    owner_sql::{array, list},
+};
+use crate::{
+    Error,
+    copy::{EXACT_VALUES, refill_steps},
+};
+
+const BUFFER_BYTES: usize = 64 << 10;
+
+/// Fresh storage on the release, for one of [`Split::tenants`].
+pub struct Target {
+    pub tenant: usize,
+    pub placement: Placement,
+    /// Its migrator's.
+    pub session: Session,
+}
+
+/// One tenant's `COPY` of one table.
+struct Outlet<'a> {
+    target: &'a Target,
+    sink: Pin<Box<CopyInSink<Bytes>>>,
+    buffer: Vec<u8>,
+}
+
+impl Outlet<'_> {
+    async fn flush(&mut self) -> Result<(), tokio_postgres::Error> {
+        self.sink.send(std::mem::take(&mut self.buffer).into()).await
+    }
+}
+
+impl Split {
+    /// Each target gets all of its rows or none. No trigger fires, and every constraint is checked.
+    pub async fn load(&self, targets: &[Target]) -> Result<(), Error> {
+        let begun = targets.iter().map(async |target| self.begin(target).await.map_err(self.blame(target)));
+        let endings = try_join_all(begun).await?;
+        for table in 0..self.plan.tables.len() {
+            self.copy(table, targets).await?;
+        }
+        let ended = targets.iter().zip(&endings).map(async |(target, ending)| {
+            let sql =
+                format!("{} SET CONSTRAINTS ALL IMMEDIATE; {ending}; COMMIT", self.sequences_sql(&target.placement));
+            target.session.batch_execute(&sql).await.map_err(self.blame(target))
+        });
+        try_join_all(ended).await.map(drop)
+    }
+
+    fn blame(&self, target: &Target) -> impl Fn(tokio_postgres::Error) -> Error {
+        let slug = &self.tenants[target.tenant].slug;
+        move |error| {
+            // Of a value that does not fit, only the context names the table and the column.
+            let context = error.as_db_error().and_then(|error| error.where_()).map(|context| format!(", in {context}"));
+            match Error::from(error) {
+                error if error.is_transient() => error,
+                error => Error::Failed(format!(
+                    "the rows of {slug} do not fit the release: {error}{}",
+                    context.unwrap_or_default()
+                )),
+            }
+        }
+    }
+
+    /// Sets foreign keys, triggers and policies aside, as any refill does. Returns what puts them back.
+    async fn begin(&self, Target { session, placement, .. }: &Target) -> Result<String, tokio_postgres::Error> {
+        session.batch_execute(&format!("{} BEGIN; {EXACT_VALUES}", placement.enter_sql())).await?;
+        let [mut before, after] = refill_steps(session).await?;
+        // Tables that the source does not fill keep what migrations put in them.
+        before.retain(|sql| !sql.starts_with("TRUNCATE"));
+        let [before, after] = [before, after].map(|steps| steps.join(";"));
+        let release = &self.plan.release;
+        let filled = self.plan.tables.iter().filter_map(|table| Some(&release.tables[table.target?]));
+        let empty = filled.filter(|table| table.seeded > 0).map(|table| {
+            format!("TRUNCATE {}{};", table.only(), release.placed(&table.schema, &table.bare, placement))
+        });
+        session.batch_execute(&format!("{before}; {}", empty.collect::<String>())).await?;
+        Ok(after)
+    }
+
+    async fn copy(&self, at: usize, targets: &[Target]) -> Result<(), Error> {
+        let (plan, release, shared) = (&self.plan.tables[at], &self.plan.release, self.report.tables[at].shared);
+        let Some(into) = plan.target.map(|target| &release.tables[target]) else { return Ok(()) };
+        let own = |target: &Target| self.parts[target.tenant].rows.get(&at).copied().unwrap_or(0);
+        let columns = plan.columns.iter().map(Ident::to_string).collect::<Vec<_>>().join(", ");
+        let opened = targets.iter().filter(|target| own(target) + shared > 0).map(async |target| {
+            let sql =
+                format!("COPY {} ({columns}) FROM STDIN", release.placed(&into.schema, &into.bare, &target.placement));
+            let sink = Box::pin(target.session.copy_in(&sql).await.map_err(self.blame(target))?);
+            Ok::<_, Error>(Outlet { target, sink, buffer: Vec::new() })
+        });
+        let mut outlets = try_join_all(opened).await?;
+        if outlets.is_empty() {
+            return Ok(());
+        }
+
+        let owner_of =
+            |outlet: &Outlet| self.parts[outlet.target.tenant].owner.as_deref().filter(|_| own(outlet.target) > 0);
+        let owners: Vec<_> = outlets.iter().map(owner_of).collect();
+        let mut rows = pin!(self.session.copy_out(&self.reading_sql(at, &owners, shared > 0)).await?);
+        while let Some(line) = rows.try_next().await? {
+            let tab = line.iter().position(|byte| *byte == b'\t').unwrap_or(0);
+            let chosen = match str::from_utf8(&line[..tab]).ok().and_then(|number| number.parse::<usize>().ok()) {
+                Some(0) => &mut outlets[..],
+                Some(number) => &mut outlets[number - 1..number],
+                None => continue,
+            };
+            for outlet in chosen {
+                outlet.buffer.extend_from_slice(&line[tab + 1..]);
+                if outlet.buffer.len() >= BUFFER_BYTES {
+                    outlet.flush().await.map_err(self.blame(outlet.target))?;
+                }
+            }
+        }
+        let finished = outlets.into_iter().map(async |mut outlet| {
+            let (blame, expected) = (self.blame(outlet.target), own(outlet.target) + shared);
+            outlet.flush().await.map_err(&blame)?;
+            match outlet.sink.as_mut().finish().await.map_err(&blame)?.cast_signed() {
+                copied if copied == expected => Ok(()),
+                copied => Err(Error::Failed(format!(
+                    "the copy is not true: {} got {copied} rows of {}, and should have {expected}",
+                    self.tenants[outlet.target.tenant].slug, into.name
+                ))),
+            }
+        });
+        try_join_all(finished).await.map(drop)
+    }
+
+    /// Each row comes after the position of its owner, counted from 1; after 0 if it is everyone's; or after a null.
+    fn reading_sql(&self, at: usize, owners: &[Option<&str>], with_shared: bool) -> String {
+        let ownership = self.plan.recipients(at, "t");
+        let (owner, present) = (ownership.owner(), owners.iter().copied().flatten().collect::<Vec<_>>());
+        let mut conditions = Vec::new();
+        conditions.extend((!present.is_empty()).then(|| ownership.narrowed_to(&present)));
+        conditions.extend(with_shared.then(|| format!("{owner} IS NULL")));
+        // The empty text is nobody's owner, and stands for a row with none only where such rows are shared.
+        let everyone = if with_shared { "" } else { "-" };
+        let slots = array(std::iter::once(everyone).chain(owners.iter().map(|owner| owner.unwrap_or("-"))));
+        format!(
+            "COPY (SELECT array_position({slots}::text[], coalesce({owner}, '')) - 1, {} FROM {} t {} WHERE {}) TO STDOUT",
+            list("t", &self.plan.tables[at].columns),
+            self.plan.source.tables[at].sql(),
+            ownership.joins,
+            conditions.join(" OR ")
+        )
+    }
+
+    /// Each sequence goes on from where the source's was, so no number that was ever handed out is used again.
+    fn sequences_sql(&self, placement: &Placement) -> String {
+        let release = &self.plan.release;
+        let statements = release.sequences.iter().map(|sequence| {
+            let (furthest, end) = if sequence.ascending { ("greatest", "max") } else { ("least", "min") };
+            let name = literal(&release.placed(&sequence.schema, &sequence.bare, placement));
+            let reached = self.plan.origins(sequence).filter_map(|origin| Some(format!(", {}", origin.last?)));
+            let used = sequence.feeds.iter().map(|(table, column)| {
+                let table = &release.tables[*table];
+                format!(", (SELECT {end}({column}) FROM {})", release.placed(&table.schema, &table.bare, placement))
+            });
+            // Rows may have numbers from before the sequence's start, which it will never reach.
+            format!(
+                "SELECT setval(seqrelid, value) FROM pg_sequence, {furthest}(pg_sequence_last_value({name}){}) AS value
+                 WHERE seqrelid = {name}::regclass AND value {} seqstart;",
+                reached.chain(used).collect::<String>(),
+                if sequence.ascending { ">=" } else { "<=" }
+            )
+        });
+        statements.collect()
+    }
+}

@@ -1,0 +1,45 @@
+-- What the data API must know of the schema $1, as JSON. It takes no lock on a tenant's table, and it finds the schema's
+-- objects through pg_depend's index, because a host database holds many other tenants' too.
+WITH member AS MATERIALIZED (
+    SELECT classid, objid FROM pg_depend
+    WHERE refclassid = 'pg_namespace'::regclass AND refobjid = (SELECT oid FROM pg_namespace WHERE nspname = $1)
+), rel AS MATERIALIZED (
+    SELECT c.oid, relname, relkind, CASE WHEN relispartition THEN pg_partition_root(c.oid)::oid END AS root, relrowsecurity
+    FROM member, LATERAL (SELECT * FROM pg_class WHERE oid = objid OFFSET 0) c
+    WHERE classid = 'pg_class'::regclass AND relkind IN ('r', 'p', 'v', 'm', 'f', 'c') AND NOT {own_table}
+)
+SELECT json_build_object(
+    'relations', ARRAY(
+        SELECT json_build_object(
+            'oid', oid::int8, 'name', relname, 'kind', relkind, 'root', root::int8, 'secured', relrowsecurity,
+            'comment', (SELECT description FROM pg_description WHERE (objoid, classoid, objsubid) = (rel.oid, 'pg_class'::regclass, 0)),
+            'tree', CASE WHEN relkind IN ('v', 'm') THEN (
+                SELECT ev_action::text FROM pg_rewrite WHERE ev_class = rel.oid AND rulename = '_RETURN') END,
+            'columns', ARRAY(
+                SELECT json_build_object(
+                    'number', attnum, 'name', attname, 'type', format_type(atttypid, -1), 'identity', attidentity <> '',
+                    'domain', atttypid >= 16384 AND (SELECT typtype = 'd' FROM pg_type WHERE oid = atttypid),
+                    -- Told its table, pg_get_expr would lock it.
+                    'default', CASE WHEN atthasdef AND attgenerated = '' THEN (
+                            SELECT pg_get_expr(adbin, 0) FROM pg_attrdef WHERE adrelid = attrelid AND adnum = attnum)
+                        WHEN atttypid >= 16384 THEN (SELECT pg_get_expr(typdefaultbin, 0) FROM pg_type WHERE oid = atttypid) END)
+                FROM pg_attribute WHERE attrelid = rel.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum),
+            'keys', ARRAY(
+                SELECT json_build_object('name', conname, 'kind', contype, 'columns', conkey, 'target', confrelid::int8, 'to', confkey)
+                FROM pg_constraint WHERE conrelid = rel.oid AND contype IN ('p', 'u', 'f') AND (conparentid = 0 OR contype <> 'f')
+                ORDER BY conname))
+        FROM rel ORDER BY relname),
+    'functions', ARRAY(
+        SELECT json_build_object(
+            'name', proname, 'volatile', provolatile = 'v', 'set', proretset, 'void', prorettype = 'void'::regtype,
+            'returns', format_type(prorettype, -1), 'relation', (SELECT typrelid::int8 FROM pg_type WHERE oid = prorettype),
+            'comment', (SELECT description FROM pg_description WHERE (objoid, classoid, objsubid) = (p.oid, 'pg_proc'::regclass, 0)),
+            'defaults', pronargdefaults, 'names', proargnames, 'modes', proargmodes,
+            'types', ARRAY(SELECT format_type(unnest(coalesce(proallargtypes, proargtypes::oid[])), -1)),
+            'takes', (SELECT typrelid::int8 FROM pg_type WHERE oid = proargtypes[0] AND pronargs = 1))
+        FROM member, LATERAL (SELECT * FROM pg_proc WHERE oid = objid OFFSET 0) p
+        WHERE classid = 'pg_proc'::regclass AND prokind = 'f' AND proname NOT LIKE 'tenantry\_%'
+          AND prorettype NOT IN ('trigger'::regtype, 'event_trigger'::regtype)
+          AND NOT EXISTS (SELECT FROM pg_depend d WHERE (d.classid, d.objid) = (member.classid, p.oid) AND deptype IN ('e', 'i') OFFSET 0)
+        ORDER BY proname, oidvectortypes(proargtypes))
+)

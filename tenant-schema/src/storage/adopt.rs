@@ -1,0 +1,123 @@
+//! Taking over a database or a schema where it is, and giving it back. Each is one transaction.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use tokio_postgres::{Client, types::Type};
+
+use super::{
+    create::{extensions_schema_sql, host_roles_sql, roles_sql},
+    grants, has_any_role, list, run_contended,
+    survey::{GENERATED_NAME, Owned, Owners},
+};
+use crate::{Cluster, EXTENSIONS_SCHEMA, Error, Ident, Limits, Passwords, Placement, Secret};
+
+/// Changing a table's owner waits for its readers, and makes later ones wait too.
+const LOCK_TIMEOUT: &str = "SET LOCAL lock_timeout = '2s';";
+
+fn list_if_any<'a>(roles: impl IntoIterator<Item = &'a Ident>) -> Option<String> {
+    Some(list(roles)).filter(|list| !list.is_empty())
+}
+
+/// The ordinary roles that own or are granted something in the session's database, or are connected to it.
+async fn users(admin: &Client) -> Result<BTreeSet<Ident>, Error> {
+    let sql = "SELECT rolname::text FROM pg_roles r, pg_database d
+               WHERE datname = current_database() AND NOT rolsuper AND rolname !~ '^pg_' AND rolname !~ $1 AND rolname <> current_user
+                 AND (r.oid = datdba OR r.oid IN (SELECT usesysid FROM pg_stat_activity WHERE datid = d.oid)
+                      OR EXISTS (SELECT FROM pg_shdepend WHERE refclassid = 'pg_authid'::regclass AND refobjid = r.oid AND dbid = d.oid))";
+    admin.query_typed(sql, &[(&GENERATED_NAME, Type::TEXT)]).await?.iter().map(|row| Ident::new(row.get(0))).collect()
+}
+
+impl Cluster {
+    /// Gives the placement its roles and makes its objects theirs. `as_owner` runs in the same transaction.
+    ///
+    /// What uses the storage now must go on working. So its owners join the new one, and what `PUBLIC` loses goes to
+    /// the database's other users.
+    pub async fn take_over(
+        &self,
+        placement: &Placement,
+        (passwords, host_password): (&Passwords, Option<&Secret>),
+        limits: Limits,
+        as_owner: &str,
+    ) -> Result<(), Error> {
+        let (database, owner, app) = (placement.database(), placement.owner(), placement.app());
+        let admin = self.admin_in(database.clone()).await?;
+        if has_any_role(&admin, std::slice::from_ref(&owner)).await? {
+            return Ok(());
+        }
+        let (owned, users) =
+            (Owned::list(&admin, placement.host.map(|_| &placement.schema)).await?, users(&admin).await?);
+        let (former, others): (Vec<_>, Vec<_>) =
+            users.iter().partition(|user| owned.iter().any(|owned| owned.owner == **user));
+        let state =
+            "SELECT has_database_privilege('public', current_database(), 'CONNECT'), to_regnamespace($1) IS NULL";
+        let state = admin.query_typed_one(state, &[(&EXTENSIONS_SCHEMA, Type::TEXT)]).await?;
+
+        let mut sql = LOCK_TIMEOUT.to_owned();
+        if let Some(users) = list_if_any(&users).filter(|_| state.get(0)) {
+            sql += &format!("GRANT CONNECT, TEMPORARY ON DATABASE {database} TO {users};");
+        }
+        sql += &format!("REVOKE ALL ON DATABASE {database} FROM PUBLIC;");
+        if state.get(1) {
+            sql += &extensions_schema_sql();
+        }
+        sql += &match placement.host.zip(host_password) {
+            Some((host, password)) => format!(
+                "{} {} GRANT CONNECT, TEMPORARY ON DATABASE {database} TO {}, {};",
+                host_roles_sql(host, password),
+                roles_sql(placement, passwords, Some(limits)),
+                host.members(),
+                host.migrator()
+            ),
+            None => format!(
+                "{} GRANT CONNECT, TEMPORARY ON DATABASE {database} TO {app}; GRANT ALL ON DATABASE {database} TO {owner};",
+                roles_sql(placement, passwords, Some(limits))
+            ),
+        };
+        sql.extend(list_if_any(former).map(|former| format!("GRANT {owner} TO {former};")));
+        let others = list_if_any(others);
+        for Owned { object, follows_table, public, .. } in &owned {
+            sql.extend((!follows_table).then(|| format!("ALTER {object} OWNER TO {owner};")));
+            sql.extend(
+                public.as_ref().zip(others.as_ref()).map(|(what, who)| format!("GRANT {what} ON {object} TO {who};")),
+            );
+        }
+        sql += &format!("SET LOCAL ROLE {owner}; {as_owner} RESET ROLE; {}", grants::default_privileges_sql(placement));
+        sql += &(placement.grant_existing_sql() + &placement.revoke_public_sql());
+        run_contended(&admin, &sql).await
+    }
+
+    /// Returns every object to its former owner, and newer ones to the role that had most. Only our roles are dropped.
+    pub async fn give_back(&self, placement: &Placement, former: &Owners) -> Result<(), Error> {
+        let (roles, owner) = (placement.roles(), placement.owner());
+        if self.close_roles(&roles).await? && self.has_database(placement).await? {
+            let admin = self.admin_in(placement.database()).await?;
+            let names: Vec<_> = former.values().map(Ident::as_str).collect::<BTreeSet<_>>().into_iter().collect();
+            let sql = "SELECT rolname::text FROM pg_roles WHERE rolname = ANY($1) AND pg_has_role(oid, 'USAGE')";
+            let rows = admin.query_typed(sql, &[(&names, Type::TEXT_ARRAY)]).await?;
+            let reachable = |role: &&Ident| rows.iter().any(|row| row.get::<_, &str>(0) == role.as_str());
+            let mut shares = BTreeMap::<&Ident, usize>::new();
+            for role in former.values().filter(reachable).filter(|role| !role.as_str().starts_with("pg_")) {
+                *shares.entry(role).or_default() += 1;
+            }
+            let heirs = list_if_any(shares.keys().copied());
+            let heir = shares
+                .into_iter()
+                .max_by_key(|(_, share)| *share)
+                .map_or("CURRENT_USER".into(), |(role, _)| role.to_string());
+
+            let mut sql = LOCK_TIMEOUT.to_owned();
+            let owned = Owned::list(&admin, placement.host.map(|_| &placement.schema)).await?;
+            // Schemas last: a plain admin may give an object only to a role that could have created it.
+            let ours = owned.iter().rev().filter(|owned| owned.owner == owner && !owned.follows_table);
+            sql.extend(heirs.map(|heirs| format!("GRANT {owner} TO {heirs};")));
+            for Owned { object, .. } in ours {
+                let to = former.get(object).filter(reachable).map_or_else(|| heir.clone(), Ident::to_string);
+                sql += &format!("ALTER {object} OWNER TO {to};");
+            }
+            sql += &format!("REASSIGN OWNED BY {} TO {heir};", list(&roles));
+            run_contended(&admin, &sql).await?;
+        }
+        // They own nothing there now, so only their privileges go.
+        self.drop_roles_of(placement.database(), &roles).await
+    }
+}
