@@ -193,7 +193,11 @@ async fn a_purged_tenant_keeps_its_last_backup_until_it_is_erased() {
         (files_in(&european.path().join("tenants")).len(), files_in(&store.path().join("tenants")).len()),
         (4, 0)
     );
+    let unknown = european.path().join(format!("tenants/{id}/cut-short"));
+    std::fs::create_dir(&unknown).unwrap();
+    std::fs::write(unknown.join(".data.dump.zst.age.x7Kq2p"), "half an archive").unwrap();
     world.json(&format!("tenant erase {id} --yes")).await;
+    assert!(!unknown.parent().unwrap().exists());
     assert_eq!((files_in(&european.path().join("tenants")).len(), world.backups("acme").await.len()), (2, 1));
     world.json("tenant erase acme --yes").await;
     world.run("backup list acme").await.refused(&["no tenant"]);

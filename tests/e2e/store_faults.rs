@@ -115,3 +115,19 @@ async fn a_kill_during_the_catalogs_upload_leaves_no_stray() {
     world.settle().await;
     assert_eq!((moto.upload_keys().await, moto.keys("fleet/catalog/").await.is_empty()), (vec![], false));
 }
+
+#[tokio::test]
+async fn erasing_a_tenant_aborts_its_uploads_that_the_catalog_never_knew_of() {
+    let moto = Moto::start().await;
+    let world = Setup::default().with_bucket(&moto.endpoint).with_tenants().await;
+    let mut keys = Vec::new();
+    for slug in ["acme", "globex"] {
+        let tenant = world.json(&format!("tenant show {slug}")).await;
+        let key = format!("fleet/tenants/{}/cut-short/data.dump.zst.age", tenant["id"].as_str().unwrap());
+        let begun = http().post(format!("{}/backups/{key}?uploads", moto.endpoint)).send().await.unwrap();
+        assert_eq!(begun.status(), 200);
+        keys.push(key);
+    }
+    world.json("tenant erase acme --yes").await;
+    assert_eq!(moto.upload_keys().await, keys[1..]);
+}

@@ -70,8 +70,10 @@ async fn remove_backups(run: &Run) -> Result<(), Stop> {
     .await?;
     discard_unfinished(run).await?;
     // Also whatever the catalog does not know of, such as an upload that a lost catalog had started.
+    let folder = format!("tenants/{tenant}/");
     for Vault { store, .. } in vaults {
-        for key in store.list(&format!("tenants/{tenant}/")).await?.iter().rev() {
+        store.abandon(&folder, None).await?;
+        for key in store.list(&folder).await?.iter().rev() {
             store.delete(key).await?;
         }
     }

@@ -121,16 +121,21 @@ impl Folder {
 
     pub(super) async fn abandon(&self, key: &str) -> Result<(), Error> {
         let path = self.0.join(key);
-        let (parent, prefix) = if key.ends_with('/') {
-            (path.as_path(), ".".to_owned())
+        let is_whole_folder = key.ends_with('/');
+        let (mut folders, prefix) = if is_whole_folder {
+            (vec![path], ".".to_owned())
         } else {
-            (path.parent().unwrap_or(&self.0), draft_prefix(&path))
+            (vec![path.parent().unwrap_or(&self.0).to_owned()], draft_prefix(&path))
         };
-        // Other programs hide things too, such as NFS's `.nfs0001` and a filer's `.snapshot`.
-        let is_draft =
-            |(name, is_folder): &(String, bool)| !is_folder && name.starts_with(&prefix) && name[1..].contains('.');
-        for (name, _) in Self::entries(parent).await?.into_iter().filter(is_draft) {
-            self.remove(&parent.join(name)).await?;
+        while let Some(folder) = folders.pop() {
+            // Other programs hide things too, such as NFS's `.nfs0001` and a filer's `.snapshot`.
+            for (name, is_folder) in Self::entries(&folder).await? {
+                if is_folder && is_whole_folder && !name.starts_with('.') {
+                    folders.push(folder.join(name));
+                } else if !is_folder && name.starts_with(&prefix) && name[1..].contains('.') {
+                    self.remove(&folder.join(name)).await?;
+                }
+            }
         }
         Ok(())
     }

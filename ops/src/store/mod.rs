@@ -136,7 +136,7 @@ impl Store {
     }
 
     /// Removes what an unfinished write of `key` has left, which S3 would go on billing for. A key that ends in `/`
-    /// stands for all in that folder.
+    /// stands for all under that folder.
     pub async fn abandon(&self, key: &str, upload_id: Option<&str>) -> Result<(), Error> {
         match &self.backend {
             Backend::Folder(folder) => folder.abandon(key).await,
