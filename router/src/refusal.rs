@@ -86,6 +86,6 @@ impl std::error::Error for Refusal {}
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        self.respond_with(json!({ "error": { "code": self.code, "message": self.message, "details": null } }))
+        self.respond_with(json!({ "error": { "code": self.code, "message": self.message, "details": {} } }))
     }
 }

@@ -33,6 +33,7 @@ async fn the_host_and_the_token_must_agree() {
     ] {
         let reply = check(&world, host, &token).await;
         assert_eq!((reply.status, &reply.body["error"]["code"]), (404, &json!("unknown_host")), "{host}");
+        assert_eq!(reply.body["error"]["details"], json!({}), "an object, as in the admin API's errors");
     }
     let forwarded = world
         .routed(Method::GET, "nobody.example.com", &token, "/auth/v1/check")
