@@ -1,6 +1,7 @@
 use futures_util::future::join_all;
 use reqwest::Method;
 use serde_json::json;
+use tenantry_tenant_schema::Session;
 
 use crate::harness::*;
 
@@ -143,33 +144,58 @@ async fn a_cluster_is_passed_over_while_it_is_down_and_followed_to_its_new_addre
     assert_eq!(world.json("tenant create fourth --isolation schema").await["cluster"], "other");
 }
 
-#[tokio::test]
-async fn jobs_that_hang_on_a_cluster_that_is_down_hold_up_no_other_clusters() {
-    let store = tempfile::tempdir().unwrap();
-    let setup = Setup::default().with_store(store.path()).with("TENANTRY_BACKUPS_PER_CLUSTER", "3");
-    let (world, other) = tokio::join!(setup.start(), Postgres::start(15, &[]));
-    world.json(&format!("cluster add other {}", other.url(Admin::Plain, "postgres"))).await;
-    world.json("tenant create acme --cluster main").await;
-    let schedule = async |slug: &str| {
-        let change = world.admin(reqwest::Method::PATCH, &format!("/v1/backup-policy?tenant={slug}"));
-        Reply::to(change.json(&serde_json::json!({ "cron": "* * * * * *" }))).await.data()
-    };
-    let mut locks = Vec::new();
-    for slug in ["t1", "t2", "t3"] {
-        world.json(&format!("tenant create {slug} --cluster other")).await;
-        let owner = world.session(&format!("{slug} --owner")).await;
-        owner.batch_execute("BEGIN; LOCK notes").await.unwrap();
-        locks.push(owner);
-        schedule(slug).await;
+const HANGING_JOBS: &str =
+    "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND application_name ~ '^tenantry job'";
+
+async fn schedule_backups(world: &World, slug: &str, cron: &str) {
+    let change = world.admin(Method::PATCH, &format!("/v1/backup-policy?tenant={slug}"));
+    Reply::to(change.json(&json!({ "cron": cron }))).await.data();
+}
+
+/// A cluster with as many tenants as it may have background slots.
+struct Busy {
+    postgres: Postgres,
+    owners: Vec<(String, Session)>,
+}
+
+impl Busy {
+    async fn add(world: &World, name: &str) -> Self {
+        let (postgres, mut owners) = (Postgres::start(15, &[]).await, Vec::new());
+        world.json(&format!("cluster add {name} {}", postgres.url(Admin::Plain, "postgres"))).await;
+        for slug in [1, 2, 3].map(|number| format!("{name}-{number}")) {
+            world.json(&format!("tenant create {slug} --cluster {name} --isolation schema")).await;
+            let owner = world.session(&format!("{slug} --owner")).await;
+            owners.push((slug, owner));
+        }
+        Self { postgres, owners }
     }
-    let sql =
-        "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND application_name ~ '^tenantry job'";
-    let waiting = async || other.value(sql).await;
-    eventually("backups hang in all background slots", async || waiting().await == "3").await;
-    other.execute("postgres", "ALTER ROLE plain NOLOGIN").await;
-    schedule("acme").await;
-    eventually("acme is backed up", async || !world.backups("acme").await.is_empty()).await;
-    assert_eq!(waiting().await, "3");
+
+    async fn hang_backups(&self, world: &World) {
+        for (slug, owner) in &self.owners {
+            owner.batch_execute("BEGIN; LOCK notes").await.unwrap();
+            schedule_backups(world, slug, "* * * * * *").await;
+        }
+        eventually("its backups hang", async || self.postgres.value(HANGING_JOBS).await == "3").await;
+    }
+}
+
+#[tokio::test]
+async fn jobs_that_hang_on_clusters_that_are_slow_or_down_hold_up_no_other_clusters() {
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::default().with_store(store.path()).with("TENANTRY_BACKUPS_PER_CLUSTER", "3").start().await;
+    world.json("tenant create acme --cluster main").await;
+    let (first, second, third) =
+        tokio::join!(Busy::add(&world, "first"), Busy::add(&world, "second"), Busy::add(&world, "third"));
+    first.hang_backups(&world).await;
+    second.hang_backups(&world).await;
+    schedule_backups(&world, "acme", "* * * * * *").await;
+    eventually("acme is backed up from the reserve", async || !world.backups("acme").await.is_empty()).await;
+    schedule_backups(&world, "acme", "0 0 1 1 *").await;
+
+    // The reserve would give the third cluster one slot. It gets three only if the first has given its own back.
+    first.postgres.execute("postgres", "ALTER ROLE plain NOLOGIN").await;
+    third.hang_backups(&world).await;
+    assert_eq!([first.postgres.value(HANGING_JOBS).await, second.postgres.value(HANGING_JOBS).await], ["3", "3"]);
 }
 
 #[tokio::test]

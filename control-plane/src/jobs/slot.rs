@@ -5,7 +5,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use uuid::Uuid;
 
-/// For each cluster. A process runs twice as many, so one that is slow leaves as much again to the others.
+/// For each cluster. A process runs twice as many, so one that is slow leaves as much again to the others. As many
+/// more are in reserve, one for each cluster that has none, so that several slow ones cannot stop the rest.
 const MAX_FOREGROUND: usize = 32;
 const MAX_BACKGROUND: usize = 3;
 
@@ -26,8 +27,9 @@ impl Room {
     pub fn closed_to(&self) -> Option<Vec<Uuid>> {
         let mut taken = self.taken.lock();
         taken.sort_unstable();
-        let full = taken.chunk_by(Uuid::eq).filter(|slots| slots.len() >= self.per_cluster).map(|slots| slots[0]);
-        (taken.len() < 2 * self.per_cluster).then(|| full.collect())
+        let most = if taken.len() < 2 * self.per_cluster { self.per_cluster } else { 1 };
+        let full = taken.chunk_by(Uuid::eq).filter(|slots| slots.len() >= most).map(|slots| slots[0]);
+        (taken.len() < 3 * self.per_cluster).then(|| full.collect())
     }
 
     pub fn take(self: &Arc<Self>, cluster: Uuid) -> Slot {
@@ -81,8 +83,17 @@ mod tests {
         let mut slots = Vec::from([slow, other, slow, other, slow].map(|cluster| room.take(cluster)));
         assert_eq!(room.closed_to(), Some(vec![slow]));
         slots.push(room.take(Uuid::nil()));
-        assert_eq!(room.closed_to(), None);
+        assert_eq!(room.closed_to(), Some(vec![Uuid::nil(), slow, other]));
         slots.remove(0).give_back();
         assert_eq!((room.closed_to(), room.taken.lock().len()), (Some(vec![]), 5));
+    }
+
+    #[test]
+    fn the_reserve_has_one_slot_for_a_cluster_and_an_end() {
+        let room = Room::new(true);
+        let mut slots = Vec::from([1, 1, 1, 2, 2, 2, 3, 4].map(|cluster| room.take(Uuid::from_u128(cluster))));
+        assert_eq!(room.closed_to(), Some([1, 2, 3, 4].map(Uuid::from_u128).into()));
+        slots.push(room.take(Uuid::from_u128(5)));
+        assert_eq!(room.closed_to(), None);
     }
 }
