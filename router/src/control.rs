@@ -33,9 +33,9 @@ impl Control {
         self.0.budget(cluster).reserve(count).await
     }
 
-    /// Waits for room for one connection, in a turn of the tenant's own.
-    pub async fn reserve_errand(&self, cluster: Uuid, tenant: Uuid) -> Reservation {
-        self.0.budget(cluster).reserve_errand(tenant).await
+    /// Waits for room for one connection, in a turn of its subject's own: a tenant, or the cluster itself.
+    pub async fn reserve_errand(&self, cluster: Uuid, subject: Uuid) -> Reservation {
+        self.0.budget(cluster).reserve_errand(subject).await
     }
 
     /// A caller in their own tenant, with their session and their name in the audit log.

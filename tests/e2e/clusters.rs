@@ -144,58 +144,40 @@ async fn a_cluster_is_passed_over_while_it_is_down_and_followed_to_its_new_addre
     assert_eq!(world.json("tenant create fourth --isolation schema").await["cluster"], "other");
 }
 
-const HANGING_JOBS: &str =
-    "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND application_name ~ '^tenantry job'";
-
-async fn schedule_backups(world: &World, slug: &str, cron: &str) {
-    let change = world.admin(Method::PATCH, &format!("/v1/backup-policy?tenant={slug}"));
-    Reply::to(change.json(&json!({ "cron": cron }))).await.data();
-}
-
-/// A cluster with as many tenants as it may have background slots.
-struct Busy {
-    postgres: Postgres,
-    owners: Vec<(String, Session)>,
-}
-
-impl Busy {
-    async fn add(world: &World, name: &str) -> Self {
-        let (postgres, mut owners) = (Postgres::start(15, &[]).await, Vec::new());
-        world.json(&format!("cluster add {name} {}", postgres.url(Admin::Plain, "postgres"))).await;
-        for slug in [1, 2, 3].map(|number| format!("{name}-{number}")) {
-            world.json(&format!("tenant create {slug} --cluster {name} --isolation schema")).await;
-            let owner = world.session(&format!("{slug} --owner")).await;
-            owners.push((slug, owner));
-        }
-        Self { postgres, owners }
+/// Adds a cluster, and asks for tenants there. Their jobs hang for as long as the returned session lives.
+async fn add_with_hanging_jobs(world: &World, name: &str, postgres: &Postgres, jobs: usize) -> Session {
+    world.json(&format!("cluster add {name} {}", postgres.url(Admin::Plain, "postgres"))).await;
+    let holder = postgres.superuser("postgres").await;
+    holder.batch_execute("BEGIN; LOCK pg_authid IN SHARE MODE").await.unwrap();
+    for number in 0..jobs {
+        let tenant = json!({ "slug": format!("{name}-{number}"), "cluster": name, "isolation": "schema" });
+        tokio::spawn(world.admin(Method::POST, "/v1/tenants").json(&tenant).send());
     }
-
-    async fn hang_backups(&self, world: &World) {
-        for (slug, owner) in &self.owners {
-            owner.batch_execute("BEGIN; LOCK notes").await.unwrap();
-            schedule_backups(world, slug, "* * * * * *").await;
-        }
-        eventually("its backups hang", async || self.postgres.value(HANGING_JOBS).await == "3").await;
-    }
+    holder
 }
 
 #[tokio::test]
 async fn jobs_that_hang_on_clusters_that_are_slow_or_down_hold_up_no_other_clusters() {
-    let store = tempfile::tempdir().unwrap();
-    let world = Setup::default().with_store(store.path()).with("TENANTRY_BACKUPS_PER_CLUSTER", "3").start().await;
-    world.json("tenant create acme --cluster main").await;
-    let (first, second, third) =
-        tokio::join!(Busy::add(&world, "first"), Busy::add(&world, "second"), Busy::add(&world, "third"));
-    first.hang_backups(&world).await;
-    second.hang_backups(&world).await;
-    schedule_backups(&world, "acme", "* * * * * *").await;
-    eventually("acme is backed up from the reserve", async || !world.backups("acme").await.is_empty()).await;
-    schedule_backups(&world, "acme", "0 0 1 1 *").await;
+    let start = || Postgres::start(15, &[]);
+    let (world, first, second, third) = tokio::join!(Setup::default().start(), start(), start(), start());
+    let catalog = world.postgres.superuser("catalog").await;
+    let sql = "SELECT count(*) FILTER (WHERE status = 'running'), count(*) FILTER (WHERE status = 'queued')
+               FROM jobs WHERE kind = 'create-tenant'";
+    let running_and_queued = async || {
+        let row = catalog.query_one(sql, &[]).await.unwrap();
+        (row.get::<_, i64>(0), row.get::<_, i64>(1))
+    };
+    let _first = add_with_hanging_jobs(&world, "first", &first, 32).await;
+    let _second = add_with_hanging_jobs(&world, "second", &second, 32).await;
+    eventually("two clusters take all slots", async || running_and_queued().await == (64, 0)).await;
+    let _third = add_with_hanging_jobs(&world, "third", &third, 3).await;
+    eventually("the third gets one from the reserve", async || running_and_queued().await == (65, 2)).await;
+    assert_eq!(world.json("tenant create acme --cluster main").await["status"], "active");
+    let report = world.run("doctor").await.json().to_string();
+    assert!(report.contains(&format!("answers at 127.0.0.1:{}", first.port)), "{report}");
 
-    // The reserve would give the third cluster one slot. It gets three only if the first has given its own back.
-    first.postgres.execute("postgres", "ALTER ROLE plain NOLOGIN").await;
-    third.hang_backups(&world).await;
-    assert_eq!([first.postgres.value(HANGING_JOBS).await, second.postgres.value(HANGING_JOBS).await], ["3", "3"]);
+    first.execute("postgres", "ALTER DATABASE postgres CONNECTION LIMIT 0").await;
+    eventually("one that is down gives its slots back", async || running_and_queued().await == (67, 0)).await;
 }
 
 #[tokio::test]

@@ -45,7 +45,7 @@ async fn due(app: &App) -> Result<Vec<Uuid>> {
 }
 
 async fn look_at(app: &App, id: Uuid) -> Result<()> {
-    let answer = super::open(app, id, "tenantry check").await?.admin().await.map(drop);
+    let answer = super::open_to_examine(app, id, "tenantry check").await?.admin().await.map(drop);
     let note =
         sqlx::query_scalar("UPDATE clusters SET reachable = $2 WHERE id = $1 AND reachable <> $2 RETURNING name");
     let changed: Option<String> = note.bind(id).bind(answer.is_ok()).fetch_optional(app.db()).await?;

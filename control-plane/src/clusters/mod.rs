@@ -168,6 +168,11 @@ pub async fn open_for(
     open_in(app, id, session_name, app.router.reserve_errand(id, tenant)).await
 }
 
+/// As [`open`], for finding out what is wrong with a cluster. It does not wait behind the jobs, which may be hanging.
+pub async fn open_to_examine(app: &App, id: Uuid, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
+    open_in(app, id, session_name, app.router.reserve_errand(id, id)).await
+}
+
 async fn open_in(
     app: &App,
     id: Uuid,

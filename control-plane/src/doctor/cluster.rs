@@ -23,7 +23,8 @@ pub(super) async fn check(app: &App, cluster: &Cluster) -> Result<Part> {
     let before = Records::read(app, cluster.id).await?;
     let admin = clusters::login_for(app, cluster.id, 0).await?.user;
     let look = async {
-        let server = clusters::open(app, cluster.id, "tenantry doctor").await.map_err(|error| error.to_string())?;
+        let server =
+            clusters::open_to_examine(app, cluster.id, "tenantry doctor").await.map_err(|error| error.to_string())?;
         let found = async { Ok((server.capabilities().await?, server.inventory().await?)) };
         found.await.map_err(|error: tenantry_tenant_schema::Error| error.to_string())
     };

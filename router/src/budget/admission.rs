@@ -21,7 +21,7 @@ const TURN: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Lane {
     Tenant(Uuid),
-    /// The control plane's work for one tenant's request, which must not wait behind a rollout.
+    /// The control plane's work for one tenant's request, or its look at a cluster, which must not wait behind jobs.
     Errand(Uuid),
     Jobs,
 }

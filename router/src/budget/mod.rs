@@ -110,8 +110,8 @@ impl Budget {
         Reservation { _slots: slots, _ticket: ticket }
     }
 
-    pub(crate) async fn reserve_errand(&self, tenant: Uuid) -> Reservation {
-        let ticket = self.admission.enter(Lane::Errand(tenant), 1, 1).await;
+    pub(crate) async fn reserve_errand(&self, subject: Uuid) -> Reservation {
+        let ticket = self.admission.enter(Lane::Errand(subject), 1, 1).await;
         Reservation { _slots: vec![self.slot().await], _ticket: ticket }
     }
 
