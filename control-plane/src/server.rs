@@ -79,6 +79,7 @@ impl Server {
         background.spawn(crate::webhooks::deliver(app.clone()));
         background.spawn(crate::clusters::watch(app.clone()));
         background.spawn(crate::usage::measure(app.clone()));
+        background.spawn(crate::backups::sweep_abandoned(app.clone()));
         draining.spawn(jobs::run_jobs(app.clone()));
         draining.spawn(serve(app.clone(), admin, api::admin(&app, metrics)));
         draining.spawn(serve(app.clone(), router, api::router(&app)));

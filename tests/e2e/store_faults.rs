@@ -83,17 +83,41 @@ async fn a_holder_that_wakes_up_starts_no_further_write() {
 }
 
 #[tokio::test]
-async fn a_holder_that_wakes_up_removes_what_it_wrote_too_late() {
+async fn a_file_that_arrives_after_its_backup_was_discarded_is_removed_though_no_process_remembers_it() {
     let (mut world, moto, caught) = start(1 << 20, MANIFEST).await;
     let _backup = start_backup(&world);
     let manifest = arrival(caught).await;
     let frozen = replace_frozen(&mut world).await;
     world.settle().await;
     let files = moto.keys("fleet/tenants/").await;
+    world.server.signal(Signal::SIGKILL);
     manifest.pass().await;
+    frozen.signal(Signal::SIGKILL);
     assert_eq!((files.len(), moto.keys("fleet/tenants/").await.len()), (2, 3));
-    frozen.signal(Signal::SIGCONT);
+    world.server.start().await;
     eventually("the late manifest goes", async || moto.keys("fleet/tenants/").await == files).await;
+
+    let catalog = world.postgres.superuser("catalog").await;
+    let age = "UPDATE abandoned_backups SET abandoned_at = now() - interval '8 days', sweep_at = now()";
+    assert_eq!(catalog.execute(age, &[]).await.unwrap(), 1);
+    eventually("the sweeps end", async || column(&catalog, "SELECT id FROM abandoned_backups").await.is_empty()).await;
+    world.json("backup verify acme").await;
+}
+
+#[tokio::test]
+async fn an_upload_that_begins_after_its_backup_was_discarded_is_aborted() {
+    let (mut world, moto, caught) = start(512, &["POST", "data.dump", "?uploads"]).await;
+    let _backup = start_backup(&world);
+    let beginning = arrival(caught).await;
+    let frozen = replace_frozen(&mut world).await;
+    world.settle().await;
+    world.server.signal(Signal::SIGKILL);
+    beginning.pass().await;
+    frozen.signal(Signal::SIGKILL);
+    let has_upload = async || moto.upload_keys().await.iter().any(|key| key.contains("tenants/"));
+    assert!(has_upload().await);
+    world.server.start().await;
+    eventually("the late upload goes", async || !has_upload().await).await;
 }
 
 #[tokio::test]

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::{
     Backup,
-    leftovers::{Attempt, discard_unfinished},
+    leftovers::discard_unfinished,
     manifest::{Contents, Manifest, ReleaseCopy, TenantRecord},
     retention,
     stores::{FORMAT, Vault, data_key, manifest_key},
@@ -133,7 +133,6 @@ pub(super) async fn take(
     let (created_at, reason): (DateTime<Utc>, String) = insert.fetch_one(&mut *tx).await?;
     tx.commit().await?;
 
-    let attempt = Attempt::begin(app, &store, tenant, id);
     let (archive, fingerprint) = vault.keys.seal(source.dump(Some(&snapshot)).await?);
     let note_upload = |upload_id: String| async move {
         let noted =
@@ -173,7 +172,5 @@ pub(super) async fn take(
     );
     run.write(finish.bind(id).bind(&manifest.contents.version).bind(manifest.data.size.cast_signed()).bind(run.id))
         .await?;
-    let backup = Backup::get(app.db(), id).await?;
-    attempt.finish();
-    Ok(backup)
+    Ok(Backup::get(app.db(), id).await?)
 }

@@ -1,11 +1,11 @@
 //! Removing the files of backups that are not, or are no longer, finished.
 //!
-//! A store knows nothing of leases, so a holder that has lost its own can still write and delete there.
+//! A store knows nothing of leases, so a holder that has lost its own can still write and delete there. Its last
+//! writes may arrive after a successor has discarded the backup, and it may not live to remove them.
 
 use std::{sync::Arc, time::Duration};
 
 use tokio::time::sleep;
-use tracing::Instrument;
 use uuid::Uuid;
 
 use super::{
@@ -14,11 +14,13 @@ use super::{
 };
 use crate::{
     app::App,
+    error::Result,
     jobs::{Run, Stop},
 };
 
-/// How long an attempt waits between looks at its backup's row. In all, the waits come to about 17 minutes.
-const SWEEP_DELAYS: [u64; 10] = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512];
+const SWEEP_PAUSE: Duration = Duration::from_secs(1);
+/// Far longer than a request can be on its way, or a process is likely to stay frozen.
+const SWEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Removes the job's backups that are not finished: those that it was making, and those that it has condemned.
 pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
@@ -29,7 +31,10 @@ pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
     tx.commit().await?;
     for Backup { id, tenant_id, store, upload_id, .. } in unfinished {
         remove_files(&run.app, &store, (tenant_id, id), upload_id.as_deref()).await?;
-        run.write(sqlx::query("DELETE FROM backups WHERE id = $1").bind(id)).await?;
+        // One that has a size was finished once, so nothing of it is still on its way.
+        let forget = "WITH gone AS (DELETE FROM backups WHERE id = $1 RETURNING id, tenant_id, store, size)
+                      INSERT INTO abandoned_backups SELECT id, tenant_id, store FROM gone WHERE size IS NULL";
+        run.write(sqlx::query(forget).bind(id)).await?;
     }
     Ok(())
 }
@@ -44,43 +49,35 @@ async fn remove_files(app: &App, store: &str, (tenant, id): (Uuid, Uuid), upload
     Ok(())
 }
 
-/// One try at writing a backup. Unless it is finished, its last writes may arrive after a successor has discarded the
-/// backup, so it removes its own files once more.
-pub(super) struct Attempt {
-    app: Arc<App>,
-    store: String,
-    tenant: Uuid,
-    id: Uuid,
-    finished: bool,
-}
-
-impl Attempt {
-    pub(super) fn begin(app: &Arc<App>, store: &str, tenant: Uuid, id: Uuid) -> Self {
-        Self { app: app.clone(), store: store.to_owned(), tenant, id, finished: false }
-    }
-
-    pub(super) fn finish(mut self) {
-        self.finished = true;
-    }
-}
-
-impl Drop for Attempt {
-    fn drop(&mut self) {
-        if !self.finished {
-            tokio::spawn(sweep(self.app.clone(), self.store.clone(), self.tenant, self.id).in_current_span());
-        }
-    }
-}
-
-/// Waits for the row to go. While it is there, a commit that seemed to fail may have finished the backup after all.
-async fn sweep(app: Arc<App>, store: String, tenant: Uuid, id: Uuid) {
-    for seconds in SWEEP_DELAYS {
-        sleep(Duration::from_secs(seconds)).await;
-        match sqlx::query_scalar("SELECT finished FROM backups WHERE id = $1").bind(id).fetch_optional(app.db()).await {
-            Ok(Some(true)) => return,
-            Ok(None) if remove_files(&app, &store, (tenant, id), None).await.is_ok() => return,
+/// Runs for as long as the process does. Processes share the work.
+pub async fn sweep_abandoned(app: Arc<App>) {
+    while app.stores.are_set() {
+        sleep(SWEEP_PAUSE).await;
+        match sweep_due(&app).await {
+            Err(error) if !error.is("catalog_unavailable") => tracing::error!(%error, "cannot sweep abandoned backups"),
             _ => {}
         }
     }
-    tracing::warn!(backup_id = %id, "an abandoned backup may have left files in the store");
+}
+
+async fn sweep_due(app: &App) -> Result<()> {
+    // Each wait is as long as all before it.
+    let claim = "UPDATE abandoned_backups SET sweep_at = now() + (now() - abandoned_at)
+                 WHERE id IN (SELECT id FROM abandoned_backups a
+                              WHERE sweep_at <= now() AND NOT EXISTS (SELECT FROM backups WHERE id = a.id)
+                              ORDER BY sweep_at LIMIT 20 FOR UPDATE SKIP LOCKED)
+                 RETURNING id, tenant_id, store, abandoned_at < now() - $1";
+    let due: Vec<(Uuid, Uuid, String, bool)> = sqlx::query_as(claim).bind(SWEPT_FOR).fetch_all(app.db()).await?;
+    for (id, tenant, store, is_last) in due {
+        match remove_files(app, &store, (tenant, id), None).await {
+            Ok(()) if is_last => {
+                sqlx::query("DELETE FROM abandoned_backups WHERE id = $1").bind(id).execute(app.db()).await?;
+            }
+            Err(Stop::Failed(cause) | Stop::Trouble(cause)) => {
+                tracing::warn!(cause, backup_id = %id, "cannot sweep an abandoned backup; it will be tried again");
+            }
+            _ => {}
+        }
+    }
+    Ok(())
 }

@@ -25,7 +25,7 @@ use chrono::{DateTime, Utc};
 pub use create::{BACK_UP, Reason, back_up};
 pub use erase::{ERASE, MARK_PURGED, mark_purged};
 pub use export::{ExportLine, ExportOptions};
-pub use leftovers::discard_unfinished;
+pub use leftovers::{discard_unfinished, sweep_abandoned};
 pub use policy::{Policy, PolicyChange, PolicyView};
 pub use probe::probe_stores;
 pub use recover::{RECOVER, Recovery};

@@ -9,6 +9,7 @@ use super::{
     operations::{PATIENCE, POLL},
     stage::CLUSTERS,
 };
+use crate::harness::eventually;
 
 /// Longer than the upkeep loop takes to start what is due.
 const QUIET: Duration = Duration::from_secs(2);
@@ -60,6 +61,7 @@ impl Run {
         let findings = loop {
             let (before, under_way) = (jobs().await, self.in_catalog(UNDER_WAY).await);
             if under_way.is_empty() {
+                self.sweep_now().await;
                 sleep(QUIET).await;
                 if jobs().await == before {
                     let strays = self.strays().await;
@@ -74,6 +76,14 @@ impl Run {
             sleep(POLL).await;
         };
         findings.into_iter().for_each(|finding| self.report.find(finding));
+    }
+
+    /// The next sweep of a backup that was abandoned early in a long run may be many minutes away.
+    async fn sweep_now(&self) {
+        let now = &self.in_catalog("SELECT now()").await[0];
+        self.in_catalog(&format!("UPDATE abandoned_backups SET sweep_at = '{now}'")).await;
+        let due = format!("SELECT id FROM abandoned_backups WHERE sweep_at = '{now}'");
+        eventually("the sweeps begin", async || self.in_catalog(&due).await.is_empty()).await;
     }
 
     async fn strays(&self) -> Vec<String> {
