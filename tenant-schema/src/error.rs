@@ -9,6 +9,8 @@ pub enum Error {
     Unreachable { address: String, cause: String },
     #[error("TLS with PostgreSQL at {address} failed: {cause}")]
     Tls { address: String, cause: String },
+    #[error("PostgreSQL at {address} is read-only: {cause}")]
+    ReadOnly { address: String, cause: &'static str },
     #[error("{}", explain(.0))]
     Postgres(#[from] tokio_postgres::Error),
     #[error("{0}")]
@@ -30,12 +32,13 @@ impl Error {
     /// Whether the same work may succeed later with nobody's help.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::Unreachable { .. } | Self::Busy(_) | Self::WarrantExpired => true,
+            Self::Unreachable { .. } | Self::ReadOnly { .. } | Self::Busy(_) | Self::WarrantExpired => true,
             Self::BadUrl(_) | Self::Tls { .. } | Self::Refused(_) => false,
-            // Lost connections, deadlocks, exhausted resources, shutdowns, busy objects and lock timeouts.
+            // Lost connections, deadlocks, exhausted resources, shutdowns, a server that is no longer the primary,
+            // busy objects and lock timeouts.
             Self::Postgres(error) => error.code().is_none_or(|state| {
                 let code = state.code();
-                matches!(&code[..2], "08" | "40" | "53" | "57") || matches!(code, "55006" | "55P03")
+                matches!(&code[..2], "08" | "40" | "53" | "57") || matches!(code, "25006" | "55006" | "55P03")
             }),
         }
     }

@@ -19,14 +19,18 @@ mod shape;
 pub mod sql;
 mod storage;
 
-pub use connect::{Cluster, Hangup, Login, Pipeline, Server, Session, SslMode, Warrant};
+pub use connect::{
+    Cluster, Endpoint, Hangup, Login, Pipeline, SaltedPassword, Server, Session, SslMode, Warrant, can_write,
+    url_settings,
+};
 pub use error::{Error, explain};
 pub use names::{Ident, InvalidSlug, Slug, TenantId, array_text, literal};
 pub use placement::{Adopted, Host, Isolation, Limits, Passwords, Placement, search_path};
 pub use secret::{Secret, random_bytes};
 pub use shape::{Difference, Shape};
 pub use storage::{
-    AUDIT_TABLE, AllowedExtensions, CHANGE_TABLE, CHANGE_TRIGGER, Capabilities, Extension, Inventory, Owners, Survey,
+    AUDIT_TABLE, AllowedExtensions, CHANGE_TABLE, CHANGE_TRIGGER, Capabilities, Extension, Inventory, Locale, Owners,
+    Survey,
 };
 
 /// Where refinery records a tenant's migrations.

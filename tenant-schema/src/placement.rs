@@ -5,7 +5,7 @@ use std::{fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::{EXTENSIONS_SCHEMA, Ident, Secret};
+use crate::{EXTENSIONS_SCHEMA, Ident, SaltedPassword, Secret};
 
 /// How a tenant is kept apart from the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -150,11 +150,19 @@ pub struct Passwords {
     pub app: Secret,
     pub owner: Secret,
     pub migrator: Secret,
+    /// Of `app`, for routers. Release 0.1.0 kept none, and gave its roles verifiers of one round.
+    #[serde(default)]
+    pub app_salted: Option<SaltedPassword>,
 }
 
 impl Passwords {
     pub fn generate() -> Self {
-        Self { app: Secret::generate(), owner: Secret::generate(), migrator: Secret::generate() }
+        let app = Secret::generate();
+        Self { app_salted: Some(app.salted()), app, owner: Secret::generate(), migrator: Secret::generate() }
+    }
+
+    pub(crate) fn all(&self) -> [&Secret; 3] {
+        [&self.app, &self.owner, &self.migrator]
     }
 }
 

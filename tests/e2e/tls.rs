@@ -41,7 +41,11 @@ async fn every_sslmode_means_what_it_means_to_libpq() {
     let (port, mut count) = (postgres.port, 0);
     let mut add = async |host: &str, query: &str| {
         count += 1;
-        world.run(&format!("cluster add c{count} postgres://plain:plain-password@{host}:{port}/postgres?{query} --max-connections 2")).await
+        world
+            .add_twin(&format!(
+                "c{count} postgres://plain:plain-password@{host}:{port}/postgres?{query} --max-connections 2"
+            ))
+            .await
     };
 
     serve(&mut postgres, &certificate.pem(), &key.serialize_pem(), "hostssl");
@@ -72,4 +76,47 @@ async fn every_sslmode_means_what_it_means_to_libpq() {
     serve(&mut postgres, &certificate.pem(), &key.serialize_pem(), "hostnossl");
     add("localhost", "sslmode=prefer").await.ok();
     add("localhost", "sslmode=require").await.refused(&["pg_hba.conf"]);
+}
+
+#[tokio::test]
+async fn the_catalogs_url_means_what_it_means_to_libpq() {
+    let (mut postgres, home) = (Postgres::start(15, &[]).await, tempfile::tempdir().unwrap());
+    postgres.execute("postgres", "CREATE DATABASE catalog OWNER plain").await;
+    let (root, stranger, key) = (authority("root"), authority("stranger"), KeyPair::generate().unwrap());
+    let mut parameters = CertificateParams::new(["localhost".to_owned()]).unwrap();
+    parameters.distinguished_name.push(DnType::CommonName, "plain");
+    let (certificate, key) = (parameters.signed_by(&key, &root).unwrap().pem(), key.serialize_pem());
+    let files = [("root", &root.pem()), ("stranger", &stranger.pem()), ("certificate", &certificate), ("key", &key)];
+    let [root_file, stranger_file, certificate_file, key_file] = files.map(|(name, text)| {
+        fs::write(home.path().join(name), text).unwrap();
+        home.path().join(name).display().to_string()
+    });
+    let port = postgres.port;
+    // The right root is also among those of the system, which must not count beside a given one.
+    let server = |host: &str, query: &str| {
+        let setup = Setup::default().with("SSL_CERT_FILE", &root_file).with("PGPASSWORD", "plain-password");
+        setup.server(home.path(), &format!("postgres://plain@{host}:{port}/catalog?{query}"))
+    };
+    let refused = async |host: &str, query: &str, words: &[&str]| {
+        let ran = Ran::of(&mut server(host, query).command()).await.refused(words);
+        assert!(!ran.stderr.contains("plain-password"));
+    };
+    refused("localhost", "channel_binding=require", &["channel_binding=require", "did not use"]).await;
+    refused("localhost", "channel_binding=always", &["TENANTRY_CATALOG_URL", "channel_binding must be"]).await;
+
+    serve(&mut postgres, &certificate, &key, "hostssl");
+    for mode in ["require", "verify-ca", "verify-full"] {
+        refused("localhost", &format!("sslmode={mode}&sslrootcert={stranger_file}"), &["UnknownIssuer"]).await;
+    }
+    refused("127.0.0.1", "sslmode=verify-ca", &["sslrootcert=FILE"]).await;
+    refused("127.0.0.1", &format!("sslmode=verify-full&sslrootcert={root_file}"), &["not valid for name"]).await;
+    server("127.0.0.1", &format!("sslmode=verify-ca&sslrootcert={root_file}&channel_binding=require")).start().await;
+    server("127.0.0.1", "sslmode=allow").start().await;
+
+    fs::write(postgres.data_folder().join("pg_hba.conf"), "hostssl all all 127.0.0.1/32 cert\n").unwrap();
+    fs::write(postgres.data_folder().join("root.crt"), root.pem()).unwrap();
+    postgres.restart(&["ssl=on", "ssl_ca_file=root.crt"]);
+    let query = format!("sslmode=verify-full&sslrootcert={root_file}&hostaddr=127.0.0.1");
+    refused("localhost", &query, &["client certificate"]).await;
+    server("localhost", &format!("{query}&sslcert={certificate_file}&sslkey={key_file}")).start().await;
 }

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Login, Server, Session};
+use super::{Login, Server, Session, can_write};
 use crate::{Error, Host, Ident, Placement, Secret};
 
 /// The right to work on a cluster. It is kept until the last of its connections is gone.
@@ -41,8 +41,9 @@ impl Cluster {
         &self.session_name
     }
 
+    /// For `pg_dump` or a subscription. A snapshot or a slot is on one host, so it names only the one that we use.
     pub fn admin_login(&self, database: Ident) -> Login {
-        Login { database, ..self.admin.clone() }
+        Login { server: self.server().primary(), database, ..self.admin.clone() }
     }
 
     /// The admin, in the database that its URL names.
@@ -51,7 +52,18 @@ impl Cluster {
     }
 
     pub async fn admin_in(&self, database: Ident) -> Result<Session, Error> {
-        self.connect(&self.admin_login(database)).await
+        self.connect(&Login { database, ..self.admin.clone() }).await
+    }
+
+    /// Fails unless the server answers and takes writes.
+    pub async fn require_writable(&self) -> Result<(), Error> {
+        let admin = self.admin().await?;
+        if can_write(&admin).await? {
+            return Ok(());
+        }
+        let standby: bool = admin.query_typed_one("SELECT pg_is_in_recovery()", &[]).await?.get(0);
+        let cause = if standby { "it is a standby" } else { "default_transaction_read_only is on" };
+        Err(Error::ReadOnly { address: self.server().primary().address(), cause })
     }
 
     /// A session that can become this placement's owner and no other.

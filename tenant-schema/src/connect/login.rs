@@ -1,11 +1,11 @@
 //! A `postgres://` URL, taken apart and put together again.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, fmt, net::IpAddr, path::PathBuf};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Ident, Secret};
+use crate::{Error, Ident, SaltedPassword, Secret};
 
 const MAX_ROOT_FILE_BYTES: u64 = 1 << 20;
 
@@ -29,13 +29,30 @@ impl SslMode {
     }
 }
 
-/// How to reach a PostgreSQL server, whoever logs in.
+/// One of the hosts that a URL lists.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
+    }
+}
+
+/// How to reach a PostgreSQL server, whoever logs in. It is stored and sent to routers, so fields are only ever added.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Server {
     /// A name, an IP address, or the folder of a Unix socket.
     pub host: String,
     pub port: u16,
+    /// The hosts after the first, of which any may be the primary.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub other_hosts: Vec<Endpoint>,
     pub ssl_mode: SslMode,
     /// `sslrootcert` as it was given, for the URLs that we hand out.
     pub root_path: Option<String>,
@@ -43,6 +60,12 @@ pub struct Server {
     pub root_pem: Option<String>,
     pub require_channel_binding: bool,
     pub connect_timeout_secs: u64,
+    /// `hostaddr`: where to connect, whatever the host's name leads to. Only the catalog's URL may have it.
+    #[serde(skip)]
+    pub host_address: Option<IpAddr>,
+    /// The files `sslcert` and `sslkey`, one after the other. Only the catalog's URL may have them.
+    #[serde(skip)]
+    pub client_pem: Option<Secret>,
 }
 
 impl Server {
@@ -50,17 +73,18 @@ impl Server {
         self.host.starts_with('/')
     }
 
-    /// `host:port`, for people.
+    pub(super) fn endpoints(&self) -> Vec<Endpoint> {
+        let first = Endpoint { host: self.host.clone(), port: self.port };
+        std::iter::once(first).chain(self.other_hosts.iter().cloned()).collect()
+    }
+
+    /// `host:port` of each host, for people.
     pub fn address(&self) -> String {
-        if self.host.contains(':') {
-            format!("[{}]:{}", self.host, self.port)
-        } else {
-            format!("{}:{}", self.host, self.port)
-        }
+        self.endpoints().iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
     }
 
     pub fn login(&self, database: Ident, user: Ident, password: Secret) -> Login {
-        Login { server: self.clone(), database, user, password }
+        Login { server: self.clone(), database, user, password, salted: None }
     }
 }
 
@@ -71,17 +95,19 @@ pub struct Login {
     pub database: Ident,
     pub user: Ident,
     pub password: Secret,
+    /// Saves stretching the password, where the role has the verifier that tenantry makes of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub salted: Option<SaltedPassword>,
 }
 
 /// An error never repeats the URL, which holds a password.
-fn bad(reason: impl std::fmt::Display) -> Error {
+fn bad(reason: impl fmt::Display) -> Error {
     Error::BadUrl(format!("the PostgreSQL URL is not usable: {reason}"))
 }
 
-impl Login {
-    /// Reads a URL as libpq would, and the file that its `sslrootcert` names.
-    pub fn parse(url: &str) -> Result<Self, Error> {
-        let mut settings = url_settings(url)?;
+impl Server {
+    /// Takes what is about the server out of a URL's settings, and reads the file that `sslrootcert` names.
+    pub fn take_from(settings: &mut BTreeMap<String, String>) -> Result<Self, Error> {
         let mut take = |key: &str| settings.remove(key);
 
         let root_path = take("sslrootcert");
@@ -104,9 +130,16 @@ impl Login {
             return Err(bad("give sslrootcert=FILE, or use sslmode=verify-full with the system's certificates"));
         }
 
-        let server = Server {
-            host: take("host").ok_or_else(|| bad("it names no host"))?,
-            port: take("port").map_or(Ok(5432), |port| port.parse()).map_err(|_| bad("its port is not a number"))?,
+        if !matches!(take("target_session_attrs").as_deref(), None | Some("any" | "read-write" | "primary")) {
+            return Err(bad("tenantry needs the primary, so target_session_attrs must be read-write, primary or any"));
+        }
+        let mut other_hosts = endpoints(&take("host").unwrap_or_default(), &take("port").unwrap_or_default())?;
+        let Endpoint { host, port } = other_hosts.remove(0);
+
+        Ok(Self {
+            host,
+            port,
+            other_hosts,
             ssl_mode,
             root_path,
             root_pem,
@@ -119,7 +152,34 @@ impl Login {
                 .map_or(Ok(5), |seconds| seconds.parse::<u64>())
                 .map_err(|_| bad("connect_timeout is not a number of seconds"))?
                 .clamp(1, 60),
-        };
+            host_address: None,
+            client_pem: None,
+        })
+    }
+}
+
+/// libpq's two lists. One port is that of all hosts.
+fn endpoints(hosts: &str, ports: &str) -> Result<Vec<Endpoint>, Error> {
+    let (hosts, ports): (Vec<_>, Vec<_>) = (hosts.split(',').collect(), ports.split(',').collect());
+    if hosts.contains(&"") {
+        return Err(bad(if hosts.len() == 1 { "it names no host" } else { "one of its hosts is empty" }));
+    }
+    if ports.len() != 1 && ports.len() != hosts.len() {
+        return Err(bad("give one port, or one for each host"));
+    }
+    let endpoint = |(host, port): (&str, &&str)| {
+        let port = if port.is_empty() { 5432 } else { port.parse().map_err(|_| bad("its port is not a number"))? };
+        Ok(Endpoint { host: host.to_owned(), port })
+    };
+    hosts.into_iter().zip(ports.iter().cycle()).map(endpoint).collect()
+}
+
+impl Login {
+    /// Reads a URL as libpq would, and the file that its `sslrootcert` names.
+    pub fn parse(url: &str) -> Result<Self, Error> {
+        let mut settings = url_settings(url)?;
+        let server = Server::take_from(&mut settings)?;
+        let mut take = |key: &str| settings.remove(key);
         let user = take("user").ok_or_else(|| bad("it names no user"))?;
         let database = take("dbname").unwrap_or_else(|| user.clone());
         let password = take("password").unwrap_or_default();
@@ -138,11 +198,14 @@ impl Login {
         const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');
         let encode = |text: &str| utf8_percent_encode(text, RESERVED).to_string();
         let server = &self.server;
-        let address = if server.is_unix_socket() {
-            format!("{}:{}", encode(&server.host), server.port)
-        } else {
-            server.address()
+        let address = |endpoint: Endpoint| {
+            if endpoint.host.starts_with('/') {
+                format!("{}:{}", encode(&endpoint.host), endpoint.port)
+            } else {
+                endpoint.to_string()
+            }
         };
+        let address = server.endpoints().into_iter().map(address).collect::<Vec<_>>().join(",");
         let mut query = Vec::new();
         if server.ssl_mode != SslMode::Prefer {
             query.push(format!("sslmode={}", server.ssl_mode.as_str()));
@@ -150,6 +213,9 @@ impl Login {
         query.extend(server.root_path.iter().map(|path| format!("sslrootcert={}", encode(path))));
         if server.require_channel_binding {
             query.push("channel_binding=require".into());
+        }
+        if !server.other_hosts.is_empty() {
+            query.push("target_session_attrs=read-write".into());
         }
         let [user, password, database] =
             [self.user.as_str(), self.password.expose(), self.database.as_str()].map(encode);
@@ -159,22 +225,34 @@ impl Login {
 }
 
 /// The URL's parts under libpq's keywords. The query overrides the rest.
-fn url_settings(text: &str) -> Result<BTreeMap<String, String>, Error> {
+pub fn url_settings(text: &str) -> Result<BTreeMap<String, String>, Error> {
     const FORM: &str = "write postgres://USER:PASSWORD@HOST:PORT/DATABASE, with any of @ / ? # in the password \
                         percent-encoded";
     if text.len() > 4096 {
         return Err(bad("it is longer than 4,096 bytes"));
     }
-    // libpq allows an empty host before `?host=/socket/folder`; the URL standard does not.
-    let url = url::Url::parse(&text.trim().replacen("@/", "@localhost/", 1)).map_err(|_| bad(FORM))?;
+    // libpq allows several hosts, and an empty one before `?host=/socket/folder`. The URL standard does not, so each
+    // host is read by itself.
+    let (scheme, rest) = text.trim().split_once("://").ok_or_else(|| bad(FORM))?;
+    let (authority, rest) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let (who, hosts) = authority.split_at(authority.rfind('@').map_or(0, |at| at + 1));
+    let hosts = if hosts.is_empty() && !who.is_empty() { "localhost" } else { hosts };
+    let read = |text: String| url::Url::parse(&text).map_err(|_| bad(FORM));
+    let url = read(format!("{scheme}://{who}host{rest}"))?;
     if !matches!(url.scheme(), "postgres" | "postgresql") || url.fragment().is_some() || url.path().contains('@') {
         return Err(bad(FORM));
     }
-    let port = url.port().map(|port| port.to_string()).unwrap_or_default();
+    let (mut names, mut ports) = (Vec::new(), Vec::new());
+    for host in hosts.split(',') {
+        let url = read(format!("postgres://{host}"))?;
+        names.push(url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned());
+        ports.push(url.port().map(|port| port.to_string()).unwrap_or_default());
+    }
+    let (host, port) = (names.join(","), ports.join(","));
     let parts = [
         ("user", url.username()),
         ("password", url.password().unwrap_or_default()),
-        ("host", url.host_str().unwrap_or_default().trim_matches(['[', ']'])),
+        ("host", &host),
         ("port", &port),
         ("dbname", url.path().trim_start_matches('/')),
     ];
@@ -184,9 +262,6 @@ fn url_settings(text: &str) -> Result<BTreeMap<String, String>, Error> {
         let value = percent_decode_str(value).decode_utf8().map_err(|_| bad("it is not UTF-8"))?;
         settings.insert(key.to_owned(), value.into_owned());
     }
-    if settings.get("host").is_some_and(|host| host.contains(',')) {
-        return Err(bad("give one host, the address that follows the primary"));
-    }
     Ok(settings)
 }
 
@@ -195,7 +270,7 @@ fn default_root_file() -> Option<PathBuf> {
 }
 
 fn read_roots(path: PathBuf) -> Result<String, Error> {
-    let unreadable = |cause: &dyn std::fmt::Display| bad(format_args!("sslrootcert {}: {cause}", path.display()));
+    let unreadable = |cause: &dyn fmt::Display| bad(format_args!("sslrootcert {}: {cause}", path.display()));
     let metadata = std::fs::metadata(&path).map_err(|error| unreadable(&error))?;
     if !metadata.is_file() || metadata.len() > MAX_ROOT_FILE_BYTES {
         return Err(unreadable(&"it must be a PEM file of at most 1 MB"));
@@ -214,6 +289,7 @@ mod tests {
         for url in [
             "postgres://ad%40min:p%2F%3F%23%25@db.example.com:6432/my%20db?sslmode=require",
             "postgres://a:b@[::1]:5432/c",
+            "postgres://a:b@one:5432,[::1]:5433,%2Frun:5434/c?target_session_attrs=read-write",
             "postgres://a:b@%2Frun%2Fpostgresql:5432/c",
         ] {
             assert_eq!(Login::parse(url).unwrap().url().expose(), url);
@@ -225,6 +301,9 @@ mod tests {
     fn a_bad_url_is_explained_without_its_password() {
         for (url, cause) in [
             ("mysql://a:hunter2@h/c", "postgres://USER"),
+            ("postgres://a:hunter2@h,/c", "one of its hosts is empty"),
+            ("postgres://a:hunter2@/c?host=h,i,j&port=1,2", "one for each host"),
+            ("postgres://a:hunter2@h,i/c?target_session_attrs=standby", "needs the primary"),
             ("postgres://a:hunter2/x@h/c", "percent-encoded"),
             ("postgres://a:hunter2@h/c?sslmode=verify", "verify-full"),
             ("postgres://a:hunter2@h/c?sslkey=k", "`sslkey`"),

@@ -1,13 +1,17 @@
 //! Reaching a cluster: URLs, TLS, and connections that are known to be gone when they are closed.
 
 mod cluster;
+mod handshake;
 mod login;
 mod pipeline;
+mod primary;
+mod scram;
 mod session;
 mod socket;
 mod tls;
 
 pub use cluster::{Cluster, Warrant};
-pub use login::{Login, Server, SslMode};
+pub use login::{Endpoint, Login, Server, SslMode, url_settings};
 pub use pipeline::Pipeline;
-pub use session::{Hangup, Session};
+pub use scram::SaltedPassword;
+pub use session::{Hangup, Session, can_write};

@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::{TcpStream, UnixStream},
@@ -22,7 +23,10 @@ pub(super) async fn dial(server: &Server) -> io::Result<Box<dyn Socket>> {
     if server.is_unix_socket() {
         return Ok(Box::new(UnixStream::connect(format!("{}/.s.PGSQL.{}", server.host, server.port)).await?));
     }
-    let socket = TcpStream::connect((server.host.as_str(), server.port)).await?;
+    let socket = match server.host_address {
+        Some(address) => TcpStream::connect((address, server.port)).await?,
+        None => TcpStream::connect((server.host.as_str(), server.port)).await?,
+    };
     socket.set_nodelay(true)?;
     // Without keepalives, a server that vanishes would hold a waiting statement for ever.
     let keepalive =
@@ -72,5 +76,47 @@ impl AsyncWrite for Lent {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.socket().poll_shutdown(cx)
+    }
+}
+
+/// A stream on which we have logged in, for a driver that means to do so itself. The driver first reads the server's
+/// greeting, and what it writes until then goes nowhere.
+pub(super) struct Greeted {
+    greeting: Bytes,
+    stream: Box<dyn Socket>,
+}
+
+impl Greeted {
+    pub(super) fn new(greeting: Bytes, stream: Box<dyn Socket>) -> Self {
+        Self { greeting, stream }
+    }
+}
+
+impl AsyncRead for Greeted {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        if self.greeting.is_empty() {
+            return Pin::new(&mut self.stream).poll_read(cx, buffer);
+        }
+        let length = self.greeting.len().min(buffer.remaining());
+        buffer.put_slice(&self.greeting.split_to(length));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Greeted {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        if self.greeting.is_empty() {
+            Pin::new(&mut self.stream).poll_write(cx, bytes)
+        } else {
+            Poll::Ready(Ok(bytes.len()))
+        }
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

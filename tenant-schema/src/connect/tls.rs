@@ -2,22 +2,26 @@
 
 use std::sync::{Arc, LazyLock};
 
+use aws_lc_rs::digest;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
     client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     crypto::{self, CryptoProvider},
-    pki_types::{CertificateDer, ServerName, UnixTime, pem::PemObject},
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
     server::ParsedCertificate,
 };
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_rustls::TlsConnector;
 use x509_cert::{
     Certificate,
     der::{Decode, Encode, asn1::ObjectIdentifier},
     ext::pkix::SubjectAltName,
 };
 
-use super::{Server, SslMode};
+use super::{
+    Server, SslMode,
+    socket::{Lent, Socket},
+};
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(crypto::aws_lc_rs::default_provider()));
 static SYSTEM_ROOTS: LazyLock<Arc<Roots>> =
@@ -30,15 +34,48 @@ fn roots(server: &Server) -> Option<Arc<Roots>> {
     }
 }
 
-pub(super) fn connector(server: &Server) -> MakeRustlsConnect {
+fn client_config(server: &Server) -> Result<ClientConfig, String> {
     let verifier = Verifier { roots: roots(server), check_name: server.ssl_mode == SslMode::VerifyFull };
     let config = ClientConfig::builder_with_provider(PROVIDER.clone())
         .with_safe_default_protocol_versions()
         .expect("the default provider supports the default versions")
         .dangerous()
-        .with_custom_certificate_verifier(Arc::new(verifier))
-        .with_no_client_auth();
-    MakeRustlsConnect::new(config)
+        .with_custom_certificate_verifier(Arc::new(verifier));
+    let Some(pem) = &server.client_pem else { return Ok(config.with_no_client_auth()) };
+    let key = PrivateKeyDer::from_pem_slice(pem.expose().as_bytes()).map_err(|_| "sslkey holds no PEM private key")?;
+    let config = config.with_client_auth_cert(certificates(pem.expose()), key);
+    config.map_err(|error| format!("sslcert and sslkey are not usable: {error}"))
+}
+
+/// Returns the encrypted stream, and what binds a login to it.
+pub(super) async fn start(socket: Lent, server: &Server) -> Result<(Box<dyn Socket>, Option<Vec<u8>>), String> {
+    let name = ServerName::try_from(server.host.clone()).map_err(|error| error.to_string())?;
+    let stream =
+        TlsConnector::from(Arc::new(client_config(server)?)).connect(name, socket).await.map_err(
+            |error| match error.to_string() {
+                cause if cause.contains("UnsupportedCertVersion") => {
+                    "its certificate is X.509 version 1; issue one with a subjectAltName".to_owned()
+                }
+                cause if cause.contains("UnknownIssuer") => {
+                    format!("{cause}; give the certificate of the authority that signed it as sslrootcert=FILE")
+                }
+                cause => cause,
+            },
+        )?;
+    let binding = stream.get_ref().1.peer_certificates().and_then(|chain| end_point(chain.first()?));
+    Ok((Box::new(stream), binding))
+}
+
+/// RFC 5929's `tls-server-end-point`: the certificate's hash, by the function of its signature but at least SHA-256.
+fn end_point(certificate: &CertificateDer<'_>) -> Option<Vec<u8>> {
+    // RSA's signatures, and then ECDSA's.
+    let function = match decode(certificate).ok()?.signature_algorithm.oid.to_string().as_str() {
+        "1.2.840.113549.1.1.5" | "1.2.840.113549.1.1.11" | "1.2.840.10045.4.3.2" => &digest::SHA256,
+        "1.2.840.113549.1.1.12" | "1.2.840.10045.4.3.3" => &digest::SHA384,
+        "1.2.840.113549.1.1.13" | "1.2.840.10045.4.3.4" => &digest::SHA512,
+        _ => return None,
+    };
+    Some(digest::digest(function, certificate).as_ref().to_vec())
 }
 
 fn certificates(pem: &str) -> Vec<CertificateDer<'static>> {

@@ -1,5 +1,6 @@
 //! Starts PostgreSQL and tenantry for one test, and hands out ready clients.
 
+mod address;
 mod audit;
 mod chromium;
 mod command;
@@ -21,6 +22,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use address::Address;
 pub use chromium::{Chromium, REACHABLE};
 pub use command::{Ran, binary};
 pub use gate::Caught;
@@ -31,7 +33,7 @@ pub use postgres::{Admin, Postgres, column, connect, first_value, refusal};
 pub use s3::{Moto, S3};
 pub use server::{ADMIN_TOKEN, MASTER_KEY, Server};
 pub use tools::debian_program;
-pub use world::{Reply, Setup, World, files_in, fixture, http};
+pub use world::{NOTES, Reply, Setup, World, files_in, fixture, http};
 
 /// Runs a test on both ends of the supported versions, with both kinds of admin.
 macro_rules! on_every_cluster {

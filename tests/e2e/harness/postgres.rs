@@ -1,14 +1,17 @@
-use std::path::PathBuf;
+use std::{os::unix::fs::MetadataExt, path::PathBuf};
 
+use aws_lc_rs::{digest, hmac};
+use base64::{Engine, prelude::BASE64_STANDARD};
 use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
 use tenantry_ops::{Binaries, LocalPostgres};
-use tenantry_tenant_schema::{Login, Secret, Session, explain};
+use tenantry_tenant_schema::{Login, Session, explain};
+use tokio::process::Command;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
-use super::free_port;
+use super::{Ran, World, eventually, free_port};
 
 const PASSWORD: &str = "superuser-password";
 
@@ -50,14 +53,41 @@ impl Postgres {
         let mut postgres =
             Self { server: None, binaries, port: free_port(), settings, folder: tempfile::tempdir().unwrap() };
         postgres.restart(&[]);
-        // One round of SCRAM: the usual 4,096 are slow in a debug build.
-        let [plain, superuser] =
-            ["plain-password", PASSWORD].map(|password| Secret::from(password.to_owned()).scram_verifier());
+        let [plain, superuser] = ["plain-password", PASSWORD].map(quick_verifier);
         let roles = format!(
             "CREATE ROLE plain LOGIN CREATEDB CREATEROLE PASSWORD '{plain}' IN ROLE pg_signal_backend; ALTER ROLE postgres PASSWORD '{superuser}'"
         );
         postgres.execute("postgres", &roles).await;
         postgres
+    }
+
+    /// Another server, which streams from this one.
+    pub async fn standby(&self) -> Self {
+        let (binaries, settings, folder) = (self.binaries.clone(), self.settings.clone(), tempfile::tempdir().unwrap());
+        let mut standby = Self { server: None, binaries, port: free_port(), settings, folder };
+        let mut copy = Command::new(self.binaries.program("pg_basebackup"));
+        copy.args([
+            "--write-recovery-conf",
+            "--checkpoint=fast",
+            "--no-sync",
+            "-d",
+            &self.url(Admin::Superuser, "postgres"),
+        ]);
+        Ran::of(copy.args(["--create-slot", "--slot=standby", "-D"]).arg(standby.data_folder())).await.ok();
+        let owner = self.data_folder().metadata().unwrap().uid().to_string();
+        Ran::of(Command::new("chown").args(["-R", &owner]).arg(standby.data_folder())).await.ok();
+        // What pg_basebackup has written may have keywords that the server's libpq does not know.
+        standby.settings.push(format!("primary_conninfo={}", self.url(Admin::Superuser, "postgres")));
+        standby.restart(&[]);
+        standby
+    }
+
+    /// Promotes a standby, once it has all that its primary has written.
+    pub async fn take_over_from(&self, primary: &Self) {
+        let end = primary.value("SELECT pg_current_wal_flush_lsn()").await;
+        let has_all = format!("SELECT pg_last_wal_receive_lsn() >= '{end}'");
+        eventually("the standby catches up", async || self.value(&has_all).await == "t").await;
+        assert_eq!(self.value("SELECT pg_promote()").await, "t");
     }
 
     pub fn stop(&mut self) {
@@ -134,6 +164,32 @@ impl Postgres {
             }
         }
         found
+    }
+}
+
+/// One round of SCRAM: sqlx takes long over the usual 4,096 in a debug build.
+fn quick_verifier(password: &str) -> String {
+    let sign = |key: &[u8], text: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), text);
+    let salted = sign(password.as_bytes(), b"salt\0\0\0\x01");
+    let stored_key = digest::digest(&digest::SHA256, sign(salted.as_ref(), b"Client Key").as_ref());
+    let server_key = sign(salted.as_ref(), b"Server Key");
+    let [salt, stored_key, server_key] =
+        [b"salt", stored_key.as_ref(), server_key.as_ref()].map(|part| BASE64_STANDARD.encode(part));
+    format!("SCRAM-SHA-256$1:{salt}${stored_key}:{server_key}")
+}
+
+impl World {
+    /// Runs `cluster add` for a server that is a cluster already, as release 0.1.0 allowed and its catalogs may have it.
+    pub async fn add_twin(&self, arguments: &str) -> Ran {
+        let rewrite = async |id: &str| {
+            let sql =
+                format!("UPDATE clusters SET capabilities = jsonb_set(capabilities, '{{systemId}}', to_jsonb({id}))");
+            self.postgres.execute("catalog", &sql).await;
+        };
+        rewrite("'x' || (capabilities->>'systemId')").await;
+        let ran = self.run(&format!("cluster add {arguments}")).await;
+        rewrite("ltrim(capabilities->>'systemId', 'x')").await;
+        ran
     }
 }
 

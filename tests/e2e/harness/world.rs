@@ -112,6 +112,16 @@ impl Setup {
         world
     }
 
+    /// As [`Self::start`], with a second migration and the schema tenant `acme`. Also returns a token of that tenant.
+    pub async fn with_tables(self, sql: &str) -> (World, String) {
+        let world = self.start().await;
+        world.write("V2__tables.sql", sql);
+        world.migrate("").await.ok();
+        world.create("acme", "schema").await;
+        let token = world.token("acme").await;
+        (world, token)
+    }
+
     /// As [`Self::start`], with the database tenant `acme` and the schema tenant `globex`.
     pub async fn with_tenants(self) -> World {
         let world = self.start().await;
