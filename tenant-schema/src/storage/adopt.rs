@@ -6,7 +6,7 @@ use tokio_postgres::{Client, types::Type};
 
 use super::{
     create::{extensions_schema_sql, host_roles_sql, roles_sql},
-    grants, has_any_role, list, run_contended,
+    grants, has_any_role, list, run_contended, run_with_passwords,
     survey::{GENERATED_NAME, Owned, Owners},
 };
 use crate::{Cluster, EXTENSIONS_SCHEMA, Error, Ident, Limits, Passwords, Placement, Secret};
@@ -83,7 +83,7 @@ impl Cluster {
         }
         sql += &format!("SET LOCAL ROLE {owner}; {as_owner} RESET ROLE; {}", grants::default_privileges_sql(placement));
         sql += &(placement.grant_existing_sql() + &placement.revoke_public_sql());
-        run_contended(&admin, &sql).await
+        run_with_passwords(&admin, &sql, &passwords.all().into_iter().chain(host_password).collect::<Vec<_>>()).await
     }
 
     /// Returns every object to its former owner, and newer ones to the role that had most. Only our roles are dropped.
@@ -100,10 +100,8 @@ impl Cluster {
                 *shares.entry(role).or_default() += 1;
             }
             let heirs = list_if_any(shares.keys().copied());
-            let heir = shares
-                .into_iter()
-                .max_by_key(|(_, share)| *share)
-                .map_or("CURRENT_USER".into(), |(role, _)| role.to_string());
+            let us = &self.admin_login(placement.database()).user;
+            let heir = shares.into_iter().max_by_key(|(_, share)| *share).map_or(us, |(role, _)| role).to_string();
 
             let mut sql = LOCK_TIMEOUT.to_owned();
             let owned = Owned::list(&admin, placement.host.map(|_| &placement.schema)).await?;

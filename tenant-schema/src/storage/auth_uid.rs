@@ -17,6 +17,15 @@ impl Extension {
     pub fn auth_uid() -> Self {
         Self { name: Ident::generated(AUTH_UID.into()), schema: None }
     }
+
+    /// What creates it in a database that is not tenantry's.
+    pub fn auth_uid_sql() -> String {
+        format!("CREATE SCHEMA IF NOT EXISTS auth;\n{}\n", function_sql())
+    }
+}
+
+fn function_sql() -> String {
+    format!("CREATE FUNCTION auth.uid() RETURNS uuid LANGUAGE sql STABLE PARALLEL SAFE AS {};", literal(BODY))
 }
 
 /// A condition on a function and its schema. It is false if the function of that name is an application's own.
@@ -37,8 +46,7 @@ pub(super) async fn install(admin: &Client, placement: &Placement, is_allowed: b
     if !is_allowed {
         return Err(Error::Refused("the tenant needs auth.uid(): set TENANTRY_AUTH_UID=true".into()));
     }
-    let function =
-        format!("CREATE FUNCTION auth.uid() RETURNS uuid LANGUAGE sql STABLE PARALLEL SAFE AS {};", literal(BODY));
+    let function = function_sql();
     let create = match placement.host {
         Some(_) => format!("CREATE SCHEMA IF NOT EXISTS auth; GRANT USAGE ON SCHEMA auth TO PUBLIC; {function}"),
         None => format!("SET LOCAL ROLE {}; CREATE SCHEMA IF NOT EXISTS auth; {function}", placement.owner()),

@@ -21,6 +21,9 @@ pub struct Capabilities {
     bypass_rls: bool,
     replication: bool,
     create_subscription: bool,
+    /// On Azure, every new database's `public` belongs to the role `azure_pg_admin`.
+    #[serde(default)]
+    outside_azure_admin: bool,
 }
 
 impl Capabilities {
@@ -40,6 +43,7 @@ impl Capabilities {
             (self.create_role, "CREATEROLE"),
             (self.inherit, "INHERIT"),
             (self.signal_backend, "pg_signal_backend"),
+            (!self.outside_azure_admin, "azure_pg_admin"),
         ])
     }
 
@@ -50,7 +54,7 @@ impl Capabilities {
                 self.bypass_rls,
                 "without BYPASSRLS, a tenant with a table that forces row-level security cannot be copied",
             ),
-            (self.replication, "without REPLICATION, this cluster cannot be the source of logical replication"),
+            (self.replication, "without REPLICATION (on RDS, rds_replication), this cluster cannot be the source of logical replication"),
             (
                 self.create_subscription,
                 "without pg_create_subscription (a superuser, on PostgreSQL 15), this cluster cannot be the target of \
@@ -72,8 +76,10 @@ impl Cluster {
                           current_setting('superuser_reserved_connections')::int
                               + coalesce(current_setting('reserved_connections', true)::int, 0),
                           pg_is_in_recovery(), rolsuper, rolcreatedb, rolcreaterole,
-                          pg_has_role('pg_signal_backend', 'USAGE'), rolinherit, rolbypassrls, rolreplication,
-                          coalesce(pg_has_role(to_regrole('pg_create_subscription'), 'USAGE'), false)
+                          pg_has_role('pg_signal_backend', 'USAGE'), rolinherit, rolbypassrls,
+                          rolreplication OR coalesce(pg_has_role(to_regrole('rds_replication'), 'MEMBER'), false),
+                          coalesce(pg_has_role(to_regrole('pg_create_subscription'), 'USAGE'), false),
+                          coalesce(NOT pg_has_role(to_regrole('azure_pg_admin'), 'USAGE'), false)
                    FROM pg_roles WHERE rolname = current_user";
         let row = self.admin().await?.query_typed_one(sql, &[]).await?;
         Ok(Capabilities {
@@ -90,6 +96,7 @@ impl Cluster {
             bypass_rls: row.get(10),
             replication: row.get(11),
             create_subscription: row.get(12),
+            outside_azure_admin: row.get(13),
         })
     }
 }

@@ -2,20 +2,53 @@
 
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
-use super::{grants, join_roles, logins, run_contended, unless_role_exists};
-use crate::{Cluster, EXTENSIONS_SCHEMA, Error, Host, Ident, Limits, Passwords, Placement, Secret, literal};
+use super::{grants, join_roles, logins, run_contended, run_with_passwords, unless_role_exists};
+use crate::{
+    Cluster, EXTENSIONS_SCHEMA, Error, Host, Ident, Limits, Locale, Passwords, Placement, Secret, explain, literal,
+};
+
+/// A new database's `public` is its owner's, except on services that keep it for a role of theirs, as Azure does.
+const REQUIRE_PUBLIC: &str = "DO $public$ DECLARE owner regrole; BEGIN
+    SELECT nspowner INTO owner FROM pg_namespace WHERE nspname = 'public' AND NOT pg_has_role(nspowner, 'USAGE');
+    IF FOUND THEN
+        RAISE 'on this cluster the schema public belongs to %, which the admin cannot act for: run GRANT % TO %',
+              owner, owner, quote_ident(current_user);
+    END IF;
+END $public$;";
 
 pub(super) fn extensions_schema_sql() -> String {
     format!("CREATE SCHEMA IF NOT EXISTS {EXTENSIONS_SCHEMA}; GRANT USAGE ON SCHEMA {EXTENSIONS_SCHEMA} TO PUBLIC;")
 }
 
 /// Creates a database that nobody can enter before `grants` have replaced those of `PUBLIC`.
-async fn create_database(admin: &Client, name: &Ident, template: Option<Ident>, grants: &str) -> Result<(), Error> {
-    // Unlike template1, template0 cannot have been written to by a tenant.
-    let source = template.map_or_else(|| "template0 ENCODING 'UTF8'".to_owned(), |template| template.to_string());
-    match admin.batch_execute(&format!("CREATE DATABASE {name} TEMPLATE {source} ALLOW_CONNECTIONS false")).await {
-        Err(error) if matches!(error.code(), Some(&SqlState::DUPLICATE_DATABASE | &SqlState::UNIQUE_VIOLATION)) => {}
-        result => result?,
+async fn create_database(
+    admin: &Client,
+    name: &Ident,
+    template: Option<Ident>,
+    locale: Option<&Locale>,
+    grants: &str,
+) -> Result<(), Error> {
+    let source = match (template, locale) {
+        (Some(template), _) => template.to_string(),
+        // Unlike template1, template0 cannot have been written to by a tenant.
+        (None, Some(locale)) => format!("template0 {}", locale.options_sql()),
+        (None, None) => "template0 ENCODING 'UTF8'".to_owned(),
+    };
+    let create = format!("CREATE DATABASE {name} TEMPLATE {source} ALLOW_CONNECTIONS false");
+    if let Err(error) = admin.batch_execute(&create).await {
+        match (error.code().map(SqlState::code), locale) {
+            // It exists already.
+            (Some("42P04" | "23505"), _) => {}
+            // An unknown name, provider or option.
+            (Some("42809" | "22023" | "0A000" | "42601" | "42P17" | "42704"), Some(locale)) => {
+                return Err(Error::Refused(format!(
+                    "the copy would sort and compare text differently, because the cluster lacks the tenant's locale \
+                     {locale} ({}): install it there, choose another cluster, or add `locale` to TENANTRY_COPY_WITHOUT",
+                    explain(&error)
+                )));
+            }
+            _ => return Err(error.into()),
+        }
     }
     let open =
         format!("REVOKE ALL ON DATABASE {name} FROM PUBLIC; {grants} ALTER DATABASE {name} ALLOW_CONNECTIONS true");
@@ -23,13 +56,16 @@ async fn create_database(admin: &Client, name: &Ident, template: Option<Ident>, 
 }
 
 impl Cluster {
-    /// A copy's large objects arrive as the owner's. The application made them, and must be able to remove them.
-    pub async fn return_large_objects(&self, placement: &Placement) -> Result<(), Error> {
+    /// A copy's large objects arrive as the owner's. The application made all but those `kept`, and must be able to
+    /// remove them.
+    pub async fn return_large_objects(&self, placement: &Placement, kept: &[u32]) -> Result<(), Error> {
         let (owner, app) = (literal(&placement.owner().to_string()), placement.app());
+        let kept = kept.iter().map(u32::to_string).collect::<Vec<_>>().join(",");
         let sql = format!(
             "DO $large$ DECLARE id oid; BEGIN
-                 FOR id IN SELECT oid FROM pg_largeobject_metadata WHERE lomowner = {owner}::regrole LOOP
-                     IF NOT pg_has_role({}::regrole, 'USAGE') THEN GRANT {app} TO CURRENT_USER; END IF;
+                 FOR id IN SELECT oid FROM pg_largeobject_metadata WHERE lomowner = {owner}::regrole
+                           EXCEPT SELECT unnest('{{{kept}}}'::oid[]) LOOP
+                     IF NOT pg_has_role({}::regrole, 'USAGE') THEN EXECUTE format('GRANT {app} TO %I', current_user); END IF;
                      EXECUTE format('ALTER LARGE OBJECT %s OWNER TO {app}', id);
                  END LOOP;
              END $large$",
@@ -39,27 +75,34 @@ impl Cluster {
     }
 
     /// Several jobs may create one host at the same time.
-    pub async fn create_host(&self, host: Host, migrator_password: &Secret) -> Result<(), Error> {
+    pub async fn create_host(
+        &self,
+        host: Host,
+        migrator_password: &Secret,
+        locale: Option<&Locale>,
+    ) -> Result<(), Error> {
         let (database, members, migrator) = (host.database(), host.members(), host.migrator());
         let admin = self.admin().await?;
-        run_contended(&admin, &host_roles_sql(host, migrator_password)).await?;
+        run_with_passwords(&admin, &host_roles_sql(host, migrator_password), &[migrator_password]).await?;
         let grants = format!("GRANT CONNECT, TEMPORARY ON DATABASE {database} TO {members}, {migrator};");
-        create_database(&admin, &database, None, &grants).await?;
+        create_database(&admin, &database, None, locale, &grants).await?;
         drop(admin);
         let inside = self.admin_in(database).await?;
-        run_contended(&inside, &format!("DROP SCHEMA IF EXISTS public; {}", extensions_schema_sql())).await
+        run_contended(&inside, &format!("{REQUIRE_PUBLIC} DROP SCHEMA IF EXISTS public; {}", extensions_schema_sql()))
+            .await
     }
 
     /// Creates the placement's roles and its storage: empty, or a clone of `template`.
     ///
     /// With no `limits`, the application gets neither a login nor any privilege. A template needs that, because a
-    /// clone would keep its grants.
+    /// clone would keep its grants. `locale` is for a database of its own, in place of the cluster's.
     pub async fn create_placement(
         &self,
         placement: &Placement,
         passwords: &Passwords,
         limits: Option<Limits>,
         template: Option<&Placement>,
+        locale: Option<&Locale>,
     ) -> Result<(), Error> {
         let (database, schema, owner, app) =
             (placement.database(), &placement.schema, placement.owner(), placement.app());
@@ -73,21 +116,22 @@ impl Cluster {
 
         if placement.host.is_some() {
             let inside = self.admin_in(database).await?;
-            return run_contended(&inside, &format!("{roles} {own_schema} {usage} {defaults}")).await;
+            return run_with_passwords(&inside, &format!("{roles} {own_schema} {usage} {defaults}"), &passwords.all())
+                .await;
         }
 
         let admin = self.admin().await?;
-        run_contended(&admin, &roles).await?;
+        run_with_passwords(&admin, &roles, &passwords.all()).await?;
         // The admin keeps the database, so that its owner cannot open it to others or set its settings.
         let grants = format!(
             "GRANT CONNECT, TEMPORARY ON DATABASE {database} TO {app}; GRANT ALL ON DATABASE {database} TO {owner};"
         );
-        create_database(&admin, &database, template.map(Placement::database), &grants).await?;
+        create_database(&admin, &database, template.map(Placement::database), locale, &grants).await?;
         drop(admin);
 
         let inside = self.admin_in(database).await?;
         let sql = match template {
-            None => format!("{} {own_schema} {usage} {defaults}", extensions_schema_sql()),
+            None => format!("{REQUIRE_PUBLIC} {} {own_schema} {usage} {defaults}", extensions_schema_sql()),
             Some(template) => {
                 let hand_over = hand_over_sql(&inside, &template.owner(), &owner).await?;
                 format!("{hand_over} {defaults} {}", placement.grant_existing_sql())

@@ -48,6 +48,14 @@ impl Shape {
     }
 }
 
+impl Placement {
+    /// Takes its own names out of a text that PostgreSQL has printed, so that this compares with another placement's.
+    pub fn neutraliser(&self) -> impl Fn(&str) -> String + use<> {
+        let names = Names::of(self);
+        move |text| names.neutral(text)
+    }
+}
+
 /// The names that differ from one placement to the next.
 struct Names {
     schema: String,

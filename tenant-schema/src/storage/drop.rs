@@ -66,7 +66,11 @@ impl Cluster {
         for row in admin.query_typed(traces, &[(&names(roles), Type::TEXT_ARRAY)]).await? {
             drop(admin);
             admin = self.admin_in(Ident::new(row.get(0))?).await?;
-            run_contended(&admin, &format!("SET LOCAL lock_timeout = '10s'; DROP OWNED BY {list} CASCADE")).await?;
+            admin.batch_execute("SET lock_timeout = '10s'").await?;
+            let batches =
+                include_str!("drop_in_batches.sql").replace("$1", &crate::literal(&crate::array_text(names(roles))));
+            run_contended(&admin, &batches).await?;
+            run_contended(&admin, &format!("DROP OWNED BY {list} CASCADE")).await?;
         }
         run_contended(&admin, &format!("DROP ROLE IF EXISTS {list}")).await
     }

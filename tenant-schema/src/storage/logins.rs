@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use tokio_postgres::{Client, types::Type};
 
-use super::{names, run_contended};
-use crate::{Cluster, Error, Ident, Limits, Passwords, Placement, literal};
+use super::{names, run_with_passwords};
+use crate::{Cluster, Error, Ident, Limits, Passwords, Placement, Secret, literal};
 
 const POLL: Duration = Duration::from_millis(5);
 
@@ -27,6 +27,18 @@ pub(super) fn settings_sql(placement: &Placement, passwords: &Passwords, limits:
     sql + &format!("ALTER ROLE {} SET statement_timeout = {};", placement.app(), limits.statement_timeout_ms)
 }
 
+impl Placement {
+    /// Statements that store the passwords of its roles anew, and that of its host's migrator. Nothing else changes.
+    pub fn verifiers_sql(&self, passwords: &Passwords, host_password: Option<&Secret>) -> String {
+        let of_host = self.host.map(|host| host.migrator()).zip(host_password);
+        let roles = self.roles().into_iter().zip(passwords.all()).chain(of_host);
+        let alter = |(role, password): (Ident, &Secret)| {
+            format!("ALTER ROLE {role} PASSWORD {};", literal(&password.scram_verifier()))
+        };
+        roles.map(alter).collect()
+    }
+}
+
 impl Cluster {
     /// Makes the logins what the arguments say, whatever their holders have changed. Closing ends their sessions.
     pub async fn set_logins(
@@ -38,7 +50,8 @@ impl Cluster {
     ) -> Result<(), Error> {
         let admin = self.admin().await?;
         let roles = [placement.owner(), placement.app()];
-        alter_own_roles(&admin, &roles, &settings_sql(placement, passwords, limits, open)).await?;
+        alter_with_passwords(&admin, &roles, &settings_sql(placement, passwords, limits, open), &passwords.all())
+            .await?;
         if open { Ok(()) } else { end_sessions_of(&admin, &roles).await }
     }
 
@@ -57,11 +70,15 @@ impl Cluster {
 
 /// A login can block changes to its own role, by altering it in a transaction that it leaves open.
 pub(super) async fn alter_own_roles(admin: &Client, roles: &[Ident], sql: &str) -> Result<(), Error> {
+    alter_with_passwords(admin, roles, sql, &[]).await
+}
+
+async fn alter_with_passwords(admin: &Client, roles: &[Ident], sql: &str, passwords: &[&Secret]) -> Result<(), Error> {
     let sql = format!("SET LOCAL lock_timeout = '1s'; {sql}");
-    match run_contended(admin, &sql).await {
+    match run_with_passwords(admin, &sql, passwords).await {
         Err(error) if error.code().is_some_and(|code| code.code() == "55P03") => {
             signal(admin, "usename = ANY($1) AND backend_xid IS NOT NULL", &names(roles)).await?;
-            run_contended(admin, &sql).await
+            run_with_passwords(admin, &sql, passwords).await
         }
         result => result,
     }

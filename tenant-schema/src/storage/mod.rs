@@ -10,6 +10,7 @@ mod extensions;
 mod fence;
 mod grants;
 mod inventory;
+mod locale;
 mod logins;
 mod own;
 mod qualifiers;
@@ -21,11 +22,12 @@ use std::time::Duration;
 pub use capabilities::Capabilities;
 pub use extensions::{AllowedExtensions, Extension};
 pub use inventory::Inventory;
+pub use locale::Locale;
 pub use own::{AUDIT_TABLE, CHANGE_TABLE, CHANGE_TRIGGER};
 pub use survey::{Owners, Survey};
 use tokio_postgres::{Client, types::Type};
 
-use crate::{Error, Ident, literal};
+use crate::{Error, Ident, Secret, literal};
 
 /// Runs statements that other jobs may be running at this moment, on an object that they share.
 ///
@@ -38,6 +40,7 @@ async fn run_contended(client: &Client, sql: &str) -> Result<(), Error> {
             // A lost race shows as a duplicate, a deadlock, or "tuple concurrently updated", which has no code.
             Err(error)
                 if attempt < 20
+                    && !wants_plain_passwords(&error)
                     && error
                         .code()
                         .is_some_and(|code| matches!(code.code(), "23505" | "42710" | "42P06" | "40P01" | "XX000")) =>
@@ -47,6 +50,26 @@ async fn run_contended(client: &Client, sql: &str) -> Result<(), Error> {
             }
             result => return Ok(result?),
         }
+    }
+}
+
+/// Neon passes each password on to its own control plane, which takes no verifier.
+fn wants_plain_passwords(error: &tokio_postgres::Error) -> bool {
+    error.as_db_error().is_some_and(|error| error.message().contains("only supports being given plaintext passwords"))
+}
+
+/// As [`run_contended`], for statements that hold verifiers of these passwords. Only a server that has asked for the
+/// passwords themselves is sent them.
+async fn run_with_passwords(client: &Client, sql: &str, passwords: &[&Secret]) -> Result<(), Error> {
+    match run_contended(client, sql).await {
+        Err(Error::Postgres(error)) if wants_plain_passwords(&error) => {
+            // A generated password needs no escaping, however deep in quotes its verifier is.
+            let generated =
+                passwords.iter().filter(|password| password.expose().bytes().all(|byte| byte.is_ascii_hexdigit()));
+            let plain = |sql: String, password: &&Secret| sql.replace(&password.scram_verifier(), password.expose());
+            run_contended(client, &generated.fold(sql.to_owned(), plain)).await
+        }
+        result => result,
     }
 }
 
@@ -75,7 +98,10 @@ fn unless_role_exists(role: &Ident, sql: &str) -> String {
 
 /// A statement that lets a plain admin act for the roles. A superuser can already, and memberships slow it down.
 fn join_roles(roles: &str) -> String {
+    // Some of Supabase's images crash when a role is granted to the keyword CURRENT_USER.
     format!(
-        "DO $join$ BEGIN IF current_setting('is_superuser') = 'off' THEN GRANT {roles} TO CURRENT_USER; END IF; END $join$;"
+        "DO $join$ BEGIN
+             IF current_setting('is_superuser') = 'off' THEN EXECUTE format('GRANT {roles} TO %I', current_user); END IF;
+         END $join$;"
     )
 }

@@ -99,6 +99,10 @@ impl Cluster {
                 result => _ = result?,
             }
         }
+        let unrestorable = include_str!("unrestorable.sql");
+        for row in admin.query_typed(unrestorable, &[(&schema.map(Ident::as_str), Type::TEXT)]).await? {
+            survey.warnings.push(format!("it cannot be restored, cloned or moved until you {}", row.get::<_, &str>(0)));
+        }
         match schema {
             Some(schema) => survey.look_around(&admin, schema).await?,
             None if admin.query_typed_one("SELECT EXISTS (TABLE pg_largeobject_metadata)", &[]).await?.get(0) => {
