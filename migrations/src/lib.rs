@@ -8,12 +8,14 @@
 //! Invariants:
 //! - A release is a list that only grows at its end, so every tenant holds a prefix of it.
 //! - Down sections never reach a release.
+//! - What a file does depends only on itself and the files before it, so a new tenant equals a migrated one.
 //! - A migration and its history row commit together. A file that cannot run in one transaction records its progress.
 //!
 //! It is a part of tenantry, not a library of its own: its interface is not stable.
 
 #![warn(unreachable_pub)]
 
+mod access;
 mod apply;
 mod finding;
 mod folder;
@@ -22,9 +24,11 @@ mod lint;
 mod plan;
 mod release;
 mod script;
+mod syntax;
 pub mod text;
 
-pub use apply::{ApplyOptions, Cause, Failure, History, apply, is_bookkeeping, observe};
+pub use access::Narrowing;
+pub use apply::{ApplyOptions, Cause, Failure, History, apply, is_bookkeeping, observe, review};
 pub use finding::Finding;
 pub use folder::{File, MAX_FOLDER_BYTES, read_folder};
 pub use layout::{Folder, Layout};

@@ -55,6 +55,17 @@ pub fn plan(
         new.push(source);
     }
 
+    let known = applied.iter().flat_map(|group| group.entries).chain(current);
+    let known: HashSet<_> = known.map(|entry| (entry.key.as_str(), entry.checksum.as_str())).collect();
+    let mut cautions = HashMap::new();
+    for source in old.values_mut().filter(|source| !options.amend.contains(&source.path)) {
+        let is_known = |sql: &str| known.contains(&(source.key.as_str(), sha256([sql.as_bytes()]).as_str()));
+        if let Some(former) = source.former_sql.take().filter(|former| is_known(former)) {
+            cautions.insert(source.key.clone(), misread(source, &former));
+            source.sql = former;
+        }
+    }
+
     let mut entries = Vec::new();
     for key in keys {
         let result = match old.remove(key) {
@@ -71,8 +82,25 @@ pub fn plan(
     entries.extend(new.into_iter().map(|source| (entry(&source, folder.layout, numbers.next(&source)), source.sql)));
 
     let parse = |(entry, sql)| Migration::new(entry, sql).map_err(|problem| problems.push(problem)).ok();
-    let release = entries.into_iter().filter_map(parse).collect();
+    let with_caution = |mut migration: Migration| {
+        migration.script.objections.extend(cautions.remove(&migration.entry.key));
+        migration
+    };
+    let release: Release = entries.into_iter().filter_map(parse).map(with_caution).collect();
+    // A text that was accepted once must stay so, or no release could follow it.
+    for Migration { entry, script, .. } in release.migrations().iter().map(AsRef::as_ref) {
+        if !known.contains(&(entry.key.as_str(), entry.checksum.as_str())) {
+            problems.extend_from_slice(&script.objections);
+        }
+    }
     if problems.is_empty() { Ok(release) } else { Err(problems) }
+}
+
+fn misread(source: &Source, former: &str) -> Finding {
+    let same = source.sql.split('\n').zip(former.split('\n')).take_while(|(ours, theirs)| ours == theirs).count();
+    let message =
+        "was applied with a carriage return or a tool's marker in this value changed, and new tenants get the same";
+    Finding::new(&source.path, message).at(1 + same as u32).help("correct the value in a new file")
 }
 
 /// A text of a migration, and how many tenants have run it.
@@ -213,6 +241,25 @@ mod tests {
             again[0].history_checksum,
             refinery::Migration::unapplied("V1__a", "SELECT 1;\n").unwrap().checksum()
         );
+    }
+
+    #[test]
+    fn a_file_that_was_applied_with_its_carriage_returns_lost_keeps_its_checksum() {
+        let first = next(&[("V1__a.sql", "\nSELECT 'a\nb';\n")], &[], &PlanOptions::default()).unwrap();
+        let files = [("V1__a.sql", "\nSELECT 'a\rb';\n")];
+        let applied = [Applied { entries: &first, tenants: 1 }];
+        let release = plan(folder(&files).unwrap(), &applied, &first, &PlanOptions::default()).unwrap();
+        assert_eq!((release.entries(), release.migrations()[0].objections()[0].line), (first.clone(), Some(2)));
+        assert_ne!(next(&files, &[], &PlanOptions::default()).unwrap(), first);
+    }
+
+    #[test]
+    fn what_is_refused_in_a_new_file_stays_accepted_in_an_applied_one() {
+        let sql = "DO $$ BEGIN EXECUTE format('REVOKE ALL ON %I FROM PUBLIC', 't'); END $$";
+        let files = [("V1__a.sql", sql)];
+        assert_eq!(next(&files, &[], &PlanOptions::default()).unwrap_err()[0].line, Some(1));
+        let applied = [entry(&folder(&files).unwrap().sources[0], Layout::Refinery, 1)];
+        assert_eq!(next(&files, &applied, &PlanOptions::default()).unwrap(), applied);
     }
 
     #[test]

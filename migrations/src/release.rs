@@ -6,7 +6,11 @@ use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::Ident;
 
-use crate::{Finding, Layout, WantedExtension, script::Script};
+use crate::{
+    Finding, Layout, WantedExtension,
+    access::{self, Narrowing},
+    script::{self, Script},
+};
 
 pub(crate) fn sha256<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
     let mut context = Context::new(&SHA256);
@@ -65,6 +69,11 @@ impl Migration {
         &self.script.warnings
     }
 
+    /// What is refused in a file, unless an earlier release has it already.
+    pub fn objections(&self) -> &[Finding] {
+        &self.script.objections
+    }
+
     pub fn is_atomic(&self) -> bool {
         self.script.is_atomic()
     }
@@ -72,29 +81,35 @@ impl Migration {
 
 /// Versioned migrations in the order that they run, then the repeatable ones.
 #[derive(Clone, Debug, Default)]
-pub struct Release(Vec<Arc<Migration>>);
+pub struct Release {
+    migrations: Vec<Arc<Migration>>,
+    narrowing: Arc<Narrowing>,
+}
 
 impl FromIterator<Migration> for Release {
     fn from_iter<I: IntoIterator<Item = Migration>>(migrations: I) -> Self {
-        Self(migrations.into_iter().map(Arc::new).collect())
+        let mut migrations: Vec<_> = migrations.into_iter().collect();
+        script::mark_forced_tables(&mut migrations);
+        let narrowing = Arc::new(access::read(&mut migrations));
+        Self { migrations: migrations.into_iter().map(Arc::new).collect(), narrowing }
     }
 }
 
 impl Release {
     pub fn migrations(&self) -> &[Arc<Migration>] {
-        &self.0
+        &self.migrations
     }
 
     pub fn versioned(&self) -> &[Arc<Migration>] {
-        &self.0[..self.0.partition_point(|migration| !migration.entry.repeatable)]
+        &self.migrations[..self.migrations.partition_point(|migration| !migration.entry.repeatable)]
     }
 
     pub(crate) fn repeatables(&self) -> &[Arc<Migration>] {
-        &self.0[self.versioned().len()..]
+        &self.migrations[self.versioned().len()..]
     }
 
     pub fn entries(&self) -> Vec<Entry> {
-        self.0.iter().map(|migration| migration.entry.clone()).collect()
+        self.migrations.iter().map(|migration| migration.entry.clone()).collect()
     }
 
     pub fn checksum(&self) -> String {
@@ -110,9 +125,9 @@ impl Release {
         self.version_at(self.versioned().len())
     }
 
-    /// The first `count` versioned migrations.
+    /// The first `count` versioned migrations, to run or to store. It does not know its [`narrowing`](Self::narrowing).
     pub fn prefix(&self, count: usize) -> Self {
-        Self(self.versioned().iter().take(count).cloned().collect())
+        Self { migrations: self.versioned().iter().take(count).cloned().collect(), ..Self::default() }
     }
 
     /// Whether a tenant that has run `earlier` can go on to this release, and ends like one that started on it.
@@ -120,25 +135,42 @@ impl Release {
         let same = |(ours, theirs): (&Arc<Migration>, &Arc<Migration>)| {
             ours.entry.history_checksum == theirs.entry.history_checksum
         };
-        earlier.repeatables().is_empty() && earlier.0.len() <= self.0.len() && self.0.iter().zip(&earlier.0).all(same)
+        earlier.repeatables().is_empty()
+            && earlier.migrations.len() <= self.migrations.len()
+            && self.migrations.iter().zip(&earlier.migrations).all(same)
     }
 
     /// Why only tenants with a database of their own can run it.
     pub fn database_only(&self) -> Option<&Finding> {
-        self.0.iter().find_map(|migration| migration.script.unconfined.as_ref())
+        self.migrations.iter().find_map(|migration| migration.script.unconfined.as_ref())
     }
 
     /// Whether a clone of a tenant that has run it equals a tenant that runs it now.
     pub fn is_cloneable(&self) -> bool {
-        let any = |trait_of: fn(&Script) -> bool| self.0.iter().any(|migration| trait_of(&migration.script));
+        let any = |trait_of: fn(&Script) -> bool| self.migrations.iter().any(|migration| trait_of(&migration.script));
         let seeds_vary = any(|script| script.may_write_rows) && any(|script| script.has_volatile);
-        !(seeds_vary || any(|script| script.names_role))
+        !(seeds_vary || any(|script| script.names_role || !script.access.is_empty()))
+    }
+
+    pub fn narrowing(&self) -> &Narrowing {
+        &self.narrowing
+    }
+
+    /// The statements among the first `applied` migrations that tenantry 0.1.0 ran otherwise, each with its file's number.
+    /// A later file can say that they have been looked into.
+    pub fn ran_otherwise(&self, applied: usize) -> Vec<(i64, Finding)> {
+        let run = || self.versioned().iter().take(applied);
+        let checked: Vec<_> = run().flat_map(|migration| script::directives(&migration.sql, "checked")).collect();
+        run()
+            .filter(|migration| !checked.contains(&migration.entry.path.as_str()))
+            .filter_map(|migration| Some((migration.entry.number, migration.script.ran_otherwise.clone()?)))
+            .collect()
     }
 
     /// Whether the migrations after the first `applied` may run in a session that can become other tenants' owners.
     pub fn may_share_session(&self, applied: usize) -> bool {
-        self.0.iter().all(|migration| !migration.script.switches_role)
-            && self.0.iter().skip(applied).all(|migration| !migration.script.has_code)
+        self.migrations.iter().all(|migration| !migration.script.switches_role)
+            && self.migrations.iter().skip(applied).all(|migration| !migration.script.has_code)
     }
 
     /// The extensions that the migrations after the first `applied` ask for.
@@ -146,7 +178,7 @@ impl Release {
         // SQL that says `public.` expects extensions there too.
         let default = self.database_only().and_then(|_| Ident::new("public").ok());
         let mut wanted: Vec<_> =
-            self.0.iter().skip(applied).flat_map(|migration| migration.script.extensions.clone()).collect();
+            self.migrations.iter().skip(applied).flat_map(|migration| migration.script.extensions.clone()).collect();
         for wanted in &mut wanted {
             wanted.extension.schema = wanted.extension.schema.take().or_else(|| default.clone());
         }

@@ -1,0 +1,275 @@
+//! What a folder's grants and revokes mean for the application's login.
+//!
+//! A folder names roles that a tenant does not have, and the login starts with the use of every object. So these
+//! statements never run as they are written. They are read in order into a [`Ledger`] of who holds what, and each
+//! transaction of a file ends by giving the login what the folder's application role holds by then.
+
+mod change;
+mod ledger;
+mod names;
+mod roles;
+mod rules;
+
+use std::collections::{BTreeSet, HashSet};
+
+use change::{Change, Scope};
+pub(crate) use change::{in_block, is_about_privileges};
+use ledger::{Ledger, Place};
+use names::{Definition, Kind, Name};
+use roles::{PUBLIC, Roles};
+pub use rules::Narrowing;
+pub(crate) use rules::Rules;
+use squawk_syntax::SyntaxKind;
+use tenantry_tenant_schema::sql::{Statement, statements};
+
+use crate::{
+    Finding, Migration,
+    script::{Script, Sql, directives},
+    syntax,
+    text::newlines,
+};
+
+const DECLARE: &str =
+    "name the application's role in a line `-- tenantry: application-role NAME` of a file that no tenant has run";
+
+enum Event {
+    Change(Change),
+    Unreadable,
+    Definition(Definition),
+    /// The schema in which new objects go.
+    Path(Option<String>),
+    /// Code runs, which may create anything, or a table gains a partition.
+    Code,
+    Policy(Policy),
+}
+
+struct Policy {
+    name: String,
+    /// Unknown for `ALTER POLICY`.
+    restrictive: Option<bool>,
+    roles: Vec<String>,
+    /// Where its roles end, from the start of the statement.
+    roles_end: usize,
+}
+
+/// An event, with its statement's offset and line.
+type Located = (usize, u32, Event);
+
+/// Gives each migration its changes to the application's privileges, and tells what holds after the last.
+pub(crate) fn read(migrations: &mut [Migration]) -> Narrowing {
+    if !migrations.iter().any(|migration| migration.script.has_privileges) {
+        return Narrowing::default();
+    }
+    let mut reader = Reader::default();
+    for (index, migration) in migrations.iter_mut().enumerate() {
+        reader.read(index, migration);
+    }
+    let paths: Vec<_> = migrations.iter().map(|migration| migration.entry.path.clone()).collect();
+    let finding = |place: Place, message: String| Finding::new(&paths[place.file], message).at(place.line);
+    for (place, message, help) in reader.ledger.objections() {
+        let objections = &mut migrations[place.file].script.objections;
+        if objections.iter().all(|other| other.help.as_deref() != Some(help)) {
+            objections.push(finding(place, message).help(help));
+        }
+    }
+    reader.ledger.narrowing(finding)
+}
+
+#[derive(Default)]
+struct Reader {
+    roles: Roles,
+    ledger: Ledger,
+    restrictive_policies: HashSet<String>,
+}
+
+impl Reader {
+    fn read(&mut self, file: usize, Migration { entry, sql, script }: &mut Migration) {
+        let mut events = events(sql, &mut self.roles);
+        drop_restated_owners(&mut events, &self.roles);
+        self.roles.declare(directives(sql, "application-role"));
+        for (.., event) in &events {
+            match event {
+                Event::Change(change) => self.roles.notice(change),
+                Event::Policy(policy) => self.roles.mention(&policy.roles),
+                _ => {}
+            }
+        }
+        let application = self.roles.application();
+        if !application.is_declared && application.roles != self.ledger.application.roles {
+            let roles: Vec<_> = application.roles.iter().map(String::as_str).collect();
+            let message = format!("the application's login takes the privileges of {}", roles.join(" and "));
+            script.warnings.push(Finding::new(&entry.path, message).help(format!("if that is wrong, {DECLARE}")));
+        }
+        self.ledger.start_file(application);
+
+        let commits = script.steps.iter().enumerate().filter(|(_, step)| step.after_commit);
+        let commits: Vec<_> = commits.map(|(done, step)| (done, step.offset)).collect();
+        let (mut commits, mut warned) = (commits.into_iter().peekable(), BTreeSet::new());
+        for (offset, line, event) in events {
+            while let Some((done, _)) = commits.next_if(|(_, next)| *next <= offset) {
+                script.access.extend(self.ledger.flush().map(|rules| (done, rules)));
+            }
+            let finding = |message: String| Finding::new(&entry.path, message).at(line);
+            let warning = match event {
+                Event::Change(change) => {
+                    self.ledger.change(&change, Place { file, line });
+                    self.left_out(&change)
+                }
+                Event::Policy(policy) => self.bind(policy, offset, script, finding),
+                Event::Unreadable => {
+                    let finding = finding("this statement about privileges cannot be read".into());
+                    script.objections.push(finding.help("correct its syntax, or split it if it is very long"));
+                    None
+                }
+                Event::Definition(definition) => {
+                    self.ledger.define(definition);
+                    None
+                }
+                Event::Path(schema) => {
+                    self.ledger.path = schema;
+                    None
+                }
+                Event::Code => {
+                    self.ledger.has_run_code = true;
+                    None
+                }
+            };
+            script.warnings.extend(warning.filter(|message| warned.insert(message.clone())).map(finding));
+        }
+        let done = commits.next().map_or(script.steps.len(), |(done, _)| done);
+        script.access.extend(self.ledger.flush().map(|rules| (done, rules)));
+        script.warnings.extend(self.losses(&entry.path, script));
+    }
+
+    fn left_out(&self, change: &Change) -> Option<String> {
+        let is_other = |role: &&String| *role != PUBLIC && !self.ledger.application.roles.contains(*role);
+        if matches!(change.on, Scope::Other) {
+            Some(
+                "statements left out: only privileges on tables, sequences, routines and schemas are carried out"
+                    .into(),
+            )
+        } else {
+            let role = change.roles.iter().filter(is_other).find(|role| !self.roles.is_owner(role))?;
+            Some(format!("the privileges of {role} are left out: it is not taken for the application's role"))
+        }
+    }
+
+    /// A restrictive policy narrows access, so one for the application's role must bind the login. Returns a warning.
+    fn bind(
+        &mut self,
+        policy: Policy,
+        offset: usize,
+        script: &mut Script,
+        finding: impl Fn(String) -> Finding,
+    ) -> Option<String> {
+        match policy.restrictive {
+            Some(true) => _ = self.restrictive_policies.insert(policy.name.clone()),
+            Some(false) => _ = self.restrictive_policies.remove(&policy.name),
+            None => {}
+        }
+        let role = policy.roles.iter().find(|role| self.ledger.application.roles.contains(*role))?;
+        if policy.roles.iter().any(|role| role == PUBLIC) {
+            return None;
+        }
+        if !self.restrictive_policies.contains(&policy.name) {
+            return Some(format!("a policy TO {role} shows no rows to the application's login; one TO PUBLIC does"));
+        }
+        let after = script.steps.partition_point(|step| step.offset <= offset);
+        let step = script.steps.get_mut(after.checked_sub(1)?)?;
+        if let Sql::Written(range, _) = &step.sql {
+            step.sql = Sql::WithApplication(range.clone(), offset + policy.roles_end);
+            script.ran_otherwise.get_or_insert_with(|| finding("passed over the application's login".into()));
+        }
+        None
+    }
+
+    fn losses(&self, file: &str, script: &Script) -> Option<Finding> {
+        let losses: Vec<_> = script.access.values().flat_map(Rules::losses).collect();
+        let more = losses.len().checked_sub(5).filter(|more| *more > 0).map(|more| format!("; and {more} more"));
+        let shown = losses[..losses.len().min(5)].join("; ") + &more.unwrap_or_default();
+        let role = self.ledger.application.roles.first();
+        let help = format!("to keep that, grant it to {}", role.map_or("a role of any name", String::as_str));
+        (!losses.is_empty())
+            .then(|| Finding::new(file, format!("the application's login is denied {shown}")).help(help))
+    }
+}
+
+/// Also tells `roles` of the owners that the file names.
+fn events(sql: &str, roles: &mut Roles) -> Vec<Located> {
+    let (mut events, mut line, mut counted) = (Vec::new(), 1, 0);
+    // The path before `SET LOCAL`.
+    let mut lasting_path = None;
+    for statement in statements(sql) {
+        line += newlines(&sql[counted..statement.offset(0)]);
+        counted = statement.offset(0);
+        let mut push = |event| events.push((counted, line, event));
+        let change = |sql: &str| Change::read(sql).map_or(Event::Unreadable, Event::Change);
+        if is_about_privileges(&statement) {
+            push(change(statement.sql()));
+        } else if statement.starts_with("do|call|select") {
+            push(Event::Code);
+            in_block(&statement).iter().flatten().for_each(|sql| push(change(sql)));
+        } else if statement.starts_with("create|alter policy") {
+            policy(&statement).map(Event::Policy).into_iter().for_each(&mut push);
+        } else if statement.starts_with("create|alter")
+            && statement.find("partition of").or_else(|| statement.find("attach partition")).is_some()
+        {
+            push(Event::Code);
+        } else if statement.starts_with("commit|end") {
+            push(Event::Path(lasting_path.clone()));
+        }
+        if let Some(path) = names::path(&statement) {
+            if !statement.has_at(1, "local") {
+                lasting_path.clone_from(&path);
+            }
+            push(Event::Path(path));
+        }
+        Definition::read(&statement).into_iter().map(Event::Definition).for_each(push);
+        let owner = statement.starts_with("alter").then(|| statement.find("owner to")).flatten();
+        let owner = owner.filter(|at| !statement.has_at(at - 1, "rename|column|constraint|attribute|on"));
+        roles.owners.extend(owner.and_then(|at| statement.name(at + 2)).map(String::from));
+    }
+    events
+}
+
+fn policy(statement: &Statement<'_>) -> Option<Policy> {
+    let (roles, roles_end) = statement
+        .find("to")
+        .and_then(|_| {
+            syntax::tree(statement.sql(), |root| {
+                let list = syntax::find(root, SyntaxKind::POLICY_ROLES)?;
+                Some((change::roles(&list), syntax::range(&list).end))
+            })
+        })
+        .unwrap_or_default();
+    let table = Name::read(statement, 4, Kind::Table)?.0.name;
+    Some(Policy {
+        name: format!("{table}.{}", statement.name(2)?),
+        restrictive: statement.starts_with("create").then(|| (5..9).any(|at| statement.has_at(at, "as restrictive"))),
+        roles,
+        roles_end,
+    })
+}
+
+/// Older dumps start each object's privileges by revoking all from `PUBLIC` and from the owner, and granting all to the
+/// owner again. That takes nothing away, except from a routine, which `PUBLIC` could execute.
+fn drop_restated_owners(events: &mut Vec<Located>, roles: &Roles) {
+    let mut restating = HashSet::new();
+    for (index, three) in events.windows(3).enumerate() {
+        if let [(.., Event::Change(public)), (.., Event::Change(revoke)), (.., Event::Change(grant))] = three
+            && let Scope::Named(names) = &public.on
+            && (public.grants, revoke.grants, grant.grants) == (false, false, true)
+            && [revoke, grant].iter().all(|change| change.on == public.on && change.privileges == public.privileges)
+            && public.roles == [PUBLIC]
+            && revoke.roles == grant.roles
+            && grant.roles.iter().all(|role| roles.is_owner(role))
+        {
+            restating.extend(index + usize::from(names.iter().any(|name| name.kind.is_routine()))..index + 3);
+        }
+    }
+    let mut indexes = 0..;
+    events.retain(|_| indexes.next().is_some_and(|index| !restating.contains(&index)));
+}
+
+#[cfg(test)]
+mod tests;
