@@ -71,7 +71,7 @@ pub fn read_folder(root: &Path) -> Result<Vec<File>, Finding> {
             .then(|| fs::read(&location))
             .transpose()
             .map_err(|error| unreadable(&location, &error))?;
-        let text = text.map(|bytes| text::decode(&bytes)).transpose();
+        let text = text.map(|bytes| text::decode_verbatim(&bytes)).transpose();
         Ok(File { path, unreadable_line: text.as_ref().err().map(|error| error.line), text: text.unwrap_or_default() })
     };
     found.into_iter().map(read).collect()
@@ -105,4 +105,29 @@ fn list(location: PathBuf, path: String, found: &mut Vec<(String, PathBuf)>, met
         found.push((path, location));
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_folder_is_taken_at_each_limit_and_refused_just_past_it() {
+        let refusal = |files: &[(String, usize)]| {
+            let mut meter = Meter::default();
+            files.iter().find_map(|(path, bytes)| meter.add(path, *bytes).err()).map(|finding| finding.to_string())
+        };
+        for past in [0, 1] {
+            let file = |bytes| ("V1__a.sql".to_owned(), bytes);
+            for (files, words) in [
+                (vec![file((100 << 20) + past)], "at most 100 MB"),
+                (vec![file(100 << 20), file(100 << 20), file(past)], "at most 200 MB"),
+                (vec![file(0); 20_000 + past], "at most 20000 files"),
+                (vec![("a/".repeat(7 + past) + "V1__a.sql", 0)], "at most 8 levels"),
+                (vec![("a".repeat(1000 + past), 0)], "1,000 bytes"),
+            ] {
+                assert_eq!(refusal(&files).map(|text| text.contains(words)), (past == 1).then_some(true), "{words}");
+            }
+        }
+    }
 }

@@ -1,13 +1,14 @@
 //! squawk's warnings about statements that lock tables or break running code.
 
 use squawk_linter::{Linter, Rule};
-use squawk_syntax::SourceFile;
+use squawk_syntax::{Parse, SourceFile};
+use tenantry_tenant_schema::sql::statements;
 
-use crate::{Finding, Migration, text::newlines};
-
-const MAX_LINTED_BYTES: usize = 256 << 10;
-/// The parser recurses once for each level of nesting. Only the part of a stack that is used costs memory.
-const STACK_BYTES: usize = 512 << 20;
+use crate::{
+    Finding, Migration,
+    syntax::{self, MAX_PARSED_BYTES},
+    text::newlines,
+};
 
 /// What these ask for, tenantry does itself.
 const HANDLED: &[Rule] = &[
@@ -23,27 +24,41 @@ const HANDLED: &[Rule] = &[
 /// Takes a while, so call it where blocking is allowed.
 pub fn lint(migration: &Migration) -> Vec<Finding> {
     let path = &migration.entry.path;
-    if migration.sql.len() > MAX_LINTED_BYTES {
-        return vec![Finding::new(path, format!("not linted: it has more than {} kB", MAX_LINTED_BYTES >> 10))];
+    let sql = without_psql(&migration.sql);
+    if sql.len() > MAX_PARSED_BYTES {
+        return vec![Finding::new(path, format!("not linted: it has more than {} kB", MAX_PARSED_BYTES >> 10))];
     }
-    let findings = std::thread::scope(|scope| {
-        std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, || run(migration)).ok()?.join().ok()
-    });
+    let findings = syntax::parse(&sql, |parsed| run(migration, &sql, parsed)).ok().flatten();
     findings.unwrap_or_else(|| vec![Finding::new(path, "not linted: squawk could not read it")])
 }
 
-fn run(migration: &Migration) -> Vec<Finding> {
-    let sql = &migration.sql;
+/// Empty lines stand for psql's commands and the rows of `COPY`, which are not SQL.
+fn without_psql(script: &str) -> String {
+    let (mut sql, mut copied) = (String::new(), 0);
+    for statement in statements(script) {
+        let other = match &statement.copy_data {
+            Some(rows) => rows.start..script.len().min(rows.end + "\\.".len()),
+            None if statement.is_psql_command() => statement.range(),
+            None => continue,
+        };
+        sql += &script[copied..other.start];
+        copied = other.end;
+        sql.extend(script[other].matches('\n'));
+    }
+    sql + &script[copied..]
+}
+
+fn run(migration: &Migration, sql: &str, parsed: &Parse<SourceFile>) -> Vec<Finding> {
     let mut linter = Linter::with_rules(&[], HANDLED);
     linter.settings.assume_in_transaction = migration.is_atomic();
-    let parsed = SourceFile::parse(sql);
+
     if let Some(error) = parsed.errors().first() {
         let finding = Finding::new(&migration.entry.path, format!("may have a syntax error: {}", error.message()));
         return vec![
             finding.at(1 + newlines(&sql[..error.range().start().into()])).help("`--rehearse` lets PostgreSQL judge"),
         ];
     }
-    let violations = linter.lint(&parsed, sql).into_iter();
+    let violations = linter.lint(parsed, sql).into_iter();
     violations
         .map(|violation| Finding {
             file: migration.entry.path.clone(),

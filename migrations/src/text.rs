@@ -10,12 +10,16 @@ pub struct NotText {
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark.
 pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
+    decode_verbatim(bytes).map(|text| normalise(&text))
+}
+
+/// As [`decode`], but leaves the line ends as they are.
+pub(crate) fn decode_verbatim(bytes: &[u8]) -> Result<String, NotText> {
     let (encoding, skip) = Encoding::for_bom(bytes).unwrap_or_else(|| (unmarked_encoding(bytes), 0));
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[skip..]);
-    let text = normalise(&text);
     match text.find(|character| character == '\0' || (malformed && character == char::REPLACEMENT_CHARACTER)) {
-        Some(offset) => Err(NotText { line: 1 + newlines(&text[..offset]) }),
-        None => Ok(text),
+        Some(offset) => Err(NotText { line: 1 + newlines(&normalise(&text[..offset])) }),
+        None => Ok(text.into_owned()),
     }
 }
 

@@ -1,15 +1,25 @@
 //! How far storage that another tool has migrated has come, and recording that without running anything.
 
+use std::hash::{Hash, Hasher};
+
+use siphasher::sip::SipHasher13;
 use tenantry_tenant_schema::{Error, HISTORY_TABLE, Ident, literal};
 use tokio_postgres::{Client, types::Type};
 
 use super::REPEATABLE_HISTORY_TABLE;
-use crate::{Entry, Release};
+use crate::{Entry, Layout, Migration, Release};
 
-/// Other tools' history tables, each with the query for the versions that it says have run.
+/// Other tools' history tables, each with the query for the versions that it says have run. A second column marks a
+/// baseline, which stands for every version up to its own.
 const HISTORIES: [(&str, &str); 7] = [
     (HISTORY_TABLE, "SELECT version::text FROM {}"),
-    ("flyway_schema_history", "SELECT version::text FROM {} WHERE success AND version IS NOT NULL"),
+    // An undo and a repair add a row, so a version's last row counts.
+    (
+        "flyway_schema_history",
+        "SELECT version::text, type LIKE '%BASELINE'
+         FROM (SELECT DISTINCT ON (version) * FROM {} WHERE success ORDER BY version, installed_rank DESC) t
+         WHERE version IS NOT NULL AND type NOT IN ('SCHEMA', 'DELETE') AND type NOT LIKE 'UNDO%'",
+    ),
     ("_sqlx_migrations", "SELECT version::text FROM {} WHERE success"),
     ("__diesel_schema_migrations", "SELECT version::text FROM {}"),
     (
@@ -50,10 +60,63 @@ async fn table_in(client: &Client, schema: &Ident, name: &str) -> Result<Option<
     Ok(client.query_typed_opt(sql, &[(&schema.as_str(), Type::TEXT), (&name, Type::TEXT)]).await?.map(|row| row.get(0)))
 }
 
+/// A version in Flyway's order, where `1.0` is `1` and `2024.01.15` is `2024_1_15`. Each part has its length first.
+fn numeric(version: &str) -> Option<Vec<(usize, &str)>> {
+    let is_number = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
+    let parts = version.split(['.', '_']).map(|part| is_number(part).then(|| part.trim_start_matches('0')));
+    let mut parts: Vec<_> = parts.map(|part| part.map(|part| (part.len(), part))).collect::<Option<_>>()?;
+    while parts.pop_if(|(length, _)| *length == 0).is_some() {}
+    Some(parts)
+}
+
 impl Entry {
-    fn is_called(&self, version: &str) -> bool {
-        self.key.trim_start_matches('0') == version.trim_start_matches('0')
+    fn numeric_version(&self) -> Option<Vec<(usize, &str)>> {
+        numeric(&self.key).filter(|_| matches!(self.layout, Layout::Flyway | Layout::Refinery))
     }
+
+    fn is_called(&self, version: &str) -> bool {
+        match self.numeric_version() {
+            Some(own) => Some(own) == numeric(version),
+            None => self.key.trim_start_matches('0') == version.trim_start_matches('0'),
+        }
+    }
+
+    fn is_within_baseline(&self, version: &str) -> bool {
+        self.key == "baseline" || self.numeric_version().is_some_and(|own| Some(own) <= numeric(version))
+    }
+
+    /// Whether it is a baseline file of Flyway's, such as `B5__all.sql`, that has taken this version's place.
+    fn replaces(&self, version: &str) -> bool {
+        let is_baseline = self.path.rsplit('/').next().is_some_and(|name| name.starts_with('B'));
+        is_baseline && numeric(version).is_some_and(|version| Some(version) < self.numeric_version())
+    }
+}
+
+impl Migration {
+    /// Whether stock refinery gives this checksum to it. That hashes the version as 32 bits unless it is built with
+    /// `int8-versions`, and the text as it was saved.
+    fn has_stock_checksum(&self, name: &str, checksum: u64) -> bool {
+        fn hash(parts: impl Hash) -> u64 {
+            let mut hasher = SipHasher13::new();
+            parts.hash(&mut hasher);
+            hasher.finish()
+        }
+        let (number, unix) = (self.entry.number, self.sql.replace("\r\n", "\n"));
+        let texts = [self.sql.clone(), unix.replace('\n', "\r\n"), unix];
+        texts.iter().any(|sql| {
+            hash((name, number, sql)) == checksum
+                || i32::try_from(number).is_ok_and(|number| hash((name, number, sql)) == checksum)
+        })
+    }
+}
+
+/// How refinery's history in a schema fits a tenant at exactly one release.
+#[derive(Debug, Default)]
+pub struct HistoryFit {
+    /// A version that such a tenant cannot have.
+    pub stray: Option<i64>,
+    /// Stock refinery has written checksums that [`Release::baseline_sql`] replaces.
+    pub is_stock: bool,
 }
 
 impl Release {
@@ -73,7 +136,12 @@ impl Release {
             let Some(name) = table_in(client, schema, table).await? else { continue };
             let applied = match client.query_typed(&sql.replace("{}", &name), &[]).await.map_err(Error::from) {
                 Ok(rows) if rows.is_empty() => continue,
-                Ok(rows) => self.applied_of(table, &rows.iter().filter_map(|row| row.get(0)).collect::<Vec<_>>()),
+                Ok(rows) => {
+                    let versions = rows
+                        .iter()
+                        .filter_map(|row| row.get::<_, Option<&str>>(0).zip(Some(row.try_get(1).unwrap_or(false))));
+                    self.applied_of(table, &versions.collect::<Vec<_>>())
+                }
                 Err(error) if error.is_transient() => return Err(error),
                 Err(error) => Err(format!("cannot be read: {error}")),
             };
@@ -82,9 +150,18 @@ impl Release {
         Ok(found.into_iter().max_by_key(|history| *history.applied.as_ref().unwrap_or(&usize::MAX)))
     }
 
-    fn applied_of(&self, table: &str, versions: &[&str]) -> Result<usize, String> {
+    fn applied_of(&self, table: &str, versions: &[(&str, bool)]) -> Result<usize, String> {
         let mut has_run = vec![false; self.versioned().len()];
-        for version in versions {
+        for (version, is_baseline) in versions {
+            if *is_baseline {
+                for (has_run, migration) in has_run.iter_mut().zip(self.versioned()) {
+                    *has_run |= migration.entry.is_within_baseline(version);
+                }
+                continue;
+            }
+            if self.versioned().first().is_some_and(|first| first.entry.replaces(version)) {
+                continue;
+            }
             let is_it = |entry: &Entry| {
                 if table == HISTORY_TABLE { entry.number.to_string() == *version } else { entry.is_called(version) }
             };
@@ -100,17 +177,19 @@ impl Release {
         }
     }
 
-    /// A row of refinery's history in the schema that a tenant at exactly this release cannot have.
-    pub async fn stray_history(&self, client: &Client, schema: &Ident) -> Result<Option<String>, Error> {
-        let Some(table) = table_in(client, schema, HISTORY_TABLE).await? else { return Ok(None) };
-        let sql = format!("SELECT version::bigint, concat(checksum) FROM {table} ORDER BY 1");
-        let fits = |number: i64, checksum: &str| {
-            let mut entries = self.versioned().iter().map(|migration| &migration.entry);
-            entries
-                .any(|entry| entry.number == number && checksum.parse().is_ok_and(|checksum| entry.accepts(checksum)))
-        };
-        let rows = client.query_typed(&sql, &[]).await?;
-        Ok(rows.iter().find(|row| !fits(row.get(0), row.get(1))).map(|row| row.get::<_, i64>(0).to_string()))
+    pub async fn history_fit(&self, client: &Client, schema: &Ident) -> Result<HistoryFit, Error> {
+        let mut fit = HistoryFit::default();
+        let Some(table) = table_in(client, schema, HISTORY_TABLE).await? else { return Ok(fit) };
+        let sql = format!("SELECT version::bigint, concat(name), concat(checksum) FROM {table} ORDER BY 1");
+        for row in client.query_typed(&sql, &[]).await? {
+            let (number, name, checksum) = (row.get(0), row.get(1), row.get::<_, &str>(2).parse().ok());
+            match self.versioned().iter().find(|migration| migration.entry.number == number).zip(checksum) {
+                Some((migration, checksum)) if migration.entry.accepts(checksum) => {}
+                Some((migration, checksum)) if migration.has_stock_checksum(name, checksum) => fit.is_stock = true,
+                _ => return Ok(HistoryFit { stray: Some(number), ..fit }),
+            }
+        }
+        Ok(fit)
     }
 
     /// Statements for the owner that record every migration as run.
@@ -122,10 +201,20 @@ impl Release {
                 format!("({number}, {}, to_json(now()) #>> '{{}}', '{history_checksum}')", literal(name))
             };
             let rows: Vec<_> = migrations.iter().map(|migration| row(&migration.entry)).collect();
+            // The row of a text that was amended since stays, and so does a repeatable file's, which may have to run again.
+            let amended = migrations.iter().flat_map(|migration| &migration.entry.formerly).map(u64::to_string);
+            let on_conflict = match table {
+                HISTORY_TABLE => format!(
+                    "(version) DO UPDATE SET name = excluded.name, checksum = excluded.checksum WHERE h.checksum <> ALL ('{{{}}}')",
+                    amended.collect::<Vec<_>>().join(",")
+                ),
+                _ => "DO NOTHING".to_owned(),
+            };
             sql += &format!(
                 "CREATE TABLE IF NOT EXISTS {schema}.{table}
                      (version int8 PRIMARY KEY, name varchar(255), applied_on varchar(255), checksum varchar(255));
-                 INSERT INTO {schema}.{table} (version, name, applied_on, checksum) VALUES {} ON CONFLICT DO NOTHING;",
+                 ALTER TABLE {schema}.{table} ALTER version TYPE int8;
+                 INSERT INTO {schema}.{table} AS h (version, name, applied_on, checksum) VALUES {} ON CONFLICT {on_conflict};",
                 rows.join(", ")
             );
         }

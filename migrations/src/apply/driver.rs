@@ -10,13 +10,15 @@ use refinery_core::traits::r#async::{AsyncMigrate, AsyncQuery, AsyncTransaction}
 use time::OffsetDateTime;
 use tokio_postgres::error::SqlState;
 
-use super::{Failure, Tenant, file::FileRun};
+use super::{Failure, Tenant, file::FileRun, review};
 use crate::{Entry, Migration, plan::unapplied};
 
 pub(super) struct Driver<'a> {
     tenant: Tenant<'a>,
     table: String,
     table_exists: bool,
+    /// The next file to run has recorded some progress.
+    pub half_run: bool,
     /// Name and checksum by number. It is read once, under the tenant's lock.
     history: BTreeMap<i64, (String, u64)>,
     /// The migrations that refinery is about to ask for, in order.
@@ -41,7 +43,7 @@ impl<'a> Driver<'a> {
         let history = history
             .collect::<Option<_>>()
             .ok_or_else(|| Failure::new("the history table holds a row that refinery did not write"))?;
-        Ok(Self { tenant, table, table_exists: rows.is_some(), history, queue: VecDeque::new() })
+        Ok(Self { tenant, table, table_exists: rows.is_some(), half_run: false, history, queue: VecDeque::new() })
     }
 
     fn has_run(&self, entry: &Entry) -> bool {
@@ -77,9 +79,19 @@ impl<'a> Driver<'a> {
     }
 
     /// Each is the whole history as far as refinery is told, and its old row is replaced.
+    ///
+    /// A new tenant runs them after every other file. So their grants and revokes have the last word here too.
     pub(super) async fn run_repeatables(&mut self, migrations: &'a [Arc<Migration>]) -> Result<(), Failure> {
-        let changed: Vec<_> = migrations.iter().filter(|migration| !self.has_run(&migration.entry)).collect();
-        for migration in changed {
+        let has_run: Vec<_> = migrations.iter().map(|migration| self.has_run(&migration.entry)).collect();
+        for (migration, has_run) in migrations.iter().zip(has_run) {
+            if has_run {
+                let file = FileRun { tenant: self.tenant, migration };
+                let access: String = migration.script.access.keys().map(|done| file.access_sql(*done)).collect();
+                if !access.is_empty() {
+                    file.transaction(&[], &access).await?;
+                }
+                continue;
+            }
             self.history.clear();
             self.run(&mut Vec::new(), &[('V', migration)]).await?;
         }
@@ -128,8 +140,11 @@ impl AsyncTransaction for Driver<'_> {
             ([sql, insert], Some(migration)) if *sql == migration.sql => {
                 let entry = &migration.entry;
                 let forget = format!("DELETE FROM {} WHERE version = {};", self.table, entry.number);
-                let record = format!("{}{insert};", if entry.repeatable { &forget } else { "" });
-                FileRun { tenant: self.tenant, migration }.run(&record).await?;
+                let mut record = format!("{}{insert};", if entry.repeatable { &forget } else { "" });
+                if migration.script.ran_otherwise.is_some() {
+                    record += &review::mark_sql(&self.table, entry.number);
+                }
+                FileRun { tenant: self.tenant, migration }.run(&record, std::mem::take(&mut self.half_run)).await?;
                 self.queue.pop_front();
                 self.history.insert(entry.number, (entry.name.clone(), entry.history_checksum));
             }

@@ -4,14 +4,17 @@ use std::{borrow::Cow, pin::pin};
 
 use bytes::Bytes;
 use futures_util::SinkExt;
-use tenantry_tenant_schema::Pipeline;
+use tenantry_tenant_schema::{Pipeline, sql::statements};
 use tokio_postgres::error::ErrorPosition;
 
 use super::{Failure, Tenant};
 use crate::{
     Migration,
-    script::{Sql, Step},
+    script::{Home, Sql, Step},
 };
+
+/// What a session has besides its settings. `DISCARD ALL` would also give up the tenant's lock.
+const DISCARD: &str = "CLOSE ALL; DEALLOCATE ALL; DISCARD TEMP; DISCARD SEQUENCES;";
 
 #[derive(Clone, Copy)]
 pub(super) struct FileRun<'a> {
@@ -20,16 +23,35 @@ pub(super) struct FileRun<'a> {
 }
 
 impl<'a> FileRun<'a> {
-    /// `record` writes the history row.
-    pub(super) async fn run(self, record: &str) -> Result<(), Failure> {
+    /// `record` writes the history row. `half_run` says that an earlier run has left its progress.
+    pub(super) async fn run(self, record: &str, half_run: bool) -> Result<(), Failure> {
         let script = &self.migration.script;
         let sweep = if script.has_code { self.tenant.placement.revoke_public_sql() } else { String::new() };
-        // The next file must not inherit this one's settings.
-        let finish = format!("RESET ALL; {} {sweep} {record}", self.tenant.home_sql());
-        if script.is_atomic() {
-            self.transaction(&script.steps, &finish).await
+        // Deferred triggers fire under this file's settings, and the next file inherits nothing from it.
+        let finish =
+            format!("SET CONSTRAINTS ALL IMMEDIATE; {DISCARD} RESET ALL; {} {sweep} {record}", self.tenant.home_sql());
+        if script.is_atomic() && !half_run {
+            self.transaction(&script.steps, &(finish + &self.access_sql(script.steps.len()))).await
         } else {
             self.run_resumable(&finish).await
+        }
+    }
+
+    /// The changes to the application's privileges that commit with the first `done` steps.
+    pub(super) fn access_sql(self, done: usize) -> String {
+        let rules = self.migration.script.access.get(&done);
+        rules.map(|rules| rules.apply_sql(self.tenant.placement)).unwrap_or_default()
+    }
+
+    fn home_sql(self, part: Home) -> String {
+        let set = |local| if local { "SET LOCAL" } else { "SET" };
+        match part {
+            Home::Path { local } => format!("{} search_path = {}", set(local), self.tenant.placement.search_path()),
+            Home::LockTimeout { local } => {
+                format!("{} lock_timeout = {}", set(local), self.tenant.options.lock_timeout.as_millis())
+            }
+            Home::Settings => format!("RESET ALL; {}", self.tenant.home_sql()),
+            Home::Session => format!("{DISCARD} RESET ALL; {}", self.tenant.home_sql()),
         }
     }
 
@@ -37,7 +59,11 @@ impl<'a> FileRun<'a> {
         match &step.sql {
             Sql::Written(range, _) => self.migration.sql[range.clone()].into(),
             Sql::Rewritten(sql) => sql.into(),
-            Sql::Home => self.tenant.home_sql().into(),
+            Sql::WithApplication(range, at) => {
+                let (before, after) = (&self.migration.sql[range.start..*at], &self.migration.sql[*at..range.end]);
+                format!("{before}, {}{after}", self.tenant.placement.app()).into()
+            }
+            Sql::Home(part) => self.home_sql(*part).into(),
         }
     }
 
@@ -46,33 +72,36 @@ impl<'a> FileRun<'a> {
         let is_held_by_policy = |error: &tokio_postgres::Error| {
             error.as_db_error().and_then(|error| error.routine()) == Some("check_enable_rls")
         };
-        let result = match self.attempt(steps, then, None).await {
+        let result = match self.attempt(steps, then, |step| step.meets_policy).await {
             // Lifting the policies locks their tables, so it is done only for a file that turns out to need it.
-            Err((_, error)) if is_held_by_policy(&error) => {
-                self.attempt(steps, then, Some(&self.tenant.placement.lift_row_security_sql())).await
-            }
+            Err((_, error)) if is_held_by_policy(&error) => self.attempt(steps, then, |step| step.touches_rows).await,
             result => result,
         };
         result.map_err(|(step, error)| self.locate(step, error))
     }
 
-    /// `lift` goes around each step that reads or writes rows.
+    /// Forced policies are lifted around the steps that `needs_lift` picks.
     async fn attempt(
         self,
         steps: &'a [Step],
         then: &str,
-        lift: Option<&[String; 2]>,
+        needs_lift: fn(&Step) -> bool,
     ) -> Result<(), (Option<&'a Step>, tokio_postgres::Error)> {
         let client = self.tenant.client;
         let mut pipeline = Pipeline::new(client);
+        let lift = steps.iter().any(needs_lift).then(|| self.tenant.placement.lift_row_security_sql());
         let sent = async {
             pipeline.send("BEGIN", None).await?;
             for step in steps {
-                let lift = lift.filter(|_| step.touches_rows);
+                if step.rolls_back {
+                    pipeline.flush().await?;
+                }
+                let lift = lift.as_ref().filter(|_| needs_lift(step));
                 if let Some([before, _]) = lift {
                     pipeline.send(before, None).await?;
                 }
                 if let Sql::Written(_, Some(rows)) = &step.sql {
+                    pipeline.send(&probe_sql(&self.sql(step)), Some(step)).await?;
                     pipeline.flush().await?;
                     self.copy(step, &self.migration.sql[rows.clone()]).await.map_err(|error| (Some(step), error))?;
                 } else {
@@ -115,4 +144,12 @@ impl<'a> FileRun<'a> {
         });
         Failure::from(error).at(&self.migration.entry.path, line)
     }
+}
+
+/// A query that meets the same policies as the `COPY`. The driver closes its connection when a `COPY` fails to start.
+fn probe_sql(copy: &str) -> String {
+    let Some(copy) = statements(copy).next() else { return String::new() };
+    let at = copy.skip(1, "binary");
+    let parts = (at..).take_while(|part| *part == at || copy.has_at(*part, ".") || copy.has_at(part - 1, "."));
+    format!("SELECT FROM {} LIMIT 0", parts.map(|part| copy.text(part)).collect::<String>())
 }

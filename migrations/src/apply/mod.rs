@@ -7,16 +7,18 @@ mod baseline;
 mod driver;
 mod file;
 mod resumable;
+mod review;
 
 use std::{fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{HISTORY_TABLE, Placement, explain};
+use tenantry_tenant_schema::{HISTORY_TABLE, Placement, explain, literal};
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
 use crate::Release;
 pub use baseline::{History, is_bookkeeping};
 use driver::Driver;
+pub use review::review;
 
 const REPEATABLE_HISTORY_TABLE: &str = "tenantry_repeatable_history";
 
@@ -173,12 +175,19 @@ pub async fn observe(client: &Client, placement: &Placement, release: &Release) 
 async fn lock(tenant: Tenant<'_>) -> Result<Driver<'_>, Failure> {
     // refinery takes no lock. Waiting for this one would deadlock with CREATE INDEX CONCURRENTLY.
     let key = tenant.placement.id.as_u64_pair().1 >> 2;
-    let lock = format!("{} SELECT pg_catalog.pg_try_advisory_lock({key})", tenant.home_sql());
+    let lock = format!(
+        "{} SELECT pg_catalog.pg_try_advisory_lock({key}), pg_catalog.to_regclass({})",
+        tenant.home_sql(),
+        literal(&tenant.table(resumable::PROGRESS_TABLE))
+    );
     let (locked, driver) = tokio::join!(biased; tenant.rows(&lock), Driver::open(tenant, HISTORY_TABLE));
-    if locked?.first().and_then(|row| row.get(0)) != Some("t") {
+    let locked = locked?;
+    if locked.first().and_then(|row| row.get(0)) != Some("t") {
         return Err(Failure { busy: true, ..Failure::new("another session is migrating this tenant") });
     }
-    driver
+    let mut driver = driver?;
+    driver.half_run = locked[0].get(1).is_some();
+    Ok(driver)
 }
 
 async fn apply_locked(tenant: Tenant<'_>, release: &Release) -> Result<(), Failure> {

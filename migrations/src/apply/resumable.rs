@@ -10,7 +10,7 @@ use tokio_postgres::error::SqlState;
 use super::{Failure, file::FileRun};
 use crate::script::{Alone, Sql, Step};
 
-const PROGRESS_TABLE: &str = "tenantry_migration_progress";
+pub(super) const PROGRESS_TABLE: &str = "tenantry_migration_progress";
 
 /// The indexes that existed before a step started.
 type Before = Vec<String>;
@@ -40,9 +40,10 @@ impl<'a> FileRun<'a> {
             };
             done += unit.len();
             interrupted = None;
-            self.transaction(in_transaction, &progress(done, "NULL")).await?;
+            self.transaction(in_transaction, &(self.access_sql(done) + &progress(done, "NULL"))).await?;
         }
-        self.transaction(&[], &format!("DROP TABLE {table}; {finish}")).await
+        // The file may have been given more grants and revokes since its last step ran.
+        self.transaction(&[], &format!("DROP TABLE {table}; {finish} {}", self.access_sql(steps.len()))).await
     }
 
     /// For each number of steps done, a digest of those steps. A file may be corrected after the point that it reached.
@@ -51,7 +52,7 @@ impl<'a> FileRun<'a> {
         context.update(&self.migration.entry.number.to_be_bytes());
         let mut digests = vec![hex::encode(context.clone().finish())];
         for step in &self.migration.script.steps {
-            if step.sql != Sql::Home {
+            if !matches!(step.sql, Sql::Home(_)) {
                 context.update(self.sql(step).as_bytes());
             }
             digests.push(hex::encode(context.clone().finish()));

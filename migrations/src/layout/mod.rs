@@ -1,6 +1,7 @@
 //! Recognises which tool a folder was written for, and puts its migrations in that tool's order.
 
 mod drizzle;
+pub(crate) mod line_ends;
 mod nested;
 mod numbered;
 mod prefixed;
@@ -38,6 +39,8 @@ pub(crate) struct Source {
     pub path: String,
     /// The up section, on the lines where the file has it.
     pub sql: String,
+    /// What tenantry 0.1.0 read, if that differs: it took every carriage return for a line end, and saw markers in values.
+    pub former_sql: Option<String>,
     pub no_transaction: bool,
     pub order: Order,
 }
@@ -60,8 +63,11 @@ pub struct Folder {
 }
 
 /// The files that no rule has dealt with yet, and what the rules have found.
+#[derive(Default)]
 struct Reader {
     files: BTreeMap<String, File>,
+    /// The texts that had a carriage return, with each taken for a line end.
+    former_texts: HashMap<String, String>,
     sources: Vec<Source>,
     warnings: Vec<Finding>,
     problems: Vec<Finding>,
@@ -71,11 +77,12 @@ impl Folder {
     /// Fails with every problem that it finds, not only the first.
     pub fn recognise(files: Vec<File>) -> Result<Self, Vec<Finding>> {
         let mut meter = Meter::default();
-        let mut reader =
-            Reader { files: BTreeMap::new(), sources: Vec::new(), warnings: Vec::new(), problems: Vec::new() };
+        let mut reader = Reader::default();
         for mut file in files {
             meter.add(&file.path, file.text.as_ref().map_or(0, String::len)).map_err(|problem| vec![problem])?;
-            file.text = file.text.map(|text| text::normalise(&text));
+            let with_returns = file.text.as_ref().filter(|text| text.contains('\r'));
+            reader.former_texts.extend(with_returns.map(|text| (file.path.clone(), text::normalise(text))));
+            file.text = file.text.map(|text| line_ends::normalise(&text));
             if let Some(twin) = reader.files.insert(file.path.clone(), file) {
                 return Err(vec![Finding::new(&twin.path, "is listed twice")]);
             }
@@ -127,14 +134,18 @@ impl Reader {
         let section = match (file.text, line) {
             (_, Some(line)) => Err(Finding::new(path, "is neither UTF-8 nor UTF-16").at(line).help("save it as UTF-8")),
             (None, None) => Err(Finding::new(path, "came without its text")),
-            (Some(text), None) => sections::up(path, text),
+            (Some(text), None) => sections::up(path, &text, line_ends::values).map(|section| {
+                let former = sections::up(path, &self.former_texts.remove(path).unwrap_or(text), |_| Vec::new()).ok();
+                (former.map(|(sql, _)| sql).filter(|sql| *sql != section.0), section)
+            }),
         };
-        let (sql, no_transaction) = section.map_err(|problem| self.problems.push(problem)).ok()?;
+        let (former_sql, (sql, no_transaction)) = section.map_err(|problem| self.problems.push(problem)).ok()?;
         self.sources.push(Source {
             key,
             name: name.into(),
             path: path.into(),
             sql,
+            former_sql,
             no_transaction,
             order: Order::Versioned,
         });

@@ -82,6 +82,7 @@ pub(super) fn read(reader: &mut Reader) -> Option<Layout> {
                     'U' => Order::Unversioned,
                     _ => Order::Versioned,
                 };
+                source.former_sql.as_mut().and_then(fill_placeholders);
                 let unfilled = fill_placeholders(&mut source.sql).filter(|_| flyway);
                 reader.warnings.extend(
                     unfilled.map(|line| Finding::new(path, "placeholders such as ${name} are not filled in").at(line)),

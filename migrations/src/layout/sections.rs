@@ -1,6 +1,8 @@
 //! The markers that tools put in comments. They are honoured in every layout, so that no down section ever runs.
 
-use super::Layout;
+use std::ops::Range;
+
+use super::{Layout, line_ends::is_inside};
 use crate::Finding;
 
 enum Marker {
@@ -39,16 +41,30 @@ pub(super) fn tool(text: &str) -> Option<Layout> {
 }
 
 /// The file with its down sections blanked, and whether it asks to run outside a transaction.
-pub(super) fn up(path: &str, text: String) -> Result<(String, bool), Finding> {
+///
+/// What looks like a marker inside one of `values` is none.
+pub(super) fn up(path: &str, text: &str, values: fn(&str) -> Vec<Range<usize>>) -> Result<(String, bool), Finding> {
     // Drizzle ends a statement here, with or without a semicolon.
     const BREAKPOINT: &str = "--> statement-breakpoint";
-    let text = if text.contains(BREAKPOINT) { text.replace(BREAKPOINT, ";") } else { text };
-    if !text.lines().any(|line| marker(line).is_some()) {
+    let inside = if text.contains(BREAKPOINT) { values(text) } else { Vec::new() };
+    let (mut ended, mut copied) = (String::new(), 0);
+    for (at, _) in text.match_indices(BREAKPOINT).filter(|(at, _)| !is_inside(&inside, *at)) {
+        ended.extend([&text[copied..at], ";"]);
+        copied = at + BREAKPOINT.len();
+    }
+    let text = ended + &text[copied..];
+    let lines = || {
+        let starts = std::iter::once(0).chain(text.match_indices('\n').map(|(at, _)| at + 1));
+        starts.zip(text.split_terminator('\n'))
+    };
+    let inside = if lines().any(|(_, line)| marker(line).is_some()) { values(&text) } else { Vec::new() };
+    let marker_at = |start, line: &str| marker(line).filter(|_| !is_inside(&inside, start));
+    if !lines().any(|(start, line)| marker_at(start, line).is_some()) {
         return Ok((text, false));
     }
     let (mut sql, mut in_up, mut unwrapped) = (String::new(), true, false);
-    for (number, mut line) in (1..).zip(text.lines()) {
-        match marker(line) {
+    for (number, (start, mut line)) in (1..).zip(lines()) {
+        match marker_at(start, line) {
             Some(Marker::Up { no_transaction, .. }) => {
                 (in_up, line) = (true, ";");
                 unwrapped |= no_transaction;

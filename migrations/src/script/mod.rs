@@ -1,19 +1,30 @@
 //! Turns one file's SQL into the steps that run on a tenant, and notes what the file needs and where it reaches.
 
+mod commits;
 mod reach;
 mod rules;
 mod stand_ins;
 mod views;
 
-use std::ops::Range;
+use std::{
+    collections::{BTreeMap, HashSet},
+    ops::Range,
+};
 
+use commits::Commits;
+pub(crate) use reach::{anywhere, closing, has_body, value};
 use rules::Rule;
 use tenantry_tenant_schema::{
     Extension, Ident,
     sql::{Statement, statements},
 };
 
-use crate::{Finding, Layout, text::newlines};
+use crate::{
+    Finding, Layout, Migration,
+    access::{self, Rules},
+    layout::line_ends,
+    text::newlines,
+};
 
 /// What a commit does to deferred constraints.
 const FIRE_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE;
@@ -39,8 +50,23 @@ pub(crate) enum Sql {
     /// A part of the file, with the rows of a `COPY`.
     Written(Range<usize>, Option<Range<usize>>),
     Rewritten(String),
-    /// Go back to the tenant's own `search_path` and the rollout's `lock_timeout`.
-    Home,
+    /// A part of the file, with the application's login added to the roles that end at this offset.
+    WithApplication(Range<usize>, usize),
+    Home(Home),
+}
+
+/// What goes back to the way that every file starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Home {
+    Path {
+        local: bool,
+    },
+    LockTimeout {
+        local: bool,
+    },
+    Settings,
+    /// Also temporary tables, cursors and prepared statements.
+    Session,
 }
 
 /// A statement that PostgreSQL will not run in a transaction, by what an interruption can leave behind.
@@ -56,6 +82,8 @@ pub(crate) enum Alone {
 #[derive(Debug)]
 pub(crate) struct Step {
     pub sql: Sql,
+    /// Where its statement starts in the file.
+    pub offset: usize,
     pub line: u32,
     pub alone: Option<Alone>,
     /// A transaction ends before this step.
@@ -63,6 +91,10 @@ pub(crate) struct Step {
     /// It changes only the session, so a resumed file runs it again.
     pub is_setting: bool,
     pub touches_rows: bool,
+    /// It names a table that forces row-level security.
+    pub meets_policy: bool,
+    /// It goes back to a savepoint, which would hide an error before it.
+    pub rolls_back: bool,
 }
 
 #[derive(Debug, Default)]
@@ -70,6 +102,15 @@ pub(crate) struct Script {
     pub steps: Vec<Step>,
     pub extensions: Vec<WantedExtension>,
     pub warnings: Vec<Finding>,
+    /// Refusals that spare a file which an earlier release has already.
+    pub objections: Vec<Finding>,
+    /// The first statement that tenantry 0.1.0 ran to another effect.
+    pub ran_otherwise: Option<Finding>,
+    /// It grants, revokes, or has a policy.
+    pub has_privileges: bool,
+    /// The changes to the application's privileges, by the number of steps that they commit with.
+    pub access: BTreeMap<usize, Rules>,
+    pub forces_row_security: bool,
     /// Why the file needs a database to itself.
     pub unconfined: Option<Finding>,
     /// It defines or runs code, which can do more than its text shows.
@@ -86,14 +127,15 @@ impl Script {
     pub(crate) fn parse(file: &str, sql: &str, layout: Layout, no_transaction: bool) -> Result<Self, Finding> {
         let mut script = Self::default();
         let (mut line, mut counted) = (1, 0);
-        let (mut in_block, mut commit_due, mut saw_commit) = (false, false, false);
-        let mut new_labels: Vec<String> = Vec::new();
+        let mut commits = Commits::new(no_transaction);
         let mut stand_in = stand_ins::Watcher::new(layout);
         let mut exposed = views::Exposed::default();
         for statement in statements(sql) {
             line += newlines(&sql[counted..statement.offset(0)]);
             counted = statement.offset(0);
             let place = Place { file, line };
+            let objection = rules::objection(&statement, &sql[statement.range().end..]);
+            script.objections.extend(objection.map(|(message, help)| place.finding(message).help(help)));
             let written = Sql::Written(statement.range(), statement.copy_data.clone());
             let sql = match rules::decide(&statement) {
                 Rule::Run => written,
@@ -101,14 +143,18 @@ impl Script {
                     script.warnings.extend(warning.map(|warning| place.finding(warning)));
                     Sql::Rewritten(sql)
                 }
-                Rule::Home => Sql::Home,
+                Rule::Home(part) => Sql::Home(part),
+                Rule::Access => {
+                    script.has_privileges = true;
+                    continue;
+                }
                 Rule::Refuse(message, help) => return Err(place.finding(message).help(help)),
                 Rule::Begin => {
-                    (commit_due, in_block) = (commit_due || no_transaction, true);
+                    commits.begin();
                     continue;
                 }
                 Rule::Commit => {
-                    (commit_due, in_block, saw_commit) = (commit_due || no_transaction, false, true);
+                    commits.commit(&statement);
                     continue;
                 }
                 Rule::LeaveOut(reason) => {
@@ -120,48 +166,62 @@ impl Script {
                     continue;
                 }
             };
-            if sql != Sql::Home {
+            if !matches!(sql, Sql::Home(_)) {
                 script.inspect(&statement, place);
+                script.notice_privileges(&statement, place);
                 exposed.notice(&statement, place);
             }
-            let alone = rules::alone(&statement, no_transaction && !in_block);
-            // A new enum label cannot be used in the transaction that adds it.
-            let after_commit =
-                commit_due || alone.is_some() || new_labels.iter().any(|label| uses_label(&statement, label));
+            let alone = rules::alone(&statement, commits.is_unwrapped());
+            let boundary = commits.before(&statement, &sql, alone.is_some(), place, &mut script);
             let added = |sql: &str| Step {
                 sql: Sql::Rewritten(sql.into()),
+                offset: counted,
                 line,
                 alone: None,
                 after_commit: false,
                 is_setting: false,
                 touches_rows: false,
+                meets_policy: false,
+                rolls_back: false,
             };
-            if after_commit {
-                new_labels.clear();
-            } else if saw_commit {
-                // The file's own COMMIT is gone, but what follows may count on deferred triggers having fired.
-                script.steps.push(added(FIRE_DEFERRED));
-            }
+            // The file's own COMMIT is gone, but what follows may count on deferred triggers having fired.
+            script.steps.extend(boundary.fires_deferred.then(|| added(FIRE_DEFERRED)));
             script.steps.extend(stand_in.needed_by(&statement).map(|sql| added(&sql)));
-            new_labels.extend(new_enum_label(&statement));
-            (commit_due, saw_commit) = (alone.is_some() || (no_transaction && !in_block), false);
-            let is_setting = statement.starts_with("set|reset") && !statement.has_at(1, "local|constraints");
-            let after_commit = after_commit && !script.steps.is_empty();
+            let after_commit = boundary.commits && !script.steps.is_empty();
             let shadowed = alone.is_none() && stand_ins::looks_up_types(&statement);
-            let touches_rows = rules::touches_rows(&statement);
             script.steps.extend(shadowed.then(|| Step { after_commit, ..added(stand_ins::HIDE_NEIGHBOURS_TYPES) }));
             script.steps.push(Step {
+                touches_rows: !matches!(sql, Sql::Home(_)) && rules::touches_rows(&statement),
                 sql,
-                line,
                 alone,
                 after_commit: after_commit && !shadowed,
-                is_setting,
-                touches_rows,
+                is_setting: rules::is_setting(&statement),
+                rolls_back: statement.starts_with("rollback"),
+                ..added("")
             });
             script.steps.extend(shadowed.then(|| added(stand_ins::SHOW_ALL_TYPES)));
         }
         script.warnings.extend(exposed.warnings());
         Ok(script)
+    }
+
+    fn notice_privileges(&mut self, statement: &Statement<'_>, place: Place<'_>) {
+        self.has_privileges |= statement.starts_with("create|alter policy");
+        self.forces_row_security |= statement.starts_with("alter table") && statement.find("force row").is_some();
+        let revokes = |code: &Statement<'_>, at: usize| {
+            code.has_at(at, "revoke")
+                && code.has_at(at + 1, "all|select|insert|update|delete|execute|usage|%")
+                && code.find("on database").is_none()
+        };
+        let in_block = access::in_block(statement);
+        self.has_privileges |= in_block.as_ref().is_some_and(|found| !found.is_empty());
+        if in_block.is_some() || !has_body(statement) || !anywhere(statement, &revokes) {
+            return;
+        }
+        let finding = place
+            .finding("a REVOKE inside code does not reach the application's login")
+            .help("write it as a statement of its own; the roles that it names need not exist");
+        if statement.starts_with("do") { &mut self.objections } else { &mut self.warnings }.push(finding);
     }
 
     /// Whether the whole file and its history row can commit together.
@@ -170,17 +230,39 @@ impl Script {
     }
 }
 
-/// As a value, in an array or inside code.
-fn uses_label(statement: &Statement<'_>, label: &str) -> bool {
-    let mut strings = statement.positions().filter_map(|at| statement.string(at));
-    strings.any(|text| {
-        text == label || text.contains(&format!("'{label}'")) || (text.starts_with(['{', '(']) && text.contains(label))
-    })
+/// Marks the steps that are known to need forced policies lifted. Finding that out by trying would use up sequences' values.
+pub(crate) fn mark_forced_tables(migrations: &mut [Migration]) {
+    let mut forced = HashSet::new();
+    for Migration { sql, script, .. } in migrations {
+        if forced.is_empty() && !script.forces_row_security {
+            continue;
+        }
+        for step in &mut script.steps {
+            let Sql::Written(range, _) = &step.sql else { continue };
+            let Some(statement) = statements(&sql[range.clone()]).next() else { continue };
+            let mut names = statement.positions().filter_map(|at| statement.name(at));
+            step.meets_policy = step.touches_rows && names.any(|name| forced.contains(name.as_ref()));
+            if let Some(force) = statement.find("force row").filter(|_| statement.starts_with("alter table")) {
+                let at = statement.skip(statement.skip(2, "if exists"), "only");
+                let table = statement.name(if statement.has_at(at + 1, ".") { at + 2 } else { at }).unwrap_or_default();
+                if statement.has_at(force - 1, "no") {
+                    forced.remove(table.as_ref());
+                } else {
+                    forced.insert(table.into_owned());
+                }
+            }
+        }
+    }
 }
 
-fn new_enum_label(statement: &Statement<'_>) -> Option<String> {
-    let at = statement.starts_with("alter type").then(|| statement.find("add value"))??;
-    statement.string(statement.skip(at + 2, "if not exists")).map(str::to_owned)
+/// What follows `name` in each of the file's comment lines `-- tenantry: name …`.
+pub(crate) fn directives<'a>(sql: &'a str, name: &str) -> Vec<&'a str> {
+    const PREFIX: &str = "-- tenantry:";
+    let values = if sql.contains(PREFIX) { line_ends::values(sql) } else { return Vec::new() };
+    let comments = sql.match_indices(PREFIX).filter(|(at, _)| !line_ends::is_inside(&values, *at));
+    comments
+        .filter_map(|(at, _)| Some(sql[at + PREFIX.len()..].lines().next()?.trim().strip_prefix(name)?.trim()))
+        .collect()
 }
 
 #[derive(Clone, Copy)]

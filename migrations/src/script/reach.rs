@@ -54,12 +54,66 @@ fn looks_across_schemas(code: &str) -> bool {
     ]) && !has_any(&["regclass", "regtype", "namespace", "schema"])
 }
 
+/// Whether it is a `DO`, or defines a routine.
+pub(crate) fn has_body(statement: &Statement<'_>) -> bool {
+    statement.starts_with("do")
+        || (statement.starts_with("create") && statement.has_at(statement.skip(1, "or replace"), "function|procedure"))
+}
+
+/// The position of the parenthesis that closes the one at `open`.
+pub(crate) fn closing(statement: &Statement<'_>, open: usize) -> Option<usize> {
+    let mut depth = 0;
+    (open..statement.positions().end).find(|at| {
+        depth += i32::from(statement.has_at(*at, "(")) - i32::from(statement.has_at(*at, ")"));
+        depth == 0
+    })
+}
+
+/// A string's value, with a doubled quote as one.
+pub(crate) fn value(statement: &Statement<'_>, at: usize) -> Option<String> {
+    let text = statement.string(at)?;
+    Some(if statement.kind(at) == Kind::String { text.replace("''", "'") } else { text.to_owned() })
+}
+
+/// Whether the string at `at` is SQL rather than a value: a body, or what code executes or puts together to execute.
+fn is_sql(statement: &Statement<'_>, at: usize, in_code: bool) -> bool {
+    if !in_code || has_body(statement) {
+        return statement.starts_with("do") || statement.has_at(at.wrapping_sub(1), "as");
+    }
+    let clause = (0..at)
+        .rev()
+        .take(200)
+        .find(|at| statement.has_at(*at, "execute|using|loop|then|raise") || statement.has_at(*at, ": ="));
+    match clause {
+        Some(clause) if statement.has_at(clause, "execute") => true,
+        Some(clause) if statement.has_at(clause, ":") => {
+            let first = statements(statement.string(at).unwrap_or_default()).next();
+            first.is_some_and(|first| {
+                first.starts_with("select|insert|update|delete|merge|with|create|alter|drop|truncate|grant|revoke")
+                    && first.find("from|into|set|table|view|index|schema|function|type|sequence|on").is_some()
+            })
+        }
+        _ => statement.has_at(at.wrapping_sub(1), "do"),
+    }
+}
+
+/// Whether `test` holds at some position of the statement, or of the SQL in its body.
+pub(crate) fn anywhere(statement: &Statement<'_>, test: &dyn Fn(&Statement<'_>, usize) -> bool) -> bool {
+    fn search(statement: &Statement<'_>, test: &dyn Fn(&Statement<'_>, usize) -> bool, depth: u32) -> bool {
+        let has_sql = depth < MAX_NESTING && (depth > 0 || has_body(statement));
+        statement.positions().any(|at| {
+            let sql = (has_sql && statement.string(at).is_some() && is_sql(statement, at, depth > 0))
+                .then(|| value(statement, at))
+                .flatten();
+            test(statement, at) || sql.is_some_and(|sql| statements(&sql).any(|inner| search(&inner, test, depth + 1)))
+        })
+    }
+    search(statement, test, 0)
+}
+
 impl Script {
     pub(super) fn inspect(&mut self, statement: &Statement<'_>, place: Place<'_>) {
-        let defines_code =
-            statement.starts_with("create") && statement.has_at(statement.skip(1, "or replace"), "function|procedure");
-        let runs_code = statement.starts_with("do|call");
-        self.has_code |= defines_code || runs_code;
+        self.has_code |= has_body(statement) || statement.starts_with("call");
         self.may_write_rows |= rules::touches_rows(statement);
         if statement.starts_with("do") && looks_across_schemas(&statement.sql().to_ascii_lowercase()) {
             let warning = place.finding(
@@ -67,7 +121,7 @@ impl Script {
             );
             self.warnings.push(warning.help("compare with current_schema(), or with 'table_name'::regclass"));
         }
-        self.scan(statement, place, u32::from(defines_code || statement.starts_with("do")) * MAX_NESTING, false);
+        self.scan(statement, place, u32::from(has_body(statement)) * MAX_NESTING, false);
     }
 
     /// `nesting` says how many more levels of strings may be code.
@@ -86,7 +140,10 @@ impl Script {
                 self.scan_name(statement, at, &name, place, in_code);
             } else if let Some(text) = statement.string(at) {
                 self.has_volatile |= text.len() < 10 && VOLATILE.contains(&text.to_ascii_lowercase().as_str());
-                self.scan_string(statement, at, text, place, nesting);
+                self.scan_string(statement, at, text, place);
+                if nesting > 0 {
+                    self.scan_code(statement, at, place, nesting - 1, in_code);
+                }
             }
         }
     }
@@ -137,7 +194,7 @@ impl Script {
         }
     }
 
-    fn scan_string(&mut self, statement: &Statement<'_>, at: usize, text: &str, place: Place<'_>, nesting: u32) {
+    fn scan_string(&mut self, statement: &Statement<'_>, at: usize, text: &str, place: Place<'_>) {
         let names_object = statement.has_at(at + 1, ": : regclass|regtype|regproc|regprocedure")
             || (at > 1
                 && statement.has_at(at - 2, "nextval|setval|currval|to_regclass|to_regtype|pg_get_serial_sequence ("));
@@ -149,16 +206,20 @@ impl Script {
             let warning = place.finding("looks for objects in `public`, which is not a schema tenant's schema");
             self.warnings.push(warning.help("compare with current_schema() instead"));
         }
+    }
+
+    /// Any string may end up as code, so each counts where a wrong guess only costs time. Only SQL can unconfine.
+    fn scan_code(&mut self, statement: &Statement<'_>, at: usize, place: Place<'_>, nesting: u32, in_code: bool) {
         let is_message = at > 0 && statement.has_at(at - 1, "notice|exception|warning|info|log|debug|raise");
-        if nesting > 0 && !is_message {
-            let text = if statement.kind(at) == Kind::String { text.replace("''", "'") } else { text.to_owned() };
-            let (mut line, mut counted) = (place.line, 0);
-            for inner in statements(&text) {
-                line += newlines(&text[counted..inner.offset(0)]);
-                counted = inner.offset(0);
-                self.scan(&inner, Place { line, ..place }, nesting - 1, true);
-            }
+        let Some(text) = value(statement, at).filter(|_| !is_message) else { return };
+        let was_confined = self.unconfined.is_none();
+        let (mut line, mut counted) = (place.line, 0);
+        for inner in statements(&text) {
+            line += newlines(&text[counted..inner.offset(0)]);
+            counted = inner.offset(0);
+            self.scan(&inner, Place { line, ..place }, nesting, true);
         }
+        self.unconfined.take_if(|_| was_confined && !is_sql(statement, at, in_code));
     }
 
     fn unconfine(&mut self, place: Place<'_>, reason: &str) {

@@ -1,17 +1,21 @@
 //! What becomes of each kind of statement. Most run as written.
 
+use squawk_syntax::SyntaxKind;
 use tenantry_tenant_schema::{
     EXTENSIONS_SCHEMA, HISTORY_TABLE, Ident,
     sql::{Statement, statements},
 };
 
-use super::Alone;
+use super::{Alone, Home};
+use crate::{access, syntax};
 
 pub(super) enum Rule {
     Run,
     /// The SQL to run instead, and a warning if it means something else.
     Rewrite(String, Option<&'static str>),
-    Home,
+    Home(Home),
+    /// It grants or revokes, which [`access`] carries out.
+    Access,
     Begin,
     Commit,
     /// With the reason, unless nothing is lost.
@@ -24,7 +28,6 @@ const ROLES: Rule = Rule::LeaveOut(Some("tenantry sets each tenant's owner and p
 
 pub(super) fn decide(statement: &Statement<'_>) -> Rule {
     let starts = |words| statement.starts_with(words);
-    let end = statement.positions().end;
     if statement.is_psql_command() {
         return psql_command(statement.sql());
     }
@@ -39,9 +42,13 @@ pub(super) fn decide(statement: &Statement<'_>) -> Rule {
         )
     } else if starts("commit|end") {
         Rule::Commit
-    } else if starts("discard all") || empties_search_path(statement) {
-        Rule::Home
-    } else if starts("grant|revoke|reassign") || starts("alter default privileges") {
+    } else if starts("discard all") {
+        Rule::Home(Home::Session)
+    } else if let Some(local) = empties_search_path(statement) {
+        Rule::Home(Home::Path { local })
+    } else if access::is_about_privileges(statement) {
+        Rule::Access
+    } else if starts("reassign") {
         ROLES
     } else if (starts("create|alter|drop role|user|group|database|tablespace|subscription")
         && !statement.has_at(1, "user mapping"))
@@ -55,33 +62,120 @@ pub(super) fn decide(statement: &Statement<'_>) -> Rule {
             "this statement reaches outside the tenant",
             "remove it: tenantry manages roles and databases itself",
         )
-    } else if starts("alter")
-        && end > 4
-        && statement.has_at(end - 3, "owner to")
-        && !statement.has_at(end - 4, ",|rename|column|constraint|attribute")
-    {
-        ROLES
-    } else if starts("alter table") && end > 4 && statement.has_at(end - 4, ", owner to") {
-        Rule::Rewrite(statement.sql()[..statement.offset(end - 4) - statement.offset(0)].to_owned(), None)
-    } else if (starts("create|alter table") || starts("copy")) && (1..7).any(|at| statement.has_at(at, HISTORY_TABLE)) {
+    } else if is_on_history_table(statement) {
         Rule::LeaveOut(Some("each tenant gets a history table of its own"))
     } else if starts("create extension")
         || starts("comment on extension|database")
         || starts("comment on schema public|\"public\"")
+        || drops_usual_schema(statement)
     {
         Rule::LeaveOut(None)
     } else if starts("alter|drop extension") {
         Rule::LeaveOut(Some("tenantry installs extensions, and never changes or drops one"))
     } else if starts("create schema") {
         create_schema(statement)
-    } else if starts("alter table") && end > 3 && statement.has_at(end - 3, "enable|disable trigger all") {
-        let sql = format!("{}USER", &statement.sql()[..statement.sql().len() - "all".len()]);
-        Rule::Rewrite(
-            sql,
-            Some("TRIGGER ALL needs a superuser, so it runs as TRIGGER USER: foreign keys stay enforced"),
-        )
+    } else if starts("alter") && statement.find("owner to").or_else(|| statement.find("trigger all")).is_some() {
+        alter(statement)
     } else {
         Rule::Run
+    }
+}
+
+/// Takes `OWNER TO` out of a list of actions, and makes `TRIGGER ALL` one that an owner may run.
+fn alter(statement: &Statement<'_>) -> Rule {
+    let sql = statement.sql();
+    let parsed = syntax::tree(sql, |root| {
+        let (mut edits, mut warning) = (Vec::new(), None);
+        let mut is_first = true;
+        for action in root.first_child()?.children() {
+            let range = syntax::range(&action);
+            let comma = |token: Option<squawk_syntax::SyntaxToken>, step: fn(&_) -> _| {
+                let mut tokens = std::iter::successors(token, step);
+                let next = tokens.find(|token| !matches!(token.kind(), SyntaxKind::WHITESPACE | SyntaxKind::COMMENT));
+                next.filter(|token| token.kind() == SyntaxKind::COMMA)
+                    .map(|comma| usize::from(comma.text_range().start()))
+            };
+            let after = comma(action.last_token().and_then(|last| last.next_token()), |token| token.next_token());
+            match action.kind() {
+                SyntaxKind::OWNER_TO if is_first => match after {
+                    Some(comma) => edits.push((range.start..comma + 1, "")),
+                    None => return Some(ROLES),
+                },
+                SyntaxKind::OWNER_TO => {
+                    edits.push((comma(action.first_token()?.prev_token(), |token| token.prev_token())?..range.end, ""));
+                }
+                SyntaxKind::ENABLE_TRIGGER | SyntaxKind::DISABLE_TRIGGER
+                    if action.last_token()?.kind() == SyntaxKind::ALL_KW =>
+                {
+                    edits.push((range.end - "all".len()..range.end, "USER"));
+                    warning =
+                        Some("TRIGGER ALL needs a superuser, so it runs as TRIGGER USER: foreign keys stay enforced");
+                }
+                _ => {}
+            }
+            is_first &= after.is_none() || action.kind() == SyntaxKind::OWNER_TO;
+        }
+        let mut rewritten = sql.to_owned();
+        for (range, text) in edits.iter().rev() {
+            // Lines stay where they are, for errors to name the right one.
+            let lines = if range.end == sql.len() { 0 } else { sql[range.clone()].matches('\n').count() };
+            rewritten.replace_range(range.clone(), &format!("{text}{}", "\n".repeat(lines)));
+        }
+        Some(if edits.is_empty() { Rule::Run } else { Rule::Rewrite(rewritten, warning) })
+    });
+    match parsed {
+        _ if statement.starts_with("alter large object") => ROLES,
+        Some(rule) => rule,
+        // PostgreSQL knows forms that the parser does not.
+        None if statement.has_at(statement.positions().end.saturating_sub(3), "owner to")
+            && statement.find("rename|add|drop|set").is_none() =>
+        {
+            ROLES
+        }
+        None => Rule::Run,
+    }
+}
+
+/// What a dump does to make, fill or drop it.
+fn is_on_history_table(statement: &Statement<'_>) -> bool {
+    let at = if statement.starts_with("create|alter|drop table") || statement.starts_with("insert into") {
+        statement.skip(statement.skip(statement.skip(2, "if not exists"), "if exists"), "only")
+    } else if statement.starts_with("copy") {
+        1
+    } else {
+        return false;
+    };
+    let at = if statement.has_at(at + 1, ".") { at + 2 } else { at };
+    statement.name(at).as_deref() == Some(HISTORY_TABLE) && !statement.has_at(at + 1, ",")
+}
+
+/// A dump made with `--clean` does that once the schema is empty, and then creates it again.
+fn drops_usual_schema(statement: &Statement<'_>) -> bool {
+    let at = statement.skip(2, "if exists");
+    statement.starts_with("drop schema")
+        && matches!(statement.name(at).as_deref(), Some("public" | EXTENSIONS_SCHEMA))
+        && statement.skip(at + 1, "restrict") == statement.positions().end
+}
+
+/// The message and the help for what would not mean here what it means to psql. `rest` is the script after it.
+pub(super) fn objection(statement: &Statement<'_>, rest: &str) -> Option<(&'static str, &'static str)> {
+    let starts = |words| statement.starts_with(words);
+    let rest_of_line = || rest.split('\n').next().unwrap_or_default();
+    if statement.is_psql_command() && statement.sql().split_whitespace().skip(1).any(|word| word.starts_with('\\')) {
+        Some(("only psql can run several commands on one line", "give each a line of its own"))
+    } else if statement.copy_data.is_some() && statements(rest_of_line()).next().is_some() {
+        Some(("a statement stands between COPY and its rows", "move it below the line `\\.`"))
+    } else if starts("commit prepared") {
+        Some(("a migration cannot commit another transaction", "remove the statement"))
+    } else if starts("drop schema") && statement.has_at(statement.skip(2, "if exists"), "public|\"public\" cascade") {
+        Some(("the tenant's schema holds its history of migrations", "drop the objects by name"))
+    } else if starts("set")
+        && statement.has_at(statement.skip(1, "local|session"), "standard_conforming_strings =|to off|false|'off'")
+        && rest.contains("\\'")
+    {
+        Some(("with this setting off, a \\' further down does not end its string", "write such strings as E'…'"))
+    } else {
+        None
     }
 }
 
@@ -97,9 +191,24 @@ fn psql_command(line: &str) -> Rule {
 }
 
 /// pg_dump's preamble. Its own names are qualified, but those inside function bodies may not be.
-fn empties_search_path(statement: &Statement<'_>) -> bool {
-    statement.starts_with("select")
-        && statement.has_at(statement.skip(1, "pg_catalog ."), "set_config ( 'search_path' , ''")
+/// Tells whether it is only for the transaction.
+fn empties_search_path(statement: &Statement<'_>) -> Option<bool> {
+    let at = lone_set_config(statement)?;
+    statement.has_at(at, "'search_path' , ''").then(|| statement.has_at(at + 4, "true"))
+}
+
+/// Where the arguments start, if the statement is `SELECT set_config(…)` of constants and nothing else.
+fn lone_set_config(statement: &Statement<'_>) -> Option<usize> {
+    let at = statement.skip(1, "pg_catalog .");
+    (statement.starts_with("select") && statement.has_at(at, "set_config (") && statement.positions().end == at + 8)
+        .then_some(at + 2)
+}
+
+/// Whether it changes only the session, beyond its transaction.
+pub(super) fn is_setting(statement: &Statement<'_>) -> bool {
+    (statement.starts_with("set|reset") && !statement.has_at(1, "local|constraints"))
+        || statement.starts_with("discard all")
+        || lone_set_config(statement).is_some_and(|at| statement.has_at(at + 4, "false"))
 }
 
 fn setting(statement: &Statement<'_>) -> Rule {
@@ -108,19 +217,20 @@ fn setting(statement: &Statement<'_>) -> Rule {
     }
     let at = statement.skip(1, "local|session");
     let reset = statement.starts_with("reset") || statement.has_at(at + 2, "default");
+    let local = statement.has_at(1, "local");
     match statement.name(at).unwrap_or_default().as_ref() {
         "role" | "session_authorization" => ROLES,
-        "all" => Rule::Home,
-        "lock_timeout" if reset => Rule::Home,
+        "all" => Rule::Home(Home::Settings),
+        "lock_timeout" if reset => Rule::Home(Home::LockTimeout { local }),
         // pg_dump turns it off, which would let one statement block a tenant's users.
         "lock_timeout" if statement.has_at(at + 2, "0|'0'") => Rule::LeaveOut(None),
         // Older servers do not know transaction_timeout, and the text is UTF-8 by now.
         "transaction_timeout" | "client_encoding" | "names" | "transaction" => Rule::LeaveOut(None),
         "search_path" if reset || (at + 2..statement.positions().end).all(|at| is_usual_schema(statement, at)) => {
-            Rule::Home
+            Rule::Home(Home::Path { local })
         }
         "search_path" => Rule::Rewrite(format!("{}, {EXTENSIONS_SCHEMA}", statement.sql()), None),
-        "schema" if is_usual_schema(statement, at + 1) => Rule::Home,
+        "schema" if is_usual_schema(statement, at + 1) => Rule::Home(Home::Path { local }),
         _ => Rule::Run,
     }
 }

@@ -26,6 +26,8 @@ fn a_mere_mention_of_public_confines() {
         "CREATE TABLE t (public boolean, schema text); UPDATE t SET schema = 'a' WHERE t.public",
         "SET search_path = public, pg_catalog; CREATE EXTENSION citext WITH SCHEMA public; GRANT ALL ON public.t TO PUBLIC",
         "DO $$ BEGIN RAISE NOTICE 'now public. Done'; END $$",
+        "CREATE FUNCTION f(a text = 'public. x') RETURNS text AS $$ BEGIN a := 'Select public. Go'; RETURN 'public. x'; END $$",
+        "CREATE FUNCTION f() RETURNS text RETURN 'This page is public. Take care'",
     ] {
         assert_eq!(parse(sql).unconfined, None, "{sql}");
     }
@@ -34,9 +36,9 @@ fn a_mere_mention_of_public_confines() {
 #[test]
 fn a_file_is_atomic_unless_postgresql_forbids_it() {
     assert!(parse("BEGIN; CREATE TABLE a (); COMMIT; BEGIN; CREATE TABLE b (); END").is_atomic());
-    assert!(
-        parse("ALTER TYPE e ADD VALUE 'new'; REFRESH MATERIALIZED VIEW CONCURRENTLY v; SELECT 'VACUUM'").is_atomic()
-    );
+    assert!(parse("REFRESH MATERIALIZED VIEW CONCURRENTLY v; SELECT 'VACUUM'").is_atomic());
+    assert!(parse("ALTER TYPE e ADD VALUE 'new'; ALTER TYPE e ADD VALUE 'b'; ALTER TABLE t ADD a e").is_atomic());
+    assert!(parse("BEGIN; SET LOCAL timezone = 'UTC'; DELETE FROM t; COMMIT;").is_atomic());
     assert!(parse("DO $$ BEGIN CREATE TEMP TABLE t () ON COMMIT DROP; END $$").is_atomic());
     for sql in [
         "CREATE UNIQUE INDEX CONCURRENTLY i ON t (a)",
