@@ -1,9 +1,10 @@
 //! Releases in the catalog. They never change, so they are parsed once and kept.
 
-use std::{collections::HashMap, ops::Deref, sync::Arc};
+use std::{collections::HashMap, ops::Deref, sync::Arc, time::Duration};
 
 use sqlx::{PgConnection, types::Json};
 use tenantry_migrations::{Entry, Migration, Release};
+use uuid::Uuid;
 
 use crate::error::{ApiError, Result};
 
@@ -30,7 +31,11 @@ impl Deref for StoredRelease {
     }
 }
 
-pub struct Releases(moka::future::Cache<i64, StoredRelease>);
+pub struct Releases {
+    parsed: moka::future::Cache<i64, StoredRelease>,
+    /// The placements in which `doctor` has lately found all of a release in effect, with the release and how far they are.
+    pub sound: moka::future::Cache<(Uuid, i64, i32), ()>,
+}
 
 impl Default for Releases {
     fn default() -> Self {
@@ -38,18 +43,17 @@ impl Default for Releases {
             release.migrations().iter().map(|migration| migration.sql.len() as u32 + 500).sum()
         };
         let cache = moka::future::Cache::builder().max_capacity(CACHED_BYTES).weigher(size);
-        Self(
-            cache
-                .eviction_policy(moka::policy::EvictionPolicy::lru())
-                .time_to_idle(std::time::Duration::from_secs(600))
-                .build(),
-        )
+        let cache = cache.eviction_policy(moka::policy::EvictionPolicy::lru());
+        Self {
+            parsed: cache.time_to_idle(Duration::from_secs(600)).build(),
+            sound: moka::future::Cache::builder().time_to_live(Duration::from_secs(3600)).build(),
+        }
     }
 }
 
 impl Releases {
     pub async fn get(&self, db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
-        self.0.try_get_with(id, load(db, id)).await.map_err(Arc::unwrap_or_clone)
+        self.parsed.try_get_with(id, load(db, id)).await.map_err(Arc::unwrap_or_clone)
     }
 
     /// The release that new tenants get. In a transaction, it stays that until the end.
@@ -59,7 +63,7 @@ impl Releases {
     }
 
     pub async fn remember(&self, release: StoredRelease) {
-        self.0.insert(release.id, release).await;
+        self.parsed.insert(release.id, release).await;
     }
 }
 

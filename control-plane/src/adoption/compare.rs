@@ -67,7 +67,14 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     };
     let (pending, actual) = (current.versioned().len() - applied, Shape::read(&admin, &[&placement]).await?);
     let baseline = if pending == 0 { current.release.as_ref().clone() } else { current.prefix(applied) };
-    if let Some(version) = baseline.stray_history(&admin, &placement.schema).await? {
+    let fit = baseline.history_fit(&admin, &placement.schema).await?;
+    if fit.is_stock {
+        found.warnings.push(format!(
+            "adopting rewrites the checksums in {HISTORY_TABLE}, which refinery itself then refuses: \
+             the application must no longer run refinery when it starts"
+        ));
+    }
+    if let Some(version) = fit.stray {
         found.problems.push(format!(
             "{HISTORY_TABLE} has a version {version} that is not among the migrations that count as run, or has another text: \
              rename that table, and give --at"

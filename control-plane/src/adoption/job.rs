@@ -64,7 +64,7 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
         .bind(placement.schema.as_str())
         .bind(run.id)
         .bind(run.app.catalog.keyring.seal(placement.id, &Passwords::generate()))
-        .bind(Json(run.app.settings.limits()))
+        .bind(Json(run.app.fleet_settings().limits))
         .bind(baseline.id)
         .bind(input.database.as_str())
         .bind(Json(&survey.borrowed))
@@ -100,9 +100,13 @@ async fn take_over(run: &Run) -> Result<(), Stop> {
         Some(host) => Some(placements::host_password(app, host).await?.0),
         None => None,
     };
-    let baseline = run.release(stored.position.release_id).await?.baseline_sql(&placement.schema);
+    let release = run.release(stored.position.release_id).await?;
+    let baseline = release.baseline_sql(&placement.schema);
     let (cluster, limits) = (run.cluster(stored.cluster_id).await?, stored.limits().unwrap_or(app.settings.limits()));
-    Ok(cluster.take_over(&placement, (&passwords, host_password.as_ref()), limits, &baseline).await?)
+    cluster.take_over(&placement, (&passwords, host_password.as_ref()), limits, &baseline).await?;
+    // The new login has been given everything, also what the files that have run revoke.
+    let narrow = placement.enter_sql() + &release.narrowing().apply_sql(&placement);
+    Ok(cluster.migrator(&placement, &passwords.migrator).await?.batch_execute(&narrow).await?)
 }
 
 /// It stays at its own version. Migrating live data is for a rollout, which can be rehearsed.

@@ -4,13 +4,13 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tenantry_migrations::Failure;
-use tenantry_ops::copy::{Source, load};
+use tenantry_ops::copy::{Source, conform, load};
 use tenantry_tenant_schema::Isolation;
 use tokio::time::Instant;
 
 use super::{Attempt, Context};
 use crate::{
-    clusters,
+    backups, clusters,
     jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Order, PlacedTenant, Purpose, StoredPlacement, by_database, empty_tenant},
 };
@@ -82,7 +82,7 @@ async fn rehearse_one(context: &Context<'_>, tenant: &PlacedTenant) -> Result<()
         limits: source.limits(),
         copy_of: Some(source.schema_name.clone()),
     };
-    let mut copy = placements::build_for_job(run, order).await?;
+    let mut copy = placements::build_copy(run, order, Some(&source.locale(run).await?)).await?;
     copy.position = source.position.clone();
 
     let (result, took) = match fill(run, source, &copy).await {
@@ -104,12 +104,11 @@ async fn rehearse_one(context: &Context<'_>, tenant: &PlacedTenant) -> Result<()
 async fn fill(run: &Run, source: &StoredPlacement, copy: &StoredPlacement) -> Result<(), Stop> {
     let (cluster, from, to) = (run.cluster_with(source.cluster_id, 2).await?, source.placement(), copy.placement());
     let source = Source::open(&cluster, &from).await?;
-    cluster
-        .install_extensions(&to, &source.origin.extensions, &run.app.settings.extensions)
-        .await
-        .map_err(|(_, error)| error)?;
+    let origin = source.describe().await?;
+    backups::furnish(&run.app, &cluster, &to, &origin).await?;
     let session = Migrator::new(&run.app, &cluster).own_session(copy).await?;
-    Ok(load(&session, &to, &source.origin, source.dump(None).await?).await?)
+    load(&session, &to, &origin, source.dump(None).await?).await?;
+    Ok(conform(&session, &to, &origin).await?)
 }
 
 #[cfg(test)]

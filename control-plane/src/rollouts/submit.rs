@@ -221,6 +221,7 @@ impl Fleet {
                 false => index >= group.applied as usize,
             };
             let tenants = behind.iter().filter(lacks).map(|group| group.due).sum();
+            warnings.extend_from_slice(migration.objections());
             if tenants > 0 || !is_among(current) {
                 warnings.extend_from_slice(migration.warnings());
                 warnings.extend(if mode == Mode::DryRun { tenantry_migrations::lint(migration) } else { Vec::new() });

@@ -5,7 +5,7 @@ use uuid::Uuid;
 use super::Context;
 use crate::{
     jobs::{Run, Stop},
-    placements::{self, Position, StoredPlacement, select_placements},
+    placements::{self, Migrator, Position, StoredPlacement, select_placements},
     releases::StoredRelease,
 };
 
@@ -47,9 +47,27 @@ async fn try_on(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<(),
         None => placements::empty_tenant(run, cluster, release).await?,
     };
     placements::catch_up(run, &stored, release).await??;
+    refuse_misnamed(run, &stored, release).await?;
     placements::store_shape(run, &stored, &Position::reached(release)).await?;
     run.write(sqlx::query("UPDATE placements SET purpose = 'template', job_id = NULL WHERE id = $1").bind(stored.id))
         .await
+}
+
+/// Grants and revokes do not run as written, so a wrong name in one shows only here. Accepted files stay accepted.
+async fn refuse_misnamed(run: &Run, stored: &StoredPlacement, release: &StoredRelease) -> Result<(), Stop> {
+    if release.narrowing().is_empty() {
+        return Ok(());
+    }
+    let accepted = run.app.releases.current(&mut *run.app.db().acquire().await?).await?.entries();
+    let mut new = release.entries();
+    new.retain(|entry| accepted.iter().all(|other| other.checksum != entry.checksum));
+    let cluster = run.cluster(stored.cluster_id).await?;
+    let session = Migrator::new(&run.app, &cluster).own_session(stored).await?;
+    let misnamed = release.narrowing().misnamed(&session, &stored.placement()).await?;
+    match misnamed.iter().find(|finding| new.iter().any(|entry| entry.path == finding.file)) {
+        Some(finding) => Err(Stop::Failed(finding.to_string())),
+        None => Ok(()),
+    }
 }
 
 /// The last template is an empty tenant too, and needs only the new files.

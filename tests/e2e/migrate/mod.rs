@@ -1,3 +1,6 @@
+mod psql;
+mod revokes;
+
 use serde_json::json;
 
 use crate::harness::*;
