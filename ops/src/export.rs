@@ -1,16 +1,13 @@
 //! A tenant's data in forms that need nothing of ours, for a customer who leaves.
 
 use futures_util::TryStreamExt;
-use tenantry_tenant_schema::is_own_table;
-use tokio::{
-    io::{AsyncBufReadExt, BufReader},
-    sync::mpsc::Sender,
-};
+use tenantry_tenant_schema::{Extension, is_own_table, literal, sql::statements};
+use tokio::sync::mpsc::Sender;
 
 use crate::{
     Error,
-    copy::Source,
-    stream::{CHUNK_BYTES, stream_error},
+    copy::{Origin, Part, Script, Source},
+    stream::CHUNK_BYTES,
 };
 
 /// A piece of an export.
@@ -27,13 +24,49 @@ async fn send(pieces: &Sender<Piece>, piece: Piece) -> Result<(), Error> {
 /// One script for `psql`, with the schema and the rows.
 pub async fn sql(source: &Source<'_>, pieces: &Sender<Piece>) -> Result<(), Error> {
     send(pieces, Piece::File("tenant.sql".into())).await?;
-    let (mut script, mut text) = (BufReader::with_capacity(CHUNK_BYTES, source.script().await?), String::new());
-    while script.read_line(&mut text).await.map_err(stream_error)? > 0 {
+    let origin = source.describe().await?;
+    let (mut script, mut text) = (Script::new(source.script().await?, &origin, Part::Whole), preamble(&origin));
+    let mut roles = vec![&origin.owner, &origin.app];
+    while let Some(mut lines) = script.next().await? {
+        let (mut has_rows, mut sets_path) = (false, None);
+        for statement in statements(&lines) {
+            has_rows = statement.is_copy_from_stdin();
+            if statement.starts_with("select pg_catalog . set_config ( 'search_path'") {
+                sets_path = Some(statement.range());
+            } else if statement.starts_with("create policy") {
+                for role in roles.extract_if(.., |role| statement.sql().contains(role.as_str())) {
+                    let body = format!("BEGIN IF to_regrole('{role}') IS NULL THEN CREATE ROLE {role}; END IF; END");
+                    text += &format!("\n-- A policy names this role.\nDO {};\n", literal(&body));
+                }
+            }
+        }
+        if let Some(range) = sets_path {
+            // A function behind a CHECK may call another without its schema.
+            lines.replace_range(range, &format!("SET search_path = {}", source.placement.search_path()));
+        }
+        text += &lines;
+        while has_rows {
+            let (rows, ended) = script.rows().await?;
+            text.extend([&*String::from_utf8_lossy(&rows), if ended { "\\.\n" } else { "" }]);
+            has_rows = !ended;
+            send(pieces, Piece::Text(std::mem::take(&mut text))).await?;
+        }
         if text.len() >= CHUNK_BYTES {
             send(pieces, Piece::Text(std::mem::take(&mut text))).await?;
         }
     }
     send(pieces, Piece::Text(text)).await
+}
+
+/// What `pg_dump` takes for granted of the database that it is loaded into.
+fn preamble(origin: &Origin) -> String {
+    let mut text = String::new();
+    text.extend(
+        origin.locale().map(|locale| format!("-- Text sorts as it did only in a database with the locale {locale}.\n")),
+    );
+    text += &origin.as_read_sql(&["timezone", "lc_monetary"]);
+    text.extend(origin.extensions.contains(&Extension::auth_uid()).then(Extension::auth_uid_sql));
+    text + "\n"
 }
 
 /// A file for each table, all from one moment. Unless `exact`, text that a spreadsheet would run starts with `'`.

@@ -15,7 +15,7 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufRead
 use tokio_postgres::Client;
 
 use super::{
-    Origin,
+    Origin, Part, Script, UNHURRIED, View, checks,
     child::{self, Output},
     rename,
 };
@@ -32,9 +32,29 @@ pub async fn load(
     origin: &Origin,
     archive: impl AsyncRead + Unpin,
 ) -> Result<(), Error> {
+    load_part(session, target, origin, archive, Part::Whole).await
+}
+
+/// As [`load`], for an archive with no rows.
+pub async fn load_schema(
+    session: &Client,
+    target: &Placement,
+    origin: &Origin,
+    archive: impl AsyncRead + Unpin,
+) -> Result<(), Error> {
+    load_part(session, target, origin, archive, Part::Schema).await
+}
+
+async fn load_part(
+    session: &Client,
+    target: &Placement,
+    origin: &Origin,
+    archive: impl AsyncRead + Unpin,
+    part: Part,
+) -> Result<(), Error> {
     // The last commit waits for the disk, and so covers all before it.
-    session.batch_execute(&format!("{} SET synchronous_commit = off", target.enter_sql())).await?;
-    restore(session, target, origin, archive, &[]).await?;
+    session.batch_execute(&format!("{UNHURRIED} {} SET synchronous_commit = off", target.enter_sql())).await?;
+    restore(session, target, origin, archive, part).await?;
     Ok(session
         .batch_execute(&format!("RESET synchronous_commit; {} RESET ALL; RESET ROLE", target.grant_existing_sql()))
         .await?)
@@ -47,17 +67,33 @@ pub async fn refill(
     origin: &Origin,
     archive: impl AsyncRead + Unpin,
 ) -> Result<(), Error> {
-    session.batch_execute(&format!("{} BEGIN", target.enter_sql())).await?;
-    let [before, after] = refill_steps(session).await?.map(|steps| steps.join(";"));
+    session.batch_execute(&format!("{UNHURRIED} {}", target.enter_sql())).await?;
+    session.batch_execute("BEGIN").await?;
+    let views = origin.traits.as_ref().map(|traits| &traits.views[..]);
+    let [before, after] = refill_steps(session, target, views).await?.map(|steps| steps.join(";"));
     session.batch_execute(&before).await?;
-    restore(session, target, origin, archive, &["--data-only"]).await?;
+    restore(session, target, origin, archive, Part::Rows).await?;
     Ok(session.batch_execute(&format!("SET CONSTRAINTS ALL IMMEDIATE; {after}; COMMIT; RESET ALL; RESET ROLE")).await?)
 }
 
-/// What to run before the current role's tables get other rows, and what to run after.
-pub(crate) async fn refill_steps(session: &Client) -> Result<[Vec<String>; 2], tokio_postgres::Error> {
+/// What the owner runs before its tables get other rows, and what it runs after.
+///
+/// Materialized views end up filled as `views` are, or else as they are now.
+pub(crate) async fn refill_steps(
+    session: &Client,
+    target: &Placement,
+    views: Option<&[View]>,
+) -> Result<[Vec<String>; 2], Error> {
     let steps = session.query_typed(include_str!("refill.sql"), &[]).await?;
-    Ok([0, 1].map(|column| steps.iter().filter_map(|step| step.get(column)).collect()))
+    let [mut before, mut after]: [Vec<String>; 2] =
+        [0, 1].map(|column| steps.iter().filter_map(|step| step.get(column)).collect());
+    let (away, back): (Vec<_>, Vec<_>) =
+        checks(session, target, "true").await?.into_iter().map(|[away, back]| (away, back)).unzip();
+    before.extend(away);
+    after.splice(0..0, back);
+    let present = View::read(session, target).await?;
+    after.extend(View::refresh_sql(views.unwrap_or(&present), &target.schema));
+    Ok([before, after])
 }
 
 async fn restore(
@@ -65,16 +101,21 @@ async fn restore(
     target: &Placement,
     origin: &Origin,
     archive: impl AsyncRead + Unpin,
-    arguments: &[&str],
+    part: Part,
 ) -> Result<(), Error> {
+    // An amount of money is written in the currency's own way.
+    session.batch_execute(&origin.as_read_sql(&["lc_monetary"])).await?;
     let version = origin.dump_version;
     let mut command =
         child::command(&tokio::task::spawn_blocking(move || Binaries::clients_for(version)).await??, "pg_restore");
-    command.args(["--file=-", "--no-owner", "--no-privileges"]).args(arguments).stdin(Stdio::piped());
+    command
+        .args(["--file=-", "--no-owner", "--no-privileges"])
+        .args((part == Part::Rows).then_some("--data-only"))
+        .stdin(Stdio::piped());
     let (stdin, script) = Output::of("pg_restore", &mut command, ())?;
     let feed = feed(BufReader::with_capacity(CHUNK_BYTES, archive), stdin.expect("piped"));
     // If the archive breaks off, that is the cause, whatever pg_restore says of it.
-    tokio::try_join!(biased; feed, run_script(session, target, origin, BufReader::with_capacity(CHUNK_BYTES, script)))?;
+    tokio::try_join!(biased; feed, run_script(session, target, origin, Script::new(script, origin, part)))?;
     Ok(())
 }
 
@@ -94,37 +135,41 @@ async fn run_script(
     session: &Client,
     target: &Placement,
     origin: &Origin,
-    mut script: impl AsyncBufRead + Unpin,
+    mut script: Script<'_, Output>,
 ) -> Result<(), Error> {
-    let of_extensions =
-        "SELECT format('%s.%I', relnamespace::regnamespace, relname) FROM pg_depend JOIN pg_class c ON c.oid = objid
-                         WHERE classid = 'pg_class'::regclass AND deptype = 'e'";
-    let of_extensions: Vec<String> =
-        session.query_typed(of_extensions, &[]).await?.iter().map(|row| row.get(0)).collect();
+    let of_extensions = "SELECT nspname::text, relname::text FROM pg_depend JOIN pg_class c ON c.oid = objid
+                         JOIN pg_namespace n ON n.oid = relnamespace WHERE classid = 'pg_class'::regclass AND deptype = 'e'";
+    let of_extensions = session.query_typed(of_extensions, &[]).await?;
+    // The owner may not write to an extension's tables and sequences, so the admin has seen to those.
+    let is_ours = |statement: &Statement<'_>| {
+        let Some((schema, name)) = rename::subject(statement) else { return true };
+        let is_elsewhere = schema != origin.schema.as_str()
+            && origin
+                .extensions
+                .iter()
+                .any(|extension| extension.schema.as_ref().is_some_and(|other| other.as_str() == schema));
+        !of_extensions.iter().any(|row| {
+            let place: &str = row.get(0);
+            row.get::<_, &str>(1) == name && (is_elsewhere || [&schema, EXTENSIONS_SCHEMA, "public"].contains(&place))
+        })
+    };
     let failed = |(sql, error): (String, tokio_postgres::Error)| match Error::from(error) {
         error if error.is_transient() => error,
         error => Error::Failed(format!("{error}, in: {sql}")),
     };
     let mut pipeline = Pipeline::new(session);
-    while let Some(text) = next_statement(&mut script).await? {
+    while let Some(text) = script.next().await? {
         for statement in statements(&rename::extensions(text, target, origin)) {
             let label = statement.sql().lines().next().unwrap_or_default().chars().take(120).collect();
             if statement.is_copy_from_stdin() {
                 pipeline.flush().await.map_err(failed)?;
-                // An extension fills its own tables, and the tenant may not write to them.
-                let table = statement.text(3);
-                let is_ours = !of_extensions.iter().any(|other| {
-                    [statement.text(1), EXTENSIONS_SCHEMA, "public"]
-                        .iter()
-                        .any(|schema| *other == format!("{schema}.{table}"))
-                });
-                copy_rows(session, adapt(&statement, target, origin).filter(|_| is_ours).as_deref(), &mut script)
-                    .await?;
+                let copy = adapt(&statement, target, origin).filter(|_| is_ours(&statement));
+                copy_rows(session, copy.as_deref(), &mut script).await?;
             } else if target.host.is_some() && statement.starts_with("select pg_catalog . lo_create|lo_open") {
                 return Err(Error::Failed(
                     "the tenant has large objects, which a schema tenant cannot have backed up".into(),
                 ));
-            } else if let Some(sql) = adapt(&statement, target, origin) {
+            } else if let Some(sql) = adapt(&statement, target, origin).filter(|_| is_ours(&statement)) {
                 pipeline.send(&sql, label).await.map_err(failed)?;
             }
         }
@@ -151,9 +196,6 @@ fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> 
         Some(sql.into())
     } else if starts("create schema") {
         Some(format!("CREATE SCHEMA IF NOT EXISTS {}", statement.text(2)).into())
-    } else if starts("refresh materialized view") {
-        let [lift, restore] = target.lift_row_security_sql();
-        Some(format!("{lift} {}; {restore}", statement.sql()).into())
     } else if starts("create policy") {
         let sql = statement.sql().replace(origin.app.as_str(), target.app().as_str());
         Some(sql.replace(origin.owner.as_str(), target.owner().as_str()).into())
@@ -162,69 +204,24 @@ fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> 
     }
 }
 
-/// The lines up to the end of the next statement.
-async fn next_statement(script: &mut (impl AsyncBufRead + Unpin)) -> Result<Option<String>, Error> {
-    // Inside a function's body only its closing quote is looked for, or each line would mean reading them all again.
-    let (mut text, mut open_quote) = (String::new(), None::<String>);
-    loop {
-        let start = text.len();
-        if script.read_line(&mut text).await.map_err(stream_error)? == 0 {
-            return Ok(None);
-        }
-        open_quote.take_if(|quote| text[start..].contains(quote.as_str()));
-        if open_quote.is_some() || !text.ends_with(";\n") {
-            continue;
-        }
-        let Some(last) = statements(&text).last() else { continue };
-        if last.terminated && !last.is_psql_command() {
-            return Ok(Some(text));
-        }
-        open_quote = last.open_dollar_quote().map(str::to_owned);
-    }
-}
-
-/// Sends the rows up to `\.` to the `COPY` statement, or with none passes over them.
-async fn copy_rows(
-    session: &Client,
-    copy: Option<&str>,
-    script: &mut (impl AsyncBufRead + Unpin),
-) -> Result<(), Error> {
+/// Sends the rows that follow to the `COPY` statement, or with none passes over them.
+async fn copy_rows(session: &Client, copy: Option<&str>, script: &mut Script<'_, Output>) -> Result<(), Error> {
     let sink = match copy {
         Some(copy) => Some(session.copy_in::<_, Bytes>(copy).await?),
         None => None,
     };
     let mut sink = pin!(sink);
-    let mut ended = false;
-    while !ended {
-        let mut rows = Vec::with_capacity(CHUNK_BYTES + 4096);
-        while !ended && rows.len() < CHUNK_BYTES {
-            let start = rows.len();
-            if script.read_until(b'\n', &mut rows).await.map_err(stream_error)? == 0 {
-                return Err(Error::Failed("the archive ends in the middle of a table".into()));
-            }
-            ended = &rows[start..] == b"\\.\n";
-            rows.truncate(if ended { start } else { rows.len() });
-        }
+    loop {
+        let (rows, ended) = script.rows().await?;
         if let Some(mut sink) = sink.as_mut().as_pin_mut() {
             sink.send(rows.into()).await?;
+        }
+        if ended {
+            break;
         }
     }
     if let Some(sink) = sink.as_pin_mut() {
         sink.finish().await?;
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn a_long_body_ends_at_its_own_quote() {
-        let function = format!("CREATE FUNCTION f() AS $_$\n{}$$;\n$_$\nSTRICT;\n", "PERFORM 1;\n".repeat(200_000));
-        let script = format!("{function}SELECT 1;\n");
-        let mut script = script.as_bytes();
-        assert!(next_statement(&mut script).await.unwrap() == Some(function));
-        assert_eq!(next_statement(&mut script).await.unwrap().unwrap(), "SELECT 1;\n");
-    }
 }

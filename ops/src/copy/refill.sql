@@ -1,16 +1,16 @@
 -- What to do to the current role's tables before other rows are copied into them, and what to do after, in order.
 WITH own AS (
-    SELECT oid, oid::regclass AS name, relkind, relforcerowsecurity, relispopulated FROM pg_class
+    SELECT oid, oid::regclass AS name, relkind, relforcerowsecurity FROM pg_class
     WHERE relowner = (SELECT oid FROM pg_roles WHERE rolname = current_user)
 )
 SELECT before, after FROM (
     SELECT 1, 0::oid, format('ALTER TABLE %s NO FORCE ROW LEVEL SECURITY', name), NULL FROM own WHERE relforcerowsecurity
     UNION ALL
-    -- Rows arrive in any order, and old ones may break a check that was added as NOT VALID.
+    -- Rows arrive in any order.
     SELECT 2, k.oid, format('ALTER TABLE %s DROP CONSTRAINT %I', name, conname),
-           format('ALTER TABLE %s ADD CONSTRAINT %I %s', name, conname, pg_get_constraintdef(k.oid))
-    FROM own JOIN pg_constraint k ON conrelid = own.oid
-    WHERE conparentid = 0 AND conislocal AND (contype = 'f' OR (contype = 'c' AND NOT convalidated))
+           format('ALTER TABLE %1$s ADD CONSTRAINT %2$I %3$s; COMMENT ON CONSTRAINT %2$I ON %1$s IS %4$L',
+                  name, conname, pg_get_constraintdef(k.oid), obj_description(k.oid, 'pg_constraint'))
+    FROM own JOIN pg_constraint k ON conrelid = own.oid WHERE conparentid = 0 AND conislocal AND contype = 'f'
     UNION ALL
     SELECT 3, t.oid, format('ALTER TABLE %s DISABLE TRIGGER %I', name, tgname),
            format('ALTER TABLE %s ENABLE %s TRIGGER %I', name, CASE tgenabled WHEN 'A' THEN 'ALWAYS' END, tgname)
@@ -19,8 +19,6 @@ SELECT before, after FROM (
     -- The archive has the rows that migrations seeded too, as the tenant has since changed them.
     SELECT 4, oid, format('TRUNCATE ONLY %s', name), NULL FROM own WHERE relkind = 'r'
     UNION ALL
-    SELECT 5, oid, NULL, format('REFRESH MATERIALIZED VIEW %s', name) FROM own WHERE relkind = 'm' AND relispopulated
-    UNION ALL
-    SELECT 6, oid, NULL, format('ALTER TABLE %s FORCE ROW LEVEL SECURITY', name) FROM own WHERE relforcerowsecurity
+    SELECT 5, oid, NULL, format('ALTER TABLE %s FORCE ROW LEVEL SECURITY', name) FROM own WHERE relforcerowsecurity
 ) AS steps (stage, object, before, after)
 ORDER BY stage, object

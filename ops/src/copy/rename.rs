@@ -27,6 +27,19 @@ pub(super) fn schema(statement: &Statement<'_>, from: &Ident, to: &Ident) -> Opt
     }
 }
 
+/// The schema and the name of what a `COPY` or a `setval` writes to.
+pub(super) fn subject(statement: &Statement<'_>) -> Option<(String, String)> {
+    let at =
+        |statement: &Statement<'_>, at| Some((statement.name(at)?.into_owned(), statement.name(at + 2)?.into_owned()));
+    if statement.starts_with("select pg_catalog . setval (") {
+        let sequence = statement.string(5)?.replace("''", "'");
+        let sequence = statements(&sequence).next()?;
+        at(&sequence, 0)
+    } else {
+        at(statement, 1).filter(|_| statement.starts_with("copy"))
+    }
+}
+
 /// An adopted schema may find its extensions in `public`, and its copy finds them in [`EXTENSIONS_SCHEMA`].
 pub(super) fn extensions(text: String, target: &Placement, origin: &Origin) -> String {
     let places = origin.extensions.iter().filter_map(|extension| Some(extension.schema.as_ref()?.as_str()));

@@ -4,7 +4,7 @@ use tenantry_tenant_schema::{Placement, Session, Shape};
 use tokio_postgres::CopyOutStream;
 
 use super::{
-    Digests, Table,
+    Digests, Table, Traits, UNHURRIED,
     tables::{self, printing_sql},
 };
 use crate::Error;
@@ -15,6 +15,7 @@ pub struct Snapshot {
     pub(super) id: String,
     pub tables: Vec<Table>,
     pub shape: Shape,
+    pub(super) traits: Traits,
     /// The bytes of its tables on disk.
     pub size: u64,
 }
@@ -23,6 +24,7 @@ impl Snapshot {
     /// `mode` is that of the lock which it keeps on every table.
     pub(super) async fn take(session: Session, placement: &Placement, mode: &str) -> Result<Self, Error> {
         let names = |tables: &[Table]| tables.iter().map(|table| table.qualified.clone()).collect::<Vec<_>>();
+        session.batch_execute(UNHURRIED).await?;
         // A table that is truncated or rewritten after a snapshot looks empty to it, so the locks come first.
         let locked = names(&Table::list(&session, placement).await?);
         let lock: String = locked.iter().map(|table| format!("LOCK ONLY {table} IN {mode} MODE;")).collect();
@@ -42,9 +44,10 @@ impl Snapshot {
             return Err(changed());
         }
         let shape = Shape::read(&session, &[placement]).await?.pop().unwrap_or_default();
+        let traits = Traits::read(&session, placement).await?;
         // From here on the tenant's schema is on the path, and only COPY is run.
         session.batch_execute(&printing_sql(placement)).await?;
-        Ok(Self { id: row.get(0), size: row.get::<_, i64>(1).cast_unsigned(), session, tables, shape })
+        Ok(Self { id: row.get(0), size: row.get::<_, i64>(1).cast_unsigned(), session, tables, shape, traits })
     }
 
     /// Fails if the transaction, and so its locks, have not lasted until now.

@@ -3,13 +3,14 @@
 use std::io::Write;
 
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{Cluster, EXTENSIONS_SCHEMA, Extension, HISTORY_TABLE, Ident, Placement, Session};
+use tenantry_tenant_schema::{Cluster, EXTENSIONS_SCHEMA, Extension, HISTORY_TABLE, Ident, Locale, Placement, Session};
 use tokio::io::AsyncRead;
 use tokio_postgres::types::Type;
 
 use super::{
-    Snapshot,
+    HASHED_BY_ID, Snapshot, Traits,
     child::{self, Output},
+    relations,
 };
 use crate::{Binaries, Error};
 
@@ -26,13 +27,44 @@ pub struct Origin {
     pub server_version: i32,
     /// The major version of the `pg_dump`, which `pg_restore` must match or exceed.
     pub(crate) dump_version: u32,
+    /// `None` in a backup of version 0.1.0, and until the tenant has been described.
+    pub(crate) traits: Option<Traits>,
+}
+
+impl Origin {
+    /// With all that the snapshot knows of it.
+    pub fn at(self, snapshot: &Snapshot) -> Self {
+        Self { traits: Some(snapshot.traits.clone()), ..self }
+    }
+
+    /// What a copy lacks, for the operator.
+    pub fn omissions(&self) -> Vec<String> {
+        let Some(traits) = &self.traits else {
+            return vec![
+                "version 0.1.0 made this backup, so the copy has its cluster's locale and settings, and the usual privileges".into(),
+            ];
+        };
+        let lost =
+            |role| format!("the role {role} has privileges in the source and none in the copy: grant them again");
+        traits.other_grantees.iter().map(lost).collect()
+    }
+
+    pub fn owners_large_objects(&self) -> Vec<u32> {
+        self.traits.iter().flat_map(|traits| &traits.large_objects).map(|(id, _)| *id).collect()
+    }
+
+    pub fn locale(&self) -> Option<&Locale> {
+        self.traits.as_ref().map(|traits| &traits.locale)
+    }
 }
 
 /// A tenant that can be copied in full. A snapshot and a dump each use one of the cluster's connections.
 pub struct Source<'a> {
     cluster: &'a Cluster,
-    placement: &'a Placement,
+    pub(crate) placement: &'a Placement,
     binaries: Binaries,
+    /// Whether a copy may put a row in another partition.
+    repartitions: bool,
     pub origin: Origin,
 }
 
@@ -49,8 +81,17 @@ impl<'a> Source<'a> {
             extensions: Extension::installed(&admin).await?,
             server_version,
             dump_version: binaries.major,
+            traits: None,
         };
-        Ok(Self { cluster, placement, binaries, origin })
+        let repartitions =
+            !relations(&admin, placement, &format!("SELECT FROM own WHERE {HASHED_BY_ID}")).await?.is_empty();
+        Ok(Self { cluster, placement, binaries, repartitions, origin })
+    }
+
+    /// The whole origin as it is now, for a copy that takes no snapshot.
+    pub async fn describe(&self) -> Result<Origin, Error> {
+        let admin = self.cluster.admin_in(self.placement.database()).await?;
+        Ok(Origin { traits: Some(Traits::read(&admin, self.placement).await?), ..self.origin.clone() })
     }
 
     pub async fn snapshot(&self) -> Result<Snapshot, Error> {
@@ -84,6 +125,7 @@ impl<'a> Source<'a> {
         // Without --enable-row-security, pg_dump fails where a policy would hide rows.
         command.args(arguments).args(["--no-owner", "--no-privileges", "--no-tablespaces", "--no-password"]);
         command.args(["--no-publications", "--no-subscriptions", "--encoding=UTF8", "--lock-wait-timeout=60s"]);
+        command.args(self.repartitions.then_some("--load-via-partition-root"));
         if self.placement.host.is_some() {
             command.arg(format!("--schema={}", self.placement.schema)).args([
                 "--schema",
@@ -120,7 +162,7 @@ async fn check(admin: &Session, placement: &Placement) -> Result<i32, Error> {
                       (SELECT min(relname::text) FROM pg_class
                        WHERE relowner = $1::regrole AND relforcerowsecurity AND row_security_active(oid)),
                       EXISTS (SELECT FROM pg_largeobject_metadata WHERE lomowner IN ($1::regrole, $2::regrole)),
-                      pg_has_role($2::regrole, 'USAGE')";
+                      pg_has_role($2::regrole, 'USAGE'), quote_ident(current_user)";
     let (owner, app) = (placement.owner().to_string(), placement.app().to_string());
     let row = admin.query_typed_one(sql, &[(&owner, Type::TEXT), (&app, Type::TEXT)]).await?;
     if let Some(table) = row.get::<_, Option<&str>>(1) {
@@ -135,7 +177,9 @@ async fn check(admin: &Session, placement: &Placement) -> Result<i32, Error> {
             ));
         }
         // The application's large objects are its own, and not the owner's.
-        (true, None) if !row.get::<_, bool>(3) => admin.batch_execute(&format!("GRANT {app} TO CURRENT_USER")).await?,
+        (true, None) if !row.get::<_, bool>(3) => {
+            admin.batch_execute(&format!("GRANT {app} TO {}", row.get::<_, &str>(4))).await?
+        }
         _ => {}
     }
     Ok(row.get(0))

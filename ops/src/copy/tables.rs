@@ -7,9 +7,10 @@ use std::{collections::BTreeMap, pin::pin};
 use aws_lc_rs::digest::{SHA256, digest};
 use futures_util::TryStreamExt;
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{Ident, Placement};
+use tenantry_tenant_schema::{Ident, Placement, is_own_table};
 use tokio_postgres::{Client, CopyOutStream, types::Type};
 
+use super::{HASHED_BY_ID, relations};
 use crate::Error;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -19,8 +20,19 @@ pub struct TableDigest {
     pub hash: String,
 }
 
+impl TableDigest {
+    fn add(&mut self, other: &Self) {
+        let [left, right] = [&self.hash, &other.hash].map(|hash| u128::from_str_radix(hash, 16).unwrap_or_default());
+        *self = Self { rows: self.rows + other.rows, hash: format!("{:032x}", left.wrapping_add(right)) };
+    }
+}
+
 /// By table name, which is qualified only outside the tenant's own schema.
 pub type Digests = BTreeMap<String, TableDigest>;
+
+fn short_name(placement: &Placement, schema: &str, table: &str) -> String {
+    if schema == placement.schema.as_str() { table.to_owned() } else { format!("{schema}.{table}") }
+}
 
 pub struct Table {
     pub name: String,
@@ -54,11 +66,7 @@ impl Table {
             let columns = row.get::<_, Vec<&str>>(3).into_iter().zip(row.get::<_, Vec<bool>>(4));
             Ok(Self {
                 qualified: format!("{schema}.{name}"),
-                name: if schema == placement.schema {
-                    name.as_str().to_owned()
-                } else {
-                    format!("{}.{}", schema.as_str(), name.as_str())
-                },
+                name: short_name(placement, schema.as_str(), name.as_str()),
                 columns: columns
                     .map(|(name, is_text)| Ident::new(name).map(|name| Column { name, is_text }))
                     .collect::<Result<_, _>>()?,
@@ -102,21 +110,39 @@ pub(crate) async fn digests(session: &Client, tables: &[Table]) -> Result<Digest
     Ok(digests)
 }
 
-/// The digests of a placement that nobody else is using. `session` is its migrator's.
-pub async fn digests_of_copy(session: &Client, placement: &Placement) -> Result<Digests, Error> {
+/// Fails unless a placement that nobody else is using has just the `expected` rows. `session` is its migrator's.
+pub async fn require_same_rows(session: &Client, placement: &Placement, expected: &Digests) -> Result<(), Error> {
+    let sql = format!(
+        "SELECT own.nspname::text, own.relname::text, leaf.nspname::text, leaf.relname::text
+         FROM own, pg_partition_tree(own.oid) JOIN own leaf ON leaf.oid = relid
+         WHERE own.relkind = 'p' AND isleaf AND {HASHED_BY_ID} ORDER BY level DESC"
+    );
+    let moved = relations(session, placement, &sql).await?;
     let tables = Table::list(session, placement).await?;
     // So that the owner sees every row. It is rolled back.
     let forced = tables.iter().filter(|table| table.forces_row_security);
     let unforce: String =
         forced.map(|table| format!("ALTER TABLE {} NO FORCE ROW LEVEL SECURITY;", table.qualified)).collect();
     session.batch_execute(&format!("BEGIN; {} {unforce}", printing_sql(placement))).await?;
-    let digests = digests(session, &tables).await?;
+    let (mut expected, mut actual) = (expected.clone(), digests(session, &tables).await?);
     session.batch_execute("ROLLBACK").await?;
-    Ok(digests)
+    // The archive may be older than one of the router's tables.
+    actual.retain(|name, table| table.rows > 0 || !is_own_table(name) || expected.contains_key(name));
+    // Where a row may now lie in another partition, those of a table count together. The topmost such table comes first.
+    for row in &moved {
+        let (parent, partition) =
+            (short_name(placement, row.get(0), row.get(1)), short_name(placement, row.get(2), row.get(3)));
+        for digests in [&mut expected, &mut actual] {
+            if let Some(part) = digests.remove(&partition) {
+                digests.entry(parent.clone()).and_modify(|whole| whole.add(&part)).or_insert(part);
+            }
+        }
+    }
+    compare(&expected, &actual)
 }
 
 /// Fails with the first table that is not as expected.
-pub fn compare(expected: &Digests, actual: &Digests) -> Result<(), Error> {
+pub(crate) fn compare(expected: &Digests, actual: &Digests) -> Result<(), Error> {
     let Some(name) = expected.keys().chain(actual.keys()).find(|name| expected.get(*name) != actual.get(*name)) else {
         return Ok(());
     };
@@ -126,7 +152,7 @@ pub fn compare(expected: &Digests, actual: &Digests) -> Result<(), Error> {
         (Some(_), None) => "is missing".to_owned(),
         (None, _) => "should not be there".to_owned(),
     };
-    Err(Error::Failed(format!("the copy is not true: its table \"{name}\" {difference}")))
+    Err(Error::Failed(format!("the copy differs from its source: its table \"{name}\" {difference}")))
 }
 
 /// Gathers the planner's statistics for a placement. `session` is its migrator's.

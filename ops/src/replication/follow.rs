@@ -16,7 +16,9 @@ const NEAR: Duration = Duration::from_millis(200);
 const PATIENCE: Duration = Duration::from_secs(60);
 
 fn broken(what: &str) -> Error {
-    Error::Failed(format!("replication {what}; the destination server's log has the cause"))
+    Error::Failed(format!(
+        "replication {what}; the destination server's log has the cause, and --offline needs no replication"
+    ))
 }
 
 impl Link {
@@ -52,7 +54,9 @@ impl Link {
         let sql = format!(
             "SELECT (SELECT count(*) FROM pg_subscription_rel WHERE srsubid = s.subid AND srsubstate <> 'r'),
                     apply_error_count + sync_error_count,
-                    (SELECT count(pid) FROM pg_stat_subscription WHERE subid = s.subid)
+                    (SELECT count(pid) FROM pg_stat_subscription WHERE subid = s.subid),
+                    (SELECT min(srrelid::regclass::text) FROM pg_subscription_rel WHERE srsubid = s.subid AND srsubstate = 'd'
+                       AND sync_error_count > 0)
              FROM pg_stat_subscription_stats s WHERE subname = '{}'",
             self.name
         );
@@ -62,7 +66,8 @@ impl Link {
             *working = Instant::now();
         }
         if errors > MAX_ERRORS {
-            Err(broken("keeps failing"))
+            let table = state.get::<_, Option<&str>>(3).map(|table| format!(", and has not copied the table {table}"));
+            Err(broken(&format!("keeps failing{}", table.unwrap_or_default())))
         } else if working.elapsed() > PATIENCE {
             Err(broken("has had no worker for a minute"))
         } else {

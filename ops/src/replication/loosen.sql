@@ -2,10 +2,19 @@
 SELECT format('ALTER TABLE %s NO FORCE ROW LEVEL SECURITY', name), format('ALTER TABLE %s FORCE ROW LEVEL SECURITY', name)
 FROM own WHERE relforcerowsecurity
 UNION ALL
--- Old rows may break a check that was added as NOT VALID.
-SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', name, conname),
-       format('ALTER TABLE %1$s DROP CONSTRAINT IF EXISTS %2$I, ADD CONSTRAINT %2$I %3$s', name, conname, pg_get_constraintdef(k.oid))
-FROM own JOIN pg_constraint k ON conrelid = own.oid WHERE contype = 'c' AND conislocal AND NOT convalidated
+-- A partitioned table is never named in a replicated TRUNCATE, so its foreign key would refuse that of the table that it
+-- refers to. Its partitions get keys of their own, which it later takes over without reading a row.
+SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', own.name, k.conname) || coalesce((
+           SELECT string_agg(format('; ALTER TABLE %s ADD CONSTRAINT %I %s', relid, leaf.conname, pg_get_constraintdef(leaf.oid)), '')
+           FROM pg_partition_tree(own.oid) JOIN pg_constraint leaf ON conrelid = relid
+           WHERE isleaf AND leaf.oid IN (
+               WITH RECURSIVE family (id) AS (
+                   SELECT k.oid UNION SELECT child.oid FROM family JOIN pg_constraint child ON child.conparentid = id AND child.confrelid = k.confrelid
+               ) TABLE family)), ''),
+       format('DO %L', format('BEGIN ALTER TABLE %1$s ADD CONSTRAINT %2$I %3$s; COMMENT ON CONSTRAINT %2$I ON %1$s IS %4$L;
+                               EXCEPTION WHEN duplicate_object THEN NULL; END',
+                              own.name, k.conname, pg_get_constraintdef(k.oid), obj_description(k.oid, 'pg_constraint')))
+FROM own JOIN pg_constraint k ON conrelid = own.oid WHERE relkind = 'p' AND contype = 'f' AND conparentid = 0
 UNION ALL
 -- Other triggers do not fire for replicated rows. What these did at the source arrives by itself.
 SELECT format('ALTER TABLE %s DISABLE TRIGGER %I', name, tgname),

@@ -12,10 +12,13 @@ mod subscribe;
 pub use obstacles::{obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::Placement;
-use tokio_postgres::{Client, Row, types::Type};
+use tokio_postgres::Client;
 use uuid::Uuid;
 
-use crate::Error;
+use crate::{
+    Error,
+    copy::{Origin, relations},
+};
 
 /// One publication, slot and subscription, and all that must be remembered to take them away again.
 ///
@@ -27,43 +30,34 @@ pub struct Link {
     name: String,
     /// Of the source's schema, when it was copied.
     fingerprint: String,
-    /// The source's tables that have no key, each with its own replica identity.
+    /// Of its privileges, comments, settings and so on. `None` if version 0.1.0 began the move.
+    traits_fingerprint: Option<String>,
+    /// The source's tables that replication has no key for, each with its own replica identity.
     keyless: Vec<(String, String)>,
     /// Statements that give the copy back what it must do without while it follows.
     completion: Vec<String>,
+    /// Those of them that read every row, and so run as soon as the rows are there.
+    #[serde(default)]
+    checks: Vec<String>,
     /// Matches the slots that PostgreSQL makes for the first copy of each table.
     table_slots: Option<String>,
 }
 
 impl Link {
     /// Looks at the source and changes nothing. Call it before the schema is copied.
-    pub async fn plan(id: Uuid, source: &Client, placement: &Placement) -> Result<Self, Error> {
+    pub async fn plan(id: Uuid, source: &Client, placement: &Placement, origin: &Origin) -> Result<Self, Error> {
         let keyless = "SELECT name, CASE relreplident WHEN 'd' THEN 'DEFAULT' ELSE 'NOTHING' END FROM own
-                       WHERE relkind = 'r' AND key IS NULL AND relreplident <> 'f'";
+                       WHERE relkind = 'r' AND (relreplident = 'n' OR (key IS NULL AND relreplident <> 'f'))";
         Ok(Self {
             name: format!("tenantry_move_{}", id.simple()),
             fingerprint: publish::fingerprint(source, placement).await?,
             keyless: relations(source, placement, keyless).await?.iter().map(|row| (row.get(0), row.get(1))).collect(),
+            traits_fingerprint: origin.traits.as_ref().map(publish::hash),
             completion: Vec::new(),
+            checks: Vec::new(),
             table_slots: None,
         })
     }
-}
-
-/// Runs a query on `own`: the tenant's rows of `pg_class`, with a quoted `name` and the columns of the replica `key`.
-async fn relations(session: &Client, placement: &Placement, query: &str) -> Result<Vec<Row>, Error> {
-    let sql = format!(
-        "WITH own AS (
-             SELECT c.*, format('%I.%I', nspname, relname) AS name,
-                    (SELECT indkey::int2[] FROM pg_index WHERE indrelid = c.oid AND indisvalid AND indimmediate
-                       AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END) AS key
-             FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-             WHERE relkind IN ('r', 'p', 'v', 'm', 'S')
-               AND coalesce(nspname = $1, nspname !~ '^(pg_|information_schema$|extensions$)')
-               AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'))
-         {query}"
-    );
-    Ok(session.query_typed(&sql, &[(&placement.host.map(|_| placement.schema.as_str()), Type::TEXT)]).await?)
 }
 
 async fn texts(session: &Client, placement: &Placement, query: &str) -> Result<Vec<String>, Error> {

@@ -4,7 +4,7 @@ use tenantry_tenant_schema::{Cluster, Placement};
 use tokio_postgres::{Client, error::SqlState};
 
 use super::{relations, texts};
-use crate::Error;
+use crate::{Error, copy::HASHED_BY_ID};
 
 /// `sql` gives rows of a condition and what it means.
 async fn of_server(cluster: &Cluster, sql: &str) -> Result<Vec<String>, Error> {
@@ -17,7 +17,8 @@ async fn of_server(cluster: &Cluster, sql: &str) -> Result<Vec<String>, Error> {
 pub async fn obstacles_at_source(cluster: &Cluster) -> Result<Vec<String>, Error> {
     // One slot and sender follow the changes, and at least one more copies the tables.
     let checks = "(current_setting('wal_level') <> 'logical', 'the source does not have wal_level = logical'),
-         (NOT (rolsuper OR rolreplication), 'the source''s admin lacks REPLICATION'),
+         (NOT (rolsuper OR rolreplication OR coalesce(pg_has_role(to_regrole('rds_replication'), 'MEMBER'), false)),
+          'the source''s admin lacks REPLICATION (on RDS, the role rds_replication)'),
          (current_setting('max_replication_slots')::int - (SELECT count(*) FROM pg_replication_slots) < 2,
           'the source has fewer than 2 of its max_replication_slots free'),
          (current_setting('max_wal_senders')::int - (SELECT count(*) FROM pg_stat_replication) < 2,
@@ -42,20 +43,28 @@ pub async fn obstacles_in_tenant(source: &Client, placement: &Placement) -> Resu
                UNION ALL
                SELECT format('the rows of the table %I can be told apart only with its generated column %I', relname, min(attname::text))
                FROM own JOIN pg_attribute ON attrelid = own.oid
-               WHERE relkind = 'r' AND attgenerated <> '' AND NOT attisdropped AND coalesce(attnum = ANY(key), true) GROUP BY relname
+               WHERE relkind = 'r' AND attgenerated <> '' AND NOT attisdropped AND (relreplident IN ('f', 'n') OR coalesce(attnum = ANY(key), true))
+               GROUP BY relname
                UNION ALL
                SELECT 'the source''s admin may not create a publication in the tenant''s database'
                WHERE NOT has_database_privilege(current_database(), 'CREATE')";
     let mut obstacles = texts(source, placement, sql).await?;
+    let hashed = format!(
+        "SELECT format('the table %I is partitioned by a hash that differs between databases, as an enum''s does', relname)
+         FROM own WHERE {HASHED_BY_ID}"
+    );
+    obstacles.extend(texts(source, placement, &hashed).await?);
     if placement.has_large_objects(source).await? {
         obstacles.push("the tenant has large objects".into());
     }
-    let keyless = "SELECT name, quote_ident(relname) FROM own WHERE relkind = 'r' AND key IS NULL AND relnatts > 0";
+    let keyless = "SELECT name, quote_ident(relname) || CASE WHEN EXISTS (SELECT FROM pg_index WHERE indrelid = own.oid AND indisprimary)
+                                                        THEN ' has a deferrable' ELSE ' has no' END
+                   FROM own WHERE relkind = 'r' AND key IS NULL AND relnatts > 0";
     for table in relations(source, placement, keyless).await? {
         // Without a key, a row is found by comparing every column. Preparing runs none of the tenant's code.
         match source.prepare(&format!("SELECT DISTINCT * FROM ONLY {}", table.get::<_, &str>(0))).await {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_FUNCTION) => obstacles.push(format!(
-                "the table {} has no primary key, and a column of a type that cannot be compared, such as json",
+                "the table {} primary key, and a column of a type that cannot be compared, such as json",
                 table.get::<_, &str>(1)
             )),
             result => drop(result?),

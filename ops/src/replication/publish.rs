@@ -7,7 +7,13 @@ use tenantry_tenant_schema::{Placement, Shape};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
 use super::{LOCK_ATTEMPTS, Link, never_free, relations, texts, try_briefly, try_lock};
-use crate::Error;
+use crate::{Error, copy::Traits};
+
+const TIME_LIMITS: &str = include_str!("time_limits.sql");
+
+pub(super) fn hash(value: &impl serde::Serialize) -> String {
+    hex::encode(digest(&SHA256, serde_json::json!(value).to_string().as_bytes()))
+}
 
 /// Changes with any DDL that the copy would miss, even a table that is made again or rewritten just as it was.
 pub(super) async fn fingerprint(source: &Client, placement: &Placement) -> Result<String, Error> {
@@ -15,7 +21,7 @@ pub(super) async fn fingerprint(source: &Client, placement: &Placement) -> Resul
                         (SELECT array_agg(xmin::text ORDER BY attnum) FROM pg_attribute WHERE attrelid = own.oid AND relkind = 'r'))
                     FROM own ORDER BY oid";
     let parts = (Shape::read(source, &[placement]).await?, texts(source, placement, versions).await?);
-    Ok(hex::encode(digest(&SHA256, serde_json::json!(parts).to_string().as_bytes())))
+    Ok(hash(&parts))
 }
 
 async fn set_identity(source: &Client, table: &str, identity: &str) -> Result<(), Error> {
@@ -41,6 +47,7 @@ impl Link {
         if !try_briefly(source, 30_000, &create).await? {
             return Err(Error::Interrupted("one of the tenant's tables is locked".into()));
         }
+        source.batch_execute(TIME_LIMITS).await?;
         // A subscription that made its own slot would wait for itself, if both ends are on one server.
         let slot = format!("SELECT FROM pg_create_logical_replication_slot('{}', 'pgoutput')", self.name);
         if !try_briefly(source, 60_000, &slot).await? {
@@ -62,6 +69,10 @@ impl Link {
         let state = relations(source, placement, &sql).await?.remove(0);
         let cause = if state.get(0) || fingerprint(source, placement).await? != self.fingerprint {
             "the tenant's schema was changed during the move"
+        } else if let Some(before) = &self.traits_fingerprint
+            && *before != hash(&Traits::read(source, placement).await?)
+        {
+            "the tenant's privileges, comments, settings or extensions' rows were changed during the move"
         } else if !state.get::<_, bool>(1) {
             "the source has lost the move's replication slot"
         } else if placement.has_large_objects(source).await? {
@@ -99,6 +110,7 @@ impl Link {
             }
         }
         source.batch_execute(&format!("DROP PUBLICATION IF EXISTS {}", self.name)).await?;
+        source.batch_execute(TIME_LIMITS).await?;
         for (table, identity) in &self.keyless {
             let widened = "SELECT FROM pg_class WHERE oid = to_regclass($1) AND relreplident = 'f'";
             if source.query_typed_opt(widened, &[(table, Type::TEXT)]).await?.is_some() {

@@ -6,7 +6,10 @@ use tenantry_tenant_schema::{Login, Placement, SslMode, explain, literal};
 use tokio_postgres::{Client, types::Type};
 
 use super::{Link, relations, texts};
-use crate::Error;
+use crate::{
+    Error,
+    copy::{Origin, View, checks, conform_steps},
+};
 
 /// How the destination's server reaches the source. TLS is never weaker than tenantry's own.
 fn connection_string(source: &Login, session_name: &str) -> String {
@@ -32,11 +35,24 @@ fn connection_string(source: &Login, session_name: &str) -> String {
 
 impl Link {
     /// Takes from a copy that has the source's schema, and no rows, what would keep replicated rows out or double them.
-    pub async fn loosen(&mut self, target: &Client, placement: &Placement) -> Result<(), Error> {
+    pub async fn loosen(&mut self, target: &Client, placement: &Placement, origin: &Origin) -> Result<(), Error> {
         let steps = relations(target, placement, include_str!("loosen.sql")).await?;
-        let before: Vec<&str> = steps.iter().map(|step| step.get(0)).collect();
-        target.batch_execute(&format!("{} {}; RESET ALL; RESET ROLE", placement.enter_sql(), before.join(";"))).await?;
-        self.completion = steps.iter().map(|step| step.get(1)).collect();
+        let valid = checks(target, placement, "valid").await?;
+        self.checks = valid.iter().map(|[_, back]| back.clone()).collect();
+        let steps = steps.iter().map(|step| [step.get(0), step.get(1)]);
+        let steps = valid.into_iter().chain(checks(target, placement, "NOT valid").await?).chain(steps);
+        let (before, after): (Vec<String>, Vec<String>) = steps.map(|[before, after]| (before, after)).unzip();
+        self.completion = [after, conform_steps(target, placement, origin).await?].concat();
+        Ok(target
+            .batch_execute(&format!("{} {}; RESET ALL; RESET ROLE", placement.enter_sql(), before.join(";")))
+            .await?)
+    }
+
+    /// Once every table has had its first copy, rows arrive in the order in which they passed these checks.
+    pub async fn restore_checks(&self, target: &Client, placement: &Placement) -> Result<(), Error> {
+        for check in &self.checks {
+            target.batch_execute(&format!("{} {check}; RESET ALL; RESET ROLE", placement.enter_sql())).await?;
+        }
         Ok(())
     }
 
@@ -96,12 +112,8 @@ impl Link {
         target: &Client,
         to: &Placement,
     ) -> Result<(), Error> {
-        // The copy's were created in an order that respects what depends on what.
-        let views = "SELECT name FROM own WHERE relkind = 'm' ORDER BY oid";
-        let filled = texts(source, from, "SELECT name FROM own WHERE relkind = 'm' AND relispopulated").await?;
-        let views = texts(target, to, views).await?.into_iter().filter(|view| filled.contains(view));
-        let refresh: String = views.map(|view| format!("REFRESH MATERIALIZED VIEW {view};")).collect();
-        Ok(target.batch_execute(&format!("{} {refresh} RESET ALL; RESET ROLE", to.enter_sql())).await?)
+        let refresh = View::refresh_sql(&View::read(source, from).await?, &to.schema).unwrap_or_default();
+        Ok(target.batch_execute(&format!("{} {refresh}; RESET ALL; RESET ROLE", to.enter_sql())).await?)
     }
 
     /// Opens the transaction of [`Self::take_over`], and makes autovacuum give way now rather than while writers wait.

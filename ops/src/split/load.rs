@@ -42,7 +42,7 @@ impl Outlet<'_> {
 impl Split {
     /// Each target gets all of its rows or none. No trigger fires, and every constraint is checked.
     pub async fn load(&self, targets: &[Target]) -> Result<(), Error> {
-        let begun = targets.iter().map(async |target| self.begin(target).await.map_err(self.blame(target)));
+        let begun = targets.iter().map(async |target| self.begin(target).await);
         let endings = try_join_all(begun).await?;
         for table in 0..self.plan.tables.len() {
             self.copy(table, targets).await?;
@@ -71,9 +71,10 @@ impl Split {
     }
 
     /// Sets foreign keys, triggers and policies aside, as any refill does. Returns what puts them back.
-    async fn begin(&self, Target { session, placement, .. }: &Target) -> Result<String, tokio_postgres::Error> {
+    async fn begin(&self, target: &Target) -> Result<String, Error> {
+        let Target { session, placement, .. } = target;
         session.batch_execute(&format!("{} BEGIN; {EXACT_VALUES}", placement.enter_sql())).await?;
-        let [mut before, after] = refill_steps(session).await?;
+        let [mut before, after] = refill_steps(session, placement, None).await?;
         // Tables that the source does not fill keep what migrations put in them.
         before.retain(|sql| !sql.starts_with("TRUNCATE"));
         let [before, after] = [before, after].map(|steps| steps.join(";"));
@@ -82,7 +83,7 @@ impl Split {
         let empty = filled.filter(|table| table.seeded > 0).map(|table| {
             format!("TRUNCATE {}{};", table.only(), release.placed(&table.schema, &table.bare, placement))
         });
-        session.batch_execute(&format!("{before}; {}", empty.collect::<String>())).await?;
+        session.batch_execute(&format!("{before}; {}", empty.collect::<String>())).await.map_err(self.blame(target))?;
         Ok(after)
     }
 
@@ -126,7 +127,7 @@ impl Split {
             match outlet.sink.as_mut().finish().await.map_err(&blame)?.cast_signed() {
                 copied if copied == expected => Ok(()),
                 copied => Err(Error::Failed(format!(
-                    "the copy is not true: {} got {copied} rows of {}, and should have {expected}",
+                    "the copy differs from its source: {} got {copied} rows of {}, and should have {expected}",
                     self.tenants[outlet.target.tenant].slug, into.name
                 ))),
             }

@@ -11,7 +11,9 @@ use aws_sdk_s3::{
     error::{ProvideErrorMetadata, SdkError},
     types::{CompletedMultipartUpload, CompletedPart},
 };
+use base64::{Engine, prelude::BASE64_STANDARD};
 use futures_util::{StreamExt, TryStreamExt, stream};
+use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::{io::StreamReader, task::AbortOnDropHandle};
 
@@ -24,6 +26,7 @@ const MIN_PART_BYTES: u64 = 8 << 20;
 const MAX_PART_BYTES: u64 = 5 << 30;
 const PARTS_IN_FLIGHT: usize = 2;
 const SILENCE: Duration = Duration::from_secs(60);
+const CONFLICT_RETRIES: u32 = 4;
 
 pub(super) struct Bucket {
     client: Client,
@@ -41,6 +44,11 @@ fn part_bytes(size_bound: u64) -> u64 {
     size_bound.div_ceil(MAX_PARTS).clamp(MIN_PART_BYTES, MAX_PART_BYTES)
 }
 
+/// A bucket with Object Lock takes no upload without a checksum, and `Content-MD5` is the one that every store knows.
+async fn with_md5(bytes: Vec<u8>) -> Result<(String, Vec<u8>), Error> {
+    Ok(tokio::task::spawn_blocking(|| (BASE64_STANDARD.encode(Md5::digest(&bytes)), bytes)).await?)
+}
+
 fn status<E>(error: &SdkError<E, HttpResponse>) -> Option<u16> {
     error.raw_response().map(|response| response.status().as_u16())
 }
@@ -55,7 +63,8 @@ fn explain<E: ProvideErrorMetadata + std::error::Error + 'static>(
         None => causes.last().map(ToString::to_string).unwrap_or_default(),
     };
     match status(error) {
-        Some(301 | 400..=407 | 409..=428 | 501) => Error::Failed(format!(
+        // 409 says that another request for the same key was under way.
+        Some(301 | 400..=407 | 410..=428 | 501) => Error::Failed(format!(
             "the bucket {bucket} refused: {cause}; check its name and region, and the AWS_* credentials"
         )),
         _ => Error::Interrupted(format!("the bucket {bucket} is unavailable: {cause}")),
@@ -77,7 +86,7 @@ impl Bucket {
                     .unwrap_or(Region::from_static("us-east-1")),
             )
             .force_path_style(endpoint.is_some())
-            // Not every store knows these. The manifest's checksum and age's authentication cover the same ground.
+            // Not every store knows these. Content-MD5 covers uploads, and age's authentication covers downloads.
             .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
             .response_checksum_validation(ResponseChecksumValidation::WhenRequired)
             .stalled_stream_protection(
@@ -110,24 +119,25 @@ impl Bucket {
     }
 
     async fn put(&self, key: &str, bytes: Vec<u8>) -> Result<(), Error> {
-        let put = self.client.put_object().bucket(&self.name).key(self.key(key)).body(bytes.into());
+        let (md5, bytes) = with_md5(bytes).await?;
+        let put = self.client.put_object().bucket(&self.name).key(self.key(key)).content_md5(md5).body(bytes.into());
         put.send().await.map(drop).map_err(|error| explain(&self.name, &error))
     }
 
     pub(super) async fn put_new(&self, key: &str, bytes: &[u8]) -> Result<(), Error> {
-        match self
-            .client
-            .put_object()
-            .bucket(&self.name)
-            .key(self.key(key))
-            .if_none_match("*")
-            .body(bytes.to_vec().into())
-            .send()
-            .await
-        {
-            Err(error) if status(&error) == Some(501) => self.put(key, bytes.to_vec()).await,
-            Err(error) if !matches!(status(&error), Some(409 | 412)) => Err(explain(&self.name, &error)),
-            _ => Ok(()),
+        let (md5, bytes) = with_md5(bytes.to_vec()).await?;
+        let mut conflicts = 0;
+        loop {
+            let put = self.client.put_object().bucket(&self.name).key(self.key(key)).if_none_match("*");
+            let Err(error) = put.content_md5(&md5).body(bytes.clone().into()).send().await else { return Ok(()) };
+            match status(&error) {
+                Some(412) => return Ok(()),
+                Some(501) => return self.put(key, bytes).await,
+                // The other request may have been a deletion, or may fail, so the object need not exist.
+                Some(409) if conflicts < CONFLICT_RETRIES => conflicts += 1,
+                _ => return Err(explain(&self.name, &error)),
+            }
+            tokio::time::sleep(Duration::from_millis(50 << conflicts)).await;
         }
     }
 
@@ -158,18 +168,13 @@ impl Bucket {
                     "the backup grew far beyond the tenant's size, and needs larger parts".into(),
                 ));
             }
-            let send = self
-                .client
-                .upload_part()
-                .bucket(&self.name)
-                .key(&key)
-                .upload_id(&upload_id)
-                .part_number(number)
-                .body(part.into());
+            let send = self.client.upload_part().bucket(&self.name).key(&key).upload_id(&upload_id).part_number(number);
             let bucket = self.name.clone();
             // A task of its own, so that it goes on while the next part is read.
             let sending = AbortOnDropHandle::new(tokio::spawn(async move {
-                let sent = send.send().await.map_err(|error| explain(&bucket, &error))?;
+                let (md5, part) = with_md5(part).await?;
+                let sent =
+                    send.content_md5(md5).body(part.into()).send().await.map_err(|error| explain(&bucket, &error))?;
                 Ok(CompletedPart::builder().part_number(number).set_e_tag(sent.e_tag).build())
             }));
             in_flight.push_back(async { sending.await? });

@@ -1,0 +1,193 @@
+//! The SQL that `pg_dump` or `pg_restore` prints, statement by statement, with what it takes for that to load whole.
+
+use std::collections::VecDeque;
+
+use tenantry_tenant_schema::{
+    Ident, literal,
+    sql::{Statement, statements},
+};
+use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
+
+use super::{Origin, traits::Addition, views::View};
+use crate::{
+    Error,
+    stream::{CHUNK_BYTES, stream_error},
+};
+
+/// What of a tenant a script holds.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Part {
+    Whole,
+    Schema,
+    Rows,
+}
+
+pub(crate) struct Script<'a, R> {
+    reader: BufReader<R>,
+    origin: &'a Origin,
+    part: Part,
+    /// To be handed out before more is read.
+    queue: VecDeque<String>,
+    checks: Checks,
+    /// The views that the script itself would have refreshed.
+    refreshed: Vec<View>,
+    ended: bool,
+}
+
+/// A check's function may read a table that is loaded later, so such checks are away while the rows arrive.
+#[derive(PartialEq)]
+enum Checks {
+    Present,
+    Away,
+    Back,
+}
+
+impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
+    pub(crate) fn new(reader: R, origin: &'a Origin, part: Part) -> Self {
+        let (reader, queue) = (BufReader::with_capacity(CHUNK_BYTES, reader), VecDeque::new());
+        let checks = if part == Part::Whole { Checks::Present } else { Checks::Back };
+        Self { reader, origin, part, queue, checks, refreshed: Vec::new(), ended: false }
+    }
+
+    /// The lines up to the end of the next statement. After a `COPY`, call [`Self::rows`] until they end.
+    pub(crate) async fn next(&mut self) -> Result<Option<String>, Error> {
+        while self.queue.is_empty() && !self.ended {
+            let (text, is_statement) = self.read_statement().await?;
+            if is_statement {
+                self.take(text)?;
+            } else {
+                self.finish(text);
+            }
+        }
+        Ok(self.queue.pop_front())
+    }
+
+    /// Some whole rows, and whether the `\.` that follows the last has been read.
+    pub(crate) async fn rows(&mut self) -> Result<(Vec<u8>, bool), Error> {
+        let mut rows = Vec::with_capacity(CHUNK_BYTES + 4096);
+        while rows.len() < CHUNK_BYTES {
+            let start = rows.len();
+            if self.reader.read_until(b'\n', &mut rows).await.map_err(stream_error)? == 0 {
+                return Err(Error::Failed("the archive ends in the middle of a table".into()));
+            }
+            if &rows[start..] == b"\\.\n" {
+                rows.truncate(start);
+                return Ok((rows, true));
+            }
+        }
+        Ok((rows, false))
+    }
+
+    async fn read_statement(&mut self) -> Result<(String, bool), Error> {
+        // Inside a function's body only its closing quote is looked for, or each line would mean reading them all again.
+        let (mut text, mut open_quote) = (String::new(), None::<String>);
+        loop {
+            let start = text.len();
+            if self.reader.read_line(&mut text).await.map_err(stream_error)? == 0 {
+                return Ok((text, false));
+            }
+            open_quote.take_if(|quote| text[start..].contains(quote.as_str()));
+            if open_quote.is_some() || !text.ends_with(";\n") {
+                continue;
+            }
+            let Some(last) = statements(&text).last() else { continue };
+            if last.terminated && !last.is_psql_command() {
+                return Ok((text, true));
+            }
+            open_quote = last.open_dollar_quote().map(str::to_owned);
+        }
+    }
+
+    fn take(&mut self, text: String) -> Result<(), Error> {
+        let Some(statement) = statements(&text).last() else { return Ok(()) };
+        if statement.starts_with("refresh materialized view") {
+            let name = |at| Ident::new(&statement.name(at).unwrap_or_default());
+            self.refreshed.push(View { schema: Some(name(3)?), name: name(5)?, filled: true });
+            return Ok(());
+        }
+        if statement.is_copy_from_stdin() && self.checks == Checks::Present {
+            self.move_checks(Checks::Away);
+        } else if statement.starts_with("alter|create") && self.checks == Checks::Away {
+            self.move_checks(Checks::Back);
+        }
+        // A view or a table may need a cast, so each is tried as soon as it may be possible.
+        let enabled = self.additions().filter(|addition| addition.needs.iter().any(|name| creates(&statement, name)));
+        let tries: Vec<_> = enabled
+            .map(|addition| {
+                addition.unless("duplicate_object OR undefined_object OR undefined_function OR invalid_schema_name")
+            })
+            .collect();
+        drop(statement);
+        self.queue.push_back(text);
+        self.queue.extend(tries);
+        Ok(())
+    }
+
+    /// `rest` is what follows the last statement.
+    fn finish(&mut self, rest: String) {
+        self.ended = true;
+        if self.checks == Checks::Away {
+            self.move_checks(Checks::Back);
+        }
+        self.queue.extend(self.additions().map(|addition| addition.unless("duplicate_object")));
+        if self.part == Part::Whole {
+            let views = self.origin.traits.as_ref().map_or(&self.refreshed, |traits| &traits.views);
+            self.queue.extend(View::refresh_sql(views, &self.origin.schema).map(|sql| format!("\n{sql};\n")));
+        }
+        self.queue.push_back(rest);
+    }
+
+    fn move_checks(&mut self, to: Checks) {
+        let checks = self.origin.traits.iter().flat_map(|traits| &traits.calling_checks);
+        self.queue.extend(checks.map(|[away, back]| format!("\n{};\n", if to == Checks::Away { away } else { back })));
+        self.checks = to;
+    }
+
+    fn additions(&self) -> impl Iterator<Item = &'a Addition> + use<'a, R> {
+        let traits = self.origin.traits.as_ref().filter(|_| self.part != Part::Rows);
+        traits.into_iter().flat_map(|traits| &traits.additions)
+    }
+}
+
+fn creates(statement: &Statement<'_>, name: &str) -> bool {
+    statement.starts_with("create function|type|domain|table|view") && statement.name(4).as_deref() == Some(name)
+}
+
+impl Addition {
+    fn unless(&self, conditions: &str) -> String {
+        format!("\nDO {};\n", literal(&format!("BEGIN {}; EXCEPTION WHEN {conditions} THEN NULL; END", self.sql)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// As version 0.1.0 wrote it.
+    const ORIGIN: &str =
+        r#"{"schema": "s", "owner": "o", "app": "a", "extensions": [], "serverVersion": 0, "dumpVersion": 0}"#;
+
+    #[tokio::test]
+    async fn an_old_archives_views_are_refreshed_together_at_the_end() {
+        let origin = serde_json::from_str(ORIGIN).unwrap();
+        let text = "REFRESH MATERIALIZED VIEW s.a;\nREFRESH MATERIALIZED VIEW other.\"B\";\nSELECT 1;\n";
+        let mut script = Script::new(text.as_bytes(), &origin, Part::Whole);
+        assert_eq!(script.next().await.unwrap().unwrap(), "SELECT 1;\n");
+        let views = [("s", "a"), ("other", "B")].map(|(schema, name)| View {
+            schema: Ident::new(schema).ok(),
+            name: Ident::new(name).unwrap(),
+            filled: true,
+        });
+        assert!(script.next().await.unwrap().unwrap().contains(&View::refresh_sql(&views, &origin.schema).unwrap()));
+    }
+
+    #[tokio::test]
+    async fn a_long_body_ends_at_its_own_quote() {
+        let origin = serde_json::from_str(ORIGIN).unwrap();
+        let function = format!("CREATE FUNCTION f() AS $_$\n{}$$;\n$_$\nSTRICT;\n", "PERFORM 1;\n".repeat(200_000));
+        let text = format!("{function}SELECT 1;\n");
+        let mut script = Script::new(text.as_bytes(), &origin, Part::Whole);
+        assert!(script.next().await.unwrap() == Some(function));
+        assert_eq!(script.next().await.unwrap().unwrap(), "SELECT 1;\n");
+    }
+}
