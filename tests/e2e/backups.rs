@@ -196,7 +196,7 @@ async fn a_purged_tenant_keeps_its_last_backup_until_it_is_erased() {
     let unknown = european.path().join(format!("tenants/{id}/cut-short"));
     std::fs::create_dir(&unknown).unwrap();
     std::fs::write(unknown.join(".data.dump.zst.age.x7Kq2p"), "half an archive").unwrap();
-    world.json(&format!("tenant erase {id} --yes")).await;
+    world.run(&format!("tenant erase {id} --yes")).await.refused(&["the tenant found, which was made from it"]);
     assert!(!unknown.parent().unwrap().exists());
     assert_eq!((files_in(&european.path().join("tenants")).len(), world.backups("acme").await.len()), (2, 1));
     world.json("tenant erase acme --yes").await;

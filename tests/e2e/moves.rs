@@ -64,7 +64,7 @@ async fn a_tenant_moves_online_under_writes_and_loses_and_fails_none() {
     world.migrate("").await.ok();
     world.create_both().await;
     let (other, second) = (add_other(&world, 18, Admin::Plain, &[LOGICAL]).await, embedded_router(&world).await);
-    world.json(&format!("cluster add twin {}", world.postgres.url(Admin::Superuser, "postgres"))).await;
+    world.add_twin(&format!("twin {}", world.postgres.url(Admin::Superuser, "postgres"))).await.ok();
 
     for (slug, to) in [("acme", "other"), ("globex", "other"), ("acme", "main"), ("acme", "twin")] {
         let (app, owner) = (world.url(slug).await, world.url(&format!("{slug} --owner")).await);

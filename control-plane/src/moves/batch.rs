@@ -88,7 +88,10 @@ async fn move_each(run: &Run) -> Result<(), Stop> {
         if let Some(id) = progress.current_job {
             let job = Job::wait(&run.app, id, Duration::from_secs(30)).await?;
             match (job.status, job.fault()) {
-                (JobStatus::Succeeded, _) => (progress.moved, progress.failures_in_a_row) = (progress.moved + 1, 0),
+                (JobStatus::Succeeded, _) => {
+                    run.warn(job.warnings.iter().map(|warning| format!("{}: {warning}", job.label)).collect()).await?;
+                    (progress.moved, progress.failures_in_a_row) = (progress.moved + 1, 0);
+                }
                 (_, Some(fault)) => {
                     progress.failures.push(fault.to_string());
                     progress.failures_in_a_row += 1;

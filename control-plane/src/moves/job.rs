@@ -100,7 +100,7 @@ pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredP
             Isolation::Schema => None,
         },
     };
-    let target = placements::build_for_job(run, order).await?;
+    let target = placements::build_copy(run, order, Some(&source.locale(run).await?)).await?;
     record.target_id = Some(target.id);
     record.save(run).await?;
     target.placement().refuse_logins(&*run.cluster(target.cluster_id).await?.admin().await?).await?;
@@ -134,7 +134,7 @@ async fn switch(run: &Run) -> Result<(), Stop> {
     let keep =
         "UPDATE placements SET purpose = 'scratch', job_id = $2, kept_for = $3, kept_until = now() + $4 WHERE id = $1";
     let keep = sqlx::query(keep).bind(record.source_id).bind(run.id).bind(run.subject);
-    keep.bind(run.app.settings.move_grace).execute(&mut *tx).await?;
+    keep.bind(run.app.fleet_settings().move_grace).execute(&mut *tx).await?;
     let note =
         "WITH noted AS (UPDATE moves SET switched = true WHERE job_id = $1) UPDATE jobs SET output = $2 WHERE id = $1";
     let output = json!({ "online": record.is_online(), "reasons": record.state.obstacles });

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use tenantry_ops::{
-    copy::{Source, analyse, load},
+    copy::{Source, analyse, load_schema},
     replication::Link,
 };
 use tenantry_tenant_schema::{Cluster, Session};
@@ -11,6 +11,7 @@ use tokio::time::sleep;
 
 use super::{Move, fence, job::build_target};
 use crate::{
+    backups,
     jobs::{Run, Stop},
     placements::{Migrator, Position, StoredPlacement},
 };
@@ -34,14 +35,15 @@ pub(super) async fn set_up(run: &Run, record: &mut Move) -> Result<Result<(), St
 
     let ends = run.clusters((source.cluster_id, 2), (target.cluster_id, 1)).await?;
     let reader = Source::open(&ends.from, &from).await?;
+    let origin = reader.describe().await?;
     let admin = ends.from.admin_in(from.database()).await?;
-    let mut link = Link::plan(run.id, &admin, &from).await?;
-    let extensions = ends.to().install_extensions(&to, &reader.origin.extensions, &run.app.settings.extensions).await;
-    extensions.map_err(|(_, error)| error)?;
+    let mut link = Link::plan(run.id, &admin, &from, &origin).await?;
+    backups::furnish(&run.app, ends.to(), &to, &origin).await?;
+    run.warn(origin.omissions()).await?;
     let session = migrator(run, ends.to(), &target).await?;
-    load(&session, &to, &reader.origin, reader.dump_schema().await?).await?;
+    load_schema(&session, &to, &origin, reader.dump_schema().await?).await?;
     session.batch_execute(&to.equip_sql()).await?;
-    link.loosen(&session, &to).await?;
+    link.loosen(&session, &to, &origin).await?;
     drop(session);
 
     record.state.link = Some(link.clone());
@@ -103,6 +105,7 @@ pub(super) async fn compare(run: &Run) -> Result<(), Stop> {
         let ends = run.clusters((source.cluster_id, 2), (target.cluster_id, 1)).await?;
         let (admin, lock) = (ends.from.admin_in(from.database()).await?, ends.from.admin_in(from.database()).await?);
         let session = migrator(run, ends.to(), &target).await?;
+        link.restore_checks(&session, &to).await?;
         link.compare([&admin, &lock], &from, &session, &to).await?;
         analyse(&session, &to).await?;
         session.batch_execute("RESET ALL; RESET ROLE").await?;

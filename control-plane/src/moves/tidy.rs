@@ -54,7 +54,13 @@ pub(super) async fn stop_replication(run: &Run, record: &mut Move) -> Result<Sto
 pub(super) async fn after_move(run: &Run) -> Result<(), Stop> {
     let Some(mut record) = Move::find(run).await? else { return Ok(()) };
     let Stopped { source, target } = stop_replication(run, &mut record).await?;
-    let (home, away) = if record.switched { (target, source) } else { (source, target) };
+    // A restore may have taken the tenant to a third place.
+    let lives_in = StoredPlacement::of_tenant(run.app.db(), run.subject).await?.map(|stored| stored.id);
+    let (home, away) = match lives_in {
+        Some(_) if lives_in == record.target_id => (target, source),
+        Some(_) if lives_in == record.source_id => (source, target),
+        _ => (Ok(()), source.and(target)),
+    };
     home.map_err(until_done)?;
     match async {
         away?;
