@@ -10,6 +10,9 @@ use serde_json::{Value, json};
 
 use crate::{Refusal, connection::lost};
 
+/// Of each text of PostgreSQL's in an error. It may repeat a value of any size.
+const MAX_TEXT_BYTES: usize = 32 << 10;
+
 #[derive(Clone, Debug)]
 pub(crate) enum RestError {
     Refused(Refusal),
@@ -101,9 +104,17 @@ impl From<tokio_postgres::Error> for RestError {
         let Some(db) = error.as_db_error().filter(|_| !is_lost(&error)) else {
             return lost(error).into();
         };
-        let failure = Self::new(status_of(db.code().code()), db.code().code(), db.message()).details(db.detail());
-        failure.amend(|fault| fault.hint = db.hint().map(str::to_owned))
+        let code = db.code().code();
+        let failure = Self::new(status_of(code), code, shortened(db.message())).details(db.detail().map(shortened));
+        let own_hint =
+            (code == "54011").then_some("select at most 1,664 columns of one table, less those that only order it");
+        failure.amend(|fault| fault.hint = db.hint().or(own_hint).map(shortened))
     }
+}
+
+fn shortened(text: &str) -> String {
+    let kept = &text[..text.floor_char_boundary(MAX_TEXT_BYTES)];
+    [kept, if kept.len() < text.len() { "..." } else { "" }].concat()
 }
 
 fn status_of(sqlstate: &str) -> StatusCode {
@@ -117,7 +128,8 @@ fn status_of(sqlstate: &str) -> StatusCode {
             let status = sqlstate[2..].parse().ok().filter(|status| *status >= 400);
             status.and_then(|status| StatusCode::from_u16(status).ok()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
         }
-        ("P0001", _) => StatusCode::BAD_REQUEST,
+        // The last three: a value, a list of columns or a list of arguments is larger than PostgreSQL allows.
+        ("P0001" | "54000" | "54011" | "54023", _) => StatusCode::BAD_REQUEST,
         // A lock that was not free in time. A router that is late to hear of an offline move sends its writes into one.
         ("55P03", _) => StatusCode::SERVICE_UNAVAILABLE,
         ("53400" | "42P17", _)

@@ -6,11 +6,13 @@ pub(crate) mod error;
 pub(crate) mod execute;
 mod preferences;
 pub(crate) mod query;
+mod receive;
 pub(crate) mod schema;
 pub(crate) mod sql;
 
 use std::sync::Arc;
 
+use answer::Answer;
 use axum::{
     Router,
     extract::{Path, Request, State, rejection::PathRejection},
@@ -27,7 +29,7 @@ use schema::{Returns, Schema};
 use sql::{Builder, Call};
 use tokio::time::Instant;
 
-use crate::{Caller, Refusal, Tenancy, Tenant, host};
+use crate::{Caller, Refusal, Tenancy, Tenant, host, memory::Party};
 
 pub(crate) fn routes() -> Router<Tenancy> {
     Router::new().route("/rest/v1/{*table}", any(handle))
@@ -95,10 +97,14 @@ async fn handle(
     let wishes = Preferences::read(&request.headers)?;
     let pairs = query::pairs(request.uri.query().unwrap_or_default())?;
     // The body is read before a connection is taken, so that a slow client holds none.
-    let body = match (method, path.starts_with("rpc/")) {
+    let is_call = path.starts_with("rpc/");
+    let body = match (method, is_call) {
         (&Method::GET | &Method::HEAD, _) | (&Method::DELETE, false) => Body::default(),
-        (&Method::POST, _) | (&Method::PATCH, false) => Body::read(body, &request.headers).await?,
-        (_, is_call) => {
+        (&Method::POST, _) | (&Method::PATCH, false) => {
+            let (memory, party) = (&tenancy.0.options.memory, Party::Tenant(caller.tenant().id()));
+            Box::pin(Body::read(memory, party, body, &request.headers, is_call)).await?
+        }
+        _ => {
             let code = if is_call { "PGRST101" } else { "PGRST117" };
             return Err(RestError::new(
                 StatusCode::METHOD_NOT_ALLOWED,
@@ -108,7 +114,7 @@ async fn handle(
         }
     };
     let mut asked = Asked { tenancy: &tenancy, caller, method, path, pairs, wishes, body };
-    let reads = Some(asked.path.as_str()).filter(|path| method.is_safe() && !path.starts_with("rpc/"));
+    let reads = Some(asked.path.as_str()).filter(|_| method.is_safe() && !is_call);
     loop {
         match tenancy.with_schema(asked.caller.tenant(), reads, |schema| asked.serve(schema)).await {
             Err(error)
@@ -134,6 +140,10 @@ impl Asked<'_> {
         Builder::new(schema, &self.caller, self.tenancy.0.options.max_rows)
     }
 
+    fn answer(&self) -> Answer<'_> {
+        Answer { wishes: &self.wishes, patience: self.tenancy.0.options.memory.patience() }
+    }
+
     async fn table(&self, schema: &Schema) -> Result<Response, RestError> {
         let (relation, mut query) = (schema.relation(&self.path)?, Query::parse(&self.pairs)?);
         let (builder, wishes, method) = (self.builder(schema), &self.wishes, self.method);
@@ -145,10 +155,10 @@ impl Asked<'_> {
             Method::DELETE => builder.delete(relation, &query.root, wishes),
             _ => builder.read(relation, &query.root, wishes),
         }?;
-        let expectation = Expectation { wishes, one_row: wishes.format == Format::Object };
-        match execute::run(self.tenancy, &self.caller, &self.path, &statement, expectation).await {
-            Ok(outcome) if method.is_safe() => answer::read(outcome, query.root.offset, wishes),
-            Ok(outcome) => Ok(answer::written(outcome, method, &self.path, wishes)),
+        let expectation = Expectation { wishes: *wishes, one_row: wishes.format == Format::Object };
+        match execute::run(self.tenancy, &self.caller, &self.path, statement, expectation).await {
+            Ok(outcome) if method.is_safe() => self.answer().read(outcome, query.root.offset),
+            Ok(outcome) => Ok(self.answer().written(outcome, method, &self.path)),
             // PostgreSQL prints the row that broke a constraint.
             Err(error) if !self.caller.allows(&format!("{}.view", relation.feature)) => Err(error.without_row()),
             Err(error) => Err(error),
@@ -164,9 +174,9 @@ impl Asked<'_> {
         wishes.narrow(&mut query.root);
         let statement = self.builder(schema).call(&call, &query.root, wishes, arguments.is_some())?;
         let one_row = wishes.format == Format::Object && call.function.returns != Returns::Nothing;
-        let expectation = Expectation { wishes, one_row };
-        let mut outcome = execute::run(self.tenancy, &self.caller, &self.path, &statement, expectation).await?;
+        let expectation = Expectation { wishes: *wishes, one_row };
+        let mut outcome = execute::run(self.tenancy, &self.caller, &self.path, statement, expectation).await?;
         outcome.body = outcome.body.filter(|_| wishes.returning != Return::Minimal);
-        answer::read(outcome, query.root.offset, wishes)
+        self.answer().read(outcome, query.root.offset)
     }
 }

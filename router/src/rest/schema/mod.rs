@@ -21,6 +21,8 @@ pub(crate) struct Schema {
     relations: BTreeMap<String, Relation>,
     foreign_keys: Vec<ForeignKey>,
     functions: Vec<Function>,
+    /// The domains over `tsvector` that columns and functions have.
+    tsvector_domains: BTreeSet<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -101,6 +103,10 @@ impl Schema {
 
     pub(super) fn has_column_of_type(&self, type_name: &str) -> bool {
         self.relations.values().flat_map(|relation| &relation.columns).any(|column| column.type_name == type_name)
+    }
+
+    pub(super) fn is_tsvector(&self, type_name: &str) -> bool {
+        type_name == "tsvector" || self.tsvector_domains.contains(type_name)
     }
 
     pub(super) fn features(&self) -> Vec<String> {

@@ -1,6 +1,9 @@
 //! From PostgreSQL's catalogs to a [`Schema`].
 
-use std::{collections::HashMap, sync::LazyLock};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::LazyLock,
+};
 
 use serde::Deserialize;
 use tenantry_tenant_schema::{Ident, OWN_TABLE_SQL};
@@ -20,6 +23,9 @@ pub(super) type ColumnId = (u32, i16);
 struct Catalog {
     relations: Vec<Class>,
     functions: Vec<Routine>,
+    /// A read of one table leaves these out. A search that needs them fails, and then has the whole schema read.
+    #[serde(default)]
+    tsvector_domains: BTreeSet<String>,
 }
 
 #[derive(Deserialize)]
@@ -134,7 +140,7 @@ impl Catalog {
         let classes: HashMap<u32, &Class> = self.relations.iter().map(|class| (class.oid, class)).collect();
         let origins =
             views::origins(self.relations.iter().filter_map(|class| Some((class.oid, class.tree.as_deref()?))));
-        let mut schema = Schema::default();
+        let mut schema = Schema { tsvector_domains: self.tsvector_domains.clone(), ..Schema::default() };
         // By the id of a table: that table, and the views of it.
         let mut showing = HashMap::<u32, Vec<Shown<'_>>>::new();
         for class in self.relations.iter().filter(|class| class.kind != 'c') {

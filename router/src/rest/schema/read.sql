@@ -9,6 +9,13 @@ WITH member AS MATERIALIZED (
     WHERE classid = 'pg_class'::regclass AND relkind IN ('r', 'p', 'v', 'm', 'f', 'c') AND NOT {own_table}
 )
 SELECT json_build_object(
+    -- A domain, however deep, is printed by the function of its base type. It may be in another schema.
+    'tsvector_domains', ARRAY(
+        SELECT format_type(used, -1) FROM (
+            SELECT unnest(ARRAY(SELECT atttypid FROM pg_attribute WHERE attrelid = rel.oid AND atttypid >= 16384)) FROM rel
+            UNION SELECT unnest((SELECT proallargtypes || prorettype FROM pg_proc WHERE oid = objid))
+            FROM member WHERE classid = 'pg_proc'::regclass) types (used)
+        WHERE used >= 16384 AND (SELECT typoutput = 'pg_catalog.tsvectorout'::regproc FROM pg_type WHERE oid = used)),
     'relations', ARRAY(
         SELECT json_build_object(
             'oid', oid::int8, 'name', relname, 'kind', relkind, 'root', root::int8, 'secured', relrowsecurity,

@@ -128,7 +128,7 @@ impl Builder<'_> {
         let produced = if writes { format!("(SELECT count(*) FROM {SOURCE})") } else { "NULL".into() };
         let sql = Parts { source: Some(source), rows, body, total, produced }.sql();
         let effect = if writes { Effect::Writes(format!("{}.edit", function.feature)) } else { Effect::RunsCode };
-        Ok(Statement { sql, parameters: self.parameters, estimate: None, effect, is_row_wise: false })
+        Ok(Statement { sql, parameters: self.parameters, estimate: None, effect, row_wise: None })
     }
 
     /// The list of arguments, and the `FROM` item that it reads, if any.
@@ -137,7 +137,15 @@ impl Builder<'_> {
         for parameter in &call.function.parameters {
             let (type_name, variadic) = (&parameter.type_name, if parameter.is_variadic { "VARIADIC " } else { "" });
             match (&call.arguments, &parameter.name) {
-                (Given::Whole(body), _) => list.push(format!("{}::{type_name}", self.bind(body.json.clone()))),
+                (Given::Whole(Arguments { content, .. }), _) => {
+                    let json = match self.csv_objects(content) {
+                        Some(objects) => format!(
+                            "(SELECT coalesce(pg_catalog.json_agg(value), '[]') FROM ({objects}) tenantry_objects)"
+                        ),
+                        None => self.bind(content.text.clone()),
+                    };
+                    list.push(format!("{json}::{type_name}"));
+                }
                 (Given::Object(body), Some(name)) if body.keys.iter().flatten().any(|key| key == name.as_str()) => {
                     list.push(format!("{variadic}{name} := tenantry_arguments.{name}"));
                     types.push(format!("{name} {type_name}"));
@@ -158,7 +166,7 @@ impl Builder<'_> {
         }
         let record = match &call.arguments {
             Given::Object(body) if !types.is_empty() => {
-                let json = self.bind(body.json.clone());
+                let json = self.bind(body.content.text.clone());
                 Some(format!("pg_catalog.json_to_record({json}) tenantry_arguments ({})", types.join(", ")))
             }
             _ => None,

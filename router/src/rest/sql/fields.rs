@@ -131,8 +131,11 @@ impl Builder<'_> {
             Test::Search { function, language, text } => {
                 let language =
                     language.as_ref().map(|name| format!("{}, ", literal(name.as_str()))).unwrap_or_default();
-                let document =
-                    if type_name == "tsvector" { field } else { format!("pg_catalog.to_tsvector({language}{field})") };
+                let document = if self.schema.is_tsvector(&type_name) {
+                    field
+                } else {
+                    format!("pg_catalog.to_tsvector({language}{field})")
+                };
                 format!("{document} @@ pg_catalog.{function}({language}{})", self.bind(text.clone()))
             }
         })

@@ -10,36 +10,66 @@ mod write;
 
 use std::collections::HashSet;
 
+use bytes::Bytes;
 pub(super) use call::Call;
 pub(crate) use select::Scope;
-use tenantry_tenant_schema::Ident;
+use tenantry_tenant_schema::{Ident, array_text};
 
 use super::{
     RestError,
+    body::{Content, objects_sql},
     preferences::{Count, Format, Preferences},
     query::{Item, Node},
     schema::{Relation, Schema},
 };
-use crate::Caller;
+use crate::{Caller, memory::PIECE_BYTES};
 
 /// The rows that a write or a function has produced.
 const SOURCE: &str = "tenantry_source";
 /// Columns and embedded tables that one request may use. A filter on an embedded table repeats that table's filters.
 const MAX_TERMS: usize = 2000;
-/// Embedding multiplies rows, and the router holds an answer whole. PostgreSQL sends an empty text for a larger one.
-pub(super) const MAX_ANSWER_MEGABYTES: usize = 256;
+/// Embedding multiplies rows, and PostgreSQL builds an answer whole. It sends an empty one for a larger one.
+pub(super) const MAX_ANSWER_BYTES: usize = 256 << 20;
+/// A row-wise statement cuts a row off at so many characters, so one of this size may not be whole.
+pub(super) const MAX_ROW_BYTES: usize = 256 << 10;
 
-/// Yields one row: the body if any, the number of rows in it, their total if it is needed, and how many it produced.
+/// Yields a row for each piece of the body, and one if there is no body: the piece, the size of the body, the number of
+/// rows in it, their total if it is needed, and how many it produced.
 #[derive(Debug, Default)]
 pub(crate) struct Statement {
     pub sql: String,
     /// As text. PostgreSQL infers each one's type, and parses it.
-    pub parameters: Vec<String>,
+    pub parameters: Vec<Bytes>,
     /// Explains the rows to count, and has the same parameters as far as it goes.
     pub estimate: Option<(String, usize)>,
     pub effect: Effect,
-    /// It yields each row of the answer as JSON instead. Without aggregates, a point read costs PostgreSQL less.
-    pub is_row_wise: bool,
+    /// It yields each row of this query as JSON instead. Without aggregates, a point read costs PostgreSQL less.
+    pub row_wise: Option<String>,
+}
+
+impl Statement {
+    /// Makes a row-wise statement yield pieces. PostgreSQL then counts the rows first, and spills them to disk meanwhile.
+    pub(super) fn ask_for_pieces(&mut self) {
+        let Some(rows) = self.row_wise.take() else { return };
+        self.sql = pieces(
+            &format!(
+                "SELECT CASE row_number() OVER () WHEN 1 THEN '['::bytea ELSE E', \\n ' END || encoded \
+                 || CASE row_number() OVER () WHEN count(*) OVER () THEN ']'::bytea ELSE '' END AS body, \
+                 sum(length(encoded) + 4) OVER () - 2 AS size, count(*) OVER () AS shown, NULL AS total, NULL AS produced \
+             FROM (SELECT pg_catalog.convert_to(pg_catalog.to_json({ROW})::text, 'UTF8') AS encoded \
+                   FROM ({rows}) tenantry_rows OFFSET 0) tenantry_encoded"
+            ),
+            "size",
+        );
+    }
+}
+
+/// Cuts up the `body` of each row of `parts`.
+fn pieces(parts: &str, size: &str) -> String {
+    format!(
+        "SELECT pg_catalog.substr(body, pg_catalog.generate_series(1, greatest(length(body), 1), {PIECE_BYTES}), {PIECE_BYTES}), \
+         {size}::bigint, shown, total::bigint, produced::bigint FROM ({parts}) tenantry_parts"
+    )
 }
 
 #[derive(Debug, Default)]
@@ -57,7 +87,7 @@ pub(crate) struct Builder<'a> {
     schema: &'a Schema,
     caller: &'a Caller,
     max_rows: i64,
-    parameters: Vec<String>,
+    parameters: Vec<Bytes>,
     permitted: Vec<String>,
     terms: usize,
     runs_code: bool,
@@ -69,7 +99,7 @@ impl<'a> Builder<'a> {
         Self { schema, caller, max_rows, parameters: Vec::new(), permitted: Vec::new(), terms: 0, runs_code: false }
     }
 
-    pub(crate) fn into_parameters(self) -> Vec<String> {
+    pub(crate) fn into_parameters(self) -> Vec<Bytes> {
         self.parameters
     }
 
@@ -77,9 +107,15 @@ impl<'a> Builder<'a> {
         self.runs_code
     }
 
-    pub(crate) fn bind(&mut self, value: String) -> String {
-        self.parameters.push(value);
+    pub(crate) fn bind(&mut self, value: impl Into<Bytes>) -> String {
+        self.parameters.push(value.into());
         format!("${}", self.parameters.len())
+    }
+
+    /// A query with the rows of a CSV body as JSON objects, in the column `value`. `None` for a body of JSON.
+    fn csv_objects(&mut self, content: &Content) -> Option<String> {
+        let names = self.bind(array_text(content.names.as_ref()?.iter().map(String::as_str)));
+        Some(objects_sql(&names, &self.bind(content.text.clone())))
     }
 
     /// Returns the object's name in SQL.
@@ -128,12 +164,15 @@ impl<'a> Builder<'a> {
         let effect = if self.runs_code { Effect::RunsCode } else { Effect::Reads };
         let is_plain_array = wishes.format == Format::Array && wishes.count.is_none() && !wishes.strip_nulls;
         let is_row_wise = is_plain_array && !self.runs_code && is_no_larger_than_stored(node);
-        let sql = if is_row_wise {
-            format!("SELECT pg_catalog.to_json({ROW}) FROM ({rows}) tenantry_rows")
+        let (sql, row_wise) = if is_row_wise {
+            (
+                format!("SELECT pg_catalog.to_json({ROW})::varchar({MAX_ROW_BYTES}) FROM ({rows}) tenantry_rows"),
+                Some(rows),
+            )
         } else {
-            Parts { source: None, rows, body: body(wishes, ROW), total, produced: "NULL".into() }.sql()
+            (Parts { source: None, rows, body: body(wishes, ROW), total, produced: "NULL".into() }.sql(), None)
         };
-        Ok(Statement { sql, parameters: self.parameters, estimate, effect, is_row_wise })
+        Ok(Statement { sql, parameters: self.parameters, estimate, effect, row_wise })
     }
 }
 
@@ -161,17 +200,18 @@ impl Parts {
     fn sql(self) -> String {
         let Self { source, rows, body, total, produced } = self;
         let body = match body.as_str() {
-            "NULL" => body,
+            "NULL" => "NULL::bytea".to_owned(),
+            // A value's size includes its header of four bytes.
             _ => format!(
-                "CASE WHEN pg_column_size({body}) > {} THEN '' ELSE ({body})::text END",
-                MAX_ANSWER_MEGABYTES << 20
+                "CASE WHEN pg_column_size({body}) - 4 > {MAX_ANSWER_BYTES} THEN '' \
+                 ELSE pg_catalog.convert_to(({body})::text, 'UTF8') END"
             ),
         };
         let source = source.map(|source| format!("{SOURCE} AS {source}, ")).unwrap_or_default();
-        format!(
-            "WITH {source}tenantry_rows AS ({rows}) \
-             SELECT ({body})::text, count(*), {total}::bigint, {produced}::bigint FROM tenantry_rows"
-        )
+        let parts = format!(
+            "SELECT {body} AS body, count(*) AS shown, {total}::bigint AS total, {produced}::bigint AS produced FROM tenantry_rows"
+        );
+        format!("WITH {source}tenantry_rows AS ({rows}) {}", pieces(&parts, "length(body)"))
     }
 }
 

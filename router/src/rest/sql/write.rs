@@ -21,7 +21,7 @@ impl Builder<'_> {
         mut self,
         relation: &Relation,
         query: &Query,
-        rows: &Rows,
+        rows: &Rows<'_>,
         wishes: &Preferences,
     ) -> Result<Statement, RestError> {
         let table = self.permit(&relation.name, &relation.feature, "create")?;
@@ -62,7 +62,7 @@ impl Builder<'_> {
         mut self,
         relation: &Relation,
         node: &Node,
-        rows: &Rows,
+        rows: &Rows<'_>,
         wishes: &Preferences,
     ) -> Result<Statement, RestError> {
         let (table, alias) = (self.permit(&relation.name, &relation.feature, "edit")?, relation.name.to_string());
@@ -108,11 +108,26 @@ impl Builder<'_> {
         &mut self,
         relation: &Relation,
         table: &str,
-        rows: &Rows,
+        rows: &Rows<'_>,
         wishes: &Preferences,
     ) -> Result<String, RestError> {
         let columns = rows.columns.iter().map(|name| column(relation, name)).collect::<Result<Vec<_>, _>>()?;
-        let json = self.bind(rows.json.clone());
+        // A CSV's rows and a bare object come one by one, and are read by the functions for one record.
+        let single = self.csv_objects(rows.content).or_else(|| {
+            rows.is_bare.then(|| format!("SELECT {}::json AS value", self.bind(rows.content.text.clone())))
+        });
+        let (objects, from, json, set) = match single {
+            Some(objects) => (
+                format!("({objects})"),
+                format!("({objects}) tenantry_objects, "),
+                "tenantry_objects.value".to_owned(),
+                "",
+            ),
+            None => {
+                let json = self.bind(rows.content.text.clone());
+                (format!("pg_catalog.json_array_elements({json})"), String::new(), json, "set")
+            }
+        };
         if wishes.missing_default {
             let values = join(&columns, |Column { name, type_name, default, is_identity, .. }| {
                 // Each is read by itself, because a domain may refuse the null of a key that is missing.
@@ -125,20 +140,20 @@ impl Builder<'_> {
                     None => given,
                 }
             });
-            return Ok(format!("SELECT {values} FROM pg_catalog.json_array_elements({json}) {BODY}"));
+            return Ok(format!("SELECT {values} FROM {objects} {BODY}"));
         }
         // The table's own row type is never out of date, but a domain in it may refuse to be left null.
         let omits_domain =
             relation.columns.iter().any(|column| column.is_domain && !rows.columns.contains(&column.name));
         let records = match &columns[..] {
-            [] => format!("json_array_elements({json})"),
+            [] => format!("{objects} {BODY}"),
             _ if omits_domain => {
                 let types = join(&columns, |column| format!("{} {}", column.name, column.type_name));
-                format!("json_to_recordset({json}) {BODY} ({types})")
+                format!("{from}pg_catalog.json_to_record{set}({json}) {BODY} ({types})")
             }
-            _ => format!("json_populate_recordset(NULL::{table}, {json}) {BODY}"),
+            _ => format!("{from}pg_catalog.json_populate_record{set}(NULL::{table}, {json}) {BODY}"),
         };
-        Ok(format!("SELECT {} FROM pg_catalog.{records}", join(&rows.columns, |name| format!("{BODY}.{name}"))))
+        Ok(format!("SELECT {} FROM {records}", join(&rows.columns, |name| format!("{BODY}.{name}"))))
     }
 
     /// Wraps `write`, in which the table has the name `alias`, in what reads its rows back.
@@ -183,7 +198,7 @@ impl Builder<'_> {
         let total = format!("(SELECT count(*) FROM {SOURCE})");
         let sql = Parts { source: Some(source), rows, body, total, produced }.sql();
         let effect = Effect::Writes(format!("{}.{action}", relation.feature));
-        Ok(Statement { sql, parameters: self.parameters, estimate: None, effect, is_row_wise: false })
+        Ok(Statement { sql, parameters: self.parameters, estimate: None, effect, row_wise: None })
     }
 }
 
