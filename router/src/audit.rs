@@ -52,13 +52,14 @@ impl ShareLog {
     pub(crate) fn start(directory: Arc<dyn Directory>) -> Arc<Self> {
         let log = Arc::new(Self { directory, queue: Mutex::default(), sending: ().into() });
         let weak = Arc::downgrade(&log);
-        tokio::spawn(async move {
+        let report = async |weak: std::sync::Weak<Self>| {
             loop {
                 sleep(INTERVAL).await;
                 let Some(log) = weak.upgrade() else { return };
                 log.flush().await;
             }
-        });
+        };
+        tokio::spawn(crate::supervise::supervise("share log", move || report(weak.clone())));
         log
     }
 

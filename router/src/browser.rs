@@ -36,7 +36,7 @@ pub fn require_own_origin(headers: &HeaderMap, method: &Method, host: &str, trus
 }
 
 /// `allowed` is an origin, `*`, or an origin with `*` for its first labels.
-fn covers(allowed: &str, origin: &str) -> bool {
+pub(crate) fn covers(allowed: &str, origin: &str) -> bool {
     match allowed.split_once('*') {
         Some((front, back)) => origin.strip_prefix(front).is_some_and(|rest| rest.ends_with(back)),
         None => allowed == origin,

@@ -11,7 +11,10 @@ use std::{
 
 use parking_lot::{Mutex, RwLock};
 use tenantry_tenant_schema::TenantId;
-use tokio::time::Instant;
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, timeout},
+};
 
 use crate::{
     directory::{CallerKey, Change, Directory, MemberRecord, Platform, TenantKey, TenantRecord, Unavailable},
@@ -21,6 +24,9 @@ use crate::{
 const CAPACITY: u64 = 50_000;
 const MISS_LIFETIME: Duration = Duration::from_secs(5);
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
+/// A rollout outdates many answers at once. Loaded all together, they would use their time up in the directory's queue,
+/// and keep its other work waiting.
+const LOADS_AT_ONCE: usize = 8;
 const STRIPES: usize = 4096;
 
 /// What every request stands on.
@@ -51,6 +57,7 @@ pub(crate) struct Cache {
     hasher: RandomState,
     flushes: AtomicU64,
     last_heard: Mutex<Instant>,
+    turns: Semaphore,
 }
 
 impl Cache {
@@ -65,6 +72,7 @@ impl Cache {
             hasher: RandomState::new(),
             flushes: AtomicU64::new(0),
             last_heard: Mutex::new(Instant::now()),
+            turns: Semaphore::new(LOADS_AT_ONCE),
         }
     }
 
@@ -89,7 +97,7 @@ impl Cache {
             return Ok(entry.value.clone());
         }
         let load = || async {
-            let platform = self.directory.platform().await?;
+            let platform = in_time(self.directory.platform()).await?;
             Ok(Arc::new(Ground { verifier: Verifier::new(&platform), platform }))
         };
         let entry = Box::pin(get(&self.ground, &(), changes, is_usable, load)).await?;
@@ -103,7 +111,9 @@ impl Cache {
         platform: &Platform,
     ) -> Result<Option<Arc<TenantRecord>>, Unavailable> {
         let changes = || self.flushes.load(SeqCst) + self.stripe(key).load(SeqCst);
-        let load = || async { Ok(self.directory.tenant(key).await?.map(Arc::new)) };
+        let load = || async {
+            Ok(in_turn(&self.turns, platform.connection_wait(), self.directory.tenant(key)).await?.map(Arc::new))
+        };
         Ok(get(&self.tenants, key, changes, |entry| self.is_usable(entry, platform), load).await?.value)
     }
 
@@ -117,7 +127,9 @@ impl Cache {
         platform: &Platform,
     ) -> Result<Option<Arc<MemberRecord>>, Unavailable> {
         let changes = || self.flushes.load(SeqCst) + self.stripe(&key.topic()).load(SeqCst);
-        let load = || async { Ok(self.directory.member(key).await?.map(Arc::new)) };
+        let load = || async {
+            Ok(in_turn(&self.turns, platform.connection_wait(), self.directory.member(key)).await?.map(Arc::new))
+        };
         Ok(get(&self.members, key, changes, |entry| self.is_usable(entry, platform), load).await?.value)
     }
 
@@ -132,6 +144,21 @@ impl Cache {
     fn within_grace(&self, loaded: Instant, platform: &Platform) -> bool {
         loaded.max(*self.last_heard.lock()).elapsed() < Duration::from_millis(platform.offline_grace_ms)
     }
+}
+
+async fn in_time<T>(load: impl Future<Output = Result<T, Unavailable>>) -> Result<T, Unavailable> {
+    timeout(LOAD_TIMEOUT, load).await.map_err(|_| Unavailable("no answer".into()))?
+}
+
+/// Waits for its turn for as long as a request waits for a connection. The directory's time starts only then.
+async fn in_turn<T>(
+    turns: &Semaphore,
+    wait: Duration,
+    load: impl Future<Output = Result<T, Unavailable>>,
+) -> Result<T, Unavailable> {
+    let turn = timeout(wait.max(LOAD_TIMEOUT), turns.acquire()).await;
+    let _turn = turn.map_err(|_| Unavailable("too many questions are waiting for it".into()))?;
+    in_time(load).await
 }
 
 /// Returns an answer that is no older than the last change heard before this call. Loads once for all who wait.
@@ -156,9 +183,7 @@ where
         cache.invalidate(key).await;
         let stamped = async {
             let (changes, loaded) = (changes(), Instant::now());
-            let value =
-                tokio::time::timeout(LOAD_TIMEOUT, load()).await.map_err(|_| Unavailable("no answer".into()))??;
-            Ok::<_, Unavailable>(Stamped { changes, loaded, value })
+            Ok::<_, Unavailable>(Stamped { changes, loaded, value: load().await? })
         };
         entry = Some(Box::pin(cache.try_get_with_by_ref(key, stamped)).await.map_err(Arc::unwrap_or_clone)?);
     }
@@ -167,6 +192,23 @@ where
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_burst_of_loads_outwaits_a_slow_directory_and_not_a_silent_one() {
+        let (turns, directory) = (Semaphore::new(LOADS_AT_ONCE), Semaphore::new(5));
+        let burst = async |answer_time: Duration| {
+            let load = async || {
+                let _connection = directory.acquire().await;
+                tokio::time::sleep(answer_time).await;
+                Ok(())
+            };
+            let (loads, started) = ((0..200).map(|_| in_turn(&turns, Duration::from_secs(60), load())), Instant::now());
+            let answers = futures_util::future::join_all(loads).await;
+            (answers.iter().filter(|answer| answer.is_ok()).count(), started.elapsed().as_secs())
+        };
+        assert_eq!(burst(Duration::from_secs(1)).await, (200, 40));
+        assert!(matches!(burst(Duration::from_secs(3600)).await, (0, 60..=65)));
+    }
 
     #[tokio::test]
     async fn an_answer_that_a_change_overtook_is_not_served_again() {

@@ -31,7 +31,7 @@ impl Inner {
 
 impl Tenancy {
     pub(crate) fn budget(&self, cluster: Uuid) -> Arc<Budget> {
-        let start = || Budget::start(cluster, self.0.holder, self.0.directory.clone());
+        let start = || Budget::start(cluster, &self.0);
         self.0.budgets.lock().entry(cluster).or_insert_with(start).clone()
     }
 

@@ -10,6 +10,7 @@ use deadpool_postgres::ClientWrapper;
 use tenantry_tenant_schema::AUDIT_TABLE;
 use tokio_postgres::{
     Client,
+    error::SqlState,
     types::{Json, ToSql, Type},
 };
 
@@ -147,9 +148,18 @@ impl Guard {
         let (introduced, begun, recorded, result) = tokio::join!(
             biased; self.introduce(), client.batch_execute("BEGIN"), client.query_typed(&record, &values), work(client)
         );
+        // Our own line comes first, so this is the server's doing and not the statement's.
+        if recorded.as_ref().is_err_and(|error| error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)) {
+            return Err(Refusal::no_connection("the tenant's database is read-only for now; try again").into());
+        }
         let value = introduced.and(begun).and(recorded).map_err(E::from).and(result)?;
         client.batch_execute("COMMIT").await?;
         Ok(value)
+    }
+
+    /// Closes the connection instead of giving it back. The guard cannot be used after this.
+    pub(crate) fn close(&mut self) {
+        drop(Dirty(self.checkout.take()));
     }
 
     /// Makes it ready for an application's own statements.

@@ -10,7 +10,9 @@ use crate::{
     Caller, Refusal, Tenancy, Tenant,
     budget::Reservation,
     directory::{Change, Directory},
-    host, rest,
+    host,
+    memory::Memory,
+    rest,
     tenancy::{Options, admit, gone},
 };
 
@@ -63,6 +65,10 @@ impl Control {
     pub async fn features(&self, tenant: TenantId) -> Result<Vec<String>, Refusal> {
         let record = self.0.0.cache.tenant_by_id(tenant).await?.ok_or_else(gone)?;
         rest::features(&self.0, &admit(record)?).await
+    }
+
+    pub fn memory(&self) -> &Memory {
+        &self.0.0.options.memory
     }
 
     pub fn cors(&self) -> tower_http::cors::CorsLayer {

@@ -81,6 +81,9 @@ pub struct Provider {
     pub tenant_claim: String,
     /// Its tokens count only for members, by their email, and carry those members' permissions.
     pub members_only: bool,
+    /// An email counts as verified in a token that does not say whether it is.
+    #[serde(default)]
+    pub trust_email: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -39,6 +39,7 @@ mod checkout;
 mod connection;
 mod context;
 mod control;
+mod csv_shape;
 mod directory;
 mod extract;
 mod fuzzing;
@@ -46,6 +47,7 @@ mod host;
 mod http;
 mod identify;
 mod live;
+mod memory;
 mod meter;
 mod permission;
 mod provider;
@@ -55,6 +57,7 @@ mod remote;
 mod require;
 mod rest;
 mod sites;
+mod supervise;
 mod tenancy;
 mod tokens;
 
@@ -78,12 +81,15 @@ pub mod internal {
         browser::{TOKEN_COOKIE, cookie, require_own_origin},
         budget::Reservation,
         control::Control,
+        csv_shape::check_csv,
         directory::*,
         fuzzing::{check_host, check_query_string},
         host::{client_address, normalise_host, requested as requested_host},
         http::{bearer, client_for, with_advice},
+        memory::{Hold, Memory, Need, Party, SMALL_ANSWER_BYTES, no_memory, paced},
         permission::{Pattern, Rights},
         sites::ALL_SITES,
+        supervise::{restarts, supervise},
         tenancy::Options,
         tokens::{API_TOKEN_PREFIX, Actor, Claims},
     };

@@ -30,13 +30,14 @@ impl Meter {
         let report = UsageReport { holder: Uuid::new_v4(), number: 0, counts: Vec::new() };
         let meter = Arc::new(Self { directory, counts: Mutex::default(), report: report.into() });
         let weak = Arc::downgrade(&meter);
-        tokio::spawn(async move {
+        let report = async |weak: std::sync::Weak<Self>| {
             loop {
                 sleep(INTERVAL).await;
                 let Some(meter) = weak.upgrade() else { return };
                 meter.flush().await;
             }
-        });
+        };
+        tokio::spawn(crate::supervise::supervise("usage reports", move || report(weak.clone())));
         meter
     }
 

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use crate::{
-    Refusal,
+    Refusal, browser,
     directory::{Provider, TenantKey, Unavailable},
     permission::{Pattern, Rights},
     tokens::refuse,
@@ -29,7 +29,7 @@ pub(crate) struct Vouched {
     pub exp: u64,
     pub tenant: TenantKey,
     pub user: Uuid,
-    /// Unless the provider says that it is not verified.
+    /// Only if it is verified.
     pub email: Option<String>,
     pub rights: Arc<Rights>,
 }
@@ -53,9 +53,10 @@ impl ProviderKeys {
     ) -> Result<Vouched, Refusal> {
         let key = self.key(&provider.jwks_url, header.kid.as_deref()).await?;
         let mut validation = Validation::new_for_family(key.family());
-        validation.set_required_spec_claims(&["exp", "iss", "aud", "sub"]);
+        validation.set_required_spec_claims(&["exp", "iss", "sub"]);
         validation.set_issuer(&[&provider.issuer]);
-        validation.set_audience(&[&provider.audience]);
+        // `require_audience` does it.
+        validation.validate_aud = false;
         // For the provider's clock. Expiry is checked again, exactly, at each use.
         (validation.leeway, validation.validate_nbf) = (30, true);
         read_claims(provider, &jsonwebtoken::decode(token, &key, &validation).map_err(refuse)?.claims)
@@ -124,7 +125,24 @@ async fn fetch(url: &str) -> Result<Keys, String> {
     Ok(usable.collect())
 }
 
+/// A token with no `aud` must name the application otherwise. Cognito's access tokens have its `client_id`, and Clerk's
+/// session tokens have the origin of its page in `azp`, which differs from tenant to tenant.
+fn require_audience(audience: &str, claims: &Value) -> Result<(), Refusal> {
+    let is_ours = match (&claims["aud"], &claims["client_id"], &claims["azp"]) {
+        (Value::Null, Value::Null, Value::Null) => {
+            return Err(Refusal::invalid_token("the token names no application in aud, client_id or azp"));
+        }
+        (Value::Null, Value::Null, Value::String(origin)) if audience.contains("://*.") => {
+            browser::covers(audience, origin)
+        }
+        (Value::Array(audiences), ..) => audiences.iter().any(|named| named == audience),
+        (Value::Null, Value::Null, named) | (Value::Null, named, _) | (named, ..) => named == audience,
+    };
+    is_ours.then_some(()).ok_or_else(|| Refusal::invalid_token("the token is for another audience"))
+}
+
 fn read_claims(provider: &Provider, claims: &Value) -> Result<Vouched, Refusal> {
+    require_audience(&provider.audience, claims)?;
     // A claim's own name may hold dots, as a URL does. Otherwise they lead into objects.
     let name = &provider.tenant_claim;
     let named = claims.get(name).unwrap_or_else(|| name.split('.').fold(claims, |value, part| &value[part]));
@@ -139,8 +157,10 @@ fn read_claims(provider: &Provider, claims: &Value) -> Result<Vouched, Refusal> 
         Value::Null => vec![Pattern::everything()],
         listed => listed.as_array().into_iter().flatten().filter_map(|text| text.as_str()?.parse().ok()).collect(),
     };
-    let is_verified =
-        matches!(claims["email_verified"], Value::Null | Value::Bool(true)) || claims["email_verified"] == "true";
+    let is_verified = match &claims["email_verified"] {
+        Value::Null => provider.trust_email,
+        said => said == true || said == "true",
+    };
     let email = claims["email"].as_str().filter(|email| is_verified && !email.contains('\0')).map(str::to_lowercase);
     let exp = claims["exp"].as_f64().unwrap_or_default() as u64;
     Ok(Vouched { exp, tenant, user, email, rights: Arc::new(Rights::granting(grants)) })

@@ -70,7 +70,9 @@ impl Builder {
         let changes = remote.changes().await.map_err(|error| ConnectError(error.0))?;
         let tenancy = Tenancy::new(remote.clone(), self.options);
         tenancy.0.cache.ground().await.map_err(|error| ConnectError(error.0))?;
-        tokio::spawn(follow(remote, changes, Arc::downgrade(&tenancy.0)));
+        let (mut changes, router) = (Some(changes), Arc::downgrade(&tenancy.0));
+        let start = move || follow(remote.clone(), changes.take(), router.clone());
+        tokio::spawn(crate::supervise::supervise("changes", start));
         Ok(tenancy)
     }
 }
@@ -151,11 +153,13 @@ impl Directory for Remote {
 }
 
 /// Reads changes, one JSON value a line, for as long as the router lives.
-async fn follow(remote: Arc<Remote>, mut changes: Response, router: Weak<Inner>) {
+async fn follow(remote: Arc<Remote>, mut changes: Option<Response>, router: Weak<Inner>) {
     let hear = |change: &Change| router.upgrade().map(|router| router.hear(change)).is_some();
     loop {
         let mut unread = Vec::new();
-        while let Ok(Ok(Some(chunk))) = timeout(HEARTBEAT * 3, changes.chunk()).await {
+        while let Some(changes) = &mut changes
+            && let Ok(Ok(Some(chunk))) = timeout(HEARTBEAT * 3, changes.chunk()).await
+        {
             unread.extend_from_slice(&chunk);
             while let Some(end) = unread.iter().position(|byte| *byte == b'\n') {
                 // A change that a newer control plane knows and we do not could be about anything.
@@ -169,7 +173,7 @@ async fn follow(remote: Arc<Remote>, mut changes: Response, router: Weak<Inner>)
         changes = loop {
             sleep(Duration::from_millis(250)).await;
             match remote.changes().await {
-                Ok(changes) => break changes,
+                Ok(changes) => break Some(changes),
                 Err(_) if router.strong_count() == 0 => return,
                 Err(_) => {}
             }

@@ -18,6 +18,7 @@ use crate::{
     check,
     directory::{Directory, TenantRecord},
     host, live,
+    memory::Memory,
     meter::Meter,
     provider::ProviderKeys,
     rate::Rates,
@@ -53,11 +54,13 @@ pub struct Options {
     pub max_rows: u32,
     /// Whether the data API and live changes are served.
     pub data_api: bool,
+    /// What bodies and answers may take.
+    pub memory: Memory,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { trusted_proxies: Vec::new(), max_rows: 10_000, data_api: true }
+        Self { trusted_proxies: Vec::new(), max_rows: 10_000, data_api: true, memory: Memory::default() }
     }
 }
 

@@ -27,16 +27,22 @@ use slots::{Slot, Slots};
 use tenantry_tenant_schema::{Error, TenantId};
 use tokio::{
     sync::Semaphore,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use uuid::Uuid;
 
-use crate::directory::{Directory, LeaseRequest, TenantRecord};
+use crate::{
+    directory::{Directory, LeaseRequest, TenantRecord},
+    supervise::supervise,
+    tenancy::Inner,
+};
 
 const IDLE_LIFETIME: Duration = Duration::from_secs(30);
 const RENEWAL: Duration = Duration::from_millis(500);
 /// While someone is waiting for connections to change hands.
 const HURRIED_RENEWAL: Duration = Duration::from_millis(100);
+/// A slice that is empty and unasked for this long is no longer renewed. That of a removed cluster is.
+const EMPTY_LIFETIME: Duration = Duration::from_secs(3);
 /// How many connections of a full slice may be changing tenants at once. Without a limit, a queue of requests would
 /// close every idle connection, and then each of them would need a new one.
 const SWAPS_AT_ONCE: usize = 8;
@@ -69,11 +75,13 @@ pub struct Reservation {
 }
 
 impl Budget {
-    pub(crate) fn start(cluster: Uuid, holder: Uuid, directory: Arc<dyn Directory>) -> Arc<Self> {
+    pub(crate) fn start(cluster: Uuid, router: &Arc<Inner>) -> Arc<Self> {
+        let (holder, directory) = (router.holder, router.directory.clone());
         let (admission, slots, pools, left) = (Arc::default(), Slots::new(), Mutex::default(), false.into());
         let (popularity, swaps) = (Popularity::default(), Semaphore::new(SWAPS_AT_ONCE));
         let budget = Arc::new(Self { cluster, holder, directory, admission, slots, pools, popularity, swaps, left });
-        tokio::spawn(upkeep(Arc::downgrade(&budget)));
+        let (weak, router) = (Arc::downgrade(&budget), Arc::downgrade(router));
+        tokio::spawn(supervise("budget", move || upkeep(weak.clone(), router.clone())));
         budget
     }
 
@@ -188,9 +196,17 @@ impl Budget {
         self.resize(0);
         self.renew(true).await;
     }
+
+    /// Takes it from the router, unless someone is waiting for it. Whoever needs it later starts another.
+    fn retire(self: &Arc<Self>, router: &Inner) -> bool {
+        let mut budgets = router.budgets.lock();
+        // The router's reference, and the caller's.
+        Arc::strong_count(self) == 2 && budgets.remove(&self.cluster).is_some()
+    }
 }
 
-async fn upkeep(budget: Weak<Budget>) {
+async fn upkeep(budget: Weak<Budget>, router: Weak<Inner>) {
+    let mut needed_at = Instant::now();
     while let Some(budget) = budget.upgrade() {
         let pause = {
             let left = budget.left.lock().await;
@@ -209,6 +225,12 @@ async fn upkeep(budget: Weak<Budget>) {
         budget.popularity.forget_idle_for(IDLE_LIFETIME);
         metrics::gauge!("tenantry_connections_open", "cluster" => budget.cluster.to_string())
             .set(budget.slots.open() as f64);
+        if budget.slots.held() > 0 || Arc::strong_count(&budget) > 2 {
+            needed_at = Instant::now();
+        } else if needed_at.elapsed() > EMPTY_LIFETIME && router.upgrade().is_some_and(|router| budget.retire(&router))
+        {
+            return;
+        }
         drop(budget);
         sleep(pause).await;
     }

@@ -9,8 +9,8 @@ use std::{
 use deadpool::managed::{self, Metrics, QueueMode, RecycleError, RecycleResult};
 use deadpool_postgres::ClientWrapper;
 use parking_lot::Mutex;
-use tenantry_tenant_schema::{Error, search_path};
-use tokio::time::Instant;
+use tenantry_tenant_schema::{Error, can_write, search_path};
+use tokio::time::{Instant, timeout};
 use tokio_postgres::error::SqlState;
 
 use super::Budget;
@@ -22,6 +22,10 @@ use crate::{
 /// How long a pool makes do with what it has, once PostgreSQL has said that there are too many connections.
 const CROWDED_PAUSE: Duration = Duration::from_secs(1);
 
+/// How long a connection is trusted to lead to the primary.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const CHECK_PATIENCE: Duration = Duration::from_secs(2);
+
 pub(crate) type Connection = managed::Object<Connector>;
 
 pub(crate) struct Pooled {
@@ -32,6 +36,7 @@ pub(crate) struct Pooled {
     /// An empty statement. It fails once an application has deallocated all, ours too.
     pub sentinel: Option<tokio_postgres::Statement>,
     pub has_audit_table: bool,
+    checked_at: Instant,
 }
 
 impl Deref for Pooled {
@@ -134,10 +139,22 @@ impl managed::Manager for Connector {
             set_context: None,
             sentinel: None,
             has_audit_table: false,
+            checked_at: Instant::now(),
         })
     }
 
+    /// One that cannot write is replaced, because the cluster's address or another of its hosts may lead to a new
+    /// primary. Where there is none, its replacement serves reads until its own check.
     async fn recycle(&self, client: &mut Pooled, _: &Metrics) -> RecycleResult<Error> {
-        if client.is_closed() { Err(RecycleError::message("closed")) } else { Ok(()) }
+        if client.is_closed() {
+            return Err(RecycleError::message("closed"));
+        }
+        if client.checked_at.elapsed() >= CHECK_INTERVAL {
+            if !matches!(timeout(CHECK_PATIENCE, can_write(client)).await, Ok(Ok(true))) {
+                return Err(RecycleError::message("it cannot write"));
+            }
+            client.checked_at = Instant::now();
+        }
+        Ok(())
     }
 }

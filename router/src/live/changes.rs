@@ -14,9 +14,10 @@ use super::feed::{Watched, between};
 use crate::{
     Caller,
     context::Context,
+    memory::{Hold, Need, SMALL_ANSWER_BYTES},
     rest::{
         RestError,
-        execute::{Text, prepare},
+        execute::{BULKY_BYTES, Text, prepare},
         query::Node,
         schema::{Relation, Schema},
         sql::{Builder, Scope},
@@ -44,7 +45,7 @@ pub(super) struct View {
     change_table: String,
     /// Reads from `tenantry_image`, and yields no row if the filters reject it.
     select: String,
-    parameters: Vec<String>,
+    parameters: Vec<Bytes>,
 }
 
 /// All that the events up to some visit depend on.
@@ -76,12 +77,15 @@ impl View {
         Ok(Self { name: relation.name.clone(), table, change_table, select, parameters: builder.into_parameters() })
     }
 
-    /// The events for what was committed between two snapshots.
+    /// The events for what was committed between two snapshots. Those for which `hold` finds no room become a reset.
+    /// `is_bulky` is set once the connection has carried a bulky row.
     pub(super) async fn read(
         &self,
         client: &ClientWrapper,
         table: Watched,
         [from, to]: [&str; 2],
+        mut hold: Hold,
+        is_bulky: &mut bool,
     ) -> Result<Bytes, tokio_postgres::Error> {
         let policies: String = client.query_one(&prepare(client, POLICIES).await?, &[&table.oid]).await?.try_get(0)?;
         // Policies have come since the visit, and this answer would be shared with other callers.
@@ -95,7 +99,7 @@ impl View {
                 "CASE WHEN {column} IS NOT NULL THEN (
                      WITH tenantry_image AS MATERIALIZED (
                          SELECT * FROM pg_catalog.json_populate_record(NULL::{row_type}, tenantry_change.{column}) {name} WHERE {policies})
-                     SELECT pg_catalog.row_to_json(tenantry_shown.*)::text FROM ({select}) tenantry_shown) END"
+                     SELECT pg_catalog.left(pg_catalog.row_to_json(tenantry_shown.*)::text, {MAX_BYTES}) FROM ({select}) tenantry_shown) END"
             )
         });
         let [first, second] = [1, 2].map(|place| format!("${}", parameters.len() + place));
@@ -105,11 +109,12 @@ impl View {
             table.oid,
             between(&first, &second)
         );
-        let texts: Vec<_> = parameters.iter().map(String::as_str).chain([from, to]).map(Text).collect();
+        let texts: Vec<_> =
+            parameters.iter().map(|value| &value[..]).chain([from, to].map(str::as_bytes)).map(Text).collect();
         let mut rows = pin!(client.query_raw(&sql, texts).await?);
         let (name, mut events) = (serde_json::Value::from(name.as_str()), String::new());
         while let Some(row) = rows.try_next().await? {
-            if row.try_get(0)? || events.len() > MAX_BYTES {
+            if row.try_get(0)? {
                 return Ok(RESET.into());
             }
             // A row that comes into sight is an insert to this caller, and one that leaves it a delete.
@@ -122,8 +127,13 @@ impl View {
             // A `json` column keeps its line breaks, which would end the event's line. In JSON they are only spacing.
             let data =
                 format!(r#"{{"type":"{kind}","table":{name},"old":{old},"new":{new}}}"#).replace(['\n', '\r'], " ");
-            events += &format!("event: change\ndata: {data}\n\n");
+            *is_bulky |= data.len() > BULKY_BYTES;
+            events.extend(["event: change\ndata: ", &data, "\n\n"]);
+            let has_room = events.len() <= SMALL_ANSWER_BYTES || hold.try_resize(events.capacity(), Need::Start);
+            if !has_room || events.len() > MAX_BYTES {
+                return Ok(RESET.into());
+            }
         }
-        Ok(events.into())
+        Ok(hold.attach(events))
     }
 }

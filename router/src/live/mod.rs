@@ -52,6 +52,19 @@ impl Default for Live {
     }
 }
 
+impl Live {
+    fn admit(&self) -> Result<OwnedSemaphorePermit, Refusal> {
+        take(&self.room, "this server", MAX_SUBSCRIPTIONS)
+    }
+}
+
+fn take(room: &Arc<Semaphore>, whose: &str, most: usize) -> Result<OwnedSemaphorePermit, Refusal> {
+    room.clone().try_acquire_owned().map_err(|_| {
+        let message = format!("{whose} has {most} subscriptions open; close some, or try again later");
+        Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too_many_subscriptions", message)
+    })
+}
+
 /// One subscription's place at a feed, which runs until the last is dropped.
 struct Seat {
     feed: Arc<Feed>,
@@ -70,13 +83,7 @@ impl Tenancy {
     }
 
     fn seat(&self, tenant: &Tenant) -> Result<Seat, Refusal> {
-        let take = |room: &Arc<Semaphore>, whose: &str, most: usize| {
-            room.clone().try_acquire_owned().map_err(|_| {
-                let message = format!("{whose} has {most} subscriptions open; close some, or try again later");
-                Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too_many_subscriptions", message)
-            })
-        };
-        let in_process = take(&self.0.live.room, "this server", MAX_SUBSCRIPTIONS)?;
+        let in_process = self.0.live.admit()?;
         let mut clusters = self.0.live.feeds.lock();
         let feeds = clusters.entry(tenant.0.cluster).or_insert_with(|| {
             tokio::spawn(watcher::watch(self.clone(), tenant.0.cluster));
@@ -115,4 +122,18 @@ async fn subscribe(
         ("x-accel-buffering", "no"),
     ];
     Ok((headers, Body::from_stream(events)).into_response())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_takes_twenty_thousand_subscriptions_and_another_once_one_has_ended() {
+        let live = Live::default();
+        let mut open: Vec<_> = (0..20_000).map(|_| live.admit().unwrap()).collect();
+        assert_eq!(live.admit().unwrap_err().code(), "too_many_subscriptions");
+        open.pop();
+        assert!(live.admit().is_ok());
+    }
 }

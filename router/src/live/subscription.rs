@@ -19,6 +19,7 @@ use crate::{
     Caller, Tenancy,
     connection::Guard,
     context::Context,
+    memory::Party,
     rest::{
         RestError,
         query::{self, Node, Query},
@@ -201,10 +202,15 @@ impl Subscription {
 
     async fn read(&self, visit: &Visit, table: Watched) -> Result<Bytes, RestError> {
         let mut guard = Guard::open(&self.tenancy, &self.caller).await?;
-        let events =
-            guard.read(|client| self.shown.view.read(client, table, [&self.cursor.snapshot, &visit.snapshot])).await?;
+        let hold = self.tenancy.0.options.memory.hold(Party::Tenant(self.caller.tenant().id()));
+        let snapshots = [&*self.cursor.snapshot, &*visit.snapshot];
+        let mut is_bulky = false;
+        let events = guard.read(|client| self.shown.view.read(client, table, snapshots, hold, &mut is_bulky)).await?;
         // A reset may have left rows unread.
         guard.clean = events != RESET;
+        if is_bulky {
+            guard.close();
+        }
         Ok(events)
     }
 }
