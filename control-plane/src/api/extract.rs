@@ -6,34 +6,64 @@ use axum::{
     extract::{FromRequest, FromRequestParts, Request},
     http::{StatusCode, request::Parts},
 };
-use bytes::Bytes;
+
 use serde::{Deserialize, de::DeserializeOwned};
 use utoipa::IntoParams;
 
-use super::{Page, reply::Meta};
+use super::{Charge, Page, body, reply::Meta};
 use crate::error::{ApiError, Result};
+
+/// A list of the most rows, from a file of the most bytes, as the command line sends it.
+const MAX_LISTS_BYTES: usize = 24 << 20;
 
 /// A JSON body, whatever `Content-Type` it came with. No body at all is `{}`.
 pub struct Json<T>(pub T);
+/// As [`Json`], for a larger body whose bulk is in a [`super::List`].
+pub struct Lists<T>(pub T);
 pub struct Path<T>(pub T);
 pub struct Query<T>(pub T);
 
-impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Json<T> {
+impl<S: Sync, T: DeserializeOwned + Send + 'static> FromRequest<S> for Json<T> {
     type Rejection = ApiError;
 
-    async fn from_request(request: Request, state: &S) -> Result<Self> {
-        let bytes = Bytes::from_request(request, state).await.map_err(|rejection| match rejection.status() {
-            status @ StatusCode::PAYLOAD_TOO_LARGE => {
-                ApiError::new(status, "too_large", "the body is too large for this route")
-            }
-            status => ApiError::new(status, "bad_body", rejection.body_text()),
-        })?;
-        let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
-        match axum::Json::from_bytes(if bytes.is_empty() { b"{}" } else { bytes }) {
-            Ok(axum::Json(value)) => Ok(Self(value)),
-            Err(rejection) => Err(ApiError::new(rejection.status(), "bad_json", rejection.body_text())),
-        }
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        let limit = body::limit(request.extensions());
+        json(request, limit, body::require_few_values).await.map(Self)
     }
+}
+
+impl<S: Sync, T: DeserializeOwned + Send + 'static> FromRequest<S> for Lists<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        json(request, MAX_LISTS_BYTES, |_| Ok(())).await.map(Self)
+    }
+}
+
+async fn json<T: DeserializeOwned + Send + 'static>(
+    request: Request,
+    limit: usize,
+    check: fn(&[u8]) -> Result<(), String>,
+) -> Result<T> {
+    let charge = Charge::of(request.extensions());
+    let data = charge.read(request.into_body(), limit, body::json_cost).await?;
+    let size = data.len();
+    let parser = move || {
+        let json = data.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&data);
+        check(json).map_err(|problem| {
+            ApiError::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "too_large",
+                format!("the body is too large: it has {problem}"),
+            )
+        })?;
+        let parsed = axum::Json::from_bytes(if json.is_empty() { b"{}" } else { json });
+        // An error may repeat a value of any size.
+        parsed.map(|json| json.0).map_err(|rejection| {
+            ApiError::new(rejection.status(), "bad_json", format!("{:.2000}", rejection.body_text()))
+        })
+    };
+    charge.parse(size, parser).await
 }
 
 impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {

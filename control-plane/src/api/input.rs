@@ -53,10 +53,12 @@ pub fn clearable(text: &Option<String>, check: impl FnOnce(&str) -> Result<Strin
 
 /// Free JSON, such as settings.
 pub fn object(what: &str, object: &Option<Map<String, Value>>) -> Result<Option<Value>> {
-    let value = object.clone().map(Value::Object);
-    if value.as_ref().is_some_and(|value| value.to_string().len() > MAX_OBJECT_BYTES) {
+    // Before it is copied. Writing fails once it has filled the buffer.
+    if object.as_ref().is_some_and(|object| serde_json::to_writer(&mut vec![0; MAX_OBJECT_BYTES][..], object).is_err())
+    {
         return Err(ApiError::invalid("too_large", format!("{what} may take at most 16 kB of JSON")));
     }
+    let value = object.clone().map(Value::Object);
     if value.as_ref().is_some_and(|value| depth(value) > MAX_OBJECT_DEPTH) {
         return Err(ApiError::invalid("too_large", format!("{what} may nest at most {MAX_OBJECT_DEPTH} levels deep")));
     }
@@ -73,6 +75,7 @@ fn depth(value: &Value) -> usize {
 
 /// For a flag whose value is free JSON.
 pub fn parse_object(text: &str) -> Result<Map<String, Value>, String> {
+    super::require_few_values(text.as_bytes())?;
     serde_json::from_str(text).map_err(|error| format!(r#"write a JSON object such as {{"plan": "gold"}}: {error}"#))
 }
 

@@ -1,6 +1,7 @@
 //! The admin listener: the routes of every subject under `/v1`, their description, and the metrics.
 
 mod auth;
+mod body;
 mod extract;
 pub mod input;
 mod observe;
@@ -17,10 +18,12 @@ use axum::{
     middleware::{from_fn, from_fn_with_state},
     routing::get,
 };
-pub use extract::{Json, PageQuery, Path, Query, WaitQuery};
+pub use body::{Charge, List, MAX_LIST_ROWS, require_few_values};
+pub use extract::{Json, Lists, PageQuery, Path, Query, WaitQuery};
 pub use input::plain_name;
 pub use reply::{Data, Outcome, Page};
 pub use rules::Power;
+use tenantry_router::internal::Party;
 use utoipa::{
     OpenApi,
     openapi::{
@@ -94,6 +97,7 @@ pub fn admin(app: &Arc<App>, metrics: Metrics) -> Router {
         .merge(console)
         .route("/v1/openapi.json", get(move || async move { description }))
         .route("/metrics", get(metrics))
+        .layer(from_fn_with_state((app.clone(), Party::Admin), body::bounded))
         .route("/readyz", get(admin_ready))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES));
     with_fallbacks(routes)
@@ -102,7 +106,8 @@ pub fn admin(app: &Arc<App>, metrics: Metrics) -> Router {
 }
 
 pub fn router(app: &Arc<App>) -> Router {
-    let routes = app.router.0.routes().merge(sign_in::routes(app)).route("/readyz", get(router_ready));
+    let sign_in = sign_in::routes(app).layer(from_fn_with_state((app.clone(), Party::SignIn), body::bounded));
+    let routes = app.router.0.routes().merge(sign_in).route("/readyz", get(router_ready));
     with_fallbacks(routes.route("/tls/v1/ask", get(routing::tls::ask)))
         .layer(from_fn(|request, next| observe::request("router", request, next)))
         .with_state(app.clone())
@@ -135,7 +140,12 @@ fn readiness(ready: bool) -> (StatusCode, &'static str) {
 }
 
 async fn admin_ready(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
-    readiness(!app.leaving.is_cancelled() && app.notifications.is_listening())
+    match app.catalog.health.condition() {
+        crate::catalog::Condition::ReadOnly => {
+            (StatusCode::SERVICE_UNAVAILABLE, "not ready: the catalog is read-only\n")
+        }
+        _ => readiness(!app.leaving.is_cancelled() && app.notifications.is_listening()),
+    }
 }
 
 /// The router stays ready without the catalog for as long as it serves known tenants.

@@ -1,17 +1,24 @@
 //! Reads a list of tenants or people from CSV or JSON, as spreadsheets and editors save them.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    io::Read,
-    path::Path,
-};
+mod csv;
+mod json;
 
-use serde_json::Value;
+use std::{collections::BTreeSet, io::Read, path::Path};
+
 use tenantry_migrations::{Finding, text};
 
-use crate::error::ApiError;
+use crate::{api::MAX_LIST_ROWS, error::ApiError};
 
-const MAX_FILE_BYTES: u64 = 5 << 20;
+const MAX_FILE_BYTES: usize = 5 << 20;
+/// In a cell that holds several.
+const MAX_CELL_VALUES: usize = 10_000;
+/// What may stand between them.
+const SEPARATORS: [char; 5] = [',', ';', '|', '\n', ' '];
+/// As many as are worth a warning.
+const MAX_UNKNOWN_COLUMNS: usize = 100;
+
+/// Why the rest of a file cannot be read.
+type Fault = (Place, String);
 
 pub struct Columns {
     /// What a row is.
@@ -28,15 +35,19 @@ impl Columns {
         let name = trim(text).trim_matches('"').to_lowercase();
         self.aliases.iter().find(|(alias, _)| *alias == name).map_or(name, |(_, column)| (*column).to_owned())
     }
+
+    fn known(&self, name: &str) -> Option<&'static str> {
+        self.others.iter().copied().chain([self.key]).find(|column| *column == name)
+    }
 }
 
 /// The cells of one row that are not empty.
 #[derive(Debug, PartialEq)]
-pub struct Row(BTreeMap<String, String>);
+pub struct Row(Vec<(&'static str, String)>);
 
 impl Row {
     pub fn take(&mut self, column: &str) -> Option<String> {
-        self.0.remove(column)
+        self.0.iter().position(|(name, _)| *name == column).map(|index| self.0.swap_remove(index).1)
     }
 
     /// A cell that holds several values, split at the usual separators and at `more`.
@@ -78,6 +89,8 @@ pub struct ListFile {
     unknown_columns: BTreeSet<String>,
     /// The first line that is not UTF-8.
     legacy_line: Option<u32>,
+    /// Rows, sound or not.
+    count: usize,
 }
 
 fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
@@ -86,12 +99,11 @@ fn read_bytes(path: &Path) -> Result<Vec<u8>, String> {
         _ => Box::new(std::fs::File::open(path).map_err(|error| format!("cannot be read: {error}"))?),
     };
     let mut bytes = Vec::new();
-    source.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(|error| format!("cannot be read: {error}"))?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        Err(format!("is over {} MB: split it", MAX_FILE_BYTES >> 20))
-    } else {
-        Ok(bytes)
-    }
+    source
+        .take(MAX_FILE_BYTES as u64 + 1)
+        .read_to_end(&mut bytes)
+        .map_err(|error| format!("cannot be read: {error}"))?;
+    Ok(bytes)
 }
 
 /// Also trims the no-break and zero-width spaces that pasting leaves.
@@ -126,6 +138,7 @@ impl ListFile {
             problems: Vec::new(),
             unknown_columns: BTreeSet::new(),
             legacy_line: None,
+            count: 0,
         }
     }
 
@@ -151,114 +164,72 @@ impl ListFile {
 
     pub fn parse(name: String, bytes: &[u8], columns: &'static Columns) -> Self {
         let mut list = Self::empty(name, columns);
-        let result = match text::decode_or_windows_1252(bytes) {
-            Err(_) => Err((Place::Nowhere, "is not a text file: save it as CSV or JSON".to_owned())),
-            Ok(text) if text.trim_start().starts_with(['[', '{']) => match text::decode(bytes) {
-                Ok(_) => list.read_json(&text),
-                Err(error) => {
-                    Err((Place::Line(error.line), "is neither UTF-8 nor UTF-16: save it as UTF-8".to_owned()))
-                }
-            },
-            Ok(text) => {
-                list.legacy_line = text::decode(bytes).err().map(|error| error.line);
-                list.read_csv(&text)
-            }
-        };
-        list.problems.extend(result.err());
+        if let Err(fault) = list.read_text(bytes) {
+            (list.rows, list.problems) = (Vec::new(), vec![fault]);
+        }
         list
     }
 
-    fn add(&mut self, place: Place, cells: impl IntoIterator<Item = (String, String)>) {
-        let mut values = BTreeMap::new();
-        for (column, value) in cells.into_iter().filter(|(_, value)| !trim(value).is_empty()) {
-            if column != self.columns.key && !self.columns.others.contains(&column.as_str()) {
-                self.unknown_columns.insert(column);
-            } else if values.insert(column.clone(), trim(&value).to_owned()).is_some() {
-                self.problems.push((place, format!("has two values for {column}: remove one of the columns")));
+    fn read_text(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        if bytes.len() > MAX_FILE_BYTES {
+            return Err((Place::Nowhere, format!("is over {} MB: split it", MAX_FILE_BYTES >> 20)));
+        }
+        let text = text::decode_or_windows_1252(bytes)
+            .map_err(|_| (Place::Nowhere, "is not a text file: save it as CSV or JSON".to_owned()))?;
+        let legacy_line = text::decode(bytes).err().map(|error| error.line);
+        let (json, header) = (json::without_comments(&text), csv::find_header(&text, self.columns));
+        let is_named = |ending: &str| self.name.to_ascii_lowercase().ends_with(ending);
+        // A title may start with a bracket too.
+        let is_json = match json.trim_start().starts_with(['[', '{']) {
+            true => header.is_none() || !(is_named(".csv") || is_named(".tsv")),
+            false if json.trim().is_empty() && header.is_none() => return Err((Place::Nowhere, "is empty".to_owned())),
+            false => header.is_none() && is_named(".json"),
+        };
+        match (is_json, legacy_line) {
+            (true, Some(line)) => Err((Place::Line(line), "is neither UTF-8 nor UTF-16: save it as UTF-8".to_owned())),
+            (true, None) => self.read_json(&json),
+            (false, _) => {
+                self.legacy_line = legacy_line;
+                self.read_csv(&text, header)
             }
         }
-        match values.contains_key(self.columns.key) {
+    }
+
+    /// Counts a row, so that no more are kept than a server takes.
+    fn count_row(&mut self) -> Result<(), Fault> {
+        self.count += 1;
+        if self.count > MAX_LIST_ROWS {
+            return Err((Place::Nowhere, format!("has more than {MAX_LIST_ROWS} rows: split it")));
+        }
+        Ok(())
+    }
+
+    fn add<'a>(&mut self, place: Place, cells: impl IntoIterator<Item = (&'a str, &'a str)>) {
+        let mut values = Vec::new();
+        for (name, value) in cells.into_iter().filter(|(_, value)| !trim(value).is_empty()) {
+            match self.columns.known(name) {
+                Some(column) if values.iter().any(|(other, _)| *other == column) => {
+                    return self
+                        .problems
+                        .push((place, format!("has two values for {column}: remove one of the columns")));
+                }
+                Some(column)
+                    if value.split(SEPARATORS).filter(|word| !word.is_empty()).nth(MAX_CELL_VALUES).is_some() =>
+                {
+                    return self.problems.push((place, format!("has more than {MAX_CELL_VALUES} values for {column}")));
+                }
+                Some(column) => values.push((column, trim(value).to_owned())),
+                None if self.unknown_columns.len() < MAX_UNKNOWN_COLUMNS => {
+                    self.unknown_columns.insert(format!("{name:.80}"));
+                }
+                None => {}
+            }
+        }
+        values.sort();
+        match values.iter().any(|(column, _)| *column == self.columns.key) {
             true => self.rows.push((place, Row(values))),
             false => self.problems.push((place, format!("has no {}", self.columns.key))),
         }
-    }
-
-    /// The header is the first line with the key's name in a cell. What stands above it is a title.
-    fn read_csv(&mut self, text: &str) -> Result<(), (Place, String)> {
-        let (columns, key) = (self.columns, self.columns.key);
-        let column_name = |text: &str| columns.name(text);
-        let separator_of = |line: &str| {
-            let has_key = |separator: &char| line.split(*separator).any(|cell| column_name(cell) == key);
-            [',', ';', '\t', '|'].into_iter().find(has_key)
-        };
-        let lines: Vec<_> = text.split_inclusive('\n').collect();
-        let found = lines.iter().enumerate().take(50).find_map(|(index, line)| Some((index, separator_of(line)?)));
-        let (titles, separator) =
-            found.ok_or((Place::Nowhere, format!("has no header with a column `{key}`: start it with {key},name")))?;
-        let table = lines[titles..].concat();
-        let mut reader = csv::ReaderBuilder::new()
-            .delimiter(separator as u8)
-            .has_headers(false)
-            .flexible(true)
-            .from_reader(table.as_bytes());
-        let mut header: Option<Vec<String>> = None;
-        for record in reader.records() {
-            let record = record.map_err(|error| (Place::Nowhere, error.to_string()))?;
-            // The reader's own position lies before any empty lines that it has passed over.
-            let position =
-                record.position().map_or((1, 0), |position| (position.line() as usize, position.byte() as usize));
-            let place = Place::Line(
-                (titles + position.0 + table[position.1..].bytes().take_while(|byte| *byte == b'\n').count()) as u32,
-            );
-            let Some(header) = &header else {
-                header = Some(record.iter().map(column_name).collect());
-                continue;
-            };
-            let filled = || record.iter().enumerate().filter(|(_, cell)| !trim(cell).is_empty());
-            if filled().any(|(index, _)| index >= header.len()) {
-                self.problems.push((
-                    place,
-                    format!("has more cells than the header: put a value with `{separator}` in double quotes"),
-                ));
-            } else if filled().any(|(index, cell)| column_name(cell) != header[index]) {
-                self.add(place, header.iter().cloned().zip(record.iter().map(str::to_owned)));
-            }
-        }
-        Ok(())
-    }
-
-    /// An array of objects or of keys, bare or under the plural of the noun or `data`; or one object a line.
-    fn read_json(&mut self, text: &str) -> Result<(), (Place, String)> {
-        let (columns, mut items) = (self.columns, Vec::new());
-        let plural = format!("{}s", columns.noun);
-        for value in serde_json::Deserializer::from_str(text).into_iter::<Value>() {
-            let mut value =
-                value.map_err(|error| (Place::Line(error.line() as u32), format!("is not valid JSON: {error}")))?;
-            let wrapper = [plural.as_str(), "data"]
-                .into_iter()
-                .find(|key| value[key].is_array() && value.get(columns.key).is_none());
-            match wrapper.map(|key| value[key].take()).unwrap_or(value) {
-                Value::Array(more) => items.extend(more),
-                item => items.push(item),
-            }
-        }
-        for (place, item) in (1..).map(Place::Item).zip(items) {
-            match item {
-                Value::Object(object) => {
-                    self.add(place, object.iter().map(|(key, value)| (columns.name(key), cell(value))))
-                }
-                Value::String(key) => self.add(place, [(columns.key.to_owned(), key)]),
-                _ => self.problems.push((place, format!("is not an object with a {}", columns.key))),
-            }
-        }
-        Ok(())
-    }
-}
-
-fn cell(value: &Value) -> String {
-    match value {
-        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(","),
-        other => crate::words::word(other),
     }
 }
 
@@ -282,7 +253,7 @@ mod tests {
     #[test]
     fn a_list_reads_the_same_however_it_was_saved() {
         let clean = tenants("slug,name,isolation\ncafe,\"Café, Ltd\",schema\n".as_bytes());
-        assert_eq!(clean[0].0["name"], "Café, Ltd");
+        assert_eq!(clean[0].0[1], ("name", "Café, Ltd".to_owned()));
         let utf16: Vec<u8> = "\u{feff}slug\tname\tisolation\r\ncafe\tCafé, Ltd\tschema"
             .encode_utf16()
             .flat_map(u16::to_le_bytes)

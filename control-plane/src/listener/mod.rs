@@ -1,19 +1,29 @@
 //! Accepts connections and speaks HTTP/1 and HTTP/2 on them. `axum::serve` would wait for headers for ever.
 
+mod socket;
+mod target;
+
 use std::{
     net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
 };
 
-use axum::{Router, extract::ConnectInfo, http::Request, serve::Listener};
+use axum::{
+    Router,
+    body::HttpBody,
+    extract::ConnectInfo,
+    http::{Request, Version, header},
+    response::Response,
+    serve::Listener,
+};
+use futures_util::TryFutureExt;
 use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::{conn::auto::Builder, graceful::GracefulShutdown},
     service::TowerToHyperService,
 };
+use socket::{Client, Socket};
+use tenantry_router::internal::{SMALL_ANSWER_BYTES, paced};
 use tokio::{
     net::{TcpListener, TcpSocket},
     time::sleep,
@@ -21,6 +31,11 @@ use tokio::{
 use tower::ServiceExt;
 
 use crate::app::App;
+
+/// The requests at once on a connection of HTTP/2.
+const STREAMS: u32 = 200;
+/// What each may send before it is read.
+const STREAM_WINDOW: u32 = 64 << 10;
 
 pub fn listen(address: SocketAddr, variable: &str) -> anyhow::Result<TcpListener> {
     let open = || {
@@ -41,22 +56,28 @@ pub async fn serve(app: Arc<App>, mut listener: TcpListener, routes: Router) {
     http.http1().timer(TokioTimer::new()).header_read_timeout(patience);
     // A client that stalls within its headers cannot answer a ping.
     http.http2().timer(TokioTimer::new()).keep_alive_interval(patience).keep_alive_timeout(patience);
+    // The connection's window covers all of its streams, so bodies that wait for memory cannot block the one that has it.
+    http.http2()
+        .max_concurrent_streams(STREAMS)
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(STREAMS * STREAM_WINDOW)
+        .max_send_buf_size(SMALL_ANSWER_BYTES);
     let connections = GracefulShutdown::new();
     while let Some((socket, peer)) = app.stopping.run_until_cancelled(Listener::accept(&mut listener)).await {
-        let _ = socket.set_nodelay(true);
-        let has_asked = Arc::new(AtomicBool::new(false));
-        let (routes, asks) = (routes.clone(), has_asked.clone());
+        let client = Client::new(app.settings.stall_timeout);
+        let (socket, routes, asker) = (Socket::new(socket, client.clone()), routes.clone(), client.clone());
         let service = tower::service_fn(move |mut request: Request<_>| {
-            asks.store(true, Relaxed);
+            asker.has_asked.store(true, Relaxed);
             request.extensions_mut().insert(ConnectInfo(peer));
-            routes.clone().oneshot(request)
+            let (client, version) = (asker.clone(), request.version());
+            routes.clone().oneshot(request).map_ok(move |response| watched(response, &client, version))
         });
         let connection = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(service));
         let connection = connections.watch(connection.into_owned());
         // hyper's timers start only once the first bytes have shown which version this is.
         let silence = async move {
             sleep(patience).await;
-            if has_asked.load(Relaxed) {
+            if client.has_asked.load(Relaxed) {
                 std::future::pending::<()>().await;
             }
         };
@@ -69,4 +90,16 @@ pub async fn serve(app: Arc<App>, mut listener: TcpListener, routes: Router) {
     }
     drop(listener);
     connections.shutdown().await;
+}
+
+/// Limits how long a client may leave an answer unread. In HTTP/2 it can do so while its socket flows.
+fn watched(response: Response, client: &Client, version: Version) -> Response {
+    let is_small = response.body().size_hint().upper().is_some_and(|size| size <= SMALL_ANSWER_BYTES as u64);
+    let is_lines =
+        !is_small && response.headers().get(header::CONTENT_TYPE).is_some_and(|kind| kind == "application/x-ndjson");
+    client.reads_lines.store(is_lines, Relaxed);
+    if is_small || version != Version::HTTP_2 {
+        return response;
+    }
+    response.map(|body| paced(body, client.patience(is_lines)))
 }
