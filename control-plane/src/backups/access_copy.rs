@@ -1,7 +1,7 @@
 //! People and access rules, as a backup carries them: rows of the catalog as JSON, table by table.
 //!
-//! A tenant's part names people by id alone, so an erased person is in no tenant's backup. Sessions and the audit log
-//! are in neither part.
+//! A tenant's part names people by id alone, so an erased person is in no tenant's backup. Sessions are in neither
+//! part, and the audit log has a backup of its own.
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -69,7 +69,7 @@ pub(super) struct PlatformAccess {
     tables: serde_json::Map<String, Value>,
     /// Unsealed, since another catalog has other keys. The copy as a whole is encrypted.
     totp_secrets: Vec<(Uuid, Vec<u8>)>,
-    /// Pending and rejected tenants, which have no backup of their own, each with its part.
+    /// Pending and rejected tenants, deleted or not, which have no backup of their own, each with its part.
     unapproved: Vec<(Value, Value)>,
 }
 
@@ -89,7 +89,7 @@ impl PlatformAccess {
         let unapproved = concat!(
             "SELECT to_jsonb(t), ",
             tenant_access_json!(),
-            " FROM tenants t WHERE state IN ('pending', 'rejected')"
+            " FROM tenants t WHERE state IN ('pending', 'rejected') OR (state = 'deleted' AND placement_id IS NULL)"
         );
         copy.unapproved = sqlx::query_as(unapproved).fetch_all(tx).await?;
         Ok(copy)
@@ -110,8 +110,8 @@ impl PlatformAccess {
                 .await?;
         }
         for (tenant, access) in &self.unapproved {
-            let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, request, rejection, created_at)
-                       SELECT id, slug, name, state, region, labels, request, rejection, created_at FROM jsonb_populate_record(NULL::tenants, $1)
+            let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, request, rejection, created_at, purge_at)
+                       SELECT id, slug, name, state, region, labels, request, rejection, created_at, purge_at FROM jsonb_populate_record(NULL::tenants, $1)
                        ON CONFLICT DO NOTHING RETURNING id";
             if let Some(id) = sqlx::query_scalar(sql).bind(tenant).fetch_optional(&mut *tx).await? {
                 restore_tenant(tx, id, access).await?;

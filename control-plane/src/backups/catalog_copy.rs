@@ -9,7 +9,7 @@ use super::{
     access_copy::PlatformAccess,
     manifest::{ReleaseCopy, TenantRecord},
     policy::Policy,
-    stores::{FORMAT, MAIN, Vault},
+    vault::{FORMAT, MAIN, Vault},
 };
 use crate::{
     app::App,
@@ -18,7 +18,8 @@ use crate::{
     webhooks::WebhookCopy,
 };
 
-pub static BACK_UP_CATALOG: Kind = Kind::attempt("backup-catalog", &[step!("write", write)]);
+pub static BACK_UP_CATALOG: Kind =
+    Kind::attempt("backup-catalog", &[step!("write", write), step!("update-keys", update_keys)]);
 
 pub(super) const FOLDER: &str = "catalog/";
 const KEPT: usize = 30;
@@ -37,6 +38,11 @@ pub(super) struct CatalogCopy {
     /// Their rows.
     #[serde(default)]
     service_tokens: Vec<serde_json::Value>,
+    /// Their rows.
+    #[serde(default)]
+    leftovers: Vec<serde_json::Value>,
+    #[serde(default)]
+    erasures: Vec<serde_json::Value>,
     pub tenants: Vec<TenantRecord>,
     #[serde(default)]
     access: PlatformAccess,
@@ -67,6 +73,8 @@ impl CatalogCopy {
             signing_keys,
             router_tokens,
             service_tokens,
+            leftovers: sqlx::query_scalar("SELECT to_jsonb(l) FROM leftovers l").fetch_all(&mut *tx).await?,
+            erasures: sqlx::query_scalar("SELECT to_jsonb(e) FROM erasures e").fetch_all(&mut *tx).await?,
             tenants,
             access: PlatformAccess::take(app, &mut tx).await?,
             webhooks: WebhookCopy::take(app, &mut tx).await?,
@@ -87,8 +95,14 @@ impl CatalogCopy {
             let insert = sqlx::query("INSERT INTO router_tokens VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
             insert.bind(name).bind(hash).bind(created_at).execute(&mut *tx).await?;
         }
-        let sql = "INSERT INTO service_tokens SELECT * FROM jsonb_populate_recordset(NULL::service_tokens, $1) ON CONFLICT DO NOTHING";
-        sqlx::query(sql).bind(Json(&self.service_tokens)).execute(&mut *tx).await?;
+        for (table, rows) in
+            [("service_tokens", &self.service_tokens), ("leftovers", &self.leftovers), ("erasures", &self.erasures)]
+        {
+            let sql = format!(
+                "INSERT INTO {table} SELECT * FROM jsonb_populate_recordset(NULL::{table}, $1) ON CONFLICT DO NOTHING"
+            );
+            sqlx::query(sqlx::AssertSqlSafe(sql)).bind(Json(rows)).execute(&mut *tx).await?;
+        }
         for webhook in &self.webhooks {
             webhook.restore(app, tx).await?;
         }
@@ -96,17 +110,33 @@ impl CatalogCopy {
     }
 }
 
+/// Half of a recovery is no catalog to keep. It asks for a backup when it is done.
+async fn is_recovering(app: &App) -> Result<bool> {
+    let sql =
+        "SELECT FROM jobs, platform WHERE kind = 'recover' AND (finished_at IS NULL OR (step > 0 AND NOT recovered))";
+    Ok(sqlx::query(sql).fetch_optional(app.db()).await?.is_some())
+}
+
+/// Every store gets its keys brought up to date, which a rotation of the master key needs. It may take several servers.
+async fn update_keys(run: &Run) -> Result<(), Stop> {
+    let app = &run.app;
+    let done = sqlx::query_scalar("SELECT coalesce(output->'stores', '[]') FROM jobs WHERE id = $1").bind(run.id);
+    let Json::<Vec<String>>(mut done) = done.fetch_one(app.db()).await?;
+    done.extend(app.stores.find(MAIN).map(|main| main.url).filter(|main| !done.contains(main)));
+    for url in app.stores.present() {
+        if !done.contains(&url) && !is_recovering(app).await? {
+            Vault::if_ours(app, &url).await?;
+            done.push(url);
+            run.set_output(serde_json::json!({ "stores": done })).await?;
+        }
+    }
+    Ok(())
+}
+
 async fn write(run: &Run) -> Result<(), Stop> {
     let app = &run.app;
-    // Half of a recovery is no catalog to keep. It asks for a backup when it is done.
-    let recovering =
-        "SELECT FROM jobs, platform WHERE kind = 'recover' AND (finished_at IS NULL OR (step > 0 AND NOT recovered))";
-    if sqlx::query(recovering).fetch_optional(app.db()).await?.is_some() {
+    if is_recovering(app).await? {
         return Ok(());
-    }
-    // Every store gets its keys brought up to date, which a rotation of the master key needs.
-    for region in app.stores.names().into_iter().filter(|name| *name != MAIN) {
-        Vault::if_ours(app, region).await?;
     }
     let (vault, copy) = (Vault::own(app, MAIN).await?, CatalogCopy::take(app).await?);
     ReleaseCopy::ensure_stored(app, &vault, &copy.current_release).await?;
@@ -117,5 +147,5 @@ async fn write(run: &Run) -> Result<(), Stop> {
     for old in vault.store.list(FOLDER).await?.iter().rev().skip(KEPT) {
         vault.store.delete(old).await?;
     }
-    Ok(())
+    crate::audit::back_up(run, &vault.store, &vault.keys).await
 }

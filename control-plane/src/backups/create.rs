@@ -12,9 +12,9 @@ use super::{
     Backup,
     leftovers::discard_unfinished,
     manifest::{Contents, Manifest, ReleaseCopy, TenantRecord},
-    retention,
-    stores::{FORMAT, Vault, data_key, manifest_key},
-    subject, verify,
+    retention, subject,
+    vault::{FORMAT, Vault, data_key, manifest_key},
+    verify,
 };
 use crate::{
     api::{Data, Outcome, Path},
@@ -128,8 +128,20 @@ pub(super) async fn take(
 
     // Each attempt has an id of its own, so that a holder that has lost its lease can overwrite nothing.
     let (id, mut tx) = (Uuid::now_v7(), run.tx().await?);
-    let insert = "INSERT INTO backups (id, tenant_id, slug, store, reason, job_id) VALUES ($1, $2, $3, $4, $5, $6) RETURNING created_at, reason";
-    let insert = sqlx::query_as(insert).bind(id).bind(tenant).bind(&record.slug).bind(&store).bind(reason).bind(run.id);
+    // Storage that a restore replaced is older than any backup that was asked for since, however long it has had to wait.
+    let insert = "INSERT INTO backups (id, tenant_id, slug, store, reason, job_id, store_url, created_at)
+                  SELECT $1, $2, $3, $4, $5, $6, $7, coalesce(min(b.created_at) - interval '1 ms', now())
+                  FROM backups b JOIN jobs later ON later.id = b.job_id AND later.position > (SELECT position FROM jobs WHERE id = $6)
+                  WHERE tenant_id = $2 AND finished AND $5 = 'before-restore'
+                  RETURNING created_at, reason";
+    let insert = sqlx::query_as(insert)
+        .bind(id)
+        .bind(tenant)
+        .bind(&record.slug)
+        .bind(&store)
+        .bind(reason)
+        .bind(run.id)
+        .bind(&vault.url);
     let (created_at, reason): (DateTime<Utc>, String) = insert.fetch_one(&mut *tx).await?;
     tx.commit().await?;
 
@@ -150,7 +162,7 @@ pub(super) async fn take(
     let current = "SELECT checksum FROM releases WHERE id = (SELECT release_id FROM platform)";
     let current_release: String = sqlx::query_scalar(current).fetch_one(app.db()).await?;
     // Another catalog may have taken the store over in the meantime.
-    let vault = Vault::own(app, &store).await?;
+    let vault = Vault::own(app, &vault.url).await?;
     for checksum in std::collections::BTreeSet::from([&contents.release, &contents.base_release, &current_release]) {
         ReleaseCopy::ensure_stored(app, &vault, checksum).await?;
     }

@@ -1,47 +1,80 @@
-//! Erasing a tenant: its storage, and every backup of it.
+//! Erasing a tenant: its storage, and every backup of it. Whatever else holds its rows is named, and the job then fails.
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::{
-    Owner, discard_unfinished,
-    stores::{MAIN, Vault, purged_key},
+    stores::KnownStore,
     subject,
+    vault::{MAIN, Vault, purged_key},
 };
 use crate::{
-    api::{Data, Outcome, Path},
+    api::{Data, Outcome, Path, Query},
     app::App,
+    copies::{self, CopyKind},
     error::Result,
     jobs::{self, Job, Kind, Run, Stop, step},
     placements,
-    tenants::{self, TenantStatus},
+    tenants::{self, Tenant, TenantStatus},
 };
 
-pub static ERASE: Kind =
-    Kind::obligation("erase-backups", &[step!("await-purge", await_purge), step!("remove-backups", remove_backups)]);
+pub static ERASE: Kind = Kind::obligation(
+    "erase-backups",
+    &[step!("await-purge", await_purge), step!("remove-backups", remove_backups), step!("find-leftovers", conclude)],
+);
+
 /// What is left of a purge whose cluster is gone.
 pub static MARK_PURGED: Kind = Kind::obligation("mark-purged", &[step!("tell-store", mark_purged)]);
 
-/// Drop a tenant's storage and remove all of its backups. The tenant may be purged already
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/erase", tag = "tenants",
+#[derive(Debug, Serialize, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+#[serde(rename_all = "camelCase")]
+pub struct Erasure {
+    /// Also erase the tenants that were cloned or restored from it
+    #[arg(long)]
+    #[serde(default)]
+    pub with_copies: bool,
+    /// Accept whatever cannot be removed: it is named once more, and then forgotten
+    #[arg(long)]
+    #[serde(default)]
+    accept_leftovers: bool,
+}
+
+/// Drop a tenant's storage and remove all of its backups. It fails, and names them, if other copies are left
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/erase", tag = "tenants", params(Erasure),
     responses((status = OK, body = Data<Object>), (status = ACCEPTED, body = Data<Job>)))]
 pub(super) async fn erase_tenant(
     State(app): State<Arc<App>>,
     Path(tenant): Path<String>,
+    Query(wish): Query<Erasure>,
 ) -> Result<Outcome<serde_json::Value>> {
-    let (owner, mut tx) = (Owner::find(&app, &tenant).await?, app.db().begin().await?);
-    if let Some(tenant) = &owner.tenant {
-        if tenant.status == TenantStatus::Provisioning {
-            tenant.require_ready()?;
+    let ((id, slug), mut tx) = (copies::owner(&app, &tenant).await?, app.db().begin().await?);
+    if wish.with_copies {
+        for copy in copies::descendants(&mut *tx, id).await? {
+            start(&mut tx, copy.id, &copy.slug, wish.accept_leftovers).await?;
         }
-        placements::set_disposal(&mut tx, tenant.id, placements::Disposal::Drop).await?;
-        tenants::start_purge(&mut tx, tenant.id, &tenant.slug, false).await?;
     }
-    let job = ERASE.job(&owner.slug).on(subject(owner.id)).with(owner.id).enqueue(&mut tx).await?;
+    let job = start(&mut tx, id, &slug, wish.accept_leftovers).await?;
     tx.commit().await?;
     Ok(jobs::settle(&app, job).await?.into_output(StatusCode::OK))
+}
+
+async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> Result<Uuid> {
+    match Tenant::lock(tx, &id.to_string()).await {
+        Ok(tenant) if tenant.status == TenantStatus::Provisioning => tenant.require_ready()?,
+        Ok(_) => drop(tenants::start_purge(tx, id, slug, false).await?),
+        Err(error) if error.is("not_found") => {}
+        Err(error) => return Err(error),
+    }
+    placements::set_disposal(tx, id, placements::Disposal::Drop).await?;
+    let sql = "INSERT INTO erasures VALUES ($1, $2, $3) ON CONFLICT (tenant_id) DO UPDATE SET accepted = $3";
+    sqlx::query(sql).bind(id).bind(slug).bind(accepted).execute(&mut *tx).await?;
+    ERASE.job(slug).on(subject(id)).with(id).enqueue(tx).await
 }
 
 async fn await_purge(run: &Run) -> Result<(), Stop> {
@@ -54,30 +87,96 @@ async fn await_purge(run: &Run) -> Result<(), Stop> {
     }
 }
 
+/// It takes as many servers as it must: each clears the stores that it reaches.
 async fn remove_backups(run: &Run) -> Result<(), Stop> {
-    let (app, tenant) = (&run.app, run.input::<Uuid>()?);
-    // Storage that a restore replaced is still there if backing it up failed.
-    let leftovers = "UPDATE placements SET job_id = $2 WHERE job_id IN (SELECT id FROM jobs WHERE subject = $1 AND status = 'failed')";
-    run.write(sqlx::query(leftovers).bind(run.subject).bind(run.id)).await?;
-    placements::clean_up(run).await?;
-    let mut vaults = Vec::new();
-    for name in app.stores.names() {
-        vaults.push(Vault::own(app, name).await?);
+    let (app, tenant, mut tx) = (&run.app, run.input::<Uuid>()?, run.tx().await?);
+    let sql = "INSERT INTO erasures SELECT $1, label FROM jobs WHERE id = $2
+               ON CONFLICT (tenant_id) DO UPDATE SET slug = erasures.slug RETURNING stores_done";
+    let done: Vec<String> = sqlx::query_scalar(sql).bind(tenant).bind(run.id).fetch_one(&mut *tx).await?;
+    let unlist = sqlx::query("UPDATE backups SET finished = false, job_id = $2 WHERE tenant_id = $1");
+    unlist.bind(tenant).bind(run.id).execute(&mut *tx).await?;
+    jobs::hurry(&mut tx, jobs::Delayed::Holding(tenant)).await?;
+    tx.commit().await?;
+
+    app.stores.follow_servers(app.db()).await?;
+    let mut obstacle = None;
+    for store in app.stores.known().iter().filter(|store| !done.contains(&store.url)) {
+        match clear(run, store, tenant).await {
+            Ok(()) => {}
+            // A former store may be gone for good. The backups that it had are named in the end.
+            Err(Stop::Failed(cause) | Stop::Trouble(cause)) if !store.is_present() => {
+                tracing::warn!(cause, store = store.url, "cannot erase a tenant from a former store");
+            }
+            Err(stop) => {
+                obstacle = if matches!(stop, Stop::Elsewhere(_)) { Some(stop) } else { obstacle.or(Some(stop)) };
+                continue;
+            }
+        }
+        let note = sqlx::query("UPDATE erasures SET stores_done = stores_done || $2::text WHERE tenant_id = $1");
+        run.write(note.bind(tenant).bind(&store.url)).await?;
     }
-    run.write(
-        sqlx::query("UPDATE backups SET finished = false, job_id = $2 WHERE tenant_id = $1").bind(tenant).bind(run.id),
-    )
-    .await?;
-    discard_unfinished(run).await?;
-    // Also whatever the catalog does not know of, such as an upload that a lost catalog had started.
-    let folder = format!("tenants/{tenant}/");
-    for Vault { store, .. } in vaults {
-        store.abandon(&folder, None).await?;
-        for key in store.list(&folder).await?.iter().rev() {
-            store.delete(key).await?;
+    obstacle.map_or(Ok(()), Err)
+}
+
+/// Removes all of the tenant's files, also those that the catalog does not know of.
+async fn clear(run: &Run, known: &KnownStore, tenant: Uuid) -> Result<(), Stop> {
+    let (Vault { store, .. }, folder) = (Vault::own(&run.app, &known.url).await?, format!("tenants/{tenant}/"));
+    let sql = "SELECT id, upload_id FROM backups WHERE tenant_id = $1 AND coalesce(store_url = $2, store = ANY($3))";
+    let rows = sqlx::query_as(sql).bind(tenant).bind(&known.url).bind(&known.regions);
+    let rows: Vec<(Uuid, Option<String>)> = rows.fetch_all(run.app.db()).await?;
+    for (id, upload_id) in rows.iter().filter(|(_, upload_id)| upload_id.is_some()) {
+        store.abandon(&super::vault::data_key(tenant, *id), upload_id.as_deref()).await?;
+    }
+    store.abandon(&folder, None).await?;
+    // A manifest sorts after its archive, and goes first.
+    for key in store.list(&folder).await?.iter().rev() {
+        store.delete(key).await?;
+    }
+    super::leftovers::forget(run, rows.into_iter().map(|(id, _)| id).collect()).await
+}
+
+async fn conclude(run: &Run) -> Result<(), Stop> {
+    let (app, tenant) = (&run.app, run.input::<Uuid>()?);
+    copies::await_storage(run, tenant).await?;
+    let sql = "SELECT FROM jobs JOIN tenant_origins ON input = to_jsonb(copy_id)
+               WHERE origin_id = $1 AND kind = 'erase-backups' AND finished_at IS NULL AND attempts < $2";
+    if sqlx::query(sql).bind(tenant).bind(jobs::MAX_ATTEMPTS).fetch_optional(app.db()).await?.is_some() {
+        return Err(Stop::Later(Duration::from_millis(100)));
+    }
+    copies::forget_gone(run, tenant).await?;
+
+    let mut tx = run.tx().await?;
+    let sql = "UPDATE erasures SET stores_done = '{}' WHERE tenant_id = $1 RETURNING accepted";
+    let Some(accepted): Option<bool> = sqlx::query_scalar(sql).bind(tenant).fetch_optional(&mut *tx).await? else {
+        let output = sqlx::query("UPDATE jobs SET output = coalesce(output, $2) WHERE id = $1").bind(run.id);
+        output.bind(serde_json::json!({ "id": tenant, "left": [] })).execute(&mut *tx).await?;
+        return Ok(tx.commit().await?);
+    };
+    let left = copies::of_tenant(&mut tx, tenant).await?;
+    if left.is_empty() || accepted {
+        for sql in [
+            "DELETE FROM erasures WHERE tenant_id = $1",
+            "DELETE FROM backups WHERE tenant_id = $1",
+            "DELETE FROM leftovers WHERE tenant_id = $1",
+            "DELETE FROM tenant_origins WHERE $1 IN (origin_id, copy_id)",
+        ] {
+            sqlx::query(sql).bind(tenant).execute(&mut *tx).await?;
         }
     }
-    run.set_output(serde_json::json!({ "id": tenant })).await
+    let output = serde_json::json!({ "id": tenant, "left": left });
+    sqlx::query("UPDATE jobs SET output = $2 WHERE id = $1").bind(run.id).bind(output).execute(&mut *tx).await?;
+    tx.commit().await?;
+    app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
+    if left.is_empty() || accepted {
+        return Ok(());
+    }
+    let has_copies = left.iter().any(|copy| copy.kind == CopyKind::Tenant);
+    Err(Stop::Failed(format!(
+        "the tenant is gone, but these still hold its rows:{}\nThen run `tenantry tenant erase {tenant}` again{}; \
+         --accept-leftovers lets them stay",
+        copies::lines(&left),
+        if has_copies { ", where --with-copies erases those tenants too" } else { "" }
+    )))
 }
 
 /// A step of purging: tells the store, so that a recovery does not bring the tenant back.

@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::{
     Backup,
-    stores::{Vault, data_key, manifest_key},
+    vault::{Vault, data_key, manifest_key},
 };
 use crate::{
     app::App,
@@ -27,16 +27,33 @@ pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
     // Only while the job is ours. After that, an unfinished backup may be the one that a successor is writing.
     let mut tx = run.tx().await?;
     let unfinished = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND NOT finished").bind(run.id);
-    let unfinished = unfinished.fetch_all(&mut *tx).await?;
+    let unfinished: Vec<Backup> = unfinished.fetch_all(&mut *tx).await?;
     tx.commit().await?;
-    for Backup { id, tenant_id, store, upload_id, .. } in unfinished {
-        remove_files(&run.app, &store, (tenant_id, id), upload_id.as_deref()).await?;
-        // One that has a size was finished once, so nothing of it is still on its way.
-        let forget = "WITH gone AS (DELETE FROM backups WHERE id = $1 RETURNING id, tenant_id, store, size)
-                      INSERT INTO abandoned_backups SELECT id, tenant_id, store FROM gone WHERE size IS NULL";
-        run.write(sqlx::query(forget).bind(id)).await?;
+    // A store that is gone keeps no other from being cleared.
+    let mut result = Ok(());
+    for backup in unfinished {
+        let (ids, upload_id) = ((backup.tenant_id, backup.id), backup.upload_id.as_deref());
+        let mut removed = remove_files(&run.app, backup.place(), ids, upload_id).await;
+        // An operator may have copied it to the present store.
+        if removed.is_ok() && run.app.stores.find(&backup.store).is_some_and(|present| present.url != backup.place()) {
+            removed = remove_files(&run.app, &backup.store, ids, None)
+                .await
+                .or_else(|stop| if matches!(stop, Stop::Elsewhere(_)) { Ok(()) } else { Err(stop) });
+        }
+        match removed {
+            Ok(()) => forget(run, vec![backup.id]).await?,
+            Err(stop) => result = result.and(Err(stop)),
+        }
     }
-    Ok(())
+    result
+}
+
+/// Comes after their files are gone.
+pub(super) async fn forget(run: &Run, backups: Vec<Uuid>) -> Result<(), Stop> {
+    // One that has a size was finished once, so nothing of it is still on its way.
+    let sql = "WITH gone AS (DELETE FROM backups WHERE id = ANY($1) RETURNING *)
+               INSERT INTO abandoned_backups SELECT id, tenant_id, coalesce(store_url, store) FROM gone WHERE size IS NULL";
+    run.write(sqlx::query(sql).bind(backups)).await
 }
 
 async fn remove_files(app: &App, store: &str, (tenant, id): (Uuid, Uuid), upload_id: Option<&str>) -> Result<(), Stop> {
@@ -51,7 +68,7 @@ async fn remove_files(app: &App, store: &str, (tenant, id): (Uuid, Uuid), upload
 
 /// Runs for as long as the process does. Processes share the work.
 pub async fn sweep_abandoned(app: Arc<App>) {
-    while app.stores.are_set() {
+    loop {
         sleep(SWEEP_PAUSE).await;
         match sweep_due(&app).await {
             Err(error) if !error.is("catalog_unavailable") => tracing::error!(%error, "cannot sweep abandoned backups"),
@@ -65,9 +82,11 @@ async fn sweep_due(app: &App) -> Result<()> {
     let claim = "UPDATE abandoned_backups SET sweep_at = now() + (now() - abandoned_at)
                  WHERE id IN (SELECT id FROM abandoned_backups a
                               WHERE sweep_at <= now() AND NOT EXISTS (SELECT FROM backups WHERE id = a.id)
+                                AND NOT has_better_server(store, $2)
                               ORDER BY sweep_at LIMIT 20 FOR UPDATE SKIP LOCKED)
                  RETURNING id, tenant_id, store, abandoned_at < now() - $1";
-    let due: Vec<(Uuid, Uuid, String, bool)> = sqlx::query_as(claim).bind(SWEPT_FOR).fetch_all(app.db()).await?;
+    let due: Vec<(Uuid, Uuid, String, bool)> =
+        sqlx::query_as(claim).bind(SWEPT_FOR).bind(app.server.id).fetch_all(app.db()).await?;
     for (id, tenant, store, is_last) in due {
         match remove_files(app, &store, (tenant, id), None).await {
             Ok(()) if is_last => {

@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::{
     access_copy::{self, tenant_access_json},
     policy::Policy,
-    stores::{FORMAT, Vault, release_key},
+    vault::{FORMAT, Vault, release_key},
 };
 use crate::{
     app::App,
@@ -47,7 +47,7 @@ impl Manifest {
             return Err(Stop::Failed(format!("a newer tenantry has written {key}")));
         }
         // Objects are authenticated, but their names are not.
-        if key != super::stores::manifest_key(manifest.tenant.id, manifest.id) {
+        if key != super::vault::manifest_key(manifest.tenant.id, manifest.id) {
             return Err(Stop::Failed(format!("{key} is the manifest of another backup")));
         }
         Ok(manifest)
@@ -90,7 +90,7 @@ impl Contents {
             complete: position.complete && applied == release.versioned().len(),
             version: release.version_at(applied).map(str::to_owned),
             shape: snapshot.shape.clone(),
-            origin,
+            origin: origin.at(snapshot),
             applied,
             tables,
         })
@@ -167,6 +167,9 @@ pub(super) struct TenantRecord {
     /// Its features, sites, members and so on. Null in a backup from before there were any.
     #[serde(default)]
     pub access: serde_json::Value,
+    /// The tenants that it was cloned or restored from, at any remove.
+    #[serde(default)]
+    pub origins: Vec<Uuid>,
     /// When all this was so.
     pub as_of: DateTime<Utc>,
 }
@@ -177,7 +180,8 @@ impl TenantRecord {
         let sql = concat!("SELECT ", tenant_access_json!(), " AS access,
                           t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
                           to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
-                          ARRAY(SELECT name FROM domains WHERE tenant_id = t.id) AS domains, backup_policy, t.created_at, now() AS as_of
+                          ARRAY(SELECT name FROM domains WHERE tenant_id = t.id) AS domains, backup_policy, t.created_at, now() AS as_of,
+                          ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = t.id) AS origins
                    FROM tenants t JOIN placements p ON p.id = placement_id JOIN clusters c ON c.id = cluster_id
                    WHERE t.id = $1 OR ($1 IS NULL AND state IN ('ready', 'deleted'))");
         Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)

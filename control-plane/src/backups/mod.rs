@@ -15,15 +15,17 @@ mod retention;
 mod retire;
 mod schedule;
 mod status;
+mod store_routes;
 mod stores;
 mod timetable;
 mod unpack;
+mod vault;
 mod verify;
 
 pub use catalog_copy::BACK_UP_CATALOG;
 use chrono::{DateTime, Utc};
 pub use create::{BACK_UP, Reason, back_up};
-pub use erase::{ERASE, MARK_PURGED, mark_purged};
+pub use erase::{ERASE, Erasure, MARK_PURGED, mark_purged};
 pub use export::{ExportLine, ExportOptions};
 pub use leftovers::{discard_unfinished, sweep_abandoned};
 pub use policy::{Policy, PolicyChange, PolicyView};
@@ -35,17 +37,20 @@ pub use schedule::start_due;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 pub use status::{BackupStatus, BackupSummary};
-pub use stores::Stores;
-pub use unpack::from_snapshot;
+pub use store_routes::StoreView;
+pub use stores::{Stores, watch_stores};
+pub use unpack::{from_snapshot, furnish};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
 pub use verify::VERIFY;
 
+use self::vault::Vault;
 use crate::{
     api::Routes,
     app::App,
     error::{ApiError, Result},
+    jobs::Stop,
     tenants::Tenant,
 };
 
@@ -61,6 +66,9 @@ pub fn routes() -> Routes {
         .routes(routes!(status::backup_status))
         .routes(routes!(status::backup_summary))
         .routes(routes!(recover::recover))
+        .routes(routes!(store_routes::list_stores))
+        .routes(routes!(store_routes::forget_store))
+        .merge(crate::copies::routes())
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
@@ -83,6 +91,10 @@ pub struct Backup {
     pub verify_milliseconds: Option<i64>,
     /// Why its last verification failed.
     pub verify_error: Option<String>,
+    /// The URL of the store that holds it.
+    #[serde(rename = "store")]
+    pub store_url: Option<String>,
+    /// The region whose store that was, or the empty text for the main one.
     #[serde(skip)]
     store: String,
     #[serde(skip)]
@@ -90,6 +102,24 @@ pub struct Backup {
 }
 
 impl Backup {
+    /// Its store's URL if the catalog has that, or else its region.
+    fn place(&self) -> &str {
+        self.store_url.as_ref().unwrap_or(&self.store)
+    }
+
+    /// The store to read it from. That is its region's present one if an operator has copied it there.
+    async fn vault(&self, app: &App) -> Result<Vault, Stop> {
+        if app
+            .stores
+            .find(&self.store)
+            .is_some_and(|present| self.store_url.as_ref().is_some_and(|url| *url != present.url))
+            && let Ok(vault) = Vault::open(app, &self.store).await
+            && let Ok(Some(_)) = vault.store.read(&vault::manifest_key(self.tenant_id, self.id)).await
+        {
+            return Ok(vault);
+        }
+        Vault::open(app, self.place()).await
+    }
     /// Newest first.
     async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Self>> {
         let sql = "SELECT * FROM backups WHERE tenant_id = $1 AND finished ORDER BY created_at DESC, id DESC";

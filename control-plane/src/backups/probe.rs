@@ -4,19 +4,17 @@ use std::time::Duration;
 
 use uuid::Uuid;
 
-use super::stores::Vault;
+use super::vault::Vault;
 use crate::{app::App, jobs::Stop};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Each store's region, which is empty for the main one, and why it does not work.
-pub async fn probe_stores(app: &App) -> Vec<(&str, Result<(), String>)> {
-    let probes = app.stores.names().into_iter().map(async |name| {
-        let result = match tokio::time::timeout(PATIENCE, probe(app, name)).await {
-            Ok(result) => result.map_err(|stop| stop.into_refusal().body.message),
-            Err(_) => Err(format!("no answer within {} s", PATIENCE.as_secs())),
-        };
-        (name, result)
+/// Each present store's URL, and whether this server can use it.
+pub async fn probe_stores(app: &App) -> Vec<(String, Result<(), Stop>)> {
+    let probes = app.stores.present().into_iter().map(async |url| {
+        let silent = |_| Err(Stop::Trouble(format!("no answer within {} s", PATIENCE.as_secs())));
+        let result = tokio::time::timeout(PATIENCE, probe(app, &url)).await.unwrap_or_else(silent);
+        (url, result)
     });
     futures_util::future::join_all(probes).await
 }

@@ -3,7 +3,7 @@
 //! The catalog's last backup may be old or absent, so the manifests have the last word on whatever is newer in them.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::Arc,
     time::Duration,
 };
@@ -21,7 +21,8 @@ use super::{
     catalog_copy::{self, CatalogCopy},
     manifest::{Manifest, ReleaseCopy, TenantRecord, release_id},
     restore::{Input, Migration},
-    stores::{KEYS, MAIN, MANIFEST, Vault},
+    stores::{Reached, reach},
+    vault::{KEYS, MAIN, MANIFEST, Vault},
 };
 use crate::{
     api::{Data, Outcome},
@@ -30,6 +31,7 @@ use crate::{
     error::{ApiError, Result},
     jobs::{self, Job, Kind, Run, Stop, step},
     releases,
+    words::some_of,
 };
 
 pub static RECOVER: Kind = Kind {
@@ -79,10 +81,12 @@ async fn unlock(run: &Run) -> Result<(), Stop> {
         .current_master_key()
         .await?
         .ok_or_else(|| Stop::Trouble("this process has an old master key".into()))?;
-    for name in app.stores.names() {
-        let (store, master_key) = (app.stores.get(name).await?, master_key.clone());
+    for url in app.stores.present() {
+        let (Reached { known, store, .. }, master_key) = (reach(app, &url).await?, master_key.clone());
         match store.get(KEYS).await? {
-            None if name == MAIN => return Err(Stop::Failed(format!("there are no backups in {}", store.url))),
+            None if known.regions.iter().any(|region| region == MAIN) => {
+                return Err(Stop::Failed(format!("there are no backups in {}", store.url)));
+            }
             None => {}
             Some(file) => {
                 let unlocked = tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key))
@@ -102,15 +106,15 @@ async fn unlock(run: &Run) -> Result<(), Stop> {
         }
     }
     tx.commit().await?;
-    for name in app.stores.names() {
-        Vault::take_over(app, name).await?;
+    for url in app.stores.present() {
+        Vault::take_over(app, &url).await?;
     }
     Ok(())
 }
 
 async fn read_releases(run: &Run) -> Result<(), Stop> {
-    for name in run.app.stores.names() {
-        let vault = Vault::open(&run.app, name).await?;
+    for url in run.app.stores.present() {
+        let vault = Vault::open(&run.app, &url).await?;
         for key in vault.store.list("releases/").await? {
             // The tenants that need a damaged release fail by themselves, and say so.
             let Ok(copy) = Stop::tolerate_failure(vault.get_json::<ReleaseCopy>(&key).await)? else { continue };
@@ -160,8 +164,8 @@ impl Findings {
     }
 
     /// Also lists each backup in the catalog.
-    async fn read_manifests(&mut self, run: &Run, store: &str) -> Result<(), Stop> {
-        let vault = Arc::new(Vault::open(&run.app, store).await?);
+    async fn read_manifests(&mut self, run: &Run, url: &str, region: &str) -> Result<(), Stop> {
+        let vault = Arc::new(Vault::open(&run.app, url).await?);
         let keys = vault.store.list("tenants/").await?.into_iter().filter(|key| key.ends_with(MANIFEST));
         let reads: Vec<_> = keys.map(|key| read_manifest(vault.clone(), key)).collect();
         let mut manifests = stream::iter(reads).buffer_unordered(16);
@@ -175,11 +179,16 @@ impl Findings {
                         continue;
                     }
                 };
-            let sql = "INSERT INTO backups (id, tenant_id, slug, store, reason, finished, created_at, version, size)
-                       VALUES ($1, $2, $3, $4, $5, true, $6, $7, $8) ON CONFLICT DO NOTHING";
-            let insert =
-                sqlx::query(sql).bind(id).bind(tenant.id).bind(&tenant.slug).bind(store).bind(&reason).bind(created_at);
-            run.write(insert.bind(contents.version).bind(data.size.cast_signed())).await?;
+            let sql = "INSERT INTO backups (id, tenant_id, slug, store, reason, finished, created_at, version, size, store_url)
+                       VALUES ($1, $2, $3, $4, $5, true, $6, $7, $8, $9) ON CONFLICT DO NOTHING";
+            let insert = sqlx::query(sql)
+                .bind(id)
+                .bind(tenant.id)
+                .bind(&tenant.slug)
+                .bind(region)
+                .bind(&reason)
+                .bind(created_at);
+            run.write(insert.bind(contents.version).bind(data.size.cast_signed()).bind(url)).await?;
             self.current_release = self.current_release.take().max(Some((created_at, current_release)));
             // From the moment of a restore, the tenant held the backup that was restored.
             let candidate = (created_at, replaced_by.unwrap_or(id));
@@ -200,8 +209,10 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
     let (app, mut findings) = (&run.app, Findings::default());
     let main = Vault::open(app, MAIN).await?;
     findings.read_catalog(&main).await?;
-    for store in app.stores.names() {
-        findings.read_manifests(run, store).await?;
+    for store in app.stores.known() {
+        if let Some(region) = store.regions.first() {
+            findings.read_manifests(run, &store.url, region).await?;
+        }
     }
     let purged: HashSet<_> = main.store.list("purged/").await?.into_iter().collect();
     let Findings { catalog, current_release, tenants, backups, damaged, warnings } = findings;
@@ -218,10 +229,14 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
             catalog.restore(app, &mut tx).await?;
         }
     }
+    // Of purged tenants too, whose backups still hold their origins' rows.
+    for tenant in tenants.values().filter(|tenant| !tenant.origins.is_empty()) {
+        crate::copies::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
+    }
     tx.commit().await?;
 
     let mut tenants: Vec<_> =
-        tenants.into_values().filter(|tenant| !purged.contains(&super::stores::purged_key(tenant.id))).collect();
+        tenants.into_values().filter(|tenant| !purged.contains(&super::vault::purged_key(tenant.id))).collect();
     // Where two have one slug, the one that had it last keeps it.
     tenants.sort_by_key(|tenant| std::cmp::Reverse(tenant.as_of));
     let mut report = Recovery { warnings, ..Recovery::default() };
@@ -233,6 +248,8 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
             start_restore(run, tenant, backup, &mut report).await?;
         }
     }
+    // After the restores have started, so that a long log does not hold them up.
+    report.warnings.extend(crate::audit::recover(run, &main.store, &main.keys).await?);
     run.set_output(report).await
 }
 
@@ -268,26 +285,37 @@ async fn start_restore(
     report.warnings.extend(backup_id.is_none().then(|| format!("{} had no backup, and is empty", tenant.slug)));
     tenant.insert(&mut tx).await?;
     let job = RESTORE.job(&tenant.slug).on(tenant.id).at(cluster).in_background();
-    job.with(Input { backup_id, source_id: None, tenant, cluster, migration: Migration::Tried })
+    job.with(Input { backup_id, source_id: None, tenant, cluster, migration: Migration::Tried, wishes: None })
         .enqueue(&mut tx)
         .await?;
     Ok(tx.commit().await?)
 }
 
 async fn finish(run: &Run) -> Result<(), Stop> {
-    let sql = "SELECT r.label, r.finished_at IS NOT NULL OR r.undoing, CASE r.status WHEN 'cancelled' THEN 'it was cancelled' ELSE r.error END
+    let sql = "SELECT r.label, r.finished_at IS NOT NULL OR r.undoing, CASE r.status WHEN 'cancelled' THEN 'it was cancelled' ELSE r.error END, r.warnings
                FROM jobs r, jobs j WHERE j.id = $1 AND r.kind = 'restore-tenant' AND r.background AND (r.position > j.position OR r.finished_at IS NULL)
                ORDER BY r.label";
-    let restores: Vec<(String, bool, Option<String>)> =
+    let restores: Vec<(String, bool, Option<String>, Vec<String>)> =
         sqlx::query_as(sql).bind(run.id).fetch_all(run.app.db()).await?;
-    if restores.iter().any(|(_, ended, _)| !ended) {
+    if restores.iter().any(|(_, ended, ..)| !ended) {
         return Err(Stop::Later(Duration::from_millis(250)));
     }
     let mut tx = run.tx().await?;
     let output = sqlx::query_scalar("SELECT output FROM jobs WHERE id = $1").bind(run.id);
     let sqlx::types::Json::<Recovery>(mut report) = output.fetch_one(&mut *tx).await?;
-    report.recovered = restores.iter().filter(|(.., error)| error.is_none()).map(|(slug, ..)| slug.clone()).collect();
-    report.failed.extend(restores.iter().filter_map(|(slug, _, error)| Some(format!("{slug}: {}", error.as_ref()?))));
+    report.recovered.clear();
+    let mut omissions = BTreeMap::<_, Vec<_>>::new();
+    for (slug, _, error, warnings) in &restores {
+        match error {
+            Some(error) => report.failed.push(format!("{slug}: {error}")),
+            None => report.recovered.push(slug.clone()),
+        }
+        warnings.iter().for_each(|warning| omissions.entry(warning).or_default().push(slug.as_str()));
+    }
+    for (warning, slugs) in omissions {
+        let warning = format!("{}: {warning}", some_of(slugs.iter().copied(), slugs.len()));
+        report.warnings.extend((!report.warnings.contains(&warning)).then_some(warning));
+    }
     report.failed.sort();
     report.failed.dedup();
     BACK_UP_CATALOG.job("catalog").on(run.subject).enqueue(&mut tx).await?;

@@ -14,8 +14,10 @@ use crate::{
     placements::{self, StoredPlacement},
 };
 
-pub static RETIRE: Kind =
-    Kind::obligation("retire-storage", &[step!("back-up", back_up_old), step!("drop-storage", placements::clean_up)]);
+pub static RETIRE: Kind = Kind {
+    steps_aside: true,
+    ..Kind::obligation("retire-storage", &[step!("back-up", back_up_old), step!("drop-storage", placements::clean_up)])
+};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -63,6 +65,10 @@ async fn fence(run: &Run, old: &StoredPlacement) -> Result<(), Stop> {
 pub(super) async fn close(run: &Run) -> Result<(), Stop> {
     let Some(retiring) = started_by(&run.app, run.id).await? else { return Ok(()) };
     for old in StoredPlacement::of_job(run.app.db(), retiring).await? {
+        // A rescue does not wait for the cluster that it saves the tenant from.
+        if crate::clusters::is_down(run.app.db(), old.cluster_id).await? {
+            continue;
+        }
         // The retirement does it again, and can wait for a cluster that is down.
         let _ = fence(run, &old).await;
     }
@@ -73,6 +79,11 @@ async fn back_up_old(run: &Run) -> Result<(), Stop> {
     let Input { tenant_id, backup_id, .. } = run.input()?;
     discard_unfinished(run).await?;
     for old in StoredPlacement::of_job(run.app.db(), run.id).await? {
+        // Its record is all that leads to the move's replication slot.
+        let moving = sqlx::query("SELECT FROM moves WHERE $1 IN (source_id, target_id)").bind(old.id);
+        if moving.fetch_optional(run.app.db()).await?.is_some() {
+            return Err(Stop::Trouble("a move has yet to remove its replication from it".into()));
+        }
         let has_tenant = !TenantRecord::read(run.app.db(), Some(tenant_id)).await?.is_empty();
         if has_tenant && run.cluster(old.cluster_id).await?.has_database(&old.placement()).await? {
             fence(run, &old).await?;

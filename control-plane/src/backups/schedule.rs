@@ -62,7 +62,10 @@ pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
     for Row { id, slug, cluster_id, is_due, backup_policy, now } in rows {
         if is_due {
             let running = running.entry(cluster_id).or_default();
-            let busy = sqlx::query("SELECT FROM jobs WHERE subject = $1 AND finished_at IS NULL").bind(subject(id));
+            let busy = sqlx::query(
+                "SELECT FROM jobs WHERE subject = $1 AND finished_at IS NULL AND NOT (stuck AND steps_aside)",
+            )
+            .bind(subject(id));
             if *running >= limit || busy.fetch_optional(&mut *tx).await?.is_some() {
                 continue;
             }

@@ -1,68 +1,128 @@
-//! The stores, their layout, and whose they are.
+//! Which stores the fleet has and has had, and which of them this server reaches.
 //!
-//! ```text
-//! owner.json                                  which catalog may write here
-//! keys.age                                    the age identities, under the master key
-//! tenants/TENANT/BACKUP/data.dump.zst.age
-//! tenants/TENANT/BACKUP/manifest.json.zst.age written last
-//! releases/CHECKSUM.json.zst.age
-//! catalog/ID.json.zst.age                     in the main store only
-//! purged/TENANT                               likewise
-//! ```
+//! The present stores are those of the last server to start that names any. A server that names none changes nothing, so
+//! a forgotten setting cannot stop the backups.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
 
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tenantry_ops::{Keys, Reader, Store, StoreUrl};
-use tokio::sync::OnceCell;
-use uuid::Uuid;
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use sqlx::{PgPool, types::Json};
+use tenantry_ops::{Store, StoreUrl};
+use tokio::{
+    sync::{Notify, OnceCell},
+    time::timeout,
+};
 
+use super::vault::{MAIN, OWNER, backups_in};
 use crate::{
     app::App,
-    catalog,
     error::{ApiError, Result},
     jobs::Stop,
+    servers,
     settings::Settings,
 };
 
-/// The name of the store that is not a region's.
-pub(super) const MAIN: &str = "";
-const OWNER: &str = "owner.json";
-pub(super) const KEYS: &str = "keys.age";
-/// Of everything in a store.
-pub(super) const FORMAT: u32 = 1;
+const LOOK_INTERVAL: Duration = Duration::from_secs(30);
+const LOOK_PATIENCE: Duration = Duration::from_secs(10);
 
-pub(super) fn data_key(tenant: Uuid, backup: Uuid) -> String {
-    format!("tenants/{tenant}/{backup}/data.dump.zst.age")
+/// A row of `stores`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KnownStore {
+    pub url: String,
+    address: String,
+    pub regions: Vec<String>,
 }
 
-pub(super) const MANIFEST: &str = "manifest.json.zst.age";
+impl KnownStore {
+    fn new(store: &StoreUrl) -> Self {
+        let (url, address) = match store {
+            StoreUrl::Folder(path) => {
+                let url = url::Url::from_file_path(path.components().as_path());
+                let url = url.map_or_else(|()| store.to_string(), String::from);
+                (url.clone(), url)
+            }
+            StoreUrl::S3 { region, endpoint, .. } => {
+                // Without any credentials that someone has put in it.
+                let endpoint = endpoint.as_ref().and_then(|endpoint| url::Url::parse(endpoint).ok());
+                let endpoint = endpoint.map(|url| {
+                    format!("endpoint={}{}", url.origin().ascii_serialization(), url.path().trim_end_matches('/'))
+                });
+                let options: Vec<_> =
+                    endpoint.iter().cloned().chain(region.iter().map(|region| format!("region={region}"))).collect();
+                let with =
+                    |options: &[String]| format!("{store}?{}", options.join("&")).trim_end_matches('?').to_owned();
+                (with(endpoint.as_slice()), with(&options))
+            }
+        };
+        Self { url, address, regions: Vec::new() }
+    }
 
-pub(super) fn manifest_key(tenant: Uuid, backup: Uuid) -> String {
-    format!("tenants/{tenant}/{backup}/{MANIFEST}")
+    /// New backups go there.
+    pub fn is_present(&self) -> bool {
+        !self.regions.is_empty()
+    }
 }
 
-pub(super) fn release_key(checksum: &str) -> String {
-    format!("releases/{checksum}.json.zst.age")
+pub struct Stores {
+    /// Those of this server's settings, by URL.
+    named: BTreeMap<String, (KnownStore, StoreUrl)>,
+    /// The catalog's, in the order of their URLs.
+    known: Mutex<Vec<KnownStore>>,
+    changed: Notify,
+    /// By address. Each is opened when it is first needed.
+    clients: Mutex<HashMap<String, Arc<OnceCell<Arc<Store>>>>>,
+    reached: Mutex<BTreeSet<String>>,
 }
-
-pub(super) fn purged_key(tenant: Uuid) -> String {
-    format!("purged/{tenant}")
-}
-
-/// By name. Each is opened when it is first needed.
-pub struct Stores(BTreeMap<String, (StoreUrl, OnceCell<Arc<Store>>)>);
 
 impl Stores {
     pub fn new(settings: &Settings) -> Self {
         let main = settings.backup_url.iter().map(|url| (MAIN.to_owned(), url.clone()));
-        Self(
-            main.chain(settings.region_backup_urls.clone()).map(|(name, url)| (name, (url, OnceCell::new()))).collect(),
-        )
+        let mut named = BTreeMap::new();
+        for (region, url) in main.chain(settings.region_backup_urls.clone()).collect::<BTreeMap<_, _>>() {
+            let store = KnownStore::new(&url);
+            named.entry(store.url.clone()).or_insert((store, url)).0.regions.push(region);
+        }
+        Self {
+            named,
+            known: Mutex::default(),
+            changed: Notify::new(),
+            clients: Mutex::default(),
+            reached: Mutex::default(),
+        }
+    }
+
+    pub fn named(&self) -> Vec<&KnownStore> {
+        self.named.values().map(|(store, _)| store).collect()
+    }
+
+    pub fn reached(&self) -> Vec<String> {
+        self.reached.lock().iter().cloned().collect()
+    }
+
+    /// Former ones too.
+    pub fn known(&self) -> Vec<KnownStore> {
+        self.known.lock().clone()
+    }
+
+    /// The URLs of those that new backups go to.
+    pub(super) fn present(&self) -> Vec<String> {
+        self.known().into_iter().filter(KnownStore::is_present).map(|store| store.url).collect()
+    }
+
+    /// By its URL, or by a region whose present store it is.
+    pub fn find(&self, name: &str) -> Option<KnownStore> {
+        let is_meant = |store: &&KnownStore| store.url == name || store.regions.iter().any(|region| region == name);
+        self.known.lock().iter().find(is_meant).cloned()
     }
 
     pub fn are_set(&self) -> bool {
-        self.0.contains_key(MAIN)
+        self.find(MAIN).is_some()
     }
 
     pub fn require(&self) -> Result<()> {
@@ -73,160 +133,135 @@ impl Stores {
             .help("set TENANTRY_BACKUP_URL to file:///folder or s3://bucket/prefix"))
     }
 
-    pub(super) fn names(&self) -> Vec<&str> {
-        self.0.keys().map(String::as_str).collect()
-    }
-
+    /// The region, if it has a store of its own, or else [`MAIN`].
     pub(super) fn name_for(&self, region: Option<&str>) -> String {
-        region.filter(|region| self.0.contains_key(*region)).unwrap_or(MAIN).to_owned()
+        region.filter(|region| self.find(region).is_some()).unwrap_or(MAIN).to_owned()
     }
 
-    pub(super) async fn get(&self, name: &str) -> Result<Arc<Store>> {
-        self.require()?;
-        let missing = || {
-            ApiError::conflict(
-                "no_store",
-                format!("the store of the region {name} is not in TENANTRY_REGION_BACKUP_URLS"),
-            )
-        };
-        let (url, store) = self.0.get(name).ok_or_else(missing)?;
-        Ok(store.get_or_init(|| async { Arc::new(Store::open(url.clone()).await) }).await.clone())
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Ownership {
-    format: u32,
-    catalog_id: Uuid,
-    /// The newest key that `keys.age` has.
-    key_id: Option<Uuid>,
-}
-
-/// A store with the keys to it.
-pub(super) struct Vault {
-    pub store: Arc<Store>,
-    pub keys: Keys,
-}
-
-impl Vault {
-    /// For reading, whoever owns it.
-    pub(super) async fn open(app: &App, name: &str) -> Result<Self, Stop> {
-        let keys = catalog::backup_keys(&app.catalog).await?;
-        Ok(Self { store: app.stores.get(name).await?, keys: Keys::new(&keys.identities)? })
-    }
-
-    /// For writing. A store that nobody has used becomes ours.
-    pub(super) async fn own(app: &App, name: &str) -> Result<Self, Stop> {
-        Self::if_ours(app, name).await?.ok_or_else(|| {
-            Stop::Failed(
-                "the backup store belongs to another catalog, so nothing is written there: give this one a store of its own, or \
-                 run `tenantry recover` if it replaces the other"
-                    .into(),
-            )
-        })
-    }
-
-    pub(super) async fn if_ours(app: &App, name: &str) -> Result<Option<Self>, Stop> {
-        let (store, catalog_id) = (app.stores.get(name).await?, catalog_id(app).await?);
-        let mut ownership = read_ownership(&store).await?;
-        let keys_file = store.get(KEYS).await?;
-        if ownership.is_none() && holds_no_strangers_keys(app, keys_file.clone()).await? {
-            store
-                .put_new(
-                    OWNER,
-                    &serde_json::json!(Ownership { format: FORMAT, catalog_id, key_id: None }).to_string().into_bytes(),
-                )
-                .await?;
-            ownership = read_ownership(&store).await?;
-        }
-        let Some(ownership) = ownership.filter(|ownership| ownership.catalog_id == catalog_id) else { return Ok(None) };
-        if keys_file.is_none() {
-            note_losses(app, name, &store).await?;
-        }
-        Self::with_keys_stored(app, store, ownership.key_id.filter(|_| keys_file.is_some())).await.map(Some)
-    }
-
-    /// From here on, the catalog that had it can write and prune nothing.
-    pub(super) async fn take_over(app: &App, name: &str) -> Result<Self, Stop> {
-        Self::with_keys_stored(app, app.stores.get(name).await?, None).await
-    }
-
-    /// Nothing is encrypted with a key before the store has that key.
-    async fn with_keys_stored(app: &App, store: Arc<Store>, stored: Option<Uuid>) -> Result<Self, Stop> {
-        let keys = catalog::backup_keys(&app.catalog).await?;
-        if stored != Some(keys.newest) {
-            let Some(master_key) = app.catalog.current_master_key().await? else {
-                return Err(Stop::Trouble(
-                    "the master key has been rotated, and this process still has the old one".into(),
-                ));
+    /// Reads the catalog's list, after bringing it up to date with the servers' settings.
+    pub async fn follow_servers(&self, db: &PgPool) -> Result<()> {
+        macro_rules! wanted {
+            () => {
+                "(SELECT stores FROM servers WHERE stores <> '[]' ORDER BY started_at DESC LIMIT 1)"
             };
-            let identities = keys.identities.clone();
-            store
-                .put(
-                    KEYS,
-                    &tokio::task::spawn_blocking(move || Keys::lock(&identities, &master_key))
-                        .await
-                        .map_err(ApiError::from)?,
-                )
-                .await?;
-            let ownership = Ownership { format: FORMAT, catalog_id: catalog_id(app).await?, key_id: Some(keys.newest) };
-            store.put(OWNER, serde_json::json!(ownership).to_string().as_bytes()).await?;
         }
-        Ok(Self { store, keys: Keys::new(&keys.identities)? })
+        const READ: &str = concat!(
+            "SELECT (SELECT coalesce(jsonb_agg(s ORDER BY url COLLATE \"C\"), '[]') FROM stores s), ",
+            wanted!()
+        );
+        const CHANGE: &str = concat!(
+            "LOCK stores IN EXCLUSIVE MODE;
+             UPDATE backups b SET store_url = url FROM stores s WHERE store_url IS NULL AND b.store = ANY(regions);
+             UPDATE stores SET regions = '{}' WHERE ",
+            wanted!(),
+            " IS NOT NULL;
+             INSERT INTO stores SELECT * FROM jsonb_populate_recordset(NULL::stores, ",
+            wanted!(),
+            ")
+             ON CONFLICT (url) DO UPDATE SET address = excluded.address, regions = excluded.regions;
+             UPDATE schedules SET last_run_at = '-infinity' WHERE name = 'catalog-backup'"
+        );
+        let read = || sqlx::query_as::<_, (Json<Vec<KnownStore>>, Option<Json<Vec<KnownStore>>>)>(READ).fetch_one(db);
+        let (Json(mut known), wanted) = read().await?;
+        if wanted.is_some_and(|wanted| !known.iter().filter(|store| store.is_present()).eq(wanted.iter())) {
+            sqlx::raw_sql(CHANGE).execute(db).await?;
+            known = read().await?.0.0;
+        }
+        if std::mem::replace(&mut *self.known.lock(), known.clone()) != known {
+            self.changed.notify_one();
+        }
+        Ok(())
     }
 
-    pub(super) async fn read(&self, key: &str) -> Result<Reader, Stop> {
-        self.store.read(key).await?.ok_or_else(|| Stop::Failed(format!("{key} is missing from {}", self.store.url)))
-    }
-
-    pub(super) async fn get_json<T: DeserializeOwned>(&self, key: &str) -> Result<T, Stop> {
-        Ok(self.keys.open_json(key, self.read(key).await?).await?)
-    }
-
-    pub(super) async fn put_json(&self, key: &str, value: &(impl Serialize + Sync)) -> Result<(), Stop> {
-        Ok(self.store.put(key, &self.keys.seal_json(value).await?).await?)
+    async fn client(&self, store: &KnownStore) -> Result<Arc<Store>, Stop> {
+        let url = match self.named.get(&store.url) {
+            Some((_, url)) => url.clone(),
+            None => store.address.parse().map_err(Stop::Failed)?,
+        };
+        let cell = self.clients.lock().entry(store.address.clone()).or_default().clone();
+        Ok(cell.get_or_init(|| async { Arc::new(Store::open(url).await) }).await.clone())
     }
 }
 
-async fn catalog_id(app: &App) -> Result<Uuid> {
-    Ok(sqlx::query_scalar("SELECT id FROM platform").fetch_one(app.db()).await?)
+/// The text of its `owner.json`, which tells that the store is there as seen from this server. The others are told.
+pub(super) async fn look_at(app: &App, store: &KnownStore) -> Result<Option<Vec<u8>>, Stop> {
+    let found = app.stores.client(store).await?.get(OWNER).await;
+    note(app, store, matches!(found, Ok(Some(_)))).await?;
+    Ok(found?)
 }
 
-async fn read_ownership(store: &Store) -> Result<Option<Ownership>, Stop> {
-    match store.get(OWNER).await?.map(|bytes| serde_json::from_slice::<Ownership>(&bytes)) {
-        Some(Ok(ownership)) if ownership.format > FORMAT => {
-            Err(Stop::Failed(format!("a newer tenantry has written {}", store.url)))
-        }
-        ownership => {
-            ownership.transpose().map_err(|error| Stop::Failed(format!("{OWNER} in {} is damaged: {error}", store.url)))
-        }
-    }
-}
-
-async fn holds_no_strangers_keys(app: &App, keys_file: Option<Vec<u8>>) -> Result<bool> {
-    let (Some(file), Some(master_key)) = (keys_file.clone(), app.catalog.current_master_key().await?) else {
-        return Ok(keys_file.is_none());
+async fn note(app: &App, store: &KnownStore, is_reached: bool) -> Result<()> {
+    let has_changed = match (&mut *app.stores.reached.lock(), is_reached) {
+        (reached, true) => reached.insert(store.url.clone()),
+        (reached, false) => reached.remove(&store.url),
     };
-    let (theirs, ours) = (
-        tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key)).await?,
-        catalog::backup_keys(&app.catalog).await?,
-    );
-    Ok(theirs.is_some_and(|theirs| theirs.iter().all(|identity| ours.identities.contains(identity))))
+    if has_changed { servers::report(app).await } else { Ok(()) }
 }
 
-/// A store without its keys is new, or has been emptied. Backups that it no longer has are marked, and made again.
-async fn note_losses(app: &App, name: &str, store: &Store) -> Result<(), Stop> {
-    let keys = store.list("tenants/").await?;
-    let present: Vec<_> =
-        keys.iter().filter(|key| key.ends_with(MANIFEST)).filter_map(|key| key.split('/').nth(2)).collect();
-    let sql = "WITH lost AS (
-                   UPDATE backups SET verified_at = NULL, verify_error = 'it is no longer in the store'
-                   WHERE store = $1 AND finished AND id::text NOT IN (SELECT unnest($2::text[])) RETURNING tenant_id)
-               UPDATE tenants SET backup_due_at = now() WHERE id IN (TABLE lost)";
-    if sqlx::query(sql).bind(name).bind(present).execute(app.db()).await?.rows_affected() > 0 {
-        tracing::error!(store = %store.url, "backups have gone from the store");
-        app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
+/// A store that this server has just looked at.
+pub(super) struct Reached {
+    pub known: KnownStore,
+    pub store: Arc<Store>,
+    /// The text of its `owner.json`.
+    pub owner: Option<Vec<u8>>,
+}
+
+/// A store by its URL or region. Where another server reaches it and this one does not, the job is left to that one.
+pub(super) async fn reach(app: &App, name: &str) -> Result<Reached, Stop> {
+    app.stores.follow_servers(app.db()).await?;
+    let Some(store) = app.stores.find(name) else {
+        app.stores.require()?;
+        return Err(Stop::Failed(format!("the store of the region {name} is not in TENANTRY_REGION_BACKUP_URLS")));
+    };
+    let found = look_at(app, &store).await;
+    if !matches!(found, Ok(Some(_))) && has_better_server(app, &store).await? {
+        return Err(Stop::Elsewhere(store.url));
+    }
+    let owner = found?;
+    // An empty folder at that path is a new store only where the settings say so.
+    if owner.is_none() && !app.stores.named.contains_key(&store.url) {
+        return Err(Stop::Failed(format!("no running server finds the store {}", store.url)));
+    }
+    Ok(Reached { store: app.stores.client(&store).await?, known: store, owner })
+}
+
+async fn has_better_server(app: &App, store: &KnownStore) -> Result<bool> {
+    let ask = sqlx::query_scalar("SELECT has_better_server($1, $2)").bind(&store.url).bind(app.server.id);
+    Ok(ask.fetch_one(app.db()).await?)
+}
+
+/// Keeps the other servers told which stores this one reaches. Runs for as long as the process does.
+pub async fn watch_stores(app: Arc<App>) {
+    loop {
+        let has_changed = timeout(LOOK_INTERVAL, app.stores.changed.notified()).await.is_ok();
+        let (app, known) = (&app, app.stores.known());
+        let looks = known.iter().map(|store| async move {
+            match timeout(LOOK_PATIENCE, look_at(app, store)).await {
+                Ok(Ok(None)) if has_changed && !store.is_present() => follow_move(app, store).await,
+                Ok(found) => found.map(drop),
+                Err(_) => Ok(note(app, store, false).await?),
+            }
+        });
+        for cause in join_all(looks).await.into_iter().filter_map(Result::err) {
+            tracing::debug!(?cause, "cannot look at a store");
+        }
+    }
+}
+
+/// A former store that is empty, and whose backups are all in the present ones, has been moved there.
+async fn follow_move(app: &App, former: &KnownStore) -> Result<(), Stop> {
+    if has_better_server(app, former).await? {
+        return Ok(());
+    }
+    let mut moved = 0;
+    for url in app.stores.present() {
+        let found = backups_in(&reach(app, &url).await?.store).await?;
+        let sql = "UPDATE backups SET store_url = $2 WHERE store_url = $1 AND id = ANY($3)";
+        moved += sqlx::query(sql).bind(&former.url).bind(url).bind(found).execute(app.db()).await?.rows_affected();
+    }
+    let sql = "DELETE FROM stores WHERE url = $1 AND regions = '{}' AND NOT EXISTS (SELECT FROM backups WHERE store_url = $1)";
+    if moved > 0 {
+        sqlx::query(sql).bind(&former.url).execute(app.db()).await?;
     }
     Ok(())
 }

@@ -2,15 +2,15 @@
 
 use tenantry_ops::{
     Reader,
-    copy::{Snapshot, Source, compare, digests_of_copy, load, refill},
+    copy::{Origin, Snapshot, Source, conform, first_other_object, load, refill, require_same_rows},
 };
-use tenantry_tenant_schema::{AUDIT_TABLE, Cluster, Difference, Ident, Isolation, Limits, Shape, is_own_table};
+use tenantry_tenant_schema::{AUDIT_TABLE, Cluster, Difference, Ident, Isolation, Limits, Locale, Placement, Shape};
 use uuid::Uuid;
 
 use super::{
     Backup,
     manifest::{Contents, Manifest, release_id},
-    stores::{Vault, data_key, manifest_key},
+    vault::{Vault, data_key, manifest_key},
 };
 use crate::{
     app::App,
@@ -30,7 +30,7 @@ pub(super) struct Target {
 
 impl Backup {
     pub(super) async fn manifest(&self, app: &App) -> Result<(Vault, Manifest), Stop> {
-        let vault = Vault::open(app, &self.store).await?;
+        let vault = self.vault(app).await?;
         let manifest = Manifest::read(&vault, &manifest_key(self.tenant_id, self.id)).await?;
         Ok((vault, manifest))
     }
@@ -40,7 +40,9 @@ impl Backup {
 pub(super) async fn from_store(run: &Run, vault: &Vault, manifest: &Manifest, target: &Target) -> Result<(), Stop> {
     let key = data_key(manifest.tenant.id, manifest.id);
     let release = release_id(run.app.db(), &manifest.contents.release).await?;
-    let stored = prepare(run, &manifest.contents.origin.schema, release, target).await?;
+    let origin = &manifest.contents.origin;
+    let stored = prepare(run, &origin.schema, origin.locale(), release, target).await?;
+    placements::note_contents(run, stored.id, manifest.tenant.id).await?;
     let cluster = run.cluster(target.cluster).await?;
     fill(
         run,
@@ -71,7 +73,13 @@ async fn releases(run: &Run, contents: &Contents) -> Result<[StoredRelease; 2], 
 }
 
 /// Empty storage. Whatever an earlier attempt of the job has left is dropped first.
-pub(super) async fn prepare(run: &Run, schema: &Ident, release: i64, target: &Target) -> Result<StoredPlacement, Stop> {
+pub(super) async fn prepare(
+    run: &Run,
+    schema: &Ident,
+    locale: Option<&Locale>,
+    release: i64,
+    target: &Target,
+) -> Result<StoredPlacement, Stop> {
     placements::clean_up(run).await?;
     let release = run.release(release).await?;
     let keeps_name = (schema.as_str() == "public") == (target.isolation == Isolation::Database);
@@ -88,7 +96,15 @@ pub(super) async fn prepare(run: &Run, schema: &Ident, release: i64, target: &Ta
             Isolation::Schema => None,
         },
     };
-    placements::build_for_job(run, order).await
+    placements::build_copy(run, order, locale).await
+}
+
+/// Gives empty storage what only the admin can: the origin's settings, and its extensions with their rows.
+pub async fn furnish(app: &App, cluster: &Cluster, target: &Placement, origin: &Origin) -> Result<(), Stop> {
+    let installed = cluster.install_extensions(target, &origin.extensions, &app.settings.extensions).await;
+    installed.map_err(|(_, error)| error)?;
+    origin.carry_settings(cluster, target, &app.settings.copy_without).await?;
+    Ok(origin.carry_extension_rows(cluster, target).await?)
 }
 
 /// Uses one of `cluster`'s connections at a time.
@@ -103,34 +119,32 @@ async fn fill(
     // No migration makes the router's tables, and no archive has their grants.
     let equip = if contents.tables.contains_key(AUDIT_TABLE) { placement.equip_sql() } else { String::new() };
     let session = if placement.schema == contents.origin.schema {
-        cluster
-            .install_extensions(&placement, &contents.origin.extensions, &app.settings.extensions)
-            .await
-            .map_err(|(_, error)| error)?;
+        furnish(app, cluster, &placement, &contents.origin).await?;
         let session = Migrator::new(app, cluster).own_session(stored).await?;
         load(&session, &placement, &contents.origin, archive).await?;
         session.batch_execute(&equip).await?;
         session
     } else {
+        contents.origin.carry_settings(cluster, &placement, &app.settings.copy_without).await?;
         if !contents.complete && base.versioned().len() <= contents.applied {
             Migrator::new(app, cluster).migrate(stored, &base).await?;
         }
         let reached =
             if contents.complete { release.release.as_ref().clone() } else { release.prefix(contents.applied) };
         Migrator::new(app, cluster).migrate(stored, &reached).await?;
+        contents.origin.carry_extension_rows(cluster, &placement).await?;
         let session = Migrator::new(app, cluster).own_session(stored).await?;
         require_no_drift(&session, stored, contents).await?;
         session.batch_execute(&equip).await?;
         refill(&session, &placement, &contents.origin, archive).await?;
         session
     };
-    let mut copied = digests_of_copy(&session, &placement).await?;
-    // The archive may be older than one of the router's tables.
-    copied.retain(|name, table| table.rows > 0 || !is_own_table(name) || contents.tables.contains_key(name));
-    compare(&contents.tables, &copied)?;
+    require_same_rows(&session, &placement, &contents.tables).await?;
+    conform(&session, &placement, &contents.origin).await?;
+    run.warn(contents.origin.omissions()).await?;
     drop(session);
     if placement.host.is_none() {
-        cluster.return_large_objects(&placement).await?;
+        cluster.return_large_objects(&placement, &contents.origin.owners_large_objects()).await?;
     }
 
     let seen = Position { base_release_id: Some(base.id), ..stored.position.seen_at(&release, contents.applied) };
@@ -145,12 +159,15 @@ async fn require_no_drift(
     stored: &StoredPlacement,
     contents: &Contents,
 ) -> Result<(), Stop> {
+    session.batch_execute(&contents.origin.printing_sql()).await?;
     let built = Shape::read(session, &[&stored.placement()]).await?.pop().unwrap_or_default();
     let version = session.query_typed_one("SELECT current_setting('server_version_num')::int", &[]).await;
     let same_version = version?.get::<_, i32>(0) / 10_000 == contents.origin.server_version / 10_000;
     // Another major version prints some definitions differently.
     let counts = |difference: &Difference| same_version || difference.expected.is_none() || difference.actual.is_none();
-    match contents.shape.differences(&built).into_iter().find(counts) {
+    let other = first_other_object(session, &stored.placement(), &contents.origin, same_version).await?;
+    session.batch_execute("RESET ALL").await?;
+    match contents.shape.differences(&built).into_iter().find(counts).or(other) {
         Some(first) => Err(Stop::Failed(format!(
             "the tenant had drifted ({first}), so it can be copied only in its own isolation"
         ))),

@@ -9,7 +9,9 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{
-    Backup, Owner, create, subject,
+    Backup, Owner, create,
+    manifest::TenantRecord,
+    subject,
     unpack::{self, Target},
 };
 use crate::{
@@ -21,10 +23,13 @@ use crate::{
     placements,
 };
 
-pub static VERIFY: Kind = Kind::attempt(
-    "verify-backup",
-    &[step!("restore", restore, undo: placements::clean_up), step!("drop-copy", placements::clean_up)],
-);
+pub static VERIFY: Kind = Kind {
+    steps_aside: true,
+    ..Kind::attempt(
+        "verify-backup",
+        &[step!("restore", restore, undo: placements::clean_up), step!("drop-copy", drop_copy)],
+    )
+};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -71,14 +76,25 @@ pub(super) async fn start_if_due(app: &App, tx: &mut PgConnection, after: &creat
     Ok(())
 }
 
+/// The proof stands, however long the cluster takes to come back.
+async fn drop_copy(run: &Run) -> Result<(), Stop> {
+    let mut tx = run.tx().await?;
+    run.point_of_no_return(&mut tx).await?;
+    tx.commit().await?;
+    placements::clean_up(run).await
+}
+
 async fn restore(run: &Run) -> Result<(), Stop> {
     let (backup, started) = (Backup::get(run.app.db(), run.input::<Input>()?.backup_id).await?, Instant::now());
     let result = async {
         let (vault, manifest) = backup.manifest(&run.app).await?;
-        let tenant = &manifest.tenant;
+        // Where the tenant is now: its old cluster may be gone, or outside its region.
+        let present = TenantRecord::read(run.app.db(), Some(backup.tenant_id)).await?.pop();
+        let tenant = present.as_ref().unwrap_or(&manifest.tenant);
         let cluster =
             clusters::prefer(&mut *run.app.db().acquire().await?, &tenant.cluster, tenant.region.as_deref()).await?;
-        let target = Target { cluster, isolation: tenant.isolation, alone: true, limits: run.app.settings.limits() };
+        let target =
+            Target { cluster, isolation: manifest.tenant.isolation, alone: true, limits: run.app.settings.limits() };
         unpack::from_store(run, &vault, &manifest, &target).await
     };
     match result.await {

@@ -6,22 +6,26 @@ pub use request::*;
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_ops::copy::Source;
+use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::{
     Backup,
     manifest::TenantRecord,
     retire,
-    stores::{MAIN, Vault, purged_key},
     unpack::{self, Target},
+    vault::{MAIN, Vault, purged_key},
 };
 use crate::{
+    clusters, copies,
     jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Order, Purpose, StoredPlacement},
     tenants::{self, TenantStatus},
 };
 
 pub static RESTORE: Kind = Kind {
+    rescues: true,
+    steps_aside: true,
     on_giving_up: Some(
         "DELETE FROM tenants WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'provisioning'",
     ),
@@ -46,6 +50,41 @@ pub(super) struct Input {
     pub tenant: TenantRecord,
     pub cluster: Uuid,
     pub migration: Migration,
+    /// For a restore in place. The tenant may change before the job starts, so only these are fixed by the request.
+    pub wishes: Option<Wishes>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Wishes {
+    pub cluster: Option<Uuid>,
+    pub isolation: Option<Isolation>,
+}
+
+impl Input {
+    /// With the tenant as it is now.
+    async fn of(run: &Run) -> Result<Self, Stop> {
+        let mut input: Self = run.input()?;
+        let Some(wishes) = &input.wishes else { return Ok(input) };
+        let Some(now) = TenantRecord::read(run.app.db(), Some(run.subject)).await?.pop() else {
+            return Err(Stop::Failed("the tenant has been purged since the restore was asked for".into()));
+        };
+        input.cluster = match wishes.cluster {
+            Some(cluster) => cluster,
+            None => clusters::prefer(&mut *run.app.db().acquire().await?, &now.cluster, now.region.as_deref()).await?,
+        };
+        input.tenant = TenantRecord { isolation: wishes.isolation.unwrap_or(now.isolation), ..now };
+        Ok(input)
+    }
+}
+
+async fn require_region(tx: &mut PgConnection, tenant: Uuid, cluster: Uuid) -> Result<(), Stop> {
+    let sql = "SELECT t.region, c.name FROM tenants t, clusters c WHERE t.id = $1 AND c.id = $2 AND t.region <> coalesce(c.region, '')";
+    match sqlx::query_as::<_, (String, String)>(sql).bind(tenant).bind(cluster).fetch_optional(tx).await? {
+        Some((region, cluster)) => Err(Stop::Failed(format!(
+            "the tenant must stay in the region {region}, and the cluster {cluster} is not there"
+        ))),
+        None => Ok(()),
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -58,16 +97,18 @@ pub(super) enum Migration {
 }
 
 async fn copy(run: &Run) -> Result<(), Stop> {
-    let (app, Input { backup_id, source_id, tenant, cluster, .. }) = (&run.app, run.input()?);
+    let (app, Input { backup_id, source_id, tenant, cluster, .. }) = (&run.app, Input::of(run).await?);
     // The request has done this already, unless the job is being retried after its undo.
     let mut tx = run.tx().await?;
     tenant.insert(&mut tx).await?;
+    copies::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
+    require_region(&mut tx, tenant.id, cluster).await?;
     tx.commit().await?;
     let target = Target {
         cluster,
         isolation: tenant.isolation,
         alone: false,
-        limits: tenant.limits.unwrap_or(app.settings.limits()),
+        limits: tenant.limits.unwrap_or(app.fleet_settings().limits),
     };
     match (backup_id, source_id) {
         (Some(id), _) => {
@@ -102,7 +143,8 @@ async fn copy_live(run: &Run, source_id: Uuid, target: &Target) -> Result<(), St
         .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
     let placement = source.placement();
 
-    let stored = unpack::prepare(run, &placement.schema, source.position.release_id, target).await?;
+    let locale = source.locale(run).await?;
+    let stored = unpack::prepare(run, &placement.schema, Some(&locale), source.position.release_id, target).await?;
 
     let ends = run.clusters((source.cluster_id, 2), (target.cluster, 1)).await?;
     let reader = Source::open(&ends.from, &placement).await?;
@@ -111,7 +153,7 @@ async fn copy_live(run: &Run, source_id: Uuid, target: &Target) -> Result<(), St
 
 /// Migrates the copy, again if a rollout overtakes it, and makes it the tenant's storage.
 async fn switch(run: &Run) -> Result<(), Stop> {
-    let (app, input, mut tried) = (&run.app, run.input::<Input>()?, None);
+    let (app, input, mut tried) = (&run.app, Input::of(run).await?, None);
     loop {
         let Some(stored) = StoredPlacement::of_job(app.db(), run.id).await?.pop() else { return Ok(()) };
         let mut tx = run.tx().await?;
@@ -162,9 +204,10 @@ async fn put_in_place(
         .bind(run.subject)
         .bind(new.id)
         .bind(input.tenant.deleted)
-        .bind(run.app.settings.delete_grace);
+        .bind(run.app.fleet_settings().delete_grace);
     let status: TenantStatus =
         update.fetch_optional(&mut *tx).await?.ok_or_else(|| Stop::Failed("the tenant is being purged".into()))?;
+    require_region(tx, run.subject, new.cluster_id).await?;
     let limits = old.as_ref().and_then(StoredPlacement::limits).or(new.limits()).map(sqlx::types::Json);
     sqlx::query("UPDATE placements SET purpose = 'tenant', job_id = NULL, limits = $2 WHERE id = $1")
         .bind(new.id)
@@ -182,7 +225,10 @@ async fn put_in_place(
 
 /// A purged tenant that is restored must be recovered like any other.
 async fn unmark_purged(run: &Run) -> Result<(), Stop> {
+    // While this step waited for the store, the tenant may have been purged again.
+    let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.subject);
     if run.input::<Input>()?.backup_id.is_some()
+        && lives.fetch_optional(run.app.db()).await?.is_some()
         && let Some(vault) = Vault::if_ours(&run.app, MAIN).await?
     {
         vault.store.delete(&purged_key(run.subject)).await?;

@@ -8,7 +8,7 @@ use tenantry_tenant_schema::Isolation;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{Input, Migration, RESTORE};
+use super::{Input, Migration, RESTORE, Wishes};
 use crate::{
     api::{Data, Json, Outcome, Path},
     app::App,
@@ -96,6 +96,8 @@ async fn start(
         new.insert(&mut tx, id, None).await?;
         crate::backups::access_copy::restore_tenant(&mut tx, id, &tenant.access).await?;
         let (labels, domains) = (Vec::new(), Vec::new());
+        tenant.origins.push(tenant.id);
+        crate::copies::note_origins(&mut tx, id, &tenant.origins).await?;
         tenant = TenantRecord {
             id,
             slug,
@@ -110,7 +112,7 @@ async fn start(
         };
     }
     tenant.insert(&mut tx).await?;
-    Tenant::lock(&mut tx, &tenant.id.to_string()).await?;
+    let is_in_place = Tenant::lock(&mut tx, &tenant.id.to_string()).await?.status != TenantStatus::Provisioning;
     let region = tenant.region.as_deref();
     let cluster = match to.cluster.as_deref() {
         Some(name) if is_new || !name.eq_ignore_ascii_case(&tenant.cluster) => {
@@ -120,11 +122,12 @@ async fn start(
         _ => clusters::prefer(&mut tx, &tenant.cluster, region).await?,
     };
     let (id, migration) = (tenant.id, if to.no_migrate { Migration::Skipped } else { Migration::Required });
+    let wishes = is_in_place.then(|| Wishes { cluster: to.cluster.map(|_| cluster), isolation: to.isolation });
     let job = RESTORE
         .job(&tenant.slug)
         .on(id)
         .at(cluster)
-        .with(Input { backup_id, source_id, tenant, cluster, migration })
+        .with(Input { backup_id, source_id, tenant, cluster, migration, wishes })
         .enqueue(&mut tx)
         .await?;
     tx.commit().await?;
