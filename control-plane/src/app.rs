@@ -1,6 +1,6 @@
 use std::sync::{Arc, atomic::AtomicBool};
 
-use tenantry_router::internal::{Control, Options};
+use tenantry_router::internal::{Control, Memory, Options};
 use tenantry_tenant_schema::Secret;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -11,6 +11,7 @@ use crate::{
     messages::Channels,
     releases::Releases,
     routing::CatalogDirectory,
+    servers::ThisServer,
     settings::Settings,
 };
 
@@ -25,6 +26,7 @@ pub struct App {
     pub notifications: Notifications,
     /// Asks for upkeep now rather than at its next turn.
     pub upkeep_due: Notify,
+    pub server: ThisServer,
     pub stores: Stores,
     pub channels: Channels,
     /// This process has seen a change since it last started a backup of the catalog.
@@ -46,6 +48,11 @@ impl App {
             trusted_proxies: settings.trusted_proxies.clone(),
             max_rows: settings.max_rows,
             data_api: settings.data_api,
+            memory: Memory::new(
+                (settings.request_memory_mb as usize) << 20,
+                settings.connection_wait,
+                settings.stall_timeout,
+            ),
         };
         Arc::new_cyclic(|app| {
             let directory =
@@ -57,6 +64,7 @@ impl App {
                 upkeep_due: Notify::new(),
                 leaving: CancellationToken::new(),
                 stopping: CancellationToken::new(),
+                server: ThisServer::new(&settings),
                 stores: Stores::new(&settings),
                 catalog_changed: true.into(),
                 channels,

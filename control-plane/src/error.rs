@@ -161,19 +161,48 @@ impl From<sqlx::Error> for ApiError {
                 Self::invalid("bad_time", "a time is out of range: write one such as 2026-01-31T00:00:00Z")
             }
             (_, class)
-                if matches!(class, "08" | "25" | "28" | "40" | "53" | "57")
+                if matches!(class, "08" | "25" | "28" | "40" | "53" | "57" | "58")
+                    || state == "55P03"
                     || matches!(
                         error,
                         sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::PoolTimedOut | sqlx::Error::PoolClosed
                     ) =>
             {
-                let unavailable =
-                    Self::new(StatusCode::SERVICE_UNAVAILABLE, "catalog_unavailable", "the catalog is unavailable");
-                Self { cause: Some(error.to_string()), ..unavailable }
-                    .help("check its PostgreSQL server, and try again")
+                let (reason, message, help) = catalog_trouble(&state);
+                let unavailable = Self::new(StatusCode::SERVICE_UNAVAILABLE, "catalog_unavailable", message);
+                metrics::counter!("tenantry_catalog_errors_total", "reason" => reason).increment(1);
+                Self { cause: Some(error.to_string()), ..unavailable }.help(help).detail("reason", reason)
             }
             _ => Self::internal(error),
         }
+    }
+}
+
+/// Why the catalog cannot do what it was asked, by the SQLSTATE: a name that does not change, the message and the help.
+fn catalog_trouble(state: &str) -> (&'static str, &'static str, &'static str) {
+    match state {
+        "25006" => (
+            "read_only",
+            "the catalog is read-only",
+            "promote its server, turn default_transaction_read_only off, or point TENANTRY_CATALOG_URL at the primary",
+        ),
+        "53100" => ("disk_full", "the catalog's disk is full", "make room on its PostgreSQL server, and try again"),
+        "53200" => ("out_of_memory", "the catalog is out of memory", "check its PostgreSQL server, and try again"),
+        "53300" => (
+            "too_many_connections",
+            "the catalog takes no more connections",
+            "raise its max_connections, or lower TENANTRY_CATALOG_CONNECTIONS",
+        ),
+        "40P01" => ("deadlock", "the catalog has ended this change, which was in a deadlock with another", "try again"),
+        "40001" | "55P03" => ("conflict", "another change in the catalog was in the way", "try again"),
+        "57014" => ("timeout", "the catalog has cancelled a statement", "check its statement_timeout, and try again"),
+        "28000" | "28P01" => {
+            ("login_refused", "the catalog refuses tenantry's login", "check TENANTRY_CATALOG_URL and pg_hba.conf")
+        }
+        "58030" => {
+            ("io_error", "the catalog cannot read or write its files", "check the disk of its PostgreSQL server")
+        }
+        _ => ("unavailable", "the catalog is unavailable", "check its PostgreSQL server, and try again"),
     }
 }
 

@@ -3,7 +3,9 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
+use tenantry_router::internal::supervise;
 use tokio::{
+    net::TcpListener,
     signal::unix::{SignalKind, signal},
     task::JoinSet,
     time::{sleep, timeout},
@@ -43,6 +45,30 @@ pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
     })
 }
 
+/// A task that is started again if it dies.
+fn keep<F: Future<Output = ()>, S: FnMut(Arc<App>) -> F>(
+    name: &'static str,
+    app: &Arc<App>,
+    mut start: S,
+) -> impl Future<Output = ()> + use<F, S> {
+    let app = app.clone();
+    supervise(name, move || start(app.clone()))
+}
+
+/// A listener's socket closes when its task dies, so it is opened again.
+fn keep_serving(
+    name: &'static str,
+    app: &Arc<App>,
+    (listener, address): (TcpListener, SocketAddr),
+    routes: axum::Router,
+) -> impl Future<Output = ()> + use<> {
+    let mut first = Some(listener);
+    keep(name, app, move |app| {
+        let (listener, routes) = (first.take().map_or_else(|| listen(address, name), Ok), routes.clone());
+        async move { serve(app, listener.expect("its address is free again"), routes).await }
+    })
+}
+
 impl Server {
     pub async fn start(secrets: Secrets, mut settings: Settings) -> anyhow::Result<Self> {
         let token = secrets.admin_token.expose().trim();
@@ -62,10 +88,12 @@ impl Server {
         let channels = messages::Channels::new(&settings)?;
         let catalog = Catalog::open(&secrets, &settings).await?;
         let app = App::new(settings, secrets.admin_token, catalog, channels);
+        crate::servers::check_in(&app).await?;
         let metrics = Metrics::install()?;
 
         let (mut draining, mut background) = (JoinSet::new(), JoinSet::new());
-        background.spawn(catalog::listen(app.clone()));
+        background.spawn(keep("catalog listener", &app, catalog::listen));
+        background.spawn(keep("catalog health", &app, catalog::watch));
         let listening = async {
             while !app.notifications.is_listening() {
                 sleep(Duration::from_millis(2)).await;
@@ -74,15 +102,19 @@ impl Server {
         timeout(Duration::from_secs(15), listening)
             .await
             .context("cannot listen to the catalog: connect to it without a pooler")?;
-        background.spawn(upkeep::run(app.clone(), metrics.clone()));
-        background.spawn(messages::deliver(app.clone()));
-        background.spawn(crate::webhooks::deliver(app.clone()));
-        background.spawn(crate::clusters::watch(app.clone()));
-        background.spawn(crate::usage::measure(app.clone()));
-        background.spawn(crate::backups::sweep_abandoned(app.clone()));
-        draining.spawn(jobs::run_jobs(app.clone()));
-        draining.spawn(serve(app.clone(), admin, api::admin(&app, metrics)));
-        draining.spawn(serve(app.clone(), router, api::router(&app)));
+        let (admin_routes, router_routes) = (api::admin(&app, metrics.clone()), api::router(&app));
+        background.spawn(keep("upkeep", &app, move |app| upkeep::run(app, metrics.clone())));
+        background.spawn(keep("messages", &app, messages::deliver));
+        background.spawn(keep("webhooks", &app, crate::webhooks::deliver));
+        background.spawn(keep("cluster health", &app, crate::clusters::watch));
+        background.spawn(keep("verifiers", &app, crate::clusters::upgrade_verifiers));
+        background.spawn(keep("sizes", &app, crate::usage::measure));
+        background.spawn(keep("abandoned backups", &app, crate::backups::sweep_abandoned));
+        background.spawn(keep("stores", &app, crate::backups::watch_stores));
+        draining.spawn(keep("heartbeat", &app, crate::servers::attend));
+        draining.spawn(keep("jobs", &app, jobs::run_jobs));
+        draining.spawn(keep_serving("admin listener", &app, (admin, admin_address), admin_routes));
+        draining.spawn(keep_serving("router listener", &app, (router, router_address), router_routes));
         tracing::info!(admin = %admin_address, router = %router_address, "listening");
         Ok(Self { app, admin_address, router_address, draining, _background: background })
     }

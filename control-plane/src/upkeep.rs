@@ -13,10 +13,14 @@ use crate::{
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 
 pub async fn run(app: Arc<App>, metrics: Metrics) {
+    let mut trouble = None;
     loop {
-        match once(&app).await {
-            Err(error) if !error.is("catalog_unavailable") => tracing::error!(%error, "upkeep failed"),
-            _ => {}
+        assert!(!crate::jobs::failpoints::is_off("upkeep"), "failpoint upkeep");
+        let error = once(&app).await.err();
+        let before = std::mem::replace(&mut trouble, error.as_ref().map(|error| error.body.message.clone()));
+        // The catalog's trouble may last, and is said once.
+        if let Some(error) = error.filter(|error| !error.is("catalog_unavailable") || before != trouble) {
+            tracing::error!(%error, "upkeep failed");
         }
         metrics.run_upkeep();
         let _ = timeout(Duration::from_secs(1), app.upkeep_due.notified()).await;
@@ -25,10 +29,11 @@ pub async fn run(app: Arc<App>, metrics: Metrics) {
 
 type Chore = for<'a> fn(&'a App, &'a mut PgConnection) -> BoxFuture<'a, Result<()>>;
 
-const CHORES: [(&str, Chore); 6] = [
+const CHORES: [(&str, Chore); 7] = [
     ("restock", |app, tx| Box::pin(placements::restock(app, tx))),
     ("purge", |_, tx| Box::pin(tenants::purge_expired(tx))),
     ("sweep", |_, tx| Box::pin(sign_in::sweep(tx))),
+    ("prune audit log", |app, tx| Box::pin(crate::audit::prune(app, tx))),
     ("back up", |app, tx| Box::pin(backups::start_due(app, tx))),
     ("check drift", |app, tx| Box::pin(check_drift(app, tx))),
     ("forget", |_, tx| Box::pin(forget_old(tx))),

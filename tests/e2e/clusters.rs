@@ -80,8 +80,8 @@ async fn tenants_are_placed_by_region_and_room_and_drained_and_rebalanced_by_a_p
         Setup::on(15, Admin::Superuser).postgres("wal_level=logical").postgres("wal_retrieve_retry_interval=100ms");
     let world = world.cluster("--region eu --capacity 3").start().await;
     let url = world.postgres.url(Admin::Superuser, "postgres");
-    world.json(&format!("cluster add solo {url} --region eu --dedicated")).await;
-    world.json(&format!("cluster add west {url} --region us --capacity 1")).await;
+    world.add_twin(&format!("solo {url} --region eu --dedicated")).await.ok();
+    world.add_twin(&format!("west {url} --region us --capacity 1")).await.ok();
     let create = async |number| world.run(&format!("tenant create t{number} --region eu --isolation schema")).await;
     let (made, refused): (Vec<_>, Vec<_>) =
         join_all((0..5).map(create)).await.into_iter().partition(|ran| ran.code == Some(0));
@@ -93,7 +93,7 @@ async fn tenants_are_placed_by_region_and_room_and_drained_and_rebalanced_by_a_p
     assert_eq!(world.json("tenant create big --cluster solo --isolation schema").await["cluster"], "solo");
     assert_eq!(world.json("cluster drain main --dry-run").await["stranded"].as_array().unwrap().len(), 3);
 
-    world.json(&format!("cluster add spare {url} --region eu")).await;
+    world.add_twin(&format!("spare {url} --region eu")).await.ok();
     let plan = world.run("cluster rebalance").await.refused(&["--yes"]).json();
     assert_eq!((plan["moves"].as_array().unwrap().len(), &plan["moves"][0]["online"]), (1, &json!(true)));
     let moving = plan["moves"][0]["slug"].as_str().unwrap();

@@ -1,18 +1,22 @@
 //! The catalog: one PostgreSQL database that holds all of tenantry's state.
 
 mod backup_keys;
+mod health;
 mod keyring;
 mod notifications;
+mod tunnel;
+mod url;
 
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 pub use backup_keys::{add_backup_key, backup_keys};
+pub use health::{Condition, watch};
 pub use keyring::{Keyring, MasterKey};
 pub use notifications::{Notifications, listen};
 use sqlx::{
     AssertSqlSafe, ConnectOptions, Connection, PgConnection, PgPool,
-    migrate::MigrateError,
+    migrate::{MigrateError, Migrator},
     postgres::{PgConnectOptions, PgPoolOptions},
 };
 use tenantry_migrations::Release;
@@ -26,10 +30,17 @@ use crate::{
     settings::{Secrets, Settings},
 };
 
+static MIGRATIONS: Migrator = sqlx::migrate!("./catalog");
+
 pub struct Catalog {
     pub pool: PgPool,
-    /// For renewing leases and listening, which must not wait behind other queries.
+    /// For renewing leases and for heartbeats, which must not wait behind other queries. Its statements give up on a
+    /// lock soon, so that they do not wait long behind each other either.
     pub urgent: PgPool,
+    /// Held while a budget is renewed. However many routers ask, they leave one urgent connection to the jobs.
+    pub budget_turn: tokio::sync::Mutex<()>,
+    pub health: health::Health,
+    options: PgConnectOptions,
     pub keyring: Keyring,
     master_key: MasterKey,
 }
@@ -42,6 +53,7 @@ pub enum Lock {
     Rollouts,
     Hosts(Uuid),
     Budget(Uuid),
+    NewClusters,
 }
 
 impl Lock {
@@ -52,6 +64,7 @@ impl Lock {
             Self::Rollouts => (3, 0),
             Self::Hosts(cluster) => (4, cluster.as_u128() as i32),
             Self::Budget(cluster) => (5, cluster.as_u128() as i32),
+            Self::NewClusters => (5, 0),
         }
     }
 
@@ -68,13 +81,8 @@ impl Catalog {
     pub async fn open(secrets: &Secrets, settings: &Settings) -> anyhow::Result<Self> {
         let master_key = MasterKey::parse(&secrets.master_key)?;
         let previous = secrets.previous_master_key.as_ref().map(MasterKey::parse).transpose()?;
-        let url = secrets.catalog_url.expose();
-        let options = url.parse::<PgConnectOptions>().ok().filter(|_| url.starts_with("postgres"));
-        let options = options
-            .context("TENANTRY_CATALOG_URL is not a URL of the form postgres://USER:PASSWORD@HOST:PORT/DATABASE")?
-            .application_name("tenantry catalog")
-            .disable_statement_logging();
-        let address = format!("{}:{}", options.get_host(), options.get_port());
+        let (options, address) = url::connect_options(&secrets.catalog_url).await?;
+        let options = options.application_name("tenantry catalog").disable_statement_logging();
         let connected = tokio::time::timeout(Duration::from_secs(10), options.connect()).await;
         let mut connection = (connected.map_err(anyhow::Error::from).and_then(|result| Ok(result?)))
             .map_err(|error| anyhow::anyhow!("cannot open the catalog at {address}: {error}"))?;
@@ -102,18 +110,28 @@ impl Catalog {
         // A frozen process must not hold its locks for longer than its leases.
         let patience = settings.lease.max(Duration::from_secs(3)).as_millis().to_string();
         let options = options.options([("idle_in_transaction_session_timeout", patience.as_str()), ("jit", "off")]);
+        let version = MIGRATIONS.iter().map(|migration| migration.version).max().unwrap_or_default();
+        let options = options.options([("tenantry.catalog_version", version)]);
         let pool = |size| {
             let pool = PgPoolOptions::new().max_connections(size).acquire_timeout(Duration::from_secs(10));
-            pool.acquire_slow_threshold(Duration::from_secs(8)).idle_timeout(Duration::from_secs(60))
+            pool.acquire_slow_threshold(Duration::from_secs(8))
+                .idle_timeout(Duration::from_secs(60))
+                .test_before_acquire(false)
         };
-        // Telling a connection of its request also tests it.
+        // Of the process's connections, two are urgent and one listens.
         let audited = pool(settings.catalog_connections - 3)
-            .test_before_acquire(false)
-            .before_acquire(|db, _| Box::pin(async { audit::tell(db).await.map(|()| true) }))
-            .after_connect(|db, _| Box::pin(audit::tell(db)));
+            .before_acquire(|db, about| Box::pin(health::is_fit(audit::tell(db), about)))
+            .after_connect(|db, _| Box::pin(async { audit::tell(db).await.map(drop) }));
+        let urgent = pool(2).before_acquire(|db, about| {
+            let is_writable = sqlx::query_scalar("SELECT current_setting('transaction_read_only') = 'off'");
+            Box::pin(health::is_fit(is_writable.fetch_one(db), about))
+        });
         Ok(Self {
             pool: audited.connect_lazy_with(options.clone()),
-            urgent: pool(3).connect_lazy_with(options),
+            urgent: urgent.connect_lazy_with(options.clone().options([("lock_timeout", "250")])),
+            budget_turn: ().into(),
+            health: health::Health::default(),
+            options,
             keyring,
             master_key,
         })
@@ -126,6 +144,7 @@ impl Catalog {
 }
 
 async fn prepare(connection: &mut PgConnection) -> anyhow::Result<()> {
+    sqlx::query("SET application_name = 'tenantry upgrade'").execute(&mut *connection).await?;
     let sql = "SELECT current_database()::text,
                       (SELECT min(tablename::text) FROM pg_tables
                        WHERE schemaname = current_schema() AND tablename <> '_sqlx_migrations' AND to_regclass('data_keys') IS NULL)";
@@ -135,10 +154,16 @@ async fn prepare(connection: &mut PgConnection) -> anyhow::Result<()> {
             "the database \"{database}\" holds other tables, such as \"{table}\": give the catalog an empty database"
         );
     }
-    match sqlx::migrate!("./catalog").run(&mut *connection).await {
+    match MIGRATIONS.run(&mut *connection).await {
         Err(MigrateError::VersionMissing(_)) => bail!("a newer tenantry has upgraded this catalog: run that version"),
         result => result.context("cannot create the catalog's tables")?,
     }
+
+    // A statement that an older server has prepared fails for good once its table has another column.
+    let reconnect = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+                     WHERE datname = current_database() AND usename = current_user AND application_name = 'tenantry catalog'
+                       AND backend_start < (SELECT max(installed_on) FROM _sqlx_migrations)";
+    sqlx::query(reconnect).execute(&mut *connection).await?;
 
     // The catalog may share a server with tenants, and a new database lets everyone in.
     let is_open = "SELECT has_database_privilege('public', current_database(), 'CONNECT')";

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use sqlx::postgres::PgListener;
+use sqlx::postgres::{PgListener, PgPoolOptions};
 use tenantry_router::internal::{Change, HEARTBEAT};
 use tokio::{
     sync::broadcast::Sender,
@@ -79,10 +79,9 @@ pub async fn listen(app: Arc<App>) {
     };
     let listen = async {
         loop {
-            let ended = listen_once(&app).await;
+            let ended = listen_once(&app).await.unwrap_or_else(|error| error.to_string());
             if app.notifications.listening.swap(false, Ordering::SeqCst) {
-                let cause = ended.err().map_or_else(|| "no answer".to_owned(), |error| error.to_string());
-                tracing::warn!(cause, "lost the catalog; serving known tenants from the cache");
+                tracing::warn!(cause = ended, "lost the catalog; serving known tenants from the cache");
             }
             sleep(Duration::from_millis(250)).await;
         }
@@ -90,11 +89,28 @@ pub async fn listen(app: Arc<App>) {
     tokio::join!(heartbeat, listen);
 }
 
-async fn listen_once(app: &App) -> Result<(), sqlx::Error> {
-    let mut listener = PgListener::connect_with(&app.catalog.urgent).await?;
+/// Returns why it has stopped.
+async fn listen_once(app: &App) -> Result<String, sqlx::Error> {
+    let mut primary = app.catalog.health.primary.subscribe();
+    // A pool of its own each time, so that it always gets a new connection and never waits for the one before.
+    let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(HEARTBEAT * 3);
+    let mut listener = PgListener::connect_with(&pool.connect_lazy_with(app.catalog.options.clone())).await?;
     // Whatever was sent while it reconnected would be lost without our knowing.
     listener.eager_reconnect(false);
-    listener.listen_all(["tenantry_changes", "tenantry_jobs", "tenantry_echo"]).await?;
+    let subscribe = async {
+        listener.listen_all(["tenantry_changes", "tenantry_jobs", "tenantry_echo"]).await?;
+        sqlx::query_scalar("SELECT pg_postmaster_start_time()").fetch_one(&mut listener).await
+    };
+    let started = timeout(HEARTBEAT * 3, subscribe).await.map_err(|silence| sqlx::Error::Io(silence.into()))??;
+    // The primary before may still answer, and would announce nothing.
+    let replaced = async { while primary.changed().await.is_ok() && *primary.borrow() == Some(started) {} };
+    tokio::select! {
+        ended = pass_on(app, listener) => ended.map(|()| "no answer".to_owned()),
+        () = replaced => Ok("another server is its primary now".to_owned()),
+    }
+}
+
+async fn pass_on(app: &App, mut listener: PgListener) -> Result<(), sqlx::Error> {
     app.hear(Change::Everything);
     app.notifications.listening.store(true, Ordering::SeqCst);
     while let Some(notification) = timeout(HEARTBEAT * 3, listener.try_recv()).await.unwrap_or(Ok(None))? {

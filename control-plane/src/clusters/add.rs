@@ -8,10 +8,11 @@ use tenantry_tenant_schema::{Capabilities, Login, Secret};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::Cluster;
+use super::{Cluster, twins};
 use crate::{
     api::{Data, Json, plain_name},
     app::App,
+    catalog::Lock,
     error::{ApiError, Result},
 };
 
@@ -57,9 +58,17 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
     let usable = capabilities.usable_connections();
     let wanted =
         new.max_connections.map_or(capabilities.max_connections / 2, |wanted| wanted.try_into().unwrap_or(i32::MAX));
-    let twin = sqlx::query_scalar("SELECT min(name) FROM clusters WHERE capabilities->>'systemId' = $1")
-        .bind(&capabilities.system_id);
-    let twin: Option<String> = twin.fetch_one(app.db()).await?;
+    // Other servers are asked outside the transaction, and again if a cluster has been added meanwhile.
+    let (mut tx, doubts) = loop {
+        let relatives = twins::relatives(app.db(), &capabilities.system_id).await?;
+        let others: Vec<_> = relatives.iter().filter(|(_, other)| *other != name).cloned().collect();
+        let doubts = twins::require_another(app, &login, &others).await?;
+        let mut tx = app.db().begin().await?;
+        Lock::NewClusters.take(&mut tx).await?;
+        if twins::relatives(&mut *tx, &capabilities.system_id).await? == relatives {
+            break (tx, doubts);
+        }
+    };
 
     let id = Uuid::new_v4();
     sqlx::query("INSERT INTO clusters (id, name, region, address, sealed_login, budget, capabilities, capacity, dedicated) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)")
@@ -70,17 +79,16 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
         .bind(app.catalog.keyring.seal(id, &login))
         .bind(wanted.clamp(1, usable))
         .bind(sqlx::types::Json(capabilities)).bind(valid_capacity(new.capacity)?).bind(new.dedicated)
-        .execute(app.db())
+        .execute(&mut *tx)
         .await?;
+    tx.commit().await?;
     app.upkeep_due.notify_one();
 
     let mut cluster = Cluster::find(app.db(), &name).await?;
     cluster.warnings.extend(
         (wanted > usable).then(|| format!("the server takes only {usable} connections, so that is its budget")),
     );
-    cluster.warnings.extend(
-        twin.map(|twin| format!("this may be the same server as the cluster {twin}; if so, their budgets add up")),
-    );
+    cluster.warnings.extend(doubts);
     let has_store = |region: &&String| app.settings.region_backup_urls.iter().any(|(other, _)| other == *region);
     if let Some(region) = cluster.region.as_ref().filter(|region| app.stores.are_set() && !has_store(region)) {
         let warning = format!("TENANTRY_REGION_BACKUP_URLS has no store for {region}, so backups go to the main store");
@@ -109,11 +117,9 @@ pub(super) async fn probe(url: &Secret) -> Result<(Login, Capabilities)> {
             format!("the server runs PostgreSQL {major}; tenantry needs 15 or later"),
         ));
     }
-    if capabilities.standby {
-        return Err(
-            ApiError::invalid("cluster_read_only", "the server is a standby").help("give the URL of the primary")
-        );
-    }
+    server.require_writable().await.map_err(|error| {
+        ApiError::invalid("cluster_read_only", error).help("give the URL of the primary, or list all hosts in it")
+    })?;
     if !missing.is_empty() {
         let message =
             format!("the role {admin} lacks {}, so it cannot create, suspend and drop tenants", missing.join(" and "));

@@ -1,8 +1,11 @@
-//! Notes which clusters answer, so that new tenants are not sent to one that is down.
+//! Notes which clusters take writes, so that new tenants are not sent to one that is down.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use tokio::{task::JoinSet, time::timeout};
+use tokio::{
+    task::{AbortHandle, JoinSet},
+    time::timeout,
+};
 use uuid::Uuid;
 
 use crate::{app::App, error::Result, upkeep::is_due};
@@ -15,22 +18,15 @@ const PATIENCE: Duration = Duration::from_secs(8);
 
 /// Runs for as long as the process does. Processes take turns.
 pub async fn watch(app: Arc<App>) {
-    let (mut looks, mut pending) = (JoinSet::new(), Vec::new());
+    let (mut looks, mut pending) = (JoinSet::new(), HashMap::<Uuid, AbortHandle>::new());
     loop {
         tokio::time::sleep(INTERVAL).await;
-        while let Some(Ok(done)) = looks.try_join_next() {
-            pending.retain(|id| *id != done);
-        }
+        while looks.try_join_next().is_some() {}
+        pending.retain(|_, look| !look.is_finished());
         for id in due(&app).await.unwrap_or_default() {
             // One that is slow to answer keeps no other waiting.
-            if !pending.contains(&id) {
-                pending.push(id);
-                let app = app.clone();
-                looks.spawn(async move {
-                    let _ = timeout(PATIENCE, look_at(&app, id)).await;
-                    id
-                });
-            }
+            let app = app.clone();
+            pending.entry(id).or_insert_with(|| looks.spawn(async move { timeout(PATIENCE, look_at(&app, id)).await }));
         }
     }
 }
@@ -45,7 +41,7 @@ async fn due(app: &App) -> Result<Vec<Uuid>> {
 }
 
 async fn look_at(app: &App, id: Uuid) -> Result<()> {
-    let answer = super::open_to_examine(app, id, "tenantry check").await?.admin().await.map(drop);
+    let answer = super::open_to_examine(app, id, "tenantry check").await?.require_writable().await;
     let note =
         sqlx::query_scalar("UPDATE clusters SET reachable = $2 WHERE id = $1 AND reachable <> $2 RETURNING name");
     let changed: Option<String> = note.bind(id).bind(answer.is_ok()).fetch_optional(app.db()).await?;

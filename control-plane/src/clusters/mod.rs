@@ -4,7 +4,9 @@ mod add;
 mod choose;
 mod health;
 mod remove;
+mod twins;
 mod update;
+mod verifiers;
 
 use std::sync::Arc;
 
@@ -22,6 +24,7 @@ pub use update::{ClusterChange, change_login};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
+pub use verifiers::upgrade_verifiers;
 
 use crate::{
     api::{Data, Routes},
@@ -126,6 +129,11 @@ impl Cluster {
 #[utoipa::path(get, path = "/v1/clusters", tag = "clusters", responses((status = OK, body = Data<Vec<Cluster>>)))]
 async fn list_clusters(State(app): State<Arc<App>>) -> Result<Data<Vec<Cluster>>> {
     Ok(Cluster::list(app.db(), None).await?.into())
+}
+
+/// As the last look at it has found.
+pub async fn is_down(db: impl PgExecutor<'_>, id: Uuid) -> Result<bool> {
+    Ok(sqlx::query("SELECT FROM clusters WHERE id = $1 AND NOT reachable").bind(id).fetch_optional(db).await?.is_some())
 }
 
 /// The admin's login, for work that needs this many connections at once.

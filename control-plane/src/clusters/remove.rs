@@ -13,9 +13,10 @@ use crate::{
     api::{Data, Outcome, Path, Query},
     app::App,
     backups,
+    copies::{CopyKind, Leftover, TenantCopy},
     error::{ApiError, Result},
     jobs::{self, Job, Kind, Run, Settled, Stop, step},
-    placements,
+    placements::{self, StoredPlacement, select_placements},
 };
 
 pub static REMOVE: Kind = Kind::obligation(
@@ -41,7 +42,7 @@ pub(super) async fn remove_cluster(
 ) -> Result<Outcome<Cluster>> {
     let mut tx = app.db().begin().await?;
     sqlx::query("UPDATE clusters SET removing = true WHERE name = lower($1)").bind(&name).execute(&mut *tx).await?;
-    let cluster = Cluster::find(&mut *tx, &name).await?;
+    let mut cluster = Cluster::find(&mut *tx, &name).await?;
     let kept = "SELECT count(*) FROM tenants JOIN placements p ON p.id = placement_id WHERE cluster_id = $1 AND state <> 'purging'";
     let kept: i64 = sqlx::query_scalar(kept).bind(cluster.id).fetch_one(&mut *tx).await?;
     if kept > 0 {
@@ -52,7 +53,7 @@ pub(super) async fn remove_cluster(
         .help(format!("purge them first, or move them with `tenantry cluster drain {}`", cluster.name)));
     }
     if removal.force {
-        abandon(&mut tx, cluster.id).await?;
+        cluster.warnings = abandon(&mut tx, cluster.id).await?;
         tx.commit().await?;
         return Ok(Outcome::Done(StatusCode::OK, cluster));
     }
@@ -66,7 +67,18 @@ pub(super) async fn remove_cluster(
     })
 }
 
-async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<()> {
+/// Returns what is left there of tenants' rows.
+async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<Vec<String>> {
+    let sql = select_placements!("", "WHERE cluster_id = $1 AND tenant_id IS NOT NULL FOR UPDATE");
+    let mut left = Vec::new();
+    for stored in sqlx::query_as::<_, StoredPlacement>(sql).bind(id).fetch_all(&mut *tx).await? {
+        if let Some(leftover) = Leftover::record(tx, &stored, CopyKind::Abandoned).await? {
+            let TenantCopy { place, remedy, .. } = leftover.describe();
+            left.push(format!("rows of {} are in {place}: {remedy}", leftover.slug));
+        }
+    }
+    // The jobs that have waited for the cluster find that there is nothing more to do there.
+    jobs::hurry(tx, jobs::Delayed::All).await?;
     let purging = "SELECT t.id, slug FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1";
     let purging: Vec<(Uuid, String)> = sqlx::query_as(purging).bind(id).fetch_all(&mut *tx).await?;
     for sql in [
@@ -83,7 +95,7 @@ async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<()> {
     for (tenant, slug) in purging {
         backups::MARK_PURGED.job(slug).on(tenant).enqueue(tx).await?;
     }
-    Ok(())
+    Ok(left)
 }
 
 /// Takes the spares and templates, once no other job is working on the cluster's storage.

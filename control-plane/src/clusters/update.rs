@@ -12,6 +12,7 @@ use uuid::Uuid;
 use super::{
     Cluster,
     add::{probe, valid_capacity},
+    twins,
 };
 use crate::{
     api::{Data, Json, Path, plain_name},
@@ -61,6 +62,13 @@ pub(super) async fn update_cluster(
         Some(url) => Some(probe(url).await?),
         None => None,
     };
+    if let Some((login, found)) = probed.as_ref().filter(|_| change.force) {
+        let relatives = twins::relatives(app.db(), &found.system_id).await?;
+        // Release 0.1.0 let clusters share a server, and those must be able to follow it.
+        if relatives.iter().all(|(other, _)| *other != id) {
+            twins::require_another(&app, login, &relatives).await?;
+        }
+    }
     let mut tx = app.db().begin().await?;
     let known = sqlx::query_scalar("SELECT capabilities FROM clusters WHERE id = $1 FOR NO KEY UPDATE").bind(id);
     let Jsonb::<Capabilities>(mut server) = known.fetch_one(&mut *tx).await?;
@@ -109,8 +117,5 @@ async fn save_login(app: &App, tx: &mut PgConnection, id: Uuid, login: &Login, s
     let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(app.catalog.keyring.seal(id, login));
     update.bind(Jsonb(server)).execute(&mut *tx).await?;
     // Jobs that have been waiting for it need not sit out their delay.
-    let hurry =
-        "UPDATE jobs SET due_at = now(), attempts = 0 WHERE finished_at IS NULL AND status = 'queued' AND attempts > 0";
-    sqlx::query(hurry).execute(tx).await?;
-    Ok(())
+    Ok(crate::jobs::hurry(tx, crate::jobs::Delayed::All).await?)
 }

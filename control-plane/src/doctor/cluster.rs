@@ -25,12 +25,19 @@ pub(super) async fn check(app: &App, cluster: &Cluster) -> Result<Part> {
     let look = async {
         let server =
             clusters::open_to_examine(app, cluster.id, "tenantry doctor").await.map_err(|error| error.to_string())?;
-        let found = async { Ok((server.capabilities().await?, server.inventory().await?)) };
+        let found =
+            async { Ok((server.capabilities().await?, server.inventory().await?, server.require_writable().await)) };
         found.await.map_err(|error: tenantry_tenant_schema::Error| error.to_string())
     };
     let silent = |_| Err(format!("no answer, or no free connection of its budget, within {} s", PATIENCE.as_secs()));
     match tokio::time::timeout(PATIENCE, look).await.unwrap_or_else(silent) {
-        Ok((capabilities, inventory)) => {
+        Ok((capabilities, inventory, writable)) => {
+            match writable {
+                Ok(()) => {
+                    part.ok(format!("PostgreSQL {} answers at {}", capabilities.major_version(), cluster.address))
+                }
+                Err(error) => part.fault(error.to_string(), "make it writable, or point the cluster at the primary"),
+            }
             server(&mut part, cluster, &capabilities, &inventory);
             privileges(&mut part, &admin, &capabilities);
             programs(&mut part, app, &capabilities).await?;
@@ -43,11 +50,6 @@ pub(super) async fn check(app: &App, cluster: &Cluster) -> Result<Part> {
 
 fn server(part: &mut Part, cluster: &Cluster, capabilities: &Capabilities, inventory: &Inventory) {
     let (usable, budget) = (capabilities.max_connections - capabilities.reserved_connections, cluster.max_connections);
-    if capabilities.standby {
-        part.fault(format!("{} is a standby", cluster.address), "promote it, or point the cluster at the primary");
-    } else {
-        part.ok(format!("PostgreSQL {} answers at {}", capabilities.major_version(), cluster.address));
-    }
     if budget > usable {
         part.fault(
             format!("its budget is {budget} connections, and the server takes {usable}"),

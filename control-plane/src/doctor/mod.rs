@@ -1,7 +1,11 @@
 //! Checks what tenantry depends on, from where this process runs, and says how to fix what is wrong.
 
 mod cluster;
+mod erasures;
+mod migrations;
 mod platform;
+mod process;
+mod servers;
 
 use std::sync::Arc;
 
@@ -82,8 +86,14 @@ impl Part {
 async fn doctor(State(app): State<Arc<App>>) -> Result<Data<Vec<Check>>> {
     let clusters = Cluster::list(app.db(), None).await?;
     let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(&app, cluster)));
-    let (of_clusters, store, fleet) =
-        tokio::try_join!(of_clusters, platform::store(&app), platform::fleet(&app, &clusters))?;
-    let parts = [platform::settings(&app, &clusters), fleet].into_iter().chain(of_clusters).chain([store]);
+    let (of_clusters, store, fleet, migrations) = tokio::try_join!(
+        of_clusters,
+        platform::store(&app),
+        platform::fleet(&app, &clusters),
+        migrations::check(&app)
+    )?;
+    let parts = [platform::settings(&app, &clusters), fleet, migrations].into_iter().chain(of_clusters).chain([store]);
+    let parts = [process::catalog(&app).await, process::tasks()].into_iter().chain(parts);
+    let parts = parts.chain([servers::check(&app).await?, erasures::check(&app).await?]);
     Ok(parts.flat_map(|part| part.checks).collect::<Vec<_>>().into())
 }

@@ -3,7 +3,14 @@
 use uuid::Uuid;
 
 use super::Part;
-use crate::{app::App, backups, clusters::Cluster, error::Result};
+use crate::{
+    app::App,
+    backups::{self, StoreView},
+    clusters::Cluster,
+    error::{ApiError, Result},
+    jobs::Stop,
+    words::counted,
+};
 
 pub(super) fn settings(app: &App, clusters: &[Cluster]) -> Part {
     let (mut part, settings) = (Part::new("settings"), &app.settings);
@@ -73,17 +80,41 @@ pub(super) async fn store(app: &App) -> Result<Part> {
         );
         return Ok(part);
     }
-    for (region, result) in backups::probe_stores(app).await {
-        let (name, setting) = match region {
-            "" => ("the main store".to_owned(), "TENANTRY_BACKUP_URL"),
-            _ => (format!("the store of {region}"), "TENANTRY_REGION_BACKUP_URLS"),
+    let (probes, stores) = (backups::probe_stores(app).await, StoreView::all(app.db()).await?);
+    for store in &stores {
+        let (url, forget) = (&store.url, format!("`tenantry store forget '{}'`", store.url));
+        let (name, setting) = match &store.regions[..] {
+            _ if store.main => ("the main store".to_owned(), "TENANTRY_BACKUP_URL"),
+            regions => (format!("the store of {}", regions.join(" and ")), "TENANTRY_REGION_BACKUP_URLS"),
         };
+        let Some((_, result)) = probes.iter().find(|(probed, _)| probed == url) else {
+            let message = format!("the former store {url} holds {}", counted(store.backups, "backup"));
+            if store.reached_by.is_empty() {
+                part.warn(
+                    format!("{message}, and no server reaches it"),
+                    format!("let a server reach it, or if it is gone, run {forget}"),
+                );
+            } else {
+                part.ok(message);
+            }
+            continue;
+        };
+        let fix = format!("check {setting}, and the folder's permissions or the AWS_* variables");
         match result {
             Ok(()) => part.ok(format!("{name} can be written, read, listed and pruned")),
-            Err(cause) => part.fault(
-                format!("{name} does not work: {cause}"),
-                format!("check {setting}, and the folder's permissions or the AWS_* variables"),
-            ),
+            Err(Stop::Elsewhere(_)) => {
+                part.warn(format!("this server does not reach {name}, {url}, and leaves its jobs to others"), fix)
+            }
+            Err(Stop::Failed(cause) | Stop::Trouble(cause) | Stop::Interrupted(cause)) => {
+                part.fault(format!("{name} does not work: {cause}"), fix)
+            }
+            Err(other) => return Err(ApiError::internal(format!("{other:?}"))),
+        }
+        if store.named_by.is_empty() {
+            part.warn(
+                format!("{name} is still {url}, though no running server has it in its settings"),
+                format!("set {setting}, or stop the backups with {forget}"),
+            );
         }
     }
     let sql = "SELECT count(*) FROM tenants t

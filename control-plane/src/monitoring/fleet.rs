@@ -115,7 +115,12 @@ async fn read(app: &App) -> Result<Reading> {
         set("tenantry_approvals_waiting", "Tenants and members that wait for approval", None, totals.approvals);
         for cluster in &clusters {
             let (label, budget) = (Some(("cluster", cluster.name.as_str())), cluster.budget.into());
-            set("tenantry_cluster_up", "1 if the cluster answered the last check", label, cluster.reachable.into());
+            set(
+                "tenantry_cluster_up",
+                "1 if the cluster took writes at the last check",
+                label,
+                cluster.reachable.into(),
+            );
             set("tenantry_cluster_connection_budget", "The most connections of all processes", label, budget);
             set("tenantry_cluster_connections_leased", "The part of the budget that is leased", label, cluster.leased);
         }

@@ -6,7 +6,7 @@ use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gau
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 
 use super::fleet::Fleet;
-use crate::app::App;
+use crate::{app::App, catalog::Condition};
 
 #[derive(Clone)]
 pub struct Metrics {
@@ -21,6 +21,8 @@ impl Metrics {
         describe_histogram!("tenantry_request_seconds", "Time until an answer starts");
         describe_counter!("tenantry_refusals_total", "Requests that the router has turned away");
         describe_counter!("tenantry_jobs_total", "Jobs that this process has finished");
+        describe_counter!("tenantry_catalog_errors_total", "Statements that the catalog could not run, by the reason");
+        describe_counter!("tenantry_task_restarts_total", "Background tasks that have died and been started again");
         for (name, help) in [
             ("tenantry_attempts_refused_total", "Sign-ins past a limit"),
             ("tenantry_message_failures_total", "Failed tries to send mail or a phone code"),
@@ -34,8 +36,11 @@ impl Metrics {
         }
         describe_gauge!("tenantry_connections_open", "This process's connections to a cluster, by its id");
         describe_gauge!("tenantry_subscriptions_open", "Subscriptions to live changes");
+        describe_gauge!("tenantry_request_memory_bytes", "What large bodies and answers hold of the bound on them");
+        gauge!("tenantry_request_memory_bytes").increment(0);
         describe_gauge!("tenantry_schemas_cached", "Schemas that the data API remembers");
         describe_gauge!("tenantry_catalog_up", "1 while this process hears the catalog");
+        describe_gauge!("tenantry_catalog_writable", "1 while the catalog takes this process's writes");
         describe_gauge!("tenantry_build_info", "Always 1, with the version as a label");
         gauge!("tenantry_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
         Ok(Self { process, fleet: Arc::default() })
@@ -48,6 +53,7 @@ impl Metrics {
     pub async fn render(&self, app: &Arc<App>) -> String {
         let is_up = app.notifications.is_listening();
         gauge!("tenantry_catalog_up").set(u8::from(is_up));
+        gauge!("tenantry_catalog_writable").set(u8::from(app.catalog.health.condition() == Condition::Writable));
         let reading = if is_up { self.fleet.reading(app).await } else { None };
         let process = self.process.render();
         let Some(reading) = reading else { return process };

@@ -84,6 +84,9 @@ impl CatalogDirectory {
         let position = &stored.position;
         let (keyring, placement) = (&self.catalog.keyring, stored.placement());
         let server = keyring.unseal::<tenantry_tenant_schema::Login>(stored.cluster_id, &sealed_login)?.server;
+        let passwords = stored.passwords(keyring)?;
+        let mut login = server.primary_first().login(placement.database(), placement.app(), passwords.app);
+        login.salted = passwords.app_salted;
         Ok(Some(TenantRecord {
             id: tenant_id.into(),
             slug: slug.parse().map_err(ApiError::internal)?,
@@ -92,7 +95,7 @@ impl CatalogDirectory {
             held,
             read_only,
             cluster: stored.cluster_id,
-            login: server.login(placement.database(), placement.app(), stored.passwords(keyring)?.app),
+            login,
             limits: stored.limits().unwrap_or(self.settings.limits()),
             borrowed_schemas: placement.borrowed().to_vec(),
             schema: placement.schema,

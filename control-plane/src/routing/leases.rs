@@ -25,14 +25,17 @@ struct Row {
 }
 
 pub(super) async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) -> Result<u32> {
-    let mut tx = catalog.urgent.begin().await?;
+    let _turn = catalog.budget_turn.lock().await;
+    // A renewal that a crash loses is made again before it is missed, so it need not wait for the disk.
+    let mut tx = catalog.urgent.begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
     Lock::Budget(request.cluster).take(&mut tx).await?;
-    // After the catalog's own restart every lease looks expired, though its connections are still open.
+    // After the catalog's own restart or failover every lease looks expired, though its connections are still open.
     let expire = "WITH expired AS (
                       DELETE FROM budget_leases WHERE cluster_id = $1
-                      AND (holder = $2 OR (expires_at < now() AND pg_postmaster_start_time() < now() - $3)))
+                      AND (holder = $2 OR ($4 AND expires_at < now() AND pg_postmaster_start_time() < now() - $3)))
                   SELECT budget, extract(epoch FROM now())::bigint FROM clusters WHERE id = $1";
     let cluster = sqlx::query_as(expire).bind(request.cluster).bind(request.holder).bind(lease);
+    let cluster = cluster.bind(catalog.health.is_steady_for(lease));
     let cluster: Option<(i32, i64)> = cluster.fetch_optional(&mut *tx).await?;
     let mut granted = 0;
     if let Some((budget, now)) = cluster.filter(|_| !request.leaving) {

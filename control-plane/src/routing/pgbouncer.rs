@@ -81,7 +81,15 @@ async fn generate_pgbouncer(
     let tenants: Vec<StoredPlacement> = sqlx::query_as(sql).bind(cluster).fetch_all(app.db()).await?;
     let mut servers = HashMap::new();
     for id in tenants.iter().map(|stored| stored.cluster_id).collect::<BTreeSet<_>>() {
-        servers.insert(id, clusters::login_for(&app, id, 0).await?.server);
+        let server = clusters::login_for(&app, id, 0).await?.server;
+        // PgBouncer would take a list of hosts in turn, standbys and all. So it gets the one that is the primary now.
+        if !server.other_hosts.is_empty() {
+            let found = clusters::open_to_examine(&app, id, "tenantry check").await?.require_writable().await;
+            found.map_err(|error| {
+                ApiError::conflict("no_primary", error.to_string()).help("try again after the failover")
+            })?;
+        }
+        servers.insert(id, server.primary());
     }
 
     let mut left_out = Vec::new();

@@ -36,6 +36,9 @@ pub struct AccessSettings {
     /// Failed sign-ins, or messages sent, from one address in 15 minutes
     #[arg(long, env = "TENANTRY_ATTEMPTS_PER_ADDRESS", default_value = "100", value_name = "N", value_parser = value_parser!(i32).range(1..))]
     pub attempts_per_address: i32,
+    /// Remove entries of the catalog's audit log once they are this old, 1d or more [default: keep them all]
+    #[arg(long, env = "TENANTRY_AUDIT_RETENTION", value_name = "TIME", value_parser = day_or_more)]
+    pub audit_retention: Option<Duration>,
     /// Where mail goes: smtps://USER:PASSWORD@HOST, smtp://…?tls=required, or smtp://HOST:PORT in the clear
     #[arg(long, env = "TENANTRY_SMTP_URL", hide_env_values = true, value_name = "URL")]
     pub smtp_url: Option<Secret>,
@@ -60,7 +63,7 @@ pub struct AccessSettings {
     /// Where it publishes its keys
     #[arg(long, env = "TENANTRY_IDP_JWKS_URL", value_name = "URL", value_parser = web_url, requires = "idp_issuer")]
     idp_jwks_url: Option<Url>,
-    /// The `aud` that its tokens must have
+    /// The `aud` that its tokens must have; in a token with no `aud`, its `client_id` or `azp`
     #[arg(long, env = "TENANTRY_IDP_AUDIENCE", value_name = "TEXT", requires = "idp_issuer")]
     idp_audience: Option<String>,
     /// The claim with the tenant's id or slug; dots lead into objects
@@ -69,6 +72,9 @@ pub struct AccessSettings {
     /// Admit only members, by the token's email, and give them their own permissions
     #[arg(long, env = "TENANTRY_IDP_MEMBERS_ONLY", value_parser = clap::builder::BoolishValueParser::new())]
     idp_members_only: bool,
+    /// Take a token's email as verified if it has no `email_verified`; only if users cannot choose that email
+    #[arg(long, env = "TENANTRY_IDP_TRUST_EMAIL", value_parser = clap::builder::BoolishValueParser::new())]
+    idp_trust_email: bool,
     /// For `dev`: what has nowhere to go is written to the log.
     #[arg(skip)]
     pub log_messages: bool,
@@ -82,8 +88,15 @@ impl AccessSettings {
             audience: self.idp_audience.clone()?,
             tenant_claim: self.idp_tenant_claim.clone(),
             members_only: self.idp_members_only,
+            trust_email: self.idp_trust_email,
         })
     }
+}
+
+/// `6m` is minutes, and whoever means months must not lose the log by it.
+fn day_or_more(text: &str) -> Result<Duration, String> {
+    let time = seconds_or_more(text)?;
+    if time.as_secs() < 24 * 3600 { Err("use 1d or more, such as 180d".into()) } else { Ok(time) }
 }
 
 pub fn web_url(text: &str) -> Result<Url, String> {

@@ -61,6 +61,12 @@ pub struct Settings {
     /// How long a client has for a request's headers, and so how long an idle connection stays open
     #[arg(long, env = "TENANTRY_HEADER_TIMEOUT", default_value = "30s", value_name = "TIME", value_parser = seconds_or_more)]
     pub header_timeout: Duration,
+    /// How long a client has for each MB of a body, and how long it may leave an answer unread
+    #[arg(long, env = "TENANTRY_STALL_TIMEOUT", default_value = "30s", value_name = "TIME", value_parser = seconds_or_more)]
+    pub stall_timeout: Duration,
+    /// The memory for the bodies and answers of all requests together, from 128 MB on
+    #[arg(long, env = "TENANTRY_REQUEST_MEMORY_MB", default_value = "384", value_name = "N", value_parser = value_parser!(u32).range(128..))]
+    pub request_memory_mb: u32,
     /// Slugs that no tenant may take
     #[arg(long, env = "TENANTRY_RESERVED_SLUGS", value_delimiter = ',', default_value = "www", value_name = "LIST")]
     pub reserved_slugs: Vec<String>,
@@ -76,6 +82,9 @@ pub struct Settings {
     /// Extensions that migrations may create; `trusted` stands for all that PostgreSQL marks so
     #[arg(long, env = "TENANTRY_EXTENSIONS", default_value = "trusted", value_name = "LIST")]
     pub extensions: AllowedExtensions,
+    /// What copies of a tenant leave out, for a cluster that cannot have it: `locale`, or names of PostgreSQL's settings
+    #[arg(long, env = "TENANTRY_COPY_WITHOUT", value_name = "LIST", value_delimiter = ',')]
+    pub copy_without: Vec<String>,
     /// How long a deleted tenant can be undeleted
     #[arg(long, env = "TENANTRY_DELETE_GRACE", default_value = "7d", value_name = "TIME", value_parser = duration)]
     pub delete_grace: Duration,
@@ -94,7 +103,7 @@ pub struct Settings {
     /// A new tenant's idle_in_transaction_session_timeout; 0 is none
     #[arg(long, env = "TENANTRY_IDLE_TRANSACTION_TIMEOUT", default_value = "1m", value_name = "TIME", value_parser = milliseconds)]
     pub idle_transaction_timeout: u32,
-    /// How long a request waits for a connection before it gets 503
+    /// How long a request waits for a connection, or for memory, before it gets 503
     #[arg(long, env = "TENANTRY_CONNECTION_WAIT", default_value = "10s", value_name = "TIME", value_parser = positive)]
     pub connection_wait: Duration,
     /// Whether the data API (/rest/v1) and live changes (/live/v1) are served

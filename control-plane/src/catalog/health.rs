@@ -1,0 +1,89 @@
+//! Whether the catalog takes writes, and dropping the connections on which it does not.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
+use sqlx::pool::PoolConnectionMetadata;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+
+use crate::app::App;
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// How long a pooled connection may take to answer before it is given up.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Condition {
+    #[default]
+    Writable,
+    ReadOnly,
+    Unreachable,
+}
+
+#[derive(Default)]
+pub struct Health {
+    condition: Mutex<Condition>,
+    /// When it was last seen to take no writes, or to be another server than before.
+    disturbed_at: Mutex<Option<Instant>>,
+    /// When the server that takes the writes was started, which tells it from the one before.
+    pub(super) primary: watch::Sender<Option<DateTime<Utc>>>,
+}
+
+impl Health {
+    pub fn condition(&self) -> Condition {
+        *self.condition.lock()
+    }
+
+    /// Whether others have had this long to write to it, as far as this process has seen.
+    pub fn is_steady_for(&self, time: Duration) -> bool {
+        self.disturbed_at.lock().is_none_or(|disturbed| disturbed.elapsed() > time)
+    }
+}
+
+/// Whether a pool may hand a connection out. A read-only one is replaced, because the address may lead to another
+/// server by now; but at most once a second, because it may not.
+pub(super) async fn is_fit(
+    is_writable: impl Future<Output = sqlx::Result<bool>>,
+    connection: PoolConnectionMetadata,
+) -> sqlx::Result<bool> {
+    let is_writable = timeout(PATIENCE, is_writable).await.map_err(|silence| sqlx::Error::Io(silence.into()))??;
+    Ok(is_writable || connection.age < INTERVAL)
+}
+
+/// Runs for as long as the process does.
+pub async fn watch(app: Arc<App>) {
+    let health = &app.catalog.health;
+    loop {
+        let sql = "SELECT current_setting('transaction_read_only') = 'off', pg_postmaster_start_time()";
+        let found = timeout(PATIENCE * 2, sqlx::query_as(sql).fetch_one(&app.catalog.urgent)).await;
+        let (condition, is_another) = match found {
+            Ok(Ok((true, started))) => {
+                let replace = |known: &mut Option<_>| known.replace(started).is_some_and(|before| before != started);
+                (Condition::Writable, health.primary.send_if_modified(replace))
+            }
+            Ok(Ok((false, _))) => (Condition::ReadOnly, false),
+            _ => (Condition::Unreachable, false),
+        };
+        if condition != Condition::Writable || is_another {
+            *health.disturbed_at.lock() = Some(Instant::now());
+        }
+        let before = std::mem::replace(&mut *health.condition.lock(), condition);
+        match condition {
+            _ if condition == before => {}
+            Condition::Writable => tracing::info!("the catalog takes writes again"),
+            Condition::ReadOnly => {
+                tracing::error!("the catalog is read-only, so jobs, scheduled backups and sign-ins have stopped");
+            }
+            // The listener says so.
+            Condition::Unreachable => {}
+        }
+        sleep(INTERVAL).await;
+    }
+}

@@ -1,0 +1,55 @@
+//! Keeps one server from being two clusters, whose budgets would add up to more than it takes.
+
+use std::{sync::Arc, time::Duration};
+
+use sqlx::PgExecutor;
+use tenantry_tenant_schema::{Cluster, Error, Login};
+use tokio::time::timeout;
+use uuid::Uuid;
+
+use crate::{
+    app::App,
+    error::{ApiError, Result},
+};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The clusters that have this system identifier: the same server, or one that was copied from it file by file.
+pub(super) async fn relatives(db: impl PgExecutor<'_>, system_id: &str) -> Result<Vec<(Uuid, String)>> {
+    let sql = "SELECT id, name FROM clusters WHERE capabilities->>'systemId' = $1 ORDER BY name";
+    Ok(sqlx::query_as(sql).bind(system_id).fetch_all(db).await?)
+}
+
+/// To the microsecond, so it tells a server from its copies.
+async fn start_time(server: &Cluster) -> Result<String, Error> {
+    let sql = "SELECT extract(epoch FROM pg_postmaster_start_time())::text";
+    Ok(server.admin().await?.query_typed_one(sql, &[]).await?.get(0))
+}
+
+/// Fails if `login` leads to the server of one of the `relatives`. Returns a warning for each where that is in doubt.
+pub(super) async fn require_another(app: &App, login: &Login, relatives: &[(Uuid, String)]) -> Result<Vec<String>> {
+    let new = Cluster::new(login.clone(), "tenantry check".into(), 1, Arc::new(()));
+    let mut warnings = Vec::new();
+    for (id, name) in relatives {
+        let ours = start_time(&new).await.map_err(|error| ApiError::invalid("cluster_unreachable", error))?;
+        let ask = async {
+            let known = super::open_to_examine(app, *id, "tenantry check").await.ok()?;
+            known.require_writable().await.ok()?;
+            start_time(&known).await.ok()
+        };
+        let address = login.server.address();
+        match timeout(PATIENCE, ask).await.ok().flatten() {
+            Some(theirs) if theirs == ours => {
+                let message = format!("the server at {address} is the cluster {name} already");
+                return Err(ApiError::conflict("same_server", message)
+                    .help(format!("to change its URL or its budget, run `tenantry cluster set {name}`")));
+            }
+            Some(_) => {}
+            None => warnings.push(format!(
+                "this is a copy of the cluster {name}, which is down, or the same server; if it has taken that one's \
+                 place, remove it again and run `tenantry cluster set {name} --url URL`"
+            )),
+        }
+    }
+    Ok(warnings)
+}

@@ -1,0 +1,33 @@
+//! The checks of what this process lives on: the catalog, and its own background tasks.
+
+use tenantry_router::internal::restarts;
+
+use super::Part;
+use crate::{app::App, error::Result, words::counted};
+
+pub(super) async fn catalog(app: &App) -> Part {
+    let mut part = Part::new("catalog");
+    let write = async || -> Result<()> {
+        let sql = "INSERT INTO schedules VALUES ('doctor', now()) ON CONFLICT (name) DO UPDATE SET last_run_at = now()";
+        Ok(sqlx::query(sql).execute(app.db()).await.map(drop)?)
+    };
+    match write().await {
+        Ok(()) => part.ok("it takes writes"),
+        Err(error) => part.fault(error.to_string(), error.body.help().unwrap_or_default()),
+    }
+    part
+}
+
+pub(super) fn tasks() -> Part {
+    let mut part = Part::new("server");
+    for (task, count) in restarts() {
+        part.warn(
+            format!(
+                "its background task \"{task}\" has died {}, and was started again",
+                counted(count as usize, "time")
+            ),
+            "this is a fault in tenantry: report it, with the cause from the server's log",
+        );
+    }
+    part.or_ok("none of its background tasks has died")
+}

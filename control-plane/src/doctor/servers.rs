@@ -1,0 +1,23 @@
+//! Whether the running servers agree on the fleet's settings.
+
+use super::Part;
+use crate::{app::App, error::Result, servers, words::counted};
+
+pub(super) async fn check(app: &App) -> Result<Part> {
+    let (mut part, running) = (Part::new("servers"), servers::running(app.db()).await?);
+    let (fleet, stores) = (app.read_fleet_settings(app.db()).await?, running.iter().map(|server| &server.stores));
+    let stores = stores.into_iter().find(|stores| stores.as_array().is_some_and(|named| !named.is_empty()));
+    for server in &running {
+        let mut differences = server.settings.differences(&fleet);
+        if stores.is_some_and(|stores| *stores != server.stores) {
+            differences.push("TENANTRY_BACKUP_URL or TENANTRY_REGION_BACKUP_URLS");
+        }
+        if !differences.is_empty() {
+            part.warn(
+                format!("the server {} follows the fleet, and not its own {}", server.name, differences.join(", ")),
+                "give all servers the same settings: the fleet takes those of whichever started last",
+            );
+        }
+    }
+    Ok(part.or_ok(&format!("{} with the fleet's settings", counted(running.len(), "server"))))
+}

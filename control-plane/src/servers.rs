@@ -1,0 +1,145 @@
+//! The servers of the fleet, and the settings that they must agree on.
+//!
+//! Each server writes its own settings into the catalog, and all follow those of the one that started last. So a setting
+//! is changed by restarting the servers one by one, and two that differ never work against each other.
+
+use std::{sync::Arc, time::Duration};
+
+use chrono::{DateTime, Utc};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use sqlx::{PgExecutor, types::Json};
+use tenantry_tenant_schema::{Isolation, Limits};
+use uuid::Uuid;
+
+use crate::{app::App, error::Result, settings::Settings};
+
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// After this silence, no job is left to a server.
+const PATIENCE: Duration = Duration::from_secs(15);
+/// After this silence, a server's settings no longer count. An outage of the catalog should not change them.
+const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct FleetSettings {
+    pub isolation: Isolation,
+    pub spares: i64,
+    pub schemas_per_host: i64,
+    /// Of a new tenant.
+    pub limits: Limits,
+    pub delete_grace: Duration,
+    pub move_grace: Duration,
+}
+
+impl FleetSettings {
+    fn of(settings: &Settings) -> Self {
+        let Settings { isolation, spares, schemas_per_host, delete_grace, move_grace, .. } = *settings;
+        Self { isolation, spares, schemas_per_host, limits: settings.limits(), delete_grace, move_grace }
+    }
+
+    /// The variables whose values differ.
+    pub fn differences(&self, other: &Self) -> Vec<&'static str> {
+        let (ours, theirs) = (self.limits, other.limits);
+        let all = [
+            ("TENANTRY_ISOLATION", self.isolation == other.isolation),
+            ("TENANTRY_SPARES", self.spares == other.spares),
+            ("TENANTRY_SCHEMAS_PER_HOST", self.schemas_per_host == other.schemas_per_host),
+            ("TENANTRY_CONNECTION_LIMIT", ours.connections == theirs.connections),
+            ("TENANTRY_STATEMENT_TIMEOUT", ours.statement_timeout_ms == theirs.statement_timeout_ms),
+            (
+                "TENANTRY_IDLE_TRANSACTION_TIMEOUT",
+                ours.idle_transaction_timeout_ms == theirs.idle_transaction_timeout_ms,
+            ),
+            ("TENANTRY_DELETE_GRACE", self.delete_grace == other.delete_grace),
+            ("TENANTRY_MOVE_GRACE", self.move_grace == other.move_grace),
+        ];
+        all.into_iter().filter(|(_, is_same)| !is_same).map(|(name, _)| name).collect()
+    }
+}
+
+/// This process among the servers.
+pub struct ThisServer {
+    pub id: Uuid,
+    /// By the catalog's clock.
+    started_at: Mutex<Option<DateTime<Utc>>>,
+    fleet: Mutex<FleetSettings>,
+}
+
+impl ThisServer {
+    pub fn new(settings: &Settings) -> Self {
+        Self { id: Uuid::new_v4(), started_at: Mutex::default(), fleet: FleetSettings::of(settings).into() }
+    }
+}
+
+impl App {
+    /// As they were a second ago at most.
+    pub fn fleet_settings(&self) -> FleetSettings {
+        *self.server.fleet.lock()
+    }
+
+    /// As they are now.
+    pub async fn read_fleet_settings(&self, db: impl PgExecutor<'_>) -> Result<FleetSettings> {
+        let newest = sqlx::query_scalar("SELECT settings FROM servers ORDER BY started_at DESC LIMIT 1");
+        if let Some(Json(settings)) = newest.fetch_optional(db).await? {
+            *self.server.fleet.lock() = settings;
+        }
+        Ok(self.fleet_settings())
+    }
+}
+
+#[derive(sqlx::FromRow)]
+pub struct RunningServer {
+    pub name: String,
+    #[sqlx(json)]
+    pub settings: FleetSettings,
+    pub stores: serde_json::Value,
+}
+
+/// The one that started last comes first.
+pub async fn running(db: impl PgExecutor<'_>) -> Result<Vec<RunningServer>> {
+    let sql = "SELECT name, settings, stores FROM servers WHERE expires_at > now() ORDER BY started_at DESC";
+    Ok(sqlx::query_as(sql).fetch_all(db).await?)
+}
+
+/// Writes this server's row.
+pub async fn report(app: &App) -> Result<()> {
+    // At its start, it takes the place of a process that was killed at the same address.
+    let sql = "WITH own AS (SELECT coalesce(host(inet_client_addr()), 'localhost') || ':' || $2 AS name),
+                    gone AS (DELETE FROM servers WHERE id <> $1 AND (expires_at < now() - $8 OR ($3 IS NULL AND name = (TABLE own))))
+               INSERT INTO servers SELECT $1, name, coalesce($3, now()), now() + $4, $5, $6, $7 FROM own
+               ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at, reaches = excluded.reaches
+               RETURNING started_at";
+    let started_at = *app.server.started_at.lock();
+    let report = sqlx::query_scalar(sql)
+        .bind(app.server.id)
+        .bind(app.settings.admin_listen.port().to_string())
+        .bind(started_at)
+        .bind(PATIENCE)
+        .bind(Json(FleetSettings::of(&app.settings)))
+        .bind(Json(app.stores.named()))
+        .bind(app.stores.reached())
+        .bind(REMEMBERED_FOR);
+    let started_at = report.fetch_one(app.db()).await?;
+    *app.server.started_at.lock() = Some(started_at);
+    Ok(())
+}
+
+/// Tells the others of this server, and learns what holds for the fleet.
+pub async fn check_in(app: &App) -> Result<()> {
+    report(app).await?;
+    app.read_fleet_settings(app.db()).await?;
+    app.stores.follow_servers(app.db()).await
+}
+
+/// Runs until the process is stopping, and then takes its row away.
+pub async fn attend(app: Arc<App>) {
+    while tokio::time::timeout(HEARTBEAT, app.stopping.cancelled()).await.is_err() {
+        if let Some(Err(error)) = app.stopping.run_until_cancelled(check_in(&app)).await {
+            tracing::debug!(%error, "cannot tell the other servers of this one");
+        }
+    }
+    let leave = sqlx::query("DELETE FROM servers WHERE id = $1").bind(app.server.id).execute(app.db());
+    // Without the catalog, the row expires.
+    let _ = tokio::time::timeout(HEARTBEAT, leave).await;
+}
