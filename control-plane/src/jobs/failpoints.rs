@@ -5,6 +5,7 @@
 //! before that is recorded; `hold` waits before the step until the line is gone.
 //!
 //! The lines `fence=off` and `lease=off` each take a guard away, to show that the fault harness notices.
+//! `upkeep=off` makes that task panic.
 
 use super::Stop;
 

@@ -15,6 +15,7 @@ pub use run::{Run, Stop};
 pub use runner::run_jobs;
 use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
+pub use steps::MAX_ATTEMPTS;
 use uuid::Uuid;
 pub use view::{Job, JobStatus, Settled, output_of, settle};
 
@@ -45,6 +46,11 @@ pub struct Kind {
     pub steps: &'static [Step],
     /// It carries out something that is decided already. It cannot be cancelled, and it outwaits any outage.
     pub must_finish: bool,
+    /// It saves a tenant, so it goes before a job that is stuck, and before those that wait behind that one. A job is
+    /// stuck if it cannot go on and will not give up.
+    pub rescues: bool,
+    /// By the time that it can be stuck, it works only on storage that nobody uses. So it then holds up no other job.
+    pub steps_aside: bool,
     /// Why `job retry` makes no sense for it.
     pub instead_of_retry: Option<&'static str>,
     /// Runs with the job's id as `$1`, in the transaction that turns it round. An undo may have to wait for a cluster.
@@ -54,7 +60,15 @@ pub struct Kind {
 impl Kind {
     /// A job that may fail or be cancelled.
     pub const fn attempt(name: &'static str, steps: &'static [Step]) -> Self {
-        Self { name, steps, must_finish: false, instead_of_retry: None, on_giving_up: None }
+        Self {
+            name,
+            steps,
+            must_finish: false,
+            rescues: false,
+            steps_aside: false,
+            instead_of_retry: None,
+            on_giving_up: None,
+        }
     }
 
     pub const fn obligation(name: &'static str, steps: &'static [Step]) -> Self {
@@ -114,6 +128,44 @@ static KINDS: &[&Kind] = &[
     &tenants::UNDELETE,
 ];
 
+/// Whether the job `other` must end before the job `j` starts.
+macro_rules! holds_up {
+    () => {
+        "(other.subject = j.subject AND other.finished_at IS NULL AND other.position < j.position
+          AND NOT (other.stuck AND other.steps_aside)
+          AND NOT (j.rescues AND (other.stuck OR NOT other.rescues) AND EXISTS (
+              SELECT FROM jobs WHERE subject = j.subject AND finished_at IS NULL AND position <= other.position AND stuck AND NOT steps_aside)))"
+    };
+}
+use holds_up;
+
+/// Which of the jobs that are waiting out a delay.
+pub enum Delayed {
+    All,
+    /// Those that hold up other jobs on this subject.
+    On(Uuid),
+    /// Those that hold storage with this tenant's rows.
+    Holding(Uuid),
+}
+
+/// Has them try again now, so that nobody is told of an outage that is over.
+pub async fn hurry(tx: &mut PgConnection, which: Delayed) -> sqlx::Result<()> {
+    macro_rules! hurry {
+        ($condition:literal) => {
+            sqlx::query(concat!(
+                "UPDATE jobs SET due_at = now(), attempts = 0 WHERE finished_at IS NULL AND status = 'queued' AND attempts > 0 AND ",
+                $condition
+            ))
+        };
+    }
+    let update = match which {
+        Delayed::All => hurry!("true"),
+        Delayed::On(subject) => hurry!("subject = $1 AND NOT (stuck AND steps_aside)").bind(subject),
+        Delayed::Holding(tenant) => hurry!("id IN (SELECT job_id FROM placements WHERE tenant_id = $1)").bind(tenant),
+    };
+    update.execute(tx).await.map(drop)
+}
+
 #[must_use]
 pub struct NewJob {
     pub id: Uuid,
@@ -127,7 +179,7 @@ pub struct NewJob {
 }
 
 impl NewJob {
-    /// Jobs on one subject run one at a time, in order.
+    /// Jobs on one subject run one at a time, in order unless one is stuck.
     pub fn on(self, subject: Uuid) -> Self {
         Self { subject: Some(subject), ..self }
     }
@@ -148,13 +200,11 @@ impl NewJob {
 
     /// It starts when the transaction commits.
     pub async fn enqueue(self, tx: &mut PgConnection) -> Result<Uuid> {
-        // A delayed job ahead of it tries again now, so that nobody is told of an outage that is over.
-        let hurry = "UPDATE jobs SET due_at = now(), attempts = 0 WHERE subject = $1 AND finished_at IS NULL AND status = 'queued' AND attempts > 0";
-        if self.subject.is_some() {
-            sqlx::query(hurry).bind(self.subject).execute(&mut *tx).await?;
+        if let Some(subject) = self.subject.filter(|_| !self.kind.rescues) {
+            hurry(tx, Delayed::On(subject)).await?;
         }
-        let sql = "INSERT INTO jobs (id, kind, label, subject, input, background, cancellable, slot_cluster)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, coalesce(
+        let sql = "INSERT INTO jobs (id, kind, label, subject, input, background, cancellable, rescues, steps_aside, slot_cluster)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $9, $10, coalesce(
                        (SELECT id FROM clusters WHERE id = $8),
                        (SELECT cluster_id FROM placements WHERE id = coalesce((SELECT placement_id FROM tenants WHERE id = $8), $8))))";
         sqlx::query(sql)
@@ -166,6 +216,8 @@ impl NewJob {
             .bind(self.background)
             .bind(!self.kind.must_finish)
             .bind(self.place.or(self.subject))
+            .bind(self.kind.rescues)
+            .bind(self.kind.steps_aside)
             .execute(tx)
             .await?;
         Ok(self.id)

@@ -26,6 +26,8 @@ pub enum Stop {
     /// The step runs again when an operator says so.
     Pause,
     Cancelled,
+    /// Another server reaches the store with this URL, and this one does not.
+    Elsewhere(String),
     /// The catalog is away or the lease is gone, which says nothing about the job.
     Interrupted(String),
 }
@@ -44,6 +46,10 @@ impl Stop {
         match self {
             Self::Failed(cause) | Self::Trouble(cause) | Self::Interrupted(cause) => {
                 ApiError::conflict("failed", cause)
+            }
+            Self::Elsewhere(store) => {
+                ApiError::conflict("store_out_of_reach", format!("this server does not reach the store {store}"))
+                    .help("ask a server that does; `tenantry store list` names them")
             }
             other => ApiError::internal(format!("{other:?}")),
         }
@@ -145,9 +151,30 @@ pub struct Run {
     pub(super) fenced: Mutex<HashSet<Uuid>>,
 }
 
+/// Passes over fields that a newer server has added, even in a type that refuses them in a request.
+///
+/// So a new field must be safe to ignore. Work that an older server would get wrong needs a new kind of job.
+fn read_input<T: DeserializeOwned>(input: &serde_json::Value) -> serde_json::Result<T> {
+    let mut input = std::borrow::Cow::Borrowed(input);
+    loop {
+        let error = match serde_path_to_error::deserialize(&*input) {
+            Ok(value) => return Ok(value),
+            Err(error) => error,
+        };
+        let path: Vec<_> = error.path().iter().map(|part| part.to_string().replace(['[', ']'], "")).collect();
+        let remove = |(field, parents): (&String, &[String])| {
+            let parent: String = parents.iter().map(|part| format!("/{part}")).collect();
+            input.to_mut().pointer_mut(&parent)?.as_object_mut()?.remove(field)
+        };
+        if !error.inner().to_string().starts_with("unknown field") || path.split_last().and_then(remove).is_none() {
+            return Err(error.into_inner());
+        }
+    }
+}
+
 impl Run {
     pub fn input<T: DeserializeOwned>(&self) -> Result<T, Stop> {
-        T::deserialize(&self.input).map_err(|error| Stop::Failed(format!("the job's input cannot be read: {error}")))
+        read_input(&self.input).map_err(|error| Stop::Failed(format!("the job's input cannot be read: {error}")))
     }
 
     /// A catalog transaction during which nobody can take the job over. Every write of a step goes through one.
@@ -190,6 +217,15 @@ impl Run {
             .bind(self.id)
             .execute(tx)
             .await?;
+        Ok(())
+    }
+
+    /// Tells the operator what the job leaves out. A step that runs again repeats nothing.
+    pub async fn warn(&self, warnings: Vec<String>) -> Result<(), Stop> {
+        let sql = "UPDATE jobs SET warnings = warnings || $2::text WHERE id = $1 AND $2 <> ALL(warnings)";
+        for warning in warnings {
+            self.write(sqlx::query(sql).bind(self.id).bind(warning)).await?;
+        }
         Ok(())
     }
 

@@ -1,7 +1,8 @@
 //! Claims jobs and keeps their leases.
 
-use std::{sync::Arc, time::Duration};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
 use tokio::{
     task::JoinSet,
@@ -61,7 +62,8 @@ pub async fn run_jobs(app: Arc<App>) {
                 held.lock().push(id);
                 let job = hold(app.clone(), claim, lease_end, slot).instrument(span);
                 running.spawn(async move {
-                    job.await;
+                    // After a panic its lease runs out, and it is claimed again.
+                    let _ = AssertUnwindSafe(job).catch_unwind().await;
                     held.lock().retain(|other| *other != id);
                 });
                 continue;
@@ -79,18 +81,23 @@ pub async fn run_jobs(app: Arc<App>) {
 }
 
 async fn claim(app: &App, [foreground, background]: [Option<Vec<Uuid>>; 2], own: Vec<Uuid>) -> Result<Option<Claim>> {
-    // After the catalog's own restart every lease looks expired, so their holders get time to renew them.
-    let sql = "UPDATE jobs SET status = 'running', epoch = epoch + 1, due_at = now() + $1
-               WHERE id = (
-                   SELECT id FROM jobs j
-                   WHERE finished_at IS NULL AND status <> 'paused' AND due_at <= now() AND kind = ANY($2) AND id <> ALL($5)
-                     AND coalesce(slot_cluster, $6) <> ALL(CASE WHEN background THEN $4 ELSE $3 END)
-                     AND (status = 'queued' OR pg_postmaster_start_time() < now() - $1)
-                     AND (status = 'running' OR NOT EXISTS (
-                         SELECT FROM jobs other WHERE other.subject = j.subject AND other.finished_at IS NULL
-                           AND (other.position < j.position OR other.status = 'running')))
-                   ORDER BY background, position LIMIT 1 FOR UPDATE SKIP LOCKED)
-               RETURNING *";
+    // After the catalog's own restart or failover every lease looks expired, so their holders get time to renew them.
+    let sql = concat!(
+        "UPDATE jobs SET status = 'running', epoch = epoch + 1, due_at = now() + $1
+         WHERE id = (
+             SELECT id FROM jobs j
+             WHERE finished_at IS NULL AND status <> 'paused' AND due_at <= now() AND kind = ANY($2) AND id <> ALL($5)
+               AND coalesce(slot_cluster, $6) <> ALL(CASE WHEN background THEN $4 ELSE $3 END)
+               AND (status = 'queued' OR ($8 AND pg_postmaster_start_time() < now() - $1))
+               AND (needs_store IS NULL OR NOT has_better_server(needs_store, $7))
+               AND (status = 'running' OR NOT EXISTS (
+                   SELECT FROM jobs other WHERE other.subject = j.subject AND other.finished_at IS NULL
+                     AND (other.status = 'running' OR ",
+        super::holds_up!(),
+        ")))
+             ORDER BY background, position LIMIT 1 FOR UPDATE SKIP LOCKED)
+         RETURNING *"
+    );
     let kinds: Vec<_> = KINDS.iter().map(|kind| kind.name).collect();
     Ok(sqlx::query_as(sql)
         .bind(app.settings.lease)
@@ -99,6 +106,8 @@ async fn claim(app: &App, [foreground, background]: [Option<Vec<Uuid>>; 2], own:
         .bind(background)
         .bind(own)
         .bind(Uuid::nil())
+        .bind(app.server.id)
+        .bind(app.catalog.health.is_steady_for(app.settings.lease))
         .fetch_optional(app.db())
         .await?)
 }
@@ -140,15 +149,22 @@ async fn hold(app: Arc<App>, claim: Claim, lease_end: Instant, slot: Slot) {
 /// Renews the lease until there is a reason to stop the job.
 async fn renew(run: Arc<Run>, may_cancel: bool) -> Stop {
     let Run { app, id, epoch, lease, slot, .. } = &*run;
-    let sql = "UPDATE jobs SET due_at = now() + $3 WHERE id = $1 AND epoch = $2 AND status = 'running'
-               RETURNING cancel_requested, EXISTS (SELECT FROM clusters WHERE id = ANY($4) AND NOT reachable)";
+    let sql = "UPDATE jobs j SET due_at = now() + $3 WHERE id = $1 AND epoch = $2 AND status = 'running'
+               RETURNING cancel_requested, EXISTS (SELECT FROM clusters WHERE id = ANY($4) AND NOT reachable),
+                         EXISTS (SELECT FROM jobs WHERE subject = j.subject AND finished_at IS NULL AND rescues AND position > j.position)";
     loop {
         sleep((app.settings.lease / 5).min(Duration::from_millis(500))).await;
         let asked_at = Instant::now();
-        let renewed = sqlx::query_as(sql).bind(id).bind(epoch).bind(app.settings.lease).bind(slot.clusters());
+        let renewed = sqlx::query_as::<_, (bool, bool, bool)>(sql)
+            .bind(id)
+            .bind(epoch)
+            .bind(app.settings.lease)
+            .bind(slot.clusters());
         match renewed.fetch_optional(&app.catalog.urgent).await {
-            Ok(Some((true, _))) if may_cancel => return Stop::Cancelled,
-            Ok(Some((_, is_cluster_down))) => {
+            Ok(Some((true, ..))) if may_cancel => return Stop::Cancelled,
+            // It may be hanging on a connection that will never answer.
+            Ok(Some((_, true, true))) => return Stop::Trouble("a cluster that it works on is down".into()),
+            Ok(Some((_, is_cluster_down, _))) => {
                 *lease.0.lock() = asked_at + app.settings.lease;
                 if is_cluster_down {
                     slot.give_back();

@@ -9,7 +9,7 @@ use super::{Kind, Run, Stop, failpoints};
 use crate::monitoring::traces;
 
 /// Tries of one step before a job that may fail does so.
-pub(super) const MAX_ATTEMPTS: i32 = 3;
+pub const MAX_ATTEMPTS: i32 = 3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Progress {
@@ -37,7 +37,7 @@ pub(super) async fn advance(run: &Run, kind: &Kind, progress: &mut Progress) -> 
             drop(span);
             result?;
             if at(next).is_some() {
-                let sql = "UPDATE jobs SET step = $2, attempts = 0, trouble = NULL WHERE id = $1";
+                let sql = "UPDATE jobs SET step = $2, attempts = 0, trouble = NULL, needs_store = NULL WHERE id = $1";
                 run.write(sqlx::query(sql).bind(run.id).bind(next)).await?;
             }
         }
@@ -66,6 +66,16 @@ pub(super) async fn conclude(run: &Run, kind: &Kind, progress: Progress, result:
         Err(Stop::Cancelled) if !cancellable => "queued",
         Err(Stop::Later(time)) => {
             delay = if cancel_requested { Duration::ZERO } else { time };
+            "queued"
+        }
+        Err(Stop::Elsewhere(store)) => {
+            tracing::debug!(store, "a job is left to a server that reaches its store");
+            sqlx::query("UPDATE jobs SET needs_store = $2 WHERE id = $1")
+                .bind(run.id)
+                .bind(store)
+                .execute(&mut *tx)
+                .await?;
+            delay = Duration::from_millis(100);
             "queued"
         }
         Err(Stop::Interrupted(cause)) => {
@@ -113,6 +123,9 @@ pub(super) async fn conclude(run: &Run, kind: &Kind, progress: Progress, result:
     let update =
         sqlx::query(sql).bind(run.id).bind(status).bind(step).bind(undoing).bind(attempts).bind(trouble).bind(error);
     update.bind(delay).bind(finished).execute(&mut *tx).await?;
+    if finished && kind.rescues {
+        super::hurry(&mut tx, super::Delayed::On(run.subject)).await?;
+    }
     tx.commit().await?;
     if finished {
         metrics::counter!("tenantry_jobs_total", "kind" => kind.name, "status" => status).increment(1);

@@ -52,6 +52,9 @@ pub struct Job {
     pub trouble: Option<String>,
     /// How many times in a row that has been so.
     pub attempts: i32,
+    /// What it has left out, even if it has succeeded.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     #[schema(value_type = Option<Object>)]
     pub output: Option<serde_json::Value>,
     pub created_at: DateTime<Utc>,
@@ -63,12 +66,12 @@ pub struct Job {
 macro_rules! select_jobs {
     ($rest:literal) => {
         concat!(
-            "SELECT id, kind, label, subject, status, step, undoing, error, output, created_at, finished_at, position,
+            "SELECT id, kind, label, subject, status, step, undoing, error, warnings, output, created_at, finished_at, position,
                     coalesce(ahead.trouble, j.trouble) AS trouble, coalesce(ahead.attempts, j.attempts) AS attempts
              FROM jobs j LEFT JOIN LATERAL (
-                 SELECT trouble, attempts FROM jobs
-                 WHERE j.status = 'queued' AND subject = j.subject AND finished_at IS NULL AND position < j.position
-                 ORDER BY position LIMIT 1) ahead ON true ",
+                 SELECT trouble, attempts FROM jobs other WHERE j.status = 'queued' AND ",
+            $crate::jobs::holds_up!(),
+            " ORDER BY position LIMIT 1) ahead ON true ",
             $rest
         )
     };
@@ -115,6 +118,15 @@ impl Job {
         Some(error.detail("jobId", id))
     }
 
+    /// With its warnings, if it has any.
+    pub fn into_output(self) -> serde_json::Value {
+        let mut output = self.output.unwrap_or_default();
+        if let Some(fields) = output.as_object_mut().filter(|_| !self.warnings.is_empty()) {
+            fields.insert("warnings".into(), self.warnings.into());
+        }
+        output
+    }
+
     /// The job once it has settled, or as it is after `patience`.
     pub async fn wait(app: &App, id: Uuid, patience: Duration) -> Result<Self> {
         let (deadline, mut announcements) = (Instant::now() + patience, app.notifications.jobs.subscribe());
@@ -147,7 +159,7 @@ pub async fn settle(app: &App, id: Uuid) -> Result<Settled> {
 impl Settled {
     pub fn into_output(self, status: StatusCode) -> Outcome<serde_json::Value> {
         match self {
-            Self::Done(job) => Outcome::Done(status, job.output.unwrap_or_default()),
+            Self::Done(job) => Outcome::Done(status, job.into_output()),
             Self::Pending(job) => Outcome::Pending(job),
         }
     }

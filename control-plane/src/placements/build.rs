@@ -1,7 +1,7 @@
 //! The steps that make a reserved placement real. Tenants, spares and templates share them.
 
 use sqlx::PgConnection;
-use tenantry_tenant_schema::Host;
+use tenantry_tenant_schema::{Host, Locale};
 use uuid::Uuid;
 
 use super::{Order, Position, StoredPlacement, catch_up, host_password};
@@ -17,11 +17,11 @@ pub async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
 }
 
 pub async fn create_host(run: &Run) -> Result<(), Stop> {
-    host_of(run, &reserved(run).await?).await
+    host_of(run, &reserved(run).await?, None).await
 }
 
 pub async fn create_storage(run: &Run) -> Result<(), Stop> {
-    storage_of(run, &reserved(run).await?).await
+    storage_of(run, &reserved(run).await?, None).await
 }
 
 pub async fn run_migrations(run: &Run) -> Result<(), Stop> {
@@ -34,6 +34,12 @@ pub async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop
     if stored.template_id.is_none() {
         return Ok(catch_up(run, stored, &release).await??);
     }
+    // A server of 0.1.0 orders a clone of a release with revokes too, and a clone's login is given everything.
+    if !release.narrowing().is_empty() {
+        let (placement, cluster) = (stored.placement(), run.cluster(stored.cluster_id).await?);
+        let narrow = placement.enter_sql() + &release.narrowing().apply_sql(&placement);
+        super::Migrator::new(&run.app, &cluster).own_session(stored).await?.batch_execute(&narrow).await?;
+    }
     let mut tx = run.tx().await?;
     Position::save(&mut tx, [(stored.id, Position::reached(&release))]).await?;
     sqlx::query("UPDATE placements SET template_id = NULL WHERE id = $1").bind(stored.id).execute(&mut *tx).await?;
@@ -42,18 +48,38 @@ pub async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop
 
 /// Reserves and creates storage in one go. No migration is run. It belongs to the job until that puts it to use.
 pub async fn build_for_job(run: &Run, order: Order<'_>) -> Result<StoredPlacement, Stop> {
+    build_copy(run, order, None).await
+}
+
+/// As [`build_for_job`], in the locale of the copy's source, if that is known.
+pub async fn build_copy(run: &Run, order: Order<'_>, locale: Option<&Locale>) -> Result<StoredPlacement, Stop> {
+    let mut locale = locale.filter(|_| !run.app.settings.copy_without.iter().any(|name| name == "locale"));
+    if let Some(wanted) = locale
+        && wanted.is_default(&*run.cluster(order.cluster).await?.admin().await?).await?
+    {
+        locale = None;
+    }
     let mut tx = run.tx().await?;
-    let id = order.reserve(&run.app, &mut tx, run.id).await?;
+    let id = order.reserve_in(&run.app, &mut tx, run.id, locale).await?;
     let stored = StoredPlacement::get(&mut *tx, id).await?;
     tx.commit().await?;
-    create(run, &stored).await?;
+    host_of(run, &stored, locale).await?;
+    storage_of(run, &stored, locale).await?;
     Ok(stored)
+}
+
+impl StoredPlacement {
+    /// Asks its cluster.
+    pub async fn locale(&self, run: &Run) -> Result<Locale, Stop> {
+        let cluster = run.cluster(self.cluster_id).await?;
+        Ok(Locale::of(&*cluster.admin().await?, self.placement().database().as_str()).await?)
+    }
 }
 
 /// Creates reserved storage, and its host if that is new too.
 pub async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
-    host_of(run, stored).await?;
-    storage_of(run, stored).await
+    host_of(run, stored, None).await?;
+    storage_of(run, stored, None).await
 }
 
 /// Makes a tenant that is ready at once, of storage that a job has finished. `new` has been validated.
@@ -65,18 +91,18 @@ pub async fn open_as_tenant(tx: &mut PgConnection, placement: Uuid, tenant: Uuid
     Ok(())
 }
 
-async fn host_of(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+async fn host_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let Some(host) = stored.host_id else { return Ok(()) };
     let (password, false) = host_password(&run.app, host).await? else { return Ok(()) };
-    run.cluster(stored.cluster_id).await?.create_host(Host(host), &password).await?;
+    run.cluster(stored.cluster_id).await?.create_host(Host(host), &password, locale).await?;
     run.write(sqlx::query("UPDATE hosts SET ready = true WHERE id = $1").bind(host)).await
 }
 
-async fn storage_of(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+async fn storage_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let template = match stored.template_id {
         Some(id) => Some(StoredPlacement::get(run.app.db(), id).await?.placement()),
         None => None,
     };
     let (cluster, passwords) = (run.cluster(stored.cluster_id).await?, stored.passwords(&run.app.catalog.keyring)?);
-    Ok(cluster.create_placement(&stored.placement(), &passwords, stored.limits(), template.as_ref()).await?)
+    Ok(cluster.create_placement(&stored.placement(), &passwords, stored.limits(), template.as_ref(), locale).await?)
 }

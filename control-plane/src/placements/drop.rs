@@ -9,6 +9,7 @@ use uuid::Uuid;
 use super::StoredPlacement;
 use crate::{
     catalog::Lock,
+    copies::{CopyKind, Leftover},
     jobs::{Run, Stop},
 };
 
@@ -44,14 +45,17 @@ pub async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
         None => None,
     };
     let cluster = run.cluster(stored.cluster_id).await?;
-    match kept {
-        Some((owners, false)) => cluster.give_back(&placement, &owners).await?,
+    match &kept {
+        Some((owners, false)) => cluster.give_back(&placement, owners).await?,
         _ => cluster.drop_placement(&placement).await?,
     }
     drop(cluster);
     let mut tx = run.tx().await?;
     if stored.host_id.is_some() {
         Lock::Hosts(stored.cluster_id).take(&mut tx).await?;
+    }
+    if matches!(kept, Some((_, false))) {
+        Leftover::record(&mut tx, stored, CopyKind::GivenBack).await?;
     }
     sqlx::query("DELETE FROM placements WHERE id = $1").bind(stored.id).execute(&mut *tx).await?;
     let retire =
@@ -70,9 +74,10 @@ pub enum Disposal {
     Drop,
 }
 
-/// Returns whether the tenant's storage is adopted. For any other this means nothing.
+/// Covers the storage that a move or a restore has replaced too. Returns whether the tenant's present storage is adopted.
 pub async fn set_disposal(tx: &mut PgConnection, tenant: Uuid, disposal: Disposal) -> sqlx::Result<bool> {
-    let sql = "UPDATE placements SET drop_adopted = $2
-               WHERE id = (SELECT placement_id FROM tenants WHERE id = $1) AND adopted_database IS NOT NULL";
-    Ok(sqlx::query(sql).bind(tenant).bind(disposal == Disposal::Drop).execute(tx).await?.rows_affected() > 0)
+    let sql = "WITH given_back AS (UPDATE leftovers SET unwanted = $2 WHERE tenant_id = $1 AND kind = 'given-back'),
+                    held AS (UPDATE placements SET drop_adopted = $2 WHERE tenant_id = $1 AND adopted_database IS NOT NULL RETURNING id)
+               SELECT EXISTS (SELECT FROM tenants WHERE id = $1 AND placement_id IN (TABLE held))";
+    sqlx::query_scalar(sql).bind(tenant).bind(disposal == Disposal::Drop).fetch_one(tx).await
 }

@@ -9,6 +9,7 @@ use crate::{
     app::App,
     error::Result,
     jobs::{Kind, Run, Step, Stop, step},
+    servers::FleetSettings,
 };
 
 const BUILD: &[Step] = &[
@@ -39,6 +40,17 @@ async fn shelve(run: &Run) -> Result<(), Stop> {
 pub async fn abandon(tx: &mut PgConnection, job: Uuid) -> Result<()> {
     for stored in StoredPlacement::of_job(&mut *tx, job).await? {
         discard(tx, stored.id, "scratch storage").await?;
+    }
+    Ok(())
+}
+
+/// Has the storage of a tenant that is gone dropped: what a move has kept, and what a job that ended has left.
+pub async fn discard_unattended(tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+    let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
+               WHERE tenant_id = $1 AND purpose <> 'tenant' AND NOT EXISTS (SELECT FROM jobs WHERE id = job_id AND finished_at IS NULL)
+               FOR UPDATE OF p";
+    for (id, cluster) in sqlx::query_as::<_, (Uuid, String)>(sql).bind(tenant).fetch_all(&mut *tx).await? {
+        discard(tx, id, &cluster).await?;
     }
     Ok(())
 }
@@ -75,7 +87,8 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
         return Ok(());
     }
     let release_id = sqlx::query_scalar("SELECT release_id FROM platform").fetch_one(&mut *tx).await?;
-    discard_stale(app, tx, release_id).await?;
+    let settings = app.read_fleet_settings(&mut *tx).await?;
+    discard_stale(&settings, tx, release_id).await?;
 
     // A cluster where a build has just failed is left alone for a while.
     let sql = "SELECT c.id, c.name,
@@ -89,7 +102,7 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
                    SELECT label FROM jobs WHERE kind LIKE 'build-%' AND status = 'failed' AND finished_at > now() - interval '30s')
                GROUP BY c.id";
     let stocks: Vec<Stock> = sqlx::query_as(sql).bind(release_id).fetch_all(&mut *tx).await?;
-    let spares = app.settings.spares;
+    let spares = settings.spares;
     for stock in
         stocks.iter().filter(|stock| stock.templates == 0 || stock.database_spares.min(stock.schema_spares) < spares)
     {
@@ -107,7 +120,7 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
         // In turns, so that neither mode waits for all of the other's.
         for turn in 0..MAX_BUILDS_AT_ONCE {
             for (kind, isolation, _) in wanted.into_iter().filter(|(.., missing)| turn < *missing) {
-                let limits = (kind.name == BUILD_SPARE.name).then(|| app.settings.limits());
+                let limits = (kind.name == BUILD_SPARE.name).then_some(settings.limits);
                 let purpose = if limits.is_some() { Purpose::Spare } else { Purpose::Template };
                 let job = kind.job(&stock.name).at(stock.id).in_background().enqueue(tx).await?;
                 Order { purpose, cluster: stock.id, isolation, release: &release, limits, copy_of: None }
@@ -132,7 +145,7 @@ async fn discard_expired(tx: &mut PgConnection) -> Result<()> {
     Ok(())
 }
 
-async fn discard_stale(app: &App, tx: &mut PgConnection, release_id: i64) -> Result<()> {
+async fn discard_stale(settings: &FleetSettings, tx: &mut PgConnection, release_id: i64) -> Result<()> {
     // The template of a paused rollout's release will be needed.
     let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
                WHERE NOT removing AND p.id IN (
@@ -146,7 +159,7 @@ async fn discard_stale(app: &App, tx: &mut PgConnection, release_id: i64) -> Res
                    END)
                  AND purpose <> 'tenant' AND job_id IS NULL
                FOR UPDATE OF p SKIP LOCKED";
-    let stale = sqlx::query_as(sql).bind(release_id).bind(Json(app.settings.limits())).bind(app.settings.spares);
+    let stale = sqlx::query_as(sql).bind(release_id).bind(Json(settings.limits)).bind(settings.spares);
     let stale: Vec<(Uuid, String)> = stale.fetch_all(&mut *tx).await?;
     for (id, cluster) in stale {
         if sqlx::query("SELECT FROM placements WHERE template_id = $1")

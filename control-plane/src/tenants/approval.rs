@@ -23,6 +23,9 @@ pub(super) struct Rejection {
 
 async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
     let tenant = Tenant::lock(tx, name).await?;
+    if tenant.status == TenantStatus::Deleted {
+        tenant.require_ready()?;
+    }
     if !tenant.lacks_approval() {
         return Err(ApiError::conflict(
             "not_pending",
@@ -51,7 +54,7 @@ pub(super) async fn approve_tenant(State(app): State<Arc<App>>, Path(tenant): Pa
     create::answer(&app, tenant.id, job, StatusCode::OK).await
 }
 
-/// Reject a pending tenant; it keeps its slug and the reason until it is deleted
+/// Reject a pending tenant; it keeps its slug and the reason until it is purged
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/reject", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
 pub(super) async fn reject_tenant(
     State(app): State<Arc<App>>,

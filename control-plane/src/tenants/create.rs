@@ -100,7 +100,7 @@ impl NewTenant {
         self.profile().check()?;
         Ok(Self {
             name: Some(valid_name(self.name.as_ref().unwrap_or(&slug))?),
-            isolation: Some(self.isolation.unwrap_or(app.settings.isolation)),
+            isolation: Some(self.isolation.unwrap_or(app.fleet_settings().isolation)),
             cluster: self.cluster.as_ref().map(|name| plain_name("cluster name", name)).transpose()?,
             region: self.region.as_ref().map(|region| plain_name("region", region)).transpose()?,
             labels: valid_labels(&self.labels)?,
@@ -121,7 +121,7 @@ impl NewTenant {
 
     /// Chooses its cluster, and refuses if the release cannot run in its mode.
     pub async fn order<'a>(&self, app: &App, tx: &mut PgConnection, release: &'a StoredRelease) -> Result<Order<'a>> {
-        let isolation = self.isolation.unwrap_or(app.settings.isolation);
+        let isolation = self.isolation.unwrap_or(app.fleet_settings().isolation);
         if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema) {
             return Err(ApiError::invalid(
                 "database_only",
@@ -135,7 +135,7 @@ impl NewTenant {
             cluster,
             isolation,
             release,
-            limits: Some(app.settings.limits()),
+            limits: Some(app.fleet_settings().limits),
             copy_of: None,
         })
     }

@@ -4,18 +4,19 @@ use std::{collections::HashMap, sync::Arc};
 
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::Slug;
 use utoipa::ToSchema;
 
 use super::{NewTenant, Tenant, TenantStatus, select_tenants};
 use crate::{
     access::features,
-    api::{Data, Json},
+    api::{Data, List, Lists, MAX_LIST_ROWS},
     app::App,
     error::{ApiError, Result},
     list_file::{Columns, Row},
 };
 
-const MAX_TENANTS: usize = 50_000;
+const MAX_TENANTS: usize = MAX_LIST_ROWS;
 
 pub const COLUMNS: Columns = Columns {
     noun: "tenant",
@@ -49,27 +50,30 @@ pub struct Checked {
     /// Why it cannot be created.
     pub problem: Option<String>,
     /// The tenant, if it exists already and fits.
-    pub existing: Option<Tenant>,
+    pub existing: Option<Box<Tenant>>,
 }
 
 /// Check a list of tenants to create, and create none
-#[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", responses((status = OK, body = Data<Vec<Checked>>)))]
+#[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", request_body = Vec<NewTenant>,
+    responses((status = OK, body = Data<Vec<Checked>>)))]
 pub(super) async fn check_import(
     State(app): State<Arc<App>>,
-    Json(list): Json<Vec<NewTenant>>,
+    Lists(list): Lists<List<NewTenant>>,
 ) -> Result<Data<Vec<Checked>>> {
-    if list.len() > MAX_TENANTS {
+    if list.count > MAX_TENANTS {
         return Err(ApiError::invalid("too_many", format!("an import has at most {MAX_TENANTS} tenants: split it")));
     }
     let mut db = app.db().acquire().await?;
     let release = app.releases.current(&mut db).await?;
-    let slugs: Vec<_> =
-        list.iter().filter(|new| !new.slug.contains('\0')).map(|new| new.slug.to_ascii_lowercase()).collect();
+    let mut slugs = Vec::new();
+    for index in 0..list.count {
+        slugs.extend(list.get(index).await.and_then(|new| Some(new.slug.parse::<Slug>().ok()?.to_string())));
+    }
     let existing: Vec<Tenant> =
         sqlx::query_as(select_tenants!("WHERE t.slug = ANY($1)")).bind(slugs).fetch_all(&mut *db).await?;
     let mut existing: HashMap<_, _> = existing.into_iter().map(|tenant| (tenant.slug.clone(), tenant)).collect();
     let (mut seen, mut placeable, mut verdicts) = (std::collections::HashSet::new(), HashMap::new(), Vec::new());
-    for asked in &list {
+    while let Some(asked) = &list.get(verdicts.len()).await {
         let verdict = match asked.validate(&app) {
             Err(error) => Err(error.body.message),
             Ok(new) if !seen.insert(new.slug.clone()) => Err(format!("the slug \"{}\" is in the list twice", new.slug)),
@@ -78,7 +82,7 @@ pub(super) async fn check_import(
             }
             Ok(new) if let Some(problem) = clash(&mut db, &new).await? => Err(problem),
             Ok(new) => match existing.remove(&new.slug) {
-                Some(tenant) => mismatch(asked, &tenant).map_or(Ok(Some(tenant)), Err),
+                Some(tenant) => mismatch(asked, &tenant).map_or(Ok(Some(Box::new(tenant))), Err),
                 None => {
                     let key = (new.isolation, new.cluster.clone(), new.region.clone());
                     if !placeable.contains_key(&key) {

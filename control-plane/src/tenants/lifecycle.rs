@@ -21,8 +21,10 @@ use crate::{
 pub static SUSPEND: Kind = Kind::obligation("suspend-tenant", &[step!("close-logins", set_logins)]);
 pub static RESUME: Kind = Kind::obligation("resume-tenant", &[step!("open-logins", set_logins)]);
 pub static DELETE: Kind = Kind::obligation("delete-tenant", &[step!("close-logins", set_logins)]);
-pub static UNDELETE: Kind =
-    Kind::obligation("undelete-tenant", &[step!("catch-up", revive), step!("open-logins", set_logins)]);
+pub static UNDELETE: Kind = Kind {
+    rescues: true,
+    ..Kind::obligation("undelete-tenant", &[step!("catch-up", revive), step!("open-logins", set_logins)])
+};
 
 /// Suspend a tenant: refuse its requests, and cut its direct logins
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/suspend", tag = "tenants",
@@ -86,7 +88,8 @@ pub(super) async fn delete_tenant(
     match tenant.status {
         TenantStatus::Deleted | TenantStatus::Purging if deletion.purge => {}
         TenantStatus::Deleted => {}
-        // It has no storage to keep for a grace period.
+        TenantStatus::Pending | TenantStatus::Rejected if !deletion.purge => {}
+        // It has no storage to drop.
         TenantStatus::Pending | TenantStatus::Rejected => {
             sqlx::query("DELETE FROM tenants WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
             tx.commit().await?;
@@ -106,7 +109,7 @@ pub(super) async fn delete_tenant(
         return purge::now(&app, tx, tenant, !deletion.no_backup).await;
     }
     let delete = "UPDATE tenants SET state = 'deleted', purge_at = coalesce(purge_at, now() + $2) WHERE id = $1";
-    sqlx::query(delete).bind(tenant.id).bind(app.settings.delete_grace).execute(&mut *tx).await?;
+    sqlx::query(delete).bind(tenant.id).bind(app.fleet_settings().delete_grace).execute(&mut *tx).await?;
     match tenant.carry_out(&app, tx, tenant.job(&DELETE)).await {
         // With no grace period it may be gone already.
         Err(error) if error.is("not_found") => {
@@ -129,6 +132,7 @@ pub(super) async fn undelete_tenant(
         tenant.require_ready()?;
         return Err(ApiError::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
     }
+
     sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
     placements::set_disposal(&mut tx, tenant.id, Disposal::Keep).await?;
     tenant.carry_out(&app, tx, tenant.job(&UNDELETE)).await
@@ -142,12 +146,21 @@ async fn revive(run: &Run) -> Result<(), Stop> {
         let current = run.app.releases.current(&mut tx).await?;
         let pinned = Tenant::lock(&mut tx, &run.subject.to_string()).await?.pinned;
         let stored = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
+        // Its cluster may be lost, and only a tenant that is back can be restored.
+        let is_down = match &stored {
+            Some(stored) => crate::clusters::is_down(&mut *tx, stored.cluster_id).await?,
+            None => false,
+        };
         let is_behind = |stored: &StoredPlacement| {
             !stored.position.is_at(current.id) && stored.position.applied <= current.length()
         };
-        let Some(stored) = stored.filter(|stored| is_behind(stored) && !pinned && tried != Some(current.id)) else {
-            // Unless it has been deleted again since.
-            let revive = "UPDATE tenants SET state = 'ready' WHERE id = $1 AND state = 'deleted' AND purge_at IS NULL";
+        let Some(stored) =
+            stored.filter(|stored| is_behind(stored) && !pinned && !is_down && tried != Some(current.id))
+        else {
+            // Unless it has been deleted again since. One that was never approved has no storage.
+            let revive = "UPDATE tenants SET state = CASE WHEN placement_id IS NOT NULL THEN 'ready'
+                                                          WHEN rejection IS NULL THEN 'pending' ELSE 'rejected' END
+                          WHERE id = $1 AND state = 'deleted' AND purge_at IS NULL";
             sqlx::query(revive).bind(run.subject).execute(&mut *tx).await?;
             return Ok(tx.commit().await?);
         };

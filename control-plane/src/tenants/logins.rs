@@ -79,6 +79,8 @@ pub(super) async fn tenant_url(
     let tenant = Tenant::find(app.db(), &tenant).await?;
     let stored = storage_of(&mut *app.db().acquire().await?, &tenant).await?;
     let (placement, passwords) = (stored.placement(), stored.passwords(&app.catalog.keyring)?);
+    let login = serde_json::json!({ "login": if wanted.owner { "owner" } else { "app" } });
+    crate::audit::record(app.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
     let (user, password) = if wanted.owner {
         sqlx::query("UPDATE placements SET owner_disclosed = true WHERE id = $1")
             .bind(stored.id)

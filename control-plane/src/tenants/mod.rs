@@ -111,6 +111,10 @@ pub struct Tenant {
     pub created_at: DateTime<Utc>,
     /// When a deleted tenant's data is dropped.
     pub purge_at: Option<DateTime<Utc>>,
+    /// Only in the answer to a restore, a clone or a move: what the copy lacks.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[sqlx(skip)]
+    pub warnings: Vec<String>,
 }
 
 macro_rules! select_tenants {
@@ -193,7 +197,9 @@ impl Tenant {
 
     pub async fn after(app: &App, id: Uuid, job: Uuid, status: StatusCode) -> Result<Outcome<Self>> {
         Ok(match jobs::settle(app, job).await? {
-            Settled::Done(_) => Outcome::Done(status, Self::get(app.db(), id).await?),
+            Settled::Done(job) => {
+                Outcome::Done(status, Self { warnings: job.warnings, ..Self::get(app.db(), id).await? })
+            }
             Settled::Pending(job) => Outcome::Pending(job),
         })
     }

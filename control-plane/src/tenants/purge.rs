@@ -9,6 +9,7 @@ use crate::{
     api::Outcome,
     app::App,
     backups::{self, Reason},
+    copies::{self, Leftover},
     error::Result,
     jobs::{self, Kind, Run, Settled, Stop, step},
     placements::{self, StoredPlacement},
@@ -30,6 +31,7 @@ pub static PURGE: Kind = Kind {
             step!("drop-storage", placements::clean_up),
             step!("forget", forget),
             step!("tell-store", backups::mark_purged),
+step!("find-leftovers", conclude),
         ],
     )
 };
@@ -52,7 +54,7 @@ pub(super) async fn now(
     tenant: Tenant,
     back_up: bool,
 ) -> Result<Outcome<Tenant>> {
-    let job = start_purge(&mut tx, tenant.id, &tenant.slug, back_up && app.stores.are_set()).await?;
+    let job = start_purge(&mut tx, tenant.id, &tenant.slug, back_up).await?;
     tx.commit().await?;
     Ok(match jobs::settle(app, job).await? {
         Settled::Done(_) => {
@@ -86,6 +88,8 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
     {
         return Err(Stop::Failed("the tenant has been undeleted".into()));
     }
+    // Another server may have brought the fleet's first store a moment ago.
+    run.app.stores.follow_servers(run.app.db()).await?;
     let wanted = run.input::<bool>()? && run.app.stores.are_set();
     let Some(stored) = StoredPlacement::of_tenant(run.app.db(), run.subject).await?.filter(|_| wanted) else {
         return Ok(());
@@ -104,8 +108,27 @@ async fn take_storage(run: &Run) -> Result<(), Stop> {
                WHERE id = (SELECT placement_id FROM tenants WHERE id = $1 AND state = 'purging')";
     let mut tx = run.tx().await?;
     sqlx::query(sql).bind(run.subject).bind(run.id).execute(&mut *tx).await?;
+    jobs::hurry(&mut tx, jobs::Delayed::Holding(run.subject)).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
+}
+
+/// Fails if storage that should be gone is not. An erasure has a fuller account of its own.
+async fn conclude(run: &Run) -> Result<(), Stop> {
+    let (db, tenant) = (run.app.db(), run.subject);
+    if sqlx::query("SELECT FROM erasures WHERE tenant_id = $1").bind(tenant).fetch_optional(db).await?.is_some() {
+        return Ok(());
+    }
+    copies::await_storage(run, tenant).await?;
+    copies::forget_gone(run, tenant).await?;
+    let mut left = copies::storage(db, tenant).await?;
+    left.extend(
+        Leftover::of_tenant(db, tenant).await?.iter().filter(|leftover| leftover.unwanted).map(Leftover::describe),
+    );
+    if left.is_empty() {
+        return Ok(());
+    }
+    Err(Stop::Failed(format!("the tenant is purged, but these still hold its rows:{}", copies::lines(&left))))
 }
 
 async fn forget(run: &Run) -> Result<(), Stop> {
