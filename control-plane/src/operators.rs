@@ -157,6 +157,16 @@ async fn update_operator(
     let password = passwords::hash_if_any(change.password).await?;
     let mut tx = app.db().begin().await?;
     let Operator { id, email, .. } = Operator::find(&mut *tx, &name).await?;
+    // First, because a request has one entry for each target, and the trigger's would have only the powers.
+    let mut details = serde_json::json!({
+        "password_set": password.is_some(),
+        "token_replaced": change.new_token,
+        "totp_reset": change.reset_totp,
+    });
+    if let Some(powers) = &powers {
+        details["powers"] = serde_json::json!(powers);
+    }
+    crate::audit::record(&mut *tx, None, &format!("operator:{email}"), details).await?;
     let sql = "WITH account AS (UPDATE accounts SET password_hash = coalesce($4, password_hash) WHERE id = $1)
                UPDATE operators SET powers = coalesce($2, powers), token_hash = coalesce($3, token_hash) WHERE id = $1";
     let hash = token.as_ref().map(|token| token_hash(token.expose()));
@@ -166,7 +176,6 @@ async fn update_operator(
     }
     end_sessions(&mut *tx, &email).await?;
     crate::console::sessions::end_all(&mut *tx, id).await?;
-    crate::audit::record(&mut *tx, None, &format!("operator:{email}"), serde_json::json!({})).await?;
     let operator = Operator { token, ..Operator::find(&mut *tx, &email).await? };
     tx.commit().await?;
     Ok(operator.into())

@@ -89,19 +89,37 @@ async fn dev_runs_the_users_own_migrations() {
 }
 
 #[tokio::test]
-async fn a_command_says_which_of_two_devs_it_has_chosen() {
+async fn a_command_never_guesses_between_two_devs() {
     let (home, commerce) = (tempfile::tempdir().unwrap(), fixture("commerce"));
     let [older, newer] = [(); 2].map(|()| format!("127.0.0.1:{}", free_port()));
+    let data = home.path().join("older");
     let own = ["--migrations", commerce.to_str().unwrap(), "--spares", "0"];
     let devs = [
-        Dev::listening(home.path(), [&older, "127.0.0.1:0"], &["--spares", "0"]).await,
+        Dev::listening(home.path(), [&older, "127.0.0.1:0"], &["--spares", "0", "--data-dir", data.to_str().unwrap()])
+            .await,
         Dev::listening(home.path(), [&newer, "127.0.0.1:0"], &own).await,
     ];
-    let list =
-        async |url: &str| Ran::of(binary(home.path()).env("TENANTRY_URL", url).args(["tenant", "list"])).await.ok();
-    let (unchosen, chosen) = (list("").await, list(&format!("http://{older}")).await);
-    assert!(unchosen.stderr.contains(&format!("using the newest, at http://{newer}")), "{unchosen:?}");
-    assert!(chosen.stderr.is_empty() && chosen.stdout != unchosen.stdout, "{chosen:?}");
+    let [older, newer] = [older, newer].map(|address| format!("http://{address}"));
+    let run = async |url: &str, data_dir: &str, arguments: &str| {
+        let mut command = binary(home.path());
+        command.current_dir(home.path()).env("TENANTRY_URL", url).env("TENANTRY_DATA_DIR", data_dir);
+        Ran::of(command.arg("--json").args(arguments.split(' '))).await
+    };
+    let add = "operator add root@staff.test --power all";
+    run("", "", add).await.refused(&["more than one", &older, &newer, data.to_str().unwrap()]);
+    run("", "elsewhere", add).await.refused(&["TENANTRY_DATA_DIR"]);
+    run(&newer, "older", add).await.refused(&["TENANTRY_DATA_DIR"]);
+    run("", "./older/", add).await.ok();
+    assert_eq!(run(&older, "", "operator list").await.ok().json()[0]["email"], "root@staff.test");
+    assert_eq!(run(&newer, "", "operator list").await.ok().json(), Value::Array(Vec::new()));
+
+    let mut seed = Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples/timber/seed"));
+    let programs = Path::new(binary(home.path()).as_std().get_program()).with_file_name("");
+    seed.env_clear()
+        .env("HOME", home.path())
+        .env("PATH", format!("{}:{}", programs.display(), std::env::var("PATH").unwrap()));
+    Ran::of(&mut seed).await.refused(&["more than one"]);
+    Ran::of(seed.env("TENANTRY_URL", &newer).env("TENANTRY_DATA_DIR", &data)).await.refused(&["fits"]);
     for dev in devs {
         dev.stop(Signal::SIGTERM).await;
     }

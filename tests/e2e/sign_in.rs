@@ -351,7 +351,7 @@ async fn an_outside_provider_is_believed_for_its_own_keys_as_they_rotate() {
 
     world.server.variables.push(("TENANTRY_IDP_MEMBERS_ONLY".into(), "true".into()));
     world.server.start().await;
-    let member = sign(1, json!({ "email": "USER@acme.test" }));
+    let member = sign(1, json!({ "email": "USER@acme.test", "email_verified": true }));
     assert_eq!(
         (world.may("globex", &member, "notes.view").await, world.may("globex", &member, "notes.edit").await),
         (200, 403)

@@ -1,11 +1,15 @@
 //! The audit log. Triggers in the catalog write it, from the request that each connection is told of.
 
+mod backup;
 mod read;
+mod retention;
 
 use std::sync::Arc;
 
+pub use backup::{back_up, recover};
 use parking_lot::Mutex;
 pub use read::{AuditFilter, Entry, list, of_person, routes};
+pub use retention::prune;
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_router::internal::AuditEntry;
@@ -56,7 +60,7 @@ pub fn acting(actor: String, user: Option<Uuid>, site: Option<Uuid>) {
 /// As [`acting`], for a user who has just proved who they are, and also for this connection.
 pub async fn acting_user(tx: &mut PgConnection, user: Uuid) -> Result<()> {
     acting(format!("user:{user}"), Some(user), None);
-    Ok(tell(tx).await?)
+    Ok(tell(tx).await.map(drop)?)
 }
 
 pub fn is_by_tenants_people() -> bool {
@@ -68,9 +72,12 @@ pub fn note_tenant(id: Uuid, slug: &str) {
 }
 
 /// Tells a connection whose request it serves, if any. The pool does so each time that it hands one out.
-pub async fn tell(db: &mut PgConnection) -> sqlx::Result<()> {
+///
+/// Returns whether the connection can write, which saves the pool a question of its own.
+pub async fn tell(db: &mut PgConnection) -> sqlx::Result<bool> {
     let request = REQUEST.try_with(|request| serde_json::json!(*request.lock()).to_string()).unwrap_or_default();
-    sqlx::query("SELECT set_config('tenantry.request', $1, false)").bind(request).execute(db).await.map(drop)
+    let sql = "SELECT current_setting('transaction_read_only') = 'off', set_config('tenantry.request', $1, false)";
+    sqlx::query_scalar(sql).bind(request).fetch_one(db).await
 }
 
 /// Records what no trigger sees.

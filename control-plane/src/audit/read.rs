@@ -35,7 +35,7 @@ pub struct Entry {
     pub at: DateTime<Utc>,
     pub tenant_id: Option<Uuid>,
     pub site_id: Option<Uuid>,
-    /// Who really acted: `operator:EMAIL`, `user:ID`, `api-token:ID`, `tenant-token` or `anonymous`.
+    /// Who really acted: `operator:EMAIL`, `user:ID`, `api-token:ID`, `tenant-token`, `anonymous`, or `tenantry` itself.
     pub actor: String,
     /// The user that they acted as.
     pub user_id: Option<Uuid>,
@@ -106,7 +106,7 @@ pub async fn list(app: &App, filter: &AuditFilter, page: &PageQuery) -> Result<P
         data_writes(app, tenant, user, filter, page).await?
     } else {
         let sql = select_entries!(
-            "WHERE position < $1 AND ($2::uuid IS NULL OR tenant_id = $2) AND ($3::uuid IS NULL OR user_id = $3 OR target = 'user:' || $3)
+            "WHERE position < $1 AND ($2::uuid IS NULL OR tenant_id = $2) AND ($3::uuid IS NULL OR user_id = $3 OR target IN ('user:' || $3, 'site-access:' || $3))
                AND ($4::text IS NULL OR actor = $4) AND ($5::text IS NULL OR action = $5)
                AND ($6::timestamptz IS NULL OR at >= $6) AND ($7::timestamptz IS NULL OR at < $7) ORDER BY position DESC LIMIT $8"
         );
@@ -120,7 +120,8 @@ pub async fn list(app: &App, filter: &AuditFilter, page: &PageQuery) -> Result<P
 
 /// All that the catalog's log has by or about one person.
 pub async fn of_person(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Entry>> {
-    let sql = select_entries!("WHERE user_id = $1 OR target = 'user:' || $1 ORDER BY position");
+    let sql =
+        select_entries!("WHERE user_id = $1 OR target IN ('user:' || $1, 'site-access:' || $1) ORDER BY position");
     Ok(sqlx::query_as(sql).bind(user).fetch_all(db).await?)
 }
 

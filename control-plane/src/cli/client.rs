@@ -1,6 +1,6 @@
 //! Talks to the admin API.
 
-use std::{env, marker::PhantomData, time::Duration};
+use std::{env, marker::PhantomData, path::Path, time::Duration};
 
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -8,7 +8,7 @@ use tenantry_tenant_schema::Secret;
 use url::Url;
 use uuid::Uuid;
 
-use super::output::{Failure, tell};
+use super::output::Failure;
 use crate::{
     api::{Data, Page},
     dev,
@@ -32,16 +32,35 @@ impl Connection {
         if let Some(token) = token {
             return Ok(Self { url: url.unwrap_or_else(|| "http://127.0.0.1:7400".into()), token: token.into() });
         }
-        let is_wanted = |dev: &Self| url.as_ref().is_none_or(|url| url.trim_end_matches('/') == dev.url);
-        let running = dev::running();
-        if let (None, [newest, _, ..]) = (&url, &running[..]) {
-            let message = format!("more than one `tenantry dev` is running; using the newest, at {}", newest.url);
-            tell("warning", message, Some("set TENANTRY_URL to choose"));
+        Self::of_dev(
+            url.as_deref(),
+            env::var_os("TENANTRY_DATA_DIR").filter(|path| !path.is_empty()).as_deref().map(Path::new),
+        )
+    }
+
+    /// The one running `dev` that fits. It never guesses, since the command may give someone every power there.
+    fn of_dev(url: Option<&str>, data_dir: Option<&Path>) -> Result<Self, Failure> {
+        let mut running = dev::running();
+        if running.is_empty() {
+            return Err(Failure::new("no_server", "TENANTRY_TOKEN is not set, and no `tenantry dev` is running").help(
+                "set TENANTRY_URL to the admin listener and TENANTRY_TOKEN to the server's TENANTRY_ADMIN_TOKEN",
+            ));
         }
-        running.into_iter().find(is_wanted).ok_or_else(|| {
-            Failure::new("no_server", "TENANTRY_TOKEN is not set, and no `tenantry dev` is running")
-                .help("set TENANTRY_URL to the admin listener and TENANTRY_TOKEN to the server's TENANTRY_ADMIN_TOKEN")
-        })
+        let choices: String =
+            running.iter().map(|dev| format!("\n  {}  {}", dev.connection.url, dev.data_dir)).collect();
+        running.retain(|dev| {
+            url.is_none_or(|url| url.trim_end_matches('/') == dev.connection.url)
+                && data_dir.is_none_or(|path| dev.uses(path))
+        });
+        let problem = match <[_; 1]>::try_from(running) {
+            Ok([only]) => return Ok(only.connection),
+            Err(none) if none.is_empty() => {
+                "TENANTRY_TOKEN is not set, and no running `tenantry dev` fits TENANTRY_URL and TENANTRY_DATA_DIR"
+            }
+            Err(_) => "more than one `tenantry dev` is running",
+        };
+        Err(Failure::new("no_server", problem)
+            .help(format!("set TENANTRY_URL or TENANTRY_DATA_DIR to one of these:{choices}")))
     }
 }
 
@@ -193,7 +212,7 @@ impl Client {
         match self.complete(request).await? {
             Answer::Direct(output) => Ok(output),
             Answer::AfterJob(job) => {
-                serde_json::from_value(job.output.unwrap_or_default()).map_err(|error| Failure::new("failed", error))
+                serde_json::from_value(job.into_output()).map_err(|error| Failure::new("failed", error))
             }
         }
     }
@@ -203,7 +222,8 @@ impl Client {
         match self.complete(request).await? {
             Answer::Direct(tenant) => Ok(tenant),
             Answer::AfterJob(job) => {
-                self.data(self.get(&["tenants", &job.subject.unwrap_or_default().to_string()])).await
+                let tenant = self.data(self.get(&["tenants", &job.subject.unwrap_or_default().to_string()])).await?;
+                Ok(Tenant { warnings: job.warnings, ..tenant })
             }
         }
     }

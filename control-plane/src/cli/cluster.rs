@@ -1,8 +1,8 @@
 use reqwest::Method;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{
-    client::Client,
+    client::{Answer, Client},
     input::{Confirmation, read_if_dash},
     moves,
     output::{Failure, Output, progress, table, tell},
@@ -101,8 +101,12 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
                     .ask(&format!("forget the cluster {name}, and leave whatever tenantry made there"), &name)?;
             }
             let spinner = progress(format!("Removing {name}"), None);
-            client.complete::<Value>(client.delete(&["clusters", &name]).query(&[("force", force)])).await?;
+            let answer =
+                client.complete::<Cluster>(client.delete(&["clusters", &name]).query(&[("force", force)])).await?;
             drop(spinner);
+            if let (true, Answer::Direct(cluster)) = (force, answer) {
+                cluster.warnings.iter().for_each(|warning| tell("warning", warning, None));
+            }
             output.show(&json!({ "name": name }), |_| format!("Removed the cluster {name}."));
         }
     }

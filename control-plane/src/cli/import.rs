@@ -36,8 +36,8 @@ pub async fn run(path: &Path, dry_run: bool, client: &Client, output: &Output) -
     }
 
     let bar = progress("Importing", Some(tenants.len() as u64));
-    let imports =
-        stream::iter(tenants.iter().zip(verdicts)).map(|(new, verdict)| ensure(new, verdict.existing, client));
+    let imports = stream::iter(tenants.iter().zip(verdicts))
+        .map(|(new, verdict)| ensure(new, verdict.existing.map(|tenant| *tenant), client));
     let imported: Result<Vec<_>, _> = imports.buffered(PARALLEL).inspect(|_| bar.inc(1)).try_collect().await;
     drop(bar);
     let imported = imported

@@ -83,6 +83,7 @@ fn describe(job: &Job) -> String {
         ("status", status(job)),
         ("error", word(&job.error)),
         ("delayed by", word(&job.trouble)),
+        ("warnings", job.warnings.join("; ")),
         ("created", time(job.created_at)),
         ("finished", time(job.finished_at)),
     ]);

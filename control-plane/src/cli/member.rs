@@ -68,6 +68,8 @@ pub enum Command {
         status: Option<MemberStatus>,
     },
     /// Invite someone by mail, whether or not they are a user yet
+    ///
+    /// It changes nobody who is a member already. With no flags, it sends an open invitation again.
     Invite {
         #[command(flatten)]
         who: Who,
@@ -132,7 +134,9 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
     let set = |Who { slug, email }, change: MemberChange| client.put(&["tenants", &slug, "members", &email], &change);
     let request = match command {
         Command::Set { who, terms, status } => set(who, terms.change(status)),
-        Command::Invite { who, terms } => set(who, terms.change(Some(MemberStatus::Invited))),
+        Command::Invite { who, terms } => {
+            set(who, terms.change(Some(MemberStatus::Invited))).query(&[("onlyNew", true)])
+        }
         Command::Approve(who) => {
             // Otherwise a slip of the slug would make them a member of another tenant.
             client

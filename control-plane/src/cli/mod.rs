@@ -9,6 +9,7 @@ pub mod client;
 mod cluster;
 pub mod console;
 mod doctor;
+mod erase;
 mod exec;
 mod export;
 mod fleet;
@@ -27,6 +28,7 @@ mod reference;
 pub mod rollout;
 mod service_token;
 mod split;
+mod store;
 mod tenant;
 pub mod token;
 mod usage;
@@ -109,6 +111,9 @@ enum Remote {
     /// Make, verify, restore and schedule backups
     #[command(subcommand)]
     Backup(backup::Command),
+    /// List the backup stores, and forget one that is gone
+    #[command(subcommand)]
+    Store(store::Command),
     /// Rebuild an empty catalog and its tenants from the backup store
     Recover(input::Confirmation),
     /// Add, import, change, export and erase users
@@ -224,6 +229,7 @@ async fn run(command: Command, output: &Output) -> Result<(), Failure> {
                 Remote::Query(arguments) => query::run(arguments, client, output).await,
                 Remote::Exec(arguments) => exec::run(arguments, client, output).await,
                 Remote::Backup(command) => backup::run(command, client, output).await,
+                Remote::Store(command) => store::run(command, client, output).await,
                 Remote::Recover(confirmation) => backup::recover(&confirmation, client, output).await,
                 Remote::User(command) => user::run(command, client, output).await,
                 Remote::Member(command) => member::run(command, client, output).await,

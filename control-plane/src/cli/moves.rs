@@ -113,8 +113,10 @@ fn agree(plan: &Plan, options: &PlanOptions, output: &Output) -> Result<bool, Fa
 async fn carry_out(plan: &Plan, client: &Client, output: &Output) -> Result<(), Failure> {
     let tenants = counted(plan.moves.len(), "tenant");
     if !plan.moves.is_empty() {
-        let _spinner = progress(format!("Moving {tenants}"), None);
-        client.job_output::<Value>(client.post(&["moves"], &plan.batch())).await?;
+        let spinner = progress(format!("Moving {tenants}"), None);
+        let moved: Value = client.job_output(client.post(&["moves"], &plan.batch())).await?;
+        drop(spinner);
+        moved["warnings"].as_array().into_iter().flatten().for_each(|warning| tell("warning", word(warning), None));
     }
     output.show(plan, |plan| {
         if plan.moves.is_empty() { describe(plan) } else { format!("{}\nMoved {tenants}.", describe(plan)) }

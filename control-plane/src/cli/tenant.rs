@@ -7,7 +7,7 @@ use super::{
     client::{Answer, Client},
     export, import,
     input::Confirmation,
-    output::{Failure, Output, fields, progress, table},
+    output::{Failure, Output, fields, progress, table, tell},
 };
 use crate::tenants::{NewTenant, Tenant, TenantChange, TenantFilter, TenantStatus};
 use crate::{
@@ -99,9 +99,13 @@ pub enum Command {
         #[command(flatten)]
         removal: Removal,
     },
-    /// Purge a tenant, and remove all of its backups too
+    /// List every place that holds a tenant's rows
+    Copies { slug: String },
+    /// Purge a tenant and remove all of its backups; fail, and name them, if other copies are left
     Erase {
         slug: String,
+        #[command(flatten)]
+        erasure: crate::backups::Erasure,
         #[command(flatten)]
         confirmation: Confirmation,
     },
@@ -180,11 +184,9 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
         Command::Adopt(arguments) => return super::adopt::run(arguments, client, output).await,
         Command::Move(arguments) => return super::moves::move_tenant(arguments, client, output).await,
         Command::Export(arguments) => return export::run(arguments, client, output).await,
-        Command::Erase { slug, confirmation } => {
-            confirmation.ask(&format!("drop all data and all backups of the tenant {slug}"), &slug)?;
-            let erased: Value = client.job_output(act(&slug, "erase")).await?;
-            output.show(&erased, |_| format!("Erased {slug} and its backups."));
-            return Ok(());
+        Command::Copies { slug } => return super::erase::copies(&slug, client, output).await,
+        Command::Erase { slug, erasure, confirmation } => {
+            return super::erase::run(&slug, &erasure, &confirmation, client, output).await;
         }
         Command::Import { file, dry_run } => return import::run(&file, dry_run, client, output).await,
         Command::List { filter, limit } => {
@@ -204,6 +206,7 @@ pub async fn show_when_done(request: RequestBuilder, client: &Client, output: &O
     let spinner = progress("Waiting for tenantry", None);
     let tenant = client.tenant(request).await?;
     drop(spinner);
+    tenant.warnings.iter().for_each(|warning| tell("warning", warning, None));
     output.show(&tenant, describe);
     Ok(())
 }

@@ -7,6 +7,7 @@ use axum::{
     response::Response,
 };
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tower::ServiceExt;
 
@@ -71,28 +72,28 @@ pub fn address(path: &str, query: &[(impl AsRef<str>, impl AsRef<str>)]) -> Stri
     if query.is_empty() { path.to_owned() } else { format!("{path}?{query}") }
 }
 
-async fn json(response: Response) -> Result<Value> {
+pub(super) async fn json<T: DeserializeOwned>(response: Response) -> Result<T> {
     let bytes = to_bytes(response.into_body(), usize::MAX).await.map_err(ApiError::internal)?;
     serde_json::from_slice(&bytes).map_err(ApiError::internal)
 }
 
 impl Console {
-    async fn send(&self, operator: Operator, request_id: &str, call: &Call, body: &Value) -> Result<Response> {
+    async fn send(&self, operator: Operator, request_id: &str, call: &Call, body: Vec<u8>) -> Result<Response> {
         let request = Request::builder().method(call.route().0).uri(call.uri()).header("x-request-id", request_id);
-        let request = request.extension(operator).body(Body::from(body.to_string()));
+        let request = request.extension(operator).body(Body::from(body));
         let request = request.map_err(|_| ApiError::invalid("too_large", "a name or a search is too long"))?;
         let Ok(response) = self.api.clone().oneshot(request).await;
         match response.status() {
             status if status.is_success() => Ok(response),
             status => {
-                let ErrorReply { error } = serde_json::from_value(json(response).await?).map_err(ApiError::internal)?;
+                let ErrorReply { error } = json(response).await?;
                 Err(ApiError::relayed(status, error))
             }
         }
     }
 
     pub(super) async fn read(&self, operator: Operator, request_id: &str, call: &Call) -> Result<Value> {
-        json(self.send(operator, request_id, call, &Value::Null).await?).await
+        json(self.send(operator, request_id, call, Vec::new()).await?).await
     }
 }
 
@@ -119,14 +120,15 @@ pub enum Changed {
 }
 
 impl Visit {
-    pub async fn send(&self, call: &Call, body: &Value) -> Result<Response> {
+    pub async fn send(&self, call: &Call, body: &impl Serialize) -> Result<Response> {
+        let body = serde_json::to_vec(body).map_err(ApiError::internal)?;
         self.console.send(self.operator()?.clone(), self.request_id(), call, body).await
     }
 
-    pub async fn change(&self, call: &Call, body: &Value) -> Result<Changed> {
+    pub async fn change(&self, call: &Call, body: &impl Serialize) -> Result<Changed> {
         let response = self.send(call, body).await?;
         let kind = if response.status() == StatusCode::ACCEPTED { Changed::Job } else { Changed::Done };
-        Ok(kind(json(response).await?["data"].take()))
+        Ok(kind(json::<Value>(response).await?["data"].take()))
     }
 
     async fn read(&self, call: &Call) -> Result<Value> {

@@ -65,6 +65,21 @@ pub async fn check_password(visit: &Visit, email: &str, password: &Secret) -> Re
     passwords::matches(password, hash).await?.then_some(id).ok_or_else(wrong)
 }
 
+/// Records a try that was refused for its password or its code. No transaction may be open.
+pub async fn record_refusal<T>(visit: &Visit, email: &str, action: &str, result: Result<T>) -> Result<T> {
+    let Some(error) = result.as_ref().err().filter(|error| error.status == StatusCode::UNAUTHORIZED) else {
+        return result;
+    };
+    // What was typed is kept only if it is an operator's email, since it may be a password.
+    let sql =
+        "SELECT audit(NULL, 'operator:' || coalesce((SELECT email FROM operators WHERE email = $1), 'unknown'), $2)";
+    let record = sqlx::query(sql).bind(email).bind(json!({ "failed": true, "reason": error.body.code }));
+    let actor =
+        visit.operator().map_or_else(|_| "anonymous".to_owned(), |operator| format!("operator:{}", operator.email));
+    audit::Request::new(&visit.request.headers, &actor, action).covers(record.execute(visit.app().db())).await?;
+    result
+}
+
 /// Gives the browser a new session, and records why.
 pub async fn enter(visit: &Visit, tx: &mut PgConnection, who: &Operator, stage: Stage, action: &str) -> Result<()> {
     let secret = sessions::begin(visit.app(), &mut *tx, who.id, stage).await?;
@@ -90,9 +105,12 @@ async fn sign_in(visit: &Visit, form: Filled) -> Result<Done> {
     }
     let (app, email) = (visit.app(), typed(&form, "email").expose().to_lowercase());
     let attempt = attempt(visit, &email).await?;
-    let id = check_password(visit, &email, &typed(&form, "password")).await?;
-    let mut tx = app.db().begin().await?;
-    totp::require(app, &mut tx, id, form.body["code"].as_str()).await?;
+    let proof = async {
+        let id = check_password(visit, &email, &typed(&form, "password")).await?;
+        let mut tx = app.db().begin().await?;
+        totp::require(app, &mut tx, id, form.body["code"].as_str()).await.map(|()| (id, tx))
+    };
+    let (id, mut tx) = record_refusal(visit, &email, "console_sign_in", proof.await).await?;
     let operator = Operator::find(&mut *tx, &email).await?;
     if !operator.has_totp {
         sessions::end_all(&mut *tx, id).await?;
@@ -122,8 +140,12 @@ pub async fn enrol(visit: &Visit) -> Result<Page> {
 
 async fn confirm(visit: &Visit, form: Filled) -> Result<Done> {
     let (app, operator) = (visit.app(), enrolling(visit)?);
-    let (attempt, mut tx) = (attempt(visit, &operator.email).await?, app.db().begin().await?);
-    let codes = totp::confirm(app, &mut tx, operator.id, typed(&form, "code").expose()).await?;
+    let attempt = attempt(visit, &operator.email).await?;
+    let proof = async {
+        let mut tx = app.db().begin().await?;
+        totp::confirm(app, &mut tx, operator.id, typed(&form, "code").expose()).await.map(|codes| (codes, tx))
+    };
+    let (codes, mut tx) = record_refusal(visit, &operator.email, "console_confirm_totp", proof.await).await?;
     sessions::end_all(&mut *tx, operator.id).await?;
     enter(visit, &mut tx, operator, Stage::Open, "console_confirm_totp").await?;
     tx.commit().await?;

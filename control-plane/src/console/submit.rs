@@ -1,7 +1,7 @@
 //! Carries out a posted form.
 
 use axum::{
-    body::{Body, to_bytes},
+    body::Body,
     http::{StatusCode, header},
 };
 use bytes::Bytes;
@@ -18,7 +18,7 @@ use super::{
     visit::Visit,
 };
 use crate::{
-    api::input::parse_object,
+    api::{Charge, input::parse_object},
     error::{ApiError, Result},
 };
 
@@ -26,6 +26,8 @@ const MAX_FORM_BYTES: usize = 6 << 20;
 /// For one who is not signed in.
 const MAX_OPEN_FORM_BYTES: usize = 16 << 10;
 const MAX_VALUES: usize = 5000;
+/// In one field.
+const MAX_WORDS: usize = 50_000;
 
 pub enum Done {
     Go {
@@ -60,7 +62,10 @@ impl Posted {
             let message = format!("a form may have {} kB and {MAX_VALUES} values", limit >> 10);
             ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message).help("send less at a time")
         };
-        let (bytes, mut posted) = (to_bytes(body, limit).await.map_err(|_| too_large())?, Self::default());
+        // A file of short rows takes many times its size, and so do the calls that are made of it.
+        let bytes = Charge::of(&visit.request.extensions).read(body, limit, |size| size.saturating_mul(200)).await;
+        let bytes = bytes.map_err(|error| if error.is("too_large") { too_large() } else { error })?;
+        let mut posted = Self::default();
         let kind = visit.request.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
         if let Some(boundary) = kind.and_then(|kind| multer::parse_boundary(kind).ok()) {
             let broken = |error| ApiError::invalid("bad_form", format!("the form did not arrive whole: {error}"));
@@ -96,11 +101,13 @@ impl Field {
         let given = self.values.first().map_or("", String::as_str);
         let text = if self.is_secret() { given } else { given.trim() };
         let bad = |rule: &str| ApiError::invalid("bad_field", format!("{}: {rule}", self.label));
+        let words = || text.split([' ', ',', '\n', '\r', '\t']).filter(|word| !word.is_empty());
         Ok(match &self.kind {
             _ if text.is_empty() && self.is_required => return Err(bad("this is needed")),
             Kind::Check => json!(!text.is_empty()),
             Kind::Several(_) => json!(self.values),
-            Kind::Words => text.split([' ', ',', '\n', '\r', '\t']).filter(|word| !word.is_empty()).collect(),
+            Kind::Words if words().nth(MAX_WORDS).is_some() => return Err(bad(&format!("write at most {MAX_WORDS}"))),
+            Kind::Words => words().collect(),
             _ if text.is_empty() => json!(self.is_clearable.then_some("")),
             Kind::Number => json!(text.parse::<u32>().map_err(|_| bad("write a whole number, 0 or more"))?),
             Kind::LastDay => {
@@ -171,7 +178,11 @@ pub async fn run(visit: &Visit, body: Body) -> Result<Done> {
     done
 }
 
-fn follow(visit: &Visit, changed: Changed, then: &Then, notice: String) -> Done {
+fn follow(visit: &Visit, changed: Changed, then: &Then, mut notice: String) -> Done {
+    // Of what a tenant's copy lacks. A notice is too short for the warnings themselves.
+    if matches!(&changed, Changed::Done(result) if result["slug"].is_string() && result["warnings"].is_array()) {
+        notice += " The copy lacks something: its job has the warnings.";
+    }
     match (&changed, then) {
         (Changed::Job(job), _) => Done::Go {
             to: format!("/jobs/{}", job.text("id")),

@@ -110,11 +110,36 @@ pub struct Announcement {
     _lock: File,
 }
 
-pub fn announce(connection: &Connection) -> anyhow::Result<Announcement> {
+/// What an announcement says.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Running {
+    #[serde(flatten)]
+    pub connection: Connection,
+    /// Empty if version 0.1.0 has announced it.
+    #[serde(default)]
+    pub data_dir: String,
+}
+
+impl Running {
+    pub fn new(connection: Connection, folder: &Folder) -> Self {
+        Self { connection, data_dir: real_path(&folder.path).unwrap_or_default() }
+    }
+
+    pub fn uses(&self, data_dir: &Path) -> bool {
+        real_path(data_dir).is_some_and(|path| path == self.data_dir)
+    }
+}
+
+fn real_path(path: &Path) -> Option<String> {
+    Some(path.canonicalize().ok()?.to_string_lossy().into_owned())
+}
+
+pub fn announce(running: &Running) -> anyhow::Result<Announcement> {
     let folder = home()?.join("running");
     create_private_folder(&folder)?;
     let path = folder.join(format!("{}.json", uuid::Uuid::now_v7()));
-    let lock = write_private(&path, connection)?;
+    let lock = write_private(&path, running)?;
     lock.lock()?;
     Ok(Announcement { path, _lock: lock })
 }
@@ -126,7 +151,7 @@ impl Drop for Announcement {
 }
 
 /// This user's running `dev` servers, the one started last first.
-pub fn running() -> Vec<Connection> {
+pub fn running() -> Vec<Running> {
     let entries = home().ok().and_then(|home| fs::read_dir(home.join("running")).ok());
     let mut paths: Vec<_> = entries.into_iter().flatten().flatten().map(|entry| entry.path()).collect();
     paths.sort();

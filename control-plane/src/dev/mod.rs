@@ -7,7 +7,7 @@ use std::{net::TcpListener, path::PathBuf, time::Duration};
 
 use anyhow::Context;
 pub use folder::running;
-use folder::{Folder, State};
+use folder::{Folder, Running, State};
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
 use tenantry_ops::{Binaries, LocalPostgres, StoreUrl};
 use tenantry_tenant_schema::Secret;
@@ -70,8 +70,9 @@ pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, ou
             url: format!("http://{}", tour::reachable(server.admin_address)),
             token: state.admin_token.clone(),
         };
-        let _announcement = folder::announce(&connection)?;
-        let client = Client::new(connection)?;
+        let running = Running::new(connection, &folder);
+        let _announcement = folder::announce(&running)?;
+        let client = Client::new(running.connection)?;
         let tour = tour::Tour { client: &client, server: &server, folder: &folder, is_demo: own_files.is_none() };
         tour.prepare(own_files, &mut state).await?;
         tour.print(&state, output).await?;

@@ -9,7 +9,10 @@ use serde_json::value::RawValue;
 use tenantry_migrations::Failure;
 
 use tenantry_tenant_schema::{Cluster, sql::statements};
-use tokio::sync::mpsc;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore, mpsc},
+    time::timeout,
+};
 use tokio_postgres::{SimpleQueryMessage, types::Type};
 use utoipa::ToSchema;
 
@@ -17,13 +20,16 @@ use super::Selection;
 use crate::{
     api::Json,
     app::App,
-    clusters,
+    audit, clusters,
     error::{ApiError, Result},
     placements::{Migrator, PlacedTenant},
 };
 
 const PARALLEL: usize = 4;
 const MAX_SQL_BYTES: usize = 1 << 20;
+const MAX_AUDITED_BYTES: usize = 16 << 10;
+/// Of one tenant's lines that wait to be sent, unless a single one is larger.
+const MAX_QUEUED_BYTES: usize = 512 << 10;
 /// A client that reads nothing for this long loses its place, and its connections.
 const READ_TIMEOUT: Duration = Duration::from_secs(300);
 
@@ -36,6 +42,23 @@ pub struct FleetQuery {
     pub selection: Selection,
     /// For each tenant. 30 seconds if absent.
     pub timeout_ms: Option<u32>,
+}
+
+impl FleetQuery {
+    fn audit_details(&self, tenants: usize) -> serde_json::Value {
+        let sql = &self.sql[..self.sql.floor_char_boundary(MAX_AUDITED_BYTES)];
+        let mut details = serde_json::json!({ "sql": sql, "tenants": tenants });
+        if sql.len() < self.sql.len() {
+            details["sql_bytes"] = self.sql.len().into();
+        }
+        if let Some(label) = &self.selection.label {
+            details["label"] = label.as_str().into();
+        }
+        if !self.selection.tenants.is_empty() {
+            details["slugs"] = self.selection.tenants.iter().take(100).map(String::as_str).collect();
+        }
+        details
+    }
 }
 
 /// One line of the answer.
@@ -56,6 +79,15 @@ pub enum QueryLine {
     End {
         tenants: usize,
     },
+}
+
+/// A line's text, and its part of [`MAX_QUEUED_BYTES`].
+type Queued = (String, Option<OwnedSemaphorePermit>);
+
+impl QueryLine {
+    fn text(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default() + "\n"
+    }
 }
 
 /// Run one read-only statement on every tenant, as its owner
@@ -79,6 +111,7 @@ pub(super) async fn query_fleet(
         .help("change tenants with `tenantry migrate` or `tenantry exec`"));
     }
     let tenants = query.selection.resolve(app.db()).await?;
+    audit::record(app.db(), None, "platform", query.audit_details(tenants.len())).await?;
     let end = QueryLine::End { tenants: tenants.len() };
     let (answers, mut in_order) = mpsc::channel(PARALLEL - 1);
     let query = Arc::new(query);
@@ -97,18 +130,18 @@ pub(super) async fn query_fleet(
                     () = lines.closed() => Ok(()),
                 };
                 if let Err(failure) = result {
-                    let _ = lines.send(QueryLine::Failure { slug: tenant.slug, message: failure.to_string() }).await;
+                    let line = QueryLine::Failure { slug: tenant.slug, message: failure.to_string() };
+                    let _ = lines.send((line.text(), None)).await;
                 }
             });
         }
     });
     let lines = stream::poll_fn(move |cx| in_order.poll_recv(cx))
         .flat_map(|mut answer| stream::poll_fn(move |cx| answer.poll_recv(cx)));
-    let chunks = lines.chain(stream::once(async { end })).ready_chunks(256).map(|lines| {
-        Ok::<String, Infallible>(
-            lines.iter().map(|line| serde_json::to_string(line).unwrap_or_default() + "\n").collect(),
-        )
-    });
+    let chunks = lines
+        .chain(stream::iter([(end.text(), None)]))
+        .ready_chunks(256)
+        .map(|lines| Ok::<String, Infallible>(lines.into_iter().map(|(text, _): Queued| text).collect()));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(chunks)))
 }
 
@@ -117,10 +150,17 @@ async fn ask(
     cluster: Result<Cluster>,
     tenant: &PlacedTenant,
     query: &FleetQuery,
-    lines: &mpsc::Sender<QueryLine>,
+    lines: &mpsc::Sender<Queued>,
 ) -> Result<(), Failure> {
-    let send = async |line| {
-        lines.send_timeout(line, READ_TIMEOUT).await.map_err(|_| Failure::new("the answer was not being read"))
+    let room = Arc::new(Semaphore::new(MAX_QUEUED_BYTES));
+    let send = async |line: QueryLine| {
+        let text = line.text();
+        drop(line);
+        let queued = async {
+            let part = room.clone().acquire_many_owned(text.len().min(MAX_QUEUED_BYTES) as u32).await;
+            lines.send((text, part.ok())).await.ok()
+        };
+        timeout(READ_TIMEOUT, queued).await.ok().flatten().ok_or_else(|| Failure::new("the answer was not being read"))
     };
     let cluster = cluster?;
     let session = Migrator::new(app, &cluster).own_session(&tenant.stored).await?;

@@ -10,6 +10,7 @@ use futures_util::future::join_all;
 use lettre::{
     AsyncSmtpTransport, AsyncTransport, Tokio1Executor,
     message::{Mailbox, header::ContentType},
+    transport::smtp::extension::ClientId,
 };
 use serde::{Deserialize, Serialize};
 use signed::Endpoint;
@@ -43,10 +44,7 @@ pub struct Channels {
 impl Channels {
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
         let access = &settings.access;
-        let smtp = access
-            .smtp_url
-            .as_ref()
-            .map(|url| AsyncSmtpTransport::<Tokio1Executor>::from_url(url.expose().trim()).ok());
+        let smtp = access.smtp_url.as_ref().map(|url| transport(url.expose().trim(), &settings.base_domain));
         let smtp = smtp.map(|smtp| {
             smtp.context(
                 "TENANTRY_SMTP_URL is not a URL such as smtps://USER:PASSWORD@HOST or smtp://HOST:587?tls=required",
@@ -57,7 +55,7 @@ impl Channels {
                 .map_err(|problem| anyhow::anyhow!("TENANTRY_SMS_WEBHOOK_URL or its secret: {problem}"))
         });
         Ok(Self {
-            smtp: smtp.transpose()?.map(|smtp| smtp.build()),
+            smtp: smtp.transpose()?,
             from: access.mail_from.clone().map_or_else(|| format!("no-reply@{}", settings.base_domain).parse(), Ok)?,
             sms: sms.transpose()?,
             to_log: access.log_messages,
@@ -105,6 +103,15 @@ impl Channels {
         }
         Ok(())
     }
+}
+
+/// It greets with the URL's path, or else with the base domain. Relays refuse lettre's own `EHLO [127.0.0.1]`.
+fn transport(url: &str, base_domain: &str) -> Option<AsyncSmtpTransport<Tokio1Executor>> {
+    let mut builder = AsyncSmtpTransport::<Tokio1Executor>::from_url(url).ok()?;
+    if url::Url::parse(url).ok()?.path().trim_matches('/').is_empty() {
+        builder = builder.hello_name(ClientId::Domain(base_domain.to_owned()));
+    }
+    Some(builder.build())
 }
 
 fn not_set_up(what: &str, variable: &str) -> ApiError {

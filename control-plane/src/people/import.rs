@@ -9,7 +9,7 @@ use utoipa::ToSchema;
 
 use super::{Authority, Member, MemberChange, User, UserChange, personal, set_member};
 use crate::{
-    api::{Data, Json, input},
+    api::{Data, List, Lists, input},
     app::App,
     error::{ApiError, Result},
     tenants::Tenant,
@@ -38,6 +38,15 @@ pub struct PeopleList {
     pub dry_run: bool,
 }
 
+/// A [`PeopleList`], as the server holds it.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub(super) struct Received {
+    people: List<Person>,
+    #[serde(default)]
+    dry_run: bool,
+}
+
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Imported {
@@ -48,11 +57,13 @@ pub struct Imported {
 }
 
 /// Import users and memberships; what exists already keeps whatever the list leaves out
-#[utoipa::path(post, path = "/v1/people-imports", tag = "people", responses((status = OK, body = Data<Imported>)))]
-pub(super) async fn import_people(State(app): State<Arc<App>>, Json(list): Json<PeopleList>) -> Result<Data<Imported>> {
-    input::at_most(list.people.len(), MAX_ROWS, "rows in one import")?;
+#[utoipa::path(post, path = "/v1/people-imports", tag = "people", request_body = PeopleList,
+    responses((status = OK, body = Data<Imported>)))]
+pub(super) async fn import_people(State(app): State<Arc<App>>, Lists(list): Lists<Received>) -> Result<Data<Imported>> {
+    input::at_most(list.people.count, MAX_ROWS, "rows in one import")?;
     let (mut tx, mut report, mut seen) = (app.db().begin().await?, Imported::default(), HashSet::new());
-    for (index, person) in list.people.iter().enumerate() {
+    for index in 0.. {
+        let Some(person) = &list.people.get(index).await else { break };
         let mut row = tx.begin().await?;
         match import(&app, &mut row, person, &mut seen).await {
             Ok((user, member)) => {

@@ -88,7 +88,7 @@ impl std::str::FromStr for SiteAccess {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct Member {
     /// The tenant's slug.

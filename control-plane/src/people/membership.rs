@@ -5,14 +5,15 @@ use std::sync::Arc;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use super::{Member, MemberStatus, Rank, SiteAccess, User, personal};
 use crate::{
     access::{roles::Role, valid_patterns},
-    api::{Data, Json, Path, input},
+    api::{Data, Json, Path, Query, input},
     app::App,
+    audit,
     error::{ApiError, Result},
     sign_in::invitation,
     tenants::{Tenant, TenantKind},
@@ -134,7 +135,44 @@ pub async fn set_member(
             .execute(&mut *tx)
             .await?;
     }
-    Member::get(tx, tenant.id, user).await?.ok_or_else(|| ApiError::not_found("member", user))
+    let member = Member::get(&mut *tx, tenant.id, user).await?.ok_or_else(|| ApiError::not_found("member", user))?;
+    if member.sites != old.map(|old| old.sites).unwrap_or_default() {
+        // A request has one entry for each target, and the member's own is written by now.
+        let sites = serde_json::json!({ "sites": member.sites });
+        audit::record(tx, Some(tenant.id), &format!("site-access:{user}"), sites).await?;
+    }
+    Ok(member)
+}
+
+/// As [`set_member`], for someone who is new to the tenant. An invitation may be sent again if that changes nothing.
+/// After an error the transaction must not commit.
+pub async fn add_member(
+    app: &App,
+    tx: &mut PgConnection,
+    tenant: &Tenant,
+    user: Uuid,
+    change: &MemberChange,
+    by: Authority,
+) -> Result<Member> {
+    let old = Member::get(&mut *tx, tenant.id, user).await?;
+    if let Some(old) = old.as_ref().filter(|old| old.status != MemberStatus::Invited) {
+        return Err(already_member(old));
+    }
+    let member = set_member(app, tx, tenant, user, change, by).await?;
+    old.filter(|old| *old != member).map_or(Ok(member), |old| Err(already_member(&old)))
+}
+
+fn already_member(member: &Member) -> ApiError {
+    let (standing, help) = match member.status {
+        MemberStatus::Approved => ("", "change the member instead"),
+        MemberStatus::Invited => {
+            (", and has yet to accept their invitation", "change the member, or invite them again as they are")
+        }
+        MemberStatus::Pending => (", and is waiting for approval", "approve or remove the member"),
+        MemberStatus::Disabled => (", and is disabled", "change their status, or remove them first"),
+    };
+    ApiError::conflict("already_member", format!("nothing was changed: {} is already a member{standing}", member.email))
+        .help(help)
 }
 
 pub async fn add_first_owner(app: &App, tx: &mut PgConnection, tenant: Uuid, email: &str) -> Result<()> {
@@ -229,11 +267,21 @@ pub async fn remove_member(tx: &mut PgConnection, tenant: &Tenant, user: &User, 
     Ok(member)
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Condition {
+    /// Refuse to change someone who is a member already.
+    #[serde(default)]
+    only_new: bool,
+}
+
 /// Add or change a member; an invitation also adds the user
-#[utoipa::path(put, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", operation_id = "set_member", responses((status = OK, body = Data<Member>)))]
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", operation_id = "set_member", params(Condition), responses((status = OK, body = Data<Member>)))]
 pub(super) async fn put_member(
     State(app): State<Arc<App>>,
     Path((tenant, user)): Path<(String, String)>,
+    Query(condition): Query<Condition>,
     Json(change): Json<MemberChange>,
 ) -> Result<Data<Member>> {
     let mut tx = app.db().begin().await?;
@@ -244,7 +292,10 @@ pub(super) async fn put_member(
         }
         found => found?.id,
     };
-    let member = set_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?;
+    let member = match condition.only_new {
+        true => add_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?,
+        false => set_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?,
+    };
     tx.commit().await?;
     Ok(member.into())
 }

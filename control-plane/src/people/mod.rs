@@ -8,7 +8,7 @@ pub mod privacy;
 mod users;
 
 pub use members::{Member, MemberFilter, MemberStatus, Membership, Rank, SiteAccess, SiteLevel};
-pub use membership::{Authority, MemberChange, add_first_owner, remove_member, set_member};
+pub use membership::{Authority, MemberChange, add_first_owner, add_member, remove_member, set_member};
 pub use users::{NewUser, User, UserChange, valid_email, valid_phone};
 use utoipa_axum::routes;
 

@@ -222,7 +222,14 @@ pub(super) async fn update_user(
 ) -> Result<Data<User>> {
     let (password, mut tx) = (passwords::hash_if_any(change.password.take()).await?, app.db().begin().await?);
     let id = User::find(&mut *tx, &user).await?.id;
-    let details = serde_json::json!({ "disabled": change.disabled, "password_set": password.is_some(), "totp_reset": change.reset_totp });
+    // The log names a person by id alone, so it has neither the email nor the phone.
+    let details = serde_json::json!({
+        "disabled": change.disabled,
+        "email_set": change.email.is_some(),
+        "phone_set": change.phone.is_some(),
+        "password_set": password.is_some(),
+        "totp_reset": change.reset_totp,
+    });
     audit::record(&mut *tx, None, &format!("user:{id}"), details).await?;
     change.apply(&mut tx, id).await?;
     if let Some(hash) = password {

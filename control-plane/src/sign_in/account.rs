@@ -13,6 +13,7 @@ use uuid::Uuid;
 
 use super::{
     attempts::Attempt,
+    enter::record_failure,
     passwords,
     sessions::{self, Device},
     totp::{self, TotpSetup},
@@ -218,6 +219,7 @@ impl Proof {
             .fetch_one(app.db())
             .await?;
         if !passwords::matches(&self.password, hash).await? {
+            record_failure(app, visit, Some(me.user)).await?;
             return Err(ApiError::forbidden("wrong_password", "the password is wrong"));
         }
         Ok(attempt)

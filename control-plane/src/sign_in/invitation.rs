@@ -13,6 +13,7 @@ use super::{
     attempts::Attempt,
     passwords,
     tickets::{Ticket, dead_link},
+    unconfirmed::{self, Unconfirmed},
     urls,
     visit::Visit,
 };
@@ -34,9 +35,10 @@ pub async fn send(app: &App, tx: &mut PgConnection, tenant: &Tenant, user: Uuid)
     let (token, name) = (Secret::generate(), &tenant.name);
     Ticket { user, subject: Some(tenant.id) }.issue(tx, PURPOSE, token.expose(), LIFETIME).await?;
     let origin = if tenant.lacks_approval() { urls::of_platform(app) } else { urls::of_tenant(app, &tenant.slug) };
+    let warning = Unconfirmed::paragraph(&mut *tx, user).await?;
     let text = format!(
         "You are invited to join {name}. To accept, open this link within seven days:\n\n{origin}/account/invitation?token={}\n\n\
-         If you do not want to join, do nothing.\n",
+         {warning}If you do not want to join, do nothing.\n",
         token.expose()
     );
     let mail = Message::Mail {
@@ -48,15 +50,18 @@ pub async fn send(app: &App, tx: &mut PgConnection, tenant: &Tenant, user: Uuid)
 }
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub(super) struct Acceptance {
     /// From the link.
     #[schema(value_type = String)]
     token: Secret,
-    /// Needed if you have none yet, and ignored otherwise.
+    /// Needed if you have none yet, or only the one that you registered with, which it replaces. Ignored otherwise.
     #[schema(value_type = Option<String>)]
     password: Option<Secret>,
     name: Option<String>,
+    /// With such a password: turn off TOTP that was set up before the email was confirmed.
+    #[serde(default)]
+    reset_totp: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -88,7 +93,7 @@ pub(super) async fn accept_invitation(
     if password_set {
         let hash =
             hash.ok_or_else(|| ApiError::invalid("password_required", "choose a password to accept the invitation"))?;
-        passwords::replace(&mut tx, user, &hash).await?;
+        unconfirmed::set_password(&mut tx, user, &hash, given.reset_totp).await?;
         UserChange { name: given.name, ..UserChange::default() }.apply(&mut tx, user).await?;
     }
     let approve = MemberChange { status: Some(MemberStatus::Approved), ..MemberChange::default() };

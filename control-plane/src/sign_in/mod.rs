@@ -15,6 +15,7 @@ pub mod sessions;
 mod team;
 mod tickets;
 pub mod totp;
+mod unconfirmed;
 pub mod urls;
 mod visit;
 

@@ -11,7 +11,7 @@ use tenantry_tenant_schema::Secret;
 use tokio::sync::Semaphore;
 use uuid::Uuid;
 
-use super::{sessions, totp};
+use super::sessions;
 use crate::error::{ApiError, Result};
 
 const LENGTHS: std::ops::RangeInclusive<usize> = 8..=256;
@@ -67,15 +67,12 @@ pub async fn matches(password: &Secret, hash: Option<String>) -> Result<bool> {
     .await
 }
 
-/// Sets a user's password on the word of an operator or of their mailbox. Whoever had the old one is out.
+/// Sets a user's password on the word of an operator or of their mailbox. Whoever had the old one is out. TOTP stays.
 pub async fn replace(tx: &mut PgConnection, user: Uuid, hash: &str) -> Result<()> {
     // A phone that came with a registration may be a stranger's, as the password may.
     let sql = "UPDATE users SET password_opens = NULL, phone = CASE WHEN phone_opens IS NULL THEN phone END, phone_opens = NULL
                WHERE id = $1 AND password_opens IS NOT NULL";
-    let confirm = sqlx::query(sql).bind(user);
-    if confirm.execute(&mut *tx).await?.rows_affected() > 0 {
-        totp::turn_off(tx, user).await?;
-    }
+    sqlx::query(sql).bind(user).execute(&mut *tx).await?;
     store(tx, user, hash).await?;
     sessions::end_all(tx, user, None).await
 }

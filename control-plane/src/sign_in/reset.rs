@@ -12,6 +12,7 @@ use super::{
     enter::password_attempt,
     passwords,
     tickets::{Ticket, dead_link},
+    unconfirmed::{self, Unconfirmed},
     urls,
     visit::Visit,
 };
@@ -34,13 +35,16 @@ pub(super) struct Email {
 }
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub(super) struct Reset {
     /// From the link.
     #[schema(value_type = String)]
     token: Secret,
     #[schema(value_type = String)]
     password: Secret,
+    /// Turn off TOTP that was set up before the email was confirmed. Any other TOTP stays, and this is refused.
+    #[serde(default)]
+    reset_totp: bool,
 }
 
 /// Mail a link for a new password, if the email is known; the answer is the same either way
@@ -68,9 +72,10 @@ async fn send(app: &App, visit: &Visit, email: String) -> Result<()> {
     let (token, origin) =
         (Secret::generate(), slug.map_or_else(|| urls::of_platform(app), |slug| urls::of_tenant(app, &slug)));
     Ticket { user, subject: None }.issue(&mut tx, PURPOSE, token.expose(), LIFETIME).await?;
+    let warning = Unconfirmed::paragraph(&mut *tx, user).await?;
     let text = format!(
         "Someone has asked to reset the password of {email}. To choose a new one, open this link within an hour:\n\n\
-         {origin}/account/reset?token={}\n\nIf it was not you, do nothing. Your password stays as it is.\n",
+         {origin}/account/reset?token={}\n\n{warning}If it was not you, do nothing. Your password stays as it is.\n",
         token.expose()
     );
     messages::queue(
@@ -95,8 +100,7 @@ pub(super) async fn reset_password(
     let (hash, mut tx) = (passwords::hash(given.password).await?, app.db().begin().await?);
     let user = Ticket::spend(&mut tx, PURPOSE, given.token.expose()).await?.ok_or_else(dead_link)?.user;
     audit::acting_user(&mut tx, user).await?;
-    audit::record(&mut *tx, None, &format!("user:{user}"), serde_json::json!({})).await?;
-    passwords::replace(&mut tx, user, &hash).await?;
+    unconfirmed::set_password(&mut tx, user, &hash, given.reset_totp).await?;
     let email = User::get(&mut *tx, user).await?.email;
     tx.commit().await?;
     attempts::forget(&app, &password_attempt(&email)).await?;

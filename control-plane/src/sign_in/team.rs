@@ -106,7 +106,7 @@ struct Invitation {
     membership: MemberChange,
 }
 
-/// Invite someone by mail, or invite them again
+/// Invite someone by mail, or send their invitation again; it changes nobody who is a member already
 #[utoipa::path(post, path = "/auth/v1/members", tag = "team", responses((status = OK, body = Data<Member>)))]
 async fn invite_member(
     State(app): State<Arc<App>>,
@@ -118,7 +118,7 @@ async fn invite_member(
     let mut tx = app.db().begin().await?;
     let ((tenant, authority), (user, _)) = (manager.take_charge(&mut tx).await?, User::ensure(&mut tx, &email).await?);
     let change = MemberChange { status: Some(MemberStatus::Invited), ..invitation.membership };
-    let member = people::set_member(&app, &mut tx, &tenant, user, &change, authority).await?;
+    let member = people::add_member(&app, &mut tx, &tenant, user, &change, authority).await?;
     tx.commit().await?;
     Ok(member.into())
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sqlx::PgConnection;
+use sqlx::{PgConnection, PgExecutor};
 use uuid::Uuid;
 
 use crate::{
@@ -33,6 +33,13 @@ impl Ticket {
             .execute(tx)
             .await?;
         Ok(())
+    }
+
+    /// Whose it is, without spending it.
+    pub async fn holder(db: impl PgExecutor<'_>, purpose: &str, secret: &str) -> Result<Option<Uuid>> {
+        let find =
+            sqlx::query_scalar("SELECT user_id FROM tickets WHERE hash = $1 AND purpose = $2 AND expires_at > now()");
+        Ok(find.bind(token_hash(secret)).bind(purpose).fetch_optional(db).await?)
     }
 
     /// It is spent when the transaction commits.

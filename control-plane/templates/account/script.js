@@ -8,9 +8,15 @@ const query = new URLSearchParams(location.search);
 function membership(fields, form) {
   const sites = [...form.querySelectorAll("[data-site]")]
     .map(({ dataset: { site }, value }) => ({ site, level: value, default: site === fields.defaultSite }))
-    .filter((access) => access.level || access.default)
-    .map((access) => ({ ...access, level: access.level || "standard" }));
+    .filter((access) => access.level);
   return { rank: fields.rank, roles: new FormData(form).getAll("roles"), sites };
+}
+
+// What the page showed may be outdated, and sending it back would undo another admin's change.
+let shown = {};
+function changes(fields, form) {
+  const isChanged = ([key, value]) => JSON.stringify(value) !== JSON.stringify(shown[key]);
+  return Object.fromEntries(Object.entries(membership(fields, form)).filter(isChanged));
 }
 
 // With it, signing in again replaces this browser's session instead of adding one.
@@ -21,10 +27,10 @@ function deviceId() {
 
 const shapes = {
   plain: (fields) => fields,
-  link: (fields) => ({ ...fields, token: query.get("token") ?? "" }),
+  link: (fields) => ({ ...fields, token: query.get("token") ?? "", resetTotp: fields.resetTotp && true }),
   session: (fields) => ({ ...fields, cookie: true, deviceId: deviceId() }),
   invitation: (fields, form) => ({ email: fields.email, membership: membership(fields, form) }),
-  membership,
+  membership: changes,
 };
 
 const steps = {
@@ -115,6 +121,23 @@ for (const form of document.querySelectorAll("form[method=post]")) {
     await submit(form).catch(() => complain(form, { message }));
     form.ariaBusy = null;
   });
+}
+
+for (const form of document.querySelectorAll("[data-shape=membership]")) {
+  // A browser may have put back what was chosen before a reload.
+  form.reset();
+  shown = membership(Object.fromEntries(new FormData(form)), form);
+}
+
+// Only a site that a member may enter can be their default.
+for (const level of document.querySelectorAll("[data-site]")) {
+  const option = [...byId("default-site").options].find(({ value }) => value === level.dataset.site);
+  const follow = () => {
+    option.disabled = !level.value;
+    if (option.disabled && option.selected) byId("default-site").value = "";
+  };
+  level.addEventListener("change", follow);
+  follow();
 }
 
 for (const button of document.querySelectorAll("[data-reveals]")) {

@@ -126,6 +126,25 @@ async fn a_tenants_tabs_change_it() {
 }
 
 #[tokio::test]
+async fn an_import_and_a_query_are_taken_at_their_limits_and_not_past_them() {
+    let world = Setup::default().start().await;
+    world.create("acme", "schema").await;
+    let (console, file) = (Console::start(&world).await, world.home.path().join("tenants.csv"));
+    for (count, outcome) in [(500, "It would create 500 tenants"), (501, "500 new tenants in a file")] {
+        std::fs::write(&file, (0..count).fold("slug\nacme\n".to_owned(), |rows, n| format!("{rows}t{n}\n"))).unwrap();
+        console.open("/import").await;
+        console.send_form("Import", &[("file", file.to_str().unwrap()), ("", "dryRun")]).await;
+        console.sees(outcome).await;
+    }
+    for (count, outcome) in [(1000, "rows from 1 tenant"), (1001, "Cut off after 1")] {
+        console.open("/query").await;
+        console.send_form("Run", &[("sql", &format!("SELECT 'row ' || generate_series(1, {count})"))]).await;
+        let page = console.sees(outcome).await;
+        assert!(page.contains("row 1000") && !page.contains("row 1001"), "{count}");
+    }
+}
+
+#[tokio::test]
 async fn tenants_are_imported_searched_and_moved_and_clusters_and_webhooks_are_managed() {
     let (world, other) = tokio::join!(Setup::default().start(), Postgres::start(15, &[]));
     let console = Console::start(&world).await;

@@ -4,7 +4,7 @@ use super::parts::*;
 use crate::{
     console::{
         sessions::{self, Stage},
-        sign_in::{attempt, check_password, enter, password_field, typed},
+        sign_in::{attempt, check_password, enter, password_field, record_refusal, typed},
     },
     sign_in::passwords,
     words::word,
@@ -29,7 +29,8 @@ pub async fn own(visit: &Visit) -> Result<Page> {
 async fn change_password(visit: &Visit, form: Filled) -> Result<Done> {
     let (app, operator) = (visit.app(), visit.operator()?);
     let attempt = attempt(visit, &operator.email).await?;
-    check_password(visit, &operator.email, &typed(&form, "password")).await?;
+    let proof = check_password(visit, &operator.email, &typed(&form, "password")).await;
+    record_refusal(visit, &operator.email, "console_change_password", proof).await?;
     attempt.succeed(app).await?;
     let (hash, mut tx) = (passwords::hash(typed(&form, "new")).await?, app.db().begin().await?);
     passwords::store(&mut tx, operator.id, &hash).await?;

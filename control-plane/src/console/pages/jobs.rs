@@ -68,6 +68,7 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         ("Started", time(job.text("createdAt"))),
         ("Ended", time(job.text("finishedAt"))),
         ("Error", text(sentence(job.text("error")))),
+        ("Warnings", job.texts("warnings").into_iter().map(|warning| note(sentence(warning))).collect()),
         ("Delayed by", (text(sentence(job.text("trouble"))) + tries).when(job.has("trouble"))),
     ]);
     let output = || Card::new("Result", "").with(Block::Code(format!("{:#}", job["output"])));

@@ -1,12 +1,17 @@
 //! New tenants: one from a form, or many from a file.
 
 use futures_util::{StreamExt, stream};
+use serde_json::value::{RawValue, to_raw_value};
 
 use super::{clusters, parts::*, tenant};
 use crate::{
-    api::input,
+    api::{Charge, Data, input},
+    console::calls,
     list_file::ListFile,
-    tenants::import::{COLUMNS, new_tenant},
+    tenants::{
+        NewTenant,
+        import::{COLUMNS, Checked, new_tenant},
+    },
 };
 
 /// The browser waits for all of them.
@@ -30,7 +35,7 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         Field::email("owner", "First owner's email").hint("Someone new is invited by mail, if mail is set up."),
         Field::line("code", "Code").hint("Such as a customer number. People register with it."),
         Field::one_of("isolation", "Isolation", ISOLATIONS)
-            .value(settings.isolation.as_str())
+            .value(visit.app().fleet_settings().isolation.as_str())
             .hint("A database is the stronger wall; a schema is the lighter."),
         Field::maybe_one_of("cluster", "Cluster", "The emptiest", column(items(&clusters), "name")),
         Field::line("region", "Region").hint("It then stays on clusters of that region."),
@@ -57,25 +62,39 @@ pub async fn many(visit: &Visit) -> Result<Page> {
         .card(Card::new("Columns", &columns).with(Block::Code(example.to_owned()))))
 }
 
+/// As JSON without its empty fields, which in a long list would take most of the memory.
+fn brief(tenant: NewTenant) -> Result<Box<RawValue>, String> {
+    let mut fields = json!(tenant);
+    if let Some(fields) = fields.as_object_mut() {
+        fields.retain(|name, value| name != "branding" && !value.is_null());
+    }
+    to_raw_value(&fields).map_err(|error| error.to_string())
+}
+
 async fn import(visit: &Visit, form: Filled) -> Result<Done> {
     let upload = form.file.ok_or_else(|| ApiError::invalid("no_file", "choose a file"))?;
-    let mut file = ListFile::parse(upload.name, &upload.bytes, &COLUMNS);
-    let (warnings, (places, tenants)) = (file.warnings(), file.convert(new_tenant));
-    let (Changed::Done(verdicts) | Changed::Job(verdicts)) =
-        visit.change(&call("POST /v1/import-checks", &[]), &json!(tenants)).await?;
-    let verdicts = items(&verdicts);
-    let problem = |(place, verdict): (_, &Value)| Some((place, verdict.field("problem").as_str()?.to_owned()));
-    file.require_sound(places.into_iter().zip(verdicts).filter_map(problem))?;
-    let missing = tenants.iter().zip(verdicts).filter(|(_, verdict)| !verdict.has("existing"));
-    let missing: Vec<_> = missing.map(|(tenant, _)| json!(tenant)).collect();
+    let size = upload.bytes.len();
+    let parser = move || {
+        let mut file = ListFile::parse(upload.name, &upload.bytes, &COLUMNS);
+        (file.warnings(), file.convert(|row| new_tenant(row).and_then(brief)), file)
+    };
+    let (warnings, (places, tenants), file) = Charge::of(&visit.request.extensions).parse(size, parser).await;
+    // As untyped JSON, the verdicts on the longest list would take ten times the memory.
+    let answer = visit.send(&call("POST /v1/import-checks", &[]), &tenants).await?;
+    let verdicts = calls::json::<Data<Vec<Checked>>>(answer).await?.data;
+    let problem = |(place, verdict): (_, &Checked)| Some((place, verdict.problem.clone()?));
+    file.require_sound(places.into_iter().zip(&verdicts).filter_map(problem))?;
+    let listed = tenants.len();
+    let missing = tenants.into_iter().zip(verdicts).filter(|(_, verdict)| verdict.existing.is_none());
+    let missing: Vec<_> = missing.map(|(tenant, _)| tenant).collect();
     input::at_most(missing.len(), MAX_IMPORTED, "new tenants in a file here")
         .map_err(|error| error.help("split the file, or use `tenantry tenant import`"))?;
-    let (new, old, warnings) =
-        (counted(missing.len() as i64, "tenant"), tenants.len() - missing.len(), warnings.join(". "));
+    let (new, old, warnings) = (counted(missing.len() as i64, "tenant"), listed - missing.len(), warnings.join(". "));
     if form.body.is("dryRun") {
         let verdict = Card::new("The file is sound", &format!("It would create {new}; {old} exist already."));
         return Ok(Done::Beside(verdict.with((!warnings.is_empty()).then(|| Block::Text(text(warnings))))));
     }
+
     let creations = stream::iter(missing).map(|new| async move { visit.change(&create(), &new).await });
     let results: Vec<_> = creations.buffered(PARALLEL).collect().await;
     let failed = results.iter().filter(|result| result.is_err()).count();

@@ -31,7 +31,7 @@ async fn roles(visit: &Visit) -> Result<Card> {
         let edit = Form::new("Change", call(SET, &[name]), "The role is changed.").ask(fields(role));
         let buttons = match role.is("builtIn") {
             true => visit.button(edit.about(format!("Change {name}"), "")),
-            false => buttons(visit, edit, "DELETE /v1/roles/{name}", name, "Members who have it lose what it gives."),
+            false => buttons(visit, edit, "DELETE /v1/roles/{name}", name, "This is refused while any member has it."),
         };
         [
             text(name) + note("Built in").when(role.is("builtIn")),

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use askama::Template;
 use axum::{Extension, Router, extract::State, response::Response, routing::get};
 
+use serde::Deserialize;
+
 use super::frame::{Frame, Framed, render};
-use crate::{app::App, error::Result};
+use crate::{api::Query, app::App, error::Result, sign_in::unconfirmed::Unconfirmed};
 
 struct Field {
     name: &'static str,
@@ -104,11 +106,21 @@ static FORMS: [Form; 5] = [
 
 pub(super) fn routes() -> Router<Arc<App>> {
     FORMS.iter().fold(Router::new(), |routes, form| {
-        routes.route(&format!("/account/{}", form.path), get(move |app, frame| show(app, frame, form)))
+        routes.route(&format!("/account/{}", form.path), get(move |app, frame, link| show(app, frame, link, form)))
     })
 }
 
-async fn show(State(app): State<Arc<App>>, Extension(frame): Framed, form: &'static Form) -> Result<Response> {
+#[derive(Deserialize)]
+struct Link {
+    token: Option<String>,
+}
+
+async fn show(
+    State(app): State<Arc<App>>,
+    Extension(frame): Framed,
+    Query(link): Query<Link>,
+    form: &'static Form,
+) -> Result<Response> {
     #[derive(Template)]
     #[template(path = "account/form.html")]
     struct Page<'a> {
@@ -116,7 +128,13 @@ async fn show(State(app): State<Arc<App>>, Extension(frame): Framed, form: &'sta
         title: &'a str,
         form: &'a Form,
         links: Vec<(&'a str, &'a str)>,
+        unconfirmed: Option<Unconfirmed>,
     }
+    // A link's page is named after its ticket's purpose.
+    let unconfirmed = match link.token.filter(|_| form.shape == "link") {
+        Some(token) => Unconfirmed::behind_link(&app, form.path, &token).await?,
+        None => None,
+    };
     let links = match form.path {
         "sign-in" => [
             app.channels.has_mail().then_some(("forgot", "Forgot your password?")),
@@ -124,5 +142,5 @@ async fn show(State(app): State<Arc<App>>, Extension(frame): Framed, form: &'sta
         ],
         _ => [Some(("sign-in", "Sign in")), None],
     };
-    render(&Page { frame: &frame, title: form.title, form, links: links.into_iter().flatten().collect() })
+    render(&Page { frame: &frame, title: form.title, form, links: links.into_iter().flatten().collect(), unconfirmed })
 }

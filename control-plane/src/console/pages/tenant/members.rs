@@ -36,12 +36,13 @@ pub async fn list(visit: &Visit) -> Result<Page> {
     let members = visit.list(on(&tenant, "GET /v1/tenants/{tenant}/members"), &["status"]).await?;
     let roles = visit.all(call("GET /v1/roles", &[])).await?;
     let how = [("invited", "Invite them by mail"), ("approved", "Let in a user who exists already")];
-    let add = Form::new("Add a member", on(&tenant, SET), "The member is added.").primary().ask([
-        Field::email("user", "Email").required(),
-        Field::new("status", "How", Kind::One(how.map(|(value, name)| (value.to_owned(), name.to_owned())).into())),
-        Field::one_of("rank", "Rank", RANKS).value("member").if_changed().hint(NEW_OWNER),
-        Field::several_of("roles", "Roles", column(&roles, "name")).if_changed(),
-    ]);
+    let add =
+        Form::new("Add a member", on(&tenant, SET).with("onlyNew", true), "The member is added.").primary().ask([
+            Field::email("user", "Email").required(),
+            Field::new("status", "How", Kind::One(how.map(|(value, name)| (value.to_owned(), name.to_owned())).into())),
+            Field::one_of("rank", "Rank", RANKS).value("member").if_changed().hint(NEW_OWNER),
+            Field::several_of("roles", "Roles", column(&roles, "name")).if_changed(),
+        ]);
     let row = |member: &Value| {
         let button = match member.text("status") {
             "pending" => visit.button(approve(member)),
@@ -87,6 +88,7 @@ pub async fn one(visit: &Visit) -> Result<Page> {
             .chosen(level)
     };
     let default = Field::maybe_one_of("defaultSite", "Default site", "None", column(&sites, "slug"))
+        .hint("One that they have access to. Owners and admins enter every site.")
         .chosen(held.iter().filter(|access| access.is("default")).map(|access| access.text("site")));
     let edit = Form::new("Save", about(&member, SET), "The member is changed.")
         .reshape(gather_sites)

@@ -60,12 +60,14 @@ async fn shares(visit: &Visit, tenant: &Value) -> Result<Card> {
     };
     let add =
         Form::new("Share a feature", on(tenant, "PUT /v1/tenants/{tenant}/shares/{with}/{feature}"), "It is shared.");
-    let add = add.ask([
-        Field::line("with", "With the tenant").required(),
-        Field::line("feature", "Feature").required().hint("Such as `inventory`."),
-        Field::one_of("level", "Level", ["view", "edit"]),
-        Field::new("expiresAt", "Last day, in UTC", Kind::LastDay),
-    ]);
+    let add = add
+        .about("Share a feature", "If they have this share already, its level and its last day are replaced.")
+        .ask([
+            Field::line("with", "With the tenant").required(),
+            Field::line("feature", "Feature").required().hint("Such as `inventory`."),
+            Field::one_of("level", "Level", ["view", "edit"]),
+            Field::new("expiresAt", "Last day, in UTC", Kind::LastDay),
+        ]);
     let all = visit.all(on(tenant, "GET /v1/tenants/{tenant}/shares")).await?;
     let table = Block::table(["Owner", "Guest", "Feature", "Level", "Until", ""], all.iter().map(row))
         .or("Nothing is shared", "Share a feature to let another tenant's members see or edit it here.");
