@@ -51,7 +51,21 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations:
-              summary: The server a cannot reach the catalog
+              summary: The server a cannot reach the catalog, or cannot write to it
+              runbook: docs/runbooks.md#tenantrycatalogdown
+
+  - name: The catalog is heard, and read-only
+    interval: 1m
+    input_series:
+      - { series: 'tenantry_catalog_up{instance="a"}', values: 1x8 }
+      - { series: 'tenantry_catalog_writable{instance="a"}', values: 1 1 0x6 }
+    alert_rule_test:
+      - alertname: TenantryCatalogDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: The server a cannot reach the catalog, or cannot write to it
               runbook: docs/runbooks.md#tenantrycatalogdown
 
   - name: Two servers report a cluster, and it alerts once
@@ -67,7 +81,7 @@ tests:
         exp_alerts:
           - exp_labels: { severity: critical, cluster: eu1 }
             exp_annotations:
-              summary: The cluster eu1 does not let tenantry in
+              summary: The cluster eu1 does not let tenantry in, or is read-only
               runbook: docs/runbooks.md#tenantryclusterdown
 
   - name: A tenth of a busy listener fails, and all of a quiet one

@@ -19,11 +19,11 @@ groups:
           runbook: docs/runbooks.md#tenantryserverdown
 
       - alert: TenantryCatalogDown
-        expr: min by (instance) (tenantry_catalog_up) == 0
+        expr: min by (instance) (tenantry_catalog_up) == 0 or min by (instance) (tenantry_catalog_writable) == 0
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The server {{ $labels.instance }} cannot reach the catalog
+          summary: The server {{ $labels.instance }} cannot reach the catalog, or cannot write to it
           runbook: docs/runbooks.md#tenantrycatalogdown
 
       - alert: TenantryClusterDown
@@ -31,7 +31,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: The cluster {{ $labels.cluster }} does not let tenantry in
+          summary: The cluster {{ $labels.cluster }} does not let tenantry in, or is read-only
           runbook: docs/runbooks.md#tenantryclusterdown
 
       # The second condition keeps a few failures on a quiet platform from waking anyone.
