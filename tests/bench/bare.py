@@ -13,7 +13,7 @@ from timing import timed
 
 
 def verifier(password: str) -> str:
-    """One round of SCRAM, as tenantry's logins have, so that connecting costs both the same."""
+    """One round of SCRAM, so that psql connects as cheaply as tenantry, which keeps its salted passwords."""
     salt = secrets.token_bytes(16)
     salted = hashlib.pbkdf2_hmac("sha256", password.encode(), salt, 1)
     stored_key = hashlib.sha256(hmac.digest(salted, b"Client Key", "sha256")).digest()

@@ -17,6 +17,7 @@ from pathlib import Path
 
 from checks import BrokenError
 from measure_backup import backup
+from measure_bodies import bodies
 from measure_data_api import page, subscriptions
 from measure_fleet import drift, large_rollout, memory, rollout
 from measure_growth import growth
@@ -44,6 +45,7 @@ MEASUREMENTS: dict[str, Callable[[Options], list[Row]]] = {
     "neighbour": neighbour,
     "growth": growth,
     "memory": memory,
+    "bodies": bodies,
     "drift": drift,
     "size": size,
     "members": members,

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 from http.client import HTTPConnection
 
 import psycopg
+from psycopg.pq import Format
 
 import workload
 from checks import BrokenError, expect
@@ -73,7 +74,8 @@ def page(options: Options) -> list[Row]:
                 with timed(routed_ms):
                     answer = fetch()
                 with timed(direct_ms):
-                    result = direct.pgconn.exec_prepared(b"page", None).get_value(0, 0)
+                    pieces = direct.pgconn.exec_prepared(b"page", None, result_format=Format.BINARY)
+                    result = b"".join(pieces.get_value(row, 0) or b"" for row in range(pieces.ntuples))
                 expect("the two answers are the same", answer == result, True)
     routed, plain = (per_repeat(samples, options.repeats) for samples in (routed_ms, direct_ms))
     return [ratio(f"{ROWS:,} rows with an embedded table: data API / SQL", routed, plain, Target("at most", 1.3))]

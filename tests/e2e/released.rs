@@ -147,9 +147,17 @@ async fn dev_opens_the_folder_of_every_released_version_and_restores_its_backups
         let [admin_url, router_url] = [admin, router].map(|address| format!("http://{address}"));
         let opened = Opened { set, admin_url, router_url, admin_token: text(&set.state["adminToken"]) };
         opened.assert_whole().await;
+        let (port, password) = (&set.state["port"], text(&set.state["password"]));
+        let superuser = connect(&format!("postgres://postgres:{password}@127.0.0.1:{port}/postgres")).await.unwrap();
+        eventually("its roles have the usual rounds", async || {
+            first_value(&superuser, crate::scram::ROUNDS).await == "4096"
+        })
+        .await;
+        opened.assert_whole().await;
         for slug in ["acme", "globex"] {
             opened.sql(slug, "DELETE FROM tasks").await;
-            opened.json(&format!("backup restore {slug} --yes")).await;
+            let restored = opened.json(&format!("backup restore {slug} --yes")).await;
+            assert!(text(&restored["warnings"][0]).contains("0.1.0 made this backup"), "{restored}");
         }
         opened.assert_data().await;
         opened.assert_history_goes_on().await;

@@ -80,6 +80,8 @@ async fn each_event_is_posted_once_and_a_recovery_keeps_webhooks_and_announces_n
         "tenant move acme --to main --isolation database --offline --yes",
         "tenant delete globex --yes",
         "tenant undelete globex",
+        "tenant delete waiting --yes",
+        "tenant undelete waiting",
     ] {
         world.json(command).await;
     }
@@ -100,19 +102,24 @@ async fn each_event_is_posted_once_and_a_recovery_keeps_webhooks_and_announces_n
         "tenant.moved acme",
         "tenant.deleted globex",
         "tenant.undeleted globex",
+        "tenant.deleted waiting",
+        "tenant.undeleted waiting",
         "backup.failed acme",
         "rollout.finished",
     ];
     assert_eq!(summary(&events), expected);
-    let (acme, rollout) = (world.json("tenant show acme").await["id"].take(), &events[12]["data"]);
+    let (acme, rollout) = (world.json("tenant show acme").await["id"].take(), &events[14]["data"]);
     assert_eq!(events[1]["data"], json!({ "tenantId": acme, "slug": "acme", "userId": user, "rank": "owner" }));
     assert_eq!([&events[2]["data"]["status"], &events[8]["data"]["toCluster"]], ["pending", "main"]);
-    assert_eq!(events[11]["data"]["tenantId"], acme);
+    assert_eq!(events[13]["data"]["tenantId"], acme);
     assert_eq!(
         json!(["status", "version", "migrated", "failed"].map(|key| &rollout[key])),
         json!(["succeeded", "2", 2, 0])
     );
-    assert_eq!(summary(&few.take_up_to("tenant.deleted", &other_secret).await), ["tenant.deleted globex"]);
+    assert_eq!(
+        summary(&few.take_up_to("waiting", &other_secret).await),
+        ["tenant.deleted globex", "tenant.deleted waiting"]
+    );
 
     world.back_up_catalog().await;
     let webhooks = world.json("webhook list").await;
