@@ -13,7 +13,7 @@ use super::{
 use crate::{
     catalog::Lock,
     jobs::{Kind, Run, Stop, step},
-    placements::{self, Position, StoredPlacement},
+    placements::{self, Migrator, Position, StoredPlacement},
 };
 
 pub static ADOPT: Kind = Kind::attempt(
@@ -104,9 +104,7 @@ async fn take_over(run: &Run) -> Result<(), Stop> {
     let baseline = release.baseline_sql(&placement.schema);
     let (cluster, limits) = (run.cluster(stored.cluster_id).await?, stored.limits().unwrap_or(app.settings.limits()));
     cluster.take_over(&placement, (&passwords, host_password.as_ref()), limits, &baseline).await?;
-    // The new login has been given everything, also what the files that have run revoke.
-    let narrow = placement.enter_sql() + &release.narrowing().apply_sql(&placement);
-    Ok(cluster.migrator(&placement, &passwords.migrator).await?.batch_execute(&narrow).await?)
+    Ok(Migrator::new(app, &cluster).apply_revokes(&stored, &release).await?)
 }
 
 /// It stays at its own version. Migrating live data is for a rollout, which can be rehearsed.

@@ -4,7 +4,7 @@ use sqlx::PgConnection;
 use tenantry_tenant_schema::{Host, Locale};
 use uuid::Uuid;
 
-use super::{Order, Position, StoredPlacement, catch_up, host_password};
+use super::{Migrator, Order, Position, StoredPlacement, catch_up, host_password};
 use crate::{
     jobs::{Run, Stop},
     tenants::NewTenant,
@@ -34,12 +34,8 @@ pub async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop
     if stored.template_id.is_none() {
         return Ok(catch_up(run, stored, &release).await??);
     }
-    // A server of 0.1.0 orders a clone of a release with revokes too, and a clone's login is given everything.
-    if !release.narrowing().is_empty() {
-        let (placement, cluster) = (stored.placement(), run.cluster(stored.cluster_id).await?);
-        let narrow = placement.enter_sql() + &release.narrowing().apply_sql(&placement);
-        super::Migrator::new(&run.app, &cluster).own_session(stored).await?.batch_execute(&narrow).await?;
-    }
+    // Only a server of 0.1.0 orders a clone of a release that has revokes.
+    Migrator::new(&run.app, &run.cluster(stored.cluster_id).await?).apply_revokes(stored, &release).await?;
     let mut tx = run.tx().await?;
     Position::save(&mut tx, [(stored.id, Position::reached(&release))]).await?;
     sqlx::query("UPDATE placements SET template_id = NULL WHERE id = $1").bind(stored.id).execute(&mut *tx).await?;
