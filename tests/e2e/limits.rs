@@ -1,7 +1,7 @@
 //! The limits on requests that the manual states, each at the limit and just past it.
 
 use futures_util::{future::try_join_all, stream};
-use reqwest::{Body, Method, RequestBuilder, header};
+use reqwest::{Body, Method, RequestBuilder, header, redirect::Policy};
 use serde_json::{Value, json};
 
 use crate::{harness::*, memory::http2};
@@ -166,6 +166,56 @@ async fn of_accounts() {
         let invited = world.call("acme", &second, "POST /auth/v1/members", guest).await;
         assert_eq!(invited.status, if number <= 200 { 200 } else { 429 }, "{number}");
     }
+}
+
+/// Each is stored to end after its stated time, works until then, and is refused from then on.
+#[tokio::test]
+async fn of_links_and_console_sessions() {
+    let world = Setup::default().start().await;
+    world.create("acme", "schema").await;
+    let catalog = world.postgres.superuser("catalog").await;
+    let minutes = async |table: &str| {
+        first_value(&catalog, &format!("SELECT ceil(extract(epoch FROM max(expires_at) - now()) / 60) FROM {table}"))
+            .await
+    };
+    let expire =
+        async |table: &str| catalog.batch_execute(&format!("UPDATE {table} SET expires_at = now()")).await.unwrap();
+    let client = reqwest::Client::builder().no_proxy().tls_certs_only([]).redirect(Policy::none()).build().unwrap();
+    let cookie = async |request: RequestBuilder| {
+        let answer = request.send().await.unwrap();
+        let cookie = answer.headers().get(header::SET_COOKIE)?;
+        Some(cookie.to_str().unwrap().split(';').next().unwrap().to_owned())
+    };
+
+    let handover = async || {
+        let url = text(&world.json("view-as acme --reason test").await["url"]);
+        let path = &url[url.find("/auth/").unwrap()..];
+        client.get(format!("{}{path}", world.server.router_url)).header(header::HOST, "acme.example.com")
+    };
+    let (timely, late) = (handover().await, handover().await);
+    assert_eq!(minutes("tickets").await, "1");
+    assert!(cookie(timely).await.is_some());
+    expire("tickets").await;
+    assert_eq!(Reply::to(late).await.refusal(), (422, "dead_link"));
+
+    let link = async || client.get(text(&world.json("console").await["url"]));
+    let (timely, late) = (link().await, link().await);
+    assert_eq!(minutes("console_sessions").await, "10");
+    let session = cookie(timely).await.unwrap();
+    assert_eq!(minutes("console_sessions").await, "720");
+    let status = async || {
+        let page = client.get(format!("{}/clusters", world.server.admin_url)).header(header::COOKIE, &session);
+        page.send().await.unwrap().status()
+    };
+    assert_eq!(status().await, 200);
+    expire("console_sessions").await;
+    assert_eq!(status().await, 401);
+    assert_eq!(cookie(late).await, None);
+
+    edge(86_400, 201, (422, "at most a day"), |seconds| {
+        world.admin(Method::POST, "/v1/console-links").json(&json!({ "ttlSeconds": seconds }))
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -37,8 +37,8 @@ impl Stored {
         Self { folder, facts: read("facts.json"), state: read("state.json") }
     }
 
-    /// Turns the dump back into the files of `dev`'s PostgreSQL.
-    async fn load_server(&self) {
+    /// Turns the dump back into the files of `dev`'s PostgreSQL. Returns the id of its template.
+    async fn load_server(&self) -> String {
         let binaries = Binaries::server(self.facts["postgres"].as_u64().map(|major| major as u32)).unwrap();
         let (port, password) = (self.state["port"].as_u64().unwrap() as u16, text(&self.state["password"]));
         eventually("the set's port is free", async || TcpListener::bind(("127.0.0.1", port)).is_ok()).await;
@@ -51,6 +51,7 @@ impl Stored {
         // A scheduled backup would be one more than the set's facts list.
         let catalog = connect(&format!("postgres://postgres:{password}@127.0.0.1:{port}/tenantry")).await.unwrap();
         catalog.batch_execute("UPDATE tenants SET backup_due_at = now() + interval '1 day'").await.unwrap();
+        first_value(&catalog, "SELECT id FROM placements WHERE purpose = 'template'").await
     }
 }
 
@@ -140,7 +141,7 @@ fn assert_within(old: &Value, new: &Value, place: &str) {
 #[tokio::test]
 async fn dev_opens_the_folder_of_every_released_version_and_restores_its_backups() {
     for set in &Stored::all() {
-        set.load_server().await;
+        let template = set.load_server().await;
         let (folder, [admin, router]) = (set.folder.path(), [(); 2].map(|()| format!("127.0.0.1:{}", free_port())));
         let dev =
             Dev::listening(folder, [&admin, &router], &["--data-dir", folder.to_str().unwrap(), "--spares", "0"]).await;
@@ -151,6 +152,11 @@ async fn dev_opens_the_folder_of_every_released_version_and_restores_its_backups
         let superuser = connect(&format!("postgres://postgres:{password}@127.0.0.1:{port}/postgres")).await.unwrap();
         eventually("its roles have the usual rounds", async || {
             first_value(&superuser, crate::scram::ROUNDS).await == "4096"
+        })
+        .await;
+        let databases = format!("SELECT count(*) FROM pg_database WHERE datname = 'tn_{}'", template.replace('-', ""));
+        eventually("its template, which lacks any revokes, is dropped", async || {
+            first_value(&superuser, &databases).await == "0"
         })
         .await;
         opened.assert_whole().await;

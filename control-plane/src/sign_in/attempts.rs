@@ -127,3 +127,22 @@ pub async fn evenly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::time::sleep_until(earliest).await;
     Ok(value)
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_queue_holds_two_hundred_and_another_once_one_has_left() {
+        static QUEUE: Queue = Queue::new(1);
+        let served = QUEUE.turn().now_or_never().unwrap().unwrap();
+        let mut waiting: Vec<_> = (1..200).map(|_| Box::pin(QUEUE.turn())).collect();
+        assert!(waiting.iter_mut().all(|turn| turn.now_or_never().is_none()));
+        assert!(QUEUE.turn().now_or_never().unwrap().is_err_and(|error| error.is("rate_limited")));
+        drop(served);
+        assert!(QUEUE.turn().now_or_never().is_none());
+        assert!(waiting.remove(0).now_or_never().unwrap().is_ok());
+    }
+}
