@@ -9,6 +9,7 @@ use uuid::Uuid;
 
 use super::Input;
 use crate::{
+    copies::Leftover,
     jobs::{Run, Stop},
     placements::{self, Position},
     releases::{self, StoredRelease},
@@ -48,6 +49,14 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     let mut survey = cluster.survey(&input.database, input.schema.as_ref(), &app.settings.extensions).await?;
     let (problems, warnings) = (std::mem::take(&mut survey.problems), std::mem::take(&mut survey.warnings));
     let mut found = Comparison { slug: input.tenant.slug.clone(), problems, warnings, ..Comparison::default() };
+    for Leftover { slug, .. } in
+        Leftover::in_storage(app.db(), input.cluster, &input.database, input.schema.as_ref()).await?
+    {
+        found.warnings.push(format!(
+            "the tenant {slug} has left its rows here, so this one counts as a copy of {slug}: erasing that tenant names \
+             it, and with --with-copies erases it"
+        ));
+    }
     if let Some(reason) = current.database_only().filter(|_| input.schema.is_some()) {
         found.problems.push(format!("{reason}, so a schema tenant cannot run the current release"));
     }

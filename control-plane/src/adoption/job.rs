@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{
     catalog::Lock,
+    copies::{self, Leftover},
     jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Position, StoredPlacement},
 };
@@ -111,7 +112,10 @@ async fn take_over(run: &Run) -> Result<(), Stop> {
 async fn activate(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else { return Ok(()) };
-    placements::open_as_tenant(&mut tx, stored.id, run.subject, &run.input::<Input>()?.tenant).await?;
+    let input = run.input::<Input>()?;
+    placements::open_as_tenant(&mut tx, stored.id, run.subject, &input.tenant).await?;
+    let left = Leftover::in_storage(&mut *tx, input.cluster, &input.database, input.schema.as_ref()).await?;
+    copies::note_origins(&mut tx, run.subject, &left.iter().map(|left| left.tenant_id).collect::<Vec<_>>()).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
 }

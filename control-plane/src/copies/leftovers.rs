@@ -15,6 +15,7 @@ use crate::{
 #[derive(sqlx::FromRow)]
 pub struct Leftover {
     id: Uuid,
+    pub tenant_id: Uuid,
     pub slug: String,
     kind: CopyKind,
     cluster: String,
@@ -27,6 +28,23 @@ pub struct Leftover {
     /// A cluster through which its server can be asked.
     #[sqlx(default)]
     through: Option<Uuid>,
+    /// A tenant that has adopted it since, in whole or in part.
+    #[sqlx(default)]
+    occupant: Option<String>,
+}
+
+/// Whether the leftover `l` is on the server of the cluster `c`, and shares rows with this database or its schema.
+macro_rules! overlaps {
+    ($database:literal, $schema:literal) => {
+        concat!(
+            "(c.id = l.cluster_id OR (c.address, c.capabilities->>'systemId') = (l.address, l.system_id))
+             AND l.database = ",
+            $database,
+            " AND coalesce(l.schema = ",
+            $schema,
+            ", true)"
+        )
+    };
 }
 
 impl Leftover {
@@ -52,10 +70,27 @@ impl Leftover {
     }
 
     pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Self>> {
-        let sql = "SELECT *, (SELECT id FROM clusters c WHERE c.id = l.cluster_id
-                              OR (c.address, capabilities->>'systemId') = (l.address, system_id) LIMIT 1) AS through
-                   FROM leftovers l WHERE tenant_id = $1 ORDER BY cluster, database, schema";
+        let sql = concat!(
+            "SELECT *, (SELECT id FROM clusters c WHERE c.id = l.cluster_id
+                        OR (c.address, capabilities->>'systemId') = (l.address, system_id) LIMIT 1) AS through,
+                       (SELECT min(t.slug::text) FROM tenants t JOIN placements p ON p.id = placement_id
+                        JOIN clusters c ON c.id = p.cluster_id WHERE ",
+            overlaps!("p.adopted_database", "CASE WHEN host_id IS NOT NULL THEN schema_name END"),
+            ") AS occupant FROM leftovers l WHERE tenant_id = $1 ORDER BY cluster, database, schema"
+        );
         Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
+    }
+
+    /// Those whose rows a tenant gets by adopting this database, or this schema of it.
+    pub async fn in_storage(
+        db: impl PgExecutor<'_>,
+        cluster: Uuid,
+        database: &Ident,
+        schema: Option<&Ident>,
+    ) -> Result<Vec<Self>> {
+        let sql = concat!("SELECT l.* FROM leftovers l, clusters c WHERE c.id = $1 AND ", overlaps!("$2", "$3"));
+        let query = sqlx::query_as(sql).bind(cluster).bind(database.as_str()).bind(schema.map(Ident::as_str));
+        Ok(query.fetch_all(db).await?)
     }
 
     pub fn describe(&self) -> TenantCopy {
@@ -70,10 +105,12 @@ impl Leftover {
         let unsubscribe = self.subscription.iter().map(|name| {
             format!("drop the subscription {name}, which holds the password of another cluster's admin, and then ")
         });
+        let vacate =
+            self.occupant.iter().map(|slug| format!("the tenant {slug} lives there now: move or purge it, and then "));
         TenantCopy {
             kind: *kind,
             place: format!("{} ({address}), {fate}", place(database, schema.as_deref(), cluster)),
-            remedy: unsubscribe.chain([drop]).collect(),
+            remedy: vacate.chain(unsubscribe).chain([drop]).collect(),
         }
     }
 

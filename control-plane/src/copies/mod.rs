@@ -154,9 +154,11 @@ pub async fn descendants(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<De
     Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
 }
 
-/// Notes that `copy` has the rows of these tenants.
+/// Notes that `copy` has the rows of these tenants, and so of those that they were made from.
 pub async fn note_origins(tx: &mut PgConnection, copy: Uuid, origins: &[Uuid]) -> Result<()> {
-    let sql = "INSERT INTO tenant_origins SELECT unnest($2::uuid[]), $1 ON CONFLICT DO NOTHING";
+    let sql = "INSERT INTO tenant_origins
+               SELECT unnest($2::uuid[] || ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = ANY ($2))), $1
+               ON CONFLICT DO NOTHING";
     sqlx::query(sql).bind(copy).bind(origins).execute(tx).await?;
     Ok(())
 }
