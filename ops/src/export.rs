@@ -64,7 +64,8 @@ fn preamble(origin: &Origin) -> String {
     text.extend(
         origin.locale().map(|locale| format!("-- Text sorts as it did only in a database with the locale {locale}.\n")),
     );
-    text += &origin.as_read_sql(&["timezone", "lc_monetary"]);
+    text += &origin.as_loaded_sql(&["timezone"]);
+    text += &origin.as_read_sql(&["lc_monetary"]);
     text.extend(origin.extensions.contains(&Extension::auth_uid()).then(Extension::auth_uid_sql));
     text + "\n"
 }

@@ -254,6 +254,63 @@ async fn a_copy_keeps_its_locale_and_settings_or_says_what_it_would_lose() {
 }
 
 #[tokio::test]
+async fn a_time_zone_on_the_tenants_roles_holds_in_an_export_and_in_a_move() {
+    let world = Setup::on(15, Admin::Superuser).postgres(LOGICAL).start().await;
+    let events =
+        "CREATE TABLE events (at timestamptz PRIMARY KEY, day date, CONSTRAINT same_day CHECK (at::date = day));
+                  CREATE MATERIALIZED VIEW days AS SELECT at::date FROM events";
+    world.write("V2__events.sql", events);
+    world.migrate("").await.ok();
+    world.create("source", "database").await;
+    let database = world.sql("source", "SELECT current_database()").await;
+    world.postgres.execute("postgres", &format!("ALTER DATABASE {database} SET timezone = 'Asia/Tokyo'")).await;
+    world.sql("source", "INSERT INTO events VALUES ('2026-01-02 01:00+09', '2026-01-02')").await;
+    world.json("tenant clone source acme --isolation schema").await;
+
+    world.json("tenant export acme -o export").await;
+    world.postgres.execute("postgres", "CREATE DATABASE exported").await;
+    let mut psql = Command::new(world.postgres.binaries.program("psql"));
+    psql.args([
+        "-Xq",
+        "-v",
+        "ON_ERROR_STOP=1",
+        "-f",
+        "export/tenant.sql",
+        &world.postgres.url(Admin::Superuser, "exported"),
+    ]);
+    Ran::of(psql.current_dir(world.home.path())).await.ok();
+    let days = format!("TABLE {}.days", world.sql("acme", "SELECT current_schema()").await);
+    assert_eq!(first_value(&*world.postgres.superuser("exported").await, &days).await, "2026-01-02");
+
+    let same = Postgres::start(15, &[LOGICAL]).await;
+    world.json(&format!("cluster add same {}", same.url(Admin::Superuser, "postgres"))).await;
+    world.json("tenant move acme --to same").await;
+    assert_eq!(moved_online(&world).await, true);
+    let _other = add_other(&world, 18, Admin::Plain, &[]).await;
+    world.run("tenant move acme --to other").await.refused(&["same_day", "timezone"]);
+    world.json("tenant move acme --to other --yes").await;
+    assert_eq!(world.sql("acme", "TABLE days").await, "2026-01-02");
+    world.json("tenant move source --to other").await;
+    assert_eq!(moved_online(&world).await, true);
+}
+
+#[tokio::test]
+async fn a_copy_that_another_version_of_postgresql_refuses_says_what_and_why() {
+    let world = Setup::on(15, Admin::Superuser).start().await;
+    let _other = add_other(&world, 18, Admin::Plain, &[]).await;
+    world.script("tenant create old --cluster main\ntenant create new --cluster other").await;
+    // From 17 on, a view is refreshed with an empty path.
+    let view =
+        "CREATE FUNCTION note_count() RETURNS bigint LANGUAGE plpgsql AS 'BEGIN RETURN count(*) FROM notes; END';
+                CREATE MATERIALIZED VIEW totals AS SELECT note_count()";
+    world.sql("old --owner", view).await;
+    let refused = world.run("tenant clone old copy --cluster other").await.refused(&["totals cannot be refreshed"]);
+    assert!(!refused.stderr.contains("DECLARE"), "{}", refused.stderr);
+    world.sql("new --owner", "ALTER TABLE notes ADD NOT NULL body NOT VALID").await;
+    world.run("tenant clone new copy --cluster main").await.refused(&["ALTER TABLE", "PostgreSQL 18"]);
+}
+
+#[tokio::test]
 async fn an_online_move_follows_a_truncation_outlasts_timeouts_and_notices_a_revoke() {
     let world = Setup::on(15, Admin::Superuser).postgres(LOGICAL).start().await;
     let tables = "CREATE TABLE places (id int PRIMARY KEY);

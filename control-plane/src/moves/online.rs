@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tenantry_ops::{
     copy::{Source, analyse, load_schema},
-    replication::Link,
+    replication::{Link, obstacle_in_settings},
 };
 use tenantry_tenant_schema::{Cluster, Session};
 use tokio::time::sleep;
@@ -39,6 +39,10 @@ pub(super) async fn set_up(run: &Run, record: &mut Move) -> Result<Result<(), St
     let admin = ends.from.admin_in(from.database()).await?;
     let mut link = Link::plan(run.id, &admin, &from, &origin).await?;
     backups::furnish(&run.app, ends.to(), &to, &origin).await?;
+    let obstacle = obstacle_in_settings(&admin, &from, &*ends.to().admin_in(to.database()).await?, &to).await?;
+    if let Some(obstacle) = obstacle {
+        return Ok(Err(obstacle));
+    }
     run.warn(origin.omissions()).await?;
     let session = migrator(run, ends.to(), &target).await?;
     load_schema(&session, &to, &origin, reader.dump_schema().await?).await?;

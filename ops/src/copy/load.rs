@@ -12,7 +12,7 @@ use tenantry_tenant_schema::{
     sql::{Statement, statements},
 };
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader};
-use tokio_postgres::Client;
+use tokio_postgres::{Client, error::SqlState};
 
 use super::{
     Origin, Part, Script, UNHURRIED, View, checks,
@@ -153,9 +153,17 @@ async fn run_script(
             row.get::<_, &str>(1) == name && (is_elsewhere || [&schema, EXTENSIONS_SCHEMA, "public"].contains(&place))
         })
     };
-    let failed = |(sql, error): (String, tokio_postgres::Error)| match Error::from(error) {
-        error if error.is_transient() => error,
-        error => Error::Failed(format!("{error}, in: {sql}")),
+    let failed = |(sql, error): (String, tokio_postgres::Error)| {
+        let is_unknown_syntax = error.code() == Some(&SqlState::SYNTAX_ERROR);
+        match Error::from(error) {
+            // The only `DO` is ours, and its errors name their view.
+            error if error.is_transient() || sql.starts_with("DO ") => error,
+            error if is_unknown_syntax => Error::Failed(format!(
+                "{error}, in: {sql}; the source ran PostgreSQL {}, so choose a cluster that is as new",
+                origin.server_version / 10_000
+            )),
+            error => Error::Failed(format!("{error}, in: {sql}")),
+        }
     };
     let mut pipeline = Pipeline::new(session);
     while let Some(text) = script.next().await? {

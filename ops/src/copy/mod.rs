@@ -26,6 +26,7 @@ pub(crate) use objects::conform_steps;
 pub use objects::{conform, first_other_object};
 pub(crate) use own::{HASHED_BY_ID, relations};
 pub(crate) use script::{Part, Script};
+pub(crate) use settings::unshared_settings;
 pub use snapshot::Snapshot;
 pub use source::{Origin, Source};
 pub use tables::{Digests, Table, analyse, require_same_rows};

@@ -21,6 +21,8 @@ BEGIN
                 filled := filled || relation;
             EXCEPTION WHEN object_not_in_prerequisite_state THEN
                 cause := format('%s cannot be refreshed: %s', relation, SQLERRM);
+            WHEN OTHERS THEN
+                RAISE '% cannot be refreshed: %', relation, SQLERRM USING ERRCODE = SQLSTATE;
             END;
         END LOOP;
         IF cardinality(filled) = before THEN

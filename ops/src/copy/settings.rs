@@ -73,6 +73,21 @@ impl Setting {
     }
 }
 
+/// The settings of the placement's migrator that can change an answer, and that the admin's session does not share.
+pub(crate) async fn unshared_settings(admin: &Client, placement: &Placement) -> Result<Vec<String>, Error> {
+    let sql = "SELECT FROM current_setting($1, true) AS own WHERE own IS DISTINCT FROM $2";
+    let mut names = Vec::new();
+    for Setting { scope, name, value } in Setting::read(admin, placement).await? {
+        if scope == Scope::Migrator
+            && (OF_SERVER.contains(&name.as_str()) || name.contains('.'))
+            && admin.query_typed_opt(sql, &[(&name, Type::TEXT), (&value, Type::TEXT)]).await?.is_some()
+        {
+            names.push(name);
+        }
+    }
+    Ok(names)
+}
+
 impl Origin {
     fn settings(&self) -> impl Iterator<Item = &Setting> {
         self.traits.iter().flat_map(|traits| &traits.settings)
@@ -112,7 +127,16 @@ impl Origin {
 
     /// Statements that give a session the settings among `names` that the origin was read with.
     pub(crate) fn as_read_sql(&self, names: &[&str]) -> String {
-        let settings = self.settings().filter(|setting| setting.scope <= Scope::Database);
+        self.set_sql(names, &[Scope::Server, Scope::Database])
+    }
+
+    /// As [`Self::as_read_sql`], with those that a copy is loaded with. They may be on the roles, as a schema tenant's are.
+    pub(crate) fn as_loaded_sql(&self, names: &[&str]) -> String {
+        self.set_sql(names, &[Scope::Server, Scope::Database, Scope::Migrator])
+    }
+
+    fn set_sql(&self, names: &[&str], scopes: &[Scope]) -> String {
+        let settings = self.settings().filter(|setting| scopes.contains(&setting.scope));
         let set = |setting: &Setting| {
             let name = names.iter().find(|name| **name == setting.name)?;
             Some(format!("SET {name} = {};\n", literal(&setting.value)))

@@ -9,7 +9,7 @@ mod obstacles;
 mod publish;
 mod subscribe;
 
-pub use obstacles::{obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
+pub use obstacles::{obstacle_in_settings, obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::Placement;
 use tokio_postgres::Client;

@@ -4,7 +4,10 @@ use tenantry_tenant_schema::{Cluster, Placement};
 use tokio_postgres::{Client, error::SqlState};
 
 use super::{relations, texts};
-use crate::{Error, copy::HASHED_BY_ID};
+use crate::{
+    Error,
+    copy::{HASHED_BY_ID, unshared_settings},
+};
 
 /// `sql` gives rows of a condition and what it means.
 async fn of_server(cluster: &Cluster, sql: &str) -> Result<Vec<String>, Error> {
@@ -36,6 +39,31 @@ pub async fn obstacles_at_target(cluster: &Cluster) -> Result<Vec<String>, Error
          (coalesce(current_setting('max_active_replication_origins', true), current_setting('max_replication_slots'))::int < 2,
           'the destination cannot track 2 replication origins')";
     of_server(cluster, checks).await
+}
+
+/// For a copy that has been given its settings. From PostgreSQL 16 on the admin applies the rows, without the settings of
+/// the tenant's roles, and a check that reads one could refuse them.
+pub async fn obstacle_in_settings(
+    source: &Client,
+    from: &Placement,
+    target_admin: &Client,
+    to: &Placement,
+) -> Result<Option<String>, Error> {
+    let applies_as_admin = "SELECT WHERE current_setting('server_version_num')::int >= 160000";
+    let names = unshared_settings(target_admin, to).await?.join(", ");
+    if names.is_empty() || target_admin.query_typed_opt(applies_as_admin, &[]).await?.is_none() {
+        return Ok(None);
+    }
+    // No catalog records the use of a built-in function, so it is read from the stored expression.
+    let unstable = r"SELECT quote_ident(conname) FROM pg_constraint JOIN space ON space.oid = connamespace
+                     WHERE contype = 'c' AND (conbin::text ~ 'COERCEVIAIO|SQLVALUEFUNCTION' OR EXISTS (
+                         SELECT FROM regexp_matches(conbin::text, 'funcid (\d+)', 'g') AS id
+                         JOIN pg_proc p ON p.oid = id[1]::oid WHERE provolatile <> 'i'))
+                     ORDER BY 1 LIMIT 1";
+    let check = texts(source, from, unstable).await?.pop();
+    Ok(check.map(|check| {
+        format!("the check {check} may depend on the tenant's {names}, which replication would run without")
+    }))
 }
 
 pub async fn obstacles_in_tenant(source: &Client, placement: &Placement) -> Result<Vec<String>, Error> {
