@@ -194,14 +194,30 @@ impl Reader {
     }
 }
 
-/// Also tells `roles` of the owners that the file names.
+/// Without those that are rolled back to a savepoint. Also tells `roles` of the owners that the file names.
 fn events(sql: &str, roles: &mut Roles) -> Vec<Located> {
     let (mut events, mut line, mut counted) = (Vec::new(), 1, 0);
     // The path before `SET LOCAL`.
     let mut lasting_path = None;
+    // Each with the number of events and the path at its time.
+    let mut savepoints: Vec<(_, usize, Option<String>)> = Vec::new();
     for statement in statements(sql) {
         line += newlines(&sql[counted..statement.offset(0)]);
         counted = statement.offset(0);
+        if statement.starts_with("savepoint|rollback|release") {
+            let name = statement.positions().rev().find_map(|at| statement.name(at));
+            let latest = savepoints.iter().rposition(|(other, ..)| *other == name);
+            match latest {
+                _ if statement.starts_with("savepoint") => savepoints.push((name, events.len(), lasting_path.clone())),
+                Some(index) if statement.starts_with("release") => savepoints.truncate(index),
+                Some(index) => {
+                    savepoints.truncate(index + 1);
+                    events.truncate(savepoints[index].1);
+                    lasting_path.clone_from(&savepoints[index].2);
+                }
+                None => {}
+            }
+        }
         let mut push = |event| events.push((counted, line, event));
         let change = |sql: &str| Change::read(sql).map_or(Event::Unreadable, Event::Change);
         if is_about_privileges(&statement) {

@@ -18,8 +18,12 @@ fn denied(files: &[&str]) -> String {
 fn the_login_holds_what_the_applications_role_holds() {
     let revoke = "REVOKE ALL ON FUNCTION f(int4) FROM PUBLIC;";
     let writer = "GRANT ALL ON ALL TABLES IN SCHEMA public TO web;";
-    let cases: [(&[&str], &str); 14] = [
+    let cases: [(&[&str], &str); 18] = [
         (&[revoke], "EXECUTE on f"),
+        (&[revoke, "SAVEPOINT a; GRANT EXECUTE ON FUNCTION f TO PUBLIC; ROLLBACK TO A"], "EXECUTE on f"),
+        (&["SAVEPOINT a; REVOKE DELETE ON t FROM PUBLIC; SAVEPOINT b; ROLLBACK TO SAVEPOINT a"], ""),
+        (&["SAVEPOINT a; REVOKE DELETE ON t FROM PUBLIC; SAVEPOINT a; DROP TABLE t; ROLLBACK TO a"], "DELETE on t"),
+        (&["SAVEPOINT a; REVOKE DELETE ON t FROM PUBLIC; SAVEPOINT a; RELEASE a; ROLLBACK TO a"], ""),
         (&["GRANT EXECUTE ON FUNCTION f TO web", revoke], ""),
         (&[revoke, "GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA public TO web"], ""),
         (&[revoke, "GRANT EXECUTE ON FUNCTION f TO service_role, postgres"], "EXECUTE on f"),

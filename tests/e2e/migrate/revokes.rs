@@ -34,7 +34,8 @@ const LATER: &str = "
     CREATE FUNCTION later() RETURNS int RETURN 3;
     DO $$ BEGIN EXECUTE 'CREATE FUNCTION ' || 'made() RETURNS int RETURN 4'; END $$;
     CREATE FUNCTION open() RETURNS int RETURN 5;
-    DO $$ BEGIN IF EXISTS (SELECT FROM pg_roles WHERE rolname = 'shop') THEN GRANT EXECUTE ON FUNCTION open TO shop; END IF; END $$;";
+    DO $$ BEGIN IF EXISTS (SELECT FROM pg_roles WHERE rolname = 'shop') THEN GRANT EXECUTE ON FUNCTION open TO shop; END IF; END $$;
+    SAVEPOINT undone; GRANT EXECUTE ON FUNCTION wipe TO shop; REVOKE ALL ON FUNCTION open FROM shop; ROLLBACK TO undone;";
 
 const ALLOWED: &[&str] = &[
     "INSERT INTO notes (body) VALUES ('a'); UPDATE notes SET body = 'b'; DELETE FROM notes",
