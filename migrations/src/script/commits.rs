@@ -34,7 +34,7 @@ pub(super) struct Commits {
 struct Open {
     /// The line of a local setting, or of a table that is dropped on commit.
     local: Option<u32>,
-    /// Code may have made such things.
+    /// Code may have made such things, or there is a local timeout.
     maybe_local: bool,
     /// A lock, a cursor or a savepoint, which later statements may count on.
     is_needed: bool,
@@ -126,7 +126,9 @@ impl Commits {
             }
         }
         self.empties_rows |= anywhere(statement, &|code, at| code.has_at(at, "on commit delete"));
-        self.open.maybe_local |= is_local || starts("select|call");
+        // Wherever rows are touched, a function or a trigger of an earlier file may run.
+        self.open.maybe_local |=
+            is_local || starts("set local|transaction") || starts("execute") || rules::touches_rows(statement);
         self.open.is_needed |= starts("lock|declare|savepoint");
         if let Some(label) = new_label(statement) {
             self.open.labels.push(label);

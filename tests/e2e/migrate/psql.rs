@@ -8,7 +8,11 @@ use crate::harness::*;
 const BASE: &str = "CREATE TYPE mood AS ENUM ('calm');
     CREATE TABLE notes (id serial PRIMARY KEY, body text, mood mood, at timestamptz);
     CREATE TABLE guarded (id serial, body text);
-    ALTER TABLE guarded ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;";
+    ALTER TABLE guarded ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+    CREATE FUNCTION work() RETURNS int LANGUAGE plpgsql
+        AS 'BEGIN SET LOCAL timezone = ''Asia/Tokyo''; CREATE TEMP TABLE work () ON COMMIT DROP; RETURN 1; END';
+    CREATE TABLE chores (done int DEFAULT work());
+    CREATE PROCEDURE add_mood(label text) LANGUAGE plpgsql AS 'BEGIN EXECUTE format(''ALTER TYPE mood ADD VALUE %L'', label); END';";
 
 /// Columns, constraints, functions, labels and rows of the first schema on the path, for a superuser.
 const CONTENTS: &str = r"
@@ -94,6 +98,11 @@ const PIECES: &[&str] = &[
     "CREATE TEMP TABLE IF NOT EXISTS kept (n int); INSERT INTO kept VALUES (#);\nINSERT INTO notes (body) SELECT sum(n) FROM kept;",
     "PREPARE p AS INSERT INTO notes (body) VALUES (@); EXECUTE p; DISCARD ALL;",
     "BEGIN; SAVEPOINT s; INSERT INTO notes (body) VALUES ('undone'); ROLLBACK TO s; INSERT INTO notes (body) VALUES (@); COMMIT;",
+    "BEGIN; DO $$ BEGIN PERFORM work(); END $$; COMMIT;\nBEGIN; INSERT INTO chores DEFAULT VALUES; COMMIT;\n\
+     INSERT INTO notes (at) VALUES ('2024-03-01 12:00');",
+    "BEGIN; DO $$ BEGIN CALL add_mood('call#'); END $$; COMMIT; INSERT INTO notes (mood) VALUES ('call#');",
+    "BEGIN; SET LOCAL statement_timeout = '77min'; COMMIT;\n\
+     INSERT INTO notes (body) VALUES (current_setting('statement_timeout') = '77min');",
     "CREATE INDEX CONCURRENTLY i# ON notes (body);",
     "UPDATE guarded SET body = concat(body, @);",
     "COPY notes (body) FROM stdin WITH (FORMAT csv);\n\"one\r\ntwo; #\"\n\\.",
