@@ -11,7 +11,7 @@ use super::{
 use crate::{
     list_file::{Columns, ListFile, Row},
     people::{
-        MemberChange,
+        MemberChange, MemberStatus,
         import::{Imported, PeopleList, Person},
     },
     words::counted,
@@ -82,6 +82,11 @@ pub async fn run(path: &Path, dry_run: bool, client: &Client, output: &Output) -
     )?;
     let (users, members) = (counted(imported.users_added, "user"), counted(imported.members_added, "membership"));
     let (added, changed) = if dry_run { ("Would add", "would get") } else { ("Added", "now have") };
-    output.show(&imported, |_| format!("{added} {users} and {members}. Any that existed {changed} the file's values."));
+    let invites = list.people.iter().any(|person| person.membership.status == Some(MemberStatus::Invited));
+    let but =
+        if invites { ", but for the status `invited`: a member keeps theirs, and gets no invitation" } else { "" };
+    output.show(&imported, |_| {
+        format!("{added} {users} and {members}. Any that existed {changed} the file's values{but}.")
+    });
     Ok(())
 }
