@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::Ident;
+use tenantry_tenant_schema::{Ident, Isolation};
 
 use crate::{
     Finding, Layout, WantedExtension,
@@ -158,12 +158,12 @@ impl Release {
 
     /// The statements among the first `applied` migrations that tenantry 0.1.0 ran otherwise, each with its file's number.
     /// A later file can say that they have been looked into.
-    pub fn ran_otherwise(&self, applied: usize) -> Vec<(i64, Finding)> {
+    pub fn ran_otherwise(&self, applied: usize, isolation: Isolation) -> Vec<(i64, Finding)> {
         let run = || self.versioned().iter().take(applied);
         let checked: Vec<_> = run().flat_map(|migration| script::directives(&migration.sql, "checked")).collect();
         run()
             .filter(|migration| !checked.contains(&migration.entry.path.as_str()))
-            .filter_map(|migration| Some((migration.entry.number, migration.script.ran_otherwise.clone()?)))
+            .filter_map(|migration| Some((migration.entry.number, migration.script.ran_otherwise(isolation)?.clone())))
             .collect()
     }
 

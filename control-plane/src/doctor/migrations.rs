@@ -24,13 +24,13 @@ use crate::{
 const PATIENCE: Duration = Duration::from_secs(20);
 const MAX_LINES: usize = 20;
 
-/// What there is to look for in the tenants at one position.
+/// What there is to look for in the tenants of one isolation mode at one position.
 struct Concern {
     release: StoredRelease,
     ran_otherwise: Vec<(i64, Finding)>,
 }
 
-type Concerns = HashMap<(i64, i32), Concern>;
+type Concerns = HashMap<(i64, i32, bool), Concern>;
 type Outcome<'a> = (&'a str, Result<Vec<Finding>, String>);
 
 pub(super) async fn check(app: &App) -> Result<Part> {
@@ -42,11 +42,14 @@ pub(super) async fn check(app: &App) -> Result<Part> {
     let (mut concerns, mut by_cluster) = (Concerns::new(), HashMap::<Uuid, Vec<_>>::new());
     for tenant in &tenants {
         let (id, release_id, applied) = reviewed_as(tenant);
-        if let std::collections::hash_map::Entry::Vacant(unknown) = concerns.entry((release_id, applied)) {
+        if let std::collections::hash_map::Entry::Vacant(unknown) = concerns.entry(concern_of(tenant)) {
             let release = app.releases.get(&mut *app.db().acquire().await?, release_id).await?;
-            unknown.insert(Concern { ran_otherwise: release.ran_otherwise(applied as usize), release });
+            unknown.insert(Concern {
+                ran_otherwise: release.ran_otherwise(applied as usize, tenant.stored.placement().isolation()),
+                release,
+            });
         }
-        let Concern { release, ran_otherwise } = &concerns[&(release_id, applied)];
+        let Concern { release, ran_otherwise } = &concerns[&concern_of(tenant)];
         let has_concern = !(release.narrowing().is_empty() && ran_otherwise.is_empty());
         if has_concern && !app.releases.sound.contains_key(&(id, release_id, applied)) {
             by_cluster.entry(tenant.stored.cluster_id).or_default().push(tenant);
@@ -54,6 +57,10 @@ pub(super) async fn check(app: &App) -> Result<Part> {
     }
     let looks = by_cluster.iter().map(|(cluster, tenants)| look_at_cluster(app, *cluster, tenants, &concerns));
     Ok(report(join_all(looks).await.into_iter().flatten()))
+}
+
+fn concern_of(PlacedTenant { stored, .. }: &PlacedTenant) -> (i64, i32, bool) {
+    (stored.position.release_id, stored.position.applied, stored.host_id.is_some())
 }
 
 fn reviewed_as(PlacedTenant { stored, .. }: &PlacedTenant) -> (Uuid, i64, i32) {
@@ -70,8 +77,7 @@ async fn look_at_cluster<'a>(
     let look = async {
         let cluster = clusters::open_to_examine(app, id, "tenantry doctor").await?;
         for tenant in tenants {
-            let (_, release_id, applied) = reviewed_as(tenant);
-            match look_at_tenant(app, &cluster, tenant, &concerns[&(release_id, applied)]).await {
+            match look_at_tenant(app, &cluster, tenant, &concerns[&concern_of(tenant)]).await {
                 Err(failure) if failure.unreachable && failure.cause.code.is_none() => return Err(failure),
                 found => outcomes.push((tenant.slug.as_str(), found.map_err(|failure| failure.to_string()))),
             }

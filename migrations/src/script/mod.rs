@@ -15,7 +15,7 @@ use commits::Commits;
 pub(crate) use reach::{anywhere, closing, has_body, value};
 use rules::Rule;
 use tenantry_tenant_schema::{
-    Extension, Ident,
+    Extension, Ident, Isolation,
     sql::{Statement, statements},
 };
 
@@ -106,6 +106,8 @@ pub(crate) struct Script {
     pub objections: Vec<Finding>,
     /// The first statement that tenantry 0.1.0 ran to another effect.
     pub ran_otherwise: Option<Finding>,
+    /// The same, for schema tenants alone.
+    pub ran_otherwise_in_host: Option<Finding>,
     /// It grants, revokes, or has a policy.
     pub has_privileges: bool,
     /// The changes to the application's privileges, by the number of steps that they commit with.
@@ -188,21 +190,36 @@ impl Script {
             script.steps.extend(boundary.fires_deferred.then(|| added(FIRE_DEFERRED)));
             script.steps.extend(stand_in.needed_by(&statement).map(|sql| added(&sql)));
             let after_commit = boundary.commits && !script.steps.is_empty();
-            let shadowed = alone.is_none() && stand_ins::looks_up_types(&statement);
-            script.steps.extend(shadowed.then(|| Step { after_commit, ..added(stand_ins::HIDE_NEIGHBOURS_TYPES) }));
+            let shadow = script.notice_lookups(&stand_ins::Lookups::of(&statement, alone.is_none()), place);
+            script.steps.extend(shadow.as_ref().map(|[before, _]| Step { after_commit, ..added(before) }));
             script.steps.push(Step {
                 touches_rows: !matches!(sql, Sql::Home(_)) && rules::touches_rows(&statement),
                 sql,
                 alone,
-                after_commit: after_commit && !shadowed,
+                after_commit: after_commit && shadow.is_none(),
                 is_setting: rules::is_setting(&statement),
                 rolls_back: statement.starts_with("rollback"),
                 ..added("")
             });
-            script.steps.extend(shadowed.then(|| added(stand_ins::SHOW_ALL_TYPES)));
+            script.steps.extend(shadow.map(|[_, after]| added(&after)));
         }
         script.warnings.extend(exposed.warnings());
         Ok(script)
+    }
+
+    /// Returns what runs before the statement and after it.
+    fn notice_lookups(&mut self, lookups: &stand_ins::Lookups, place: Place<'_>) -> Option<[String; 2]> {
+        if lookups.sees_neighbours {
+            let warning = place.finding(
+                "looks in the catalog without naming a schema, so a schema tenant may find a neighbour's object",
+            );
+            self.warnings.push(warning.help("compare with current_schema(), or with 'table_name'::regclass"));
+        }
+        if lookups.saw_neighbours {
+            self.ran_otherwise_in_host
+                .get_or_insert_with(|| place.finding("saw the neighbours' objects in the catalog"));
+        }
+        lookups.shadow_sql()
     }
 
     fn notice_privileges(&mut self, statement: &Statement<'_>, place: Place<'_>) {
@@ -222,6 +239,10 @@ impl Script {
             .finding("a REVOKE inside code does not reach the application's login")
             .help("write it as a statement of its own; the roles that it names need not exist");
         if statement.starts_with("do") { &mut self.objections } else { &mut self.warnings }.push(finding);
+    }
+
+    pub(crate) fn ran_otherwise(&self, isolation: Isolation) -> Option<&Finding> {
+        self.ran_otherwise.as_ref().or(self.ran_otherwise_in_host.as_ref().filter(|_| isolation == Isolation::Schema))
     }
 
     /// Whether the whole file and its history row can commit together.

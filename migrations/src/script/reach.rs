@@ -40,20 +40,6 @@ fn is_volatile(word: &str) -> bool {
         || ["random", "gen_random", "gen_salt", "uuid_generate", "pgp_"].iter().any(|start| word.starts_with(start))
 }
 
-fn looks_across_schemas(code: &str) -> bool {
-    let has_any = |words: &[&str]| words.iter().any(|word| code.contains(word));
-    has_any(&[
-        "pg_constraint",
-        "pg_class",
-        "pg_indexes",
-        "pg_trigger",
-        "pg_proc",
-        "pg_tables",
-        "pg_policies",
-        "pg_enum",
-    ]) && !has_any(&["regclass", "regtype", "namespace", "schema"])
-}
-
 /// Whether it is a `DO`, or defines a routine.
 pub(crate) fn has_body(statement: &Statement<'_>) -> bool {
     statement.starts_with("do")
@@ -115,12 +101,6 @@ impl Script {
     pub(super) fn inspect(&mut self, statement: &Statement<'_>, place: Place<'_>) {
         self.has_code |= has_body(statement) || statement.starts_with("call");
         self.may_write_rows |= rules::touches_rows(statement);
-        if statement.starts_with("do") && looks_across_schemas(&statement.sql().to_ascii_lowercase()) {
-            let warning = place.finding(
-                "looks in the catalog without naming a schema, so a schema tenant may find a neighbour's object",
-            );
-            self.warnings.push(warning.help("compare with current_schema(), or with 'table_name'::regclass"));
-        }
         self.scan(statement, place, u32::from(has_body(statement)) * MAX_NESTING, false);
     }
 

@@ -1,8 +1,9 @@
-//! Stand-ins for what a migration expects to find: an empty history table of its own tool, and a `pg_type` with no
-//! other tenant's types in it.
+//! Stand-ins for what a migration expects to find: an empty history table of its own tool, and catalogs with no
+//! other tenant's objects in them.
 
 use tenantry_tenant_schema::sql::Statement;
 
+use super::anywhere;
 use crate::Layout;
 
 const SQLX: (&str, &str) = (
@@ -61,12 +62,89 @@ impl Watcher {
     }
 }
 
-/// A temporary view is found before the catalog of the same name.
-pub(super) const HIDE_NEIGHBOURS_TYPES: &str = "CREATE TEMPORARY VIEW pg_type AS SELECT * FROM pg_catalog.pg_type WHERE has_schema_privilege(typnamespace, 'USAGE')";
-pub(super) const SHOW_ALL_TYPES: &str = "DROP VIEW pg_temp.pg_type";
+/// What ties a catalog's row to a schema, with its column.
+#[derive(Clone, Copy)]
+enum Tie {
+    Schema(&'static str),
+    SchemaName,
+    Table(&'static str),
+    Type(&'static str),
+}
 
-/// PostgreSQL has no `CREATE TYPE IF NOT EXISTS`, so migrations look for themselves, and seldom in one schema only.
-pub(super) fn looks_up_types(statement: &Statement<'_>) -> bool {
-    let code = || statement.sql().to_ascii_lowercase();
-    statement.starts_with("do") && code().contains("from pg_type") && !code().contains("view")
+/// The catalogs in which migrations look for an object by its name. `information_schema` hides others' objects by itself.
+const CATALOGS: [(&str, Tie); 12] = [
+    ("pg_type", Tie::Schema("typnamespace")),
+    ("pg_constraint", Tie::Schema("connamespace")),
+    ("pg_class", Tie::Schema("relnamespace")),
+    ("pg_proc", Tie::Schema("pronamespace")),
+    ("pg_collation", Tie::Schema("collnamespace")),
+    ("pg_indexes", Tie::SchemaName),
+    ("pg_tables", Tie::SchemaName),
+    ("pg_sequences", Tie::SchemaName),
+    ("pg_policies", Tie::SchemaName),
+    ("pg_policy", Tie::Table("polrelid")),
+    ("pg_trigger", Tie::Table("tgrelid")),
+    ("pg_enum", Tie::Type("enumtypid")),
+];
+
+impl Tie {
+    /// Whether the tenant may use that schema.
+    fn sql(self) -> String {
+        let usable = |column: &str| format!("has_schema_privilege({column}, 'USAGE')");
+        let among = |column: &str, key: &str, catalog: &str, schema: &str| {
+            format!("{column} IN (SELECT {key} FROM pg_catalog.{catalog} WHERE {})", usable(schema))
+        };
+        match self {
+            Self::Schema(column) => usable(column),
+            Self::SchemaName => among("schemaname", "nspname", "pg_namespace", "oid"),
+            Self::Table(column) => among(column, "oid", "pg_class", "relnamespace"),
+            Self::Type(column) => among(column, "oid", "pg_type", "typnamespace"),
+        }
+    }
+}
+
+/// The catalogs that a `DO` block reads. PostgreSQL has no `IF NOT EXISTS` for a type or a constraint, so migrations look
+/// for themselves, and seldom in one schema only.
+#[derive(Default)]
+pub(super) struct Lookups {
+    /// Those that a temporary view, which is found before the catalog of its name, can stand in for.
+    shadowed: Vec<(&'static str, Tie)>,
+    /// It reads one that shows the neighbours' objects, and names no schema.
+    pub sees_neighbours: bool,
+    /// It did under tenantry 0.1.0, which shadowed only `pg_type`, and no longer does.
+    pub saw_neighbours: bool,
+}
+
+impl Lookups {
+    pub(super) fn of(statement: &Statement<'_>, in_transaction: bool) -> Self {
+        if !statement.starts_with("do") {
+            return Self::default();
+        }
+        let code = statement.sql().to_ascii_lowercase();
+        let has = |words: &str| anywhere(statement, &|code, at| code.has_at(at, words));
+        let names_schema =
+            ["regclass", "regtype", "namespace", "current_schema"].iter().any(|word| code.contains(word));
+        let mut lookups = Self::default();
+        for (name, tie) in CATALOGS.into_iter().filter(|(name, _)| code.contains(name) && has(name)) {
+            // A view that reads a temporary one is temporary too, and a view has neither its catalog's id nor `tableoid`.
+            let can_shadow = in_transaction && !has("view|tableoid") && !code.contains(&format!("'{name}'"));
+            let is_qualified = has(&format!("pg_catalog . {name}"));
+            lookups.shadowed.extend(can_shadow.then_some((name, tie)));
+            lookups.sees_neighbours |= !names_schema && (is_qualified || !can_shadow);
+            lookups.saw_neighbours |= !names_schema && can_shadow && !is_qualified && name != "pg_type";
+        }
+        lookups
+    }
+
+    /// What runs before the block, and after it.
+    pub(super) fn shadow_sql(&self) -> Option<[String; 2]> {
+        let statements = |(name, tie): &(&str, Tie)| {
+            let own = if *name == "pg_class" { " AND (relkind, relpersistence) <> ('v', 't')" } else { "" };
+            let create =
+                format!("CREATE TEMPORARY VIEW {name} AS SELECT * FROM pg_catalog.{name} WHERE {}{own}", tie.sql());
+            (create, format!("DROP VIEW pg_temp.{name}"))
+        };
+        let (before, after): (Vec<_>, Vec<_>) = self.shadowed.iter().map(statements).unzip();
+        (!before.is_empty()).then(|| [before.join("; "), after.join("; ")])
+    }
 }

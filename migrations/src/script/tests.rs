@@ -82,3 +82,19 @@ fn a_view_is_warned_of_unless_it_is_security_invoker_or_hidden() {
         assert_eq!(parse(sql).warnings.len(), usize::from(warned), "{sql}");
     }
 }
+
+#[test]
+fn a_look_in_the_catalog_gives_a_warning_only_where_the_neighbours_cannot_be_hidden() {
+    for (code, is_shadowed, warns) in [
+        ("PERFORM FROM pg_constraint WHERE conname = 'preview'", true, false),
+        ("PERFORM FROM pg_catalog.pg_constraint WHERE conname = 'a'", true, true),
+        ("PERFORM FROM pg_catalog.pg_constraint WHERE conrelid = 't'::regclass", true, false),
+        ("PERFORM FROM pg_class WHERE relname = 'v'; CREATE VIEW v AS SELECT 1", false, true),
+        ("PERFORM FROM pg_class WHERE relname = 'a'; COMMIT", false, true),
+        ("PERFORM FROM pg_class JOIN pg_depend ON classid = 'pg_class'::regclass", false, false),
+        ("RAISE NOTICE 'not in pg_class'", false, false),
+    ] {
+        let script = parse(&format!("DO $$ BEGIN {code}; END $$"));
+        assert_eq!((script.steps.len() == 3, !script.warnings.is_empty()), (is_shadowed, warns), "{code}");
+    }
+}

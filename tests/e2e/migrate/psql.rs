@@ -103,6 +103,20 @@ const PIECES: &[&str] = &[
     "BEGIN; DO $$ BEGIN CALL add_mood('call#'); END $$; COMMIT; INSERT INTO notes (mood) VALUES ('call#');",
     "BEGIN; SET LOCAL statement_timeout = '77min'; COMMIT;\n\
      INSERT INTO notes (body) VALUES (current_setting('statement_timeout') = '77min');",
+    "DO $$ BEGIN\n\
+       IF NOT EXISTS (SELECT FROM pg_tables WHERE tablename = 'n#') THEN CREATE TABLE n# (a int); END IF;\n\
+       IF NOT EXISTS (SELECT FROM pg_constraint WHERE conname = 'review#') THEN ALTER TABLE n# ADD CONSTRAINT review# CHECK (a > 0); END IF;\n\
+       IF NOT EXISTS (SELECT FROM pg_indexes WHERE indexname = 'x#') THEN CREATE INDEX x# ON n# (a); END IF;\n\
+       IF NOT EXISTS (SELECT FROM pg_class WHERE relname = 'y#') THEN CREATE INDEX y# ON n# (a); END IF;\n\
+       IF NOT EXISTS (SELECT FROM pg_proc WHERE proname = 'g#') THEN CREATE FUNCTION g#() RETURNS int RETURN 1; END IF;\n\
+       IF NOT EXISTS (SELECT FROM pg_enum WHERE enumlabel = 'e#') THEN CREATE TYPE k# AS ENUM ('e#'); END IF;\n\
+       IF NOT EXISTS (SELECT FROM pg_policies WHERE policyname = 'p#' UNION SELECT FROM pg_policy WHERE polname = 'p#'\n\
+                      UNION SELECT FROM pg_trigger WHERE tgname = 'p#' UNION SELECT FROM pg_sequences WHERE sequencename = 's#'\n\
+                      UNION SELECT FROM pg_collation WHERE collname = 'p#') THEN\n\
+         CREATE POLICY p# ON n# USING (true); CREATE SEQUENCE s#; CREATE COLLATION p# FROM \"C\"; INSERT INTO n# VALUES (1);\n\
+         CREATE TRIGGER p# BEFORE UPDATE ON n# FOR EACH ROW EXECUTE FUNCTION suppress_redundant_updates_trigger();\n\
+       END IF;\n\
+     END $$;",
     "CREATE INDEX CONCURRENTLY i# ON notes (body);",
     "UPDATE guarded SET body = concat(body, @);",
     "COPY notes (body) FROM stdin WITH (FORMAT csv);\n\"one\r\ntwo; #\"\n\\.",

@@ -207,3 +207,17 @@ async fn doctor_names_the_tenants_that_ran_a_file_under_the_rules_of_the_first_r
     world.migrate("").await.ok();
     assert_eq!(doctor(&world).await, [""; 0]);
 }
+
+#[tokio::test]
+async fn doctor_names_the_schema_tenants_in_which_the_first_release_showed_a_file_their_neighbours() {
+    let world = Setup::default().with_tenants().await;
+    world.write("V2__guard.sql", "DO $$ BEGIN PERFORM FROM pg_constraint WHERE conname = 'a'; END $$");
+    world.migrate("").await.ok();
+    for slug in ["acme", "globex"] {
+        let unmark = "UPDATE refinery_schema_history SET applied_on = replace(applied_on, '+00:00', 'Z')";
+        world.sql(&format!("{slug} --owner"), unmark).await;
+    }
+    world.create("newcomer", "schema").await;
+    let found = "V2__guard.sql:1: saw the neighbours' objects in the catalog when tenantry 0.1.0 applied it, and no longer does";
+    assert_eq!(doctor(&world).await, [format!("{found}, in 1 tenant: globex")]);
+}
