@@ -60,7 +60,8 @@ async fn every_kind_of_change_is_found_in_both_modes_and_on_both_versions() {
 async fn a_migration_that_a_neighbour_misled_is_caught_after_the_rollout() {
     let world = Setup::default().with_tenants().await;
     world.create("initech", "schema").await;
-    let guarded = "DO $$ BEGIN IF NOT EXISTS (SELECT FROM pg_constraint WHERE conname = 'one_body') THEN
+    // Neighbours cannot be hidden from a lookup that names pg_catalog.
+    let guarded = "DO $$ BEGIN IF NOT EXISTS (SELECT FROM pg_catalog.pg_constraint WHERE conname = 'one_body') THEN
                        ALTER TABLE notes ADD CONSTRAINT one_body UNIQUE (body); END IF; END $$";
     world.write("V2__guarded.sql", guarded);
     assert_eq!(world.migrate("--parallel 1").await.ok().counts(), (3, 0));
