@@ -173,6 +173,32 @@ async fn storage_on_a_cluster_that_is_down_is_named_and_dropped_when_the_cluster
 }
 
 #[tokio::test]
+async fn what_a_move_has_kept_goes_to_one_job_when_a_purge_and_the_upkeep_meet() {
+    let world = Setup::default().start().await;
+    let _other = add_other(&world, 18, Admin::Plain, &[]).await;
+    world.script("tenant create acme\ntenant move acme --to other --offline").await;
+    world.settle().await;
+    // The upkeep hands the storage to a job and then waits, with its row locked, until the purge has come too.
+    let catalog = world.postgres.superuser("catalog").await;
+    let gate = "CREATE TABLE handovers ();
+                CREATE FUNCTION hand_over() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER AS $$ BEGIN
+                    PERFORM pg_advisory_xact_lock(7, 7); INSERT INTO handovers DEFAULT VALUES; RETURN NULL; END $$;
+                CREATE TRIGGER hand_over AFTER UPDATE OF job_id ON placements FOR EACH ROW
+                    WHEN (old.kept_until IS NOT NULL) EXECUTE FUNCTION hand_over();
+                SELECT pg_advisory_lock(7, 7)";
+    catalog.batch_execute(gate).await.unwrap();
+    world.failpoints("purge-tenant/find-leftovers=hold");
+    tokio::join!(world.json("tenant delete acme --purge --yes"), async {
+        let waiting = "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND query ~ 'placements'";
+        eventually("the upkeep waits", async || first_value(&catalog, waiting).await == "1").await;
+        world.failpoints("");
+        eventually("both wait", async || first_value(&catalog, waiting).await == "2").await;
+        catalog.batch_execute("SELECT pg_advisory_unlock(7, 7)").await.unwrap();
+    });
+    assert_eq!(first_value(&catalog, "SELECT count(*) FROM handovers").await, "1");
+}
+
+#[tokio::test]
 async fn a_schema_tenant_with_more_objects_than_the_server_has_locks_is_erased() {
     let world = Setup::default().start().await;
     world.script("tenant create huge --isolation schema\ntenant create neighbour --isolation schema").await;

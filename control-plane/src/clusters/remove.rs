@@ -101,6 +101,11 @@ async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<Vec<String>> {
 /// Takes the spares and templates, once no other job is working on the cluster's storage.
 async fn collect(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
+    // So that no job is given any of it between the check and the taking.
+    sqlx::query("SELECT FROM placements WHERE cluster_id = $1 FOR NO KEY UPDATE")
+        .bind(run.subject)
+        .execute(&mut *tx)
+        .await?;
     let others = "SELECT max(trouble) FROM jobs WHERE finished_at IS NULL AND id <> $2
                   AND id IN (SELECT job_id FROM placements WHERE cluster_id = $1 UNION SELECT job_id FROM hosts WHERE cluster_id = $1)
                   HAVING count(*) > 0";

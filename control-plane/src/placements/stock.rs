@@ -46,8 +46,10 @@ pub async fn abandon(tx: &mut PgConnection, job: Uuid) -> Result<()> {
 
 /// Has the storage of a tenant that is gone dropped: what a move has kept, and what a job that ended has left.
 pub async fn discard_unattended(tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+    // Not "no job is unfinished": after a wait for the lock, the row may name a job that this statement cannot see yet.
     let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
-               WHERE tenant_id = $1 AND purpose <> 'tenant' AND NOT EXISTS (SELECT FROM jobs WHERE id = job_id AND finished_at IS NULL)
+               WHERE tenant_id = $1 AND purpose <> 'tenant'
+                 AND (job_id IS NULL OR EXISTS (SELECT FROM jobs WHERE id = job_id AND finished_at IS NOT NULL))
                FOR UPDATE OF p";
     for (id, cluster) in sqlx::query_as::<_, (Uuid, String)>(sql).bind(tenant).fetch_all(&mut *tx).await? {
         discard(tx, id, &cluster).await?;
