@@ -34,7 +34,8 @@ pub fn lint(migration: &Migration) -> Vec<Finding> {
 
 /// Empty lines stand for psql's commands and the rows of `COPY`, which are not SQL.
 fn without_psql(script: &str) -> String {
-    let (mut sql, mut copied) = (String::new(), 0);
+    let mut sql = String::new();
+    let mut copied = 0;
     for statement in statements(script) {
         let other = match &statement.copy_data {
             Some(rows) => rows.start..script.len().min(rows.end + "\\.".len()),

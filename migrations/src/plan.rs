@@ -110,7 +110,8 @@ type Run<'a> = (&'a Entry, i64);
 fn runs_by_key<'a>(applied: &[Applied<'a>]) -> (Vec<&'a str>, HashMap<&'a str, Vec<Run<'a>>>) {
     let mut groups: Vec<_> = applied.iter().collect();
     groups.sort_by_key(|group| std::cmp::Reverse(group.entries.len()));
-    let (mut keys, mut runs) = (Vec::new(), HashMap::<_, Vec<_>>::new());
+    let mut keys = Vec::new();
+    let mut runs = HashMap::<_, Vec<_>>::new();
     for group in groups {
         for entry in group.entries.iter().filter(|entry| !entry.repeatable) {
             if !runs.contains_key(entry.key.as_str()) {

@@ -25,10 +25,12 @@ async fn send(pieces: &Sender<Piece>, piece: Piece) -> Result<(), Error> {
 pub async fn sql(source: &Source<'_>, pieces: &Sender<Piece>) -> Result<(), Error> {
     send(pieces, Piece::File("tenant.sql".into())).await?;
     let origin = source.describe().await?;
-    let (mut script, mut text) = (Script::new(source.script().await?, &origin, Part::Whole), preamble(&origin));
+    let mut script = Script::new(source.script().await?, &origin, Part::Whole);
+    let mut text = preamble(&origin);
     let mut roles = vec![&origin.owner, &origin.app];
     while let Some(mut lines) = script.next().await? {
-        let (mut has_rows, mut sets_path) = (false, None);
+        let mut has_rows = false;
+        let mut sets_path = None;
         for statement in statements(&lines) {
             has_rows = statement.is_copy_from_stdin();
             if statement.starts_with("select pg_catalog . set_config ( 'search_path'") {

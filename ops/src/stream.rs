@@ -24,7 +24,8 @@ pub(crate) fn through_thread(
     mut input: impl AsyncRead + Send + Unpin + 'static,
     work: impl FnOnce(&mut dyn Read, &mut dyn Write) -> io::Result<()> + Send + 'static,
 ) -> Reader {
-    let ((to_thread, chunks), (from_thread, mut output)) = (mpsc::channel(4), mpsc::channel(4));
+    let (to_thread, chunks) = mpsc::channel(4);
+    let (from_thread, mut output) = mpsc::channel(4);
     let pump = AbortOnDropHandle::new(tokio::spawn(async move {
         let mut buffer = BytesMut::new();
         loop {

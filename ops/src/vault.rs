@@ -68,7 +68,8 @@ impl Keys {
 
     /// The fingerprint arrives once the stream has ended well.
     pub fn seal(&self, plain: impl AsyncRead + Send + Unpin + 'static) -> (Reader, oneshot::Receiver<Fingerprint>) {
-        let (recipient, (report, fingerprint)) = (self.0.last().expect("never empty").to_public(), oneshot::channel());
+        let recipient = self.0.last().expect("never empty").to_public();
+        let (report, fingerprint) = oneshot::channel();
         let sealed = through_thread(plain, move |plain, output| {
             let encryptor = Encryptor::with_recipients(iter::once(&recipient as _)).map_err(io::Error::other)?;
             let mut compressor = zstd::Encoder::new(encryptor.wrap_output(Metered::new(output))?, 3)?;
@@ -81,7 +82,8 @@ impl Keys {
 
     /// The stream fails if the object was changed, cut off or replaced. `name` is for the error.
     pub fn open(&self, name: &str, sealed: Reader, expected: Option<Fingerprint>) -> Reader {
-        let (keys, name) = (self.clone(), name.to_owned());
+        let keys = self.clone();
+        let name = name.to_owned();
         through_thread(sealed, move |sealed, output| {
             let mut sealed = Metered::new(sealed);
             let result = keys.open_into(&mut sealed, output).and_then(|()| match expected {

@@ -157,7 +157,9 @@ pub(crate) fn in_block(block: &Statement<'_>) -> Option<Vec<String>> {
     }
     let bodies = block.positions().filter(|at| !block.has_at(at.wrapping_sub(1), "language"));
     let body = bodies.filter_map(|at| value(block, at)).next()?;
-    let (mut found, mut open_conditions, mut may_have_left) = (Vec::new(), Vec::new(), false);
+    let mut found = Vec::new();
+    let mut open_conditions = Vec::new();
+    let mut may_have_left = false;
     for part in statements(&body) {
         let mut at = 0;
         loop {

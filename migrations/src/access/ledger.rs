@@ -234,7 +234,8 @@ impl Ledger {
         let key = self.key(name, false);
         // `ON TABLE` is also written for sequences.
         let kind = if name.kind == Kind::Table && name.name.ends_with("_seq") { Kind::Sequence } else { name.kind };
-        let (acl, objects) = (self.unnamed.get(kind, &key.0), self.objects.entry(key).or_default());
+        let acl = self.unnamed.get(kind, &key.0);
+        let objects = self.objects.entry(key).or_default();
         if !objects.iter().any(|object| object.is(name)) {
             let acl = Acl { due: every_privilege(kind), ..acl };
             objects.push(Object { kind, arguments: name.arguments.clone(), acl, named_at: Some(place) });
@@ -255,7 +256,8 @@ impl Ledger {
         match definition {
             Definition::Create { name, .. } if (name.kind, name.name.as_str()) == (Kind::Schema, "public") => {}
             Definition::Create { name, keeps } => {
-                let (key, kind) = (self.key(&name, true), name.kind);
+                let key = self.key(&name, true);
+                let kind = name.kind;
                 let mut objects = self.remove(&key, &name);
                 if objects.is_empty() || !keeps {
                     let acl = self.defaults.get(kind, &key.0);
@@ -313,8 +315,8 @@ impl Ledger {
     /// What is to be set for the statements since the last call, if anything.
     pub(super) fn flush(&mut self) -> Option<Rules> {
         let application = &self.application;
-        let (has_run_code, has_new_tables) =
-            (std::mem::take(&mut self.has_run_code), std::mem::take(&mut self.has_new_tables));
+        let has_run_code = std::mem::take(&mut self.has_run_code);
+        let has_new_tables = std::mem::take(&mut self.has_new_tables);
         let mut rules = Vec::new();
         for ((kind, schema), acl) in self.unnamed.0.iter_mut().filter(|(key, _)| key.1.is_some()) {
             rules.push(acl.take(Rule::new(*kind, schema.clone()), application));
@@ -374,7 +376,8 @@ impl Ledger {
     pub(super) fn narrowing(&self, finding: impl Fn(Place, String) -> Finding) -> Narrowing {
         let mut narrowing = Narrowing::default();
         for (key, object) in self.all_objects().filter(|_| self.narrows) {
-            let (name, due) = (&key.1, every_privilege(object.kind));
+            let name = &key.1;
+            let due = every_privilege(object.kind);
             let rule = object.acl.fill(object.rule(key), &due, &self.application);
             if let Some(place) =
                 due.keys().filter_map(|privilege| object.acl.denial(*privilege, &self.application)).max()

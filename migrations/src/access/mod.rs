@@ -104,7 +104,8 @@ impl Reader {
 
         let commits = script.steps.iter().enumerate().filter(|(_, step)| step.after_commit);
         let commits: Vec<_> = commits.map(|(done, step)| (done, step.offset)).collect();
-        let (mut commits, mut warned) = (commits.into_iter().peekable(), BTreeSet::new());
+        let mut commits = commits.into_iter().peekable();
+        let mut warned = BTreeSet::new();
         for (offset, line, event) in events {
             while let Some((done, _)) = commits.next_if(|(_, next)| *next <= offset) {
                 script.access.extend(self.ledger.flush().map(|rules| (done, rules)));
@@ -196,7 +197,9 @@ impl Reader {
 
 /// Without those that are rolled back to a savepoint. Also tells `roles` of the owners that the file names.
 fn events(sql: &str, roles: &mut Roles) -> Vec<Located> {
-    let (mut events, mut line, mut counted) = (Vec::new(), 1, 0);
+    let mut events = Vec::new();
+    let mut line = 1;
+    let mut counted = 0;
     // The path before `SET LOCAL`.
     let mut lasting_path = None;
     // Each with the number of events and the path at its time.

@@ -101,7 +101,8 @@ impl Migration {
             parts.hash(&mut hasher);
             hasher.finish()
         }
-        let (number, unix) = (self.entry.number, self.sql.replace("\r\n", "\n"));
+        let number = self.entry.number;
+        let unix = self.sql.replace("\r\n", "\n");
         let texts = [self.sql.clone(), unix.replace('\n', "\r\n"), unix];
         texts.iter().any(|sql| {
             hash((name, number, sql)) == checksum

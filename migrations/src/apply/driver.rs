@@ -58,7 +58,9 @@ impl<'a> Driver<'a> {
 
     /// refinery runs in the order of numbers, so a late file, whose number is low, starts a run of its own.
     pub(super) async fn run_versioned(&mut self, migrations: &'a [Arc<Migration>]) -> Result<(), Failure> {
-        let (mut list, mut pending, mut highest) = (Vec::new(), Vec::new(), -1);
+        let mut list = Vec::new();
+        let mut pending = Vec::new();
+        let mut highest = -1;
         for migration in migrations {
             let entry = &migration.entry;
             match self.history.get(&entry.number) {

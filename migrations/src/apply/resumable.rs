@@ -101,7 +101,8 @@ impl<'a> FileRun<'a> {
         };
         let mut built = false;
         for (qualified, name, valid) in self.indexes().await? {
-            let (is_new, is_wanted) = (!before.contains(&qualified), wanted == Some(&name));
+            let is_new = !before.contains(&qualified);
+            let is_wanted = wanted == Some(&name);
             // `IF NOT EXISTS` would accept an invalid index of the wanted name, whoever left it.
             if !valid && (is_new || is_wanted) {
                 self.execute(&format!("DROP INDEX CONCURRENTLY IF EXISTS {qualified}")).await?;

@@ -37,7 +37,8 @@ pub(super) fn normalise(text: &str) -> String {
     let count = |kind: &&str| ends().filter(|(at, end)| end == kind && !is_inside(&values, *at)).count();
     // Of equals, the last wins.
     let usual = ["\r", "\r\n", "\n"].into_iter().max_by_key(count);
-    let (mut sql, mut copied) = (String::with_capacity(text.len()), 0);
+    let mut sql = String::with_capacity(text.len());
+    let mut copied = 0;
     for (at, end) in ends().filter(|(at, end)| Some(*end) == usual || !is_inside(&values, *at)) {
         sql += &text[copied..at];
         sql.push('\n');

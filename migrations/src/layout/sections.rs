@@ -47,7 +47,8 @@ pub(super) fn up(path: &str, text: &str, values: fn(&str) -> Vec<Range<usize>>) 
     // Drizzle ends a statement here, with or without a semicolon.
     const BREAKPOINT: &str = "--> statement-breakpoint";
     let inside = if text.contains(BREAKPOINT) { values(text) } else { Vec::new() };
-    let (mut ended, mut copied) = (String::new(), 0);
+    let mut ended = String::new();
+    let mut copied = 0;
     for (at, _) in text.match_indices(BREAKPOINT).filter(|(at, _)| !is_inside(&inside, *at)) {
         ended.extend([&text[copied..at], ";"]);
         copied = at + BREAKPOINT.len();
@@ -62,7 +63,9 @@ pub(super) fn up(path: &str, text: &str, values: fn(&str) -> Vec<Range<usize>>) 
     if !lines().any(|(start, line)| marker_at(start, line).is_some()) {
         return Ok((text, false));
     }
-    let (mut sql, mut in_up, mut unwrapped) = (String::new(), true, false);
+    let mut sql = String::new();
+    let mut in_up = true;
+    let mut unwrapped = false;
     for (number, (start, mut line)) in (1..).zip(lines()) {
         match marker_at(start, line) {
             Some(Marker::Up { no_transaction, .. }) => {

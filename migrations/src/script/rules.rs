@@ -85,7 +85,8 @@ pub(super) fn decide(statement: &Statement<'_>) -> Rule {
 fn alter(statement: &Statement<'_>) -> Rule {
     let sql = statement.sql();
     let parsed = syntax::tree(sql, |root| {
-        let (mut edits, mut warning) = (Vec::new(), None);
+        let mut edits = Vec::new();
+        let mut warning = None;
         let mut is_first = true;
         for action in root.first_child()?.children() {
             let range = syntax::range(&action);

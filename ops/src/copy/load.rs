@@ -126,7 +126,8 @@ async fn feed(mut archive: impl AsyncBufRead + Unpin, mut stdin: tokio::process:
         if chunk.is_empty() {
             return Ok(());
         }
-        let (length, _) = (chunk.len(), stdin.write_all(chunk).await);
+        let length = chunk.len();
+        let _ = stdin.write_all(chunk).await;
         archive.consume(length);
     }
 }

@@ -94,7 +94,8 @@ pub(crate) async fn conform_steps(session: &Client, target: &Placement, origin: 
     let Some(traits) = &origin.traits else { return Ok(Vec::new()) };
     let version = session.query_typed_one("SELECT current_setting('server_version_num')::int", &[]).await?.get(0);
     let both_know_maintain = origin.server_version.min(version) >= 170_000;
-    let (mut steps, plain) = (Vec::new(), Object::default());
+    let mut steps = Vec::new();
+    let plain = Object::default();
     for Found { key, name, granted_as, preamble, object: actual } in find(session, target, true).await? {
         let wanted = traits.objects.get(&key).unwrap_or(&plain);
         if wanted.comment != actual.comment {
@@ -117,7 +118,8 @@ pub(crate) async fn conform_steps(session: &Client, target: &Placement, origin: 
         // Revoking a privilege on a table revokes it on each column too.
         let was_revoked = |grant: &Grant| surplus.iter().any(|other| (other.0, &other.1) == (grant.0, &grant.1));
         for grant in wanted.iter().filter(counts).filter(|grant| !actual.contains(grant) || was_revoked(grant)) {
-            let ((privilege, role), option) = (grant.parts(target), if grant.3 { "WITH GRANT OPTION" } else { "" });
+            let (privilege, role) = grant.parts(target);
+            let option = if grant.3 { "WITH GRANT OPTION" } else { "" };
             steps.push(format!("{preamble} GRANT {privilege} ON {granted_as} TO {role} {option}"));
         }
     }

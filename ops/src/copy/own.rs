@@ -27,7 +27,9 @@ pub(crate) async fn relations(session: &Client, placement: &Placement, query: &s
                AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e'))
          {query}"
     );
-    let (schema, owner, app) = (placement.host.map(|_| placement.schema.as_str()), placement.owner(), placement.app());
+    let schema = placement.host.map(|_| placement.schema.as_str());
+    let owner = placement.owner();
+    let app = placement.app();
     Ok(session
         .query_typed(&sql, &[(&schema, Type::TEXT), (&owner.as_str(), Type::TEXT), (&app.as_str(), Type::TEXT)])
         .await?)

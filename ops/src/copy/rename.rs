@@ -47,7 +47,8 @@ pub(super) fn extensions(text: String, target: &Placement, origin: &Origin) -> S
     if moved.is_empty() || origin.schema != target.schema || target.schema.as_str() == "public" {
         return text;
     }
-    let (mut renamed, mut done) = (String::new(), 0);
+    let mut renamed = String::new();
+    let mut done = 0;
     for statement in statements(&text) {
         for at in statement
             .positions()

@@ -44,7 +44,8 @@ enum Checks {
 
 impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
     pub(crate) fn new(reader: R, origin: &'a Origin, part: Part) -> Self {
-        let (reader, queue) = (BufReader::with_capacity(CHUNK_BYTES, reader), VecDeque::new());
+        let reader = BufReader::with_capacity(CHUNK_BYTES, reader);
+        let queue = VecDeque::new();
         let checks = if part == Part::Whole { Checks::Present } else { Checks::Back };
         Self { reader, origin, part, queue, checks, refreshed: Vec::new(), ended: false }
     }
@@ -80,7 +81,8 @@ impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
 
     async fn read_statement(&mut self) -> Result<(String, bool), Error> {
         // Inside a function's body only its closing quote is looked for, or each line would mean reading them all again.
-        let (mut text, mut open_quote) = (String::new(), None::<String>);
+        let mut text = String::new();
+        let mut open_quote = None::<String>;
         loop {
             let start = text.len();
             if self.reader.read_line(&mut text).await.map_err(stream_error)? == 0 {

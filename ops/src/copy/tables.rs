@@ -99,7 +99,9 @@ pub(crate) async fn digests(session: &Client, tables: &[Table]) -> Result<Digest
     for table in tables {
         let mut columns = table.columns.clone();
         columns.sort_by(|left, right| left.name.cmp(&right.name));
-        let (mut stream, mut rows, mut sum) = (pin!(table.rows(session, &columns).await?), 0, 0u128);
+        let mut stream = pin!(table.rows(session, &columns).await?);
+        let mut rows = 0;
+        let mut sum = 0u128;
         while let Some(row) = stream.try_next().await? {
             rows += 1;
             sum =
@@ -130,8 +132,8 @@ pub async fn require_same_rows(session: &Client, placement: &Placement, expected
     actual.retain(|name, table| table.rows > 0 || !is_own_table(name) || expected.contains_key(name));
     // Where a row may now lie in another partition, those of a table count together. The topmost such table comes first.
     for row in &moved {
-        let (parent, partition) =
-            (short_name(placement, row.get(0), row.get(1)), short_name(placement, row.get(2), row.get(3)));
+        let parent = short_name(placement, row.get(0), row.get(1));
+        let partition = short_name(placement, row.get(2), row.get(3));
         for digests in [&mut expected, &mut actual] {
             if let Some(part) = digests.remove(&partition) {
                 digests.entry(parent.clone()).and_modify(|whole| whole.add(&part)).or_insert(part);

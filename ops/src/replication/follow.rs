@@ -89,9 +89,12 @@ impl Link {
 
     /// Returns once the copy is only a moment behind.
     pub async fn catch_up(&self, source: &Client, target: &Client) -> Result<(), Error> {
-        let (mut working, mut gained, mut best) = (Instant::now(), Instant::now(), Duration::MAX);
+        let mut working = Instant::now();
+        let mut gained = Instant::now();
+        let mut best = Duration::MAX;
         loop {
-            let (mark, marked) = (Self::mark(source).await?, Instant::now());
+            let mark = Self::mark(source).await?;
+            let marked = Instant::now();
             while !self.reaches(target, mark, Duration::from_secs(1)).await? {
                 // Inside a transaction, statistics stay as they were first read.
                 target.batch_execute("SELECT pg_stat_clear_snapshot()").await?;

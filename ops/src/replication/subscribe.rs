@@ -14,7 +14,8 @@ use crate::{
 /// How the destination's server reaches the source. TLS is never weaker than tenantry's own.
 fn connection_string(source: &Login, session_name: &str) -> String {
     let server = &source.server;
-    let (port, patience) = (server.port.to_string(), server.connect_timeout_secs.to_string());
+    let port = server.port.to_string();
+    let patience = server.connect_timeout_secs.to_string();
     let mut settings = vec![
         ("host", server.host.as_str()),
         ("port", &port),

@@ -94,7 +94,9 @@ impl<'a> Census<'a> {
     }
 
     async fn count(&mut self, at: usize, rows: Option<i64>) -> Result<TableReport, Error> {
-        let (table, plan, total) = (&self.plan.source.tables[at], &self.plan.tables[at], rows.unwrap_or(0));
+        let table = &self.plan.source.tables[at];
+        let plan = &self.plan.tables[at];
+        let total = rows.unwrap_or(0);
         let route = plan.route.iter().filter(|_| plan.target.is_some());
         let ways = route.flat_map(|route| route.ways.iter().cloned().chain(route.upwards.map(Way::Parent)));
         let describe = |way| match way {
@@ -121,7 +123,8 @@ impl<'a> Census<'a> {
         }
 
         let recipients = self.plan.recipients(at, "t");
-        let (owner, from) = (recipients.owner(), format!("{} t {}", table.sql(), recipients.joins));
+        let owner = recipients.owner();
+        let from = format!("{} t {}", table.sql(), recipients.joins);
         let sql = format!(
             "SELECT nth, owner IS NULL, sum(count)::bigint, (sum(writers) % (1::bigint << 62))::bigint
              FROM (SELECT {owner} AS owner, count(*), sum({WRITER}) AS writers FROM {from} GROUP BY {}) AS found
@@ -132,7 +135,8 @@ impl<'a> Census<'a> {
             let rows: i64 = row.get(2);
             match (row.get::<_, Option<i64>>(0).map(|nth| nth as usize - 1), row.get(1)) {
                 (Some(nth), _) => {
-                    let (owner, part) = (&self.owners.0[nth], &mut self.parts[self.owners.1[nth]]);
+                    let owner = &self.owners.0[nth];
+                    let part = &mut self.parts[self.owners.1[nth]];
                     if part.owner.get_or_insert_with(|| owner.clone()) != owner {
                         self.ambiguous = owner.split_once(':').map(|(_, key)| key.to_owned());
                     }
@@ -160,7 +164,8 @@ impl<'a> Census<'a> {
     }
 
     fn judge(&mut self, at: usize, account: &TableReport) {
-        let (plan, Report { problems, warnings, .. }) = (&self.plan.tables[at], &mut *self.report);
+        let plan = &self.plan.tables[at];
+        let Report { problems, warnings, .. } = &mut *self.report;
         let TableReport { name, owned, shared, unlisted, unowned, left_out, .. } = account;
         if owned + shared + unlisted + unowned + left_out != account.rows.unwrap_or(0) {
             problems.push(format!("rows of {name} refer to more than one row: a link must lead to a unique column"));
@@ -195,7 +200,9 @@ impl<'a> Census<'a> {
 
     async fn find_crossings(&mut self, at: usize, link: &Link) -> Result<(), Error> {
         let plan = self.plan;
-        let (child, parent, judged) = (&plan.tables[link.child], &plan.tables[link.parent], &plan.links[at]);
+        let child = &plan.tables[link.child];
+        let parent = &plan.tables[link.parent];
+        let judged = &plan.links[at];
         let (from, to) = (&plan.source.tables[link.child], &plan.source.tables[link.parent]);
         // A row that has its owner from this link, or shares its tenant column through it, cannot cross by it.
         let agrees = match (child.route.as_ref().map(|route| &route.ways[..]), parent.route.as_ref()) {
@@ -237,7 +244,8 @@ impl<'a> Census<'a> {
             examples: found.iter().map(|row| row.get(1)).collect(),
         };
         let Crossing { table, columns, refers_to, .. } = &crossing;
-        let (count, examples) = (rows(crossing.rows), crossing.examples.join(" "));
+        let count = rows(crossing.rows);
+        let examples = crossing.examples.join(" ");
         let finding =
             format!("{table} has {count} whose {columns} refers across tenants to {refers_to}, such as {examples}");
         if judged.kept {

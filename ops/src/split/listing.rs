@@ -87,7 +87,8 @@ impl Listing {
         if rows.len() > MAX_TENANTS {
             return Err(refuse(format!("over {MAX_TENANTS} rows: split them in several runs, each with a WHERE")));
         }
-        let (mut tenants, mut taken) = (Vec::new(), HashSet::new());
+        let mut tenants = Vec::new();
+        let mut taken = HashSet::new();
         for row in rows {
             let values: [Option<String>; 7] = std::array::from_fn(|at| row.get(at));
             if values.iter().flatten().any(|value| value.chars().count() > MAX_VALUE_CHARS) {

@@ -88,7 +88,9 @@ impl Split {
     }
 
     async fn copy(&self, at: usize, targets: &[Target]) -> Result<(), Error> {
-        let (plan, release, shared) = (&self.plan.tables[at], &self.plan.release, self.report.tables[at].shared);
+        let plan = &self.plan.tables[at];
+        let release = &self.plan.release;
+        let shared = self.report.tables[at].shared;
         let Some(into) = plan.target.map(|target| &release.tables[target]) else { return Ok(()) };
         let own = |target: &Target| self.parts[target.tenant].rows.get(&at).copied().unwrap_or(0);
         let columns = plan.columns.iter().map(Ident::to_string).collect::<Vec<_>>().join(", ");
@@ -122,7 +124,8 @@ impl Split {
             }
         }
         let finished = outlets.into_iter().map(async |mut outlet| {
-            let (blame, expected) = (self.blame(outlet.target), own(outlet.target) + shared);
+            let blame = self.blame(outlet.target);
+            let expected = own(outlet.target) + shared;
             outlet.flush().await.map_err(&blame)?;
             match outlet.sink.as_mut().finish().await.map_err(&blame)?.cast_signed() {
                 copied if copied == expected => Ok(()),
@@ -138,7 +141,8 @@ impl Split {
     /// Each row comes after the position of its owner, counted from 1; after 0 if it is everyone's; or after a null.
     fn reading_sql(&self, at: usize, owners: &[Option<&str>], with_shared: bool) -> String {
         let ownership = self.plan.recipients(at, "t");
-        let (owner, present) = (ownership.owner(), owners.iter().copied().flatten().collect::<Vec<_>>());
+        let owner = ownership.owner();
+        let present = owners.iter().copied().flatten().collect::<Vec<_>>();
         let mut conditions = Vec::new();
         conditions.extend((!present.is_empty()).then(|| ownership.narrowed_to(&present)));
         conditions.extend(with_shared.then(|| format!("{owner} IS NULL")));

@@ -63,7 +63,8 @@ impl Plan {
         };
         let claims = self.referrers(table).map(|link| (link.child, &link.columns[..])).chain([(table, key)]);
         let claims = claims.map(|(table, columns)| {
-            let (ownership, from) = (self.ownership(table, "r"), self.source.tables[table].sql());
+            let ownership = self.ownership(table, "r");
+            let from = self.source.tables[table].sql();
             format!("SELECT {}, {} FROM {from} r {}", list("r", columns), ownership.owner(), ownership.joins)
         });
         let joins = format!(
@@ -90,7 +91,8 @@ impl Plan {
                 Way::Column(at, column) => into.candidates.push((Some(*at), format!("{alias}.{column}"))),
                 Way::Parent(link) => {
                     *used += 1;
-                    let (link, next) = (&self.source.links[*link], format!("{stem}{used}"));
+                    let link = &self.source.links[*link];
+                    let next = format!("{stem}{used}");
                     let (ours, theirs) = (list(alias, &link.columns), list(&next, &link.targets));
                     let parent = self.source.tables[link.parent].sql();
                     into.joins += &format!(" LEFT JOIN {parent} {next} ON ({ours}) = ({theirs})");
@@ -100,7 +102,9 @@ impl Plan {
         }
         let Some(link) = route.upwards.filter(|_| climb).map(|link| &self.source.links[link]) else { return };
         *used += 1;
-        let (next, width, mut base) = (format!("{stem}{used}"), link.columns.len(), Ownership::default());
+        let next = format!("{stem}{used}");
+        let width = link.columns.len();
+        let mut base = Ownership::default();
         self.follow(table, "b", ("b", &mut 0), false, &mut base);
         let [keys, ups, base_keys, base_ups, known_keys, next_keys] =
             ["k", "up", "base.k", "base.up", "known.k", &format!("{next}.k")].map(|prefix| numbered(prefix, width));

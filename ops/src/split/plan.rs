@@ -253,7 +253,8 @@ fn root(source: &Layout, listing: &Listing, by: &Ident, alone: bool) -> Result<O
         Some(origin) if roots.is_empty() || roots.contains(&origin) => return Ok(Some(origin)),
         // Its keys are not the column's values, and where both are numbers some would match by chance.
         Some((table, column)) if roots.iter().all(|(root, _)| *root == table) => {
-            let (name, key) = (&source.tables[table].name, roots[0].1.as_str());
+            let name = &source.tables[table].name;
+            let key = roots[0].1.as_str();
             return Err(Error::Failed(format!(
                 "the query for the tenants yields {name}.{} as the key, but {by} refers to {name}.{key}: select that first",
                 column.as_str()

@@ -62,7 +62,9 @@ impl Split {
             report.warnings.push("the source has large objects, which are left behind".into());
         }
         let plan = Plan::new(source, release, &listing, rules, &mut report)?;
-        let (mut tenants, mut parts, mut fingerprints) = (Vec::new(), Vec::new(), Vec::new());
+        let mut tenants = Vec::new();
+        let mut parts = Vec::new();
+        let mut fingerprints = Vec::new();
         if report.problems.is_empty() {
             tenants = listing.run(&session, &rules.by).await?;
             for table in &plan.source.tables {

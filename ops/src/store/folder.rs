@@ -44,7 +44,8 @@ impl Folder {
             .tempfile_in(parent)
             .map_err(failed("write", path))?
             .into_parts();
-        let (mut file, mut data) = (fs::File::from_std(file), BufReader::with_capacity(1 << 20, data));
+        let mut file = fs::File::from_std(file);
+        let mut data = BufReader::with_capacity(1 << 20, data);
         while let chunk @ [_, ..] = data.fill_buf().await.map_err(stream_error)? {
             let length = chunk.len();
             file.write_all(chunk).await.map_err(failed("write", path))?;
@@ -81,9 +82,8 @@ impl Folder {
     /// Names, and whether each is a folder.
     async fn entries(path: &Path) -> Result<Vec<(String, bool)>, Error> {
         let read = async {
-            let (mut found, Some(mut entries)) = (Vec::new(), unless_missing(fs::read_dir(path).await)?) else {
-                return Ok(Vec::new());
-            };
+            let Some(mut entries) = unless_missing(fs::read_dir(path).await)? else { return Ok(Vec::new()) };
+            let mut found = Vec::new();
             while let Some(entry) = entries.next_entry().await? {
                 found.push((entry.file_name().to_string_lossy().into_owned(), entry.file_type().await?.is_dir()));
             }
@@ -93,7 +93,8 @@ impl Folder {
     }
 
     pub(super) async fn list(&self, folder: &str) -> Result<Vec<String>, Error> {
-        let (mut keys, mut folders) = (Vec::new(), vec![folder.to_owned()]);
+        let mut keys = Vec::new();
+        let mut folders = vec![folder.to_owned()];
         while let Some(folder) = folders.pop() {
             for (name, is_folder) in
                 Self::entries(&self.0.join(&folder)).await?.into_iter().filter(|(name, _)| !name.starts_with('.'))

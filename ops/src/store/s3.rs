@@ -153,12 +153,14 @@ impl Bucket {
         if (part.len() as u64) < size {
             return self.put(key, part).await;
         }
-        let (relative_key, key) = (key, self.key(key));
+        let relative_key = key;
+        let key = self.key(key);
         let upload = self.client.create_multipart_upload().bucket(&self.name).key(&key).send().await;
         let upload_id = upload.map_err(|error| explain(&self.name, &error))?.upload_id.unwrap_or_default();
         on_upload(upload_id.clone()).await?;
 
-        let (mut parts, mut in_flight) = (Vec::new(), stream::FuturesOrdered::new());
+        let mut parts = Vec::new();
+        let mut in_flight = stream::FuturesOrdered::new();
         for number in 1.. {
             if part.is_empty() {
                 break;

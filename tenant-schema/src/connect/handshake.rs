@@ -100,7 +100,9 @@ async fn log_in_over(
     dialogue.send(|out| frontend::startup_message(startup, out)).await?;
     dialogue.authenticate(login).await?;
 
-    let (mut greeting, mut standby, mut read_only) = (BytesMut::from(WELCOME), false, false);
+    let mut greeting = BytesMut::from(WELCOME);
+    let mut standby = false;
+    let mut read_only = false;
     loop {
         let message = dialogue.receive().await?;
         greeting.extend_from_slice(&message);
@@ -112,7 +114,8 @@ async fn log_in_over(
         }
     }
     greeting.extend_from_slice(&dialogue.unread);
-    let (encrypted, stream) = (dialogue.encrypted, Greeted::new(greeting.freeze(), dialogue.stream));
+    let encrypted = dialogue.encrypted;
+    let stream = Greeted::new(greeting.freeze(), dialogue.stream);
     Ok(Opened { server: server.clone(), stream, encrypted, returned, standby, read_only })
 }
 

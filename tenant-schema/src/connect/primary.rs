@@ -42,7 +42,8 @@ impl Server {
 
     /// With the host that last took writes in front, where it is also found by a release that knows of one host only.
     pub fn primary_first(&self) -> Self {
-        let (mut endpoints, primary) = (self.endpoints(), self.known_primary());
+        let mut endpoints = self.endpoints();
+        let primary = self.known_primary();
         endpoints.sort_by_key(|endpoint| Some(endpoint) != primary.as_ref());
         let first = self.only(endpoints.remove(0));
         Self { other_hosts: endpoints, ..first }
@@ -62,7 +63,8 @@ pub(super) async fn open(login: &Login, parameters: &[(&str, &str)]) -> Result<O
     if server.other_hosts.is_empty() {
         return log_in(server, login, parameters).await;
     }
-    let (known, first_is_done) = (server.known_primary(), &Semaphore::new(0));
+    let known = server.known_primary();
+    let first_is_done = &Semaphore::new(0);
     let mut attempts = FuturesUnordered::new();
     for (rank, endpoint) in server.primary_first().endpoints().into_iter().enumerate() {
         attempts.push(async move {
@@ -74,7 +76,10 @@ pub(super) async fn open(login: &Login, parameters: &[(&str, &str)]) -> Result<O
         });
     }
 
-    let (mut causes, mut refusals, mut of_known, mut read_only) = (Vec::new(), Vec::new(), None, None);
+    let mut causes = Vec::new();
+    let mut refusals = Vec::new();
+    let mut of_known = None;
+    let mut read_only = None;
     while let Some((endpoint, opened)) = attempts.next().await {
         first_is_done.close();
         let is_known = known.as_ref() == Some(&endpoint);

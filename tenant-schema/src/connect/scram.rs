@@ -71,7 +71,8 @@ impl Secret {
     pub fn scram_verifier(&self) -> String {
         let salt = self.salt();
         let salted = self.stretched(&salt, ROUNDS);
-        let (stored_key, server_key) = (stored_key(&sign(&salted, b"Client Key")), sign(&salted, b"Server Key"));
+        let stored_key = stored_key(&sign(&salted, b"Client Key"));
+        let server_key = sign(&salted, b"Server Key");
         let [salt, stored_key, server_key] =
             [&salt[..], stored_key.as_ref(), &server_key].map(|part| BASE64_STANDARD.encode(part));
         format!("SCRAM-SHA-256${ROUNDS}:{salt}${stored_key}:{server_key}")

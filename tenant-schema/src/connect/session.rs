@@ -74,7 +74,8 @@ impl Login {
         };
         let options: Vec<String> =
             settings.iter().map(|(name, value)| format!("-c {name}={}", escape(value))).collect();
-        let (login, options) = (self.clone(), options.join(" "));
+        let login = self.clone();
+        let options = options.join(" ");
         let (reply, replied) = oneshot::channel();
         tokio::spawn(async move {
             let mut parameters = vec![("client_encoding", "UTF8")];

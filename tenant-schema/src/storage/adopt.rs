@@ -39,13 +39,15 @@ impl Cluster {
         limits: Limits,
         as_owner: &str,
     ) -> Result<(), Error> {
-        let (database, owner, app) = (placement.database(), placement.owner(), placement.app());
+        let database = placement.database();
+        let owner = placement.owner();
+        let app = placement.app();
         let admin = self.admin_in(database.clone()).await?;
         if has_any_role(&admin, std::slice::from_ref(&owner)).await? {
             return Ok(());
         }
-        let (owned, users) =
-            (Owned::list(&admin, placement.host.map(|_| &placement.schema)).await?, users(&admin).await?);
+        let owned = Owned::list(&admin, placement.host.map(|_| &placement.schema)).await?;
+        let users = users(&admin).await?;
         let (former, others): (Vec<_>, Vec<_>) =
             users.iter().partition(|user| owned.iter().any(|owned| owned.owner == **user));
         let state =
@@ -88,7 +90,8 @@ impl Cluster {
 
     /// Returns every object to its former owner, and newer ones to the role that had most. Only our roles are dropped.
     pub async fn give_back(&self, placement: &Placement, former: &Owners) -> Result<(), Error> {
-        let (roles, owner) = (placement.roles(), placement.owner());
+        let roles = placement.roles();
+        let owner = placement.owner();
         if self.close_roles(&roles).await? && self.has_database(placement).await? {
             let admin = self.admin_in(placement.database()).await?;
             let names: Vec<_> = former.values().map(Ident::as_str).collect::<BTreeSet<_>>().into_iter().collect();

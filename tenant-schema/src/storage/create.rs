@@ -59,7 +59,8 @@ impl Cluster {
     /// A copy's large objects arrive as the owner's. The application made all but those `kept`, and must be able to
     /// remove them.
     pub async fn return_large_objects(&self, placement: &Placement, kept: &[u32]) -> Result<(), Error> {
-        let (owner, app) = (literal(&placement.owner().to_string()), placement.app());
+        let owner = literal(&placement.owner().to_string());
+        let app = placement.app();
         let kept = kept.iter().map(u32::to_string).collect::<Vec<_>>().join(",");
         let sql = format!(
             "DO $large$ DECLARE id oid; BEGIN
@@ -104,8 +105,10 @@ impl Cluster {
         template: Option<&Placement>,
         locale: Option<&Locale>,
     ) -> Result<(), Error> {
-        let (database, schema, owner, app) =
-            (placement.database(), &placement.schema, placement.owner(), placement.app());
+        let database = placement.database();
+        let schema = &placement.schema;
+        let owner = placement.owner();
+        let app = placement.app();
         let roles = roles_sql(placement, passwords, limits);
         let defaults = if limits.is_some() { grants::default_privileges_sql(placement) } else { String::new() };
         let own_schema = format!(
@@ -142,7 +145,9 @@ impl Cluster {
 }
 
 pub(super) fn host_roles_sql(host: Host, migrator_password: &Secret) -> String {
-    let (members, migrator, verifier) = (host.members(), host.migrator(), literal(&migrator_password.scram_verifier()));
+    let members = host.members();
+    let migrator = host.migrator();
+    let verifier = literal(&migrator_password.scram_verifier());
     unless_role_exists(
         &members,
         &format!("CREATE ROLE {members}; CREATE ROLE {migrator} LOGIN NOINHERIT PASSWORD {verifier};"),

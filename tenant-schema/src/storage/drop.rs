@@ -44,7 +44,8 @@ impl Cluster {
 
     /// `roles` were created in one transaction, before `database`, and go in one, after it.
     async fn drop_all(&self, database: Option<Ident>, roles: &[Ident]) -> Result<(), Error> {
-        let (list, mut admin) = (list(roles), self.admin().await?);
+        let list = list(roles);
+        let mut admin = self.admin().await?;
         if !close(&admin, roles).await? {
             return Ok(());
         }

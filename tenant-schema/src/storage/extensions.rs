@@ -79,8 +79,8 @@ impl Cluster {
                 if name.as_str() == AUTH_UID {
                     return auth_uid::install(&admin, placement, allowed.0.contains(AUTH_UID)).await;
                 }
-                let (trusted, has_database) =
-                    (allowed.check(&admin, name).await?, placement.schema.as_str() == "public");
+                let trusted = allowed.check(&admin, name).await?;
+                let has_database = placement.schema.as_str() == "public";
                 let mut sql = String::new();
                 let schema = match &extension.schema {
                     Some(schema) if schema.as_str() == "pg_catalog" => schema.to_string(),

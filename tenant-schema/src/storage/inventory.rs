@@ -25,7 +25,8 @@ pub struct Inventory {
 
 impl Cluster {
     pub async fn inventory(&self) -> Result<Inventory, Error> {
-        let (admin, pattern) = (self.admin().await?, [(&GENERATED_NAME as _, Type::TEXT)]);
+        let admin = self.admin().await?;
+        let pattern = [(&GENERATED_NAME as _, Type::TEXT)];
         let sql = "SELECT ARRAY(SELECT datname::text FROM pg_database),
                           ARRAY(SELECT datname::text FROM pg_database WHERE datname ~ $1
                                 UNION SELECT rolname::text FROM pg_roles WHERE rolname ~ $1),

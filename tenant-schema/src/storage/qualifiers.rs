@@ -22,7 +22,8 @@ impl Qualifiers {
     pub(super) fn strip<'a>(&self, text: &'a str) -> Cow<'a, str> {
         let mut text = Cow::from(text);
         for qualifier in &self.0 {
-            let (mut stripped, mut done) = (String::new(), 0);
+            let mut stripped = String::new();
+            let mut done = 0;
             for (at, _) in text.match_indices(qualifier) {
                 if !text[..at].ends_with(|letter: char| letter.is_alphanumeric() || "_$.".contains(letter)) {
                     stripped += &text[done..at];

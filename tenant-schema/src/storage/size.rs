@@ -16,7 +16,8 @@ impl Placement {
 impl Cluster {
     /// False if someone has dropped the placement's database behind our back.
     pub async fn has_database(&self, placement: &Placement) -> Result<bool, Error> {
-        let (admin, database) = (self.admin().await?, placement.database());
+        let admin = self.admin().await?;
+        let database = placement.database();
         Ok(admin
             .query_typed_opt("SELECT FROM pg_database WHERE datname = $1", &[(&database.as_str(), Type::TEXT)])
             .await?

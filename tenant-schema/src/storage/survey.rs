@@ -79,8 +79,10 @@ impl Cluster {
             )));
         }
 
-        let (admin, mut survey) = (self.admin_in(database.clone()).await?, Survey::default());
-        let (owned, home) = (Owned::list(&admin, schema).await?, schema.map_or("public", Ident::as_str));
+        let admin = self.admin_in(database.clone()).await?;
+        let mut survey = Survey::default();
+        let owned = Owned::list(&admin, schema).await?;
+        let home = schema.map_or("public", Ident::as_str);
         let exists =
             admin.query_typed_opt("SELECT FROM pg_namespace WHERE nspname = $1", &[(&home, Type::TEXT)]).await?;
         if exists.is_none() {
