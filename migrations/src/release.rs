@@ -1,6 +1,6 @@
 //! An immutable, checksummed list of migrations.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use aws_lc_rs::digest::{Context, SHA256};
 use serde::{Deserialize, Serialize};
@@ -8,7 +8,7 @@ use tenantry_tenant_schema::{Ident, Isolation};
 
 use crate::{
     Finding, Layout, WantedExtension,
-    access::{self, Narrowing},
+    access::{self, Narrowing, ParsedFile, Rules},
     script::{self, Script},
 };
 
@@ -56,12 +56,18 @@ pub struct Migration {
     pub entry: Entry,
     pub sql: String,
     pub(crate) script: Script,
+    /// The changes to the application's privileges, by the number of steps that they commit with.
+    pub(crate) access: BTreeMap<usize, Rules>,
 }
 
 impl Migration {
     pub fn new(entry: Entry, sql: String) -> Result<Self, Finding> {
         let script = Script::parse(&entry.path, &sql, entry.layout, entry.no_transaction)?;
-        Ok(Self { entry, sql, script })
+        Ok(Self { entry, sql, script, access: BTreeMap::new() })
+    }
+
+    fn as_parsed_file(&mut self) -> ParsedFile<'_> {
+        ParsedFile { path: &self.entry.path, sql: &self.sql, script: &mut self.script, access: &mut self.access }
     }
 
     /// Statements that will not run as they are written.
@@ -89,8 +95,9 @@ pub struct Release {
 impl FromIterator<Migration> for Release {
     fn from_iter<I: IntoIterator<Item = Migration>>(migrations: I) -> Self {
         let mut migrations: Vec<_> = migrations.into_iter().collect();
-        script::mark_forced_tables(&mut migrations);
-        let narrowing = Arc::new(access::read(&mut migrations));
+        let mut files: Vec<_> = migrations.iter_mut().map(Migration::as_parsed_file).collect();
+        script::mark_forced_tables(files.iter_mut().map(|file| (file.sql, &mut *file.script)));
+        let narrowing = Arc::new(access::read(&mut files));
         Self { migrations: migrations.into_iter().map(Arc::new).collect(), narrowing }
     }
 }
@@ -149,7 +156,8 @@ impl Release {
     pub fn is_cloneable(&self) -> bool {
         let any = |trait_of: fn(&Script) -> bool| self.migrations.iter().any(|migration| trait_of(&migration.script));
         let seeds_vary = any(|script| script.may_write_rows) && any(|script| script.has_volatile);
-        !(seeds_vary || any(|script| script.names_role || !script.access.is_empty()))
+        let sets_privileges = self.migrations.iter().any(|migration| !migration.access.is_empty());
+        !(seeds_vary || sets_privileges || any(|script| script.names_role))
     }
 
     pub fn narrowing(&self) -> &Narrowing {

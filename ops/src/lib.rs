@@ -24,5 +24,6 @@ mod vault;
 pub use binaries::Binaries;
 pub use error::Error;
 pub use local::LocalPostgres;
-pub use store::{Reader, Store, StoreUrl};
+pub use store::{Store, StoreUrl};
+pub use stream::Reader;
 pub use vault::{Fingerprint, Keys};

@@ -1,6 +1,9 @@
 //! Streams of bytes that end well only if everything that fed them did.
 
-use std::io::{self, BufWriter, Read, Write};
+use std::{
+    io::{self, BufWriter, Read, Write},
+    pin::Pin,
+};
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
@@ -10,7 +13,9 @@ use tokio::{
 };
 use tokio_util::{io::StreamReader, task::AbortOnDropHandle};
 
-use crate::{Error, Reader};
+use crate::Error;
+
+pub type Reader = Pin<Box<dyn AsyncRead + Send>>;
 
 pub(crate) const CHUNK_BYTES: usize = 256 << 10;
 

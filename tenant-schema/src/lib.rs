@@ -18,13 +18,16 @@ mod secret;
 mod shape;
 pub mod sql;
 mod storage;
+mod verifier;
 
 pub use connect::{
-    Cluster, Endpoint, Hangup, Login, Pipeline, SaltedPassword, Server, Session, SslMode, Warrant, can_write,
-    url_settings,
+    Cluster, Endpoint, Hangup, Login, Pipeline, Server, Session, SslMode, Warrant, can_write, url_settings,
 };
 pub use error::{Error, explain};
-pub use names::{Ident, InvalidSlug, Slug, TenantId, array_text, literal};
+pub use names::{
+    EXTENSIONS_SCHEMA, HISTORY_TABLE, Ident, InvalidSlug, OWN_TABLE_SQL, Slug, TenantId, array_text, is_own_table,
+    literal,
+};
 pub use placement::{Adopted, Host, Isolation, Limits, Passwords, Placement, search_path};
 pub use secret::{Secret, random_bytes};
 pub use shape::{Difference, Shape};
@@ -32,17 +35,4 @@ pub use storage::{
     AUDIT_TABLE, AllowedExtensions, CHANGE_TABLE, CHANGE_TRIGGER, Capabilities, Extension, Inventory, Locale, Owners,
     Survey,
 };
-
-/// Where refinery records a tenant's migrations.
-pub const HISTORY_TABLE: &str = "refinery_schema_history";
-
-/// The schema that holds a database's extensions, last on every tenant's `search_path`.
-pub const EXTENSIONS_SCHEMA: &str = "extensions";
-
-/// A SQL condition: is the `pg_class` row `c` one of tenantry's own tables?
-pub const OWN_TABLE_SQL: &str = r"(c.relname = 'refinery_schema_history' OR c.relname LIKE 'tenantry\_%')";
-
-/// Whether a table in a tenant's storage is tenantry's rather than the application's.
-pub fn is_own_table(name: &str) -> bool {
-    name == HISTORY_TABLE || name.starts_with("tenantry_")
-}
+pub use verifier::SaltedPassword;

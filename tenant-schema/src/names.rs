@@ -5,6 +5,20 @@ use std::{fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+/// Where refinery records a tenant's migrations.
+pub const HISTORY_TABLE: &str = "refinery_schema_history";
+
+/// The schema that holds a database's extensions, last on every tenant's `search_path`.
+pub const EXTENSIONS_SCHEMA: &str = "extensions";
+
+/// A SQL condition: is the `pg_class` row `c` one of tenantry's own tables?
+pub const OWN_TABLE_SQL: &str = r"(c.relname = 'refinery_schema_history' OR c.relname LIKE 'tenantry\_%')";
+
+/// Whether a table in a tenant's storage is tenantry's rather than the application's.
+pub fn is_own_table(name: &str) -> bool {
+    name == HISTORY_TABLE || name.starts_with("tenantry_")
+}
+
 /// A tenant's identity. Unlike its slug, it never changes and is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(transparent)]

@@ -10,10 +10,9 @@ mod names;
 mod roles;
 mod rules;
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use change::{Change, Scope};
-pub(crate) use change::{in_block, is_about_privileges};
 use ledger::{Ledger, Place};
 use names::{Definition, Kind, Name};
 use roles::{PUBLIC, Roles};
@@ -23,8 +22,8 @@ use squawk_syntax::SyntaxKind;
 use tenantry_tenant_schema::sql::{Statement, statements};
 
 use crate::{
-    Finding, Migration,
-    script::{Script, Sql, directives},
+    Finding,
+    script::{Script, Sql, directives, in_block, is_about_privileges},
     syntax,
     text::newlines,
 };
@@ -55,8 +54,16 @@ struct Policy {
 /// An event, with its statement's offset and line.
 type Located = (usize, u32, Event);
 
+/// One migration of a release, in the parts that [`read`] looks at or fills in.
+pub(crate) struct ParsedFile<'a> {
+    pub path: &'a str,
+    pub sql: &'a str,
+    pub script: &'a mut Script,
+    pub access: &'a mut BTreeMap<usize, Rules>,
+}
+
 /// Gives each migration its changes to the application's privileges, and tells what holds after the last.
-pub(crate) fn read(migrations: &mut [Migration]) -> Narrowing {
+pub(crate) fn read(migrations: &mut [ParsedFile<'_>]) -> Narrowing {
     if !migrations.iter().any(|migration| migration.script.has_privileges) {
         return Narrowing::default();
     }
@@ -64,8 +71,8 @@ pub(crate) fn read(migrations: &mut [Migration]) -> Narrowing {
     for (index, migration) in migrations.iter_mut().enumerate() {
         reader.read(index, migration);
     }
-    let paths: Vec<_> = migrations.iter().map(|migration| migration.entry.path.clone()).collect();
-    let finding = |place: Place, message: String| Finding::new(&paths[place.file], message).at(place.line);
+    let paths: Vec<_> = migrations.iter().map(|migration| migration.path).collect();
+    let finding = |place: Place, message: String| Finding::new(paths[place.file], message).at(place.line);
     for (place, message, help) in reader.ledger.objections() {
         let objections = &mut migrations[place.file].script.objections;
         if objections.iter().all(|other| other.help.as_deref() != Some(help)) {
@@ -83,7 +90,7 @@ struct Reader {
 }
 
 impl Reader {
-    fn read(&mut self, file: usize, Migration { entry, sql, script }: &mut Migration) {
+    fn read(&mut self, file: usize, ParsedFile { path, sql, script, access }: &mut ParsedFile<'_>) {
         let mut events = events(sql, &mut self.roles);
         drop_restated_owners(&mut events, &self.roles);
         self.roles.declare(directives(sql, "application-role"));
@@ -98,7 +105,7 @@ impl Reader {
         if !application.is_declared && application.roles != self.ledger.application.roles {
             let roles: Vec<_> = application.roles.iter().map(String::as_str).collect();
             let message = format!("the application's login takes the privileges of {}", roles.join(" and "));
-            script.warnings.push(Finding::new(&entry.path, message).help(format!("if that is wrong, {DECLARE}")));
+            script.warnings.push(Finding::new(path, message).help(format!("if that is wrong, {DECLARE}")));
         }
         self.ledger.start_file(application);
 
@@ -108,9 +115,9 @@ impl Reader {
         let mut warned = BTreeSet::new();
         for (offset, line, event) in events {
             while let Some((done, _)) = commits.next_if(|(_, next)| *next <= offset) {
-                script.access.extend(self.ledger.flush().map(|rules| (done, rules)));
+                access.extend(self.ledger.flush().map(|rules| (done, rules)));
             }
-            let finding = |message: String| Finding::new(&entry.path, message).at(line);
+            let finding = |message: String| Finding::new(path, message).at(line);
             let warning = match event {
                 Event::Change(change) => {
                     self.ledger.change(&change, Place { file, line });
@@ -138,8 +145,8 @@ impl Reader {
             script.warnings.extend(warning.filter(|message| warned.insert(message.clone())).map(finding));
         }
         let done = commits.next().map_or(script.steps.len(), |(done, _)| done);
-        script.access.extend(self.ledger.flush().map(|rules| (done, rules)));
-        script.warnings.extend(self.losses(&entry.path, script));
+        access.extend(self.ledger.flush().map(|rules| (done, rules)));
+        script.warnings.extend(self.losses(path, access));
     }
 
     fn left_out(&self, change: &Change) -> Option<String> {
@@ -184,8 +191,8 @@ impl Reader {
         None
     }
 
-    fn losses(&self, file: &str, script: &Script) -> Option<Finding> {
-        let losses: Vec<_> = script.access.values().flat_map(Rules::losses).collect();
+    fn losses(&self, file: &str, access: &BTreeMap<usize, Rules>) -> Option<Finding> {
+        let losses: Vec<_> = access.values().flat_map(Rules::losses).collect();
         let more = losses.len().checked_sub(5).filter(|more| *more > 0).map(|more| format!("; and {more} more"));
         let shown = losses[..losses.len().min(5)].join("; ") + &more.unwrap_or_default();
         let role = self.ledger.application.roles.first();
@@ -289,6 +296,3 @@ fn drop_restated_owners(events: &mut Vec<Located>, roles: &Roles) {
     let mut indexes = 0..;
     events.retain(|_| indexes.next().is_some_and(|index| !restating.contains(&index)));
 }
-
-#[cfg(test)]
-mod tests;

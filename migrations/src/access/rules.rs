@@ -105,7 +105,7 @@ impl Rules {
         format!("SET LOCAL jit = off; DO {};", literal(&body))
     }
 
-    pub(super) fn losses(&self) -> impl Iterator<Item = String> {
+    pub(crate) fn losses(&self) -> impl Iterator<Item = String> {
         self.0.iter().filter(|rule| !rule.revoked.is_empty() && !rule.only_new).map(|rule| {
             let privileges: Vec<_> = rule.revoked.iter().map(|privilege| privilege.word()).collect();
             let all = || format!("{:?}s in {}", rule.kind, rule.schema.as_deref().unwrap_or_default()).to_lowercase();
@@ -129,9 +129,13 @@ impl Narrowing {
         self.denied.is_empty() && self.assumed.is_empty()
     }
 
+    pub(crate) fn denied_rules(&self) -> Rules {
+        Rules(self.denied.iter().map(|(rule, _)| rule.clone()).collect())
+    }
+
     /// Statements for the owner of storage that another tool has migrated.
     pub fn apply_sql(&self, placement: &Placement) -> String {
-        let rules = Rules(self.denied.iter().map(|(rule, _)| rule.clone()).collect());
+        let rules = self.denied_rules();
         if rules.0.is_empty() { String::new() } else { rules.apply_sql(placement) }
     }
 

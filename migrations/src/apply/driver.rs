@@ -88,7 +88,7 @@ impl<'a> Driver<'a> {
         for (migration, has_run) in migrations.iter().zip(has_run) {
             if has_run {
                 let file = FileRun { tenant: self.tenant, migration };
-                let access: String = migration.script.access.keys().map(|done| file.access_sql(*done)).collect();
+                let access: String = migration.access.keys().map(|done| file.access_sql(*done)).collect();
                 if !access.is_empty() {
                     file.transaction(&[], &access).await?;
                 }

@@ -39,7 +39,7 @@ impl<'a> FileRun<'a> {
 
     /// The changes to the application's privileges that commit with the first `done` steps.
     pub(super) fn access_sql(self, done: usize) -> String {
-        let rules = self.migration.script.access.get(&done);
+        let rules = self.migration.access.get(&done);
         rules.map(|rules| rules.apply_sql(self.tenant.placement)).unwrap_or_default()
     }
 

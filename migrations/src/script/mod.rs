@@ -1,30 +1,25 @@
 //! Turns one file's SQL into the steps that run on a tenant, and notes what the file needs and where it reaches.
 
 mod commits;
+mod privileges;
 mod reach;
 mod rules;
 mod stand_ins;
 mod views;
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    ops::Range,
-};
+use std::{collections::HashSet, ops::Range};
 
 use commits::Commits;
-pub(crate) use reach::{anywhere, closing, has_body, value};
+pub(crate) use privileges::{in_block, is_about_privileges};
+pub(crate) use reach::closing;
+use reach::{anywhere, has_body, value};
 use rules::Rule;
 use tenantry_tenant_schema::{
     Extension, Ident, Isolation,
     sql::{Statement, statements},
 };
 
-use crate::{
-    Finding, Layout, Migration,
-    access::{self, Rules},
-    layout::line_ends,
-    text::newlines,
-};
+use crate::{Finding, Layout, layout::line_ends, text::newlines};
 
 /// What a commit does to deferred constraints.
 const FIRE_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE;
@@ -110,8 +105,6 @@ pub(crate) struct Script {
     pub ran_otherwise_in_host: Option<Finding>,
     /// It grants, revokes, or has a policy.
     pub has_privileges: bool,
-    /// The changes to the application's privileges, by the number of steps that they commit with.
-    pub access: BTreeMap<usize, Rules>,
     pub forces_row_security: bool,
     /// Why the file needs a database to itself.
     pub unconfined: Option<Finding>,
@@ -230,7 +223,7 @@ impl Script {
                 && code.has_at(at + 1, "all|select|insert|update|delete|execute|usage|%")
                 && code.find("on database").is_none()
         };
-        let in_block = access::in_block(statement);
+        let in_block = in_block(statement);
         self.has_privileges |= in_block.as_ref().is_some_and(|found| !found.is_empty());
         if in_block.is_some() || !has_body(statement) || !anywhere(statement, &revokes) {
             return;
@@ -252,9 +245,9 @@ impl Script {
 }
 
 /// Marks the steps that are known to need forced policies lifted. Finding that out by trying would use up sequences' values.
-pub(crate) fn mark_forced_tables(migrations: &mut [Migration]) {
+pub(crate) fn mark_forced_tables<'a>(files: impl Iterator<Item = (&'a str, &'a mut Script)>) {
     let mut forced = HashSet::new();
-    for Migration { sql, script, .. } in migrations {
+    for (sql, script) in files {
         if forced.is_empty() && !script.forces_row_security {
             continue;
         }

@@ -6,15 +6,15 @@ use tenantry_tenant_schema::{
     sql::{Statement, statements},
 };
 
-use super::{Alone, Home};
-use crate::{access, syntax};
+use super::{Alone, Home, is_about_privileges};
+use crate::syntax;
 
 pub(super) enum Rule {
     Run,
     /// The SQL to run instead, and a warning if it means something else.
     Rewrite(String, Option<&'static str>),
     Home(Home),
-    /// It grants or revokes, which [`access`] carries out.
+    /// It grants or revokes, which the `access` module carries out.
     Access,
     Begin,
     Commit,
@@ -46,7 +46,7 @@ pub(super) fn decide(statement: &Statement<'_>) -> Rule {
         Rule::Home(Home::Session)
     } else if let Some(local) = empties_search_path(statement) {
         Rule::Home(Home::Path { local })
-    } else if access::is_about_privileges(statement) {
+    } else if is_about_privileges(statement) {
         Rule::Access
     } else if starts("reassign") {
         ROLES

@@ -10,8 +10,7 @@ use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufReader},
 };
 
-use super::Reader;
-use crate::{Error, stream::stream_error};
+use crate::{Error, Reader, stream::stream_error};
 
 pub(super) struct Folder(pub PathBuf);
 

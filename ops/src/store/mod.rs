@@ -3,13 +3,11 @@
 mod folder;
 mod s3;
 
-use std::{fmt, path::PathBuf, pin::Pin, str::FromStr};
+use std::{fmt, path::PathBuf, str::FromStr};
 
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::{Error, stream::stream_error};
-
-pub type Reader = Pin<Box<dyn AsyncRead + Send>>;
+use crate::{Error, Reader, stream::stream_error};
 
 /// `file:///folder`, or `s3://bucket/prefix` with an optional `?region=…&endpoint=…`.
 #[derive(Clone, Debug, PartialEq, Eq)]

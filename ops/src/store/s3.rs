@@ -17,8 +17,7 @@ use md5::{Digest, Md5};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::{io::StreamReader, task::AbortOnDropHandle};
 
-use super::Reader;
-use crate::{Error, stream::stream_error};
+use crate::{Error, Reader, stream::stream_error};
 
 /// S3 takes at most 10,000 parts, of 5 MiB to 5 GiB each but the last.
 const MAX_PARTS: u64 = 10_000;

@@ -13,5 +13,4 @@ mod tls;
 pub use cluster::{Cluster, Warrant};
 pub use login::{Endpoint, Login, Server, SslMode, url_settings};
 pub use pipeline::Pipeline;
-pub use scram::SaltedPassword;
 pub use session::{Hangup, Session, can_write};

@@ -222,6 +222,9 @@ impl Numbers {
 }
 
 #[cfg(test)]
+mod privilege_tests;
+
+#[cfg(test)]
 mod tests {
     use super::*;
     use crate::layout::tests::folder;

@@ -10,8 +10,7 @@ const OBJECTS: &str = "CREATE TABLE t (a int, b int); CREATE FUNCTION f(n intege
 
 fn denied(files: &[&str]) -> String {
     let release = release(&[&[OBJECTS], files].concat()).unwrap();
-    let rules = super::Rules(release.narrowing().denied.iter().map(|(rule, _)| rule.clone()).collect());
-    rules.losses().collect::<Vec<_>>().join("; ")
+    release.narrowing().denied_rules().losses().collect::<Vec<_>>().join("; ")
 }
 
 #[test]
