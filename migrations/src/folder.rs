@@ -30,12 +30,12 @@ pub struct File {
 
 /// Refuses a folder as soon as it passes a limit.
 #[derive(Default)]
-pub(crate) struct Meter {
+pub(crate) struct FolderLimits {
     files: usize,
     bytes: usize,
 }
 
-impl Meter {
+impl FolderLimits {
     pub(crate) fn add(&mut self, path: &str, bytes: usize) -> Result<(), Finding> {
         self.files += 1;
         self.bytes += bytes;
@@ -64,7 +64,7 @@ fn needs_text(path: &str) -> bool {
 pub fn read_folder(root: &Path) -> Result<Vec<File>, Finding> {
     let mut found = Vec::new();
     let name = root.file_name().filter(|_| root.is_file()).unwrap_or_default();
-    list(root.to_owned(), name.to_string_lossy().into_owned(), &mut found, &mut Meter::default())?;
+    list(root.to_owned(), name.to_string_lossy().into_owned(), &mut found, &mut FolderLimits::default())?;
     found.sort();
     let read = |(path, location): (String, PathBuf)| {
         let text = needs_text(&path)
@@ -82,7 +82,12 @@ fn unreadable(location: &Path, error: &std::io::Error) -> Finding {
         .help("check the path and its permissions")
 }
 
-fn list(location: PathBuf, path: String, found: &mut Vec<(String, PathBuf)>, meter: &mut Meter) -> Result<(), Finding> {
+fn list(
+    location: PathBuf,
+    path: String,
+    found: &mut Vec<(String, PathBuf)>,
+    limits: &mut FolderLimits,
+) -> Result<(), Finding> {
     let metadata = match fs::metadata(&location) {
         Ok(metadata) => Some(metadata),
         // A dangling link to something that would not run is only a name.
@@ -90,13 +95,13 @@ fn list(location: PathBuf, path: String, found: &mut Vec<(String, PathBuf)>, met
         Err(error) => return Err(unreadable(&location, &error)),
     };
     let metadata = metadata.as_ref();
-    meter.add(&path, metadata.filter(|_| needs_text(&path)).map_or(0, |metadata| metadata.len() as usize))?;
+    limits.add(&path, metadata.filter(|_| needs_text(&path)).map_or(0, |metadata| metadata.len() as usize))?;
     if metadata.is_some_and(fs::Metadata::is_dir) {
         for entry in fs::read_dir(&location).map_err(|error| unreadable(&location, &error))? {
             let entry = entry.map_err(|error| unreadable(&location, &error))?;
             let name = entry.file_name().to_string_lossy().into_owned();
             if !name.starts_with('.') {
-                list(entry.path(), if path.is_empty() { name } else { format!("{path}/{name}") }, found, meter)?;
+                list(entry.path(), if path.is_empty() { name } else { format!("{path}/{name}") }, found, limits)?;
             }
         }
     } else if needs_text(&path) && !metadata.is_some_and(fs::Metadata::is_file) {
@@ -114,8 +119,8 @@ mod tests {
     #[test]
     fn a_folder_is_taken_at_each_limit_and_refused_just_past_it() {
         let refusal = |files: &[(String, usize)]| {
-            let mut meter = Meter::default();
-            files.iter().find_map(|(path, bytes)| meter.add(path, *bytes).err()).map(|finding| finding.to_string())
+            let mut limits = FolderLimits::default();
+            files.iter().find_map(|(path, bytes)| limits.add(path, *bytes).err()).map(|finding| finding.to_string())
         };
         for past in [0, 1] {
             let file = |bytes| ("V1__a.sql".to_owned(), bytes);

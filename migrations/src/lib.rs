@@ -1,5 +1,6 @@
-//! Reads a folder of SQL migrations into a release, lints it, and applies it to one tenant through refinery.
-//! This crate knows nothing of the catalog or of HTTP.
+//! Turns a folder of SQL migrations into a release, lints it, and applies it to one tenant through refinery.
+//!
+//! It must not know the catalog, jobs, HTTP, or that there are other tenants to roll out to.
 //!
 //! ```text
 //! read_folder → [File] → Folder::recognise → plan → Release → apply

@@ -10,7 +10,7 @@ use crate::{
     text::newlines,
 };
 
-/// What these ask for, tenantry does itself.
+/// Rules that are switched off, because tenantry itself does what they ask for.
 const HANDLED: &[Rule] = &[
     Rule::RequireTimeoutSettings,
     Rule::RequireLockTimeout,
@@ -32,7 +32,7 @@ pub fn lint(migration: &Migration) -> Vec<Finding> {
     findings.unwrap_or_else(|| vec![Finding::new(path, "not linted: squawk could not read it")])
 }
 
-/// Empty lines stand for psql's commands and the rows of `COPY`, which are not SQL.
+/// Replaces psql's commands and the rows of `COPY`, which are not SQL, with empty lines.
 fn without_psql(script: &str) -> String {
     let mut sql = String::new();
     let mut copied = 0;

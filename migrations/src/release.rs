@@ -22,7 +22,7 @@ pub(crate) fn sha256<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Entry {
-    /// What its own tool knows it by, such as `12`, `1.2` or `20240105093000_add_booking`.
+    /// The id that its own tool uses for it, such as `12`, `1.2` or `20240105093000_add_booking`.
     pub key: String,
     /// Its version in the history table: the file's own where that is a free whole number.
     pub number: i64,
@@ -41,7 +41,7 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// The version as people know it.
+    /// The version to display.
     pub fn version(&self) -> &str {
         self.key.split('_').next().unwrap_or_default()
     }
@@ -75,7 +75,7 @@ impl Migration {
         &self.script.warnings
     }
 
-    /// What is refused in a file, unless an earlier release has it already.
+    /// Findings that refuse the file, unless an earlier release has it already.
     pub fn objections(&self) -> &[Finding] {
         &self.script.objections
     }
@@ -149,7 +149,7 @@ impl Release {
 
     /// Why only tenants with a database of their own can run it.
     pub fn database_only(&self) -> Option<&Finding> {
-        self.migrations.iter().find_map(|migration| migration.script.unconfined.as_ref())
+        self.migrations.iter().find_map(|migration| migration.script.needs_database.as_ref())
     }
 
     /// Whether a clone of a tenant that has run it equals a tenant that runs it now.
@@ -164,8 +164,8 @@ impl Release {
         &self.narrowing
     }
 
-    /// The statements among the first `applied` migrations that tenantry 0.1.0 ran otherwise, each with its file's number.
-    /// A later file can say that they have been looked into.
+    /// The statements among the first `applied` migrations that had a different effect under tenantry 0.1.0, each with
+    /// its file's number. A later file can mark them as checked.
     pub fn ran_otherwise(&self, applied: usize, isolation: Isolation) -> Vec<(i64, Finding)> {
         let run = || self.versioned().iter().take(applied);
         let checked: Vec<_> = run().flat_map(|migration| script::directives(&migration.sql, "checked")).collect();

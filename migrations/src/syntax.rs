@@ -12,7 +12,7 @@ use tenantry_tenant_schema::sql::statements;
 pub(crate) const MAX_PARSED_BYTES: usize = 256 << 10;
 /// The parser recurses once for each level of nesting. Only the part of a stack that is used costs memory.
 const STACK_PER_BYTE: usize = 16 << 10;
-/// So few cannot nest deeper than any thread's stack allows.
+/// A statement with so few tokens cannot nest deeply enough to overflow any thread's stack.
 const SHALLOW_TOKENS: usize = 40;
 
 /// `None` if the text is too long, or the parser gives up. Fails if the system has no thread to spare.
@@ -34,7 +34,7 @@ pub(crate) fn parse<T: Send>(sql: &str, read: impl FnOnce(&Parse<SourceFile>) ->
 /// As [`parse`], and also `None` for a syntax error.
 pub(crate) fn tree<T: Send>(sql: &str, read: impl FnOnce(&SyntaxNode) -> Option<T> + Send) -> Option<T> {
     let read = parse(sql, |parsed| parsed.errors().is_empty().then(|| read(&parsed.syntax_node()))?);
-    // To go on would be to give the statement another meaning than other servers do.
+    // Without the parser, this server would treat the statement differently than other servers do.
     read.expect("a thread for the parser")?
 }
 

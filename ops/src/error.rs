@@ -7,7 +7,7 @@ pub enum Error {
     /// Trying again will not help.
     #[error("{0}")]
     Failed(String),
-    /// Trying again may.
+    /// Trying again may work.
     #[error("{0}")]
     Interrupted(String),
 }

@@ -1,4 +1,4 @@
-//! A tenant's data in forms that need nothing of ours, for a customer who leaves.
+//! Exports a tenant's data as SQL or CSV, which can be read without tenantry.
 
 use futures_util::TryStreamExt;
 use tenantry_tenant_schema::{Extension, is_own_table, literal, sql::statements};
@@ -60,7 +60,7 @@ pub async fn sql(source: &Source<'_>, pieces: &Sender<Piece>) -> Result<(), Erro
     send(pieces, Piece::Text(text)).await
 }
 
-/// What `pg_dump` takes for granted of the database that it is loaded into.
+/// The settings and functions that a dump expects in the database that it is loaded into.
 fn preamble(origin: &Origin) -> String {
     let mut text = String::new();
     text.extend(

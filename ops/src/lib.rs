@@ -1,8 +1,10 @@
-//! Carries one tenant's data somewhere, and runs the private PostgreSQL of `tenantry dev`. This crate knows nothing of
-//! the catalog or of HTTP.
+//! Moves one tenant's data: copies, replicates, exports and splits it, and keeps encrypted backups in a store. It also
+//! finds PostgreSQL's programs, and runs the private server of `tenantry dev`.
+//!
+//! It must not know the catalog, jobs, releases' SQL, or the HTTP APIs.
 //!
 //! Invariants:
-//! - A copy is whole or it fails. It is never short.
+//! - A copy is complete or it fails. It never silently lacks rows.
 //! - A tenant's own SQL runs only in a session that can reach no other tenant.
 //! - No password is among a child process's arguments.
 //!
@@ -12,6 +14,7 @@
 
 mod binaries;
 pub mod copy;
+mod encryption;
 mod error;
 pub mod export;
 mod local;
@@ -19,11 +22,10 @@ pub mod replication;
 pub mod split;
 mod store;
 mod stream;
-mod vault;
 
 pub use binaries::Binaries;
+pub use encryption::{Fingerprint, Keys};
 pub use error::Error;
 pub use local::LocalPostgres;
 pub use store::{Store, StoreUrl};
 pub use stream::Reader;
-pub use vault::{Fingerprint, Keys};

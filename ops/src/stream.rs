@@ -1,4 +1,4 @@
-//! Streams of bytes that end well only if everything that fed them did.
+//! Byte streams that fail if anything that feeds them has failed.
 
 use std::{
     io::{self, BufWriter, Read, Write},
@@ -45,8 +45,9 @@ pub(crate) fn through_thread(
         }
     }));
     let thread = tokio::task::spawn_blocking(move || {
-        let mut writer = BufWriter::with_capacity(CHUNK_BYTES, Outlet(from_thread));
-        work(&mut Inlet { chunks, unread: Bytes::new(), ended: false }, &mut writer).and_then(|()| writer.flush())
+        let mut writer = BufWriter::with_capacity(CHUNK_BYTES, ChannelWriter(from_thread));
+        work(&mut ChannelReader { chunks, unread: Bytes::new(), ended: false }, &mut writer)
+            .and_then(|()| writer.flush())
     });
     let outcome = async move {
         let _pump = pump;
@@ -55,14 +56,14 @@ pub(crate) fn through_thread(
     Box::pin(StreamReader::new(stream::poll_fn(move |cx| output.poll_recv(cx)).map(Ok).chain(stream::once(outcome))))
 }
 
-struct Inlet {
+struct ChannelReader {
     /// An empty chunk is the end. A channel that closes without one was cut off.
     chunks: mpsc::Receiver<io::Result<Bytes>>,
     unread: Bytes,
     ended: bool,
 }
 
-impl Read for Inlet {
+impl Read for ChannelReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         if self.unread.is_empty() && !self.ended {
             self.unread = self.chunks.blocking_recv().ok_or(io::ErrorKind::BrokenPipe)??;
@@ -74,9 +75,9 @@ impl Read for Inlet {
     }
 }
 
-struct Outlet(mpsc::Sender<Bytes>);
+struct ChannelWriter(mpsc::Sender<Bytes>);
 
-impl Write for Outlet {
+impl Write for ChannelWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.blocking_send(Bytes::copy_from_slice(bytes)).map_err(|_| io::ErrorKind::BrokenPipe)?;
         Ok(bytes.len())

@@ -29,7 +29,7 @@ impl Error {
         }
     }
 
-    /// Whether the same work may succeed later with nobody's help.
+    /// Whether a retry may succeed without an operator's help.
     pub fn is_transient(&self) -> bool {
         match self {
             Self::Unreachable { .. } | Self::ReadOnly { .. } | Self::Busy(_) | Self::WarrantExpired => true,
@@ -44,7 +44,7 @@ impl Error {
     }
 }
 
-/// PostgreSQL's own words. The driver's `Display` says only "db error".
+/// The server's error message. The driver's `Display` says only "db error".
 pub fn explain(error: &tokio_postgres::Error) -> String {
     match (error.as_db_error(), std::error::Error::source(error)) {
         (Some(db), _) => match db.detail() {

@@ -1,9 +1,11 @@
-//! One tenant's storage on a PostgreSQL cluster: its names, roles and grants, and how it is created, cloned,
-//! described and dropped. This crate knows nothing of the catalog or of HTTP.
+//! Manages one tenant's storage on a PostgreSQL cluster: connects, and creates, clones, describes and drops its
+//! database or schema, roles and grants.
+//!
+//! It must not know the catalog, jobs, HTTP, or what a release contains.
 //!
 //! Invariants:
 //! - DDL is built from [`Ident`] and [`literal`] alone.
-//! - Every operation on a [`Cluster`] is safe to repeat.
+//! - Every operation on a [`Cluster`] is idempotent.
 //! - Nothing of a tenant is granted to `PUBLIC` or to a role that tenants share.
 //!
 //! It is a part of tenantry, not a library of its own: only what `tenantry-router` re-exports is stable.

@@ -1,4 +1,4 @@
-//! Names that carry a rule. Each is checked when it is made.
+//! Validated names and ids, SQL quoting, and the names that tenantry reserves in a tenant's storage.
 
 use std::{fmt, str::FromStr};
 
@@ -99,7 +99,7 @@ impl fmt::Display for Slug {
 pub struct Ident(String);
 
 impl Ident {
-    /// Refuses what PostgreSQL would cut short in silence.
+    /// Refuses a name that PostgreSQL would silently truncate.
     pub fn new(name: &str) -> Result<Self, crate::Error> {
         if name.is_empty() || name.len() > 63 || name.contains('\0') {
             let shown: String = name.chars().take(80).collect();
@@ -108,7 +108,7 @@ impl Ident {
         Ok(Self(name.to_owned()))
     }
 
-    /// For names that tenantry makes up itself, which are short by construction.
+    /// For names that tenantry generates, which are always short enough.
     pub(crate) fn generated(name: String) -> Self {
         debug_assert!(name.len() <= 63);
         Self(name)

@@ -52,12 +52,13 @@ fn name(prefix: &str, id: Uuid, suffix: &str) -> Ident {
 pub struct Host(pub Uuid);
 
 impl Host {
-    /// An adopted host has a name of its own, which its placements know.
+    /// The generated name. An adopted host keeps its own, which is in [`Adopted::database`].
     pub(crate) fn database(self) -> Ident {
         name("tn_host_", self.0, "")
     }
 
-    /// The group that may connect. One grant to it spares the database a long ACL that concurrent jobs would fight over.
+    /// The group role that may connect. One grant to it avoids a long database ACL, which concurrent jobs would
+    /// conflict on.
     pub(crate) fn members(self) -> Ident {
         name("tn_host_", self.0, "_members")
     }
@@ -79,11 +80,11 @@ pub struct Placement {
     pub adopted: Option<Adopted>,
 }
 
-/// Where a placement is that was there before tenantry.
+/// The location of a database or schema that existed before tenantry adopted it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Adopted {
     pub database: Ident,
-    /// For a schema: the others in which that database has extensions.
+    /// For a schema tenant: the other schemas in which that database has extensions.
     pub borrowed: Vec<Ident>,
 }
 
@@ -115,7 +116,7 @@ impl Placement {
         name("tn_", self.id, "_app")
     }
 
-    /// tenantry's own way in. It is never handed out, so it still works while the tenant's logins are cut.
+    /// tenantry's own login. It is never handed out, so it still works while the tenant's logins are disabled.
     pub fn migrator(&self) -> Ident {
         name("tn_", self.id, "_migrator")
     }
@@ -124,7 +125,7 @@ impl Placement {
         [self.app(), self.owner(), self.migrator()]
     }
 
-    /// The schemas that follow its own and the extensions' on its path.
+    /// The extra schemas at the end of its `search_path`: see [`Adopted::borrowed`].
     pub fn borrowed(&self) -> &[Ident] {
         self.adopted.as_ref().map_or(&[], |adopted| &adopted.borrowed)
     }
@@ -139,7 +140,7 @@ impl Placement {
     }
 }
 
-/// Where the unqualified names of a tenant in this schema resolve.
+/// The `search_path` of a tenant in this schema.
 pub fn search_path(schema: &Ident, borrowed: &[Ident]) -> String {
     borrowed.iter().fold(format!("{schema}, {EXTENSIONS_SCHEMA}"), |path, next| format!("{path}, {next}"))
 }
@@ -150,7 +151,7 @@ pub struct Passwords {
     pub app: Secret,
     pub owner: Secret,
     pub migrator: Secret,
-    /// Of `app`, for routers. Release 0.1.0 kept none, and gave its roles verifiers of one round.
+    /// The salted form of `app`, for routers. Version 0.1.0 stored none, and gave its roles verifiers of one iteration.
     #[serde(default)]
     pub app_salted: Option<SaltedPassword>,
 }
@@ -166,7 +167,7 @@ impl Passwords {
     }
 }
 
-/// What one tenant may take from its cluster. A timeout of 0 is none.
+/// One tenant's resource limits. A timeout of 0 means no timeout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Limits {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt};
 
 use serde::{Deserialize, Serialize};
 
-/// Definitions by object, such as `column orders.total`, free of any one placement's names.
+/// Definitions by object, such as `column orders.total`, with the placement's schema and role names normalised.
 ///
 /// PostgreSQL's major versions print definitions differently, so compare shapes from one version only.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -23,7 +23,8 @@ impl Shape {
         self.0.insert(format!("{kind} {name}"), definition);
     }
 
-    /// How `self` departs from `expected`. A table that is missing or unexpected stands for all its parts.
+    /// How `self` differs from `expected`. A missing or unexpected table is reported once, without its columns, indexes
+    /// and so on.
     pub fn differences(&self, expected: &Self) -> Vec<Difference> {
         let only_one_has = |object: &str| self.0.contains_key(object) != expected.0.contains_key(object);
         let part_of_reported_table = |object: &str| {

@@ -1,6 +1,6 @@
-//! Cuts a SQL script into statements, as `psql` would.
+//! Splits a SQL script into statements, as `psql` would.
 //!
-//! It lexes and does not parse: it must take whatever any PostgreSQL version takes, in time that grows with the size.
+//! It lexes and does not parse, because it must accept the syntax of every PostgreSQL version, in linear time.
 
 use std::{borrow::Cow, ops::Range};
 

@@ -18,7 +18,8 @@ const MAX_REMEMBERED: usize = 50_000;
 
 pub(crate) type Key = [u8; 32];
 
-/// A password after the rounds of its [verifier](Secret::scram_verifier). With it, a login costs a few hashes.
+/// SCRAM's `SaltedPassword`: the result of PBKDF2 for a [verifier](Secret::scram_verifier). With it, a login costs a
+/// few hashes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct SaltedPassword(Secret);
@@ -39,8 +40,8 @@ pub(crate) fn stored_key(client_key: &Key) -> digest::Digest {
 }
 
 impl Secret {
-    /// It follows from the password, so every process writes the same verifier. That is sound for generated
-    /// passwords, of which no two are alike.
+    /// Derived from the password, so every process writes the same verifier. That is safe for generated passwords,
+    /// which are all different.
     pub(crate) fn salt(&self) -> Vec<u8> {
         sign(self.expose().as_bytes(), b"tenantry salt")[..16].to_vec()
     }

@@ -7,7 +7,7 @@ use tenantry_tenant_schema::sql::statements;
 use super::names::{Kind, Name};
 use crate::syntax;
 
-/// Those that the application's login can have.
+/// The privileges that the application's login can have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "UPPERCASE")]
 pub(super) enum Privilege {
@@ -41,9 +41,9 @@ impl Privilege {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Scope {
     Named(Vec<Name>),
-    /// All that these schemas have now.
+    /// `ON ALL … IN SCHEMA`: the objects that these schemas have now.
     Present(&'static [Kind], Vec<String>),
-    /// All that is created from here on, in these schemas or else in any.
+    /// Default privileges: objects created later in these schemas, or in any schema if none is listed.
     Future(&'static [Kind], Vec<String>),
     /// A database, a type, membership of a role and so on.
     Other,

@@ -1,24 +1,24 @@
 //! What a folder's grants and revokes mean for the application's login.
 //!
-//! A folder names roles that a tenant does not have, and the login starts with the use of every object. So these
-//! statements never run as they are written. They are read in order into a [`Ledger`] of who holds what, and each
-//! transaction of a file ends by giving the login what the folder's application role holds by then.
+//! A folder names roles that a tenant does not have, and the login starts with privileges on every object. So these
+//! statements never run as they are written. They are replayed in order into a [`PrivilegeState`], and each transaction
+//! of a file ends by giving the login the privileges that the folder's application role has by then.
 
 mod change;
-mod ledger;
 mod names;
 mod roles;
 mod rules;
+mod state;
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use change::{Change, Scope};
-use ledger::{Ledger, Place};
 use names::{Definition, Kind, Name};
 use roles::{PUBLIC, Roles};
 pub use rules::Narrowing;
 pub(crate) use rules::Rules;
 use squawk_syntax::SyntaxKind;
+use state::{Location, PrivilegeState};
 use tenantry_tenant_schema::sql::{Statement, statements};
 
 use crate::{
@@ -62,7 +62,7 @@ pub(crate) struct ParsedFile<'a> {
     pub access: &'a mut BTreeMap<usize, Rules>,
 }
 
-/// Gives each migration its changes to the application's privileges, and tells what holds after the last.
+/// Fills in each migration's changes to the application's privileges, and returns what is denied after the last.
 pub(crate) fn read(migrations: &mut [ParsedFile<'_>]) -> Narrowing {
     if !migrations.iter().any(|migration| migration.script.has_privileges) {
         return Narrowing::default();
@@ -72,20 +72,20 @@ pub(crate) fn read(migrations: &mut [ParsedFile<'_>]) -> Narrowing {
         reader.read(index, migration);
     }
     let paths: Vec<_> = migrations.iter().map(|migration| migration.path).collect();
-    let finding = |place: Place, message: String| Finding::new(paths[place.file], message).at(place.line);
-    for (place, message, help) in reader.ledger.objections() {
-        let objections = &mut migrations[place.file].script.objections;
+    let finding = |location: Location, message: String| Finding::new(paths[location.file], message).at(location.line);
+    for (location, message, help) in reader.state.objections() {
+        let objections = &mut migrations[location.file].script.objections;
         if objections.iter().all(|other| other.help.as_deref() != Some(help)) {
-            objections.push(finding(place, message).help(help));
+            objections.push(finding(location, message).help(help));
         }
     }
-    reader.ledger.narrowing(finding)
+    reader.state.narrowing(finding)
 }
 
 #[derive(Default)]
 struct Reader {
     roles: Roles,
-    ledger: Ledger,
+    state: PrivilegeState,
     restrictive_policies: HashSet<String>,
 }
 
@@ -102,12 +102,12 @@ impl Reader {
             }
         }
         let application = self.roles.application();
-        if !application.is_declared && application.roles != self.ledger.application.roles {
+        if !application.is_declared && application.roles != self.state.application.roles {
             let roles: Vec<_> = application.roles.iter().map(String::as_str).collect();
             let message = format!("the application's login takes the privileges of {}", roles.join(" and "));
             script.warnings.push(Finding::new(path, message).help(format!("if that is wrong, {DECLARE}")));
         }
-        self.ledger.start_file(application);
+        self.state.start_file(application);
 
         let commits = script.steps.iter().enumerate().filter(|(_, step)| step.after_commit);
         let commits: Vec<_> = commits.map(|(done, step)| (done, step.offset)).collect();
@@ -115,12 +115,12 @@ impl Reader {
         let mut warned = BTreeSet::new();
         for (offset, line, event) in events {
             while let Some((done, _)) = commits.next_if(|(_, next)| *next <= offset) {
-                access.extend(self.ledger.flush().map(|rules| (done, rules)));
+                access.extend(self.state.flush().map(|rules| (done, rules)));
             }
             let finding = |message: String| Finding::new(path, message).at(line);
             let warning = match event {
                 Event::Change(change) => {
-                    self.ledger.change(&change, Place { file, line });
+                    self.state.change(&change, Location { file, line });
                     self.left_out(&change)
                 }
                 Event::Policy(policy) => self.bind(policy, offset, script, finding),
@@ -130,27 +130,27 @@ impl Reader {
                     None
                 }
                 Event::Definition(definition) => {
-                    self.ledger.define(definition);
+                    self.state.define(definition);
                     None
                 }
                 Event::Path(schema) => {
-                    self.ledger.path = schema;
+                    self.state.path = schema;
                     None
                 }
                 Event::Code => {
-                    self.ledger.has_run_code = true;
+                    self.state.has_run_code = true;
                     None
                 }
             };
             script.warnings.extend(warning.filter(|message| warned.insert(message.clone())).map(finding));
         }
         let done = commits.next().map_or(script.steps.len(), |(done, _)| done);
-        access.extend(self.ledger.flush().map(|rules| (done, rules)));
+        access.extend(self.state.flush().map(|rules| (done, rules)));
         script.warnings.extend(self.losses(path, access));
     }
 
     fn left_out(&self, change: &Change) -> Option<String> {
-        let is_other = |role: &&String| *role != PUBLIC && !self.ledger.application.roles.contains(*role);
+        let is_other = |role: &&String| *role != PUBLIC && !self.state.application.roles.contains(*role);
         if matches!(change.on, Scope::Other) {
             Some(
                 "statements left out: only privileges on tables, sequences, routines and schemas are carried out"
@@ -162,7 +162,8 @@ impl Reader {
         }
     }
 
-    /// A restrictive policy narrows access, so one for the application's role must bind the login. Returns a warning.
+    /// A restrictive policy narrows access, so one for the application's role must apply to the login too. Returns a
+    /// warning.
     fn bind(
         &mut self,
         policy: Policy,
@@ -175,7 +176,7 @@ impl Reader {
             Some(false) => _ = self.restrictive_policies.remove(&policy.name),
             None => {}
         }
-        let role = policy.roles.iter().find(|role| self.ledger.application.roles.contains(*role))?;
+        let role = policy.roles.iter().find(|role| self.state.application.roles.contains(*role))?;
         if policy.roles.iter().any(|role| role == PUBLIC) {
             return None;
         }
@@ -195,14 +196,15 @@ impl Reader {
         let losses: Vec<_> = access.values().flat_map(Rules::losses).collect();
         let more = losses.len().checked_sub(5).filter(|more| *more > 0).map(|more| format!("; and {more} more"));
         let shown = losses[..losses.len().min(5)].join("; ") + &more.unwrap_or_default();
-        let role = self.ledger.application.roles.first();
+        let role = self.state.application.roles.first();
         let help = format!("to keep that, grant it to {}", role.map_or("a role of any name", String::as_str));
         (!losses.is_empty())
             .then(|| Finding::new(file, format!("the application's login is denied {shown}")).help(help))
     }
 }
 
-/// Without those that are rolled back to a savepoint. Also tells `roles` of the owners that the file names.
+/// A file's events, without those that are rolled back to a savepoint. Also adds the owners that the file names to
+/// `roles`.
 fn events(sql: &str, roles: &mut Roles) -> Vec<Located> {
     let mut events = Vec::new();
     let mut line = 1;

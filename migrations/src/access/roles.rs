@@ -9,7 +9,7 @@ use super::{
 
 pub(super) const PUBLIC: &str = "public";
 
-/// Roles that run migrations or stand above row-level security, on PostgreSQL and on hosted platforms.
+/// Roles that run migrations or bypass row-level security, on PostgreSQL and on hosted platforms.
 const ADMINS: &[&str] = &[
     "current_user",
     "current_role",
@@ -43,7 +43,7 @@ pub(super) struct Roles {
 #[derive(Default)]
 pub(super) struct Application {
     pub roles: BTreeSet<String>,
-    /// The folder has said so. Otherwise any one of them may be the application's.
+    /// The folder declares them. Otherwise they are candidates, and any one may be the application's.
     pub is_declared: bool,
     /// Those of them that have been granted more than reading.
     pub active: BTreeSet<String>,
@@ -95,7 +95,7 @@ impl Roles {
         let only_reads = |role: &str| self.readers.contains(role) && !writes(role) && !executes(role);
         let is_plain = |role: &str| !self.owners.contains(role) && role != "anon";
         let has_writer = self.mentioned.iter().any(|role| is_plain(role) && writes(role));
-        // The first of these that some role passes. Beside a writer, a role that is only revoked from still counts.
+        // The first test that some role passes decides. Beside a writer, a role that is only revoked from still counts.
         let tests: [&dyn Fn(&str) -> bool; 5] = [
             &|role| role == "authenticated",
             &|role| is_plain(role) && !only_reads(role) && (writes(role) || !(has_writer && executes(role))),

@@ -18,7 +18,7 @@ const STATEMENTS: &str = "
     WHERE kind = 'table' AND attrelid = match.oid AND attname = pair->>1
     ORDER BY 2";
 
-/// A partition would be a way round what its table denies.
+/// Revokes on partitions what is revoked on their parent, or the login could query a partition directly.
 const PARTITIONS: &str = "
     SELECT format('REVOKE %s ON %s FROM %s', privilege, c.oid::regclass, app)
     FROM given, pg_catalog.pg_class c, unnest('{SELECT,INSERT,UPDATE,DELETE}'::text[]) AS privilege
@@ -118,7 +118,7 @@ impl Rules {
 /// What the application's login may not do in a tenant that has run a whole release.
 #[derive(Debug, Default)]
 pub struct Narrowing {
-    /// Each with what to say if it is not in effect.
+    /// Each rule, with the finding to report if it is not in effect.
     pub(super) denied: Vec<(Rule, Finding)>,
     /// The objects that grants and revokes name, and that no statement was seen to create.
     pub(super) assumed: Vec<(Rule, Finding)>,
@@ -139,7 +139,7 @@ impl Narrowing {
         if rules.0.is_empty() { String::new() } else { rules.apply_sql(placement) }
     }
 
-    /// The grants and revokes that psql would have failed on, for want of their object.
+    /// The grants and revokes that would have failed in psql, because their object does not exist.
     pub async fn misnamed(&self, client: &Client, placement: &Placement) -> Result<Vec<Finding>, Error> {
         pick(&self.assumed, MISSING, client, placement).await
     }

@@ -1,4 +1,4 @@
-//! How far storage that another tool has migrated has come, and recording that without running anything.
+//! Reads which migrations another tool has applied, and records them in our history without running them.
 
 use std::hash::{Hash, Hasher};
 
@@ -38,7 +38,7 @@ const HISTORIES: [(&str, &str); 7] = [
     ),
 ];
 
-/// Those whose versions are not a release's.
+/// History tables whose versions cannot be matched with a release's.
 const OTHER_BOOKKEEPING: [&str; 3] = ["django_migrations", "ar_internal_metadata", "alembic_version"];
 
 /// What the storage's own history says.
@@ -111,7 +111,7 @@ impl Migration {
     }
 }
 
-/// How refinery's history in a schema fits a tenant at exactly one release.
+/// How refinery's history in a schema compares with that of a tenant at exactly one release.
 #[derive(Debug, Default)]
 pub struct HistoryFit {
     /// A version that such a tenant cannot have.
@@ -130,7 +130,7 @@ impl Release {
             .map(|at| at + 1)
     }
 
-    /// The history in the schema that has come furthest, or one that does not fit the release.
+    /// The history table in the schema that has the most migrations applied, or one that does not fit the release.
     pub async fn history_in(&self, client: &Client, schema: &Ident) -> Result<Option<History>, Error> {
         let mut found = Vec::new();
         for (table, sql) in HISTORIES {

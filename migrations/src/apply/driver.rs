@@ -1,4 +1,4 @@
-//! The connection as refinery sees it.
+//! Implements refinery's connection traits, so that refinery's migrations run through [`FileRun`].
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -80,9 +80,10 @@ impl<'a> Driver<'a> {
         Ok(())
     }
 
-    /// Each is the whole history as far as refinery is told, and its old row is replaced.
+    /// Runs each changed repeatable file against an empty history, and replaces its old row.
     ///
-    /// A new tenant runs them after every other file. So their grants and revokes have the last word here too.
+    /// A new tenant runs them after every other file. So the grants and revokes of unchanged ones are applied again
+    /// here too.
     pub(super) async fn run_repeatables(&mut self, migrations: &'a [Arc<Migration>]) -> Result<(), Failure> {
         let has_run: Vec<_> = migrations.iter().map(|migration| self.has_run(&migration.entry)).collect();
         for (migration, has_run) in migrations.iter().zip(has_run) {

@@ -10,10 +10,10 @@ use tokio_postgres::error::ErrorPosition;
 use super::{Failure, Tenant};
 use crate::{
     Migration,
-    script::{Home, Sql, Step},
+    script::{Reset, Sql, Step},
 };
 
-/// What a session has besides its settings. `DISCARD ALL` would also give up the tenant's lock.
+/// Discards a session's state other than its settings. `DISCARD ALL` would also release the tenant's advisory lock.
 const DISCARD: &str = "CLOSE ALL; DEALLOCATE ALL; DISCARD TEMP; DISCARD SEQUENCES;";
 
 #[derive(Clone, Copy)]
@@ -26,10 +26,12 @@ impl<'a> FileRun<'a> {
     /// `record` writes the history row. `half_run` says that an earlier run has left its progress.
     pub(super) async fn run(self, record: &str, half_run: bool) -> Result<(), Failure> {
         let script = &self.migration.script;
-        let sweep = if script.has_code { self.tenant.placement.revoke_public_sql() } else { String::new() };
+        let revoke_public = if script.has_code { self.tenant.placement.revoke_public_sql() } else { String::new() };
         // Deferred triggers fire under this file's settings, and the next file inherits nothing from it.
-        let finish =
-            format!("SET CONSTRAINTS ALL IMMEDIATE; {DISCARD} RESET ALL; {} {sweep} {record}", self.tenant.home_sql());
+        let finish = format!(
+            "SET CONSTRAINTS ALL IMMEDIATE; {DISCARD} RESET ALL; {} {revoke_public} {record}",
+            self.tenant.reset_sql()
+        );
         if script.is_atomic() && !half_run {
             self.transaction(&script.steps, &(finish + &self.access_sql(script.steps.len()))).await
         } else {
@@ -43,15 +45,15 @@ impl<'a> FileRun<'a> {
         rules.map(|rules| rules.apply_sql(self.tenant.placement)).unwrap_or_default()
     }
 
-    fn home_sql(self, part: Home) -> String {
+    fn reset_sql(self, part: Reset) -> String {
         let set = |local| if local { "SET LOCAL" } else { "SET" };
         match part {
-            Home::Path { local } => format!("{} search_path = {}", set(local), self.tenant.placement.search_path()),
-            Home::LockTimeout { local } => {
+            Reset::Path { local } => format!("{} search_path = {}", set(local), self.tenant.placement.search_path()),
+            Reset::LockTimeout { local } => {
                 format!("{} lock_timeout = {}", set(local), self.tenant.options.lock_timeout.as_millis())
             }
-            Home::Settings => format!("RESET ALL; {}", self.tenant.home_sql()),
-            Home::Session => format!("{DISCARD} RESET ALL; {}", self.tenant.home_sql()),
+            Reset::Settings => format!("RESET ALL; {}", self.tenant.reset_sql()),
+            Reset::Session => format!("{DISCARD} RESET ALL; {}", self.tenant.reset_sql()),
         }
     }
 
@@ -63,24 +65,27 @@ impl<'a> FileRun<'a> {
                 let (before, after) = (&self.migration.sql[range.start..*at], &self.migration.sql[*at..range.end]);
                 format!("{before}, {}{after}", self.tenant.placement.app()).into()
             }
-            Sql::Home(part) => self.home_sql(*part).into(),
+            Sql::Reset(part) => self.reset_sql(*part).into(),
         }
     }
 
     /// Commits `steps` and `then` together or not at all.
     pub(super) async fn transaction(self, steps: &'a [Step], then: &str) -> Result<(), Failure> {
-        let is_held_by_policy = |error: &tokio_postgres::Error| {
+        let is_blocked_by_policy = |error: &tokio_postgres::Error| {
             error.as_db_error().and_then(|error| error.routine()) == Some("check_enable_rls")
         };
-        let result = match self.attempt(steps, then, |step| step.meets_policy).await {
-            // Lifting the policies locks their tables, so it is done only for a file that turns out to need it.
-            Err((_, error)) if is_held_by_policy(&error) => self.attempt(steps, then, |step| step.touches_rows).await,
+        let result = match self.attempt(steps, then, |step| step.names_forced_table).await {
+            // Turning `FORCE ROW LEVEL SECURITY` off locks the tables, so it is done only for a file that turns out to
+            // need it.
+            Err((_, error)) if is_blocked_by_policy(&error) => {
+                self.attempt(steps, then, |step| step.touches_rows).await
+            }
             result => result,
         };
         result.map_err(|(step, error)| self.locate(step, error))
     }
 
-    /// Forced policies are lifted around the steps that `needs_lift` picks.
+    /// `FORCE ROW LEVEL SECURITY` is turned off around the steps that `needs_lift` picks.
     async fn attempt(
         self,
         steps: &'a [Step],
@@ -146,7 +151,8 @@ impl<'a> FileRun<'a> {
     }
 }
 
-/// A query that meets the same policies as the `COPY`. The driver closes its connection when a `COPY` fails to start.
+/// A query that is subject to the same policies as the `COPY`. It runs first, because the driver closes its connection
+/// when a `COPY` fails to start.
 fn probe_sql(copy: &str) -> String {
     let Some(copy) = statements(copy).next() else { return String::new() };
     let at = copy.skip(1, "binary");

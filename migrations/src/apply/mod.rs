@@ -41,7 +41,7 @@ impl Default for ApplyOptions {
 pub struct Cause {
     pub file: Option<String>,
     pub line: Option<u32>,
-    /// PostgreSQL's words. Tenants that fail for one reason have the same.
+    /// PostgreSQL's message. It is the same for tenants that fail for the same reason.
     pub message: String,
     /// What differs from tenant to tenant, such as the value that is duplicated.
     pub detail: Option<String>,
@@ -121,9 +121,9 @@ struct Tenant<'a> {
 }
 
 impl Tenant<'_> {
-    /// Puts back the settings that every file starts with. With `row_security` off, a backfill cannot miss rows in
-    /// silence.
-    fn home_sql(self) -> String {
+    /// Restores the settings that every file starts with. With `row_security` off, a backfill cannot silently miss
+    /// rows.
+    fn reset_sql(self) -> String {
         format!(
             "{} SET row_security = off; SET lock_timeout = {};",
             self.placement.enter_sql(),
@@ -149,7 +149,7 @@ impl Tenant<'_> {
     }
 }
 
-/// Runs what the tenant lacks. `client` is a migrator's session, and is left as it was found.
+/// Runs the tenant's pending migrations. `client` is a migrator's session, and is reset afterwards.
 ///
 /// The extensions that the release asks for must be installed already.
 pub async fn apply(
@@ -177,7 +177,7 @@ async fn lock(tenant: Tenant<'_>) -> Result<Driver<'_>, Failure> {
     let key = tenant.placement.id.as_u64_pair().1 >> 2;
     let lock = format!(
         "{} SELECT pg_catalog.pg_try_advisory_lock({key}), pg_catalog.to_regclass({})",
-        tenant.home_sql(),
+        tenant.reset_sql(),
         literal(&tenant.table(resumable::PROGRESS_TABLE))
     );
     let (locked, driver) = tokio::join!(biased; tenant.rows(&lock), Driver::open(tenant, HISTORY_TABLE));

@@ -1,14 +1,15 @@
 //! Runs a file that cannot be one transaction, so that an interrupted run goes on where it stopped.
 //!
-//! While such a file is under way, a one-row table in the tenant says how many steps are done. A step that runs alone
-//! cannot commit with that row, so the row first says that it has started, and the next run looks at what it left.
+//! While such a file is under way, a one-row table in the tenant says how many steps are done. A step outside a
+//! transaction cannot commit with that row, so the row first says that it has started, and the next run checks what it
+//! left.
 
 use aws_lc_rs::digest::{Context, SHA256};
 use tenantry_tenant_schema::literal;
 use tokio_postgres::error::SqlState;
 
 use super::{Failure, file::FileRun};
-use crate::script::{Alone, Sql, Step};
+use crate::script::{NonTransactional, Sql, Step};
 
 pub(super) const PROGRESS_TABLE: &str = "tenantry_migration_progress";
 
@@ -29,10 +30,10 @@ impl<'a> FileRun<'a> {
             self.execute(&self.sql(step)).await.map_err(|error| self.locate(Some(step), error))?;
         }
         for unit in steps[done..].chunk_by(|_, next| !next.after_commit) {
-            let in_transaction = match (&unit[0].alone, &unit[0]) {
+            let in_transaction = match (&unit[0].non_transactional, &unit[0]) {
                 (Some(kind), step) => {
                     let mark = |before: &Before| progress(done, &literal(&serde_json::json!(before).to_string()));
-                    let result = self.run_alone(step, kind, interrupted.take(), mark).await;
+                    let result = self.run_outside_transaction(step, kind, interrupted.take(), mark).await;
                     result.map_err(|error| self.locate(Some(step), error))?;
                     &unit[1..]
                 }
@@ -52,7 +53,7 @@ impl<'a> FileRun<'a> {
         context.update(&self.migration.entry.number.to_be_bytes());
         let mut digests = vec![hex::encode(context.clone().finish())];
         for step in &self.migration.script.steps {
-            if !matches!(step.sql, Sql::Home(_)) {
+            if !matches!(step.sql, Sql::Reset(_)) {
                 context.update(self.sql(step).as_bytes());
             }
             digests.push(hex::encode(context.clone().finish()));
@@ -93,10 +94,10 @@ impl<'a> FileRun<'a> {
     }
 
     /// Drops the invalid indexes that the step has left, and tells whether it has left a valid one.
-    async fn repair(self, kind: &Alone, before: &Before) -> Result<bool, tokio_postgres::Error> {
+    async fn repair(self, kind: &NonTransactional, before: &Before) -> Result<bool, tokio_postgres::Error> {
         let wanted = match kind {
-            Alone::CreateIndex(name) => name.as_ref().map(|name| name.as_str()),
-            Alone::Reindex => None,
+            NonTransactional::CreateIndex(name) => name.as_ref().map(|name| name.as_str()),
+            NonTransactional::Reindex => None,
             _ => return Ok(false),
         };
         let mut built = false;
@@ -107,15 +108,15 @@ impl<'a> FileRun<'a> {
             if !valid && (is_new || is_wanted) {
                 self.execute(&format!("DROP INDEX CONCURRENTLY IF EXISTS {qualified}")).await?;
             }
-            built |= valid && is_new && (is_wanted || *kind == Alone::CreateIndex(None));
+            built |= valid && is_new && (is_wanted || *kind == NonTransactional::CreateIndex(None));
         }
         Ok(built)
     }
 
-    async fn run_alone(
+    async fn run_outside_transaction(
         self,
         step: &'a Step,
-        kind: &Alone,
+        kind: &NonTransactional,
         interrupted: Option<Before>,
         mark_started: impl Fn(&Before) -> String,
     ) -> Result<(), tokio_postgres::Error> {
@@ -127,7 +128,7 @@ impl<'a> FileRun<'a> {
         };
         self.execute(&mark_started(&before)).await?;
         let options = self.tenant.options;
-        let blocks_users = *kind == Alone::Other || !sql.to_ascii_lowercase().contains("concurrently");
+        let blocks_users = *kind == NonTransactional::Other || !sql.to_ascii_lowercase().contains("concurrently");
         let wait = if blocks_users { options.lock_timeout } else { options.concurrent_lock_timeout };
         self.execute(&format!("SET lock_timeout = {}", wait.as_millis())).await?;
 
@@ -135,11 +136,11 @@ impl<'a> FileRun<'a> {
             && let Err(error) = self.execute(&sql).await
         {
             match (kind, error.code()) {
-                (Alone::DropIndex, Some(&SqlState::UNDEFINED_OBJECT))
+                (NonTransactional::DropIndex, Some(&SqlState::UNDEFINED_OBJECT))
                     if resumed && self.indexes().await?.len() < before.len() => {}
-                (Alone::DetachPartition, Some(&SqlState::UNDEFINED_TABLE)) if resumed && is_not_a_partition(&error) => {
-                }
-                (Alone::DetachPartition, Some(&SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE)) if resumed => {
+                (NonTransactional::DetachPartition, Some(&SqlState::UNDEFINED_TABLE))
+                    if resumed && is_not_a_partition(&error) => {}
+                (NonTransactional::DetachPartition, Some(&SqlState::OBJECT_NOT_IN_PREREQUISITE_STATE)) if resumed => {
                     self.execute(&format!("{}FINALIZE", &sql[..sql.len() - "concurrently".len()])).await?;
                 }
                 (_, Some(&SqlState::LOCK_NOT_AVAILABLE)) => return Err(error),

@@ -1,4 +1,4 @@
-//! Finds where a tenant is not what its migrations would make of it today.
+//! Finds where a tenant differs from what its migrations would produce with this version of tenantry.
 
 use tenantry_tenant_schema::{HISTORY_TABLE, Placement};
 use tokio_postgres::Client;
@@ -20,7 +20,7 @@ pub async fn review(
     ran_otherwise: &[(i64, Finding)],
 ) -> Result<Vec<Finding>, Failure> {
     let tenant = Tenant { client, placement, options: ApplyOptions::default() };
-    client.batch_execute(&tenant.home_sql()).await?;
+    client.batch_execute(&tenant.reset_sql()).await?;
     let mut findings = narrowing.not_in_effect(client, placement).await?;
     if !ran_otherwise.is_empty() {
         let sql = format!("SELECT version FROM {} WHERE applied_on LIKE '%Z'", tenant.table(HISTORY_TABLE));

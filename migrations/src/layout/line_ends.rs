@@ -1,4 +1,4 @@
-//! Tells a file's line ends from the carriage returns that are part of its values.
+//! Distinguishes a file's line ends from carriage returns inside its string values.
 
 use std::ops::Range;
 
@@ -35,7 +35,7 @@ pub(super) fn normalise(text: &str) -> String {
         })
     };
     let count = |kind: &&str| ends().filter(|(at, end)| end == kind && !is_inside(&values, *at)).count();
-    // Of equals, the last wins.
+    // In a tie, the last wins.
     let usual = ["\r", "\r\n", "\n"].into_iter().max_by_key(count);
     let mut sql = String::with_capacity(text.len());
     let mut copied = 0;

@@ -11,7 +11,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{File, Finding, folder::Meter, text};
+use crate::{File, Finding, folder::FolderLimits, text};
 
 /// The tool that a folder was written for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,7 +33,7 @@ pub enum Layout {
 /// A migration as its folder has it.
 #[derive(Debug)]
 pub(crate) struct Source {
-    /// What its tool knows it by.
+    /// The id that its own tool uses for it.
     pub key: String,
     pub name: String,
     pub path: String,
@@ -76,15 +76,15 @@ struct Reader {
 impl Folder {
     /// Fails with every problem that it finds, not only the first.
     pub fn recognise(files: Vec<File>) -> Result<Self, Vec<Finding>> {
-        let mut meter = Meter::default();
+        let mut limits = FolderLimits::default();
         let mut reader = Reader::default();
         for mut file in files {
-            meter.add(&file.path, file.text.as_ref().map_or(0, String::len)).map_err(|problem| vec![problem])?;
+            limits.add(&file.path, file.text.as_ref().map_or(0, String::len)).map_err(|problem| vec![problem])?;
             let with_returns = file.text.as_ref().filter(|text| text.contains('\r'));
             reader.former_texts.extend(with_returns.map(|text| (file.path.clone(), text::normalise(text))));
             file.text = file.text.map(|text| line_ends::normalise(&text));
-            if let Some(twin) = reader.files.insert(file.path.clone(), file) {
-                return Err(vec![Finding::new(&twin.path, "is listed twice")]);
+            if let Some(duplicate) = reader.files.insert(file.path.clone(), file) {
+                return Err(vec![Finding::new(&duplicate.path, "is listed twice")]);
             }
         }
         reader.take_baseline();
@@ -169,7 +169,7 @@ impl Reader {
         self.leave_out(path, "down migrations never run");
     }
 
-    /// Its tool would skip such a file in silence, and its author would never learn of it.
+    /// Its tool would silently skip such a file, and its author would never learn of it.
     fn refuse_misnamed(&mut self, path: &str, form: &str) {
         self.files.remove(path);
         let help = format!("rename it to the form {form}, or move it out of the folder");

@@ -1,4 +1,4 @@
-//! Makes a release from a folder, and holds it against what tenants have already run.
+//! Makes a release from a folder, and checks it against what tenants have already run.
 
 use std::collections::{HashMap, HashSet};
 
@@ -57,11 +57,11 @@ pub fn plan(
 
     let known = applied.iter().flat_map(|group| group.entries).chain(current);
     let known: HashSet<_> = known.map(|entry| (entry.key.as_str(), entry.checksum.as_str())).collect();
-    let mut cautions = HashMap::new();
+    let mut misreads = HashMap::new();
     for source in old.values_mut().filter(|source| !options.amend.contains(&source.path)) {
         let is_known = |sql: &str| known.contains(&(source.key.as_str(), sha256([sql.as_bytes()]).as_str()));
         if let Some(former) = source.former_sql.take().filter(|former| is_known(former)) {
-            cautions.insert(source.key.clone(), misread(source, &former));
+            misreads.insert(source.key.clone(), misread(source, &former));
             source.sql = former;
         }
     }
@@ -82,12 +82,12 @@ pub fn plan(
     entries.extend(new.into_iter().map(|source| (entry(&source, folder.layout, numbers.next(&source)), source.sql)));
 
     let parse = |(entry, sql)| Migration::new(entry, sql).map_err(|problem| problems.push(problem)).ok();
-    let with_caution = |mut migration: Migration| {
-        migration.script.objections.extend(cautions.remove(&migration.entry.key));
+    let with_misread = |mut migration: Migration| {
+        migration.script.objections.extend(misreads.remove(&migration.entry.key));
         migration
     };
-    let release: Release = entries.into_iter().filter_map(parse).map(with_caution).collect();
-    // A text that was accepted once must stay so, or no release could follow it.
+    let release: Release = entries.into_iter().filter_map(parse).map(with_misread).collect();
+    // A file that was accepted once must stay accepted, or no release could follow it.
     for Migration { entry, script, .. } in release.migrations().iter().map(AsRef::as_ref) {
         if !known.contains(&(entry.key.as_str(), entry.checksum.as_str())) {
             problems.extend_from_slice(&script.objections);
@@ -210,7 +210,7 @@ impl Numbers {
 
     fn next(&mut self, source: &Source) -> i64 {
         if source.order == Order::Repeatable {
-            // These have a history table of their own, and no place in the order to be known by.
+            // These have a history table of their own and no position, so the number is a hash of the key.
             return i64::from_str_radix(&sha256([source.key.as_bytes()])[..15], 16).expect("60 bits fit");
         }
         let own = source.key.split('_').next().and_then(|digits| digits.parse().ok());

@@ -1,10 +1,11 @@
 //! Where a file's transactions end.
 //!
-//! A file is one transaction wherever nobody could tell. So its own `COMMIT` commits only if something ends with it.
+//! A file runs as one transaction wherever that gives the same result. So its own `COMMIT` is carried out only if
+//! something, such as a lock or a `SET LOCAL`, ends with it.
 
 use tenantry_tenant_schema::sql::Statement;
 
-use super::{Home, Place, Script, Sql, anywhere, closing, has_body, rules};
+use super::{Location, Reset, Script, Sql, anywhere, closing, has_body, rules};
 
 /// What goes before a statement.
 pub(super) struct Boundary {
@@ -19,7 +20,7 @@ pub(super) struct Commits {
     in_block: bool,
     /// The next statement starts a transaction, whatever it is.
     due: bool,
-    /// The file has said `COMMIT` since the last statement, and at any time.
+    /// The file has had a `COMMIT` since the last statement (`said`), or anywhere so far (`ever_said`).
     said: bool,
     ever_said: bool,
     /// A table is emptied at every commit.
@@ -68,13 +69,13 @@ impl Commits {
         &mut self,
         statement: &Statement<'_>,
         sql: &Sql,
-        alone: bool,
-        place: Place<'_>,
+        non_transactional: bool,
+        location: Location<'_>,
         script: &mut Script,
     ) -> Boundary {
         let open = &self.open;
         let has_labels = open.has_unknown_labels || !open.labels.is_empty();
-        let must = self.due || alone || open.labels.iter().any(|label| uses_label(statement, label));
+        let must = self.due || non_transactional || open.labels.iter().any(|label| uses_label(statement, label));
         let commits = must
             || if self.said {
                 open.local.is_some() || open.maybe_local || open.is_needed || has_labels || self.empties_rows
@@ -83,12 +84,12 @@ impl Commits {
                     && !(self.in_block || open.is_needed || open.local.is_some())
                     && may_use_label(statement, open.has_unknown_labels)
             };
-        match open.local.map(|line| Place { line, ..place }) {
+        match open.local.map(|line| Location { line, ..location }) {
             Some(local) if self.said && !must => {
                 script.ran_otherwise.get_or_insert_with(|| local.finding("lasted beyond its COMMIT"));
             }
             Some(local) if must && !self.said && !self.due => {
-                let message = format!("would end at line {}, which cannot run in the same transaction", place.line);
+                let message = format!("would end at line {}, which cannot run in the same transaction", location.line);
                 script.objections.push(local.finding(message).help("put a COMMIT where it should end"));
             }
             _ => {}
@@ -97,19 +98,21 @@ impl Commits {
         if commits {
             self.open = Open::default();
         }
-        (self.due, self.said) = (alone || self.is_unwrapped(), false);
-        self.notice(statement, sql, place, script);
+        (self.due, self.said) = (non_transactional || self.is_unwrapped(), false);
+        self.notice(statement, sql, location, script);
         boundary
     }
 
-    fn notice(&mut self, statement: &Statement<'_>, sql: &Sql, place: Place<'_>, script: &mut Script) {
+    fn notice(&mut self, statement: &Statement<'_>, sql: &Sql, location: Location<'_>, script: &mut Script) {
         let otherwise = match sql {
-            Sql::Home(Home::Settings | Home::Session) if self.has_settings => Some("left the file's settings in place"),
-            Sql::Home(Home::LockTimeout { .. }) if self.has_own_path => Some("also reset search_path"),
+            Sql::Reset(Reset::Settings | Reset::Session) if self.has_settings => {
+                Some("left the file's settings in place")
+            }
+            Sql::Reset(Reset::LockTimeout { .. }) if self.has_own_path => Some("also reset search_path"),
             _ => None,
         };
-        script.ran_otherwise = script.ran_otherwise.take().or_else(|| Some(place.finding(otherwise?)));
-        if matches!(sql, Sql::Home(_)) && !self.has_own_path {
+        script.ran_otherwise = script.ran_otherwise.take().or_else(|| Some(location.finding(otherwise?)));
+        if matches!(sql, Sql::Reset(_)) && !self.has_own_path {
             return;
         }
         self.has_settings |= rules::is_setting(statement) && !is_timeout(statement, statement.skip(1, "session"));
@@ -119,9 +122,9 @@ impl Commits {
         let defines_code = has_body(statement) && !starts("do");
         let is_local = anywhere(statement, &is_local);
         if is_local && !defines_code {
-            self.open.local.get_or_insert(place.line);
+            self.open.local.get_or_insert(location.line);
             if self.ever_said && !self.in_block && !self.no_transaction && starts("set|create") {
-                let finding = place.finding("has no effect in psql, because no transaction is open after COMMIT");
+                let finding = location.finding("has no effect in psql, because no transaction is open after COMMIT");
                 script.objections.push(finding.help("put BEGIN before it"));
             }
         }

@@ -1,8 +1,8 @@
-//! Turns one file's SQL into the steps that run on a tenant, and notes what the file needs and where it reaches.
+//! Turns one file's SQL into the steps that run on a tenant, and notes which extensions and schemas it needs.
 
 mod commits;
 mod privileges;
-mod reach;
+mod references;
 mod rules;
 mod stand_ins;
 mod views;
@@ -11,8 +11,8 @@ use std::{collections::HashSet, ops::Range};
 
 use commits::Commits;
 pub(crate) use privileges::{in_block, is_about_privileges};
-pub(crate) use reach::closing;
-use reach::{anywhere, has_body, value};
+pub(crate) use references::closing;
+use references::{anywhere, has_body, value};
 use rules::Rule;
 use tenantry_tenant_schema::{
     Extension, Ident, Isolation,
@@ -47,12 +47,12 @@ pub(crate) enum Sql {
     Rewritten(String),
     /// A part of the file, with the application's login added to the roles that end at this offset.
     WithApplication(Range<usize>, usize),
-    Home(Home),
+    Reset(Reset),
 }
 
-/// What goes back to the way that every file starts.
+/// What a statement resets to the state that every file starts in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Home {
+pub(crate) enum Reset {
     Path {
         local: bool,
     },
@@ -66,7 +66,7 @@ pub(crate) enum Home {
 
 /// A statement that PostgreSQL will not run in a transaction, by what an interruption can leave behind.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Alone {
+pub(crate) enum NonTransactional {
     CreateIndex(Option<Ident>),
     DropIndex,
     Reindex,
@@ -80,14 +80,14 @@ pub(crate) struct Step {
     /// Where its statement starts in the file.
     pub offset: usize,
     pub line: u32,
-    pub alone: Option<Alone>,
+    pub non_transactional: Option<NonTransactional>,
     /// A transaction ends before this step.
     pub after_commit: bool,
     /// It changes only the session, so a resumed file runs it again.
     pub is_setting: bool,
     pub touches_rows: bool,
     /// It names a table that forces row-level security.
-    pub meets_policy: bool,
+    pub names_forced_table: bool,
     /// It goes back to a savepoint, which would hide an error before it.
     pub rolls_back: bool,
 }
@@ -97,9 +97,9 @@ pub(crate) struct Script {
     pub steps: Vec<Step>,
     pub extensions: Vec<WantedExtension>,
     pub warnings: Vec<Finding>,
-    /// Refusals that spare a file which an earlier release has already.
+    /// Findings that refuse the file, unless an earlier release has it already.
     pub objections: Vec<Finding>,
-    /// The first statement that tenantry 0.1.0 ran to another effect.
+    /// The first statement that had a different effect under tenantry 0.1.0.
     pub ran_otherwise: Option<Finding>,
     /// The same, for schema tenants alone.
     pub ran_otherwise_in_host: Option<Finding>,
@@ -107,14 +107,14 @@ pub(crate) struct Script {
     pub has_privileges: bool,
     pub forces_row_security: bool,
     /// Why the file needs a database to itself.
-    pub unconfined: Option<Finding>,
+    pub needs_database: Option<Finding>,
     /// It defines or runs code, which can do more than its text shows.
     pub has_code: bool,
     pub switches_role: bool,
     pub may_write_rows: bool,
     /// It mentions a value that differs from one run to the next.
     pub has_volatile: bool,
-    /// It ties an object to a role in a way that handing a clone over would not follow.
+    /// It ties an object to a role in a way that `REASSIGN OWNED` on a clone would not update.
     pub names_role: bool,
 }
 
@@ -128,22 +128,22 @@ impl Script {
         for statement in statements(sql) {
             line += newlines(&sql[counted..statement.offset(0)]);
             counted = statement.offset(0);
-            let place = Place { file, line };
+            let location = Location { file, line };
             let objection = rules::objection(&statement, &sql[statement.range().end..]);
-            script.objections.extend(objection.map(|(message, help)| place.finding(message).help(help)));
+            script.objections.extend(objection.map(|(message, help)| location.finding(message).help(help)));
             let written = Sql::Written(statement.range(), statement.copy_data.clone());
             let sql = match rules::decide(&statement) {
                 Rule::Run => written,
                 Rule::Rewrite(sql, warning) => {
-                    script.warnings.extend(warning.map(|warning| place.finding(warning)));
+                    script.warnings.extend(warning.map(|warning| location.finding(warning)));
                     Sql::Rewritten(sql)
                 }
-                Rule::Home(part) => Sql::Home(part),
+                Rule::Reset(part) => Sql::Reset(part),
                 Rule::Access => {
                     script.has_privileges = true;
                     continue;
                 }
-                Rule::Refuse(message, help) => return Err(place.finding(message).help(help)),
+                Rule::Refuse(message, help) => return Err(location.finding(message).help(help)),
                 Rule::Begin => {
                     commits.begin();
                     continue;
@@ -153,42 +153,43 @@ impl Script {
                     continue;
                 }
                 Rule::LeaveOut(reason) => {
-                    script.want_extension(&statement, 0, place, false);
-                    let warning = reason.map(|reason| place.finding(format!("statements left out: {reason}")));
+                    script.want_extension(&statement, 0, location, false);
+                    let warning = reason.map(|reason| location.finding(format!("statements left out: {reason}")));
                     script
                         .warnings
                         .extend(warning.filter(|new| script.warnings.iter().all(|old| old.message != new.message)));
                     continue;
                 }
             };
-            if !matches!(sql, Sql::Home(_)) {
-                script.inspect(&statement, place);
-                script.notice_privileges(&statement, place);
-                exposed.notice(&statement, place);
+            if !matches!(sql, Sql::Reset(_)) {
+                script.inspect(&statement, location);
+                script.notice_privileges(&statement, location);
+                exposed.notice(&statement, location);
             }
-            let alone = rules::alone(&statement, commits.is_unwrapped());
-            let boundary = commits.before(&statement, &sql, alone.is_some(), place, &mut script);
+            let non_transactional = rules::non_transactional(&statement, commits.is_unwrapped());
+            let boundary = commits.before(&statement, &sql, non_transactional.is_some(), location, &mut script);
             let added = |sql: &str| Step {
                 sql: Sql::Rewritten(sql.into()),
                 offset: counted,
                 line,
-                alone: None,
+                non_transactional: None,
                 after_commit: false,
                 is_setting: false,
                 touches_rows: false,
-                meets_policy: false,
+                names_forced_table: false,
                 rolls_back: false,
             };
             // The file's own COMMIT is gone, but what follows may count on deferred triggers having fired.
             script.steps.extend(boundary.fires_deferred.then(|| added(FIRE_DEFERRED)));
             script.steps.extend(stand_in.needed_by(&statement).map(|sql| added(&sql)));
             let after_commit = boundary.commits && !script.steps.is_empty();
-            let shadow = script.notice_lookups(&stand_ins::Lookups::of(&statement, alone.is_none()), place);
+            let shadow =
+                script.notice_lookups(&stand_ins::Lookups::of(&statement, non_transactional.is_none()), location);
             script.steps.extend(shadow.as_ref().map(|[before, _]| Step { after_commit, ..added(before) }));
             script.steps.push(Step {
-                touches_rows: !matches!(sql, Sql::Home(_)) && rules::touches_rows(&statement),
+                touches_rows: !matches!(sql, Sql::Reset(_)) && rules::touches_rows(&statement),
                 sql,
-                alone,
+                non_transactional,
                 after_commit: after_commit && shadow.is_none(),
                 is_setting: rules::is_setting(&statement),
                 rolls_back: statement.starts_with("rollback"),
@@ -201,21 +202,21 @@ impl Script {
     }
 
     /// Returns what runs before the statement and after it.
-    fn notice_lookups(&mut self, lookups: &stand_ins::Lookups, place: Place<'_>) -> Option<[String; 2]> {
+    fn notice_lookups(&mut self, lookups: &stand_ins::Lookups, location: Location<'_>) -> Option<[String; 2]> {
         if lookups.sees_neighbours {
-            let warning = place.finding(
+            let warning = location.finding(
                 "looks in the catalog without naming a schema, so a schema tenant may find a neighbour's object",
             );
             self.warnings.push(warning.help("compare with current_schema(), or with 'table_name'::regclass"));
         }
         if lookups.saw_neighbours {
             self.ran_otherwise_in_host
-                .get_or_insert_with(|| place.finding("saw the neighbours' objects in the catalog"));
+                .get_or_insert_with(|| location.finding("saw the neighbours' objects in the catalog"));
         }
         lookups.shadow_sql()
     }
 
-    fn notice_privileges(&mut self, statement: &Statement<'_>, place: Place<'_>) {
+    fn notice_privileges(&mut self, statement: &Statement<'_>, location: Location<'_>) {
         self.has_privileges |= statement.starts_with("create|alter policy");
         self.forces_row_security |= statement.starts_with("alter table") && statement.find("force row").is_some();
         let revokes = |code: &Statement<'_>, at: usize| {
@@ -228,7 +229,7 @@ impl Script {
         if in_block.is_some() || !has_body(statement) || !anywhere(statement, &revokes) {
             return;
         }
-        let finding = place
+        let finding = location
             .finding("a REVOKE inside code does not reach the application's login")
             .help("write it as a statement of its own; the roles that it names need not exist");
         if statement.starts_with("do") { &mut self.objections } else { &mut self.warnings }.push(finding);
@@ -240,11 +241,12 @@ impl Script {
 
     /// Whether the whole file and its history row can commit together.
     pub(crate) fn is_atomic(&self) -> bool {
-        self.steps.iter().all(|step| step.alone.is_none() && !step.after_commit)
+        self.steps.iter().all(|step| step.non_transactional.is_none() && !step.after_commit)
     }
 }
 
-/// Marks the steps that are known to need forced policies lifted. Finding that out by trying would use up sequences' values.
+/// Marks the steps that are known to need `FORCE ROW LEVEL SECURITY` turned off. Finding that out by trying would use
+/// up sequence values.
 pub(crate) fn mark_forced_tables<'a>(files: impl Iterator<Item = (&'a str, &'a mut Script)>) {
     let mut forced = HashSet::new();
     for (sql, script) in files {
@@ -255,7 +257,7 @@ pub(crate) fn mark_forced_tables<'a>(files: impl Iterator<Item = (&'a str, &'a m
             let Sql::Written(range, _) = &step.sql else { continue };
             let Some(statement) = statements(&sql[range.clone()]).next() else { continue };
             let mut names = statement.positions().filter_map(|at| statement.name(at));
-            step.meets_policy = step.touches_rows && names.any(|name| forced.contains(name.as_ref()));
+            step.names_forced_table = step.touches_rows && names.any(|name| forced.contains(name.as_ref()));
             if let Some(force) = statement.find("force row").filter(|_| statement.starts_with("alter table")) {
                 let at = statement.skip(statement.skip(2, "if exists"), "only");
                 let table = statement.name(if statement.has_at(at + 1, ".") { at + 2 } else { at }).unwrap_or_default();
@@ -280,12 +282,12 @@ pub(crate) fn directives<'a>(sql: &'a str, name: &str) -> Vec<&'a str> {
 }
 
 #[derive(Clone, Copy)]
-struct Place<'a> {
+struct Location<'a> {
     file: &'a str,
     line: u32,
 }
 
-impl Place<'_> {
+impl Location<'_> {
     fn finding(self, message: impl Into<String>) -> Finding {
         Finding::new(self.file, message).at(self.line)
     }

@@ -6,14 +6,14 @@ use tenantry_tenant_schema::{
     sql::{Statement, statements},
 };
 
-use super::{Alone, Home, is_about_privileges};
+use super::{NonTransactional, Reset, is_about_privileges};
 use crate::syntax;
 
 pub(super) enum Rule {
     Run,
     /// The SQL to run instead, and a warning if it means something else.
     Rewrite(String, Option<&'static str>),
-    Home(Home),
+    Reset(Reset),
     /// It grants or revokes, which the `access` module carries out.
     Access,
     Begin,
@@ -43,9 +43,9 @@ pub(super) fn decide(statement: &Statement<'_>) -> Rule {
     } else if starts("commit|end") {
         Rule::Commit
     } else if starts("discard all") {
-        Rule::Home(Home::Session)
+        Rule::Reset(Reset::Session)
     } else if let Some(local) = empties_search_path(statement) {
-        Rule::Home(Home::Path { local })
+        Rule::Reset(Reset::Path { local })
     } else if is_about_privileges(statement) {
         Rule::Access
     } else if starts("reassign") {
@@ -137,7 +137,7 @@ fn alter(statement: &Statement<'_>) -> Rule {
     }
 }
 
-/// What a dump does to make, fill or drop it.
+/// Whether it is a dump's statement that creates, fills or drops the history table.
 fn is_on_history_table(statement: &Statement<'_>) -> bool {
     let at = if statement.starts_with("create|alter|drop table") || statement.starts_with("insert into") {
         statement.skip(statement.skip(statement.skip(2, "if not exists"), "if exists"), "only")
@@ -150,7 +150,7 @@ fn is_on_history_table(statement: &Statement<'_>) -> bool {
     statement.name(at).as_deref() == Some(HISTORY_TABLE) && !statement.has_at(at + 1, ",")
 }
 
-/// A dump made with `--clean` does that once the schema is empty, and then creates it again.
+/// A dump made with `--clean` drops the schema once it is empty, and then creates it again.
 fn drops_usual_schema(statement: &Statement<'_>) -> bool {
     let at = statement.skip(2, "if exists");
     statement.starts_with("drop schema")
@@ -158,7 +158,8 @@ fn drops_usual_schema(statement: &Statement<'_>) -> bool {
         && statement.skip(at + 1, "restrict") == statement.positions().end
 }
 
-/// The message and the help for what would not mean here what it means to psql. `rest` is the script after it.
+/// The message and the help for a statement that would behave differently here than in psql. `rest` is the script after
+/// it.
 pub(super) fn objection(statement: &Statement<'_>, rest: &str) -> Option<(&'static str, &'static str)> {
     let starts = |words| statement.starts_with(words);
     let rest_of_line = || rest.split('\n').next().unwrap_or_default();
@@ -221,17 +222,17 @@ fn setting(statement: &Statement<'_>) -> Rule {
     let local = statement.has_at(1, "local");
     match statement.name(at).unwrap_or_default().as_ref() {
         "role" | "session_authorization" => ROLES,
-        "all" => Rule::Home(Home::Settings),
-        "lock_timeout" if reset => Rule::Home(Home::LockTimeout { local }),
+        "all" => Rule::Reset(Reset::Settings),
+        "lock_timeout" if reset => Rule::Reset(Reset::LockTimeout { local }),
         // pg_dump turns it off, which would let one statement block a tenant's users.
         "lock_timeout" if statement.has_at(at + 2, "0|'0'") => Rule::LeaveOut(None),
         // Older servers do not know transaction_timeout, and the text is UTF-8 by now.
         "transaction_timeout" | "client_encoding" | "names" | "transaction" => Rule::LeaveOut(None),
         "search_path" if reset || (at + 2..statement.positions().end).all(|at| is_usual_schema(statement, at)) => {
-            Rule::Home(Home::Path { local })
+            Rule::Reset(Reset::Path { local })
         }
         "search_path" => Rule::Rewrite(format!("{}, {EXTENSIONS_SCHEMA}", statement.sql()), None),
-        "schema" if is_usual_schema(statement, at + 1) => Rule::Home(Home::Path { local }),
+        "schema" if is_usual_schema(statement, at + 1) => Rule::Reset(Reset::Path { local }),
         _ => Rule::Run,
     }
 }
@@ -255,7 +256,7 @@ fn create_schema(statement: &Statement<'_>) -> Rule {
 }
 
 /// Whether the statement must run outside a transaction. Where the file says so, any code is allowed to commit.
-pub(super) fn alone(statement: &Statement<'_>, marked: bool) -> Option<Alone> {
+pub(super) fn non_transactional(statement: &Statement<'_>, marked: bool) -> Option<NonTransactional> {
     let starts = |words| statement.starts_with(words);
     let index = statement.skip(1, "unique");
     let commits = |body| {
@@ -265,20 +266,20 @@ pub(super) fn alone(statement: &Statement<'_>, marked: bool) -> Option<Alone> {
     if starts("create") && statement.has_at(index, "index concurrently") {
         let at = statement.skip(index + 2, "if not exists");
         let name = statement.name(at).filter(|_| !statement.has_at(at, "on"));
-        Some(Alone::CreateIndex(name.and_then(|name| Ident::new(&name).ok())))
+        Some(NonTransactional::CreateIndex(name.and_then(|name| Ident::new(&name).ok())))
     } else if starts("drop index concurrently") {
-        Some(Alone::DropIndex)
+        Some(NonTransactional::DropIndex)
     } else if starts("reindex") {
         // Also without CONCURRENTLY: a partitioned table or a schema cannot be reindexed in a transaction.
-        (marked || statement.find("concurrently|schema|database").is_some()).then_some(Alone::Reindex)
+        (marked || statement.find("concurrently|schema|database").is_some()).then_some(NonTransactional::Reindex)
     } else if starts("alter table") && statement.find("detach partition").is_some() {
-        statement.has_at(statement.positions().end - 1, "concurrently").then_some(Alone::DetachPartition)
+        statement.has_at(statement.positions().end - 1, "concurrently").then_some(NonTransactional::DetachPartition)
     } else if starts("vacuum")
         || (starts("cluster") && statement.skip(1, "verbose") == statement.positions().end)
         || (marked && starts("call|cluster"))
         || (starts("do") && statement.positions().filter_map(|at| statement.string(at)).any(commits))
     {
-        Some(Alone::Other)
+        Some(NonTransactional::Other)
     } else {
         None
     }

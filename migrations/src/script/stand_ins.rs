@@ -62,9 +62,9 @@ impl Watcher {
     }
 }
 
-/// What ties a catalog's row to a schema, with its column.
+/// How a system catalog's row leads to a schema, and by which column.
 #[derive(Clone, Copy)]
-enum Tie {
+enum SchemaLink {
     Schema(&'static str),
     SchemaName,
     Table(&'static str),
@@ -72,22 +72,22 @@ enum Tie {
 }
 
 /// The catalogs in which migrations look for an object by its name. `information_schema` hides others' objects by itself.
-const CATALOGS: [(&str, Tie); 12] = [
-    ("pg_type", Tie::Schema("typnamespace")),
-    ("pg_constraint", Tie::Schema("connamespace")),
-    ("pg_class", Tie::Schema("relnamespace")),
-    ("pg_proc", Tie::Schema("pronamespace")),
-    ("pg_collation", Tie::Schema("collnamespace")),
-    ("pg_indexes", Tie::SchemaName),
-    ("pg_tables", Tie::SchemaName),
-    ("pg_sequences", Tie::SchemaName),
-    ("pg_policies", Tie::SchemaName),
-    ("pg_policy", Tie::Table("polrelid")),
-    ("pg_trigger", Tie::Table("tgrelid")),
-    ("pg_enum", Tie::Type("enumtypid")),
+const CATALOGS: [(&str, SchemaLink); 12] = [
+    ("pg_type", SchemaLink::Schema("typnamespace")),
+    ("pg_constraint", SchemaLink::Schema("connamespace")),
+    ("pg_class", SchemaLink::Schema("relnamespace")),
+    ("pg_proc", SchemaLink::Schema("pronamespace")),
+    ("pg_collation", SchemaLink::Schema("collnamespace")),
+    ("pg_indexes", SchemaLink::SchemaName),
+    ("pg_tables", SchemaLink::SchemaName),
+    ("pg_sequences", SchemaLink::SchemaName),
+    ("pg_policies", SchemaLink::SchemaName),
+    ("pg_policy", SchemaLink::Table("polrelid")),
+    ("pg_trigger", SchemaLink::Table("tgrelid")),
+    ("pg_enum", SchemaLink::Type("enumtypid")),
 ];
 
-impl Tie {
+impl SchemaLink {
     /// Whether the tenant may use that schema.
     fn sql(self) -> String {
         let usable = |column: &str| format!("has_schema_privilege({column}, 'USAGE')");
@@ -108,7 +108,7 @@ impl Tie {
 #[derive(Default)]
 pub(super) struct Lookups {
     /// Those that a temporary view, which is found before the catalog of its name, can stand in for.
-    shadowed: Vec<(&'static str, Tie)>,
+    shadowed: Vec<(&'static str, SchemaLink)>,
     /// It reads one that shows the neighbours' objects, and names no schema.
     pub sees_neighbours: bool,
     /// It did under tenantry 0.1.0, which shadowed only `pg_type`, and no longer does.
@@ -125,11 +125,11 @@ impl Lookups {
         let names_schema =
             ["regclass", "regtype", "namespace", "current_schema"].iter().any(|word| code.contains(word));
         let mut lookups = Self::default();
-        for (name, tie) in CATALOGS.into_iter().filter(|(name, _)| code.contains(name) && has(name)) {
+        for (name, link) in CATALOGS.into_iter().filter(|(name, _)| code.contains(name) && has(name)) {
             // A view that reads a temporary one is temporary too, and a view has neither its catalog's id nor `tableoid`.
             let can_shadow = in_transaction && !has("view|tableoid") && !code.contains(&format!("'{name}'"));
             let is_qualified = has(&format!("pg_catalog . {name}"));
-            lookups.shadowed.extend(can_shadow.then_some((name, tie)));
+            lookups.shadowed.extend(can_shadow.then_some((name, link)));
             lookups.sees_neighbours |= !names_schema && (is_qualified || !can_shadow);
             lookups.saw_neighbours |= !names_schema && can_shadow && !is_qualified && name != "pg_type";
         }
@@ -138,10 +138,10 @@ impl Lookups {
 
     /// What runs before the block, and after it.
     pub(super) fn shadow_sql(&self) -> Option<[String; 2]> {
-        let statements = |(name, tie): &(&str, Tie)| {
+        let statements = |(name, link): &(&str, SchemaLink)| {
             let own = if *name == "pg_class" { " AND (relkind, relpersistence) <> ('v', 't')" } else { "" };
             let create =
-                format!("CREATE TEMPORARY VIEW {name} AS SELECT * FROM pg_catalog.{name} WHERE {}{own}", tie.sql());
+                format!("CREATE TEMPORARY VIEW {name} AS SELECT * FROM pg_catalog.{name} WHERE {}{own}", link.sql());
             (create, format!("DROP VIEW pg_temp.{name}"))
         };
         let (before, after): (Vec<_>, Vec<_>) = self.shadowed.iter().map(statements).unzip();

@@ -15,12 +15,12 @@ fn what_cannot_stay_in_one_schema_is_found_with_its_line() {
         "CREATE FUNCTION f() RETURNS int\nSET search_path = public AS 'SELECT 1' LANGUAGE sql",
         "\nSET search_path TO audit, public",
     ] {
-        assert_eq!(parse(sql).unconfined.and_then(|finding| finding.line), Some(2), "{sql}");
+        assert_eq!(parse(sql).needs_database.and_then(|finding| finding.line), Some(2), "{sql}");
     }
 }
 
 #[test]
-fn a_mere_mention_of_public_confines() {
+fn a_mere_mention_of_public_needs_no_database() {
     for sql in [
         "-- public.t\nINSERT INTO t VALUES ('public.t', $$open to the public. Come$$)",
         "CREATE TABLE t (public boolean, schema text); UPDATE t SET schema = 'a' WHERE t.public",
@@ -29,7 +29,7 @@ fn a_mere_mention_of_public_confines() {
         "CREATE FUNCTION f(a text = 'public. x') RETURNS text AS $$ BEGIN a := 'Select public. Go'; RETURN 'public. x'; END $$",
         "CREATE FUNCTION f() RETURNS text RETURN 'This page is public. Take care'",
     ] {
-        assert_eq!(parse(sql).unconfined, None, "{sql}");
+        assert_eq!(parse(sql).needs_database, None, "{sql}");
     }
 }
 

@@ -2,7 +2,7 @@
 
 use tenantry_tenant_schema::sql::Statement;
 
-use super::Place;
+use super::Location;
 use crate::Finding;
 
 /// The views that one file creates, and has so far neither hidden nor made `security_invoker`.
@@ -10,7 +10,7 @@ use crate::Finding;
 pub(super) struct Exposed(Vec<(String, Finding)>);
 
 impl Exposed {
-    pub(super) fn notice(&mut self, statement: &Statement<'_>, place: Place<'_>) {
+    pub(super) fn notice(&mut self, statement: &Statement<'_>, location: Location<'_>) {
         let kind = statement.skip(statement.skip(statement.skip(1, "or replace"), "on"), "recursive");
         let view = statement.skip(kind, "materialized");
         let at = statement.skip(statement.skip(view + 1, "if not exists"), "if exists");
@@ -34,7 +34,7 @@ impl Exposed {
             };
             let message =
                 format!("the view {name} reads as its owner, so the data API serves it past row-level security");
-            self.0.push((name.into_owned(), place.finding(message).help(help)));
+            self.0.push((name.into_owned(), location.finding(message).help(help)));
         }
     }
 

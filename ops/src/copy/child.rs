@@ -1,4 +1,4 @@
-//! A client program of PostgreSQL, whose output is a stream that ends well only if the program did.
+//! Runs a PostgreSQL client program. Its output is a stream that fails at the end if the program failed.
 
 use std::{
     io,
@@ -47,7 +47,7 @@ impl Output {
             .map_err(Error::cannot(format_args!("run {name}")))?;
         let (stdin, stdout) = (child.stdin.take(), child.stdout.take().expect("piped"));
         let mut stderr = child.stderr.take().expect("piped");
-        let complaints = tokio::spawn(async move {
+        let messages = tokio::spawn(async move {
             let mut text = Vec::new();
             let _ = (&mut stderr).take(4096).read_to_end(&mut text).await;
             let _ = tokio::io::copy(&mut stderr, &mut tokio::io::sink()).await;
@@ -56,14 +56,15 @@ impl Output {
         let exit = async move {
             let status = child.wait().await.map_err(Error::cannot(format_args!("wait for {name}")))?;
             drop(keep);
-            let complaints = complaints.await.unwrap_or_default();
+            let messages = messages.await.unwrap_or_default();
             match status.code() {
                 Some(0) => Ok(()),
                 None => Err(Error::Interrupted(format!("{name} was killed"))),
-                Some(_) if complaints.contains("connection") || complaints.contains("timeout") => {
-                    Err(Error::Interrupted(complaints))
+                // These programs exit with 1 for every failure and print no SQLSTATE, so only the text tells.
+                Some(_) if messages.contains("connection") || messages.contains("timeout") => {
+                    Err(Error::Interrupted(messages))
                 }
-                Some(_) => Err(Error::Failed(complaints)),
+                Some(_) => Err(Error::Failed(messages)),
             }
         };
         Ok((stdin, Self { stdout, exit: Some(exit.boxed()) }))

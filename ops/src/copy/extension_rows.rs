@@ -1,6 +1,6 @@
 //! The rows that an extension marks as configuration, such as PostGIS's custom coordinate systems.
 //!
-//! The tenant's owner may not write them, so they travel beside the archive and the admin puts them in.
+//! The tenant's owner may not write them, so they are stored outside the archive and the admin inserts them.
 
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Cluster, Placement};
@@ -48,7 +48,8 @@ impl ExtensionTable {
         Ok(tables)
     }
 
-    /// Gives `present` these rows. In a host its others stay, since they are the neighbours' too.
+    /// Makes the table, which holds `present`, hold these rows. In a host database no row is deleted, since other
+    /// tenants share the table.
     async fn write(&self, admin: &Client, present: &Self, place: &Place, is_shared: bool) -> Result<(), Error> {
         let Place { qualified, filter, .. } = place;
         let run = async |sql: String, of: &Self, unless_in: &Self| {
@@ -82,7 +83,7 @@ impl ExtensionTable {
 }
 
 impl Origin {
-    /// For the extensions that the target has.
+    /// Copies the configuration rows of the extensions that the target has.
     pub async fn carry_extension_rows(&self, cluster: &Cluster, target: &Placement) -> Result<(), Error> {
         let Some(traits) = self.traits.as_ref().filter(|traits| !traits.extension_tables.is_empty()) else {
             return Ok(());

@@ -15,7 +15,7 @@ use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncWriteExt, BufRead
 use tokio_postgres::{Client, error::SqlState};
 
 use super::{
-    Origin, Part, Script, UNHURRIED, View, checks,
+    NO_TIME_LIMITS, Origin, Part, Script, View, checks,
     child::{self, Output},
     rename,
 };
@@ -52,8 +52,8 @@ async fn load_part(
     archive: impl AsyncRead + Unpin,
     part: Part,
 ) -> Result<(), Error> {
-    // The last commit waits for the disk, and so covers all before it.
-    session.batch_execute(&format!("{UNHURRIED} {} SET synchronous_commit = off", target.enter_sql())).await?;
+    // Only the last commit is synchronous. Flushing it also flushes all before it.
+    session.batch_execute(&format!("{NO_TIME_LIMITS} {} SET synchronous_commit = off", target.enter_sql())).await?;
     restore(session, target, origin, archive, part).await?;
     Ok(session
         .batch_execute(&format!("RESET synchronous_commit; {} RESET ALL; RESET ROLE", target.grant_existing_sql()))
@@ -67,7 +67,7 @@ pub async fn refill(
     origin: &Origin,
     archive: impl AsyncRead + Unpin,
 ) -> Result<(), Error> {
-    session.batch_execute(&format!("{UNHURRIED} {}", target.enter_sql())).await?;
+    session.batch_execute(&format!("{NO_TIME_LIMITS} {}", target.enter_sql())).await?;
     session.batch_execute("BEGIN").await?;
     let views = origin.traits.as_ref().map(|traits| &traits.views[..]);
     let [before, after] = refill_steps(session, target, views).await?.map(|steps| steps.join(";"));
@@ -87,10 +87,13 @@ pub(crate) async fn refill_steps(
     let steps = session.query_typed(include_str!("refill.sql"), &[]).await?;
     let [mut before, mut after]: [Vec<String>; 2] =
         [0, 1].map(|column| steps.iter().filter_map(|step| step.get(column)).collect());
-    let (away, back): (Vec<_>, Vec<_>) =
-        checks(session, target, "true").await?.into_iter().map(|[away, back]| (away, back)).unzip();
-    before.extend(away);
-    after.splice(0..0, back);
+    let (drop_sql, restore_sql): (Vec<_>, Vec<_>) = checks(session, target, "true")
+        .await?
+        .into_iter()
+        .map(|[drop_sql, restore_sql]| (drop_sql, restore_sql))
+        .unzip();
+    before.extend(drop_sql);
+    after.splice(0..0, restore_sql);
     let present = View::read(session, target).await?;
     after.extend(View::refresh_sql(views.unwrap_or(&present), &target.schema));
     Ok([before, after])
@@ -119,7 +122,7 @@ async fn restore(
     Ok(())
 }
 
-/// Reads the archive to its end even if `pg_restore` stops listening, because only the end shows that it is sound.
+/// Reads the archive to its end even if `pg_restore` stops reading, because its checksum is verified only at the end.
 async fn feed(mut archive: impl AsyncBufRead + Unpin, mut stdin: tokio::process::ChildStdin) -> Result<(), Error> {
     loop {
         let chunk = archive.fill_buf().await.map_err(stream_error)?;
@@ -141,7 +144,7 @@ async fn run_script(
     let of_extensions = "SELECT nspname::text, relname::text FROM pg_depend JOIN pg_class c ON c.oid = objid
                          JOIN pg_namespace n ON n.oid = relnamespace WHERE classid = 'pg_class'::regclass AND deptype = 'e'";
     let of_extensions = session.query_typed(of_extensions, &[]).await?;
-    // The owner may not write to an extension's tables and sequences, so the admin has seen to those.
+    // The owner may not write to an extension's tables and sequences, so the admin copies those separately.
     let is_ours = |statement: &Statement<'_>| {
         let Some((schema, name)) = rename::subject(statement) else { return true };
         let is_elsewhere = schema != origin.schema.as_str()
@@ -213,7 +216,7 @@ fn adapt<'a>(statement: &Statement<'a>, target: &Placement, origin: &Origin) -> 
     }
 }
 
-/// Sends the rows that follow to the `COPY` statement, or with none passes over them.
+/// Sends the rows that follow to the `COPY` statement, or skips them if `copy` is `None`.
 async fn copy_rows(session: &Client, copy: Option<&str>, script: &mut Script<'_, Output>) -> Result<(), Error> {
     let sink = match copy {
         Some(copy) => Some(session.copy_in::<_, Bytes>(copy).await?),

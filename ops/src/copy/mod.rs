@@ -4,13 +4,13 @@
 //! `pg_restore` cannot rename a schema, and function bodies may name it. So where the name must change, the placement
 //! is built by its migrations instead, and [`refill`] gives it only the rows.
 //!
-//! What an archive lacks, such as the locale, the settings and the privileges, travels beside it in the [`Origin`].
+//! What an archive lacks, such as the locale, the settings and the privileges, is kept in the [`Origin`].
 
 mod child;
 mod extension_rows;
 mod load;
 mod objects;
-mod own;
+mod relations;
 mod rename;
 mod script;
 mod settings;
@@ -24,7 +24,7 @@ pub(crate) use load::refill_steps;
 pub use load::{load, load_schema, refill};
 pub(crate) use objects::conform_steps;
 pub use objects::{conform, first_other_object};
-pub(crate) use own::{HASHED_BY_ID, relations};
+pub(crate) use relations::{HASHED_BY_ID, relations};
 pub(crate) use script::{Part, Script};
 pub(crate) use settings::unshared_settings;
 pub use snapshot::Snapshot;
@@ -34,6 +34,6 @@ pub(crate) use tables::{EXACT_VALUES, compare, digests, printing_sql};
 pub(crate) use traits::{Traits, checks};
 pub(crate) use views::View;
 
-/// Frees a session of the time limits that a tenant's server, database or roles may set. Older servers lack some.
-const UNHURRIED: &str = "SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings
+/// Turns off the timeouts that a tenant's server, database or roles may set. Older servers lack some.
+const NO_TIME_LIMITS: &str = "SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings
                          WHERE name IN ('transaction_timeout', 'idle_session_timeout');";

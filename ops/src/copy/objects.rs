@@ -14,7 +14,7 @@ use tokio_postgres::Client;
 use super::{Origin, relations};
 use crate::Error;
 
-/// By kind and name, such as `function total(integer)`, free of any one placement's names.
+/// By kind and name, such as `function total(integer)`, with the placement's own names normalised.
 pub(super) type Objects = BTreeMap<String, Object>;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -83,7 +83,7 @@ pub(super) async fn read(admin: &Client, placement: &Placement) -> Result<Object
 
 /// Gives a copy the origin's privileges and comments. `session` is its migrator's, as it was opened.
 ///
-/// It comes last, because an owner may have taken from itself what loading and checking need.
+/// It runs last, because an owner may have revoked from itself privileges that loading and checking need.
 pub async fn conform(session: &Client, target: &Placement, origin: &Origin) -> Result<(), Error> {
     let statements = conform_steps(session, target, origin).await?.join(";");
     Ok(session.batch_execute(&format!("SET LOCAL ROLE {}; {statements}", target.owner())).await?)

@@ -1,4 +1,4 @@
-//! The schema names in a dump that mean nothing where it is loaded.
+//! Rewrites the schema names in a dump that do not exist where it is loaded.
 
 use tenantry_tenant_schema::{
     EXTENSIONS_SCHEMA, Ident, Placement, literal,

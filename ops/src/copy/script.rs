@@ -1,4 +1,5 @@
-//! The SQL that `pg_dump` or `pg_restore` prints, statement by statement, with what it takes for that to load whole.
+//! The SQL that `pg_dump` or `pg_restore` prints, statement by statement, with the extra statements that it needs to
+//! load completely.
 
 use std::collections::VecDeque;
 
@@ -14,7 +15,7 @@ use crate::{
     stream::{CHUNK_BYTES, stream_error},
 };
 
-/// What of a tenant a script holds.
+/// Which part of a tenant a script holds.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Part {
     Whole,
@@ -34,19 +35,20 @@ pub(crate) struct Script<'a, R> {
     ended: bool,
 }
 
-/// A check's function may read a table that is loaded later, so such checks are away while the rows arrive.
+/// A `CHECK` constraint's function may read a table that is loaded later, so such constraints are dropped while the
+/// rows load.
 #[derive(PartialEq)]
 enum Checks {
     Present,
-    Away,
-    Back,
+    Dropped,
+    Restored,
 }
 
 impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
     pub(crate) fn new(reader: R, origin: &'a Origin, part: Part) -> Self {
         let reader = BufReader::with_capacity(CHUNK_BYTES, reader);
         let queue = VecDeque::new();
-        let checks = if part == Part::Whole { Checks::Present } else { Checks::Back };
+        let checks = if part == Part::Whole { Checks::Present } else { Checks::Restored };
         Self { reader, origin, part, queue, checks, refreshed: Vec::new(), ended: false }
     }
 
@@ -108,9 +110,9 @@ impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
             return Ok(());
         }
         if statement.is_copy_from_stdin() && self.checks == Checks::Present {
-            self.move_checks(Checks::Away);
-        } else if statement.starts_with("alter|create") && self.checks == Checks::Away {
-            self.move_checks(Checks::Back);
+            self.set_checks(Checks::Dropped);
+        } else if statement.starts_with("alter|create") && self.checks == Checks::Dropped {
+            self.set_checks(Checks::Restored);
         }
         // A view or a table may need a cast, so each is tried as soon as it may be possible.
         let enabled = self.additions().filter(|addition| addition.needs.iter().any(|name| creates(&statement, name)));
@@ -128,8 +130,8 @@ impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
     /// `rest` is what follows the last statement.
     fn finish(&mut self, rest: String) {
         self.ended = true;
-        if self.checks == Checks::Away {
-            self.move_checks(Checks::Back);
+        if self.checks == Checks::Dropped {
+            self.set_checks(Checks::Restored);
         }
         self.queue.extend(self.additions().map(|addition| addition.unless("duplicate_object")));
         if self.part == Part::Whole {
@@ -139,9 +141,11 @@ impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
         self.queue.push_back(rest);
     }
 
-    fn move_checks(&mut self, to: Checks) {
+    fn set_checks(&mut self, to: Checks) {
         let checks = self.origin.traits.iter().flat_map(|traits| &traits.calling_checks);
-        self.queue.extend(checks.map(|[away, back]| format!("\n{};\n", if to == Checks::Away { away } else { back })));
+        self.queue.extend(checks.map(|[drop_sql, restore_sql]| {
+            format!("\n{};\n", if to == Checks::Dropped { drop_sql } else { restore_sql })
+        }));
         self.checks = to;
     }
 

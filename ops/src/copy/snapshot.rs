@@ -1,10 +1,10 @@
-//! One moment of a tenant, which `pg_dump` and our own reads share.
+//! An exported snapshot of a tenant, which `pg_dump` and our own reads share.
 
 use tenantry_tenant_schema::{Placement, Session, Shape};
 use tokio_postgres::CopyOutStream;
 
 use super::{
-    Digests, Table, Traits, UNHURRIED,
+    Digests, NO_TIME_LIMITS, Table, Traits,
     tables::{self, printing_sql},
 };
 use crate::Error;
@@ -24,7 +24,7 @@ impl Snapshot {
     /// `mode` is that of the lock which it keeps on every table.
     pub(super) async fn take(session: Session, placement: &Placement, mode: &str) -> Result<Self, Error> {
         let names = |tables: &[Table]| tables.iter().map(|table| table.qualified.clone()).collect::<Vec<_>>();
-        session.batch_execute(UNHURRIED).await?;
+        session.batch_execute(NO_TIME_LIMITS).await?;
         // A table that is truncated or rewritten after a snapshot looks empty to it, so the locks come first.
         let locked = names(&Table::list(&session, placement).await?);
         let lock: String = locked.iter().map(|table| format!("LOCK ONLY {table} IN {mode} MODE;")).collect();

@@ -32,7 +32,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// With all that the snapshot knows of it.
+    /// Adds the settings, privileges and other properties that the snapshot has read.
     pub fn at(self, snapshot: &Snapshot) -> Self {
         Self { traits: Some(snapshot.traits.clone()), ..self }
     }
@@ -98,7 +98,7 @@ impl<'a> Source<'a> {
         Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement, "ACCESS SHARE").await
     }
 
-    /// A snapshot that stays the present: nobody can write to a table for as long as it lives.
+    /// A snapshot that also blocks writes to every table for as long as it lives.
     pub async fn freeze(&self) -> Result<Snapshot, Error> {
         Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement, "SHARE").await
     }

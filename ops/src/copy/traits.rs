@@ -1,4 +1,5 @@
-//! What makes a tenant behave as it does, and is not in a `pg_dump` archive or cannot be loaded from one as it is.
+//! A tenant's properties that are not in a `pg_dump` archive, or cannot be loaded from one as they are: its locale,
+//! settings, privileges and so on.
 
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Locale, Placement};
@@ -21,12 +22,15 @@ pub(crate) struct Traits {
     pub(super) objects: Objects,
     pub(super) views: Vec<View>,
     pub(super) additions: Vec<Addition>,
-    /// For each check that calls a function of the tenant's: what takes it away, and what puts it back.
+    /// For each `CHECK` constraint that calls a function of the tenant's: the SQL that drops it, and the SQL that
+    /// restores it.
     pub calling_checks: Vec<[String; 2]>,
     pub(super) extension_tables: Vec<ExtensionTable>,
-    /// Those that are the owner's and not the application's, each with what the application may do with it.
+    /// The large objects that belong to the owner and not to the application, each with the application's privileges on
+    /// it.
     pub(super) large_objects: Vec<(u32, Option<String>)>,
-    /// Roles of the source's cluster that have privileges in it. On another cluster their names may be a stranger's.
+    /// Other roles of the source's cluster that have privileges in the tenant. On another cluster the same name may be
+    /// an unrelated role.
     pub(super) other_grantees: Vec<String>,
 }
 
@@ -62,7 +66,7 @@ impl Traits {
 
 /// The checks that may refuse the tenant's own rows while they arrive, and that meet `condition`: see `checks.sql`.
 ///
-/// For each, what takes it away, and what puts it back if it is not there.
+/// For each, the SQL that drops it, and the SQL that restores it if it is missing.
 pub(crate) async fn checks(
     session: &Client,
     placement: &Placement,

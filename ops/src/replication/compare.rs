@@ -1,21 +1,21 @@
 //! Proves that the copy has the source's rows, while both go on changing.
 //!
-//! A table's writers wait for the moment that it takes the copy to draw level. Both ends then take a snapshot, the
-//! writers go on, and the snapshots are digested at leisure.
+//! A table's writers are blocked until the copy has caught up. Both ends then take a snapshot, the writers continue,
+//! and the snapshots are hashed while they do.
 
 use std::time::Duration;
 
 use tenantry_tenant_schema::Placement;
 use tokio_postgres::Client;
 
-use super::{LOCK_ATTEMPTS, Link, never_free, try_briefly, try_lock};
+use super::{LOCK_ATTEMPTS, Link, table_busy_error, try_briefly, try_lock};
 use crate::{
     Error,
     copy::{Table, compare, digests, printing_sql},
 };
 
 /// How long a table's writers wait for the copy, before they are let go and it is tried again.
-const LEVEL_WITHIN: Duration = Duration::from_millis(300);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(300);
 
 impl Link {
     /// `lock` is a second session like `source`.
@@ -53,14 +53,14 @@ impl Link {
             if !try_lock(lock, table, "SHARE", attempt).await? {
                 continue;
             }
-            let is_level = self.reaches(target, Self::mark(source).await?, LEVEL_WITHIN).await?;
-            let matched = is_level && tokio::try_join!(snapshot(source), snapshot(target))? == (true, true);
+            let caught_up = self.reaches(target, Self::mark(source).await?, CATCH_UP_TIMEOUT).await?;
+            let matched = caught_up && tokio::try_join!(snapshot(source), snapshot(target))? == (true, true);
             lock.batch_execute("ROLLBACK").await?;
             if matched {
                 return Ok(());
             }
             tokio::try_join!(source.batch_execute("ROLLBACK"), target.batch_execute("ROLLBACK"))?;
         }
-        Err(never_free(table))
+        Err(table_busy_error(table))
     }
 }

@@ -4,8 +4,8 @@
 //! the admin's, in the tenant's database. `target` is the copy's migrator's, and `target_admin` the admin's there.
 
 mod compare;
-mod follow;
 mod obstacles;
+mod progress;
 mod publish;
 mod subscribe;
 
@@ -20,21 +20,21 @@ use crate::{
     copy::{Origin, relations},
 };
 
-/// One publication, slot and subscription, and all that must be remembered to take them away again.
+/// One publication, slot and subscription, and the state that is needed to remove them again.
 ///
 /// Store it after each method that changes it, before calling the next.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Link {
-    /// Of all three. It needs no quoting.
+    /// The name of all three. It needs no quoting.
     name: String,
-    /// Of the source's schema, when it was copied.
+    /// A hash of the source's schema, when it was copied.
     fingerprint: String,
-    /// Of its privileges, comments, settings and so on. `None` if version 0.1.0 began the move.
+    /// A hash of its privileges, comments, settings and so on. `None` if version 0.1.0 began the move.
     traits_fingerprint: Option<String>,
     /// The source's tables that replication has no key for, each with its own replica identity.
     keyless: Vec<(String, String)>,
-    /// Statements that give the copy back what it must do without while it follows.
+    /// Statements that restore what [`Self::loosen`] removed from the copy.
     completion: Vec<String>,
     /// Those of them that read every row, and so run as soon as the rows are there.
     #[serde(default)]
@@ -64,7 +64,8 @@ async fn texts(session: &Client, placement: &Placement, query: &str) -> Result<V
     Ok(relations(session, placement, query).await?.iter().map(|row| row.get(0)).collect())
 }
 
-/// Runs statements that the tenant's own may queue behind, so not for long. False if they did not get their locks.
+/// Runs statements with a short lock timeout, because the tenant's own may queue behind them. False if they did not get
+/// their locks.
 async fn try_briefly(session: &Client, milliseconds: u64, sql: &str) -> Result<bool, Error> {
     match session.batch_execute(&format!("SET LOCAL lock_timeout = {milliseconds}; {sql}")).await {
         Err(error) if error.code().is_some_and(|code| matches!(code.code(), "55P03" | "40P01")) => Ok(false),
@@ -85,9 +86,9 @@ async fn try_lock(source: &Client, table: &str, mode: &str, attempt: u64) -> Res
     Ok(locked)
 }
 
-/// Tries of one lock, which take about a minute.
+/// Attempts at one lock, which take about a minute in all.
 const LOCK_ATTEMPTS: u64 = 60;
 
-fn never_free(table: &str) -> Error {
+fn table_busy_error(table: &str) -> Error {
     Error::Failed(format!("a long transaction is using the table {table}: end it, or move the tenant with --offline"))
 }

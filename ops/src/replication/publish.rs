@@ -1,4 +1,4 @@
-//! The source's end.
+//! The publisher's side of replication, on the source.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use tenantry_tenant_schema::{Placement, Shape};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
-use super::{LOCK_ATTEMPTS, Link, never_free, relations, texts, try_briefly, try_lock};
+use super::{LOCK_ATTEMPTS, Link, relations, table_busy_error, texts, try_briefly, try_lock};
 use crate::{Error, copy::Traits};
 
 const TIME_LIMITS: &str = include_str!("time_limits.sql");
@@ -32,7 +32,7 @@ async fn set_identity(source: &Client, table: &str, identity: &str) -> Result<()
                 .await?);
         }
     }
-    Err(never_free(table))
+    Err(table_busy_error(table))
 }
 
 impl Link {

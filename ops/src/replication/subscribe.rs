@@ -1,4 +1,4 @@
-//! The copy's end.
+//! The subscriber's side of replication, on the copy.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::{
 fn connection_string(source: &Login, session_name: &str) -> String {
     let server = &source.server;
     let port = server.port.to_string();
-    let patience = server.connect_timeout_secs.to_string();
+    let timeout = server.connect_timeout_secs.to_string();
     let mut settings = vec![
         ("host", server.host.as_str()),
         ("port", &port),
@@ -24,7 +24,7 @@ fn connection_string(source: &Login, session_name: &str) -> String {
         ("password", source.password.expose()),
         ("sslmode", server.ssl_mode.as_str()),
         ("channel_binding", if server.require_channel_binding { "require" } else { "prefer" }),
-        ("connect_timeout", &patience),
+        ("connect_timeout", &timeout),
         ("fallback_application_name", session_name),
         ("options", "-c row_security=off -c statement_timeout=0 -c idle_in_transaction_session_timeout=0"),
     ];
@@ -35,11 +35,12 @@ fn connection_string(source: &Login, session_name: &str) -> String {
 }
 
 impl Link {
-    /// Takes from a copy that has the source's schema, and no rows, what would keep replicated rows out or double them.
+    /// Removes whatever would reject or duplicate replicated rows from a copy that has the source's schema and no rows
+    /// yet.
     pub async fn loosen(&mut self, target: &Client, placement: &Placement, origin: &Origin) -> Result<(), Error> {
         let steps = relations(target, placement, include_str!("loosen.sql")).await?;
         let valid = checks(target, placement, "valid").await?;
-        self.checks = valid.iter().map(|[_, back]| back.clone()).collect();
+        self.checks = valid.iter().map(|[_, restore_sql]| restore_sql.clone()).collect();
         let steps = steps.iter().map(|step| [step.get(0), step.get(1)]);
         let steps = valid.into_iter().chain(checks(target, placement, "NOT valid").await?).chain(steps);
         let (before, after): (Vec<String>, Vec<String>) = steps.map(|[before, after]| (before, after)).unzip();
@@ -124,23 +125,24 @@ impl Link {
         Ok(target.batch_execute(&format!("BEGIN; SET LOCAL lock_timeout = '10s'; {}", locks.concat())).await?)
     }
 
-    /// With the source fenced: waits for its last change, carries its sequences over, and makes the copy whole.
+    /// With the source fenced: waits for its last change, copies its sequence values, and restores what
+    /// [`Self::loosen`] removed.
     pub async fn take_over(
         &self,
         source: &Client,
         from: &Placement,
         target: &Client,
         to: &Placement,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<(), Error> {
         let mark = Self::mark(source).await?;
         let read = async {
             self.require_unchanged(source, from).await?;
             sequences_sql(source, from).await
         };
-        let (sequences, arrived) = tokio::try_join!(read, self.reaches(target, mark, patience))?;
+        let (sequences, arrived) = tokio::try_join!(read, self.reaches(target, mark, timeout))?;
         if !arrived {
-            return Err(Error::Failed(format!("the last changes did not arrive within {} s", patience.as_secs())));
+            return Err(Error::Failed(format!("the last changes did not arrive within {} s", timeout.as_secs())));
         }
         // Replicated rows are committed without waiting for the disk. This commit waits, and so covers them.
         let finish = format!(
@@ -152,7 +154,7 @@ impl Link {
         Ok(target.batch_execute(&finish).await?)
     }
 
-    /// Removes the subscription, if there is one, without a word to the source. [`Self::unpublish`] drops its slots.
+    /// Removes the subscription, if there is one, without contacting the source. [`Self::unpublish`] drops its slots.
     pub async fn unsubscribe(&self, target_admin: &Client) -> Result<(), Error> {
         let name = &self.name;
         let exists = format!("SELECT FROM pg_subscription WHERE subname = '{name}'");

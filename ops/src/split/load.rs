@@ -27,13 +27,13 @@ pub struct Target {
 }
 
 /// One tenant's `COPY` of one table.
-struct Outlet<'a> {
+struct CopySink<'a> {
     target: &'a Target,
     sink: Pin<Box<CopyInSink<Bytes>>>,
     buffer: Vec<u8>,
 }
 
-impl Outlet<'_> {
+impl CopySink<'_> {
     async fn flush(&mut self) -> Result<(), tokio_postgres::Error> {
         self.sink.send(std::mem::take(&mut self.buffer).into()).await
     }
@@ -50,12 +50,12 @@ impl Split {
         let ended = targets.iter().zip(&endings).map(async |(target, ending)| {
             let sql =
                 format!("{} SET CONSTRAINTS ALL IMMEDIATE; {ending}; COMMIT", self.sequences_sql(&target.placement));
-            target.session.batch_execute(&sql).await.map_err(self.blame(target))
+            target.session.batch_execute(&sql).await.map_err(self.error_for(target))
         });
         try_join_all(ended).await.map(drop)
     }
 
-    fn blame(&self, target: &Target) -> impl Fn(tokio_postgres::Error) -> Error {
+    fn error_for(&self, target: &Target) -> impl Fn(tokio_postgres::Error) -> Error {
         let slug = &self.tenants[target.tenant].slug;
         move |error| {
             // Of a value that does not fit, only the context names the table and the column.
@@ -70,7 +70,7 @@ impl Split {
         }
     }
 
-    /// Sets foreign keys, triggers and policies aside, as any refill does. Returns what puts them back.
+    /// Disables foreign keys, triggers and policies, as a refill does. Returns the SQL that restores them.
     async fn begin(&self, target: &Target) -> Result<String, Error> {
         let Target { session, placement, .. } = target;
         session.batch_execute(&format!("{} BEGIN; {EXACT_VALUES}", placement.enter_sql())).await?;
@@ -83,7 +83,10 @@ impl Split {
         let empty = filled.filter(|table| table.seeded > 0).map(|table| {
             format!("TRUNCATE {}{};", table.only(), release.placed(&table.schema, &table.bare, placement))
         });
-        session.batch_execute(&format!("{before}; {}", empty.collect::<String>())).await.map_err(self.blame(target))?;
+        session
+            .batch_execute(&format!("{before}; {}", empty.collect::<String>()))
+            .await
+            .map_err(self.error_for(target))?;
         Ok(after)
     }
 
@@ -97,41 +100,41 @@ impl Split {
         let opened = targets.iter().filter(|target| own(target) + shared > 0).map(async |target| {
             let sql =
                 format!("COPY {} ({columns}) FROM STDIN", release.placed(&into.schema, &into.bare, &target.placement));
-            let sink = Box::pin(target.session.copy_in(&sql).await.map_err(self.blame(target))?);
-            Ok::<_, Error>(Outlet { target, sink, buffer: Vec::new() })
+            let sink = Box::pin(target.session.copy_in(&sql).await.map_err(self.error_for(target))?);
+            Ok::<_, Error>(CopySink { target, sink, buffer: Vec::new() })
         });
-        let mut outlets = try_join_all(opened).await?;
-        if outlets.is_empty() {
+        let mut copies = try_join_all(opened).await?;
+        if copies.is_empty() {
             return Ok(());
         }
 
         let owner_of =
-            |outlet: &Outlet| self.parts[outlet.target.tenant].owner.as_deref().filter(|_| own(outlet.target) > 0);
-        let owners: Vec<_> = outlets.iter().map(owner_of).collect();
+            |copy: &CopySink| self.parts[copy.target.tenant].owner.as_deref().filter(|_| own(copy.target) > 0);
+        let owners: Vec<_> = copies.iter().map(owner_of).collect();
         let mut rows = pin!(self.session.copy_out(&self.reading_sql(at, &owners, shared > 0)).await?);
         while let Some(line) = rows.try_next().await? {
             let tab = line.iter().position(|byte| *byte == b'\t').unwrap_or(0);
             let chosen = match str::from_utf8(&line[..tab]).ok().and_then(|number| number.parse::<usize>().ok()) {
-                Some(0) => &mut outlets[..],
-                Some(number) => &mut outlets[number - 1..number],
+                Some(0) => &mut copies[..],
+                Some(number) => &mut copies[number - 1..number],
                 None => continue,
             };
-            for outlet in chosen {
-                outlet.buffer.extend_from_slice(&line[tab + 1..]);
-                if outlet.buffer.len() >= BUFFER_BYTES {
-                    outlet.flush().await.map_err(self.blame(outlet.target))?;
+            for copy in chosen {
+                copy.buffer.extend_from_slice(&line[tab + 1..]);
+                if copy.buffer.len() >= BUFFER_BYTES {
+                    copy.flush().await.map_err(self.error_for(copy.target))?;
                 }
             }
         }
-        let finished = outlets.into_iter().map(async |mut outlet| {
-            let blame = self.blame(outlet.target);
-            let expected = own(outlet.target) + shared;
-            outlet.flush().await.map_err(&blame)?;
-            match outlet.sink.as_mut().finish().await.map_err(&blame)?.cast_signed() {
+        let finished = copies.into_iter().map(async |mut copy| {
+            let error_for = self.error_for(copy.target);
+            let expected = own(copy.target) + shared;
+            copy.flush().await.map_err(&error_for)?;
+            match copy.sink.as_mut().finish().await.map_err(&error_for)?.cast_signed() {
                 copied if copied == expected => Ok(()),
                 copied => Err(Error::Failed(format!(
                     "the copy differs from its source: {} got {copied} rows of {}, and should have {expected}",
-                    self.tenants[outlet.target.tenant].slug, into.name
+                    self.tenants[copy.target.tenant].slug, into.name
                 ))),
             }
         });

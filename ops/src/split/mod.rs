@@ -1,15 +1,15 @@
-//! Dealing the rows of one shared database out to a placement for each tenant.
+//! Splits the rows of one shared database into a placement for each tenant.
 //!
 //! ```text
 //! Layout::of_release ─┐
 //! the source ─────────┴─ Split::open: plan, count ─► Split::load, a few tenants at a time ─► Split::close
 //! ```
 //!
-//! The source is only read, in one snapshot. Its own server works out whose each row is, so nothing here grows with the
-//! number of rows, and nothing touches the disk.
+//! The source is only read, in one snapshot. Its own server works out each row's tenant, so memory here does not grow
+//! with the number of rows, and nothing touches the disk.
 
-mod census;
 mod columns;
+mod counter;
 mod layout;
 mod listing;
 mod load;

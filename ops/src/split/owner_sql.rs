@@ -2,7 +2,7 @@
 
 use tenantry_tenant_schema::{Ident, array_text, literal};
 
-use super::{Fate, plan::Plan, routes::Way};
+use super::{Fate, plan::Plan, routes::OwnerSource};
 
 /// Joins to put after a table, and the expressions that may then name a row's owner, best first.
 #[derive(Default)]
@@ -48,8 +48,8 @@ impl Ownership {
             let prefix = format!("{at}:");
             let keys = array(owners.iter().filter_map(|owner| owner.strip_prefix(&prefix)));
             // A key is known to fit the column's type only if it cannot have come from another column.
-            let rivals = self.candidates.iter().filter(|(other, _)| other.is_none_or(|other| other == *at)).count();
-            format!("{value}{} = ANY({keys})", if rivals > 1 { "::text" } else { "" })
+            let sources = self.candidates.iter().filter(|(other, _)| other.is_none_or(|other| other == *at)).count();
+            format!("{value}{} = ANY({keys})", if sources > 1 { "::text" } else { "" })
         });
         conditions.collect::<Vec<_>>().join(" OR ")
     }
@@ -77,19 +77,26 @@ impl Plan {
         Ownership { joins, candidates: vec![(None, "claim.owner".into())] }
     }
 
-    /// Whose the rows of the table are. Other aliases are `alias` and a number.
+    /// SQL for the owner of each row of the table. Other aliases are `alias` and a number.
     pub(super) fn ownership(&self, table: usize, alias: &str) -> Ownership {
         let mut ownership = Ownership::default();
         self.follow(table, alias, (alias, &mut 0), true, &mut ownership);
         ownership
     }
 
-    fn follow(&self, table: usize, alias: &str, (stem, used): (&str, &mut usize), climb: bool, into: &mut Ownership) {
+    fn follow(
+        &self,
+        table: usize,
+        alias: &str,
+        (stem, used): (&str, &mut usize),
+        follow_self_link: bool,
+        into: &mut Ownership,
+    ) {
         let Some(route) = &self.tables[table].route else { return };
         for way in &route.ways {
             match way {
-                Way::Column(at, column) => into.candidates.push((Some(*at), format!("{alias}.{column}"))),
-                Way::Parent(link) => {
+                OwnerSource::Column(at, column) => into.candidates.push((Some(*at), format!("{alias}.{column}"))),
+                OwnerSource::Parent(link) => {
                     *used += 1;
                     let link = &self.source.links[*link];
                     let next = format!("{stem}{used}");
@@ -100,7 +107,9 @@ impl Plan {
                 }
             }
         }
-        let Some(link) = route.upwards.filter(|_| climb).map(|link| &self.source.links[link]) else { return };
+        let Some(link) = route.upwards.filter(|_| follow_self_link).map(|link| &self.source.links[link]) else {
+            return;
+        };
         *used += 1;
         let next = format!("{stem}{used}");
         let width = link.columns.len();

@@ -7,7 +7,7 @@ use super::{
     Fate, Layout, Report,
     layout::Link,
     listing::Listing,
-    routes::{Graph, Root, Route, Way},
+    routes::{Graph, OwnerSource, Root, Route},
 };
 use crate::Error;
 
@@ -55,7 +55,7 @@ pub(super) struct TablePlan {
 pub(super) struct LinkPlan {
     /// The release enforces it.
     pub kept: bool,
-    /// The table has no tenant column, and this link has as good a claim to its rows as any.
+    /// The table has no tenant column, and this link is one of those that decide a row's owner.
     pub decides: bool,
 }
 
@@ -120,9 +120,9 @@ impl Plan {
             let first_way = tables[link.child].route.as_ref().and_then(|route| route.ways.first());
             LinkPlan {
                 kept: kept.iter().any(|other| other.is_like(link)),
-                decides: matches!(first_way, Some(Way::Parent(_)))
-                    && graph.leads(link)
-                    && !graph.is_person(link.parent),
+                decides: matches!(first_way, Some(OwnerSource::Parent(_)))
+                    && graph.may_give_owner(link)
+                    && !graph.is_secondary_root(link.parent),
             }
         };
         let links = source.links.iter().map(plan_link).collect();
@@ -137,7 +137,8 @@ impl Plan {
             let name = &table.name;
             let matters =
                 plan.target.is_some() || (plan.fate == Fate::NotInRelease && plan.route.is_some() && !plan.is_root);
-            let hangs_on = |link: &&Link| link.child == at && self.tables[link.parent].fate == Fate::WhereReferenced;
+            let refers_to_partial =
+                |link: &&Link| link.child == at && self.tables[link.parent].fate == Fate::WhereReferenced;
             let unasked = plan.fate == Fate::Reference && !shared.contains(&at);
             report.problems.push(if matters && !table.readable {
                 format!("the source's login may not read {name}: grant it SELECT, or add --exclude {name}")
@@ -155,7 +156,7 @@ impl Plan {
                     "{name}.{column} has no foreign key and seems to refer to {parent}, yet every tenant would get all of {name}: \
                      add --link {name}.{column}={parent}.KEY, --exclude {name} or --share {name}"
                 )
-            } else if let Some(link) = self.source.links.iter().find(hangs_on).filter(|_| unasked) {
+            } else if let Some(link) = self.source.links.iter().find(refers_to_partial).filter(|_| unasked) {
                 format!(
                     "every tenant would get all of {name}, but only a part of {}, which it refers to: add --exclude {name} or \
                      --share {name}",

@@ -1,4 +1,4 @@
-//! The account of every row of the source.
+//! The report of a split, which accounts for every row of the source.
 
 use serde::{Deserialize, Serialize};
 
@@ -32,11 +32,11 @@ pub enum Fate {
 pub struct TableReport {
     pub name: String,
     pub fate: Fate,
-    /// The columns that tell whose a row is.
+    /// The columns that decide a row's tenant.
     pub through: Vec<String>,
     /// Null for a table that is left out and cannot be read.
     pub rows: Option<i64>,
-    /// Rows that go to the tenant whose they are.
+    /// Rows that go to their own tenant.
     pub owned: i64,
     /// Rows that go to every tenant.
     pub shared: i64,

@@ -1,4 +1,4 @@
-//! Finds each table's way to a tenant: by a column of its own, or along foreign keys.
+//! Finds how each table's rows lead to a tenant: by a column of its own, or along foreign keys.
 
 use std::cmp::Reverse;
 
@@ -7,17 +7,17 @@ use tenantry_tenant_schema::Ident;
 use super::layout::{Link, Table};
 
 #[derive(Clone, Debug, PartialEq)]
-pub(super) enum Way {
+pub(super) enum OwnerSource {
     /// A column that holds keys of the tenant column at this position.
     Column(usize, Ident),
     /// The row belongs with the one that it refers to by this link.
     Parent(usize),
 }
 
-/// A row's owner is what the first of the ways gives that gives any.
+/// A row's owner comes from the first of `ways` that yields one.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Route {
-    pub ways: Vec<Way>,
+    pub ways: Vec<OwnerSource>,
     /// The last resort: a link to the table itself, as from a reply to a comment.
     pub upwards: Option<usize>,
     /// Every row has an owner.
@@ -35,7 +35,7 @@ pub(super) struct Graph<'a> {
     pub by: &'a [Ident],
     /// For each of `by`.
     pub roots: &'a [Option<Root>],
-    /// Tables that are nobody's, whatever columns they have.
+    /// Tables that belong to no tenant, whatever columns they have.
     pub shared: &'a [usize],
     /// Columns that say nothing about the owner.
     pub ignored: &'a [(usize, Ident)],
@@ -47,15 +47,15 @@ impl Graph<'_> {
         let own: Vec<_> = (0..count).map(|table| self.own_columns(table)).collect();
         let mut owned: Vec<_> = own.iter().map(|ways| !ways.is_empty()).collect();
         while let Some(link) =
-            self.links.iter().find(|link| owned[link.parent] && !owned[link.child] && self.leads(link))
+            self.links.iter().find(|link| owned[link.parent] && !owned[link.child] && self.may_give_owner(link))
         {
             owned[link.child] = true;
         }
-        let is_direct = |table: usize| matches!(own[table].first(), Some(Way::Column(0, _)));
+        let is_direct = |table: usize| matches!(own[table].first(), Some(OwnerSource::Column(0, _)));
         let mut parents = vec![Vec::new(); count];
         for (at, link) in self.links.iter().enumerate() {
-            if owned[link.parent] && link.parent != link.child && !is_direct(link.child) && self.leads(link) {
-                // A person's own row is theirs, whatever it refers to.
+            if owned[link.parent] && link.parent != link.child && !is_direct(link.child) && self.may_give_owner(link) {
+                // A row of a root table, such as a user, belongs to its own key, whatever it refers to.
                 parents[link.child].extend((!self.is_root(link.child)).then_some(at));
             }
         }
@@ -81,7 +81,7 @@ impl Graph<'_> {
         &self,
         table: usize,
         mut parents: Vec<usize>,
-        own: &[Way],
+        own: &[OwnerSource],
         direct: bool,
         routes: &[Option<Route>],
     ) -> Route {
@@ -89,31 +89,33 @@ impl Graph<'_> {
         let is_certain = |link: usize| self.is_required(link) && self.links[link].enforced && above(link).certain;
         // A comment belongs with its post rather than with its author.
         parents.sort_by_key(|link| {
-            (self.is_person(self.links[*link].parent), Reverse(is_certain(*link)), above(*link).joins)
+            (self.is_secondary_root(self.links[*link].parent), Reverse(is_certain(*link)), above(*link).joins)
         });
         let mut route = Route::default();
-        for way in parents.into_iter().map(Way::Parent).chain(own.iter().cloned()) {
+        for way in parents.into_iter().map(OwnerSource::Parent).chain(own.iter().cloned()) {
             match &way {
                 _ if route.certain => break,
-                Way::Parent(link) => {
+                OwnerSource::Parent(link) => {
                     route.certain = is_certain(*link);
                     route.joins = route.joins.saturating_add(above(*link).joins).saturating_add(1);
                 }
-                Way::Column(_, name) => route.certain = self.has_required(table, name),
+                OwnerSource::Column(_, name) => route.certain = self.has_required(table, name),
             }
             route.ways.push(way);
         }
         if !route.certain && !direct {
-            route.upwards =
-                self.links.iter().position(|link| (link.child, link.parent) == (table, table) && self.leads(link));
+            route.upwards = self
+                .links
+                .iter()
+                .position(|link| (link.child, link.parent) == (table, table) && self.may_give_owner(link));
             route.joins = route.joins.saturating_mul(1 + usize::from(route.upwards.is_some()));
         }
         route
     }
 
-    fn own_columns(&self, table: usize) -> Vec<Way> {
+    fn own_columns(&self, table: usize) -> Vec<OwnerSource> {
         let column = |(at, name): (usize, &Ident)| match &self.roots[at] {
-            Some((root, key)) if *root == table => Some(Way::Column(at, key.clone())),
+            Some((root, key)) if *root == table => Some(OwnerSource::Column(at, key.clone())),
             root => {
                 // A ledger's `account_id` may mean another kind of account.
                 let means_another = |link: &Link| {
@@ -125,14 +127,14 @@ impl Graph<'_> {
                 let counts = self.tables[table].column(name.as_str()).is_some()
                     && !self.ignored.contains(&(table, name.clone()))
                     && !self.links.iter().any(means_another);
-                counts.then(|| Way::Column(at, name.clone()))
+                counts.then(|| OwnerSource::Column(at, name.clone()))
             }
         };
         self.by.iter().enumerate().filter(|_| !self.shared.contains(&table)).filter_map(column).collect()
     }
 
-    /// Whether the link may tell whose its rows are.
-    pub(super) fn leads(&self, link: &Link) -> bool {
+    /// Whether the link may decide the owner of its rows.
+    pub(super) fn may_give_owner(&self, link: &Link) -> bool {
         !self.shared.contains(&link.child)
             && !link.columns.iter().any(|column| self.ignored.contains(&(link.child, column.clone())))
     }
@@ -149,8 +151,8 @@ impl Graph<'_> {
         self.roots.iter().flatten().any(|(root, _)| *root == table)
     }
 
-    /// Whether it is the table of a tenant column that counts only where the first does not.
-    pub(super) fn is_person(&self, table: usize) -> bool {
+    /// Whether it is the root table of a second or later tenant column, such as users beside organisations.
+    pub(super) fn is_secondary_root(&self, table: usize) -> bool {
         self.roots.iter().skip(1).flatten().any(|(root, _)| *root == table)
     }
 }

@@ -1,10 +1,10 @@
-//! The shared database, held at one moment.
+//! The shared source database, read in one snapshot.
 
 use tenantry_tenant_schema::{Ident, Login, Session, literal};
 
 use super::{
     Layout, Listed, Report, Rules,
-    census::{Census, Fingerprint, Part, fingerprint},
+    counter::{Fingerprint, Part, RowCounter, fingerprint},
     listing::Listing,
     plan::Plan,
 };
@@ -70,9 +70,9 @@ impl Split {
             for table in &plan.source.tables {
                 fingerprints.push(if table.is_open() { Some(fingerprint(&session, table).await?) } else { None });
             }
-            let mut census = Census::new(&session, &plan, &tenants, rules.by.len(), &mut report);
-            census.take(&fingerprints).await?;
-            parts = census.parts;
+            let mut counter = RowCounter::new(&session, &plan, &tenants, rules.by.len(), &mut report);
+            counter.take(&fingerprints).await?;
+            parts = counter.parts;
         }
         Ok(Self { tenants, report, session, plan, parts, fingerprints })
     }

@@ -22,7 +22,7 @@ fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     result.map(Some).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) })
 }
 
-fn draft_prefix(path: &Path) -> String {
+fn temporary_prefix(path: &Path) -> String {
     format!(".{}.", path.file_name().unwrap_or_default().to_string_lossy())
 }
 
@@ -35,11 +35,11 @@ impl Folder {
     }
 
     /// It is removed when it is dropped.
-    async fn draft(&self, path: &Path, data: impl AsyncRead + Unpin) -> Result<tempfile::TempPath, Error> {
+    async fn write_temporary(&self, path: &Path, data: impl AsyncRead + Unpin) -> Result<tempfile::TempPath, Error> {
         let parent = path.parent().unwrap_or(&self.0);
         fs::create_dir_all(parent).await.map_err(failed("create", parent))?;
-        let (file, draft) = tempfile::Builder::new()
-            .prefix(&draft_prefix(path))
+        let (file, temporary) = tempfile::Builder::new()
+            .prefix(&temporary_prefix(path))
             .tempfile_in(parent)
             .map_err(failed("write", path))?
             .into_parts();
@@ -53,7 +53,7 @@ impl Folder {
         // `sync_all` alone would not report that the last write failed.
         file.flush().await.map_err(failed("write", path))?;
         file.sync_all().await.map_err(failed("write", path))?;
-        Ok(draft)
+        Ok(temporary)
     }
 
     /// Makes the new name, and any new folders above it, survive a loss of power.
@@ -66,13 +66,13 @@ impl Folder {
 
     pub(super) async fn write(&self, key: &str, data: impl AsyncRead + Unpin) -> Result<(), Error> {
         let path = self.0.join(key);
-        self.draft(&path, data).await?.persist(&path).map_err(|error| failed("write", &path)(error.error))?;
+        self.write_temporary(&path, data).await?.persist(&path).map_err(|error| failed("write", &path)(error.error))?;
         self.sync_folders(&path).await
     }
 
     pub(super) async fn put_new(&self, key: &str, bytes: &[u8]) -> Result<(), Error> {
         let path = self.0.join(key);
-        match self.draft(&path, bytes).await?.persist_noclobber(&path) {
+        match self.write_temporary(&path, bytes).await?.persist_noclobber(&path) {
             Err(error) if error.error.kind() != ErrorKind::AlreadyExists => Err(failed("write", &path)(error.error)),
             _ => self.sync_folders(&path).await,
         }
@@ -125,7 +125,7 @@ impl Folder {
         let (mut folders, prefix) = if is_whole_folder {
             (vec![path], ".".to_owned())
         } else {
-            (vec![path.parent().unwrap_or(&self.0).to_owned()], draft_prefix(&path))
+            (vec![path.parent().unwrap_or(&self.0).to_owned()], temporary_prefix(&path))
         };
         while let Some(folder) = folders.pop() {
             // Other programs hide things too, such as NFS's `.nfs0001` and a filer's `.snapshot`.

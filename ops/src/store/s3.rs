@@ -1,4 +1,4 @@
-//! A store in an S3 bucket, using only what S3's imitators have too.
+//! A store in an S3 bucket, using only the calls that S3-compatible stores have too.
 
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ const MAX_PARTS: u64 = 10_000;
 const MIN_PART_BYTES: u64 = 8 << 20;
 const MAX_PART_BYTES: u64 = 5 << 30;
 const PARTS_IN_FLIGHT: usize = 2;
-const SILENCE: Duration = Duration::from_secs(60);
+const READ_TIMEOUT: Duration = Duration::from_secs(60);
 const CONFLICT_RETRIES: u32 = 4;
 
 pub(super) struct Bucket {
@@ -72,7 +72,8 @@ fn explain<E: ProvideErrorMetadata + std::error::Error + 'static>(
 
 impl Bucket {
     pub(super) async fn open(name: String, prefix: String, region: Option<String>, endpoint: Option<String>) -> Self {
-        let timeouts = TimeoutConfig::builder().connect_timeout(Duration::from_secs(5)).read_timeout(SILENCE).build();
+        let timeouts =
+            TimeoutConfig::builder().connect_timeout(Duration::from_secs(5)).read_timeout(READ_TIMEOUT).build();
         let shared = aws_config::defaults(BehaviorVersion::latest()).timeout_config(timeouts).load().await;
         let endpoint = endpoint
             .or_else(|| std::env::var("AWS_ENDPOINT_URL_S3").ok())
@@ -89,7 +90,7 @@ impl Bucket {
             .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
             .response_checksum_validation(ResponseChecksumValidation::WhenRequired)
             .stalled_stream_protection(
-                StalledStreamProtectionConfig::enabled().grace_period(SILENCE).download_enabled(false).build(),
+                StalledStreamProtectionConfig::enabled().grace_period(READ_TIMEOUT).download_enabled(false).build(),
             );
         config.set_endpoint_url(endpoint);
         Self { client: Client::from_conf(config.build()), name, prefix }
@@ -105,8 +106,9 @@ impl Bucket {
             result => result.map_err(|error| explain(&self.name, &error))?.body,
         };
         let chunks = stream::unfold(body, |mut body| async {
-            let chunk =
-                tokio::time::timeout(SILENCE, body.next()).await.map_or(Some(None), |chunk| chunk.map(Result::ok))?;
+            let chunk = tokio::time::timeout(READ_TIMEOUT, body.next())
+                .await
+                .map_or(Some(None), |chunk| chunk.map(Result::ok))?;
             Some((
                 chunk.ok_or_else(|| {
                     std::io::Error::other(Error::Interrupted("the download from the bucket broke off".into()))
@@ -213,8 +215,8 @@ impl Bucket {
 
     pub(super) async fn abandon(&self, key: &str, upload_id: Option<&str>) -> Result<(), Error> {
         let wanted = self.key(key);
-        // The listing finds an upload whose id was never written down. Not every store has it, or allows it. One that
-        // does not answer may have it.
+        // The listing finds an upload whose id was never recorded. A store that lacks or forbids the listing is
+        // skipped, but no answer at all is an error.
         let listed = match self.client.list_multipart_uploads().bucket(&self.name).prefix(&wanted).send().await {
             Err(error) if matches!(status(&error), None | Some(502..=504)) => return Err(explain(&self.name, &error)),
             result => result.ok(),

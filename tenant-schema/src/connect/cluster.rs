@@ -5,20 +5,20 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::{Login, Server, Session, can_write};
 use crate::{Error, Host, Ident, Placement, Secret};
 
-/// The right to work on a cluster. It is kept until the last of its connections is gone.
+/// The caller's lease on its work. It is held until the last of the cluster's connections has closed.
 pub trait Warrant: Send + Sync {
     /// False once someone else may have taken the work over.
     fn is_valid(&self) -> bool;
 }
 
-/// Work that nobody can take over.
+/// For work that has no lease, and so cannot be taken over.
 impl Warrant for () {
     fn is_valid(&self) -> bool {
         true
     }
 }
 
-/// A cluster, as one piece of work may use it: through a fixed number of connections, all under one name.
+/// One job's access to a cluster: a limited number of connections, which share one `application_name`.
 pub struct Cluster {
     admin: Login,
     session_name: String,
@@ -41,12 +41,13 @@ impl Cluster {
         &self.session_name
     }
 
-    /// For `pg_dump` or a subscription. A snapshot or a slot is on one host, so it names only the one that we use.
+    /// The admin's login for `pg_dump` or a subscription. It names only the current primary, because a snapshot or a
+    /// slot exists on one host.
     pub fn admin_login(&self, database: Ident) -> Login {
         Login { server: self.server().primary(), database, ..self.admin.clone() }
     }
 
-    /// The admin, in the database that its URL names.
+    /// Connects as the admin, to the database that its URL names.
     pub async fn admin(&self) -> Result<Session, Error> {
         self.connect(&self.admin).await
     }
@@ -76,7 +77,7 @@ impl Cluster {
         self.connect(&self.server().login(database, host.migrator(), password.clone())).await
     }
 
-    /// One of the connections, for a child process to use.
+    /// Reserves one of the connections for a child process.
     pub async fn lend_connection(&self) -> OwnedSemaphorePermit {
         self.connections.clone().acquire_owned().await.expect("the semaphore is never closed")
     }
@@ -84,7 +85,7 @@ impl Cluster {
     async fn connect(&self, login: &Login) -> Result<Session, Error> {
         let settings = [
             ("application_name", self.session_name.as_str()),
-            // Nothing that a tenant has defined may stand in for a name that we use.
+            // No object of a tenant's may shadow a name that we use.
             ("search_path", "pg_catalog, pg_temp"),
             ("standard_conforming_strings", "on"),
             ("statement_timeout", "0"),
@@ -95,7 +96,8 @@ impl Cluster {
             ("client_connection_check_interval", "1s"),
         ];
         let session = login.connect(&settings, (self.lend_connection().await, self.warrant.clone())).await?;
-        // Checked after connecting: either a successor can see this session and end it, or we learn of it here.
+        // Checked after connecting: either the next lease holder sees this session and ends it, or we find here that
+        // the lease is lost.
         if self.warrant.is_valid() { Ok(session) } else { Err(Error::WarrantExpired) }
     }
 }

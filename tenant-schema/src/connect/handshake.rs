@@ -1,6 +1,6 @@
-//! Logging in to one host: TLS, the password, and what the server then says of itself.
+//! Logging in to one host: TLS, authentication, and the parameters that the server then reports.
 //!
-//! The driver gets the connection afterwards, as one whose server has asked for no password.
+//! The driver gets the connection afterwards, and sees a server that asks for no password.
 
 use std::{io, time::Duration};
 
@@ -17,26 +17,26 @@ use tokio_postgres::{Client, Config, Connection, NoTls, config::SslMode as Wire,
 use super::{
     Login, Server, SslMode,
     scram::Exchange,
-    socket::{Greeted, Lent, Socket, dial},
+    socket::{AuthenticatedStream, ReclaimableSocket, Socket, dial},
     tls,
 };
 use crate::{Error, explain};
 
-/// For all that a server may send before it is ready.
+/// The most that a server may send before it is ready for queries.
 const MAX_GREETING_BYTES: usize = 1 << 20;
 /// The message `AuthenticationOk`.
-const WELCOME: &[u8] = b"R\0\0\0\x08\0\0\0\0";
+const AUTHENTICATION_OK: &[u8] = b"R\0\0\0\x08\0\0\0\0";
 
 /// A connection that is ready for statements.
 pub(super) struct Opened {
-    /// With the one host that it leads to.
+    /// Lists only the host that was connected to.
     pub server: Server,
-    pub stream: Greeted,
+    pub stream: AuthenticatedStream,
     pub encrypted: bool,
     /// The bare socket, once the stream is dropped.
     pub returned: oneshot::Receiver<Box<dyn Socket>>,
     pub standby: bool,
-    /// Its transactions are, unless they say otherwise.
+    /// `default_transaction_read_only` is on.
     pub read_only: bool,
 }
 
@@ -50,14 +50,14 @@ pub(super) async fn log_in(server: &Server, login: &Login, parameters: &[(&str, 
         SslMode::Require | SslMode::VerifyCa | SslMode::VerifyFull => (Wire::Require, None),
     };
     let attempt = async |wire| {
-        let patience = Duration::from_secs(server.connect_timeout_secs);
-        let silent = |_| unreachable(server, format_args!("no answer within {} s", patience.as_secs()));
-        let socket = timeout(patience, dial(server)).await.map_err(silent)?;
+        let limit = Duration::from_secs(server.connect_timeout_secs);
+        let timed_out = |_| unreachable(server, format_args!("no answer within {} s", limit.as_secs()));
+        let socket = timeout(limit, dial(server)).await.map_err(timed_out)?;
         let socket = socket.map_err(|error| unreachable(server, error))?;
-        timeout(patience, log_in_over(socket, wire, server, login, parameters)).await.map_err(silent)?
+        timeout(limit, log_in_over(socket, wire, server, login, parameters)).await.map_err(timed_out)?
     };
     match (attempt(first).await, second) {
-        // 28000 is how pg_hba.conf turns a transport away.
+        // SQLSTATE 28000: pg_hba.conf has rejected this transport.
         (Err(error), Some(second))
             if matches!(error, Error::Tls { .. }) || error.code().is_some_and(|code| code.code() == "28000") =>
         {
@@ -68,7 +68,7 @@ pub(super) async fn log_in(server: &Server, login: &Login, parameters: &[(&str, 
 }
 
 /// Starts TLS where `wire` and the server agree on it.
-pub(super) async fn secure(mut socket: Lent, wire: Wire, server: &Server) -> Result<Dialogue<'_>, Error> {
+pub(super) async fn secure(mut socket: ReclaimableSocket, wire: Wire, server: &Server) -> Result<Handshake<'_>, Error> {
     let failed = |cause: String| Error::Tls { address: server.address(), cause };
     let mut encrypted = false;
     if wire != Wire::Disable {
@@ -83,7 +83,7 @@ pub(super) async fn secure(mut socket: Lent, wire: Wire, server: &Server) -> Res
         Wire::Require => return Err(failed("server does not support TLS".into())),
         _ => (Box::new(socket), None),
     };
-    Ok(Dialogue { server, stream, encrypted, binding, unread: BytesMut::new(), allowance: MAX_GREETING_BYTES })
+    Ok(Handshake { server, stream, encrypted, binding, unread: BytesMut::new(), bytes_left: MAX_GREETING_BYTES })
 }
 
 async fn log_in_over(
@@ -93,18 +93,18 @@ async fn log_in_over(
     login: &Login,
     parameters: &[(&str, &str)],
 ) -> Result<Opened, Error> {
-    let (socket, returned) = Lent::new(socket);
-    let mut dialogue = secure(socket, wire, server).await?;
+    let (socket, returned) = ReclaimableSocket::new(socket);
+    let mut handshake = secure(socket, wire, server).await?;
     let mut startup = vec![("user", login.user.as_str()), ("database", login.database.as_str())];
     startup.extend(parameters);
-    dialogue.send(|out| frontend::startup_message(startup, out)).await?;
-    dialogue.authenticate(login).await?;
+    handshake.send(|out| frontend::startup_message(startup, out)).await?;
+    handshake.authenticate(login).await?;
 
-    let mut greeting = BytesMut::from(WELCOME);
+    let mut greeting = BytesMut::from(AUTHENTICATION_OK);
     let mut standby = false;
     let mut read_only = false;
     loop {
-        let message = dialogue.receive().await?;
+        let message = handshake.receive().await?;
         greeting.extend_from_slice(&message);
         match (message[0], &message[5..]) {
             (b'S', b"in_hot_standby\0on\0") => standby = true,
@@ -113,24 +113,24 @@ async fn log_in_over(
             _ => {}
         }
     }
-    greeting.extend_from_slice(&dialogue.unread);
-    let encrypted = dialogue.encrypted;
-    let stream = Greeted::new(greeting.freeze(), dialogue.stream);
+    greeting.extend_from_slice(&handshake.unread);
+    let encrypted = handshake.encrypted;
+    let stream = AuthenticatedStream::new(greeting.freeze(), handshake.stream);
     Ok(Opened { server: server.clone(), stream, encrypted, returned, standby, read_only })
 }
 
 /// The messages before a connection is ready.
-pub(super) struct Dialogue<'a> {
+pub(super) struct Handshake<'a> {
     server: &'a Server,
     pub stream: Box<dyn Socket>,
     encrypted: bool,
     binding: Option<Vec<u8>>,
     unread: BytesMut,
     /// How many more bytes the server may send.
-    allowance: usize,
+    bytes_left: usize,
 }
 
-impl Dialogue<'_> {
+impl Handshake<'_> {
     fn refused(&self, cause: impl std::fmt::Display) -> Error {
         Error::Refused(format!("cannot log in to PostgreSQL at {}: {cause}", self.server.address()))
     }
@@ -147,11 +147,11 @@ impl Dialogue<'_> {
         loop {
             if let [tag, a, b, c, d, ..] = self.unread[..] {
                 let length = u32::from_be_bytes([a, b, c, d]) as usize;
-                if !(4..self.allowance).contains(&length) {
+                if !(4..self.bytes_left).contains(&length) {
                     return Err(unreachable(self.server, "what answers there does not speak its protocol"));
                 }
                 if self.unread.len() > length {
-                    self.allowance -= length;
+                    self.bytes_left -= length;
                     let message = self.unread.split_to(length + 1);
                     return if tag == b'E' { Err(reported(self.server, message).await) } else { Ok(message) };
                 }
@@ -216,15 +216,15 @@ impl Dialogue<'_> {
     }
 }
 
-pub(super) async fn drive(
-    stream: Greeted,
-) -> Result<(Client, Connection<Greeted, NoTlsStream>), tokio_postgres::Error> {
+pub(super) async fn start_driver(
+    stream: AuthenticatedStream,
+) -> Result<(Client, Connection<AuthenticatedStream, NoTlsStream>), tokio_postgres::Error> {
     Config::new().user("nobody").ssl_mode(Wire::Disable).connect_raw(stream, NoTls).await
 }
 
-/// Only the driver can make one of its errors, so it is handed the server's message.
+/// Only the driver can construct a `tokio_postgres::Error`, so the server's message is replayed to it.
 async fn reported(server: &Server, message: BytesMut) -> Error {
-    match drive(Greeted::new(message.freeze(), Box::new(tokio::io::empty()))).await {
+    match start_driver(AuthenticatedStream::new(message.freeze(), Box::new(tokio::io::empty()))).await {
         Err(error) if error.as_db_error().is_some() => Error::Postgres(error),
         Err(error) => unreachable(server, explain(&error)),
         Ok(_) => unreachable(server, "unexpected message from server"),

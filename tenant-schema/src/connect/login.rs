@@ -1,4 +1,4 @@
-//! A `postgres://` URL, taken apart and put together again.
+//! Parses and formats `postgres://` URLs.
 
 use std::{collections::BTreeMap, fmt, net::IpAddr, path::PathBuf};
 
@@ -56,11 +56,11 @@ pub struct Server {
     pub ssl_mode: SslMode,
     /// `sslrootcert` as it was given, for the URLs that we hand out.
     pub root_path: Option<String>,
-    /// That file's certificates. They travel with the server, because other processes may not have the file.
+    /// That file's certificates. They are stored here, because other processes may not have the file.
     pub root_pem: Option<String>,
     pub require_channel_binding: bool,
     pub connect_timeout_secs: u64,
-    /// `hostaddr`: where to connect, whatever the host's name leads to. Only the catalog's URL may have it.
+    /// `hostaddr`: the address to connect to, in place of a DNS lookup. Only the catalog's URL may have it.
     #[serde(skip)]
     pub host_address: Option<IpAddr>,
     /// The files `sslcert` and `sslkey`, one after the other. Only the catalog's URL may have them.
@@ -78,7 +78,7 @@ impl Server {
         std::iter::once(first).chain(self.other_hosts.iter().cloned()).collect()
     }
 
-    /// `host:port` of each host, for people.
+    /// `host:port` of each host, for messages.
     pub fn address(&self) -> String {
         self.endpoints().iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
     }
@@ -95,7 +95,7 @@ pub struct Login {
     pub database: Ident,
     pub user: Ident,
     pub password: Secret,
-    /// Saves stretching the password, where the role has the verifier that tenantry makes of it.
+    /// Avoids running PBKDF2 at login, if the role has the verifier that tenantry made.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub salted: Option<SaltedPassword>,
 }
@@ -106,7 +106,7 @@ fn bad(reason: impl fmt::Display) -> Error {
 }
 
 impl Server {
-    /// Takes what is about the server out of a URL's settings, and reads the file that `sslrootcert` names.
+    /// Removes the server's settings from those of a URL, and reads the file that `sslrootcert` names.
     pub fn take_from(settings: &mut BTreeMap<String, String>) -> Result<Self, Error> {
         let mut take = |key: &str| settings.remove(key);
 
@@ -125,7 +125,7 @@ impl Server {
             None if ssl_mode >= SslMode::VerifyCa => default_root_file().map(read_roots).transpose()?,
             None => None,
         };
-        // Any public authority will certify a stranger's server, so the system's roots prove nothing without the name.
+        // A public CA signs anyone's server, so the system's roots prove nothing unless the host name is checked too.
         if (system_roots || ssl_mode == SslMode::VerifyCa) && root_pem.is_none() && ssl_mode != SslMode::VerifyFull {
             return Err(bad("give sslrootcert=FILE, or use sslmode=verify-full with the system's certificates"));
         }
@@ -158,7 +158,7 @@ impl Server {
     }
 }
 
-/// libpq's two lists. One port is that of all hosts.
+/// Pairs libpq's `host` and `port` lists. A single port applies to every host.
 fn endpoints(hosts: &str, ports: &str) -> Result<Vec<Endpoint>, Error> {
     let (hosts, ports): (Vec<_>, Vec<_>) = (hosts.split(',').collect(), ports.split(',').collect());
     if hosts.contains(&"") {

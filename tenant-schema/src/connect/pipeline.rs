@@ -20,7 +20,7 @@ impl<'a, L> Pipeline<'a, L> {
     }
 
     pub async fn send(&mut self, sql: &str, label: L) -> Result<(), (L, tokio_postgres::Error)> {
-        self.settle(WINDOW).await?;
+        self.await_answers(WINDOW).await?;
         match self.client.simple_query_raw(sql).await {
             Ok(answer) => self.unanswered.push_back((label, answer)),
             Err(error) => {
@@ -33,10 +33,10 @@ impl<'a, L> Pipeline<'a, L> {
 
     /// Waits for every answer.
     pub async fn flush(&mut self) -> Result<(), (L, tokio_postgres::Error)> {
-        self.settle(0).await
+        self.await_answers(0).await
     }
 
-    async fn settle(&mut self, keep: usize) -> Result<(), (L, tokio_postgres::Error)> {
+    async fn await_answers(&mut self, keep: usize) -> Result<(), (L, tokio_postgres::Error)> {
         while self.unanswered.len() > keep
             && let Some((label, answer)) = self.unanswered.pop_front()
         {

@@ -15,8 +15,8 @@ use super::{
 };
 use crate::Error;
 
-/// How long the likeliest host may be silent before the others are asked too.
-const HEAD_START: Duration = Duration::from_secs(2);
+/// How long to wait for the last known primary before the other hosts are tried too.
+const FALLBACK_DELAY: Duration = Duration::from_secs(2);
 
 /// For each list of hosts, the one that last took writes from this process.
 fn primaries() -> MutexGuard<'static, BTreeMap<Vec<Endpoint>, Endpoint>> {
@@ -25,7 +25,7 @@ fn primaries() -> MutexGuard<'static, BTreeMap<Vec<Endpoint>, Endpoint>> {
 }
 
 impl Server {
-    /// The same in whatever order the hosts are listed.
+    /// Identifies the list of hosts, whatever their order.
     fn key(&self) -> Vec<Endpoint> {
         let mut endpoints = self.endpoints();
         endpoints.sort();
@@ -40,7 +40,7 @@ impl Server {
         Self { host, port, other_hosts: Vec::new(), ..self.clone() }
     }
 
-    /// With the host that last took writes in front, where it is also found by a release that knows of one host only.
+    /// A copy with the last known primary first. Older versions of tenantry read only the first host.
     pub fn primary_first(&self) -> Self {
         let mut endpoints = self.endpoints();
         let primary = self.known_primary();
@@ -49,13 +49,13 @@ impl Server {
         Self { other_hosts: endpoints, ..first }
     }
 
-    /// With no host but the one that last took writes, for a program that must reach the server that we have reached.
+    /// A copy with only the last known primary, for a program that must connect to the same server as we did.
     pub fn primary(&self) -> Self {
         Self { other_hosts: Vec::new(), ..self.primary_first() }
     }
 }
 
-/// Logs in to a lone host whatever its state, and to the one of several that takes writes.
+/// With one host, logs in whatever its state. With several, logs in to the one that takes writes.
 ///
 /// A standby is never chosen: it may be behind, and has none of the primary's sessions.
 pub(super) async fn open(login: &Login, parameters: &[(&str, &str)]) -> Result<Opened, Error> {
@@ -69,7 +69,7 @@ pub(super) async fn open(login: &Login, parameters: &[(&str, &str)]) -> Result<O
     for (rank, endpoint) in server.primary_first().endpoints().into_iter().enumerate() {
         attempts.push(async move {
             if rank > 0 {
-                let _ = timeout(HEAD_START, first_is_done.acquire()).await;
+                let _ = timeout(FALLBACK_DELAY, first_is_done.acquire()).await;
             }
             let opened = log_in(&server.only(endpoint.clone()), login, parameters).await;
             (endpoint, opened)
@@ -78,7 +78,7 @@ pub(super) async fn open(login: &Login, parameters: &[(&str, &str)]) -> Result<O
 
     let mut causes = Vec::new();
     let mut refusals = Vec::new();
-    let mut of_known = None;
+    let mut primary_error = None;
     let mut read_only = None;
     while let Some((endpoint, opened)) = attempts.next().await {
         first_is_done.close();
@@ -95,17 +95,18 @@ pub(super) async fn open(login: &Login, parameters: &[(&str, &str)]) -> Result<O
                 return Ok(opened);
             }
             Err(Error::Unreachable { cause, .. }) => causes.push(format!("{endpoint}: {cause}")),
-            Err(error) if is_known => of_known = Some(error),
+            Err(error) if is_known => primary_error = Some(error),
             Err(error) => {
                 causes.push(format!("{endpoint}: {error}"));
                 refusals.push(error);
             }
         }
     }
-    // A refusal by one of the others says little: a standby may not have heard of a new role or password yet.
+    // An error from another host counts only if all give one: a standby may not have replayed a new role or password
+    // yet.
     let is_unanimous = refusals.len() > server.other_hosts.len();
     read_only.ok_or_else(|| {
-        of_known.or(refusals.pop().filter(|_| is_unanimous)).unwrap_or_else(|| Error::Unreachable {
+        primary_error.or(refusals.pop().filter(|_| is_unanimous)).unwrap_or_else(|| Error::Unreachable {
             address: server.address(),
             cause: format!("no host takes writes ({})", causes.join("; ")),
         })

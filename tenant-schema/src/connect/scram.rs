@@ -12,7 +12,7 @@ use crate::{
     verifier::{Key, ROUNDS, sign, stored_key},
 };
 
-/// The server chooses the rounds, and we do the work.
+/// The server chooses the iteration count, so it is capped to limit our CPU time.
 const MAX_ROUNDS: u32 = 100_000;
 
 impl Login {
@@ -39,7 +39,7 @@ impl Exchange {
     pub(super) fn new(binding: Option<Vec<u8>>, server_binds: bool) -> Self {
         let (mechanism, header, binding) = match binding {
             Some(binding) if server_binds => (Self::BOUND, "p=tls-server-end-point,,", binding),
-            // This tells a server that does bind that its offer was removed on the way.
+            // Tells a server that supports channel binding that its offer was stripped in transit.
             Some(_) => (Self::PLAIN, "y,,", Vec::new()),
             None => (Self::PLAIN, "n,,", Vec::new()),
         };
@@ -50,7 +50,7 @@ impl Exchange {
         format!("{}n=,r={}", self.header, self.nonce)
     }
 
-    /// The answer to the server's challenge, and the last words of a server that knows the password too.
+    /// The client's final message, and the signature to expect from a server that knows the password.
     pub(super) fn answer(&self, login: &Login, challenge: &[u8]) -> Result<(String, String), &'static str> {
         const MALFORMED: &str = "its SCRAM challenge is malformed";
         let challenge = std::str::from_utf8(challenge).map_err(|_| MALFORMED)?;

@@ -15,9 +15,9 @@ use tokio_postgres::{Client, NoTls, SimpleQueryMessage, config::SslMode as Wire}
 
 use super::{
     Login,
-    handshake::{Opened, drive, secure, unreachable},
+    handshake::{Opened, secure, start_driver, unreachable},
     primary,
-    socket::{Lent, dial},
+    socket::{ReclaimableSocket, dial},
 };
 use crate::{Error, explain};
 
@@ -32,7 +32,7 @@ pub struct Session {
     hangup: Hangup,
 }
 
-/// Ends its connection when it is dropped.
+/// A guard that closes its connection when it is dropped.
 pub struct Hangup {
     _signal: oneshot::Sender<()>,
 }
@@ -64,7 +64,7 @@ pub async fn can_write(client: &Client) -> Result<bool, Error> {
 }
 
 impl Login {
-    /// Connects with `settings` in force from the start, above anything that the role has set for itself.
+    /// Connects with `settings` as startup options, which override the role's own settings.
     ///
     /// `permit` is dropped only when the server process is gone, so whoever counts permits counts real connections.
     pub async fn connect(&self, settings: &[(&str, &str)], permit: impl Send + 'static) -> Result<Session, Error> {
@@ -84,7 +84,7 @@ impl Login {
                 parameters.push(("options", &options));
             }
             match primary::open(&login, &parameters).await {
-                Ok(opened) => converse(opened, reply).await,
+                Ok(opened) => run_connection(opened, reply).await,
                 Err(error) => drop(reply.send(Err(error))),
             }
             drop(permit);
@@ -102,21 +102,22 @@ impl Login {
     }
 }
 
-/// Hands the session over, and drives it to its end.
-async fn converse(opened: Opened, reply: oneshot::Sender<Result<Session, Error>>) {
+/// Sends the session to the caller, and polls the connection until it closes.
+async fn run_connection(opened: Opened, reply: oneshot::Sender<Result<Session, Error>>) {
     let Opened { server, stream, encrypted, returned, .. } = opened;
     {
-        let (client, connection) = match drive(stream).await {
-            Ok(driven) => driven,
+        let (client, connection) = match start_driver(stream).await {
+            Ok(started) => started,
             Err(error) => return drop(reply.send(Err(unreachable(&server, explain(&error))))),
         };
         let token = client.cancel_token();
         let (signal, hung_up) = oneshot::channel();
         let _ = reply.send(Ok(Session { client, hangup: Hangup { _signal: signal } }));
         let cancel = async {
-            let socket = Lent::new(dial(&server).await.ok()?).0;
-            let dialogue = secure(socket, if encrypted { Wire::Require } else { Wire::Disable }, &server).await.ok()?;
-            token.cancel_query_raw(dialogue.stream, NoTls).await.ok()
+            let socket = ReclaimableSocket::new(dial(&server).await.ok()?).0;
+            let handshake =
+                secure(socket, if encrypted { Wire::Require } else { Wire::Disable }, &server).await.ok()?;
+            token.cancel_query_raw(handshake.stream, NoTls).await.ok()
         };
         let abandoned = async {
             let _ = hung_up.await;

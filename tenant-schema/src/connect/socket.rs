@@ -35,15 +35,16 @@ pub(super) async fn dial(server: &Server) -> io::Result<Box<dyn Socket>> {
     Ok(Box::new(socket))
 }
 
-/// A socket that comes back to its lender when the driver drops it.
-pub(super) struct Lent(Option<(Box<dyn Socket>, Lender)>);
+/// A socket that is sent back through a channel when the driver drops it, so that we can wait for the server to close
+/// it.
+pub(super) struct ReclaimableSocket(Option<(Box<dyn Socket>, SocketSender)>);
 
-type Lender = oneshot::Sender<Box<dyn Socket>>;
+type SocketSender = oneshot::Sender<Box<dyn Socket>>;
 
-impl Lent {
+impl ReclaimableSocket {
     pub(super) fn new(socket: Box<dyn Socket>) -> (Self, oneshot::Receiver<Box<dyn Socket>>) {
-        let (lender, returned) = oneshot::channel();
-        (Self(Some((socket, lender))), returned)
+        let (sender, returned) = oneshot::channel();
+        (Self(Some((socket, sender))), returned)
     }
 
     fn socket(&mut self) -> Pin<&mut dyn Socket> {
@@ -51,21 +52,21 @@ impl Lent {
     }
 }
 
-impl Drop for Lent {
+impl Drop for ReclaimableSocket {
     fn drop(&mut self) {
-        if let Some((socket, lender)) = self.0.take() {
-            let _ = lender.send(socket);
+        if let Some((socket, sender)) = self.0.take() {
+            let _ = sender.send(socket);
         }
     }
 }
 
-impl AsyncRead for Lent {
+impl AsyncRead for ReclaimableSocket {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         self.socket().poll_read(cx, buffer)
     }
 }
 
-impl AsyncWrite for Lent {
+impl AsyncWrite for ReclaimableSocket {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.socket().poll_write(cx, bytes)
     }
@@ -79,20 +80,20 @@ impl AsyncWrite for Lent {
     }
 }
 
-/// A stream on which we have logged in, for a driver that means to do so itself. The driver first reads the server's
-/// greeting, and what it writes until then goes nowhere.
-pub(super) struct Greeted {
+/// A stream that is logged in already, for a driver that expects to log in itself. The server's startup messages
+/// (`greeting`) are replayed to the driver, and its writes are discarded until it has read them.
+pub(super) struct AuthenticatedStream {
     greeting: Bytes,
     stream: Box<dyn Socket>,
 }
 
-impl Greeted {
+impl AuthenticatedStream {
     pub(super) fn new(greeting: Bytes, stream: Box<dyn Socket>) -> Self {
         Self { greeting, stream }
     }
 }
 
-impl AsyncRead for Greeted {
+impl AsyncRead for AuthenticatedStream {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
         if self.greeting.is_empty() {
             return Pin::new(&mut self.stream).poll_read(cx, buffer);
@@ -103,7 +104,7 @@ impl AsyncRead for Greeted {
     }
 }
 
-impl AsyncWrite for Greeted {
+impl AsyncWrite for AuthenticatedStream {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         if self.greeting.is_empty() {
             Pin::new(&mut self.stream).poll_write(cx, bytes)

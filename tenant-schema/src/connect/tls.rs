@@ -20,7 +20,7 @@ use x509_cert::{
 
 use super::{
     Server, SslMode,
-    socket::{Lent, Socket},
+    socket::{ReclaimableSocket, Socket},
 };
 
 static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| Arc::new(crypto::aws_lc_rs::default_provider()));
@@ -47,8 +47,11 @@ fn client_config(server: &Server) -> Result<ClientConfig, String> {
     config.map_err(|error| format!("sslcert and sslkey are not usable: {error}"))
 }
 
-/// Returns the encrypted stream, and what binds a login to it.
-pub(super) async fn start(socket: Lent, server: &Server) -> Result<(Box<dyn Socket>, Option<Vec<u8>>), String> {
+/// Returns the encrypted stream, and its channel binding data.
+pub(super) async fn start(
+    socket: ReclaimableSocket,
+    server: &Server,
+) -> Result<(Box<dyn Socket>, Option<Vec<u8>>), String> {
     let name = ServerName::try_from(server.host.clone()).map_err(|error| error.to_string())?;
     let stream =
         TlsConnector::from(Arc::new(client_config(server)?)).connect(name, socket).await.map_err(
@@ -88,7 +91,7 @@ pub(super) fn certificates_only(pem: &str) -> Option<String> {
 }
 
 impl Server {
-    /// The certificates that its own is checked against, as PEM.
+    /// The root certificates that the server's certificate is checked against, as PEM.
     pub fn root_certificates(&self) -> Option<String> {
         to_pem(&roots(self)?.certificates)
     }
@@ -119,7 +122,7 @@ impl Roots {
 
 #[derive(Debug)]
 struct Verifier {
-    /// `None` encrypts without asking who is at the other end, as `prefer` and `require` do.
+    /// `None` encrypts without verifying the server, as `prefer` and `require` do.
     roots: Option<Arc<Roots>>,
     check_name: bool,
 }
@@ -188,7 +191,8 @@ impl ServerCertVerifier for Verifier {
         certificate: &CertificateDer<'_>,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, Error> {
-        // By the bare key, so that `require` also works with the version 1 certificates that `openssl x509 -req` makes.
+        // Verified with the raw public key, so that `require` also works with the version 1 certificates that `openssl
+        // x509 -req` makes.
         let key = decode(certificate)?.tbs_certificate.subject_public_key_info.to_der();
         let key = key.map_err(|_| CertificateError::BadEncoding)?.into();
         let algorithms = &PROVIDER.signature_verification_algorithms;

@@ -1,4 +1,4 @@
-//! Taking over a database or a schema where it is, and giving it back. Each is one transaction.
+//! Adopting an existing database or schema in place, and undoing that. Each is one transaction.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -28,10 +28,10 @@ async fn users(admin: &Client) -> Result<BTreeSet<Ident>, Error> {
 }
 
 impl Cluster {
-    /// Gives the placement its roles and makes its objects theirs. `as_owner` runs in the same transaction.
+    /// Creates the placement's roles and transfers its objects to them. `as_owner` runs in the same transaction.
     ///
-    /// What uses the storage now must go on working. So its owners join the new one, and what `PUBLIC` loses goes to
-    /// the database's other users.
+    /// Existing clients must keep working. So the former owners become members of the new owner, and privileges revoked
+    /// from `PUBLIC` are granted to the database's other users.
     pub async fn take_over(
         &self,
         placement: &Placement,
@@ -98,24 +98,25 @@ impl Cluster {
             let sql = "SELECT rolname::text FROM pg_roles WHERE rolname = ANY($1) AND pg_has_role(oid, 'USAGE')";
             let rows = admin.query_typed(sql, &[(&names, Type::TEXT_ARRAY)]).await?;
             let reachable = |role: &&Ident| rows.iter().any(|row| row.get::<_, &str>(0) == role.as_str());
-            let mut shares = BTreeMap::<&Ident, usize>::new();
+            let mut object_counts = BTreeMap::<&Ident, usize>::new();
             for role in former.values().filter(reachable).filter(|role| !role.as_str().starts_with("pg_")) {
-                *shares.entry(role).or_default() += 1;
+                *object_counts.entry(role).or_default() += 1;
             }
-            let heirs = list_if_any(shares.keys().copied());
+            let new_owners = list_if_any(object_counts.keys().copied());
             let us = &self.admin_login(placement.database()).user;
-            let heir = shares.into_iter().max_by_key(|(_, share)| *share).map_or(us, |(role, _)| role).to_string();
+            let new_owner =
+                object_counts.into_iter().max_by_key(|(_, count)| *count).map_or(us, |(role, _)| role).to_string();
 
             let mut sql = LOCK_TIMEOUT.to_owned();
             let owned = Owned::list(&admin, placement.host.map(|_| &placement.schema)).await?;
             // Schemas last: a plain admin may give an object only to a role that could have created it.
             let ours = owned.iter().rev().filter(|owned| owned.owner == owner && !owned.follows_table);
-            sql.extend(heirs.map(|heirs| format!("GRANT {owner} TO {heirs};")));
+            sql.extend(new_owners.map(|new_owners| format!("GRANT {owner} TO {new_owners};")));
             for Owned { object, .. } in ours {
-                let to = former.get(object).filter(reachable).map_or_else(|| heir.clone(), Ident::to_string);
+                let to = former.get(object).filter(reachable).map_or_else(|| new_owner.clone(), Ident::to_string);
                 sql += &format!("ALTER {object} OWNER TO {to};");
             }
-            sql += &format!("REASSIGN OWNED BY {} TO {heir};", list(&roles));
+            sql += &format!("REASSIGN OWNED BY {} TO {new_owner};", list(&roles));
             run_contended(&admin, &sql).await?;
         }
         // They own nothing there now, so only their privileges go.

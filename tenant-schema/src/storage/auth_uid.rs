@@ -1,7 +1,8 @@
 //! `auth.uid()`, for policies that were written for Supabase.
 //!
-//! It exists once per database, so it is asked for, allowed and installed as if it were an extension. In a tenant's own
-//! database it is the owner's, and travels in copies. In a host it is the admin's, and copies list it as an extension.
+//! It exists once per database, so it is requested, allowed and installed like an extension. In a tenant's own database
+//! it belongs to the owner and is part of a dump. In a host database it belongs to the admin, and copies list it as an
+//! extension.
 
 use tokio_postgres::Client;
 

@@ -2,7 +2,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Cluster, Error};
 
-/// What a server is, and what its admin may do there.
+/// A server's version and limits, and its admin's privileges.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Capabilities {

@@ -7,7 +7,8 @@ use crate::{
     Cluster, EXTENSIONS_SCHEMA, Error, Host, Ident, Limits, Locale, Passwords, Placement, Secret, explain, literal,
 };
 
-/// A new database's `public` is its owner's, except on services that keep it for a role of theirs, as Azure does.
+/// Fails unless the admin can act for the owner of `public`. Some services, such as Azure, give that schema to a role
+/// of their own.
 const REQUIRE_PUBLIC: &str = "DO $public$ DECLARE owner regrole; BEGIN
     SELECT nspowner INTO owner FROM pg_namespace WHERE nspname = 'public' AND NOT pg_has_role(nspowner, 'USAGE');
     IF FOUND THEN
@@ -20,7 +21,7 @@ pub(super) fn extensions_schema_sql() -> String {
     format!("CREATE SCHEMA IF NOT EXISTS {EXTENSIONS_SCHEMA}; GRANT USAGE ON SCHEMA {EXTENSIONS_SCHEMA} TO PUBLIC;")
 }
 
-/// Creates a database that nobody can enter before `grants` have replaced those of `PUBLIC`.
+/// Creates a database that accepts no connection until `grants` have replaced those of `PUBLIC`.
 async fn create_database(
     admin: &Client,
     name: &Ident,
@@ -56,8 +57,8 @@ async fn create_database(
 }
 
 impl Cluster {
-    /// A copy's large objects arrive as the owner's. The application made all but those `kept`, and must be able to
-    /// remove them.
+    /// Gives a copy's large objects, except those `kept`, to the application's role. They are loaded as the owner, but
+    /// the application created them and must be able to remove them.
     pub async fn return_large_objects(&self, placement: &Placement, kept: &[u32]) -> Result<(), Error> {
         let owner = literal(&placement.owner().to_string());
         let app = placement.app();
@@ -125,7 +126,7 @@ impl Cluster {
 
         let admin = self.admin().await?;
         run_with_passwords(&admin, &roles, &passwords.all()).await?;
-        // The admin keeps the database, so that its owner cannot open it to others or set its settings.
+        // The admin owns the database, so that the tenant's owner cannot grant access to it or change its settings.
         let grants = format!(
             "GRANT CONNECT, TEMPORARY ON DATABASE {database} TO {app}; GRANT ALL ON DATABASE {database} TO {owner};"
         );
@@ -136,8 +137,8 @@ impl Cluster {
         let sql = match template {
             None => format!("{REQUIRE_PUBLIC} {} {own_schema} {usage} {defaults}", extensions_schema_sql()),
             Some(template) => {
-                let hand_over = hand_over_sql(&inside, &template.owner(), &owner).await?;
-                format!("{hand_over} {defaults} {}", placement.grant_existing_sql())
+                let reassign = reassign_owned_sql(&inside, &template.owner(), &owner).await?;
+                format!("{reassign} {defaults} {}", placement.grant_existing_sql())
             }
         };
         Ok(inside.batch_execute(&sql).await?)
@@ -171,10 +172,11 @@ pub(super) fn roles_sql(placement: &Placement, passwords: &Passwords, limits: Op
     unless_role_exists(&owner, &sql)
 }
 
-async fn hand_over_sql(clone: &Client, from: &Ident, to: &Ident) -> Result<String, Error> {
+async fn reassign_owned_sql(clone: &Client, from: &Ident, to: &Ident) -> Result<String, Error> {
     let owned = "SELECT string_agg(quote_ident(nspname), ', ') FROM pg_namespace WHERE nspowner = to_regrole($1)";
     let schemas: Option<String> = clone.query_typed_one(owned, &[(&from.to_string(), Type::TEXT)]).await?.get(0);
-    // A plain admin may give an object only to a role that could have created it. No schema: it is done already.
+    // A non-superuser may give an object only to a role that could have created it. If `from` owns no schema, this has
+    // run already.
     Ok(schemas.map_or_else(String::new, |schemas| {
         format!("GRANT CREATE ON SCHEMA {schemas} TO {to}; REASSIGN OWNED BY {from} TO {to};")
     }))

@@ -1,4 +1,4 @@
-//! Reads what placements really hold from PostgreSQL's catalogs.
+//! Reads placements' actual schemas from PostgreSQL's system catalogs.
 
 use std::{pin::pin, sync::LazyLock};
 
@@ -33,26 +33,27 @@ impl Shape {
             let (shape, names) = &mut shapes[index.unwrap_or(0)];
             let name = match (schema == names.schema, kind) {
                 (true, "schema") => continue,
-                (true, "function") => names.neutral(name),
-                (true, _) => names.neutral_name(name),
+                (true, "function") => names.normalise(name),
+                (true, _) => names.normalise_name(name),
                 // A copy of a schema tenant lies beside its database's empty `public`.
                 (false, "schema") if schema == "public" => continue,
                 // It may be there only for `auth.uid()`. Whatever else is in it counts.
                 (false, "schema") if schema == "auth" => continue,
                 (false, "schema") => schema.to_owned(),
-                (false, _) => format!("{schema}.{}", names.neutral(name)),
+                (false, _) => format!("{schema}.{}", names.normalise(name)),
             };
-            shape.insert(kind, &name, names.neutral(definition));
+            shape.insert(kind, &name, names.normalise(definition));
         }
         Ok(shapes.into_iter().map(|(shape, _)| shape).collect())
     }
 }
 
 impl Placement {
-    /// Takes its own names out of a text that PostgreSQL has printed, so that this compares with another placement's.
+    /// Returns a function that normalises this placement's schema and role names in a printed definition, so that it
+    /// can be compared with another placement's.
     pub fn neutraliser(&self) -> impl Fn(&str) -> String + use<> {
         let names = Names::of(self);
-        move |text| names.neutral(text)
+        move |text| names.normalise(text)
     }
 }
 
@@ -77,15 +78,15 @@ impl Names {
         Self { schema, replacements, qualifiers: Qualifiers::of(placement) }
     }
 
-    fn neutral(&self, text: &str) -> String {
-        self.neutral_name(&self.qualifiers.strip(text))
+    fn normalise(&self, text: &str) -> String {
+        self.normalise_name(&self.qualifiers.strip(text))
     }
 
-    fn neutral_name(&self, text: &str) -> String {
+    fn normalise_name(&self, text: &str) -> String {
         let mut text = text.trim().to_owned();
-        for (name, neutral) in &self.replacements {
+        for (name, normalise) in &self.replacements {
             if text.contains(name) {
-                text = text.replace(name, neutral);
+                text = text.replace(name, normalise);
             }
         }
         text

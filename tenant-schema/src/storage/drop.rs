@@ -10,13 +10,13 @@ use super::{
 use crate::{Cluster, Error, Host, Ident, Placement};
 
 impl Cluster {
-    /// Drops adopted storage too, for which [`Self::give_back`] is the other way.
+    /// Drops adopted storage too. To keep that, use [`Self::give_back`].
     pub async fn drop_placement(&self, placement: &Placement) -> Result<(), Error> {
         let database = placement.host.is_none().then(|| placement.database());
         self.drop_all(database, &placement.roles()).await
     }
 
-    /// The caller makes sure that no placement is in it. Of an adopted one, only our roles go.
+    /// The caller makes sure that no placement is in it. For an adopted host, only tenantry's roles are dropped.
     pub async fn drop_host(&self, host: Host, adopted: Option<Ident>) -> Result<(), Error> {
         let roles = [host.members(), host.migrator()];
         match adopted {
@@ -37,12 +37,13 @@ impl Cluster {
         self.drop_all(None, roles).await
     }
 
-    /// Keeps the roles out, and lets the admin act for them. False if they do not exist.
+    /// Disables the roles' logins, ends their sessions, and lets the admin act for them. False if they do not exist.
     pub(super) async fn close_roles(&self, roles: &[Ident]) -> Result<bool, Error> {
         close(&*self.admin().await?, roles).await
     }
 
-    /// `roles` were created in one transaction, before `database`, and go in one, after it.
+    /// `roles` are created in one transaction before `database`, and dropped in one after it. So if they are gone, so
+    /// is the database.
     async fn drop_all(&self, database: Option<Ident>, roles: &[Ident]) -> Result<(), Error> {
         let list = list(roles);
         let mut admin = self.admin().await?;
@@ -52,7 +53,8 @@ impl Cluster {
 
         if let Some(database) = database {
             match admin.batch_execute(&format!("DROP DATABASE IF EXISTS {database} WITH (FORCE)")).await {
-                // A plain admin may not signal an autovacuum worker, but the plain form stops one by itself.
+                // A non-superuser may not signal an autovacuum worker, but `DROP DATABASE` without `FORCE` stops one by
+                // itself.
                 Err(error) if error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
                     admin.batch_execute(&format!("DROP DATABASE IF EXISTS {database}")).await?;
                 }
@@ -61,10 +63,10 @@ impl Cluster {
         }
 
         // Besides its host, a login may have left a large object or a default privilege in any open database.
-        let traces = "SELECT DISTINCT d.datname::text FROM pg_shdepend s
+        let databases_sql = "SELECT DISTINCT d.datname::text FROM pg_shdepend s
                       JOIN pg_database d ON d.oid = s.dbid JOIN pg_roles r ON r.oid = s.refobjid
                       WHERE s.refclassid = 'pg_authid'::regclass AND r.rolname = ANY($1)";
-        for row in admin.query_typed(traces, &[(&names(roles), Type::TEXT_ARRAY)]).await? {
+        for row in admin.query_typed(databases_sql, &[(&names(roles), Type::TEXT_ARRAY)]).await? {
             drop(admin);
             admin = self.admin_in(Ident::new(row.get(0))?).await?;
             admin.batch_execute("SET lock_timeout = '10s'").await?;

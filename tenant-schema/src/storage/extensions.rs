@@ -15,7 +15,7 @@ use crate::{Cluster, EXTENSIONS_SCHEMA, Error, Ident, Placement};
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extension {
     pub name: Ident,
-    /// Where the tenant's SQL expects it. Only a tenant with a database of its own can have a say.
+    /// The schema in which the tenant's SQL expects it. Only a tenant with a database of its own can choose.
     pub schema: Option<Ident>,
 }
 
@@ -36,7 +36,7 @@ impl AllowedExtensions {
         self.0.insert(AUTH_UID.to_owned());
     }
 
-    /// Checks the extension and all that it would bring with it, and tells whether all of that is trusted.
+    /// Checks that the extension and its dependencies are allowed, and returns whether all of them are trusted.
     pub(super) async fn check(&self, admin: &Client, name: &Ident) -> Result<bool, Error> {
         let sql = "WITH RECURSIVE offered AS (
                        SELECT v.name, v.trusted, v.requires FROM pg_available_extension_versions v

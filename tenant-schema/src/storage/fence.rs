@@ -1,4 +1,5 @@
-//! The parts of a fence. Each takes a session of the admin that is open already, because the tenant's writers are waiting.
+//! Fencing: stopping a tenant's writes before it switches to other storage. Each function takes an admin session that
+//! is already open, because the tenant's writers are waiting.
 
 use tokio_postgres::{Client, types::Type};
 
@@ -9,7 +10,7 @@ use super::{
 use crate::{Error, Placement};
 
 impl Placement {
-    /// Fails if a fence would leave out a login that can write, such as that of an adopted database's application.
+    /// Fails if a login that fencing does not cover can write, such as that of an adopted database's application.
     /// `admin` is in the placement's database. The server's administrators do not count.
     pub async fn require_no_other_writer(&self, admin: &Client) -> Result<(), Error> {
         let sql = "SELECT min(rolname::text) FROM pg_roles r
@@ -29,7 +30,7 @@ impl Placement {
         }
     }
 
-    /// Sessions that are open go on.
+    /// Refuses new connections. Open sessions continue.
     pub async fn refuse_logins(&self, admin: &Client) -> Result<(), Error> {
         self.alter_logins(admin, "NOLOGIN").await
     }
@@ -65,7 +66,8 @@ impl Placement {
         }
     }
 
-    /// Lets the application in to read. A session can override this, so it takes locks as well to stop every write.
+    /// Lets the application log in read-only. A session can override this, so the caller also takes locks to stop every
+    /// write.
     pub async fn admit_readers(&self, admin: &Client) -> Result<(), Error> {
         let app = self.app();
         // A write asks for its lock before it is checked, and must not keep a reader's connection while it waits.

@@ -35,7 +35,7 @@ impl Placement {
         format!("{}::regrole", literal(&self.owner().to_string()))
     }
 
-    /// Gives objects that arrived by a clone or a copy the grants that they would have had from migrations.
+    /// Grants on cloned or copied objects what default privileges would have granted during migrations.
     pub fn grant_existing_sql(&self) -> String {
         let (owner, app) = (self.owner_oid_sql(), self.app());
         let relations = |filter: &str| {
@@ -75,7 +75,7 @@ impl Placement {
         [remember + &alter("NO FORCE"), alter("FORCE")]
     }
 
-    /// Takes back whatever code in a migration has granted to `PUBLIC`.
+    /// Revokes whatever code in a migration has granted to `PUBLIC`.
     pub fn revoke_public_sql(&self) -> String {
         let owner = self.owner_oid_sql();
         let public = |acl: &str| format!("EXISTS (SELECT FROM aclexplode({acl}) WHERE grantee = 0)");

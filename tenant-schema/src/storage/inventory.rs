@@ -9,15 +9,15 @@ use crate::{Cluster, Error};
 
 #[derive(Debug)]
 pub struct Inventory {
-    /// All of them.
+    /// Every database on the server.
     pub databases: BTreeSet<String>,
     /// The roles and databases that are named as tenantry names its own.
     pub generated: BTreeSet<String>,
-    /// Roles of others that may act as one of those, each with one such role and how many there are.
+    /// Other roles that are members of a generated role: the member, one such role, and how many it is a member of.
     pub outsiders: Vec<(String, String, i64)>,
     /// Those of the roles that the admin may not alter or drop, as after `pg_upgrade` from version 15.
     pub out_of_reach: BTreeSet<String>,
-    /// Replication slots that nobody is reading, and that hold on to the log.
+    /// Inactive replication slots, which retain WAL.
     pub idle_slots: Vec<String>,
     /// Those of `fsync`, `full_page_writes` and `autovacuum` that are off.
     pub switched_off: Vec<String>,

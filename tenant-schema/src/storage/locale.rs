@@ -40,7 +40,7 @@ impl Locale {
         })
     }
 
-    /// Whether new tenants get just this on the session's server.
+    /// Whether new tenants get this locale on the session's server.
     pub async fn is_default(&self, session: &Client) -> Result<bool, Error> {
         // To the C library, `en_US.UTF-8` and `en_US.utf8` are one.
         let plain = |locale: Self| {

@@ -1,4 +1,4 @@
-//! Opening, closing and limiting the two logins that a tenant's own people may hold.
+//! Enabling, disabling and limiting the two logins that are handed out: the owner's and the application's.
 
 use std::time::{Duration, Instant};
 
@@ -40,7 +40,8 @@ impl Placement {
 }
 
 impl Cluster {
-    /// Makes the logins what the arguments say, whatever their holders have changed. Closing ends their sessions.
+    /// Sets the logins' passwords and limits, overwriting any change by their holders. With `open` false, it disables
+    /// them and ends their sessions.
     pub async fn set_logins(
         &self,
         placement: &Placement,

@@ -1,4 +1,4 @@
-//! What is done on a cluster, as methods of [`Cluster`](crate::Cluster) and [`Placement`](crate::Placement).
+//! Operations on a tenant's storage, as methods of [`Cluster`](crate::Cluster) and [`Placement`](crate::Placement).
 
 mod adopt;
 mod auth_uid;
@@ -12,8 +12,8 @@ mod grants;
 mod inventory;
 mod locale;
 mod logins;
-mod own;
 mod qualifiers;
+mod router_tables;
 mod size;
 mod survey;
 
@@ -23,7 +23,7 @@ pub use capabilities::Capabilities;
 pub use extensions::{AllowedExtensions, Extension};
 pub use inventory::Inventory;
 pub use locale::Locale;
-pub use own::{AUDIT_TABLE, CHANGE_TABLE, CHANGE_TRIGGER};
+pub use router_tables::{AUDIT_TABLE, CHANGE_TABLE, CHANGE_TRIGGER};
 pub use survey::{Owners, Survey};
 use tokio_postgres::{Client, types::Type};
 
@@ -53,7 +53,8 @@ async fn run_contended(client: &Client, sql: &str) -> Result<(), Error> {
     }
 }
 
-/// Neon passes each password on to its own control plane, which takes no verifier.
+/// Neon passes each password on to its own control plane, which takes no verifier. Its refusal has no SQLSTATE of its
+/// own, so only the message identifies it.
 fn wants_plain_passwords(error: &tokio_postgres::Error) -> bool {
     error.as_db_error().is_some_and(|error| error.message().contains("only supports being given plaintext passwords"))
 }
@@ -73,12 +74,12 @@ async fn run_with_passwords(client: &Client, sql: &str, passwords: &[&Secret]) -
     }
 }
 
-/// For a parameter.
+/// The unquoted names, for a query parameter.
 fn names(roles: &[Ident]) -> Vec<&str> {
     roles.iter().map(Ident::as_str).collect()
 }
 
-/// For a statement.
+/// The quoted names, separated by commas, for a statement.
 fn list<'a>(roles: impl IntoIterator<Item = &'a Ident>) -> String {
     roles.into_iter().map(Ident::to_string).collect::<Vec<_>>().join(", ")
 }
@@ -96,7 +97,8 @@ fn unless_role_exists(role: &Ident, sql: &str) -> String {
     format!("DO {};", literal(&body))
 }
 
-/// A statement that lets a plain admin act for the roles. A superuser can already, and memberships slow it down.
+/// A statement that makes a non-superuser admin a member of the roles. A superuser needs no membership, and many would
+/// slow it down.
 fn join_roles(roles: &str) -> String {
     // Some of Supabase's images crash when a role is granted to the keyword CURRENT_USER.
     format!(

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::Placement;
 
-/// Each as PostgreSQL may print it before a name.
+/// Schema qualifiers, in each form that PostgreSQL may print.
 pub(super) struct Qualifiers(Vec<String>);
 
 impl Qualifiers {

@@ -5,7 +5,7 @@ use tokio_postgres::{Client, types::Type};
 use crate::{Cluster, Error, Placement};
 
 impl Placement {
-    /// `session` is in its database. In a host, only those of its own roles count.
+    /// `session` is in its database. In a host database, only the large objects of its own roles count.
     pub async fn has_large_objects(&self, session: &Client) -> Result<bool, Error> {
         let roles = self.host.map(|_| [self.owner(), self.app()].map(|role| role.as_str().to_owned()).to_vec());
         let sql = "SELECT FROM pg_largeobject_metadata WHERE $1 IS NULL OR pg_get_userbyid(lomowner) = ANY($1) LIMIT 1";
@@ -14,7 +14,7 @@ impl Placement {
 }
 
 impl Cluster {
-    /// False if someone has dropped the placement's database behind our back.
+    /// False if the placement's database was dropped outside tenantry.
     pub async fn has_database(&self, placement: &Placement) -> Result<bool, Error> {
         let admin = self.admin().await?;
         let database = placement.database();

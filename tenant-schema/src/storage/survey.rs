@@ -1,4 +1,4 @@
-//! Looks at a database or a schema that tenantry did not make, and changes nothing.
+//! Checks whether an existing database or schema can be adopted. It changes nothing.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ use crate::{Cluster, EXTENSIONS_SCHEMA, Error, Extension, Ident};
 /// A regular expression for the names of the roles, databases and schemas that tenantry makes.
 pub(super) const GENERATED_NAME: &str = "^tn_(host_)?[0-9a-f]{32}(_[a-z]+)?$";
 
-/// Owners by object, which is written as after `ALTER`.
+/// Owners by object. An object is written as in `ALTER`, such as `TABLE public.orders`.
 pub type Owners = BTreeMap<String, Ident>;
 
 pub(super) struct Owned {
@@ -23,7 +23,7 @@ pub(super) struct Owned {
 }
 
 impl Owned {
-    /// All in the schema, or with none in the database.
+    /// The objects in `schema`, or in the whole database if that is `None`.
     pub(super) async fn list(admin: &Client, schema: Option<&Ident>) -> Result<Vec<Self>, Error> {
         let rows = admin.query_typed(include_str!("owned.sql"), &[(&schema.map(Ident::as_str), Type::TEXT)]).await?;
         let owned = |row: &tokio_postgres::Row| {
@@ -40,7 +40,7 @@ pub struct Survey {
     pub problems: Vec<String>,
     pub warnings: Vec<String>,
     pub owners: Owners,
-    /// For a schema: the others that hold the database's extensions.
+    /// For a schema: the other schemas that hold the database's extensions.
     pub borrowed: Vec<Ident>,
 }
 
@@ -55,7 +55,7 @@ impl Cluster {
         Ok(rows.iter().map(|row| row.get(0)).collect())
     }
 
-    /// Of one schema, or with none of the whole database.
+    /// Checks one schema, or the whole database if `schema` is `None`.
     pub async fn survey(
         &self,
         database: &Ident,
@@ -88,9 +88,9 @@ impl Cluster {
         if exists.is_none() {
             return Err(Error::Refused(format!("the database {database} has no schema {home:?}")));
         }
-        let strangers: BTreeMap<_, _> =
+        let foreign_owners: BTreeMap<_, _> =
             owned.iter().rev().filter(|owned| !owned.may_act).map(|owned| (&owned.owner, &owned.object)).collect();
-        survey.problems.extend(strangers.iter().map(|(owner, object)| {
+        survey.problems.extend(foreign_owners.iter().map(|(owner, object)| {
             format!("the cluster's admin cannot act for {owner}, which owns {object}: run GRANT {owner} TO {us}, or change the owner")
         }));
         for Extension { name, .. } in Extension::installed(&admin).await? {
@@ -106,7 +106,7 @@ impl Cluster {
             survey.warnings.push(format!("it cannot be restored, cloned or moved until you {}", row.get::<_, &str>(0)));
         }
         match schema {
-            Some(schema) => survey.look_around(&admin, schema).await?,
+            Some(schema) => survey.check_shared_objects(&admin, schema).await?,
             None if admin.query_typed_one("SELECT EXISTS (TABLE pg_largeobject_metadata)", &[]).await?.get(0) => {
                 survey
                     .warnings
@@ -120,8 +120,8 @@ impl Cluster {
 }
 
 impl Survey {
-    /// What a schema shares with the rest of its database.
-    async fn look_around(&mut self, admin: &Client, schema: &Ident) -> Result<(), Error> {
+    /// Checks what a schema shares with the rest of its database.
+    async fn check_shared_objects(&mut self, admin: &Client, schema: &Ident) -> Result<(), Error> {
         let arguments: [(&(dyn tokio_postgres::types::ToSql + Sync), Type); 1] = [(&schema.as_str(), Type::TEXT)];
         let sql = "SELECT nspname::text, min(quote_ident(extname)), has_schema_privilege('public', n.oid, 'USAGE') AND nspname <> $1,
                           has_schema_privilege('public', n.oid, 'CREATE')

@@ -1,11 +1,12 @@
-//! Queries on what is the tenant's in its database.
+//! Queries on the schemas and relations that belong to one tenant.
 
 use tenantry_tenant_schema::Placement;
 use tokio_postgres::{Client, Row, types::Type};
 
 use crate::Error;
 
-/// A condition on `own`: it is partitioned by a hash that may be another in a copy. An enum's is that of its labels' ids.
+/// A condition on `own`: it is hash-partitioned, and the hash may differ in a copy. An enum is hashed by its labels'
+/// OIDs.
 pub(crate) const HASHED_BY_ID: &str = "EXISTS (
     SELECT FROM pg_partitioned_table JOIN pg_opclass o ON o.oid = ANY (partclass) JOIN pg_type t ON t.oid = opcintype
     WHERE partrelid = own.oid AND partstrat = 'h' AND typtype = 'p')";

@@ -66,13 +66,13 @@ impl Keys {
         )
     }
 
-    /// The fingerprint arrives once the stream has ended well.
+    /// Compresses and encrypts a stream. The fingerprint arrives once it has ended without an error.
     pub fn seal(&self, plain: impl AsyncRead + Send + Unpin + 'static) -> (Reader, oneshot::Receiver<Fingerprint>) {
         let recipient = self.0.last().expect("never empty").to_public();
         let (report, fingerprint) = oneshot::channel();
         let sealed = through_thread(plain, move |plain, output| {
             let encryptor = Encryptor::with_recipients(iter::once(&recipient as _)).map_err(io::Error::other)?;
-            let mut compressor = zstd::Encoder::new(encryptor.wrap_output(Metered::new(output))?, 3)?;
+            let mut compressor = zstd::Encoder::new(encryptor.wrap_output(Fingerprinter::new(output))?, 3)?;
             io::copy(&mut BufReader::with_capacity(CHUNK_BYTES, plain), &mut compressor)?;
             let _ = report.send(compressor.finish()?.finish()?.fingerprint());
             Ok(())
@@ -85,7 +85,7 @@ impl Keys {
         let keys = self.clone();
         let name = name.to_owned();
         through_thread(sealed, move |sealed, output| {
-            let mut sealed = Metered::new(sealed);
+            let mut sealed = Fingerprinter::new(sealed);
             let result = keys.open_into(&mut sealed, output).and_then(|()| match expected {
                 Some(expected) if expected != sealed.fingerprint() => {
                     Err(io::Error::other("its checksum is not the manifest's"))
@@ -131,13 +131,13 @@ async fn read_all(mut reader: Reader) -> Result<Vec<u8>, Error> {
 }
 
 /// Takes the fingerprint of what passes through.
-struct Metered<T> {
+struct Fingerprinter<T> {
     inner: T,
     digest: Context,
     size: u64,
 }
 
-impl<T> Metered<T> {
+impl<T> Fingerprinter<T> {
     fn new(inner: T) -> Self {
         Self { inner, digest: Context::new(&SHA256), size: 0 }
     }
@@ -153,13 +153,13 @@ impl<T> Metered<T> {
     }
 }
 
-impl<T: Read> Read for Metered<T> {
+impl<T: Read> Read for Fingerprinter<T> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.inner.read(buffer).map(|length| self.note(&buffer[..length]))
     }
 }
 
-impl<T: Write> Write for Metered<T> {
+impl<T: Write> Write for Fingerprinter<T> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.inner.write(bytes).map(|length| self.note(&bytes[..length]))
     }

@@ -1,4 +1,4 @@
-//! How far the copy has come.
+//! Replication progress and lag.
 
 use std::time::{Duration, Instant};
 
@@ -8,12 +8,12 @@ use tokio_postgres::{Client, types::PgLsn};
 use super::Link;
 use crate::Error;
 
-/// PostgreSQL tries again after an error, which outlasts a short outage but not a row that it cannot apply.
+/// PostgreSQL retries after an error. That gets past a short outage, but not past a row that it cannot apply.
 const MAX_ERRORS: i64 = 3;
-/// A copy that is at most this far behind can be waited for with the tenant's writers stopped.
-const NEAR: Duration = Duration::from_millis(200);
-/// How long a copy may go without a worker, or without gaining on its source.
-const PATIENCE: Duration = Duration::from_secs(60);
+/// The lag at which the copy counts as caught up, so that the tenant's writers can be stopped to wait for it.
+const MAX_LAG: Duration = Duration::from_millis(200);
+/// How long a copy may go without a worker, or without its lag shrinking.
+const STALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 fn broken(what: &str) -> Error {
     Error::Failed(format!(
@@ -22,7 +22,7 @@ fn broken(what: &str) -> Error {
 }
 
 impl Link {
-    /// A place in the source's log that lies after every commit so far.
+    /// An LSN in the source's WAL that lies after every commit so far.
     pub(super) async fn mark(source: &Client) -> Result<PgLsn, Error> {
         // Only what is on disk is sent, so the commit must wait for that.
         let sql =
@@ -30,18 +30,18 @@ impl Link {
         Ok(source.query_typed_one(sql, &[]).await?.get(0))
     }
 
-    /// Whether all that was committed before `mark` is applied within `patience`.
+    /// Whether all that was committed before `mark` is applied within `timeout`.
     ///
-    /// The worker takes transactions one at a time in the order of their commits, so by the time that it hears of a
-    /// place in the log it has committed those before. The slot would say so only half a second later.
-    pub(super) async fn reaches(&self, target: &Client, mark: PgLsn, patience: Duration) -> Result<bool, Error> {
+    /// The worker applies transactions one at a time in commit order, so when it has received an LSN it has committed
+    /// those before. The slot would show that only half a second later.
+    pub(super) async fn reaches(&self, target: &Client, mark: PgLsn, timeout: Duration) -> Result<bool, Error> {
         let sql = format!(
             "SELECT FROM pg_stat_subscription WHERE subname = '{}' AND relid IS NULL AND received_lsn >= '{mark}'",
             self.name
         );
         let started = Instant::now();
         while target.query_typed_opt(&sql, &[]).await?.is_none() {
-            if started.elapsed() > patience {
+            if started.elapsed() > timeout {
                 return Ok(false);
             }
             sleep((started.elapsed() / 10).min(Duration::from_millis(50))).await;
@@ -49,7 +49,7 @@ impl Link {
         Ok(true)
     }
 
-    /// How many tables have yet to get their first copy. `working` is when a worker was last seen, and is kept so.
+    /// How many tables still lack their initial copy. `working` is when a worker was last seen, and is updated.
     pub async fn tables_left(&self, target: &Client, working: &mut Instant) -> Result<i64, Error> {
         let sql = format!(
             "SELECT (SELECT count(*) FROM pg_subscription_rel WHERE srsubid = s.subid AND srsubstate <> 'r'),
@@ -68,7 +68,7 @@ impl Link {
         if errors > MAX_ERRORS {
             let table = state.get::<_, Option<&str>>(3).map(|table| format!(", and has not copied the table {table}"));
             Err(broken(&format!("keeps failing{}", table.unwrap_or_default())))
-        } else if working.elapsed() > PATIENCE {
+        } else if working.elapsed() > STALL_TIMEOUT {
             Err(broken("has had no worker for a minute"))
         } else {
             Ok(left)
@@ -90,7 +90,7 @@ impl Link {
     /// Returns once the copy is only a moment behind.
     pub async fn catch_up(&self, source: &Client, target: &Client) -> Result<(), Error> {
         let mut working = Instant::now();
-        let mut gained = Instant::now();
+        let mut last_progress = Instant::now();
         let mut best = Duration::MAX;
         loop {
             let mark = Self::mark(source).await?;
@@ -103,9 +103,9 @@ impl Link {
                 self.require_unblocked(target).await?;
             }
             match marked.elapsed() {
-                lag if lag <= NEAR => return Ok(()),
-                lag if lag < best => (best, gained) = (lag, Instant::now()),
-                _ if gained.elapsed() > PATIENCE => {
+                lag if lag <= MAX_LAG => return Ok(()),
+                lag if lag < best => (best, last_progress) = (lag, Instant::now()),
+                _ if last_progress.elapsed() > STALL_TIMEOUT => {
                     let cause = "the copy cannot keep up with the source: try at a quieter time, or use --offline";
                     return Err(Error::Failed(cause.into()));
                 }

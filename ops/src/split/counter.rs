@@ -1,4 +1,4 @@
-//! Counts whose the rows are before any is copied, and finds those that are nobody's or that cross tenants.
+//! Counts each tenant's rows before any is copied, and finds rows that have no owner or that refer to another tenant's.
 
 use std::collections::HashMap;
 
@@ -9,21 +9,20 @@ use super::{
     layout::{Link, Table},
     owner_sql::list,
     plan::Plan,
-    routes::Way,
+    routes::OwnerSource,
 };
 use crate::Error;
 
 const EXAMPLES: usize = 10;
 
-/// A row's writer. Summed, it changes when a row is added, changed or removed.
-const WRITER: &str = "t.xmin::text::bigint";
+/// The id of the transaction that wrote a row. Its sum changes when a row is added, changed or removed.
+const XMIN: &str = "t.xmin::text::bigint";
 
-/// How many rows a table has, and the sum of their writers.
+/// How many rows a table has, and the sum of their `xmin`.
 pub(super) type Fingerprint = (i64, i64);
 
 pub(super) async fn fingerprint(session: &Client, table: &Table) -> Result<Fingerprint, Error> {
-    let sql =
-        format!("SELECT count(*), (coalesce(sum({WRITER}), 0) % (1::bigint << 62))::bigint FROM {} t", table.sql());
+    let sql = format!("SELECT count(*), (coalesce(sum({XMIN}), 0) % (1::bigint << 62))::bigint FROM {} t", table.sql());
     let row = session.query_typed_one(&sql, &[]).await?;
     Ok((row.get(0), row.get(1)))
 }
@@ -33,12 +32,12 @@ pub(super) async fn fingerprint(session: &Client, table: &Table) -> Result<Finge
 pub(super) struct Part {
     /// Which of its possible owners has rows.
     pub owner: Option<String>,
-    /// By table, of those where it has any.
+    /// Row counts by table, for the tables where it has any.
     pub rows: HashMap<usize, i64>,
     pub mark: i64,
 }
 
-pub(super) struct Census<'a> {
+pub(super) struct RowCounter<'a> {
     pub session: &'a Client,
     pub plan: &'a Plan,
     pub report: &'a mut Report,
@@ -48,7 +47,7 @@ pub(super) struct Census<'a> {
     ambiguous: Option<String>,
 }
 
-impl<'a> Census<'a> {
+impl<'a> RowCounter<'a> {
     pub(super) fn new(
         session: &'a Client,
         plan: &'a Plan,
@@ -70,9 +69,9 @@ impl<'a> Census<'a> {
 
     pub(super) async fn take(&mut self, fingerprints: &[Option<Fingerprint>]) -> Result<(), Error> {
         for (at, fingerprint) in fingerprints.iter().enumerate() {
-            let account = self.count(at, fingerprint.map(|(rows, _)| rows)).await?;
-            self.judge(at, &account);
-            self.report.tables.push(account);
+            let counts = self.count(at, fingerprint.map(|(rows, _)| rows)).await?;
+            self.report_findings(at, &counts);
+            self.report.tables.push(counts);
         }
         if let Some(key) = self.ambiguous.take() {
             self.report.problems.push(format!(
@@ -98,15 +97,15 @@ impl<'a> Census<'a> {
         let plan = &self.plan.tables[at];
         let total = rows.unwrap_or(0);
         let route = plan.route.iter().filter(|_| plan.target.is_some());
-        let ways = route.flat_map(|route| route.ways.iter().cloned().chain(route.upwards.map(Way::Parent)));
+        let ways = route.flat_map(|route| route.ways.iter().cloned().chain(route.upwards.map(OwnerSource::Parent)));
         let describe = |way| match way {
-            Way::Column(_, column) => column.as_str().to_owned(),
-            Way::Parent(link) => {
+            OwnerSource::Column(_, column) => column.as_str().to_owned(),
+            OwnerSource::Parent(link) => {
                 let link = &self.plan.source.links[link];
                 format!("{} → {}", columns_of(link), self.plan.source.tables[link.parent].name)
             }
         };
-        let mut account = TableReport {
+        let mut counts = TableReport {
             name: table.name.clone(),
             fate: plan.fate,
             through: ways.map(describe).collect(),
@@ -119,7 +118,7 @@ impl<'a> Census<'a> {
             unowned_examples: Vec::new(),
         };
         if !matches!(plan.fate, Fate::Split | Fate::WhereReferenced) || total == 0 {
-            return Ok(account);
+            return Ok(counts);
         }
 
         let recipients = self.plan.recipients(at, "t");
@@ -127,7 +126,7 @@ impl<'a> Census<'a> {
         let from = format!("{} t {}", table.sql(), recipients.joins);
         let sql = format!(
             "SELECT nth, owner IS NULL, sum(count)::bigint, (sum(writers) % (1::bigint << 62))::bigint
-             FROM (SELECT {owner} AS owner, count(*), sum({WRITER}) AS writers FROM {from} GROUP BY {}) AS found
+             FROM (SELECT {owner} AS owner, count(*), sum({XMIN}) AS writers FROM {from} GROUP BY {}) AS found
              LEFT JOIN unnest($1) WITH ORDINALITY AS listed (owner, nth) USING (owner) GROUP BY 1, 2",
             recipients.grouping()
         );
@@ -142,32 +141,31 @@ impl<'a> Census<'a> {
                     }
                     part.rows.insert(at, rows);
                     part.mark = part.mark.wrapping_add(row.get(3));
-                    account.owned += rows;
+                    counts.owned += rows;
                 }
-                (None, true) if plan.shares_unowned => account.shared = rows,
-                (None, true) => account.unowned = rows,
-                (None, false) => account.unlisted = rows,
+                (None, true) if plan.shares_unowned => counts.shared = rows,
+                (None, true) => counts.unowned = rows,
+                (None, false) => counts.unlisted = rows,
             }
         }
         if plan.fate == Fate::WhereReferenced {
             let sql =
                 format!("SELECT count(DISTINCT (t.tableoid, t.ctid)) FROM {from} WHERE {owner} IN (SELECT unnest($1))");
-            account.owned = self.session.query_typed_one(&sql, &[(&self.owners.0, Type::TEXT_ARRAY)]).await?.get(0);
-            account.unlisted = total - account.owned - account.shared - account.unowned;
+            counts.owned = self.session.query_typed_one(&sql, &[(&self.owners.0, Type::TEXT_ARRAY)]).await?.get(0);
+            counts.unlisted = total - counts.owned - counts.shared - counts.unowned;
         }
-        if account.unowned > 0 {
+        if counts.unowned > 0 {
             let sql = format!("SELECT {} FROM {from} WHERE {owner} IS NULL LIMIT {EXAMPLES}", row_name(table));
-            account.unowned_examples =
-                self.session.query_typed(&sql, &[]).await?.iter().map(|row| row.get(0)).collect();
+            counts.unowned_examples = self.session.query_typed(&sql, &[]).await?.iter().map(|row| row.get(0)).collect();
         }
-        Ok(account)
+        Ok(counts)
     }
 
-    fn judge(&mut self, at: usize, account: &TableReport) {
+    fn report_findings(&mut self, at: usize, counts: &TableReport) {
         let plan = &self.plan.tables[at];
         let Report { problems, warnings, .. } = &mut *self.report;
-        let TableReport { name, owned, shared, unlisted, unowned, left_out, .. } = account;
-        if owned + shared + unlisted + unowned + left_out != account.rows.unwrap_or(0) {
+        let TableReport { name, owned, shared, unlisted, unowned, left_out, .. } = counts;
+        if owned + shared + unlisted + unowned + left_out != counts.rows.unwrap_or(0) {
             problems.push(format!("rows of {name} refer to more than one row: a link must lead to a unique column"));
         }
         if *unowned > 0 && (plan.skips_unowned || plan.fate == Fate::WhereReferenced) {
@@ -177,7 +175,7 @@ impl<'a> Census<'a> {
                 "{name} has {} with no owner, such as {}: correct that in the source, or add --skip-unowned {name} or \
                  --share-unowned {name}",
                 rows(*unowned),
-                account.unowned_examples.join(" ")
+                counts.unowned_examples.join(" ")
             ));
         }
         if *unlisted > 0 {
@@ -188,7 +186,7 @@ impl<'a> Census<'a> {
                 "the release has no table {name}, which holds {} of tenants: add it there, or add --exclude {name}",
                 rows(*left_out)
             )),
-            Fate::NotInRelease if account.rows != Some(0) => {
+            Fate::NotInRelease if counts.rows != Some(0) => {
                 warnings.push(format!("{name} is left behind, because the release has no such table"));
             }
             Fate::Reference if *shared > 0 => {
@@ -202,17 +200,18 @@ impl<'a> Census<'a> {
         let plan = self.plan;
         let child = &plan.tables[link.child];
         let parent = &plan.tables[link.parent];
-        let judged = &plan.links[at];
+        let link_plan = &plan.links[at];
         let (from, to) = (&plan.source.tables[link.child], &plan.source.tables[link.parent]);
         // A row that has its owner from this link, or shares its tenant column through it, cannot cross by it.
         let agrees = match (child.route.as_ref().map(|route| &route.ways[..]), parent.route.as_ref()) {
             (_, None) => true,
-            (Some([Way::Parent(only)]), _) => *only == at,
-            (Some([Way::Column(0, ours)]), Some(route)) => (link.columns.iter().zip(&link.targets))
-                .any(|(column, target)| column == ours && route.ways[0] == Way::Column(0, target.clone())),
+            (Some([OwnerSource::Parent(only)]), _) => *only == at,
+            (Some([OwnerSource::Column(0, ours)]), Some(route)) => (link.columns.iter().zip(&link.targets))
+                .any(|(column, target)| column == ours && route.ways[0] == OwnerSource::Column(0, target.clone())),
             _ => false,
         };
-        // Tenants' rows get what they refer to there. What other rows lack is found when the foreign key is checked.
+        // Tenants get the rows of that table that they refer to. Any other missing row is found when the foreign key is
+        // checked.
         let is_supplied = parent.fate == Fate::WhereReferenced;
         if agrees || is_supplied || child.target.is_none() || !to.is_open() {
             return Ok(());
@@ -248,12 +247,12 @@ impl<'a> Census<'a> {
         let examples = crossing.examples.join(" ");
         let finding =
             format!("{table} has {count} whose {columns} refers across tenants to {refers_to}, such as {examples}");
-        if judged.kept {
+        if link_plan.kept {
             self.report.problems.push(format!(
                 "{finding}: correct that in the source, drop the foreign key from the release, or give each tenant the rows \
                  that it refers to with --where-referenced {refers_to}"
             ));
-        } else if judged.decides {
+        } else if link_plan.decides {
             self.report.problems.push(format!(
                 "{finding}, which leaves their owner in doubt: correct that in the source, or name the column that does not \
                  count with --unlink {table}.COLUMN"

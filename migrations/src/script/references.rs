@@ -8,7 +8,7 @@ use tenantry_tenant_schema::{
     sql::{Kind, Statement, statements},
 };
 
-use super::{Place, Script, WantedExtension, rules};
+use super::{Location, Script, WantedExtension, rules};
 use crate::text::newlines;
 
 /// Code inside strings inside code is read this deep.
@@ -98,15 +98,15 @@ pub(crate) fn anywhere(statement: &Statement<'_>, test: &dyn Fn(&Statement<'_>, 
 }
 
 impl Script {
-    pub(super) fn inspect(&mut self, statement: &Statement<'_>, place: Place<'_>) {
+    pub(super) fn inspect(&mut self, statement: &Statement<'_>, location: Location<'_>) {
         self.has_code |= has_body(statement) || statement.starts_with("call");
         self.may_write_rows |= rules::touches_rows(statement);
-        self.scan(statement, place, u32::from(has_body(statement)) * MAX_NESTING, false);
+        self.scan(statement, location, u32::from(has_body(statement)) * MAX_NESTING, false);
     }
 
     /// `nesting` says how many more levels of strings may be code.
-    fn scan(&mut self, statement: &Statement<'_>, place: Place<'_>, nesting: u32, in_code: bool) {
-        let (mut line, mut counted) = (place.line, 0);
+    fn scan(&mut self, statement: &Statement<'_>, location: Location<'_>, nesting: u32, in_code: bool) {
+        let (mut line, mut counted) = (location.line, 0);
         for at in statement.positions() {
             if statement.kind(at) == Kind::Other {
                 continue;
@@ -114,43 +114,45 @@ impl Script {
             let offset = statement.offset(at) - statement.offset(0);
             line += newlines(&statement.sql()[counted..offset]);
             counted = offset;
-            let place = Place { line, ..place };
+            let location = Location { line, ..location };
             if let Some(name) = statement.name(at) {
                 self.has_volatile |= is_volatile(&name);
-                self.scan_name(statement, at, &name, place, in_code);
+                self.scan_name(statement, at, &name, location, in_code);
             } else if let Some(text) = statement.string(at) {
                 self.has_volatile |= text.len() < 10 && VOLATILE.contains(&text.to_ascii_lowercase().as_str());
-                self.scan_string(statement, at, text, place);
+                self.scan_string(statement, at, text, location);
                 if nesting > 0 {
-                    self.scan_code(statement, at, place, nesting - 1, in_code);
+                    self.scan_code(statement, at, location, nesting - 1, in_code);
                 }
             }
         }
     }
 
-    fn scan_name(&mut self, statement: &Statement<'_>, at: usize, name: &str, place: Place<'_>, in_code: bool) {
+    fn scan_name(&mut self, statement: &Statement<'_>, at: usize, name: &str, location: Location<'_>, in_code: bool) {
         let has = |words| statement.has_at(at, words);
         let after = |words| at > 0 && statement.has_at(at - 1, words);
         match name {
             "public" if statement.has_at(at + 1, ".") && !after(".") => {
-                self.unconfine(place, "names the schema `public`")
+                self.require_database(location, "names the schema `public`")
             }
             "schema" if after("create|drop|alter") && (at == 1 || in_code) => {
-                self.unconfine(place, "works on a schema other than the tenant's")
+                self.require_database(location, "works on a schema other than the tenant's")
             }
-            "schema" if after("set") && !statement.has_at(at + 1, "=") => self.unconfine(place, "names a schema"),
+            "schema" if after("set") && !statement.has_at(at + 1, "=") => {
+                self.require_database(location, "names a schema")
+            }
             "search_path" if after("set|local|session") && has("search_path =|to") => {
                 let mut values =
                     (at + 2..).step_by(2).take_while(|value| *value == at + 2 || statement.has_at(value - 1, ","));
                 if values.any(|value| !statement.has_at(value, "''|pg_catalog|'pg_catalog'|pg_temp|'pg_temp'|default"))
                 {
-                    self.unconfine(place, "sets search_path to a schema by name");
+                    self.require_database(location, "sets search_path to a schema by name");
                 }
             }
             "create" if has("create publication|cast|server") || has("create event trigger") => {
-                self.unconfine(place, "creates something that a whole database shares");
+                self.require_database(location, "creates something that a whole database shares");
             }
-            "create" if in_code => self.want_extension(statement, at, place, true),
+            "create" if in_code => self.want_extension(statement, at, location, true),
             "set_config" => {
                 self.has_code = true;
                 let setting = statement.string(at + 2).map(str::to_ascii_lowercase);
@@ -165,8 +167,8 @@ impl Script {
             // Optional, because a release may bring a function of that name itself.
             "auth" if has("auth|\"auth\" . uid|\"uid\" (") => self.extensions.push(WantedExtension {
                 extension: Extension::auth_uid(),
-                file: place.file.to_owned(),
-                line: place.line,
+                file: location.file.to_owned(),
+                line: location.line,
                 optional: true,
             }),
             "grant" | "revoke" if in_code => self.names_role = true,
@@ -174,39 +176,46 @@ impl Script {
         }
     }
 
-    fn scan_string(&mut self, statement: &Statement<'_>, at: usize, text: &str, place: Place<'_>) {
+    fn scan_string(&mut self, statement: &Statement<'_>, at: usize, text: &str, location: Location<'_>) {
         let names_object = statement.has_at(at + 1, ": : regclass|regtype|regproc|regprocedure")
             || (at > 1
                 && statement.has_at(at - 2, "nextval|setval|currval|to_regclass|to_regtype|pg_get_serial_sequence ("));
         if names_object && text.replace('"', "").to_ascii_lowercase().starts_with("public.") {
-            self.unconfine(place, "names the schema `public`");
+            self.require_database(location, "names the schema `public`");
         }
         if text == "public" && at > 1 && statement.has_at(at - 2, "table_schema|schemaname|nspname|constraint_schema =")
         {
-            let warning = place.finding("looks for objects in `public`, which is not a schema tenant's schema");
+            let warning = location.finding("looks for objects in `public`, which is not a schema tenant's schema");
             self.warnings.push(warning.help("compare with current_schema() instead"));
         }
     }
 
-    /// Any string may end up as code, so each counts where a wrong guess only costs time. Only SQL can unconfine.
-    fn scan_code(&mut self, statement: &Statement<'_>, at: usize, place: Place<'_>, nesting: u32, in_code: bool) {
+    /// Any string may end up as code, so each is scanned where a wrong guess only costs time. Only a string that is
+    /// known to be SQL can make the file need a database of its own.
+    fn scan_code(&mut self, statement: &Statement<'_>, at: usize, location: Location<'_>, nesting: u32, in_code: bool) {
         let is_message = at > 0 && statement.has_at(at - 1, "notice|exception|warning|info|log|debug|raise");
         let Some(text) = value(statement, at).filter(|_| !is_message) else { return };
-        let was_confined = self.unconfined.is_none();
-        let (mut line, mut counted) = (place.line, 0);
+        let fitted_one_schema = self.needs_database.is_none();
+        let (mut line, mut counted) = (location.line, 0);
         for inner in statements(&text) {
             line += newlines(&text[counted..inner.offset(0)]);
             counted = inner.offset(0);
-            self.scan(&inner, Place { line, ..place }, nesting, true);
+            self.scan(&inner, Location { line, ..location }, nesting, true);
         }
-        self.unconfined.take_if(|_| was_confined && !is_sql(statement, at, in_code));
+        self.needs_database.take_if(|_| fitted_one_schema && !is_sql(statement, at, in_code));
     }
 
-    fn unconfine(&mut self, place: Place<'_>, reason: &str) {
-        self.unconfined.get_or_insert_with(|| place.finding(reason));
+    fn require_database(&mut self, location: Location<'_>, reason: &str) {
+        self.needs_database.get_or_insert_with(|| location.finding(reason));
     }
 
-    pub(super) fn want_extension(&mut self, statement: &Statement<'_>, at: usize, place: Place<'_>, optional: bool) {
+    pub(super) fn want_extension(
+        &mut self,
+        statement: &Statement<'_>,
+        at: usize,
+        location: Location<'_>,
+        optional: bool,
+    ) {
         if !statement.has_at(at, "create extension") {
             return;
         }
@@ -215,8 +224,8 @@ impl Script {
         let schema = (at..at + 6).find(|at| statement.has_at(*at, "schema")).and_then(|at| ident(at + 1));
         self.extensions.extend(ident(at).map(|name| WantedExtension {
             extension: Extension { name, schema },
-            file: place.file.to_owned(),
-            line: place.line,
+            file: location.file.to_owned(),
+            line: location.line,
             optional,
         }));
     }

@@ -13,8 +13,8 @@ impl Placement {
     /// Makes whichever of the router's tables and triggers are missing, in one transaction. Its session must be able to
     /// become the owner.
     ///
-    /// A tenant has both tables or neither, and no sequence comes with them, so storage that was built by migrations
-    /// and then equipped can take the rows of any tenant that was equipped.
+    /// A tenant has both tables or neither, and they have no sequences. So storage that was built by migrations and
+    /// then given these tables can take the rows of any tenant that has them.
     pub fn equip_sql(&self) -> String {
         let (owner, app, schema) = (self.owner(), self.app(), &self.schema);
         let mut values = vec![
@@ -31,7 +31,7 @@ impl Placement {
     }
 }
 
-/// Puts a value as it is for `{name}`, and as a string for `'{name}'`. A value is never searched for more names, since an
+/// Replaces `{name}` with the value, and `'{name}'` with it as a SQL literal. Values are not expanded again, since an
 /// adopted schema may be called anything.
 fn fill(mut template: &str, values: &[(&str, String)]) -> String {
     let mut sql = String::new();

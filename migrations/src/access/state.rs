@@ -1,4 +1,4 @@
-//! Who holds what, as a folder's statements have it so far.
+//! Which role has which privilege, after the statements of a folder that have been read so far.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,33 +13,33 @@ use crate::Finding;
 
 /// A file's index in the release, and a line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place {
+pub(super) struct Location {
     pub file: usize,
     pub line: u32,
 }
 
-/// For each role, whether the last word on one privilege was a grant, and where that stands.
-type Holders = BTreeMap<String, (bool, Place)>;
+/// For each role, whether the last statement about one privilege was a grant, and where that statement is.
+type Holders = BTreeMap<String, (bool, Location)>;
 
 impl Application {
-    fn said(&self, holders: &Holders, grants: bool) -> Option<Place> {
+    fn last_change(&self, holders: &Holders, grants: bool) -> Option<Location> {
         let of_ours = holders.iter().filter(|(role, _)| self.roles.contains(*role));
         of_ours.filter(|(_, said)| said.0 == grants).map(|(_, said)| said.1).max()
     }
 
     /// Whether the login has the privilege, and why. `None` if no statement bears on it.
-    fn verdict(&self, holders: &Holders) -> Option<(bool, Place)> {
-        let said = |grants| Some((grants, self.said(holders, grants)?));
-        // While it is a guess which of them is the application's, a revoke from any counts.
+    fn effective(&self, holders: &Holders) -> Option<(bool, Location)> {
+        let said = |grants| Some((grants, self.last_change(holders, grants)?));
+        // Unless the application's role is declared, a revoke from any candidate counts.
         said(self.is_declared).or_else(|| said(!self.is_declared)).or_else(|| holders.get(PUBLIC).copied())
     }
 
-    /// Where the statement is that leaves it to a guess.
-    fn dispute(&self, holders: &Holders) -> Option<Place> {
-        let granted = self.said(holders, true).filter(|_| !self.is_declared)?;
+    /// The statement after which the candidates for the application's role differ in this privilege.
+    fn ambiguity(&self, holders: &Holders) -> Option<Location> {
+        let granted = self.last_change(holders, true).filter(|_| !self.is_declared)?;
         let some_lack_it = self.active.iter().any(|role| !holders.contains_key(role));
         let from_public = holders.get(PUBLIC).filter(|said| !said.0 && some_lack_it).map(|said| said.1);
-        Some(self.said(holders, false).or(from_public)?.max(granted))
+        Some(self.last_change(holders, false).or(from_public)?.max(granted))
     }
 }
 
@@ -52,7 +52,7 @@ struct Acl {
 }
 
 impl Acl {
-    fn change(&mut self, kind: Kind, change: &Change, place: Place, application: &Application) {
+    fn change(&mut self, kind: Kind, change: &Change, location: Location, application: &Application) {
         let matters = change.roles.iter().any(|role| role == PUBLIC || application.roles.contains(role));
         for key in change.privileges.iter().filter(|key| Privilege::of(kind).contains(&key.0)) {
             if !change.grants && key.1.is_none() {
@@ -63,7 +63,7 @@ impl Acl {
             if change.grants && change.roles.iter().any(|role| role == PUBLIC) {
                 holders.retain(|_, said| said.0);
             }
-            holders.extend(change.roles.iter().map(|role| (role.clone(), (change.grants, place))));
+            holders.extend(change.roles.iter().map(|role| (role.clone(), (change.grants, location))));
             if matters {
                 *self.due.entry(key.0).or_default() |= change.grants;
             }
@@ -71,13 +71,13 @@ impl Acl {
     }
 
     /// Where the login loses the privilege on the whole object.
-    fn denial(&self, privilege: Privilege, application: &Application) -> Option<Place> {
-        let (granted, place) = application.verdict(self.holders.get(&(privilege, None))?)?;
-        (!granted).then_some(place)
+    fn denial(&self, privilege: Privilege, application: &Application) -> Option<Location> {
+        let (granted, location) = application.effective(self.holders.get(&(privilege, None))?)?;
+        (!granted).then_some(location)
     }
 
     fn columns(&self, privilege: Privilege, application: &Application) -> Vec<(Privilege, String)> {
-        let granted = |holders| application.verdict(holders).is_some_and(|verdict| verdict.0);
+        let granted = |holders| application.effective(holders).is_some_and(|effective| effective.0);
         let columns = self.holders.iter().filter(|(key, holders)| key.0 == privilege && granted(holders));
         columns.filter_map(|(key, _)| Some((privilege, key.1.clone()?))).collect()
     }
@@ -132,7 +132,7 @@ struct Object {
     arguments: Option<Vec<String>>,
     acl: Acl,
     /// Where a grant or a revoke first named it, if no statement was seen to create it.
-    named_at: Option<Place>,
+    named_at: Option<Location>,
 }
 
 impl Object {
@@ -154,7 +154,7 @@ impl Object {
 type Key = (String, String);
 
 #[derive(Default)]
-pub(super) struct Ledger {
+pub(super) struct PrivilegeState {
     pub application: Application,
     pub path: Option<String>,
     pub has_run_code: bool,
@@ -162,14 +162,14 @@ pub(super) struct Ledger {
     /// The login has been denied something. Until then it has all that a grant could give it.
     narrows: bool,
     objects: BTreeMap<Key, Vec<Object>>,
-    /// What objects start with.
+    /// Default privileges.
     defaults: BySchema,
     /// What holds for the objects that no statement names, such as a `serial` column's sequence.
     unnamed: BySchema,
 }
 
-impl Ledger {
-    /// A file may show that the application's role is another than it seemed.
+impl PrivilegeState {
+    /// Starts a file, which may change which role is taken for the application's.
     pub(super) fn start_file(&mut self, application: Application) {
         let former = std::mem::replace(&mut self.application, application);
         self.path = None;
@@ -178,11 +178,12 @@ impl Ledger {
         }
         for acl in self.objects.values_mut().flatten().map(|object| &mut object.acl).chain(self.unnamed.0.values_mut())
         {
-            let verdict = |application: &Application, holders| application.verdict(holders).map(|verdict| verdict.0);
+            let effective =
+                |application: &Application, holders| application.effective(holders).map(|effective| effective.0);
             let changed = acl
                 .holders
                 .iter()
-                .filter(|(_, holders)| verdict(&former, holders) != verdict(&self.application, holders));
+                .filter(|(_, holders)| effective(&former, holders) != effective(&self.application, holders));
             acl.due.extend(changed.map(|(key, _)| (key.0, true)));
         }
     }
@@ -198,21 +199,21 @@ impl Ledger {
         }
     }
 
-    pub(super) fn change(&mut self, change: &Change, place: Place) {
+    pub(super) fn change(&mut self, change: &Change, location: Location) {
         match &change.on {
-            // Without its own schema the login could do nothing, and dumps revoke it as a matter of form.
+            // Without its own schema the login could do nothing, and dumps routinely revoke it.
             Scope::Named(names) => names
                 .iter()
                 .filter(|name| (name.kind, name.name.as_str()) != (Kind::Schema, "public"))
-                .for_each(|name| self.change_named(name, change, place)),
+                .for_each(|name| self.change_named(name, change, location)),
             Scope::Present(kinds, schemas) => {
                 let present = self.objects.iter_mut().filter(|(key, _)| schemas.contains(&key.0));
                 for object in present.flat_map(|(_, objects)| objects).filter(|object| kinds.contains(&object.kind)) {
-                    object.acl.change(object.kind, change, place, &self.application);
+                    object.acl.change(object.kind, change, location, &self.application);
                 }
                 for &kind in *kinds {
                     for acl in self.unnamed.each(kind, schemas) {
-                        acl.change(kind, change, place, &self.application);
+                        acl.change(kind, change, location, &self.application);
                     }
                 }
             }
@@ -221,7 +222,7 @@ impl Ledger {
                     let unnamed = if change.grants { self.unnamed.each(kind, schemas) } else { Vec::new() };
                     for acl in self.defaults.each(kind, schemas).into_iter().chain(unnamed) {
                         let due = std::mem::take(&mut acl.due);
-                        acl.change(kind, change, place, &self.application);
+                        acl.change(kind, change, location, &self.application);
                         acl.due = due;
                     }
                 }
@@ -230,7 +231,7 @@ impl Ledger {
         }
     }
 
-    fn change_named(&mut self, name: &Name, change: &Change, place: Place) {
+    fn change_named(&mut self, name: &Name, change: &Change, location: Location) {
         let key = self.key(name, false);
         // `ON TABLE` is also written for sequences.
         let kind = if name.kind == Kind::Table && name.name.ends_with("_seq") { Kind::Sequence } else { name.kind };
@@ -238,10 +239,10 @@ impl Ledger {
         let objects = self.objects.entry(key).or_default();
         if !objects.iter().any(|object| object.is(name)) {
             let acl = Acl { due: every_privilege(kind), ..acl };
-            objects.push(Object { kind, arguments: name.arguments.clone(), acl, named_at: Some(place) });
+            objects.push(Object { kind, arguments: name.arguments.clone(), acl, named_at: Some(location) });
         }
         for object in objects.iter_mut().filter(|object| object.is(name)) {
-            object.acl.change(object.kind, change, place, &self.application);
+            object.acl.change(object.kind, change, location, &self.application);
         }
     }
 
@@ -327,7 +328,7 @@ impl Ledger {
                 rules.push(acl.fill(rule, &every_privilege(*kind), application));
             }
         }
-        // A rule that sets nothing keeps a wider one off its objects.
+        // An empty rule is kept where it exempts its objects from a wider rule.
         let kinds: BTreeSet<_> = rules.iter().filter(|rule| !rule.is_empty()).map(|rule| rule.kind).collect();
         rules.retain(|rule| kinds.contains(&rule.kind));
         for (key, objects) in &mut self.objects {
@@ -347,50 +348,52 @@ impl Ledger {
     }
 
     /// Revokes that cannot take effect as things stand, each with the message and the help.
-    pub(super) fn objections(&self) -> Vec<(Place, String, &'static str)> {
+    pub(super) fn objections(&self) -> Vec<(Location, String, &'static str)> {
         let application = &self.application;
         let mut found = Vec::new();
         for ((_, name), object) in self.all_objects() {
             for ((privilege, column), holders) in &object.acl.holders {
                 let word = privilege.word();
-                if let Some(place) = application.dispute(holders) {
+                if let Some(location) = application.ambiguity(holders) {
                     let roles = application.roles.iter().map(String::as_str).collect::<Vec<_>>().join(", ");
                     let message = format!(
                         "of the roles {roles}, only some have {word} on {name}, and any may be the application's"
                     );
-                    found.push((place, message, DECLARE));
+                    found.push((location, message, DECLARE));
                 }
                 let on_table =
-                    object.acl.holders.get(&(*privilege, None)).and_then(|holders| application.verdict(holders));
-                if let (Some(column), Some((false, place)), None) = (column, application.verdict(holders), on_table) {
+                    object.acl.holders.get(&(*privilege, None)).and_then(|holders| application.effective(holders));
+                if let (Some(column), Some((false, location)), None) =
+                    (column, application.effective(holders), on_table)
+                {
                     let message = format!(
                         "revoking {word} on {column} does nothing while the application has it on all of {name}"
                     );
-                    found.push((place, message, "revoke it on the table, and grant it on the other columns"));
+                    found.push((location, message, "revoke it on the table, and grant it on the other columns"));
                 }
             }
         }
         found
     }
 
-    pub(super) fn narrowing(&self, finding: impl Fn(Place, String) -> Finding) -> Narrowing {
+    pub(super) fn narrowing(&self, finding: impl Fn(Location, String) -> Finding) -> Narrowing {
         let mut narrowing = Narrowing::default();
         for (key, object) in self.all_objects().filter(|_| self.narrows) {
             let name = &key.1;
             let due = every_privilege(object.kind);
             let rule = object.acl.fill(object.rule(key), &due, &self.application);
-            if let Some(place) =
+            if let Some(location) =
                 due.keys().filter_map(|privilege| object.acl.denial(*privilege, &self.application)).max()
             {
                 narrowing.denied.push((
                     rule,
-                    finding(place, format!("the application's login still has what this revokes on {name}")),
+                    finding(location, format!("the application's login still has what this revokes on {name}")),
                 ));
             }
-            if let Some(place) = object.named_at {
+            if let Some(location) = object.named_at {
                 let arguments = object.arguments.as_ref().map(|types| format!("({})", types.join(", ")));
                 let message = format!("{name}{} does not exist", arguments.unwrap_or_default());
-                narrowing.assumed.push((object.rule(key), finding(place, message)));
+                narrowing.assumed.push((object.rule(key), finding(location, message)));
             }
         }
         narrowing
