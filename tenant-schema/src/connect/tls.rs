@@ -1,6 +1,9 @@
 //! Checks a server's certificate as libpq does for each `sslmode`.
 
-use std::sync::{Arc, LazyLock};
+use std::{
+    io,
+    sync::{Arc, LazyLock},
+};
 
 use aws_lc_rs::digest;
 use base64::{Engine, prelude::BASE64_STANDARD};
@@ -53,20 +56,24 @@ pub(super) async fn start(
     server: &Server,
 ) -> Result<(Box<dyn Socket>, Option<Vec<u8>>), String> {
     let name = ServerName::try_from(server.host.clone()).map_err(|error| error.to_string())?;
-    let stream =
-        TlsConnector::from(Arc::new(client_config(server)?)).connect(name, socket).await.map_err(
-            |error| match error.to_string() {
-                cause if cause.contains("UnsupportedCertVersion") => {
-                    "its certificate is X.509 version 1; issue one with a subjectAltName".to_owned()
-                }
-                cause if cause.contains("UnknownIssuer") => {
-                    format!("{cause}; give the certificate of the authority that signed it as sslrootcert=FILE")
-                }
-                cause => cause,
-            },
-        )?;
+    let stream = TlsConnector::from(Arc::new(client_config(server)?)).connect(name, socket).await.map_err(explain)?;
     let binding = stream.get_ref().1.peer_certificates().and_then(|chain| end_point(chain.first()?));
     Ok((Box::new(stream), binding))
+}
+
+/// The message for a failed handshake, with the remedy where one is known.
+fn explain(error: io::Error) -> String {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(Error::InvalidCertificate(CertificateError::UnknownIssuer)) => {
+            format!("{error}; give the certificate of the authority that signed it as sslrootcert=FILE")
+        }
+        Some(Error::InvalidCertificate(CertificateError::Other(cause)))
+            if matches!(cause.0.downcast_ref(), Some(webpki::Error::UnsupportedCertVersion)) =>
+        {
+            "its certificate is X.509 version 1; issue one with a subjectAltName".to_owned()
+        }
+        _ => error.to_string(),
+    }
 }
 
 /// RFC 5929's `tls-server-end-point`: the certificate's hash, by the function of its signature but at least SHA-256.
@@ -201,5 +208,19 @@ impl ServerCertVerifier for Verifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         PROVIDER.signature_verification_algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Also fails if rustls moves to another version of webpki than this crate's.
+    #[test]
+    fn a_version_1_certificate_is_explained() {
+        // A certificate whose content starts with the serial number, and so has no version field.
+        let der = CertificateDer::from(&b"\x30\x0a\x30\x03\x02\x01\x01\x30\x00\x03\x01\x00"[..]);
+        let error = ParsedCertificate::try_from(&der).err().unwrap();
+        assert!(explain(io::Error::other(error)).contains("X.509 version 1"));
     }
 }
