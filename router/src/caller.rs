@@ -1,213 +1,77 @@
-//! Who is asking, and what they may do.
+//! The released interface of a caller. It wraps the core's type, which cannot be an axum extractor.
 
-use std::{fmt, sync::Arc};
+use std::fmt;
 
-use axum::http::{HeaderValue, StatusCode};
+use tenantry_protocol::{Rank, Site, SiteLevel};
+use tenantry_router_core::Tenant;
+use tenantry_router_http::Refusal;
 use uuid::Uuid;
-
-use crate::{
-    Refusal, Tenant,
-    audit::{AuditEntry, ShareLog},
-    directory::{MemberRecord, Share},
-    permission::{Permission, Rank, Rights},
-    sites::{Reach, Scope, Site, SiteLevel},
-};
-
-/// Whom a valid token stands for, in its own tenant.
-#[derive(Clone)]
-pub(crate) struct Identity {
-    pub home: Tenant,
-    pub holder: Holder,
-    pub user: Option<Uuid>,
-    pub session: Option<Uuid>,
-    pub api_token: Option<Uuid>,
-    /// Who is viewing as them.
-    pub operator: Option<String>,
-    pub read_only: bool,
-}
-
-#[derive(Clone)]
-pub(crate) enum Holder {
-    Member(Arc<MemberRecord>),
-    Token(Arc<Rights>),
-}
-
-impl Identity {
-    /// The shares of `tenant` that are open to them now.
-    pub(crate) fn shares_of<'a>(&'a self, tenant: &'a Tenant) -> impl Iterator<Item = &'a Share> {
-        let (now, is_member) = (jsonwebtoken::get_current_timestamp(), matches!(self.holder, Holder::Member(_)));
-        let shares = tenant.0.access.shares.iter();
-        shares
-            .filter(move |share| is_member && share.with == self.home.id() && share.expires.is_none_or(|end| now < end))
-    }
-
-    pub(crate) fn reach(&self, tenant: &Tenant) -> Reach<'_> {
-        match &self.holder {
-            _ if tenant.id() != self.home.id() => Reach::everywhere(SiteLevel::Standard),
-            Holder::Member(member) => Reach::of(member),
-            Holder::Token(_) => Reach::everywhere(SiteLevel::Admin),
-        }
-    }
-}
 
 /// Extracts whoever sent a valid token for the request's tenant.
 ///
-/// A member of another tenant who holds a share gets in only on a route behind [`require`](crate::require).
+/// A member of another tenant who holds a share gets in only on a route behind `require`.
 #[derive(Clone)]
-pub struct Caller {
-    pub(crate) tenant: Tenant,
-    pub(crate) identity: Identity,
-    pub(crate) scope: Scope,
-    pub(crate) request_id: Option<HeaderValue>,
-    pub(crate) share_log: Arc<ShareLog>,
-}
+pub struct Caller(pub(crate) tenantry_router_core::Caller);
 
 impl Caller {
     /// The tenant whose data the request is about.
     pub fn tenant(&self) -> &Tenant {
-        &self.tenant
+        self.0.tenant()
     }
 
     /// The tenant of the token. It differs from [`Self::tenant`] only through a share.
     pub fn home(&self) -> &Tenant {
-        &self.identity.home
+        self.0.home()
     }
 
     /// The person, unless the token is the tenant's own or an API token.
     pub fn user_id(&self) -> Option<Uuid> {
-        self.identity.user
+        self.0.user_id()
     }
 
     /// Their rank in [`Self::tenant`], if they are a member of it.
     pub fn rank(&self) -> Option<Rank> {
-        self.rights().rank.filter(|_| !self.is_guest())
+        self.0.rank()
     }
 
     /// The site of this request. `None` where there is none, or all are chosen at once.
     pub fn site(&self) -> Option<&Site> {
-        match self.scope {
-            Scope::One(index, _) => self.tenant.0.access.sites.get(index),
-            Scope::All(_) | Scope::Nowhere => None,
-        }
+        self.0.site()
     }
 
     /// Their level at the sites of this request.
     pub fn site_level(&self) -> Option<SiteLevel> {
-        match self.scope {
-            Scope::One(_, level) | Scope::All(level) => Some(level),
-            Scope::Nowhere => None,
-        }
+        self.0.site_level()
     }
 
     /// The sites that they may choose, by slug.
     pub fn sites(&self) -> impl Iterator<Item = &Site> {
-        let reach = self.identity.reach(&self.tenant);
-        self.tenant.0.access.sites.iter().filter(move |site| reach.level_at(site).is_some())
+        self.0.sites()
     }
 
     /// The operator who is viewing as this caller. Pages should show a banner.
     pub fn operator(&self) -> Option<&str> {
-        self.identity.operator.as_deref()
+        self.0.operator()
     }
 
     /// Whether their connections refuse to write.
     pub fn is_read_only(&self) -> bool {
-        let is_guest_who_views = self.is_guest() && !self.identity.shares_of(&self.tenant).any(|share| share.edit);
-        self.identity.read_only || is_guest_who_views
+        self.0.is_read_only()
     }
 
     /// Whether they hold a permission such as `orders.view`. Use it to decide what to show.
     pub fn allows(&self, permission: &str) -> bool {
-        self.objection(permission).is_none()
+        self.0.allows(permission)
     }
 
     /// Refuses with 403 unless they hold the permission. Use it before acting: it also records the use of a share.
     pub fn require(&self, permission: &str) -> Result<(), Refusal> {
-        let shown = || permission.chars().take(160).collect::<String>();
-        if let Some(objection) = self.objection(permission) {
-            let message = format!("this needs the permission {}, and {objection}", shown());
-            return Err(Refusal::new(StatusCode::FORBIDDEN, "missing_permission", message));
-        }
-        if self.identity.read_only && Permission::new(permission).changes_data() {
-            return Err(Refusal::read_only());
-        }
-        if self.is_guest() { self.share_log.push(self.audit_entry("use_share", &shown())) } else { Ok(()) }
-    }
-
-    fn objection(&self, permission: &str) -> Option<String> {
-        let at_home = self.rights().decide(self.home().0.access.features.as_deref(), permission);
-        if !at_home.allows() {
-            return Some(at_home.to_string());
-        }
-        if !self.is_guest() {
-            return None;
-        }
-        let permission = Permission::new(permission);
-        let covers = |share: &Share| {
-            share.feature == permission.feature
-                && (permission.action == "view"
-                    || (share.edit && matches!(permission.action.as_str(), "create" | "edit")))
-        };
-        let is_shared = self.identity.shares_of(&self.tenant).any(covers)
-            && permission.is_among(self.tenant.0.access.features.as_deref());
-        (!is_shared).then(|| "no share gives it".to_owned())
-    }
-
-    fn rights(&self) -> &Rights {
-        match &self.identity.holder {
-            Holder::Member(member) => &member.rights,
-            Holder::Token(rights) => rights,
-        }
-    }
-
-    pub(crate) fn is_guest(&self) -> bool {
-        self.tenant.id() != self.home().id()
-    }
-
-    /// Refuses one who came through a share, where no permission says what for.
-    pub(crate) fn at_home(self) -> Result<Self, Refusal> {
-        if self.is_guest() { Err(Refusal::wrong_tenant()) } else { Ok(self) }
-    }
-
-    /// The sites of this request, or `None` if the tenant has none.
-    pub(crate) fn site_ids(&self) -> Option<String> {
-        let all = &self.tenant.0.access.sites;
-        let sites = match self.scope {
-            Scope::One(index, _) => &all[index..=index],
-            Scope::All(_) => all,
-            Scope::Nowhere => &[],
-        };
-        (!all.is_empty()).then(|| sites.iter().map(|site| site.id.to_string()).collect::<Vec<_>>().join(","))
-    }
-
-    pub(crate) fn actor(&self) -> String {
-        match (&self.identity.operator, self.identity.api_token, self.identity.user) {
-            (Some(operator), ..) => format!("operator:{operator}"),
-            (_, Some(token), _) => format!("api-token:{token}"),
-            (.., Some(user)) => format!("user:{user}"),
-            _ => "tenant-token".to_owned(),
-        }
-    }
-
-    pub(crate) fn audit_entry(&self, action: &str, target: &str) -> AuditEntry {
-        let id = Uuid::now_v7();
-        let request_id = self.request_id.as_ref().and_then(|id| id.to_str().ok());
-        AuditEntry {
-            id,
-            tenant_id: self.tenant.id(),
-            site_id: self.site().map(|site| site.id),
-            actor: self.actor(),
-            user_id: self.user_id(),
-            action: action.to_owned(),
-            target: target.replace('\0', ""),
-            request_id: request_id.map_or_else(|| id.to_string(), str::to_owned),
-            home_id: self.is_guest().then(|| self.home().id()),
-        }
+        Ok(self.0.require(permission)?)
     }
 }
 
 impl fmt::Debug for Caller {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Caller").field("tenant", &self.tenant).field("actor", &self.actor()).finish_non_exhaustive()
+        self.0.fmt(f)
     }
 }

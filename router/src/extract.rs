@@ -1,47 +1,27 @@
-//! Extractors for who is asking, and of which tenant.
-
-use std::{fmt, sync::Arc};
+//! The extractors: who is asking, of which tenant, and its connection.
 
 use axum::{
     extract::FromRequestParts,
     http::{StatusCode, request::Parts},
 };
-use tenantry_tenant_schema::{Slug, TenantId};
+use tenantry_router_core::{Guard, Tenant};
+use tenantry_router_http::Refusal;
 
-use crate::{Caller, Refusal, Tenancy, directory::TenantRecord, require::Guarded};
-
-/// An active tenant.
-#[derive(Clone)]
-pub struct Tenant(pub(crate) Arc<TenantRecord>);
-
-impl Tenant {
-    /// Its identity. Key caches and files by this, since a slug can pass to another tenant.
-    pub fn id(&self) -> TenantId {
-        self.0.id
-    }
-
-    /// Its subdomain.
-    pub fn slug(&self) -> &Slug {
-        &self.0.slug
-    }
-
-    /// Its name for people.
-    pub fn name(&self) -> &str {
-        &self.0.name
-    }
-}
-
-impl fmt::Debug for Tenant {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Tenant").field("id", &self.0.id).field("slug", &self.0.slug).finish_non_exhaustive()
-    }
-}
+use crate::{
+    caller::Caller,
+    db::{AnonymousDb, TenantDb},
+    tenancy::Tenancy,
+};
 
 /// Extracts the tenant that the host names, **without asking for a token**. It is for public pages.
 #[derive(Clone, Debug)]
 pub struct HostTenant(pub Tenant);
 
-pub(crate) fn tenancy(request: &Parts) -> Result<&Tenancy, Refusal> {
+/// Marks a request whose caller has passed a guard.
+#[derive(Clone, Copy)]
+pub(crate) struct Guarded;
+
+fn tenancy(request: &Parts) -> Result<&Tenancy, Refusal> {
     request.extensions.get().ok_or_else(|| {
         Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, "missing_layer", "add `.layer(tenancy)` after this route")
     })
@@ -52,7 +32,7 @@ pub(crate) async fn caller_of(request: &mut Parts) -> Result<Caller, Refusal> {
     if let Some(caller) = request.extensions.get::<Caller>() {
         return Ok(caller.clone());
     }
-    let caller = tenancy(request)?.caller(request).await?;
+    let caller = Caller(tenancy(request)?.0.frontend.caller(request).await?);
     request.extensions.insert(caller.clone());
     Ok(caller)
 }
@@ -62,7 +42,7 @@ impl<S: Sync> FromRequestParts<S> for Caller {
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
         let caller = caller_of(request).await?;
-        if request.extensions.get::<Guarded>().is_some() { Ok(caller) } else { caller.at_home() }
+        if request.extensions.get::<Guarded>().is_some() { Ok(caller) } else { Ok(Self(caller.0.at_home()?)) }
     }
 }
 
@@ -70,6 +50,24 @@ impl<S: Sync> FromRequestParts<S> for HostTenant {
     type Rejection = Refusal;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
-        tenancy(request)?.host_tenant(request).await.map(Self)
+        tenancy(request)?.0.frontend.host_tenant(request).await.map(Self)
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for TenantDb {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        let caller = Caller::from_request_parts(request, &()).await?;
+        Ok(Self(Guard::open(tenancy(request)?.pipeline(), &caller.0).await?.hand_over().await?))
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for AnonymousDb {
+    type Rejection = Refusal;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
+        let tenancy = tenancy(request)?;
+        TenantDb::anonymous(tenancy.pipeline(), &tenancy.0.frontend.host_tenant(request).await?).await.map(Self)
     }
 }

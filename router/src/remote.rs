@@ -9,18 +9,15 @@ use std::{
 use async_trait::async_trait;
 use reqwest::{Method, RequestBuilder, Response};
 use serde::{Deserialize, de::DeserializeOwned};
+use tenantry_protocol::{
+    AuditEntry, CallerKey, Change, Directory, HEARTBEAT, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord,
+    Unavailable, UsageReport,
+};
+use tenantry_router_core::{Pipeline, client_for, supervise};
 use tenantry_tenant_schema::{Secret, TenantId};
 use tokio::time::{sleep, timeout};
 
-use crate::{
-    Tenancy,
-    audit::AuditEntry,
-    directory::{
-        CallerKey, Change, Directory, HEARTBEAT, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord,
-        Unavailable, UsageReport,
-    },
-    tenancy::{Inner, Options},
-};
+use crate::tenancy::{Options, Tenancy};
 
 /// The control plane could not be reached, or refused the router token.
 #[derive(Debug, thiserror::Error)]
@@ -64,15 +61,15 @@ impl Builder {
 
     /// Checks the token, and starts listening for changes.
     pub async fn connect(self) -> Result<Tenancy, ConnectError> {
-        let http = crate::http::client_for(&self.url).connect_timeout(HEARTBEAT);
+        let http = client_for(&self.url).connect_timeout(HEARTBEAT);
         let http = http.build().map_err(|error| ConnectError(error.to_string()))?;
         let remote = Arc::new(Remote { http, url: self.url, token: self.token });
         let changes = remote.changes().await.map_err(|error| ConnectError(error.0))?;
         let tenancy = Tenancy::new(remote.clone(), self.options);
-        tenancy.0.cache.ground().await.map_err(|error| ConnectError(error.0))?;
-        let (mut changes, router) = (Some(changes), Arc::downgrade(&tenancy.0));
+        tenancy.pipeline().cache.snapshot().await.map_err(|error| ConnectError(error.0))?;
+        let (mut changes, router) = (Some(changes), Arc::downgrade(tenancy.pipeline()));
         let start = move || follow(remote.clone(), changes.take(), router.clone());
-        tokio::spawn(crate::supervise::supervise("changes", start));
+        tokio::spawn(supervise("changes", start));
         Ok(tenancy)
     }
 }
@@ -153,7 +150,7 @@ impl Directory for Remote {
 }
 
 /// Reads changes, one JSON value a line, for as long as the router lives.
-async fn follow(remote: Arc<Remote>, mut changes: Option<Response>, router: Weak<Inner>) {
+async fn follow(remote: Arc<Remote>, mut changes: Option<Response>, router: Weak<Pipeline>) {
     let hear = |change: &Change| router.upgrade().map(|router| router.hear(change)).is_some();
     loop {
         let mut unread = Vec::new();

@@ -12,9 +12,10 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use futures_util::future::BoxFuture;
+use tenantry_router_http::Refusal;
 use tower::{Layer, Service};
 
-use crate::{Refusal, extract::caller_of};
+use crate::extract::{Guarded, caller_of};
 
 /// Lets a request through only if its caller holds the permission.
 ///
@@ -36,10 +37,6 @@ pub struct Require<S = ()> {
     permission: Arc<str>,
     inner: S,
 }
-
-/// Marks a request whose caller has passed a guard.
-#[derive(Clone, Copy)]
-pub(crate) struct Guarded;
 
 impl<S> Layer<S> for Require {
     type Service = Require<S>;

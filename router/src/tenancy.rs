@@ -1,29 +1,16 @@
 //! The router itself: what its requests share, and the routes that it brings.
 
-use std::{collections::HashMap, fmt, sync::Arc};
+use std::{fmt, sync::Arc};
 
-use axum::{
-    Extension,
-    http::{StatusCode, request::Parts},
-};
+use axum::Extension;
 use ipnet::IpNet;
-use parking_lot::Mutex;
-use uuid::Uuid;
+use tenantry_data_api::{DataApi, Live, rest_routes};
+use tenantry_protocol::Directory;
+use tenantry_router_core::{Pipeline, Reason, RouteError, admit};
+use tenantry_router_http::{Frontend, Memory, Refusal, cors};
+use tenantry_tenant_schema::TenantId;
 
-use crate::{
-    Refusal, Tenant,
-    audit::ShareLog,
-    budget::Budget,
-    cache::Cache,
-    check,
-    directory::{Directory, TenantRecord},
-    host, live,
-    memory::Memory,
-    meter::Meter,
-    provider::ProviderKeys,
-    rate::Rates,
-    rest,
-};
+use crate::{db::TenantDb, forward_auth};
 
 /// The router. Add it to an application with [`axum::Router::layer`], and the extractors of this crate work there.
 ///
@@ -32,17 +19,9 @@ use crate::{
 pub struct Tenancy(pub(crate) Arc<Inner>);
 
 pub(crate) struct Inner {
-    pub directory: Arc<dyn Directory>,
-    pub cache: Cache,
-    pub options: Options,
-    pub schemas: rest::schema::Schemas,
-    pub live: live::Live,
-    pub holder: Uuid,
-    pub provider_keys: Arc<ProviderKeys>,
-    pub rates: Rates,
-    pub meter: Arc<Meter>,
-    pub share_log: Arc<ShareLog>,
-    pub budgets: Mutex<HashMap<Uuid, Arc<Budget>>>,
+    pub frontend: Arc<Frontend>,
+    pub data_api: Arc<DataApi>,
+    live: Arc<Live>,
 }
 
 /// Settings that belong to one process.
@@ -66,62 +45,52 @@ impl Default for Options {
 
 impl Tenancy {
     pub(crate) fn new(directory: Arc<dyn Directory>, options: Options) -> Self {
-        let cache = Cache::new(directory.clone());
-        Self(Arc::new(Inner {
-            share_log: ShareLog::start(directory.clone()),
-            provider_keys: Arc::default(),
-            rates: Rates::new(),
-            meter: Meter::start(directory.clone()),
-            directory,
-            cache,
-            options,
-            holder: Uuid::new_v4(),
-            budgets: Mutex::default(),
-            schemas: Default::default(),
-            live: Default::default(),
-        }))
+        let Options { trusted_proxies, max_rows, data_api, memory } = options;
+        let frontend = Arc::new(Frontend { pipeline: Pipeline::start(directory), trusted_proxies, memory });
+        let data_api = DataApi::new(frontend.clone(), max_rows, data_api);
+        Self(Arc::new(Inner { frontend, data_api, live: Arc::default() }))
+    }
+
+    pub(crate) fn pipeline(&self) -> &Arc<Pipeline> {
+        &self.0.frontend.pipeline
     }
 
     /// The data API under `/rest/v1`, live changes under `/live/v1`, `/auth/v1/check` and `/.well-known/jwks.json`, to
     /// merge into an application.
     pub fn routes<S: Clone + Send + Sync + 'static>(&self) -> axum::Router<S> {
-        rest::routes().merge(live::routes()).merge(check::routes()).route_layer(self.cors()).with_state(self.clone())
+        rest_routes(self.0.data_api.clone())
+            .merge(self.0.live.clone().routes(self.0.data_api.clone()))
+            .merge(forward_auth::routes(self.0.frontend.clone()))
+            .route_layer(cors(self.pipeline().clone()))
+    }
+
+    /// The ids of all active tenants. Each call asks the control plane.
+    pub async fn tenant_ids(&self) -> Result<Vec<TenantId>, Refusal> {
+        Ok(self.pipeline().directory.tenant_ids().await?)
+    }
+
+    /// A connection to an active tenant, **with no caller and no check of permissions**.
+    ///
+    /// `app.user_id` and the like are empty, and row-level policies apply. Drop one connection before opening the next:
+    /// tasks that each hold one and wait for another can use the budget up.
+    pub async fn open(&self, tenant: TenantId) -> Result<TenantDb, Refusal> {
+        let record = self.pipeline().cache.tenant_by_id(tenant).await?;
+        let record =
+            record.ok_or_else(|| RouteError::new(Reason::UnknownHost, format!("there is no tenant {tenant}")))?;
+        TenantDb::anonymous(self.pipeline(), &admit(record)?).await
+    }
+
+    /// Ends the subscriptions to live changes, and refuses new ones. Call it when a graceful shutdown begins, which
+    /// would otherwise wait for them.
+    pub fn end_subscriptions(&self) {
+        self.0.live.stop();
     }
 
     /// Reports usage, and gives this process's connections back. Call it when the application has stopped serving.
     pub async fn shutdown(&self) {
         self.end_subscriptions();
-        tokio::join!(self.0.share_log.flush(), self.0.meter.flush());
-        let budgets: Vec<_> = self.0.budgets.lock().values().cloned().collect();
-        futures_util::future::join_all(budgets.iter().map(|budget| budget.leave())).await;
+        self.pipeline().shutdown().await;
     }
-
-    /// Has the control plane make the router's own tables in a tenant. The caller must hold no connection.
-    pub(crate) async fn equip(&self, tenant: &Tenant) -> Result<(), Refusal> {
-        let wait = self.0.cache.ground().await?.platform.connection_wait();
-        let equipped = tokio::time::timeout(wait, self.0.directory.equip(tenant.id())).await;
-        Ok(equipped.map_err(|_| Refusal::none_free())??)
-    }
-
-    pub(crate) async fn host_tenant(&self, request: &Parts) -> Result<Tenant, Refusal> {
-        let ground = self.0.cache.ground().await?;
-        let base_domain = &ground.platform.base_domain;
-        let record =
-            self.destination(request, &ground).await?.tenant.ok_or_else(|| host::unknown(base_domain, base_domain))?;
-        tracing::Span::current().record("tenant_id", tracing::field::display(record.id));
-        admit(record)
-    }
-}
-
-pub(crate) fn gone() -> Refusal {
-    Refusal::invalid_token("the token's tenant no longer exists")
-}
-
-pub(crate) fn admit(record: Arc<TenantRecord>) -> Result<Tenant, Refusal> {
-    if record.suspended {
-        return Err(Refusal::new(StatusCode::FORBIDDEN, "tenant_suspended", "this tenant is suspended"));
-    }
-    Ok(Tenant(record))
 }
 
 impl<S> tower::Layer<S> for Tenancy {

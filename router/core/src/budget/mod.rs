@@ -1,0 +1,259 @@
+//! This process's slice of one cluster's connections, shared by all its tenants' pools and by jobs.
+//!
+//! Two counts stay within the slice: connections in use ([`admission`]) and connections open ([`slots`]). Whoever is
+//! admitted and finds no idle connection of its own closes someone else's, of which there must be one.
+
+mod admission;
+mod pool;
+mod popularity;
+mod slots;
+
+use std::{
+    cmp::Reverse,
+    collections::HashMap,
+    pin::pin,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use admission::{Admission, Lane, Ticket};
+use deadpool::managed::PoolError;
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+pub use pool::Connection;
+use pool::Pool;
+use popularity::Popularity;
+use slots::{Slot, Slots};
+use tenantry_protocol::{Directory, LeaseRequest, TenantRecord};
+use tenantry_tenant_schema::{Error, TenantId};
+use tokio::{
+    sync::Semaphore,
+    time::{Instant, sleep, timeout},
+};
+use uuid::Uuid;
+
+use crate::supervise::supervise;
+
+const IDLE_LIFETIME: Duration = Duration::from_secs(30);
+const RENEWAL: Duration = Duration::from_millis(500);
+/// While someone is waiting for connections to change hands.
+const HURRIED_RENEWAL: Duration = Duration::from_millis(100);
+/// A slice that is empty and unasked for this long is no longer renewed. That of a removed cluster is.
+const EMPTY_LIFETIME: Duration = Duration::from_secs(3);
+/// How many connections of a full slice may be changing tenants at once. Without a limit, a queue of requests would
+/// close every idle connection, and then each of them would need a new one.
+const SWAPS_AT_ONCE: usize = 8;
+/// A swap stops counting after this, so that a tenant whose logins hang holds up no other.
+const SWAP_TIME: Duration = Duration::from_millis(50);
+
+/// This process's [`Budget`] for each cluster that it uses.
+pub struct Budgets {
+    holder: Uuid,
+    directory: Arc<dyn Directory>,
+    by_cluster: Mutex<HashMap<Uuid, Arc<Budget>>>,
+}
+
+impl Budgets {
+    pub(crate) fn new(directory: Arc<dyn Directory>) -> Arc<Self> {
+        Arc::new(Self { holder: Uuid::new_v4(), directory, by_cluster: Mutex::default() })
+    }
+
+    pub fn of(self: &Arc<Self>, cluster: Uuid) -> Arc<Budget> {
+        self.by_cluster.lock().entry(cluster).or_insert_with(|| Budget::start(cluster, self)).clone()
+    }
+
+    pub(crate) fn close_pools(&self, tenant: TenantId) {
+        self.by_cluster.lock().values().for_each(|budget| budget.close_pool(tenant));
+    }
+
+    pub(crate) async fn leave(&self) {
+        let budgets: Vec<_> = self.by_cluster.lock().values().cloned().collect();
+        futures_util::future::join_all(budgets.iter().map(|budget| budget.leave())).await;
+    }
+}
+
+pub struct Budget {
+    cluster: Uuid,
+    holder: Uuid,
+    directory: Arc<dyn Directory>,
+    admission: Arc<Admission>,
+    slots: Arc<Slots>,
+    pools: Mutex<HashMap<TenantId, Arc<Pool>>>,
+    popularity: Popularity,
+    swaps: Semaphore,
+    /// Held during a renewal. True once the slice has been given back.
+    left: tokio::sync::Mutex<bool>,
+}
+
+/// A pooled connection, and the turn to use it. The connection goes back first.
+pub struct Checkout {
+    pub connection: Connection,
+    _ticket: Ticket,
+}
+
+/// Room in a cluster's budget for connections that a job opens itself.
+pub struct Reservation {
+    _slots: Vec<Slot>,
+    _ticket: Ticket,
+}
+
+impl Budget {
+    fn start(cluster: Uuid, budgets: &Arc<Budgets>) -> Arc<Self> {
+        let (holder, directory) = (budgets.holder, budgets.directory.clone());
+        let (admission, slots, pools, left) = (Arc::default(), Slots::new(), Mutex::default(), false.into());
+        let (popularity, swaps) = (Popularity::default(), Semaphore::new(SWAPS_AT_ONCE));
+        let budget = Arc::new(Self { cluster, holder, directory, admission, slots, pools, popularity, swaps, left });
+        let (weak, budgets) = (Arc::downgrade(&budget), Arc::downgrade(budgets));
+        tokio::spawn(supervise("budget", move || upkeep(weak.clone(), budgets.clone())));
+        budget
+    }
+
+    pub(crate) async fn checkout(self: &Arc<Self>, tenant: &Arc<TenantRecord>) -> Result<Checkout, Error> {
+        let room = self.pools.lock().get(&tenant.id).filter(|pool| pool.serves(tenant)).map(|pool| pool.room());
+        let room = room.unwrap_or_else(|| Pool::size_for(tenant));
+        let ticket = self.admission.enter(Lane::Tenant(tenant.id.into()), 1, room).await;
+        self.popularity.note(tenant.id);
+        let pool = self.pool(tenant);
+        let needs_swap = self.slots.are_all_taken() && pool.connections.status().available == 0;
+        let mut connection = pin!(pool.connections.get());
+        let mut early = None;
+        if needs_swap {
+            let _swap = self.swaps.acquire().await;
+            early = timeout(SWAP_TIME, &mut connection).await.ok();
+        }
+        let connection = match early {
+            Some(connection) => connection,
+            None => connection.await,
+        };
+        match connection {
+            Ok(connection) => Ok(Checkout { connection, _ticket: ticket }),
+            Err(PoolError::Backend(error)) => Err(error),
+            Err(error) => Err(Error::Busy(error.to_string())),
+        }
+    }
+
+    pub async fn reserve(&self, count: usize) -> Reservation {
+        let ticket = self.admission.enter(Lane::Jobs, count, usize::MAX).await;
+        let mut slots = Vec::new();
+        for _ in 0..count {
+            slots.push(self.slot().await);
+        }
+        Reservation { _slots: slots, _ticket: ticket }
+    }
+
+    pub async fn reserve_errand(&self, subject: Uuid) -> Reservation {
+        let ticket = self.admission.enter(Lane::Errand(subject), 1, 1).await;
+        Reservation { _slots: vec![self.slot().await], _ticket: ticket }
+    }
+
+    fn pool(self: &Arc<Self>, tenant: &Arc<TenantRecord>) -> Arc<Pool> {
+        let mut pools = self.pools.lock();
+        if !pools.get(&tenant.id).is_some_and(|pool| pool.serves(tenant)) {
+            // A connection of the old pool that is in use closes when it is given back.
+            pools.insert(tenant.id, Arc::new(Pool::new(tenant.clone(), Arc::downgrade(self))));
+        }
+        pools[&tenant.id].clone()
+    }
+
+    /// Idle connections close now, and the others when their requests end.
+    pub(crate) fn close_pool(&self, tenant: TenantId) {
+        let pool = self.pools.lock().remove(&tenant);
+        if let Some(pool) = pool {
+            pool.connections.close();
+        }
+    }
+
+    async fn slot(&self) -> Slot {
+        let mut slot = pin!(self.slots.take());
+        if let Some(slot) = (&mut slot).now_or_never() {
+            return slot;
+        }
+        loop {
+            self.close_least_needed();
+            if let Ok(slot) = timeout(Duration::from_millis(200), &mut slot).await {
+                return slot;
+            }
+        }
+    }
+
+    fn close_least_needed(&self) {
+        let open = |(tenant, pool): (&TenantId, &Arc<Pool>)| {
+            let size = pool.connections.status().size;
+            (size > 0).then(|| (*tenant, size, pool.clone()))
+        };
+        let mut pools: Vec<_> = self.pools.lock().iter().filter_map(open).collect();
+        pools.sort_by_cached_key(|(tenant, size, _)| Reverse(self.popularity.next_need(*tenant, *size)));
+        pools.iter().any(|(.., pool)| pool.close_one_idle());
+    }
+
+    fn resize(&self, limit: usize) {
+        self.slots.set_limit(limit);
+        self.admission.set_limit(limit);
+        for _ in 0..self.slots.excess() {
+            self.close_least_needed();
+        }
+    }
+
+    /// Returns how long until the next renewal. If the directory does not answer, the slice stays as it is.
+    async fn renew(&self, leaving: bool) -> Duration {
+        let (held, demand) = (self.slots.held() as u32, self.admission.demand());
+        let request = LeaseRequest {
+            cluster: self.cluster,
+            holder: self.holder,
+            held,
+            open: self.slots.open() as u32,
+            leaving,
+            demand: Some(demand),
+        };
+        let Ok(Ok(limit)) = timeout(Duration::from_secs(3), self.directory.lease(request)).await else {
+            return RENEWAL;
+        };
+        self.resize(limit as usize);
+        if limit < demand.at_once || limit < held { HURRIED_RENEWAL } else { RENEWAL }
+    }
+
+    /// Closes idle connections and gives the slice back, so that other processes need not wait for it to expire.
+    async fn leave(&self) {
+        let mut left = self.left.lock().await;
+        *left = true;
+        self.resize(0);
+        self.renew(true).await;
+    }
+
+    /// Removes it from `budgets`, unless someone is waiting for it. Whoever needs it later starts another.
+    fn retire(self: &Arc<Self>, budgets: &Budgets) -> bool {
+        let mut budgets = budgets.by_cluster.lock();
+        // The map's reference, and the caller's.
+        Arc::strong_count(self) == 2 && budgets.remove(&self.cluster).is_some()
+    }
+}
+
+async fn upkeep(budget: Weak<Budget>, budgets: Weak<Budgets>) {
+    let mut needed_at = Instant::now();
+    while let Some(budget) = budget.upgrade() {
+        let pause = {
+            let left = budget.left.lock().await;
+            if *left {
+                return;
+            }
+            budget.renew(false).await
+        };
+        budget.pools.lock().retain(|_, pool| {
+            pool.close_idle_for(IDLE_LIFETIME);
+            Arc::strong_count(pool) > 1 || pool.connections.status().size > 0
+        });
+        let room = |(tenant, pool): (&TenantId, &Arc<Pool>)| (Lane::Tenant((*tenant).into()), pool.room());
+        let rooms: Vec<_> = budget.pools.lock().iter().map(room).collect();
+        budget.admission.set_caps(&rooms);
+        budget.popularity.forget_idle_for(IDLE_LIFETIME);
+        metrics::gauge!("tenantry_connections_open", "cluster" => budget.cluster.to_string())
+            .set(budget.slots.open() as f64);
+        if budget.slots.held() > 0 || Arc::strong_count(&budget) > 2 {
+            needed_at = Instant::now();
+        } else if needed_at.elapsed() > EMPTY_LIFETIME && budgets.upgrade().is_some_and(|all| budget.retire(&all)) {
+            return;
+        }
+        drop(budget);
+        sleep(pause).await;
+    }
+}

@@ -1,0 +1,207 @@
+//! Who is asking, and what they may do.
+
+use std::{fmt, sync::Arc};
+
+use tenantry_protocol::{AuditEntry, MemberRecord, Permission, Rank, Rights, Share, Site, SiteLevel};
+use uuid::Uuid;
+
+use crate::{
+    error::{Reason, RouteError},
+    share_log::ShareLog,
+    sites::{Reach, Scope},
+    tenant::Tenant,
+};
+
+/// Whom a valid token stands for, in its own tenant.
+#[derive(Clone)]
+pub(crate) struct Identity {
+    pub home: Tenant,
+    pub holder: Holder,
+    pub user: Option<Uuid>,
+    pub session: Option<Uuid>,
+    pub api_token: Option<Uuid>,
+    /// Who is viewing as them.
+    pub operator: Option<String>,
+    pub read_only: bool,
+}
+
+#[derive(Clone)]
+pub(crate) enum Holder {
+    Member(Arc<MemberRecord>),
+    Token(Arc<Rights>),
+}
+
+impl Identity {
+    /// The shares of `tenant` that are open to them now.
+    pub(crate) fn shares_of<'a>(&'a self, tenant: &'a Tenant) -> impl Iterator<Item = &'a Share> {
+        let (now, is_member) = (jsonwebtoken::get_current_timestamp(), matches!(self.holder, Holder::Member(_)));
+        let shares = tenant.0.access.shares.iter();
+        shares
+            .filter(move |share| is_member && share.with == self.home.id() && share.expires.is_none_or(|end| now < end))
+    }
+
+    pub(crate) fn reach(&self, tenant: &Tenant) -> Reach<'_> {
+        match &self.holder {
+            _ if tenant.id() != self.home.id() => Reach::everywhere(SiteLevel::Standard),
+            Holder::Member(member) => Reach::of(member),
+            Holder::Token(_) => Reach::everywhere(SiteLevel::Admin),
+        }
+    }
+}
+
+/// Whoever sent a valid token, in the tenant and at the sites of one request.
+#[derive(Clone)]
+pub struct Caller {
+    pub(crate) tenant: Tenant,
+    pub(crate) identity: Identity,
+    pub(crate) scope: Scope,
+    pub(crate) request_id: Option<Arc<str>>,
+    pub(crate) share_log: Arc<ShareLog>,
+}
+
+impl Caller {
+    pub fn tenant(&self) -> &Tenant {
+        &self.tenant
+    }
+
+    /// The tenant of the token. It differs from [`Self::tenant`] only through a share.
+    pub fn home(&self) -> &Tenant {
+        &self.identity.home
+    }
+
+    pub fn user_id(&self) -> Option<Uuid> {
+        self.identity.user
+    }
+
+    pub fn session_id(&self) -> Option<Uuid> {
+        self.identity.session
+    }
+
+    /// Their rank in [`Self::tenant`], if they are a member of it.
+    pub fn rank(&self) -> Option<Rank> {
+        self.rights().rank.filter(|_| !self.is_guest())
+    }
+
+    /// The site of this request. `None` where there is none, or all are chosen at once.
+    pub fn site(&self) -> Option<&Site> {
+        match self.scope {
+            Scope::One(index, _) => self.tenant.0.access.sites.get(index),
+            Scope::All(_) | Scope::Nowhere => None,
+        }
+    }
+
+    pub fn site_level(&self) -> Option<SiteLevel> {
+        match self.scope {
+            Scope::One(_, level) | Scope::All(level) => Some(level),
+            Scope::Nowhere => None,
+        }
+    }
+
+    pub fn sites(&self) -> impl Iterator<Item = &Site> {
+        let reach = self.identity.reach(&self.tenant);
+        self.tenant.0.access.sites.iter().filter(move |site| reach.level_at(site).is_some())
+    }
+
+    pub fn operator(&self) -> Option<&str> {
+        self.identity.operator.as_deref()
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        let is_guest_who_views = self.is_guest() && !self.identity.shares_of(&self.tenant).any(|share| share.edit);
+        self.identity.read_only || is_guest_who_views
+    }
+
+    /// Whether they hold a permission such as `orders.view`. Use it to decide what to show.
+    pub fn allows(&self, permission: &str) -> bool {
+        self.objection(permission).is_none()
+    }
+
+    /// Refuses with 403 unless they hold the permission. Use it before acting: it also records the use of a share.
+    pub fn require(&self, permission: &str) -> Result<(), RouteError> {
+        let shown = || permission.chars().take(160).collect::<String>();
+        if let Some(objection) = self.objection(permission) {
+            let message = format!("this needs the permission {}, and {objection}", shown());
+            return Err(RouteError::new(Reason::MissingPermission, message));
+        }
+        if self.identity.read_only && Permission::new(permission).changes_data() {
+            return Err(RouteError::read_only());
+        }
+        if self.is_guest() { self.share_log.push(self.audit_entry("use_share", &shown())) } else { Ok(()) }
+    }
+
+    fn objection(&self, permission: &str) -> Option<String> {
+        let at_home = self.rights().decide(self.home().0.access.features.as_deref(), permission);
+        if !at_home.allows() {
+            return Some(at_home.to_string());
+        }
+        if !self.is_guest() {
+            return None;
+        }
+        let permission = Permission::new(permission);
+        let covers = |share: &Share| {
+            share.feature == permission.feature
+                && (permission.action == "view"
+                    || (share.edit && matches!(permission.action.as_str(), "create" | "edit")))
+        };
+        let is_shared = self.identity.shares_of(&self.tenant).any(covers)
+            && permission.is_among(self.tenant.0.access.features.as_deref());
+        (!is_shared).then(|| "no share gives it".to_owned())
+    }
+
+    fn rights(&self) -> &Rights {
+        match &self.identity.holder {
+            Holder::Member(member) => &member.rights,
+            Holder::Token(rights) => rights,
+        }
+    }
+
+    pub(crate) fn is_guest(&self) -> bool {
+        self.tenant.id() != self.home().id()
+    }
+
+    /// Refuses one who came through a share, where no permission says what for.
+    pub fn at_home(self) -> Result<Self, RouteError> {
+        if self.is_guest() { Err(RouteError::wrong_tenant()) } else { Ok(self) }
+    }
+
+    /// The sites of this request, or `None` if the tenant has none.
+    pub(crate) fn site_ids(&self) -> Option<String> {
+        let all = &self.tenant.0.access.sites;
+        let sites = match self.scope {
+            Scope::One(index, _) => &all[index..=index],
+            Scope::All(_) => all,
+            Scope::Nowhere => &[],
+        };
+        (!all.is_empty()).then(|| sites.iter().map(|site| site.id.to_string()).collect::<Vec<_>>().join(","))
+    }
+
+    pub fn actor(&self) -> String {
+        match (&self.identity.operator, self.identity.api_token, self.identity.user) {
+            (Some(operator), ..) => format!("operator:{operator}"),
+            (_, Some(token), _) => format!("api-token:{token}"),
+            (.., Some(user)) => format!("user:{user}"),
+            _ => "tenant-token".to_owned(),
+        }
+    }
+
+    pub(crate) fn audit_entry(&self, action: &str, target: &str) -> AuditEntry {
+        let id = Uuid::now_v7();
+        AuditEntry {
+            id,
+            tenant_id: self.tenant.id(),
+            site_id: self.site().map(|site| site.id),
+            actor: self.actor(),
+            user_id: self.user_id(),
+            action: action.to_owned(),
+            target: target.replace('\0', ""),
+            request_id: self.request_id.as_deref().map_or_else(|| id.to_string(), str::to_owned),
+            home_id: self.is_guest().then(|| self.home().id()),
+        }
+    }
+}
+
+impl fmt::Debug for Caller {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Caller").field("tenant", &self.tenant).field("actor", &self.actor()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,102 @@
+//! Getting a connection for a request: waiting for the budget, outlasting a login that is being changed, and holding
+//! still while the tenant moves.
+
+use std::time::Duration;
+
+use tenantry_tenant_schema::{Error, TenantId};
+use tokio::time::{Instant, sleep, timeout_at};
+
+use crate::{
+    budget::Checkout,
+    caller::Caller,
+    error::RouteError,
+    pipeline::Pipeline,
+    tenant::{Tenant, admit},
+};
+
+/// How long a refused login is tried again. A password or a suspension reaches the catalog just before the cluster.
+const LOGIN_PATIENCE: Duration = Duration::from_secs(3);
+/// How often a held request looks at the cache.
+const HOLD_POLL: Duration = Duration::from_millis(5);
+
+impl Pipeline {
+    pub async fn checkout(&self, tenant: &Tenant) -> Result<Checkout, RouteError> {
+        let snapshot = self.cache.snapshot().await?;
+        let mut started = Instant::now();
+        let deadline = started + snapshot.platform.connection_wait();
+        let mut record = tenant.0.clone();
+        loop {
+            if record.held {
+                self.budgets.of(record.cluster).close_pool(record.id);
+            }
+            // A request that began before the tenant was read-only may be a write.
+            if record.held || (record.read_only && !tenant.0.read_only) {
+                hold(deadline).await?;
+                started = Instant::now();
+            } else {
+                match timeout_at(deadline, self.budgets.of(record.cluster).checkout(&record)).await {
+                    Ok(Ok(checkout)) => return Ok(checkout),
+                    Ok(Err(error)) => sleep(pause_after(&error, started, deadline)?).await,
+                    Err(_) => return Err(RouteError::none_free()),
+                }
+            }
+            record = self.active_tenant(record.id).await?.0;
+        }
+    }
+
+    /// Holds a write back while the tenant is being copied.
+    pub async fn await_writable(&self, tenant: &Tenant) -> Result<(), RouteError> {
+        if tenant.0.read_only || tenant.0.held {
+            let patience = self.cache.snapshot().await?.platform.connection_wait();
+            let deadline = Instant::now() + patience;
+            while self.active_tenant(tenant.id()).await.map(|Tenant(record)| record.read_only || record.held)? {
+                hold(deadline).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The caller with its tenant as it is now, if a move has put that in a schema of another name since the request
+    /// began.
+    pub async fn in_new_schema(&self, caller: &Caller) -> Option<Caller> {
+        let tenant = self.active_tenant(caller.tenant.id()).await.ok()?;
+        (tenant.0.schema != caller.tenant.0.schema).then(|| Caller { tenant, ..caller.clone() })
+    }
+
+    /// A tenant as it is now. One that is gone or suspended is refused.
+    pub async fn active_tenant(&self, id: TenantId) -> Result<Tenant, RouteError> {
+        admit(self.cache.tenant_by_id(id).await?.ok_or_else(RouteError::tenant_gone)?)
+    }
+
+    /// Has the control plane make the router's own tables in a tenant. The caller must hold no connection.
+    pub(crate) async fn equip(&self, tenant: &Tenant) -> Result<(), RouteError> {
+        let wait = self.cache.snapshot().await?.platform.connection_wait();
+        let equipped = tokio::time::timeout(wait, self.directory.equip(tenant.id())).await;
+        Ok(equipped.map_err(|_| RouteError::none_free())??)
+    }
+}
+
+async fn hold(deadline: Instant) -> Result<(), RouteError> {
+    if Instant::now() >= deadline {
+        return Err(RouteError::no_connection("the tenant is being moved; try again"));
+    }
+    sleep(HOLD_POLL).await;
+    Ok(())
+}
+
+/// How long to wait before connecting again, if that is worth it.
+fn pause_after(error: &Error, started: Instant, deadline: Instant) -> Result<Duration, RouteError> {
+    let worth_waiting = match error.code().map(|code| code.code()) {
+        // Too many connections, such as the tenant's own direct logins.
+        Some("53300") => true,
+        Some("28000" | "28P01" | "57P01") => started.elapsed() < LOGIN_PATIENCE,
+        // Its pool was closed under it.
+        _ => matches!(error, Error::Busy(_)),
+    };
+    let pause = (started.elapsed() / 2).clamp(Duration::from_millis(10), Duration::from_millis(250));
+    if worth_waiting && Instant::now() + pause <= deadline {
+        return Ok(pause);
+    }
+    tracing::warn!(%error, "cannot connect to a tenant's database");
+    Err(RouteError::no_connection("the tenant's database is not accepting connections; try again"))
+}

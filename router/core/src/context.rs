@@ -1,0 +1,26 @@
+//! How the caller reaches SQL, where row-level policies read it.
+
+use crate::caller::Caller;
+
+/// The settings, in the order of a [`Context`]'s values. A new connection has them all empty.
+pub(crate) const SETTINGS: [&str; 5] = ["app.user_id", "app.rank", "app.site_id", "app.site_level", "app.site_ids"];
+
+pub(crate) const SET_SQL: &str = "SELECT pg_catalog.set_config('app.user_id', $1, false), \
+    pg_catalog.set_config('app.rank', $2, false), pg_catalog.set_config('app.site_id', $3, false), \
+    pg_catalog.set_config('app.site_level', $4, false), pg_catalog.set_config('app.site_ids', $5, false)";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Context(pub [String; 5]);
+
+impl Context {
+    pub fn of(caller: &Caller) -> Self {
+        let values = [
+            caller.user_id().map(|id| id.to_string()),
+            caller.rank().map(|rank| rank.as_str().to_owned()),
+            caller.site().map(|site| site.id.to_string()),
+            caller.site_level().map(|level| level.as_str().to_owned()),
+            caller.site_ids().map(|ids| format!("{{{ids}}}")),
+        ];
+        Self(values.map(Option::unwrap_or_default))
+    }
+}

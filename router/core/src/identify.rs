@@ -1,0 +1,151 @@
+//! Host or token → tenant → caller → site.
+
+use std::sync::{Arc, LazyLock};
+
+use aws_lc_rs::{constant_time, digest};
+use tenantry_protocol::{API_TOKEN_PREFIX, CallerKey, Pattern, Rights, TenantKey, TenantRecord};
+use tenantry_tenant_schema::TenantId;
+
+use crate::{
+    cache::PlatformSnapshot,
+    caller::{Caller, Holder, Identity},
+    error::RouteError,
+    pipeline::Pipeline,
+    tenant::{Tenant, admit},
+    tokens::{self, Verified},
+};
+
+static EVERYTHING: LazyLock<Arc<Rights>> = LazyLock::new(|| Arc::new(Rights::granting(vec![Pattern::everything()])));
+
+fn revoked() -> RouteError {
+    RouteError::invalid_token("the token has been revoked, or its holder is no longer a member")
+}
+
+/// What a request names, apart from its token.
+pub struct Destination {
+    pub tenant: Option<Arc<TenantRecord>>,
+    pub site: Option<String>,
+}
+
+impl Pipeline {
+    /// The tenant of a key. With the `site_label` of a host, only if it has that site. It may be suspended.
+    pub async fn find_tenant(
+        &self,
+        key: &TenantKey,
+        site_label: Option<&str>,
+        snapshot: &PlatformSnapshot,
+    ) -> Result<Option<Arc<TenantRecord>>, RouteError> {
+        let tenant = self.cache.tenant(key, &snapshot.platform).await?;
+        Ok(tenant.filter(|tenant| site_label.is_none_or(|label| tenant.has_site_host(label))))
+    }
+
+    /// The token's caller, who may have come through a share: [`Caller::require`] or [`Caller::at_home`] must follow.
+    pub async fn identify(
+        &self,
+        token: &str,
+        destination: Destination,
+        request_id: Option<&str>,
+        snapshot: &PlatformSnapshot,
+    ) -> Result<Caller, RouteError> {
+        let identity = self.identity(token, destination.tenant.as_ref(), snapshot).await?;
+        tracing::Span::current().record("tenant_id", tracing::field::display(identity.home.id()));
+        let tenant = destination.tenant.map_or_else(|| identity.home.clone(), Tenant);
+        if tenant.id() != identity.home.id() {
+            identity.shares_of(&tenant).next().ok_or_else(RouteError::wrong_tenant)?;
+            admit(identity.home.0.clone())?;
+        }
+        let tenant = admit(tenant.0)?;
+        let scope = identity.reach(&tenant).choose(&tenant.0.access.sites, destination.site.as_deref())?;
+        Ok(Caller { tenant, identity, scope, request_id: request_id.map(Arc::from), share_log: self.share_log.clone() })
+    }
+
+    /// Counts one request against the rate limit and the usage of the caller's own tenant. It takes a caller, so that
+    /// strangers cannot use a tenant's allowance up.
+    pub fn count_request(&self, caller: &Caller) -> Result<(), RouteError> {
+        self.rates.count(&caller.home().0)?;
+        // A tenant does not pay for an operator's look at it.
+        if caller.operator().is_none() {
+            self.meter.count(caller.home().id());
+        }
+        Ok(())
+    }
+
+    async fn home(
+        &self,
+        key: &TenantKey,
+        by_host: Option<&Arc<TenantRecord>>,
+        snapshot: &PlatformSnapshot,
+    ) -> Result<Tenant, RouteError> {
+        match by_host {
+            Some(record) if *key == TenantKey::Id(record.id) => Ok(Tenant(record.clone())),
+            _ => match (self.cache.tenant(key, &snapshot.platform).await?, by_host) {
+                (Some(record), _) => Ok(Tenant(record)),
+                (None, Some(_)) => Err(RouteError::wrong_tenant()),
+                (None, None) => Err(RouteError::tenant_gone()),
+            },
+        }
+    }
+
+    async fn identity(
+        &self,
+        token: &str,
+        by_host: Option<&Arc<TenantRecord>>,
+        snapshot: &PlatformSnapshot,
+    ) -> Result<Identity, RouteError> {
+        let plain = |home, holder| Identity {
+            home,
+            holder,
+            user: None,
+            session: None,
+            api_token: None,
+            operator: None,
+            read_only: false,
+        };
+        if let Some(rest) = token.strip_prefix(API_TOKEN_PREFIX) {
+            let unknown = || RouteError::invalid_token("the API token is wrong, or has been revoked");
+            let tenant = rest.split('_').next().and_then(|id| id.parse::<uuid::Uuid>().ok()).ok_or_else(unknown)?;
+            let home = self.home(&TenantKey::Id(TenantId::from(tenant)), by_host, snapshot).await?;
+            let hash = hex::encode(digest::digest(&digest::SHA256, token.as_bytes()));
+            let mut known = home.0.access.api_tokens.iter();
+            let found = known
+                .find(|known| constant_time::verify_slices_are_equal(known.hash.as_bytes(), hash.as_bytes()).is_ok());
+            let found = found.ok_or_else(unknown)?;
+            tokens::require_unexpired(found.expires.unwrap_or(u64::MAX))?;
+            return Ok(Identity {
+                api_token: Some(found.id),
+                ..plain(home.clone(), Holder::Token(found.rights.clone()))
+            });
+        }
+        match &*snapshot.verifier.verify(token, &self.provider_keys).await? {
+            Verified::Ours(claims) => {
+                let home = self.home(&TenantKey::Id(claims.tenant_id), by_host, snapshot).await?;
+                let mut holder = Holder::Token(EVERYTHING.clone());
+                if let Some(id) = claims.sid {
+                    let key =
+                        CallerKey::Session { id, generation: claims.generation.unwrap_or_default(), user: claims.sub };
+                    let member = self.cache.member(&key, &snapshot.platform).await?.ok_or_else(revoked)?;
+                    holder = if claims.sub.is_some() { Holder::Member(member) } else { holder };
+                }
+                let (operator, read_only) = (claims.act.as_ref().map(|act| act.sub.clone()), claims.read_only);
+                Ok(Identity { user: claims.sub, session: claims.sid, operator, read_only, ..plain(home, holder) })
+            }
+            Verified::Vouched(vouched) => {
+                let home = self.home(&vouched.tenant, by_host, snapshot).await?;
+                if !snapshot.platform.provider.as_ref().is_some_and(|provider| provider.members_only) {
+                    return Ok(Identity {
+                        user: Some(vouched.user),
+                        ..plain(home, Holder::Token(vouched.rights.clone()))
+                    });
+                }
+                let email = vouched
+                    .email
+                    .clone()
+                    .ok_or_else(|| RouteError::invalid_token("the token has no verified email"))?;
+                let member =
+                    self.cache.member(&CallerKey::Email { tenant: home.id(), email }, &snapshot.platform).await?;
+                let member = member.ok_or_else(revoked)?;
+                Ok(Identity { user: member.user, ..plain(home, Holder::Member(member)) })
+            }
+        }
+    }
+}

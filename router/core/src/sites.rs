@@ -1,0 +1,61 @@
+//! Which of a tenant's sites a request is about, and whether its caller may be there.
+
+use std::collections::HashMap;
+
+use tenantry_protocol::{ALL_SITES, MemberRecord, Rank, Site, SiteLevel};
+use uuid::Uuid;
+
+use crate::error::{Reason, RouteError};
+
+/// Where a caller may be.
+pub(crate) struct Reach<'a> {
+    /// Their level at every site, if they may be at all at once.
+    pub everywhere: Option<SiteLevel>,
+    listed: Option<&'a HashMap<Uuid, SiteLevel>>,
+    default: Option<Uuid>,
+}
+
+/// The sites of one request.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Scope {
+    /// An index into the tenant's sites.
+    One(usize, SiteLevel),
+    All(SiteLevel),
+    Nowhere,
+}
+
+impl<'a> Reach<'a> {
+    pub(crate) fn everywhere(level: SiteLevel) -> Self {
+        Self { everywhere: Some(level), listed: None, default: None }
+    }
+
+    pub(crate) fn of(member: &'a MemberRecord) -> Self {
+        let everywhere = (member.rights.rank >= Some(Rank::Admin)).then_some(SiteLevel::Admin);
+        Self { everywhere, listed: Some(&member.sites), default: member.default_site }
+    }
+
+    pub(crate) fn level_at(&self, site: &Site) -> Option<SiteLevel> {
+        self.everywhere.or_else(|| self.listed?.get(&site.id).copied())
+    }
+
+    /// With no wish: the default site, else all of them, else the first that is open to the caller.
+    pub(crate) fn choose(&self, sites: &[Site], wish: Option<&str>) -> Result<Scope, RouteError> {
+        let first = |fits: &dyn Fn(&Site) -> bool| {
+            let mut fitting = sites.iter().enumerate().filter(|(_, site)| fits(site));
+            fitting.find_map(|(index, site)| Some(Scope::One(index, self.level_at(site)?)))
+        };
+        let all = self.everywhere.map(|level| if sites.is_empty() { Scope::Nowhere } else { Scope::All(level) });
+        let refuse = |message| RouteError::new(Reason::SiteForbidden, message);
+        match wish {
+            None => {
+                let default = first(&|site| Some(site.id) == self.default);
+                Ok(default.or(all).or_else(|| first(&|_| true)).unwrap_or(Scope::Nowhere))
+            }
+            Some(wish) if wish.eq_ignore_ascii_case(ALL_SITES) => {
+                all.ok_or_else(|| refuse("only owners and admins may choose all sites at once"))
+            }
+            Some(wish) => first(&|site| site.slug.eq_ignore_ascii_case(wish) || wish.parse() == Ok(site.id))
+                .ok_or_else(|| refuse("there is no such site, or it is not open to you")),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! The status and headers that PostgREST gives an outcome.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use axum::{
+    body::Body,
+    http::{HeaderValue, Method, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use tenantry_router_http::{SMALL_ANSWER_BYTES, paced};
+
+use crate::{
+    error::RestError,
+    execute::{Content, Outcome},
+    preferences::{Format, Preferences, Return},
+    query::is_reserved,
+};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Answer<'a> {
+    pub wishes: &'a Preferences,
+    /// With a client that does not read.
+    pub patience: Duration,
+}
+
+impl Answer<'_> {
+    pub(crate) fn read(self, outcome: Outcome, offset: Option<i64>) -> Result<Response, RestError> {
+        let first = offset.unwrap_or(0);
+        let status = match outcome.total {
+            Some(total) if first > total => {
+                let error = RestError::bad_range(format!(
+                    "An offset of {first} was requested, but there are only {total} rows."
+                ));
+                return Ok(([(header::CONTENT_RANGE, format!("*/{total}"))], error).into_response());
+            }
+            _ if outcome.body.is_none() => StatusCode::NO_CONTENT,
+            Some(total) if outcome.rows < total => StatusCode::PARTIAL_CONTENT,
+            _ => StatusCode::OK,
+        };
+        Ok(self.respond(status, Some(first), outcome))
+    }
+
+    pub(crate) fn written(self, mut outcome: Outcome, method: &Method, table: &str) -> Response {
+        let wishes = self.wishes;
+        let key = outcome.body.take_if(|_| wishes.returning == Return::HeadersOnly);
+        let status = match *method {
+            // An upsert that only updated has created nothing.
+            Method::POST if outcome.produced == Some(0) => StatusCode::OK,
+            Method::POST => StatusCode::CREATED,
+            _ if outcome.body.is_none() => StatusCode::NO_CONTENT,
+            _ => StatusCode::OK,
+        };
+        outcome.total = outcome.total.filter(|_| wishes.count.is_some());
+        let mut response = self.respond(status, (method == Method::PATCH).then_some(0), outcome);
+        response.headers_mut().extend(key.and_then(|key| location(table, &key)).map(|value| (header::LOCATION, value)));
+        response
+    }
+
+    fn respond(self, status: StatusCode, first: Option<i64>, outcome: Outcome) -> Response {
+        let wishes = self.wishes;
+        let range = first.filter(|_| outcome.rows > 0).map(|first| format!("{first}-{}", first + outcome.rows - 1));
+        let total = outcome.total.map(|total| total.to_string());
+        let range = [(
+            header::CONTENT_RANGE,
+            format!("{}/{}", range.as_deref().unwrap_or("*"), total.as_deref().unwrap_or("*")),
+        )];
+        let media_type = match wishes.format {
+            Format::Array => "application/json; charset=utf-8",
+            Format::Object => "application/vnd.pgrst.object+json; charset=utf-8",
+            Format::Csv => "text/csv; charset=utf-8",
+        };
+        let applied = wishes.applied().map(|applied| [("preference-applied", applied)]);
+        let media_type = (header::CONTENT_TYPE, HeaderValue::from_static(media_type));
+        let (size, body) = match outcome.body {
+            None => return (status, range, applied, ()).into_response(),
+            Some(Content::Whole(body)) if body.len() <= SMALL_ANSWER_BYTES => {
+                return (status, range, applied, [media_type], Body::from(body)).into_response();
+            }
+            Some(Content::Whole(body)) => (body.len(), body.into()),
+            Some(Content::Arriving(size, body)) => (size, body),
+        };
+        (status, range, applied, [media_type, (header::CONTENT_LENGTH, size.into())], paced(body, self.patience))
+            .into_response()
+    }
+}
+
+/// `key` is a JSON object with the text of each column of the primary key.
+fn location(table: &str, key: &Content) -> Option<HeaderValue> {
+    let Content::Whole(key) = key else { return None };
+    let key: BTreeMap<String, String> = serde_json::from_slice(key).ok()?;
+    let filters = key.iter().map(|(name, value)| {
+        let is_plain = name.chars().all(|letter| letter.is_alphanumeric() || letter == '_') && !is_reserved(name);
+        let quoted = || format!("\"{}\"", name.replace('\\', "\\\\").replace('"', "\\\""));
+        (if is_plain { name.clone() } else { quoted() }, format!("eq.{value}"))
+    });
+    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(filters).finish();
+    let table = form_urlencoded::byte_serialize(table.as_bytes()).collect::<String>().replace('+', "%20");
+    format!("/rest/v1/{table}?{query}").try_into().ok()
+}

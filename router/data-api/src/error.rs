@@ -1,0 +1,163 @@
+//! Failures in PostgREST's form: `{"code", "message", "details", "hint"}`.
+
+use axum::{
+    Json,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use serde::Serialize;
+use serde_json::{Value, json};
+use tenantry_router_core::{RouteError, lost};
+use tenantry_router_http::Refusal;
+
+/// Of each text of PostgreSQL's in an error. It may repeat a value of any size.
+const MAX_TEXT_BYTES: usize = 32 << 10;
+
+#[derive(Clone, Debug)]
+pub(crate) enum RestError {
+    Refused(Refusal),
+    Failed(StatusCode, Box<Fault>),
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Fault {
+    code: String,
+    message: String,
+    details: Value,
+    hint: Option<String>,
+}
+
+impl RestError {
+    pub(crate) fn new(status: StatusCode, code: &str, message: impl Into<String>) -> Self {
+        let fault = Fault { code: code.to_owned(), message: message.into(), details: Value::Null, hint: None };
+        Self::Failed(status, Box::new(fault))
+    }
+
+    fn amend(mut self, change: impl FnOnce(&mut Fault)) -> Self {
+        if let Self::Failed(_, fault) = &mut self {
+            change(fault);
+        }
+        self
+    }
+
+    pub(crate) fn details(self, details: impl Into<Value>) -> Self {
+        self.amend(|fault| fault.details = details.into())
+    }
+
+    pub(crate) fn hint(self, hint: impl Into<String>) -> Self {
+        self.amend(|fault| fault.hint = Some(hint.into()))
+    }
+
+    pub(crate) fn without_row(self) -> Self {
+        self.amend(|fault| {
+            if fault.code.starts_with("23") || fault.code.starts_with("44") {
+                fault.details = Value::Null;
+            }
+        })
+    }
+
+    pub(crate) fn bad_query(message: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "PGRST100", message)
+    }
+
+    pub(crate) fn bad_range(details: String) -> Self {
+        Self::new(StatusCode::RANGE_NOT_SATISFIABLE, "PGRST103", "Requested range not satisfiable").details(details)
+    }
+
+    pub(crate) fn unsupported(what: impl std::fmt::Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "PGRST127", format!("{what} is not supported"))
+    }
+
+    pub(crate) fn no_table(table: &str) -> Self {
+        let message = format!("Could not find the table 'public.{table:.80}' in the schema cache");
+        Self::new(StatusCode::NOT_FOUND, "PGRST205", message)
+    }
+
+    /// Whether a schema that is out of date could be the cause.
+    pub(crate) fn may_be_stale(&self) -> bool {
+        matches!(self, Self::Failed(_, fault) if fault.code.starts_with("PGRST2")
+            || matches!(fault.code.as_str(), "42703" | "42704" | "42P01" | "42883" | "42P10" | "not_live"))
+    }
+
+    pub(crate) fn body(&self) -> Value {
+        match self {
+            Self::Failed(_, fault) => json!(fault),
+            Self::Refused(refusal) => {
+                let code = match refusal.code() {
+                    "invalid_token" => "PGRST301",
+                    "missing_token" => "PGRST302",
+                    "no_connection" => "PGRST003",
+                    ours => ours,
+                };
+                json!({ "code": code, "message": refusal.to_string(), "details": null, "hint": null })
+            }
+        }
+    }
+}
+
+pub(crate) fn is_lost(error: &tokio_postgres::Error) -> bool {
+    error.code().is_none_or(|code| code.code().starts_with("57P"))
+}
+
+impl From<tokio_postgres::Error> for RestError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let Some(db) = error.as_db_error().filter(|_| !is_lost(&error)) else {
+            return lost(error).into();
+        };
+        let code = db.code().code();
+        let failure = Self::new(status_of(code), code, shortened(db.message())).details(db.detail().map(shortened));
+        let own_hint =
+            (code == "54011").then_some("select at most 1,664 columns of one table, less those that only order it");
+        failure.amend(|fault| fault.hint = db.hint().or(own_hint).map(shortened))
+    }
+}
+
+fn shortened(text: &str) -> String {
+    let kept = &text[..text.floor_char_boundary(MAX_TEXT_BYTES)];
+    [kept, if kept.len() < text.len() { "..." } else { "" }].concat()
+}
+
+fn status_of(sqlstate: &str) -> StatusCode {
+    match (sqlstate, sqlstate.get(..2).unwrap_or_default()) {
+        ("23503" | "23505", _) => StatusCode::CONFLICT,
+        ("25006", _) => StatusCode::METHOD_NOT_ALLOWED,
+        ("42883" | "42P01", _) => StatusCode::NOT_FOUND,
+        ("42501", _) | (_, "0L" | "0P" | "28") => StatusCode::FORBIDDEN,
+        (_, "PT") => {
+            // `PT402` is how a function asks for the status 402.
+            let status = sqlstate[2..].parse().ok().filter(|status| *status >= 400);
+            status.and_then(|status| StatusCode::from_u16(status).ok()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+        }
+        // The last three: a value, a list of columns or a list of arguments is larger than PostgreSQL allows.
+        ("P0001" | "54000" | "54011" | "54023", _) => StatusCode::BAD_REQUEST,
+        // A lock that was not free in time. A router that is late to hear of an offline move sends its writes into one.
+        ("55P03", _) => StatusCode::SERVICE_UNAVAILABLE,
+        ("53400" | "42P17", _)
+        | (_, "09" | "25" | "2D" | "38" | "39" | "3B" | "40" | "54" | "55" | "57" | "58" | "F0" | "HV" | "P0" | "XX") => {
+            StatusCode::INTERNAL_SERVER_ERROR
+        }
+        (_, "08" | "53") => StatusCode::SERVICE_UNAVAILABLE,
+        _ => StatusCode::BAD_REQUEST,
+    }
+}
+
+impl From<Refusal> for RestError {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}
+
+impl From<RouteError> for RestError {
+    fn from(error: RouteError) -> Self {
+        Self::Refused(error.into())
+    }
+}
+
+impl IntoResponse for RestError {
+    fn into_response(self) -> Response {
+        match &self {
+            Self::Failed(status, fault) => (*status, Json(fault)).into_response(),
+            Self::Refused(refusal) => refusal.respond_with(self.body()),
+        }
+    }
+}

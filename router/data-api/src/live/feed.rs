@@ -1,0 +1,172 @@
+//! Visits one tenant when it may have changed, for all its subscriptions together.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use deadpool_postgres::ClientWrapper;
+use parking_lot::Mutex;
+use tenantry_router_core::{Guard, Pipeline, RouteError, Tenant};
+use tenantry_router_http::Refusal;
+use tenantry_tenant_schema::{CHANGE_TABLE, CHANGE_TRIGGER};
+use tokio::{
+    sync::{Notify, OnceCell, Semaphore, watch},
+    time::{Instant, sleep, timeout},
+};
+use tokio_postgres::types::Type;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::{MAX_PER_TENANT, changes::Question, watcher::Counters};
+use crate::error::RestError;
+
+/// How often a tenant is visited though the statistics say nothing, as they do while a procedure commits in a loop.
+const SWEEP: Duration = Duration::from_secs(30);
+const RETRY: Duration = Duration::from_millis(500);
+
+pub(super) struct Feed {
+    /// Its subscriptions keep it up to date.
+    pub tenant: Mutex<Tenant>,
+    pub latest: watch::Sender<Option<Arc<Visit>>>,
+    pub due: Arc<Notify>,
+    pub room: Arc<Semaphore>,
+    pub counters: Mutex<Counters>,
+    /// When the tenant was last given its triggers.
+    equipped: tokio::sync::Mutex<Option<Instant>>,
+    _task: DropGuard,
+}
+
+pub(super) struct Visit {
+    /// Before the snapshot was taken.
+    pub began: Instant,
+    pub snapshot: Arc<str>,
+    pub change_table: Option<u32>,
+    /// Those that have the trigger, by name.
+    pub tables: HashMap<String, Watched>,
+    /// What subscriptions have read up to this snapshot. Those that ask the same get the same.
+    pub answers: Mutex<HashMap<Question, Arc<OnceCell<Bytes>>>>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Watched {
+    pub oid: u32,
+    pub has_row_security: bool,
+    /// When the last visit began that found changes to it.
+    pub changed: Option<Instant>,
+}
+
+impl Feed {
+    pub(super) fn start(pipeline: &Arc<Pipeline>, tenant: &Tenant) -> Arc<Self> {
+        let (due, dropped) = (Arc::new(Notify::new()), CancellationToken::new());
+        let feed = Arc::new(Self {
+            tenant: Mutex::new(tenant.clone()),
+            latest: watch::Sender::new(None),
+            due: due.clone(),
+            room: Arc::new(Semaphore::new(MAX_PER_TENANT)),
+            counters: Mutex::default(),
+            equipped: None.into(),
+            _task: dropped.clone().drop_guard(),
+        });
+        tokio::spawn(dropped.run_until_cancelled_owned(run(pipeline.clone(), Arc::downgrade(&feed), due)));
+        feed
+    }
+
+    /// Waits for a visit that begins after this call.
+    async fn next_visit(&self, pipeline: &Pipeline) -> Result<Arc<Visit>, RouteError> {
+        let patience = pipeline.cache.snapshot().await?.platform.connection_wait();
+        let (now, mut latest) = (Instant::now(), self.latest.subscribe());
+        self.due.notify_one();
+        let visit =
+            timeout(patience, latest.wait_for(|visit| visit.as_ref().is_some_and(|visit| visit.began >= now))).await;
+        let visit = visit.ok().and_then(|visit| visit.ok()?.clone());
+        visit.ok_or_else(|| RouteError::no_connection("the tenant's database did not answer in time; try again"))
+    }
+
+    /// A visit after which every change to the table is recorded.
+    pub(super) async fn watch(&self, pipeline: &Pipeline, table: &str) -> Result<Arc<Visit>, Refusal> {
+        let visit = self.next_visit(pipeline).await?;
+        if visit.tables.contains_key(table) {
+            return Ok(visit);
+        }
+        {
+            let mut equipped = self.equipped.lock().await;
+            if equipped.is_none_or(|ended| ended < visit.began) {
+                let tenant = self.tenant.lock().id();
+                pipeline.directory.equip(tenant).await?;
+                *equipped = Some(Instant::now());
+            }
+        }
+        let visit = Some(self.next_visit(pipeline).await?).filter(|visit| visit.tables.contains_key(table));
+        let message = "the table cannot be watched while a transaction holds it, or its trigger is disabled; try again";
+        visit.ok_or_else(|| Refusal::new(axum::http::StatusCode::SERVICE_UNAVAILABLE, "not_watched", message))
+    }
+}
+
+async fn run(pipeline: Arc<Pipeline>, feed: Weak<Feed>, due: Arc<Notify>) {
+    let mut last: Option<Arc<Visit>> = None;
+    loop {
+        let _ = timeout(SWEEP, due.notified()).await;
+        let Some(tenant) = feed.upgrade().map(|feed| feed.tenant.lock().clone()) else { return };
+        match Box::pin(visit(&pipeline, &tenant, last.as_deref())).await {
+            Ok(visit) => {
+                last = Some(Arc::new(visit));
+                let Some(feed) = feed.upgrade() else { return };
+                feed.latest.send_replace(last.clone());
+            }
+            Err(error) => {
+                tracing::debug!(?error, "cannot look for a tenant's changes");
+                sleep(RETRY).await;
+                due.notify_one();
+            }
+        }
+    }
+}
+
+async fn visit(pipeline: &Arc<Pipeline>, tenant: &Tenant, last: Option<&Visit>) -> Result<Visit, RestError> {
+    let mut guard = Guard::anonymous(pipeline, tenant).await?;
+    let result = guard.read(|client| look(client, tenant, last)).await;
+    guard.clean = result.is_ok();
+    Ok(result?)
+}
+
+async fn look(client: &ClientWrapper, tenant: &Tenant, last: Option<&Visit>) -> Result<Visit, tokio_postgres::Error> {
+    let (began, change_table) = (Instant::now(), format!("{}.{CHANGE_TABLE}", tenant.0.schema));
+    // Triggers are found by their function, as there is no index by schema.
+    let sql = format!(
+        "SELECT pg_current_snapshot()::text, to_regclass($1)::oid, relname::text, c.oid, relrowsecurity
+         FROM (SELECT) one LEFT JOIN (pg_depend JOIN pg_trigger t ON t.oid = objid JOIN pg_class c ON c.oid = tgrelid)
+           ON refclassid = 'pg_proc'::regclass AND refobjid = to_regprocedure($2) AND classid = 'pg_trigger'::regclass
+          AND tgname = '{CHANGE_TRIGGER}' AND tgenabled IN ('O', 'A')
+          AND relnamespace = (SELECT pronamespace FROM pg_proc WHERE oid = to_regprocedure($2))"
+    );
+    let function = format!("{}.{CHANGE_TRIGGER}()", tenant.0.schema);
+    let rows = client.query_typed(&sql, &[(&change_table, Type::TEXT), (&function, Type::TEXT)]).await?;
+    let (snapshot, oid): (&str, Option<u32>) = (rows[0].try_get(0)?, rows[0].try_get(1)?);
+    let mut changed: Vec<u32> = Vec::new();
+    if let Some(last) = last.filter(|_| oid.is_some()) {
+        let sql = format!("SELECT ARRAY(SELECT DISTINCT relation FROM {change_table} WHERE {})", between("$1", "$2"));
+        let snapshots = [(&&*last.snapshot as _, Type::TEXT), (&snapshot as _, Type::TEXT)];
+        changed = client.query_typed_one(&sql, &snapshots).await?.try_get(0)?;
+    }
+    let tables = rows.iter().filter_map(|row| {
+        let (name, oid): (String, u32) = (row.get::<_, Option<String>>(2)?, row.get(3));
+        let earlier = || last?.tables.get(&name)?.changed;
+        let changed = if changed.contains(&oid) { Some(began) } else { earlier() };
+        Some((name, Watched { oid, has_row_security: row.get(4), changed }))
+    });
+    let tables = tables.filter(|_| oid.is_some()).collect();
+    Ok(Visit { began, snapshot: snapshot.into(), change_table: oid, tables, answers: Mutex::default() })
+}
+
+/// A condition on the change table: committed after the snapshot `from`, and before `to`. Both are text.
+///
+/// A row that came with a copy has another writer, and a transaction id that means nothing here.
+pub(super) fn between(from: &str, to: &str) -> String {
+    let [from, to] = [from, to].map(|snapshot| format!("{snapshot}::text::pg_snapshot"));
+    format!(
+        "(xid >= pg_snapshot_xmax({from}) OR xid = ANY(ARRAY(SELECT pg_snapshot_xip({from})))) AND xid < pg_snapshot_xmax({to})
+         AND pg_visible_in_snapshot(xid, {to}) AND writer = regexp_replace(current_user, '_app$', '_owner')"
+    )
+}

@@ -1,0 +1,179 @@
+//! The headers that shape an answer.
+
+use axum::http::{HeaderMap, Method, StatusCode, header};
+
+use crate::{
+    error::RestError,
+    query::{Node, Query},
+};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Preferences {
+    pub format: Format,
+    pub strip_nulls: bool,
+    pub returning: Return,
+    pub count: Option<Count>,
+    pub resolution: Option<Resolution>,
+    /// A key that a row of the body lacks means the column's default, rather than null.
+    pub missing_default: bool,
+    pub max_affected: Option<i64>,
+    pub rollback: bool,
+    /// The first row, and the last if it is given.
+    range: Option<(i64, Option<i64>)>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Format {
+    #[default]
+    Array,
+    Object,
+    Csv,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Return {
+    /// Nothing for a write, and its result for a function.
+    #[default]
+    Unstated,
+    Minimal,
+    HeadersOnly,
+    Representation,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Count {
+    Exact,
+    Planned,
+    /// Exact up to the limit of rows, and planned beyond it.
+    Estimated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Resolution {
+    Merge,
+    Ignore,
+}
+
+const RETURNS: [(&str, Return); 3] = [
+    ("return=minimal", Return::Minimal),
+    ("return=headers-only", Return::HeadersOnly),
+    ("return=representation", Return::Representation),
+];
+const COUNTS: [(&str, Count); 3] =
+    [("count=exact", Count::Exact), ("count=planned", Count::Planned), ("count=estimated", Count::Estimated)];
+const RESOLUTIONS: [(&str, Resolution); 2] =
+    [("resolution=merge-duplicates", Resolution::Merge), ("resolution=ignore-duplicates", Resolution::Ignore)];
+
+fn meaning<T: Copy>(table: &[(&str, T)], word: &str) -> Option<T> {
+    table.iter().find(|(other, _)| *other == word).map(|(_, value)| *value)
+}
+
+fn word<T: PartialEq>(table: &[(&'static str, T)], value: Option<T>) -> Option<&'static str> {
+    table.iter().find(|(_, other)| Some(other) == value.as_ref()).map(|(word, _)| *word)
+}
+
+fn items<'a>(headers: &'a HeaderMap, name: &str) -> impl Iterator<Item = &'a str> + use<'a> {
+    let values = headers.get_all(name).into_iter().map(|value| value.to_str().unwrap_or("?"));
+    values.flat_map(|list| list.split(',')).map(str::trim).filter(|item| !item.is_empty())
+}
+
+/// Its quality, its format, and whether it strips nulls.
+fn media_type(item: &str) -> Option<(f32, Format, bool)> {
+    let mut parts = item.split(';').map(str::trim);
+    let format = match parts.next()?.to_ascii_lowercase().as_str() {
+        "application/json" | "application/*" | "*/*" => Format::Array,
+        "application/vnd.pgrst.array+json" | "application/vnd.pgrst.array" => Format::Array,
+        "application/vnd.pgrst.object+json" | "application/vnd.pgrst.object" => Format::Object,
+        "text/csv" => Format::Csv,
+        _ => return None,
+    };
+    let quality = parts.clone().find_map(|part| part.strip_prefix("q=")?.parse().ok()).unwrap_or(1.0);
+    (quality > 0.0).then(|| (quality, format, parts.any(|part| part == "nulls=stripped")))
+}
+
+fn range(text: &str) -> Option<(i64, Option<i64>)> {
+    let (first, last) = text.strip_prefix("items=").unwrap_or(text).split_once('-')?;
+    let (first, last) =
+        (first.parse::<u32>().ok()?, if last.is_empty() { None } else { Some(last.parse::<u32>().ok()?) });
+    last.is_none_or(|last| first <= last).then_some((first.into(), last.map(i64::from)))
+}
+
+impl Preferences {
+    pub(crate) fn read(headers: &HeaderMap) -> Result<Self, RestError> {
+        let mut wishes = Self::default();
+        if let Some(first) = items(headers, "accept").next() {
+            let best = items(headers, "accept")
+                .filter_map(media_type)
+                .reduce(|best, next| if next.0 > best.0 { next } else { best });
+            (_, wishes.format, wishes.strip_nulls) = best.ok_or_else(|| {
+                let message = format!("the media type {first} is not supported; accept application/json or text/csv");
+                RestError::new(StatusCode::NOT_ACCEPTABLE, "PGRST107", message)
+            })?;
+        }
+        if let Some(other) =
+            items(headers, "accept-profile").chain(items(headers, "content-profile")).find(|name| *name != "public")
+        {
+            let message = format!("the schema {other} is not served; only the tenant's own is, as `public`");
+            return Err(RestError::new(StatusCode::NOT_ACCEPTABLE, "PGRST106", message));
+        }
+        if let Some(text) = headers.get(header::RANGE) {
+            let unreadable =
+                || RestError::bad_range("write the Range header as FIRST-LAST or FIRST-, counting from 0".into());
+            wishes.range = Some(text.to_str().ok().and_then(range).ok_or_else(unreadable)?);
+        }
+        for preference in items(headers, "prefer") {
+            let most = || preference.strip_prefix("max-affected=")?.parse::<u32>().ok();
+            match preference {
+                _ if let Some(returning) = meaning(&RETURNS, preference) => wishes.returning = returning,
+                _ if let Some(count) = meaning(&COUNTS, preference) => wishes.count = Some(count),
+                _ if let Some(resolution) = meaning(&RESOLUTIONS, preference) => wishes.resolution = Some(resolution),
+                _ if let Some(most) = most() => wishes.max_affected = Some(most.into()),
+                "missing=default" | "missing=null" => wishes.missing_default = preference == "missing=default",
+                "tx=commit" | "tx=rollback" => wishes.rollback = preference == "tx=rollback",
+                "handling=strict" | "handling=lenient" => {}
+                other => return Err(RestError::unsupported(format_args!("`Prefer: {other}`"))),
+            }
+        }
+        Ok(wishes)
+    }
+
+    /// Refuses what this kind of request would ignore.
+    pub(crate) fn check(&self, method: &Method, query: &Query, is_call: bool) -> Result<(), RestError> {
+        let inserts = method == Method::POST && !is_call;
+        let misplaced = [
+            (query.on_conflict.is_some() && !inserts, "`on_conflict` outside an insert"),
+            (
+                query.columns.is_some() && !inserts && method != Method::PATCH,
+                "`columns` outside an insert or an update",
+            ),
+            (self.range.is_some() && !method.is_safe() && !is_call, "the Range header on a write"),
+        ];
+        misplaced
+            .into_iter()
+            .find(|(applies, _)| *applies)
+            .map_or(Ok(()), |(_, what)| Err(RestError::unsupported(what)))
+    }
+
+    /// Leaves the rows that both the `Range` header and the node's limit and offset ask for.
+    pub(crate) fn narrow(&self, node: &mut Node) {
+        let Some((first, last)) = self.range else { return };
+        let offset = node.offset.unwrap_or(0);
+        let end = node.limit.map(|limit| offset + limit).into_iter().chain(last.map(|last| last + 1)).min();
+        let first = first.max(offset);
+        (node.offset, node.limit) = (Some(first), end.map(|end| (end - first).max(0)));
+    }
+
+    /// For the `Preference-Applied` header.
+    pub(crate) fn applied(&self) -> Option<String> {
+        let most = self.max_affected.map(|most| format!("max-affected={most}"));
+        let words = [
+            word(&RESOLUTIONS, self.resolution),
+            self.missing_default.then_some("missing=default"),
+            word(&RETURNS, Some(self.returning)),
+            word(&COUNTS, self.count),
+            self.rollback.then_some("tx=rollback"),
+            most.as_deref(),
+        ];
+        Some(words.into_iter().flatten().collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty())
+    }
+}

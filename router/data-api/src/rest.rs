@@ -1,0 +1,139 @@
+//! One request under `/rest/v1`, from its caller to its answer.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::{Path, Request, State, rejection::PathRejection},
+    http::{Method, StatusCode},
+    response::Response,
+    routing::any,
+};
+use tenantry_router_core::{Caller, Party};
+use tenantry_router_http::set_choice_aside;
+
+use crate::{
+    answer::Answer,
+    body::Body,
+    error::RestError,
+    execute::{self, Expectation},
+    preferences::{Format, Preferences, Return},
+    query::{self, Pairs, Query},
+    schema::{Returns, Schema},
+    sql::{Builder, Call},
+    state::DataApi,
+};
+
+/// The routes under `/rest/v1`.
+pub fn rest_routes<S>(api: Arc<DataApi>) -> Router<S> {
+    Router::new().route("/rest/v1/{*table}", any(handle)).with_state(api)
+}
+
+/// A request, read to its end.
+struct Asked<'a> {
+    api: &'a Arc<DataApi>,
+    caller: Caller,
+    method: &'a Method,
+    /// What follows `/rest/v1/`.
+    path: String,
+    pairs: Pairs<'a>,
+    wishes: Preferences,
+    body: Body,
+}
+
+async fn handle(
+    State(api): State<Arc<DataApi>>,
+    path: Result<Path<String>, PathRejection>,
+    request: Request,
+) -> Result<Response, RestError> {
+    api.require_enabled()?;
+    let (mut request, body) = request.into_parts();
+    set_choice_aside(&mut request);
+    let caller = api.frontend.caller(&request).await?;
+    let (method, path) = (&request.method, path.map(|path| path.0).unwrap_or_default());
+    let wishes = Preferences::read(&request.headers)?;
+    let pairs = query::pairs(request.uri.query().unwrap_or_default())?;
+    // The body is read before a connection is taken, so that a slow client holds none.
+    let is_call = path.starts_with("rpc/");
+    let body = match (method, is_call) {
+        (&Method::GET | &Method::HEAD, _) | (&Method::DELETE, false) => Body::default(),
+        (&Method::POST, _) | (&Method::PATCH, false) => {
+            let (memory, party) = (&api.frontend.memory, Party::Tenant(caller.tenant().id()));
+            Box::pin(Body::read(memory, party, body, &request.headers, is_call)).await?
+        }
+        _ => {
+            let code = if is_call { "PGRST101" } else { "PGRST117" };
+            return Err(RestError::new(
+                StatusCode::METHOD_NOT_ALLOWED,
+                code,
+                format!("Unsupported HTTP method: {method}"),
+            ));
+        }
+    };
+    let mut asked = Asked { api: &api, caller, method, path, pairs, wishes, body };
+    let reads = Some(asked.path.as_str()).filter(|_| method.is_safe() && !is_call);
+    loop {
+        match api.schemas.with_schema(asked.caller.tenant(), reads, |schema| asked.serve(schema)).await {
+            Err(error)
+                if error.may_be_stale()
+                    && let Some(moved) = api.frontend.pipeline.in_new_schema(&asked.caller).await =>
+            {
+                asked.caller = moved
+            }
+            result => return result,
+        }
+    }
+}
+
+impl Asked<'_> {
+    async fn serve(&self, schema: Arc<Schema>) -> Result<Response, RestError> {
+        match self.path.strip_prefix("rpc/") {
+            Some(name) => Box::pin(self.call(&schema, name)).await,
+            None => self.table(&schema).await,
+        }
+    }
+
+    fn builder<'a>(&'a self, schema: &'a Schema) -> Builder<'a> {
+        Builder::new(schema, &self.caller, self.api.max_rows)
+    }
+
+    fn answer(&self) -> Answer<'_> {
+        Answer { wishes: &self.wishes, patience: self.api.frontend.memory.patience }
+    }
+
+    async fn table(&self, schema: &Schema) -> Result<Response, RestError> {
+        let (relation, mut query) = (schema.relation(&self.path)?, Query::parse(&self.pairs)?);
+        let (builder, wishes, method) = (self.builder(schema), &self.wishes, self.method);
+        wishes.check(method, &query, false)?;
+        wishes.narrow(&mut query.root);
+        let statement = match *method {
+            Method::POST => builder.insert(relation, &query, &self.body.rows(query.columns.as_deref())?, wishes),
+            Method::PATCH => builder.update(relation, &query.root, &self.body.rows(query.columns.as_deref())?, wishes),
+            Method::DELETE => builder.delete(relation, &query.root, wishes),
+            _ => builder.read(relation, &query.root, wishes),
+        }?;
+        let expectation = Expectation { wishes: *wishes, one_row: wishes.format == Format::Object };
+        match execute::run(self.api, &self.caller, &self.path, statement, expectation).await {
+            Ok(outcome) if method.is_safe() => self.answer().read(outcome, query.root.offset),
+            Ok(outcome) => Ok(self.answer().written(outcome, method, &self.path)),
+            // PostgreSQL prints the row that broke a constraint.
+            Err(error) if !self.caller.allows(&format!("{}.view", relation.feature)) => Err(error.without_row()),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn call(&self, schema: &Schema, name: &str) -> Result<Response, RestError> {
+        let arguments = (self.method == Method::POST).then(|| self.body.arguments()).transpose()?;
+        let mut pairs = self.pairs.clone();
+        let call = Call::resolve(schema, name, arguments.as_ref(), &mut pairs)?;
+        let (mut query, wishes) = (Query::parse(&pairs)?, &self.wishes);
+        wishes.check(self.method, &query, true)?;
+        wishes.narrow(&mut query.root);
+        let statement = self.builder(schema).call(&call, &query.root, wishes, arguments.is_some())?;
+        let one_row = wishes.format == Format::Object && call.function.returns != Returns::Nothing;
+        let expectation = Expectation { wishes: *wishes, one_row };
+        let mut outcome = execute::run(self.api, &self.caller, &self.path, statement, expectation).await?;
+        outcome.body = outcome.body.filter(|_| wishes.returning != Return::Minimal);
+        self.answer().read(outcome, query.root.offset)
+    }
+}

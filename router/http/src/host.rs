@@ -1,0 +1,78 @@
+//! The host that a request names, and the address that it came from, behind any trusted proxies.
+
+use std::net::{IpAddr, SocketAddr};
+
+use axum::{
+    extract::ConnectInfo,
+    http::{StatusCode, header, request::Parts},
+};
+use ipnet::IpNet;
+
+use crate::refusal::Refusal;
+
+fn peer(request: &Parts) -> Option<IpAddr> {
+    request.extensions.get::<ConnectInfo<SocketAddr>>().map(|peer| peer.ip().to_canonical())
+}
+
+/// The client's address: the nearest one on the way here that is not a trusted proxy's.
+pub fn client_address(request: &Parts, trusted_proxies: &[IpNet]) -> Option<IpAddr> {
+    let lines = request.headers.get_all("x-forwarded-for").iter().rev();
+    let mut hops = lines.flat_map(|line| line.to_str().unwrap_or_default().rsplit(','));
+    let mut address = peer(request)?;
+    while trusted_proxies.iter().any(|proxies| proxies.contains(&address))
+        && let Some(earlier) = hops.next().and_then(|hop| hop.trim().parse::<IpAddr>().ok())
+    {
+        address = earlier.to_canonical();
+    }
+    Some(address)
+}
+
+/// The host that the client asked for.
+pub fn requested_host<'a>(request: &'a Parts, trusted_proxies: &[IpNet]) -> Result<&'a str, Refusal> {
+    let trusted = peer(request).is_some_and(|peer| trusted_proxies.iter().any(|proxies| proxies.contains(&peer)));
+    // Proxies append, so only the last value is the trusted proxy's own.
+    let forwarded = request.headers.get_all("x-forwarded-host").iter().next_back().filter(|_| trusted);
+    let mut hosts = request.headers.get_all(header::HOST).iter();
+    let host = match (forwarded, request.uri.authority(), hosts.next(), hosts.next()) {
+        (Some(forwarded), ..) => forwarded.to_str().ok().and_then(|list| list.rsplit(',').next()).map(str::trim),
+        // HTTP/2 has no Host header.
+        (None, Some(authority), ..) => Some(authority.as_str()),
+        (None, None, Some(host), None) => host.to_str().ok(),
+        (None, None, ..) => None,
+    };
+    host.ok_or_else(|| Refusal::new(StatusCode::BAD_REQUEST, "bad_host", "send exactly one Host header, in ASCII"))
+}
+
+/// `?org=&site=`, which count on the base domain. A filter of the data API always holds a dot, and these never do.
+#[derive(Clone, Default)]
+pub(crate) struct Choice {
+    pub org: Option<String>,
+    pub site: Option<String>,
+}
+
+fn is_choice(pair: &str) -> bool {
+    pair.split_once('=').is_some_and(|(name, value)| matches!(name, "org" | "site") && !value.contains(['.', '%']))
+}
+
+impl Choice {
+    pub(crate) fn of(request: &Parts) -> Self {
+        let value = |name| {
+            let mut pairs = request.uri.query()?.split('&').filter(|pair| is_choice(pair));
+            pairs.find_map(|pair| pair.strip_prefix(name)).filter(|value| !value.is_empty()).map(str::to_owned)
+        };
+        request.extensions.get().cloned().unwrap_or_else(|| Self { org: value("org="), site: value("site=") })
+    }
+}
+
+/// Moves a [`Choice`] out of the query string, which then holds only what the data API reads.
+pub fn set_choice_aside(request: &mut Parts) {
+    let Some(query) = request.uri.query().filter(|query| query.split('&').any(is_choice)) else { return };
+    let rest: Vec<_> = query.split('&').filter(|pair| !is_choice(pair)).collect();
+    let mut uri = request.uri.clone().into_parts();
+    uri.path_and_query = format!("{}?{}", request.uri.path(), rest.join("&")).parse().ok();
+    let choice = Choice::of(request);
+    request.extensions.insert(choice);
+    if let Ok(uri) = uri.try_into() {
+        request.uri = uri;
+    }
+}

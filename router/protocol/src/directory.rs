@@ -1,0 +1,251 @@
+//! What a router asks of the control plane. These types also travel over HTTP, so fields are only ever added.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use async_trait::async_trait;
+use jsonwebtoken::jwk::JwkSet;
+use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::{Ident, Limits, Login, Slug, TenantId};
+use uuid::Uuid;
+
+use crate::{
+    audit::AuditEntry,
+    permission::{Pattern, Rights},
+    sites::{ALL_SITES, Site, SiteLevel},
+};
+
+/// How often a stream of changes says that it is alive. Silence for three times as long means that it is lost.
+pub const HEARTBEAT: Duration = Duration::from_secs(2);
+
+#[async_trait]
+pub trait Directory: Send + Sync + 'static {
+    async fn platform(&self) -> Result<Platform, Unavailable>;
+
+    /// Only a tenant that has storage and is not deleted.
+    async fn tenant(&self, key: &TenantKey) -> Result<Option<TenantRecord>, Unavailable>;
+
+    /// Of the active tenants.
+    async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable>;
+
+    /// Renews this process's slice of a cluster's budget, and returns its new size.
+    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable>;
+
+    /// `None` once the session has ended, or the member may not enter.
+    async fn member(&self, key: &CallerKey) -> Result<Option<MemberRecord>, Unavailable>;
+
+    /// Adds uses of shares to the audit log.
+    async fn record(&self, entries: &[AuditEntry]) -> Result<(), Unavailable>;
+
+    /// Adds requests to their tenants' usage.
+    async fn report_usage(&self, report: &UsageReport) -> Result<(), Unavailable>;
+
+    /// Makes those of the router's own tables that a tenant lacks.
+    async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable>;
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Unavailable(pub String);
+
+/// What is the same for every tenant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Platform {
+    pub base_domain: String,
+    pub issuer: String,
+    pub audience: String,
+    pub keys: JwkSet,
+    pub connection_wait_ms: u64,
+    /// How long what is cached may be used while no changes can be heard.
+    pub offline_grace_ms: u64,
+    #[serde(default)]
+    pub cors_origins: Vec<String>,
+    pub provider: Option<Provider>,
+}
+
+impl Platform {
+    pub fn connection_wait(&self) -> Duration {
+        Duration::from_millis(self.connection_wait_ms)
+    }
+}
+
+/// An outside identity provider.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Provider {
+    pub issuer: String,
+    pub jwks_url: String,
+    pub audience: String,
+    pub tenant_claim: String,
+    /// Its tokens count only for members, by their email, and carry those members' permissions.
+    pub members_only: bool,
+    /// An email counts as verified in a token that does not say whether it is.
+    #[serde(default)]
+    pub trust_email: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum TenantKey {
+    Id(TenantId),
+    Slug(Slug),
+    Domain(String),
+}
+
+impl TenantKey {
+    /// An id or a slug.
+    pub fn parse(text: &str) -> Option<Self> {
+        text.parse::<Uuid>().map(|id| Self::Id(id.into())).or_else(|_| text.parse().map(Self::Slug)).ok()
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct TenantRecord {
+    pub id: TenantId,
+    pub slug: Slug,
+    pub name: String,
+    pub suspended: bool,
+    /// It is being switched to other storage, so its requests wait.
+    #[serde(default)]
+    pub held: bool,
+    /// It is being copied, so its writes wait.
+    #[serde(default)]
+    pub read_only: bool,
+    pub cluster: Uuid,
+    pub schema: Ident,
+    /// Where an adopted schema finds its extensions.
+    #[serde(default)]
+    pub borrowed_schemas: Vec<Ident>,
+    /// The application's login, never the owner's.
+    pub login: Login,
+    pub limits: Limits,
+    /// The same for tenants that have run the same migrations.
+    #[serde(default)]
+    pub schema_key: String,
+    #[serde(default)]
+    pub access: TenantAccess,
+}
+
+impl TenantRecord {
+    /// Whether `<label>.<slug>.<base>` leads anywhere.
+    pub fn has_site_host(&self, label: &str) -> bool {
+        label.eq_ignore_ascii_case(ALL_SITES)
+            || self.access.sites.iter().any(|site| site.slug.eq_ignore_ascii_case(label))
+    }
+}
+
+/// What decides who may do what in a tenant, apart from its members.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct TenantAccess {
+    /// `None` is all of them.
+    pub features: Option<Vec<Pattern>>,
+    /// The active ones, by slug.
+    pub sites: Vec<Site>,
+    /// Of its data, to others.
+    pub shares: Vec<Share>,
+    pub api_tokens: Vec<ApiTokenRecord>,
+    /// Requests a second. 0 is no limit.
+    pub rate_limit: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Share {
+    pub with: TenantId,
+    pub feature: String,
+    pub edit: bool,
+    /// In seconds since 1970.
+    pub expires: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ApiTokenRecord {
+    pub id: Uuid,
+    /// SHA-256 of the whole token, in hex.
+    pub hash: String,
+    pub rights: Arc<Rights>,
+    pub expires: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum CallerKey {
+    Session { id: Uuid, generation: i32, user: Option<Uuid> },
+    Email { tenant: TenantId, email: String },
+}
+
+impl CallerKey {
+    /// The id by which a change to its answer is announced.
+    pub fn topic(&self) -> Uuid {
+        match self {
+            Self::Session { id, user, .. } => user.unwrap_or(*id),
+            Self::Email { tenant, .. } => (*tenant).into(),
+        }
+    }
+}
+
+/// A member. It is empty for the session of an operator who views a whole tenant.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct MemberRecord {
+    pub user: Option<Uuid>,
+    pub rights: Rights,
+    pub sites: HashMap<Uuid, SiteLevel>,
+    pub default_site: Option<Uuid>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct LeaseRequest {
+    pub cluster: Uuid,
+    pub holder: Uuid,
+    /// The most connections that the holder may still have open. Nobody else is given these.
+    pub held: u32,
+    /// Those that it has open now.
+    #[serde(default)]
+    pub open: u32,
+    /// The holder is stopping, and gives its slice back.
+    pub leaving: bool,
+    pub demand: Option<Demand>,
+}
+
+/// The requests that a router has counted since its report before.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UsageReport {
+    pub holder: Uuid,
+    /// Grows with each report of the holder, and is the same when one is repeated.
+    pub number: u32,
+    pub counts: Vec<RequestCount>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct RequestCount {
+    pub tenant: TenantId,
+    /// In days since 1970, in UTC.
+    pub day: u16,
+    pub requests: u32,
+}
+
+/// How many connections a process could use.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Demand {
+    pub wanted: u32,
+    /// The fewest that are of any use to it.
+    pub at_once: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Change {
+    /// The answer for this key may be different now.
+    Tenant(TenantKey),
+    /// So may the answers for the [`CallerKey`]s of this user, session or tenant.
+    Caller(Uuid),
+    /// This tenant is being switched to other storage, so its connections must close.
+    Hold(TenantId),
+    /// Any answer may be.
+    Everything,
+    Heartbeat,
+}
