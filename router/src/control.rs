@@ -25,7 +25,7 @@ impl Control {
     }
 
     pub fn hear(&self, change: &Change) {
-        self.0.pipeline().hear(change);
+        self.0.pipeline().apply_change(change);
     }
 
     /// Waits for room for `count` connections.
@@ -33,14 +33,14 @@ impl Control {
         self.0.pipeline().budgets.of(cluster).reserve(count).await
     }
 
-    /// Waits for room for one connection, in a turn of its subject's own: a tenant, or the cluster itself.
+    /// Waits for room for one connection, in a queue of its own for each subject: a tenant, or the cluster itself.
     pub async fn reserve_errand(&self, cluster: Uuid, subject: Uuid) -> Reservation {
-        self.0.pipeline().budgets.of(cluster).reserve_errand(subject).await
+        self.0.pipeline().budgets.of(cluster).reserve_interactive(subject).await
     }
 
     /// A caller in their own tenant, with their session and their name in the audit log.
     pub async fn caller(&self, request: &Parts) -> Result<(Caller, Option<Uuid>, String), Refusal> {
-        let caller = self.0.0.frontend.caller(request).await?.at_home()?;
+        let caller = self.0.0.frontend.caller(request).await?.reject_guest()?;
         let (session, actor) = (caller.session_id(), caller.actor());
         Ok((Caller(caller), session, actor))
     }

@@ -4,7 +4,7 @@ use axum::{
     extract::FromRequestParts,
     http::{StatusCode, request::Parts},
 };
-use tenantry_router_core::{Guard, Tenant};
+use tenantry_router_core::{ConnectionGuard, Tenant};
 use tenantry_router_http::Refusal;
 
 use crate::{
@@ -42,7 +42,7 @@ impl<S: Sync> FromRequestParts<S> for Caller {
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
         let caller = caller_of(request).await?;
-        if request.extensions.get::<Guarded>().is_some() { Ok(caller) } else { Ok(Self(caller.0.at_home()?)) }
+        if request.extensions.get::<Guarded>().is_some() { Ok(caller) } else { Ok(Self(caller.0.reject_guest()?)) }
     }
 }
 
@@ -59,7 +59,7 @@ impl<S: Sync> FromRequestParts<S> for TenantDb {
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
         let caller = Caller::from_request_parts(request, &()).await?;
-        Ok(Self(Guard::open(tenancy(request)?.pipeline(), &caller.0).await?.hand_over().await?))
+        Ok(Self(ConnectionGuard::open(tenancy(request)?.pipeline(), &caller.0).await?.into_sql_connection().await?))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The door for other languages: forward auth, and the public keys.
+//! Forward auth and the public keys, for applications in other languages.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ async fn check(State(frontend): State<Arc<Frontend>>, request: Parts) -> Result<
     let query = form_urlencoded::parse(request.uri.query().unwrap_or_default().as_bytes());
     let permissions: Vec<_> = query.filter(|(name, _)| name == "permission").map(|(_, value)| value).collect();
     if permissions.is_empty() {
-        caller = caller.at_home()?;
+        caller = caller.reject_guest()?;
     }
     // The service behind the proxy has connections of its own, on which we cannot enforce it.
     if caller.is_read_only() && !intended_method(&request).is_safe() {

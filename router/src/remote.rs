@@ -34,7 +34,7 @@ pub struct Builder {
 }
 
 impl Tenancy {
-    /// Connects to the admin listener at `url`, with a token from `tenantry router-token create`.
+    /// Connects to the admin listener at `url`, with a token from `tenantry pipeline-token create`.
     pub async fn connect(url: &str, router_token: &str) -> Result<Self, ConnectError> {
         Self::builder(url, router_token).connect().await
     }
@@ -50,7 +50,7 @@ impl Tenancy {
 }
 
 impl Builder {
-    /// Believes `X-Forwarded-Host` from the network `address/prefix_length`. A length that is too great means that one
+    /// Trusts `X-Forwarded-Host` from the network `address/prefix_length`. A length that is too great means that one
     /// address.
     ///
     /// The application must be served with `into_make_service_with_connect_info::<SocketAddr>()`.
@@ -63,18 +63,18 @@ impl Builder {
     pub async fn connect(self) -> Result<Tenancy, ConnectError> {
         let http = client_for(&self.url).connect_timeout(HEARTBEAT);
         let http = http.build().map_err(|error| ConnectError(error.to_string()))?;
-        let remote = Arc::new(Remote { http, url: self.url, token: self.token });
+        let remote = Arc::new(RemoteDirectory { http, url: self.url, token: self.token });
         let changes = remote.changes().await.map_err(|error| ConnectError(error.0))?;
         let tenancy = Tenancy::new(remote.clone(), self.options);
         tenancy.pipeline().cache.snapshot().await.map_err(|error| ConnectError(error.0))?;
-        let (mut changes, router) = (Some(changes), Arc::downgrade(tenancy.pipeline()));
-        let start = move || follow(remote.clone(), changes.take(), router.clone());
+        let (mut changes, pipeline) = (Some(changes), Arc::downgrade(tenancy.pipeline()));
+        let start = move || follow_changes(remote.clone(), changes.take(), pipeline.clone());
         tokio::spawn(supervise("changes", start));
         Ok(tenancy)
     }
 }
 
-struct Remote {
+struct RemoteDirectory {
     http: reqwest::Client,
     url: String,
     token: Secret,
@@ -85,7 +85,7 @@ fn unavailable(error: reqwest::Error) -> Unavailable {
     Unavailable(causes.last().map(ToString::to_string).unwrap_or_default())
 }
 
-impl Remote {
+impl RemoteDirectory {
     fn request(&self, method: Method, path: &str) -> RequestBuilder {
         self.http.request(method, format!("{}/v1/router/{path}", self.url)).bearer_auth(self.token.expose())
     }
@@ -115,7 +115,7 @@ impl Remote {
 }
 
 #[async_trait]
-impl Directory for Remote {
+impl Directory for RemoteDirectory {
     async fn platform(&self) -> Result<Platform, Unavailable> {
         Self::data(self.request(Method::GET, "platform")).await
     }
@@ -150,8 +150,8 @@ impl Directory for Remote {
 }
 
 /// Reads changes, one JSON value a line, for as long as the router lives.
-async fn follow(remote: Arc<Remote>, mut changes: Option<Response>, router: Weak<Pipeline>) {
-    let hear = |change: &Change| router.upgrade().map(|router| router.hear(change)).is_some();
+async fn follow_changes(remote: Arc<RemoteDirectory>, mut changes: Option<Response>, pipeline: Weak<Pipeline>) {
+    let apply = |change: &Change| pipeline.upgrade().map(|pipeline| pipeline.apply_change(change)).is_some();
     loop {
         let mut unread = Vec::new();
         while let Some(changes) = &mut changes
@@ -160,7 +160,7 @@ async fn follow(remote: Arc<Remote>, mut changes: Option<Response>, router: Weak
             unread.extend_from_slice(&chunk);
             while let Some(end) = unread.iter().position(|byte| *byte == b'\n') {
                 // A change that a newer control plane knows and we do not could be about anything.
-                if !hear(&serde_json::from_slice(&unread[..end]).unwrap_or(Change::Everything)) {
+                if !apply(&serde_json::from_slice(&unread[..end]).unwrap_or(Change::Everything)) {
                     return;
                 }
                 unread.drain(..=end);
@@ -171,10 +171,10 @@ async fn follow(remote: Arc<Remote>, mut changes: Option<Response>, router: Weak
             sleep(Duration::from_millis(250)).await;
             match remote.changes().await {
                 Ok(changes) => break Some(changes),
-                Err(_) if router.strong_count() == 0 => return,
+                Err(_) if pipeline.strong_count() == 0 => return,
                 Err(_) => {}
             }
         };
-        hear(&Change::Everything);
+        apply(&Change::Everything);
     }
 }

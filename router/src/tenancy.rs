@@ -6,7 +6,7 @@ use axum::Extension;
 use ipnet::IpNet;
 use tenantry_data_api::{DataApi, Live, rest_routes};
 use tenantry_protocol::Directory;
-use tenantry_router_core::{Pipeline, Reason, RouteError, admit};
+use tenantry_router_core::{Pipeline, Reason, RouteError, require_active};
 use tenantry_router_http::{Frontend, Memory, Refusal, cors};
 use tenantry_tenant_schema::TenantId;
 
@@ -77,7 +77,7 @@ impl Tenancy {
         let record = self.pipeline().cache.tenant_by_id(tenant).await?;
         let record =
             record.ok_or_else(|| RouteError::new(Reason::UnknownHost, format!("there is no tenant {tenant}")))?;
-        TenantDb::anonymous(self.pipeline(), &admit(record)?).await
+        TenantDb::anonymous(self.pipeline(), &require_active(record)?).await
     }
 
     /// Ends the subscriptions to live changes, and refuses new ones. Call it when a graceful shutdown begins, which

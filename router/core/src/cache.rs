@@ -1,4 +1,4 @@
-//! Remembers the directory's answers until a change says otherwise.
+//! Caches the directory's answers until a change invalidates them.
 
 use std::{
     hash::{BuildHasher, Hash, RandomState},
@@ -22,40 +22,41 @@ use crate::tokens::Verifier;
 const CAPACITY: u64 = 50_000;
 const MISS_LIFETIME: Duration = Duration::from_secs(5);
 const LOAD_TIMEOUT: Duration = Duration::from_secs(5);
-/// A rollout outdates many answers at once. Loaded all together, they would use their time up in the directory's queue,
-/// and keep its other work waiting.
+/// A rollout invalidates many answers at once. Loaded all together, they would use their time up in the directory's
+/// queue, and keep its other work waiting.
 const LOADS_AT_ONCE: usize = 8;
 const STRIPES: usize = 4096;
 
-/// What every request stands on.
+/// The platform's settings as they were last loaded, and the verifier for its keys.
 pub struct PlatformSnapshot {
     pub platform: Platform,
     pub(crate) verifier: Verifier,
 }
 
-/// An answer, with the count of changes that had been heard when it was asked for.
+/// An answer, with its version: the number of changes to its key that had arrived when its load began.
 ///
 /// Removing entries on a change would not do: a load that began before it could store the old answer after it.
 #[derive(Clone)]
-struct Stamped<T> {
-    changes: u64,
+struct Versioned<T> {
+    version: u64,
     loaded: Instant,
     value: T,
 }
 
 pub struct Cache {
     directory: Arc<dyn Directory>,
-    tenants: moka::future::Cache<TenantKey, Stamped<Option<Arc<TenantRecord>>>>,
-    members: moka::future::Cache<CallerKey, Stamped<Option<Arc<MemberRecord>>>>,
-    snapshot: moka::future::Cache<(), Stamped<Arc<PlatformSnapshot>>>,
+    tenants: moka::future::Cache<TenantKey, Versioned<Option<Arc<TenantRecord>>>>,
+    members: moka::future::Cache<CallerKey, Versioned<Option<Arc<MemberRecord>>>>,
+    snapshot: moka::future::Cache<(), Versioned<Arc<PlatformSnapshot>>>,
     /// A copy of what `snapshot` holds. Every request asks for it more than once.
-    current_snapshot: RwLock<Option<Stamped<Arc<PlatformSnapshot>>>>,
-    /// Changes by the hash of their key.
+    current_snapshot: RwLock<Option<Versioned<Arc<PlatformSnapshot>>>>,
+    /// Counts of changes, by the hash of their key.
     stripes: Box<[AtomicU64]>,
     hasher: RandomState,
     flushes: AtomicU64,
-    last_heard: Mutex<Instant>,
-    turns: Semaphore,
+    last_message_at: Mutex<Instant>,
+    /// For loads.
+    permits: Semaphore,
 }
 
 impl Cache {
@@ -69,13 +70,13 @@ impl Cache {
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::new(),
             flushes: AtomicU64::new(0),
-            last_heard: Mutex::new(Instant::now()),
-            turns: Semaphore::new(LOADS_AT_ONCE),
+            last_message_at: Mutex::new(Instant::now()),
+            permits: Semaphore::new(LOADS_AT_ONCE),
         }
     }
 
-    pub(crate) fn hear(&self, change: &Change) {
-        *self.last_heard.lock() = Instant::now();
+    pub(crate) fn apply_change(&self, change: &Change) {
+        *self.last_message_at.lock() = Instant::now();
         match change {
             Change::Tenant(key) => drop(self.stripe(key).fetch_add(1, SeqCst)),
             Change::Caller(topic) => drop(self.stripe(topic).fetch_add(1, SeqCst)),
@@ -89,17 +90,18 @@ impl Cache {
     }
 
     pub async fn snapshot(&self) -> Result<Arc<PlatformSnapshot>, Unavailable> {
-        let changes = || self.flushes.load(SeqCst);
-        let is_usable = |entry: &Stamped<Arc<PlatformSnapshot>>| self.within_grace(entry.loaded, &entry.value.platform);
-        if let Some(entry) = self.current_snapshot.read().as_ref().filter(|it| it.changes >= changes() && is_usable(it))
+        let version = || self.flushes.load(SeqCst);
+        let is_usable =
+            |entry: &Versioned<Arc<PlatformSnapshot>>| self.within_grace(entry.loaded, &entry.value.platform);
+        if let Some(entry) = self.current_snapshot.read().as_ref().filter(|it| it.version >= version() && is_usable(it))
         {
             return Ok(entry.value.clone());
         }
         let load = || async {
-            let platform = in_time(self.directory.platform()).await?;
+            let platform = with_timeout(self.directory.platform()).await?;
             Ok(Arc::new(PlatformSnapshot { verifier: Verifier::new(&platform), platform }))
         };
-        let entry = Box::pin(get(&self.snapshot, &(), changes, is_usable, load)).await?;
+        let entry = Box::pin(get(&self.snapshot, &(), version, is_usable, load)).await?;
         *self.current_snapshot.write() = Some(entry.clone());
         Ok(entry.value)
     }
@@ -109,11 +111,11 @@ impl Cache {
         key: &TenantKey,
         platform: &Platform,
     ) -> Result<Option<Arc<TenantRecord>>, Unavailable> {
-        let changes = || self.flushes.load(SeqCst) + self.stripe(key).load(SeqCst);
+        let version = || self.flushes.load(SeqCst) + self.stripe(key).load(SeqCst);
         let load = || async {
-            Ok(in_turn(&self.turns, platform.connection_wait(), self.directory.tenant(key)).await?.map(Arc::new))
+            Ok(with_permit(&self.permits, platform.connection_wait(), self.directory.tenant(key)).await?.map(Arc::new))
         };
-        Ok(get(&self.tenants, key, changes, |entry| self.is_usable(entry, platform), load).await?.value)
+        Ok(get(&self.tenants, key, version, |entry| self.is_usable(entry, platform), load).await?.value)
     }
 
     pub async fn tenant_by_id(&self, id: TenantId) -> Result<Option<Arc<TenantRecord>>, Unavailable> {
@@ -125,66 +127,66 @@ impl Cache {
         key: &CallerKey,
         platform: &Platform,
     ) -> Result<Option<Arc<MemberRecord>>, Unavailable> {
-        let changes = || self.flushes.load(SeqCst) + self.stripe(&key.topic()).load(SeqCst);
+        let version = || self.flushes.load(SeqCst) + self.stripe(&key.topic()).load(SeqCst);
         let load = || async {
-            Ok(in_turn(&self.turns, platform.connection_wait(), self.directory.member(key)).await?.map(Arc::new))
+            Ok(with_permit(&self.permits, platform.connection_wait(), self.directory.member(key)).await?.map(Arc::new))
         };
-        Ok(get(&self.members, key, changes, |entry| self.is_usable(entry, platform), load).await?.value)
+        Ok(get(&self.members, key, version, |entry| self.is_usable(entry, platform), load).await?.value)
     }
 
-    fn is_usable<T>(&self, entry: &Stamped<Option<T>>, platform: &Platform) -> bool {
+    fn is_usable<T>(&self, entry: &Versioned<Option<T>>, platform: &Platform) -> bool {
         match entry.value {
             Some(_) => self.within_grace(entry.loaded, platform),
             None => entry.loaded.elapsed() < MISS_LIFETIME,
         }
     }
 
-    /// While changes cannot be heard, a suspended tenant would go on being served, so there is an end to it.
+    /// While no changes arrive, a suspended tenant would go on being served, so entries expire after a grace period.
     fn within_grace(&self, loaded: Instant, platform: &Platform) -> bool {
-        loaded.max(*self.last_heard.lock()).elapsed() < Duration::from_millis(platform.offline_grace_ms)
+        loaded.max(*self.last_message_at.lock()).elapsed() < Duration::from_millis(platform.offline_grace_ms)
     }
 }
 
-async fn in_time<T>(load: impl Future<Output = Result<T, Unavailable>>) -> Result<T, Unavailable> {
+async fn with_timeout<T>(load: impl Future<Output = Result<T, Unavailable>>) -> Result<T, Unavailable> {
     timeout(LOAD_TIMEOUT, load).await.map_err(|_| Unavailable("no answer".into()))?
 }
 
-/// Waits for its turn for as long as a request waits for a connection. The directory's time starts only then.
-async fn in_turn<T>(
-    turns: &Semaphore,
+/// Waits for a permit for as long as a request waits for a connection. The load's own timeout starts only then.
+async fn with_permit<T>(
+    permits: &Semaphore,
     wait: Duration,
     load: impl Future<Output = Result<T, Unavailable>>,
 ) -> Result<T, Unavailable> {
-    let turn = timeout(wait.max(LOAD_TIMEOUT), turns.acquire()).await;
-    let _turn = turn.map_err(|_| Unavailable("too many questions are waiting for it".into()))?;
-    in_time(load).await
+    let permit = timeout(wait.max(LOAD_TIMEOUT), permits.acquire()).await;
+    let _permit = permit.map_err(|_| Unavailable("too many questions are waiting for it".into()))?;
+    with_timeout(load).await
 }
 
-/// Returns an answer that is no older than the last change heard before this call. Loads once for all who wait.
+/// Returns an answer that reflects every change that arrived before this call. Concurrent calls share one load.
 async fn get<K, V, F>(
-    cache: &moka::future::Cache<K, Stamped<V>>,
+    cache: &moka::future::Cache<K, Versioned<V>>,
     key: &K,
-    changes: impl Fn() -> u64,
-    is_usable: impl Fn(&Stamped<V>) -> bool,
+    version: impl Fn() -> u64,
+    is_usable: impl Fn(&Versioned<V>) -> bool,
     load: impl Fn() -> F,
-) -> Result<Stamped<V>, Unavailable>
+) -> Result<Versioned<V>, Unavailable>
 where
     K: Clone + Eq + Hash + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
     F: Future<Output = Result<V, Unavailable>>,
 {
-    let needed = changes();
+    let needed = version();
     let mut entry = cache.get(key).await.filter(&is_usable);
     loop {
-        if let Some(entry) = entry.filter(|entry| entry.changes >= needed) {
+        if let Some(entry) = entry.filter(|entry| entry.version >= needed) {
             return Ok(entry);
         }
         cache.invalidate(key).await;
-        let stamped = async {
-            let (changes, loaded) = (changes(), Instant::now());
-            Ok::<_, Unavailable>(Stamped { changes, loaded, value: load().await? })
+        let versioned = async {
+            let (version, loaded) = (version(), Instant::now());
+            Ok::<_, Unavailable>(Versioned { version, loaded, value: load().await? })
         };
-        entry = Some(Box::pin(cache.try_get_with_by_ref(key, stamped)).await.map_err(Arc::unwrap_or_clone)?);
+        entry = Some(Box::pin(cache.try_get_with_by_ref(key, versioned)).await.map_err(Arc::unwrap_or_clone)?);
     }
 }
 
@@ -194,14 +196,15 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_burst_of_loads_outwaits_a_slow_directory_and_not_a_silent_one() {
-        let (turns, directory) = (Semaphore::new(LOADS_AT_ONCE), Semaphore::new(5));
+        let (permits, directory) = (Semaphore::new(LOADS_AT_ONCE), Semaphore::new(5));
         let burst = async |answer_time: Duration| {
             let load = async || {
                 let _connection = directory.acquire().await;
                 tokio::time::sleep(answer_time).await;
                 Ok(())
             };
-            let (loads, started) = ((0..200).map(|_| in_turn(&turns, Duration::from_secs(60), load())), Instant::now());
+            let (loads, started) =
+                ((0..200).map(|_| with_permit(&permits, Duration::from_secs(60), load())), Instant::now());
             let answers = futures_util::future::join_all(loads).await;
             (answers.iter().filter(|answer| answer.is_ok()).count(), started.elapsed().as_secs())
         };
@@ -212,15 +215,15 @@ mod tests {
     #[tokio::test]
     async fn an_answer_that_a_change_overtook_is_not_served_again() {
         let cache = moka::future::Cache::new(1);
-        let (changes, loads) = (AtomicU64::new(0), AtomicU64::new(0));
+        let (version, loads) = (AtomicU64::new(0), AtomicU64::new(0));
         let load = || async {
             // The change arrives while the first load is under way.
-            changes.store(1, SeqCst);
+            version.store(1, SeqCst);
             Ok(loads.fetch_add(1, SeqCst))
         };
         let mut answers = Vec::new();
         for _ in 0..3 {
-            answers.push(get(&cache, &(), || changes.load(SeqCst), |_| true, load).await.unwrap().value);
+            answers.push(get(&cache, &(), || version.load(SeqCst), |_| true, load).await.unwrap().value);
         }
         assert_eq!(answers, [0, 1, 1]);
     }

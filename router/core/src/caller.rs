@@ -8,7 +8,7 @@ use uuid::Uuid;
 use crate::{
     error::{Reason, RouteError},
     share_log::ShareLog,
-    sites::{Reach, Scope},
+    sites::{SiteAccess, SiteScope},
     tenant::Tenant,
 };
 
@@ -16,17 +16,17 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct Identity {
     pub home: Tenant,
-    pub holder: Holder,
+    pub principal: Principal,
     pub user: Option<Uuid>,
     pub session: Option<Uuid>,
     pub api_token: Option<Uuid>,
-    /// Who is viewing as them.
+    /// The operator who is viewing as this user.
     pub operator: Option<String>,
     pub read_only: bool,
 }
 
 #[derive(Clone)]
-pub(crate) enum Holder {
+pub(crate) enum Principal {
     Member(Arc<MemberRecord>),
     Token(Arc<Rights>),
 }
@@ -34,17 +34,17 @@ pub(crate) enum Holder {
 impl Identity {
     /// The shares of `tenant` that are open to them now.
     pub(crate) fn shares_of<'a>(&'a self, tenant: &'a Tenant) -> impl Iterator<Item = &'a Share> {
-        let (now, is_member) = (jsonwebtoken::get_current_timestamp(), matches!(self.holder, Holder::Member(_)));
+        let (now, is_member) = (jsonwebtoken::get_current_timestamp(), matches!(self.principal, Principal::Member(_)));
         let shares = tenant.0.access.shares.iter();
         shares
             .filter(move |share| is_member && share.with == self.home.id() && share.expires.is_none_or(|end| now < end))
     }
 
-    pub(crate) fn reach(&self, tenant: &Tenant) -> Reach<'_> {
-        match &self.holder {
-            _ if tenant.id() != self.home.id() => Reach::everywhere(SiteLevel::Standard),
-            Holder::Member(member) => Reach::of(member),
-            Holder::Token(_) => Reach::everywhere(SiteLevel::Admin),
+    pub(crate) fn site_access(&self, tenant: &Tenant) -> SiteAccess<'_> {
+        match &self.principal {
+            _ if tenant.id() != self.home.id() => SiteAccess::everywhere(SiteLevel::Standard),
+            Principal::Member(member) => SiteAccess::of(member),
+            Principal::Token(_) => SiteAccess::everywhere(SiteLevel::Admin),
         }
     }
 }
@@ -54,7 +54,7 @@ impl Identity {
 pub struct Caller {
     pub(crate) tenant: Tenant,
     pub(crate) identity: Identity,
-    pub(crate) scope: Scope,
+    pub(crate) scope: SiteScope,
     pub(crate) request_id: Option<Arc<str>>,
     pub(crate) share_log: Arc<ShareLog>,
 }
@@ -85,21 +85,21 @@ impl Caller {
     /// The site of this request. `None` where there is none, or all are chosen at once.
     pub fn site(&self) -> Option<&Site> {
         match self.scope {
-            Scope::One(index, _) => self.tenant.0.access.sites.get(index),
-            Scope::All(_) | Scope::Nowhere => None,
+            SiteScope::One(index, _) => self.tenant.0.access.sites.get(index),
+            SiteScope::All(_) | SiteScope::Nowhere => None,
         }
     }
 
     pub fn site_level(&self) -> Option<SiteLevel> {
         match self.scope {
-            Scope::One(_, level) | Scope::All(level) => Some(level),
-            Scope::Nowhere => None,
+            SiteScope::One(_, level) | SiteScope::All(level) => Some(level),
+            SiteScope::Nowhere => None,
         }
     }
 
     pub fn sites(&self) -> impl Iterator<Item = &Site> {
-        let reach = self.identity.reach(&self.tenant);
-        self.tenant.0.access.sites.iter().filter(move |site| reach.level_at(site).is_some())
+        let site_access = self.identity.site_access(&self.tenant);
+        self.tenant.0.access.sites.iter().filter(move |site| site_access.level_at(site).is_some())
     }
 
     pub fn operator(&self) -> Option<&str> {
@@ -113,14 +113,14 @@ impl Caller {
 
     /// Whether they hold a permission such as `orders.view`. Use it to decide what to show.
     pub fn allows(&self, permission: &str) -> bool {
-        self.objection(permission).is_none()
+        self.denial_reason(permission).is_none()
     }
 
     /// Refuses with 403 unless they hold the permission. Use it before acting: it also records the use of a share.
     pub fn require(&self, permission: &str) -> Result<(), RouteError> {
         let shown = || permission.chars().take(160).collect::<String>();
-        if let Some(objection) = self.objection(permission) {
-            let message = format!("this needs the permission {}, and {objection}", shown());
+        if let Some(denial_reason) = self.denial_reason(permission) {
+            let message = format!("this needs the permission {}, and {denial_reason}", shown());
             return Err(RouteError::new(Reason::MissingPermission, message));
         }
         if self.identity.read_only && Permission::new(permission).changes_data() {
@@ -129,10 +129,10 @@ impl Caller {
         if self.is_guest() { self.share_log.push(self.audit_entry("use_share", &shown())) } else { Ok(()) }
     }
 
-    fn objection(&self, permission: &str) -> Option<String> {
-        let at_home = self.rights().decide(self.home().0.access.features.as_deref(), permission);
-        if !at_home.allows() {
-            return Some(at_home.to_string());
+    fn denial_reason(&self, permission: &str) -> Option<String> {
+        let verdict = self.rights().decide(self.home().0.access.features.as_deref(), permission);
+        if !verdict.allows() {
+            return Some(verdict.to_string());
         }
         if !self.is_guest() {
             return None;
@@ -149,9 +149,9 @@ impl Caller {
     }
 
     fn rights(&self) -> &Rights {
-        match &self.identity.holder {
-            Holder::Member(member) => &member.rights,
-            Holder::Token(rights) => rights,
+        match &self.identity.principal {
+            Principal::Member(member) => &member.rights,
+            Principal::Token(rights) => rights,
         }
     }
 
@@ -159,8 +159,8 @@ impl Caller {
         self.tenant.id() != self.home().id()
     }
 
-    /// Refuses one who came through a share, where no permission says what for.
-    pub fn at_home(self) -> Result<Self, RouteError> {
+    /// Refuses a guest, who came through a share. It is for routes that check no permission.
+    pub fn reject_guest(self) -> Result<Self, RouteError> {
         if self.is_guest() { Err(RouteError::wrong_tenant()) } else { Ok(self) }
     }
 
@@ -168,9 +168,9 @@ impl Caller {
     pub(crate) fn site_ids(&self) -> Option<String> {
         let all = &self.tenant.0.access.sites;
         let sites = match self.scope {
-            Scope::One(index, _) => &all[index..=index],
-            Scope::All(_) => all,
-            Scope::Nowhere => &[],
+            SiteScope::One(index, _) => &all[index..=index],
+            SiteScope::All(_) => all,
+            SiteScope::Nowhere => &[],
         };
         (!all.is_empty()).then(|| sites.iter().map(|site| site.id.to_string()).collect::<Vec<_>>().join(","))
     }

@@ -1,5 +1,5 @@
-//! Getting a connection for a request: waiting for the budget, outlasting a login that is being changed, and holding
-//! still while the tenant moves.
+//! Getting a connection for a request: waiting for the budget, retrying while a login is being changed, and waiting
+//! while the tenant moves.
 
 use std::time::Duration;
 
@@ -11,13 +11,13 @@ use crate::{
     caller::Caller,
     error::RouteError,
     pipeline::Pipeline,
-    tenant::{Tenant, admit},
+    tenant::{Tenant, require_active},
 };
 
 /// How long a refused login is tried again. A password or a suspension reaches the catalog just before the cluster.
-const LOGIN_PATIENCE: Duration = Duration::from_secs(3);
-/// How often a held request looks at the cache.
-const HOLD_POLL: Duration = Duration::from_millis(5);
+const LOGIN_RETRY_TIME: Duration = Duration::from_secs(3);
+/// How often a request that waits for a move checks the cache.
+const MOVE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 impl Pipeline {
     pub async fn checkout(&self, tenant: &Tenant) -> Result<Checkout, RouteError> {
@@ -31,13 +31,13 @@ impl Pipeline {
             }
             // A request that began before the tenant was read-only may be a write.
             if record.held || (record.read_only && !tenant.0.read_only) {
-                hold(deadline).await?;
+                wait_for_move(deadline).await?;
                 started = Instant::now();
             } else {
                 match timeout_at(deadline, self.budgets.of(record.cluster).checkout(&record)).await {
                     Ok(Ok(checkout)) => return Ok(checkout),
-                    Ok(Err(error)) => sleep(pause_after(&error, started, deadline)?).await,
-                    Err(_) => return Err(RouteError::none_free()),
+                    Ok(Err(error)) => sleep(retry_delay(&error, started, deadline)?).await,
+                    Err(_) => return Err(RouteError::checkout_timeout()),
                 }
             }
             record = self.active_tenant(record.id).await?.0;
@@ -47,17 +47,16 @@ impl Pipeline {
     /// Holds a write back while the tenant is being copied.
     pub async fn await_writable(&self, tenant: &Tenant) -> Result<(), RouteError> {
         if tenant.0.read_only || tenant.0.held {
-            let patience = self.cache.snapshot().await?.platform.connection_wait();
-            let deadline = Instant::now() + patience;
+            let wait = self.cache.snapshot().await?.platform.connection_wait();
+            let deadline = Instant::now() + wait;
             while self.active_tenant(tenant.id()).await.map(|Tenant(record)| record.read_only || record.held)? {
-                hold(deadline).await?;
+                wait_for_move(deadline).await?;
             }
         }
         Ok(())
     }
 
-    /// The caller with its tenant as it is now, if a move has put that in a schema of another name since the request
-    /// began.
+    /// The caller with its current tenant, if a move has changed the name of the schema since the request began.
     pub async fn in_new_schema(&self, caller: &Caller) -> Option<Caller> {
         let tenant = self.active_tenant(caller.tenant.id()).await.ok()?;
         (tenant.0.schema != caller.tenant.0.schema).then(|| Caller { tenant, ..caller.clone() })
@@ -65,32 +64,32 @@ impl Pipeline {
 
     /// A tenant as it is now. One that is gone or suspended is refused.
     pub async fn active_tenant(&self, id: TenantId) -> Result<Tenant, RouteError> {
-        admit(self.cache.tenant_by_id(id).await?.ok_or_else(RouteError::tenant_gone)?)
+        require_active(self.cache.tenant_by_id(id).await?.ok_or_else(RouteError::tenant_gone)?)
     }
 
     /// Has the control plane make the router's own tables in a tenant. The caller must hold no connection.
-    pub(crate) async fn equip(&self, tenant: &Tenant) -> Result<(), RouteError> {
+    pub(crate) async fn ensure_router_tables(&self, tenant: &Tenant) -> Result<(), RouteError> {
         let wait = self.cache.snapshot().await?.platform.connection_wait();
-        let equipped = tokio::time::timeout(wait, self.directory.equip(tenant.id())).await;
-        Ok(equipped.map_err(|_| RouteError::none_free())??)
+        let created = tokio::time::timeout(wait, self.directory.equip(tenant.id())).await;
+        Ok(created.map_err(|_| RouteError::checkout_timeout())??)
     }
 }
 
-async fn hold(deadline: Instant) -> Result<(), RouteError> {
+async fn wait_for_move(deadline: Instant) -> Result<(), RouteError> {
     if Instant::now() >= deadline {
         return Err(RouteError::no_connection("the tenant is being moved; try again"));
     }
-    sleep(HOLD_POLL).await;
+    sleep(MOVE_POLL_INTERVAL).await;
     Ok(())
 }
 
 /// How long to wait before connecting again, if that is worth it.
-fn pause_after(error: &Error, started: Instant, deadline: Instant) -> Result<Duration, RouteError> {
+fn retry_delay(error: &Error, started: Instant, deadline: Instant) -> Result<Duration, RouteError> {
     let worth_waiting = match error.code().map(|code| code.code()) {
         // Too many connections, such as the tenant's own direct logins.
         Some("53300") => true,
-        Some("28000" | "28P01" | "57P01") => started.elapsed() < LOGIN_PATIENCE,
-        // Its pool was closed under it.
+        Some("28000" | "28P01" | "57P01") => started.elapsed() < LOGIN_RETRY_TIME,
+        // The pool was closed meanwhile.
         _ => matches!(error, Error::Busy(_)),
     };
     let pause = (started.elapsed() / 2).clamp(Duration::from_millis(10), Duration::from_millis(250));

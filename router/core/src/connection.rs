@@ -1,4 +1,4 @@
-//! A request's connection, and how it is made fit for the next request.
+//! A request's connection, and how it is reset for the next request.
 
 use std::{
     ops::{Deref, DerefMut},
@@ -32,7 +32,7 @@ const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 /// A connection that is reset when it is dropped, unless it is known to be clean.
 ///
 /// Its client is reached only through methods that put the caller's context in force first.
-pub struct Guard {
+pub struct ConnectionGuard {
     checkout: Option<Checkout>,
     pub clean: bool,
     pipeline: Arc<Pipeline>,
@@ -41,17 +41,17 @@ pub struct Guard {
 }
 
 /// What a write is called in the audit log.
-pub struct Action<'a> {
+pub struct AuditAction<'a> {
     pub name: &'a str,
     pub target: &'a str,
 }
 
-pub fn lost(error: tokio_postgres::Error) -> RouteError {
+pub fn connection_lost(error: tokio_postgres::Error) -> RouteError {
     tracing::warn!(cause = tenantry_tenant_schema::explain(&error), "lost a tenant's connection");
     RouteError::no_connection("the connection to the tenant's database was lost")
 }
 
-impl Guard {
+impl ConnectionGuard {
     pub async fn open(pipeline: &Arc<Pipeline>, caller: &Caller) -> Result<Self, RouteError> {
         Self::with(pipeline, caller.tenant(), Some(caller.clone())).await
     }
@@ -67,7 +67,7 @@ impl Guard {
         let connection = &mut guard.checkout.as_mut().expect("held until dropped").connection;
         // Prepared here, so that it is sure to be sent ahead of the statement that it is pipelined with.
         if connection.set_context.is_none() && *connection.context.lock() != guard.context {
-            connection.set_context = Some(connection.prepare(SET_SQL).await.map_err(lost)?);
+            connection.set_context = Some(connection.prepare(SET_SQL).await.map_err(connection_lost)?);
         }
         Ok(guard)
     }
@@ -81,7 +81,7 @@ impl Guard {
     }
 
     /// Sends the context, unless the connection holds it already.
-    async fn introduce(&self) -> Result<(), tokio_postgres::Error> {
+    async fn apply_context(&self) -> Result<(), tokio_postgres::Error> {
         let connection = self.connection();
         let is_stale = *connection.context.lock() != self.context;
         if let Some(statement) = connection.set_context.as_ref().filter(|_| is_stale) {
@@ -99,16 +99,16 @@ impl Guard {
     {
         let client: &ClientWrapper = self.connection();
         if !self.is_read_only() {
-            let (introduced, result) = tokio::join!(biased; self.introduce(), work(client));
-            return introduced.map_err(E::from).and(result);
+            let (applied, result) = tokio::join!(biased; self.apply_context(), work(client));
+            return applied.map_err(E::from).and(result);
         }
         // Before version 16 a function can lift READ ONLY with RESET, so nothing is ever committed.
-        let (introduced, begun, result) =
-            tokio::join!(biased; self.introduce(), client.batch_execute("BEGIN READ ONLY"), work(client));
-        introduced.and(begun).and(client.batch_execute("ROLLBACK").await).map_err(E::from).and(result)
+        let (applied, begun, result) =
+            tokio::join!(biased; self.apply_context(), client.batch_execute("BEGIN READ ONLY"), work(client));
+        applied.and(begun).and(client.batch_execute("ROLLBACK").await).map_err(E::from).and(result)
     }
 
-    /// Has the audit table made if it is missing. That needs a connection too, so this one is let go meanwhile.
+    /// Has the audit table made if it is missing. That needs a connection too, so this one is released meanwhile.
     async fn ensure_audit_table(&mut self, caller: &Caller, table: &str) -> Result<(), RouteError> {
         let connection = &mut self.checkout.as_mut().expect("held until dropped").connection;
         if connection.has_audit_table {
@@ -116,7 +116,7 @@ impl Guard {
         }
         let sql = "SELECT coalesce(pg_catalog.has_table_privilege(pg_catalog.to_regclass($1), 'INSERT'), false)";
         connection.has_audit_table =
-            connection.query_typed_one(sql, &[(&table, Type::TEXT)]).await.map_err(lost)?.get(0);
+            connection.query_typed_one(sql, &[(&table, Type::TEXT)]).await.map_err(connection_lost)?.get(0);
         if !connection.has_audit_table {
             drop(Self {
                 checkout: self.checkout.take(),
@@ -125,16 +125,16 @@ impl Guard {
                 caller: None,
                 context: Context::default(),
             });
-            self.pipeline.equip(caller.tenant()).await?;
+            self.pipeline.ensure_router_tables(caller.tenant()).await?;
             *self = Self::open(&self.pipeline, caller).await?;
         }
         Ok(())
     }
 
-    /// Runs statements in one transaction with their line of the audit log. An error commits neither.
+    /// Runs statements in one transaction with their audit entry. An error commits neither.
     pub async fn write<'a, T, E, F>(
         &'a mut self,
-        action: Action<'_>,
+        action: AuditAction<'_>,
         work: impl FnOnce(&'a ClientWrapper) -> F,
     ) -> Result<T, E>
     where
@@ -147,14 +147,14 @@ impl Guard {
         let (client, entry): (&ClientWrapper, _) = (self.connection(), caller.audit_entry(action.name, action.target));
         let (record, json) = (format!("INSERT INTO {table} VALUES ($1, $2)"), Json(&entry));
         let values: [(&(dyn ToSql + Sync), _); 2] = [(&entry.id, Type::UUID), (&json, Type::JSONB)];
-        let (introduced, begun, recorded, result) = tokio::join!(
-            biased; self.introduce(), client.batch_execute("BEGIN"), client.query_typed(&record, &values), work(client)
+        let (applied, begun, recorded, result) = tokio::join!(
+            biased; self.apply_context(), client.batch_execute("BEGIN"), client.query_typed(&record, &values), work(client)
         );
-        // Our own line comes first, so this is the server's doing and not the statement's.
+        // The audit entry is written first, so this error comes from a read-only server and not from the statement.
         if recorded.as_ref().is_err_and(|error| error.code() == Some(&SqlState::READ_ONLY_SQL_TRANSACTION)) {
             return Err(RouteError::no_connection("the tenant's database is read-only for now; try again").into());
         }
-        let value = introduced.and(begun).and(recorded).map_err(E::from).and(result)?;
+        let value = applied.and(begun).and(recorded).map_err(E::from).and(result)?;
         client.batch_execute("COMMIT").await?;
         Ok(value)
     }
@@ -165,20 +165,20 @@ impl Guard {
     }
 
     /// Makes it ready for an application's own statements.
-    pub async fn hand_over(mut self) -> Result<SqlConnection, RouteError> {
+    pub async fn into_sql_connection(mut self) -> Result<SqlConnection, RouteError> {
         let connection = &mut self.checkout.as_mut().expect("held until dropped").connection;
         if connection.sentinel.is_none() {
-            connection.sentinel = Some(connection.prepare("").await.map_err(lost)?);
+            connection.sentinel = Some(connection.prepare("").await.map_err(connection_lost)?);
         }
-        self.introduce().await.map_err(lost)?;
+        self.apply_context().await.map_err(connection_lost)?;
         if self.is_read_only() {
-            self.connection().batch_execute("SET default_transaction_read_only = on").await.map_err(lost)?;
+            self.connection().batch_execute("SET default_transaction_read_only = on").await.map_err(connection_lost)?;
         }
         Ok(SqlConnection(self))
     }
 }
 
-impl Drop for Guard {
+impl Drop for ConnectionGuard {
     fn drop(&mut self) {
         let Some(checkout) = self.checkout.take().filter(|_| !self.clean) else { return };
         let mut dirty = Dirty(Some(checkout));
@@ -220,7 +220,7 @@ impl Drop for Dirty {
 }
 
 /// A connection with its caller's context in force, on which any SQL may run.
-pub struct SqlConnection(Guard);
+pub struct SqlConnection(ConnectionGuard);
 
 impl Deref for SqlConnection {
     type Target = Client;

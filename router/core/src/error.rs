@@ -50,7 +50,7 @@ impl RouteError {
         Self::new(Reason::NoConnection, message)
     }
 
-    pub fn none_free() -> Self {
+    pub fn checkout_timeout() -> Self {
         Self::no_connection("no connection became free in time; try again")
     }
 

@@ -8,10 +8,10 @@ use tenantry_tenant_schema::TenantId;
 
 use crate::{
     cache::PlatformSnapshot,
-    caller::{Caller, Holder, Identity},
+    caller::{Caller, Identity, Principal},
     error::RouteError,
     pipeline::Pipeline,
-    tenant::{Tenant, admit},
+    tenant::{Tenant, require_active},
     tokens::{self, Verified},
 };
 
@@ -39,7 +39,7 @@ impl Pipeline {
         Ok(tenant.filter(|tenant| site_label.is_none_or(|label| tenant.has_site_host(label))))
     }
 
-    /// The token's caller, who may have come through a share: [`Caller::require`] or [`Caller::at_home`] must follow.
+    /// The token's caller, who may be a guest: [`Caller::require`] or [`Caller::reject_guest`] must follow.
     pub async fn identify(
         &self,
         token: &str,
@@ -52,10 +52,10 @@ impl Pipeline {
         let tenant = destination.tenant.map_or_else(|| identity.home.clone(), Tenant);
         if tenant.id() != identity.home.id() {
             identity.shares_of(&tenant).next().ok_or_else(RouteError::wrong_tenant)?;
-            admit(identity.home.0.clone())?;
+            require_active(identity.home.0.clone())?;
         }
-        let tenant = admit(tenant.0)?;
-        let scope = identity.reach(&tenant).choose(&tenant.0.access.sites, destination.site.as_deref())?;
+        let tenant = require_active(tenant.0)?;
+        let scope = identity.site_access(&tenant).choose(&tenant.0.access.sites, destination.site.as_deref())?;
         Ok(Caller { tenant, identity, scope, request_id: request_id.map(Arc::from), share_log: self.share_log.clone() })
     }
 
@@ -63,7 +63,7 @@ impl Pipeline {
     /// strangers cannot use a tenant's allowance up.
     pub fn count_request(&self, caller: &Caller) -> Result<(), RouteError> {
         self.rates.count(&caller.home().0)?;
-        // A tenant does not pay for an operator's look at it.
+        // A tenant does not pay for an operator's view-as session.
         if caller.operator().is_none() {
             self.meter.count(caller.home().id());
         }
@@ -92,9 +92,9 @@ impl Pipeline {
         by_host: Option<&Arc<TenantRecord>>,
         snapshot: &PlatformSnapshot,
     ) -> Result<Identity, RouteError> {
-        let plain = |home, holder| Identity {
+        let plain = |home, principal| Identity {
             home,
-            holder,
+            principal,
             user: None,
             session: None,
             api_token: None,
@@ -113,38 +113,36 @@ impl Pipeline {
             tokens::require_unexpired(found.expires.unwrap_or(u64::MAX))?;
             return Ok(Identity {
                 api_token: Some(found.id),
-                ..plain(home.clone(), Holder::Token(found.rights.clone()))
+                ..plain(home.clone(), Principal::Token(found.rights.clone()))
             });
         }
         match &*snapshot.verifier.verify(token, &self.provider_keys).await? {
-            Verified::Ours(claims) => {
+            Verified::Platform(claims) => {
                 let home = self.home(&TenantKey::Id(claims.tenant_id), by_host, snapshot).await?;
-                let mut holder = Holder::Token(EVERYTHING.clone());
+                let mut principal = Principal::Token(EVERYTHING.clone());
                 if let Some(id) = claims.sid {
                     let key =
                         CallerKey::Session { id, generation: claims.generation.unwrap_or_default(), user: claims.sub };
                     let member = self.cache.member(&key, &snapshot.platform).await?.ok_or_else(revoked)?;
-                    holder = if claims.sub.is_some() { Holder::Member(member) } else { holder };
+                    principal = if claims.sub.is_some() { Principal::Member(member) } else { principal };
                 }
                 let (operator, read_only) = (claims.act.as_ref().map(|act| act.sub.clone()), claims.read_only);
-                Ok(Identity { user: claims.sub, session: claims.sid, operator, read_only, ..plain(home, holder) })
+                Ok(Identity { user: claims.sub, session: claims.sid, operator, read_only, ..plain(home, principal) })
             }
-            Verified::Vouched(vouched) => {
-                let home = self.home(&vouched.tenant, by_host, snapshot).await?;
+            Verified::Provider(claims) => {
+                let home = self.home(&claims.tenant, by_host, snapshot).await?;
                 if !snapshot.platform.provider.as_ref().is_some_and(|provider| provider.members_only) {
                     return Ok(Identity {
-                        user: Some(vouched.user),
-                        ..plain(home, Holder::Token(vouched.rights.clone()))
+                        user: Some(claims.user),
+                        ..plain(home, Principal::Token(claims.rights.clone()))
                     });
                 }
-                let email = vouched
-                    .email
-                    .clone()
-                    .ok_or_else(|| RouteError::invalid_token("the token has no verified email"))?;
+                let email =
+                    claims.email.clone().ok_or_else(|| RouteError::invalid_token("the token has no verified email"))?;
                 let member =
                     self.cache.member(&CallerKey::Email { tenant: home.id(), email }, &snapshot.platform).await?;
                 let member = member.ok_or_else(revoked)?;
-                Ok(Identity { user: member.user, ..plain(home, Holder::Member(member)) })
+                Ok(Identity { user: member.user, ..plain(home, Principal::Member(member)) })
             }
         }
     }

@@ -1,4 +1,4 @@
-//! One bound on the memory that the bodies and answers of all requests take together.
+//! One limit on the memory that the bodies and answers of all requests take together.
 //!
 //! Nobody has a fixed share. What a party may hold is measured against what would stay free, so the fuller the memory
 //! is, the less each gets, and some is always left for a party that holds none.
@@ -12,10 +12,10 @@ use tokio::sync::{Notify, Semaphore};
 
 use crate::error::RouteError;
 
-/// Parsing more than this would keep a thread from the other requests for a millisecond or longer.
-const LIGHT_BYTES: usize = 32 << 10;
+/// Parsing more than this would block a runtime thread for a millisecond or longer.
+const INLINE_PARSE_BYTES: usize = 32 << 10;
 
-/// Whose request it is.
+/// Whom a request's memory is charged to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Party {
     /// A tenant's callers in the data API.
@@ -26,7 +26,7 @@ pub enum Party {
     SignIn,
 }
 
-/// How much depends on getting the memory.
+/// The priority of a request for memory.
 #[derive(Clone, Copy, Debug)]
 pub enum Need {
     /// It only saves time. A party alone gets a quarter of the bound, and all of them half.
@@ -84,7 +84,7 @@ impl MemoryLimit {
     }
 
     /// The most that one party gets with [`Need::Finish`].
-    pub fn most(&self) -> usize {
+    pub fn max_per_party(&self) -> usize {
         self.0.bound / 4 * 3
     }
 
@@ -96,18 +96,18 @@ impl MemoryLimit {
         size: usize,
         parser: impl FnOnce() -> T + Send + 'static,
     ) -> T {
-        if size <= LIGHT_BYTES {
+        if size <= INLINE_PARSE_BYTES {
             return parser();
         }
-        let turns = self.0.ledger.lock().accounts.get(&party).map(|account| account.parser.clone());
-        let turn = turns.unwrap_or_else(|| Account::default().parser).acquire_owned().await;
-        // The turn moves with the work, which goes on even if the client hangs up.
-        let parsed = tokio::task::spawn_blocking(move || (parser(), turn).0).await;
+        let permits = self.0.ledger.lock().accounts.get(&party).map(|account| account.parser.clone());
+        let permit = permits.unwrap_or_else(|| Account::default().parser).acquire_owned().await;
+        // The permit moves with the work, which goes on even if the client hangs up.
+        let parsed = tokio::task::spawn_blocking(move || (parser(), permit).0).await;
         parsed.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     }
 }
 
-/// A part of the bound, until it is dropped.
+/// A reservation of memory, until it is dropped.
 #[derive(Debug)]
 pub struct Hold {
     memory: MemoryLimit,
@@ -251,10 +251,10 @@ mod tests {
         let first = note("first");
         tokio::join!(
             biased;
-            memory.parse(Party::Admin, LIGHT_BYTES + 1, move || finished.recv().map(|()| first()).unwrap()),
-            memory.parse(Party::Admin, LIGHT_BYTES + 1, note("second")),
+            memory.parse(Party::Admin, INLINE_PARSE_BYTES + 1, move || finished.recv().map(|()| first()).unwrap()),
+            memory.parse(Party::Admin, INLINE_PARSE_BYTES + 1, note("second")),
             async {
-                memory.parse(Party::SignIn, LIGHT_BYTES + 1, note("other")).await;
+                memory.parse(Party::SignIn, INLINE_PARSE_BYTES + 1, note("other")).await;
                 finish.send(()).unwrap();
             }
         );

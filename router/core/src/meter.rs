@@ -15,7 +15,7 @@ use uuid::Uuid;
 use crate::supervise::supervise;
 
 const INTERVAL: Duration = Duration::from_secs(5);
-const PATIENCE: Duration = Duration::from_secs(5);
+const REPORT_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_COUNTS_IN_REPORT: usize = 5000;
 
 pub(crate) struct Meter {
@@ -55,7 +55,7 @@ impl Meter {
         let mut is_last = false;
         loop {
             if !report.counts.is_empty() {
-                if !matches!(timeout(PATIENCE, self.directory.report_usage(&report)).await, Ok(Ok(()))) {
+                if !matches!(timeout(REPORT_TIMEOUT, self.directory.report_usage(&report)).await, Ok(Ok(()))) {
                     return;
                 }
                 report.counts.clear();

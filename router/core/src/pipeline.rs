@@ -29,9 +29,9 @@ impl Pipeline {
         })
     }
 
-    /// A move waits for this router's connections to close, so a hold cannot wait to be noticed by the next request.
-    pub fn hear(&self, change: &Change) {
-        self.cache.hear(change);
+    /// A move waits for this router's connections to close, so a held tenant's pools are closed at once.
+    pub fn apply_change(&self, change: &Change) {
+        self.cache.apply_change(change);
         if let Change::Hold(tenant) = change {
             self.budgets.close_pools(*tenant);
         }
@@ -40,6 +40,6 @@ impl Pipeline {
     /// Reports usage, and gives this process's connections back.
     pub async fn shutdown(&self) {
         tokio::join!(self.share_log.flush(), self.meter.flush());
-        self.budgets.leave().await;
+        self.budgets.release().await;
     }
 }

@@ -36,7 +36,7 @@ impl ShareLog {
         log
     }
 
-    /// A use that cannot be recorded does not happen.
+    /// Refuses the use if the queue is full, so that none goes unrecorded.
     pub(crate) fn push(&self, entry: AuditEntry) -> Result<(), RouteError> {
         let mut queue = self.queue.lock();
         if queue.len() >= MAX_QUEUED {

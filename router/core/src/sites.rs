@@ -7,9 +7,9 @@ use uuid::Uuid;
 
 use crate::error::{Reason, RouteError};
 
-/// Where a caller may be.
-pub(crate) struct Reach<'a> {
-    /// Their level at every site, if they may be at all at once.
+/// The sites that a caller may use.
+pub(crate) struct SiteAccess<'a> {
+    /// Their level at every site, if they may use all sites at once.
     pub everywhere: Option<SiteLevel>,
     listed: Option<&'a HashMap<Uuid, SiteLevel>>,
     default: Option<Uuid>,
@@ -17,14 +17,14 @@ pub(crate) struct Reach<'a> {
 
 /// The sites of one request.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Scope {
+pub(crate) enum SiteScope {
     /// An index into the tenant's sites.
     One(usize, SiteLevel),
     All(SiteLevel),
     Nowhere,
 }
 
-impl<'a> Reach<'a> {
+impl<'a> SiteAccess<'a> {
     pub(crate) fn everywhere(level: SiteLevel) -> Self {
         Self { everywhere: Some(level), listed: None, default: None }
     }
@@ -38,23 +38,24 @@ impl<'a> Reach<'a> {
         self.everywhere.or_else(|| self.listed?.get(&site.id).copied())
     }
 
-    /// With no wish: the default site, else all of them, else the first that is open to the caller.
-    pub(crate) fn choose(&self, sites: &[Site], wish: Option<&str>) -> Result<Scope, RouteError> {
+    /// With none chosen: the default site, else all of them, else the first that is open to the caller.
+    pub(crate) fn choose(&self, sites: &[Site], chosen: Option<&str>) -> Result<SiteScope, RouteError> {
         let first = |fits: &dyn Fn(&Site) -> bool| {
             let mut fitting = sites.iter().enumerate().filter(|(_, site)| fits(site));
-            fitting.find_map(|(index, site)| Some(Scope::One(index, self.level_at(site)?)))
+            fitting.find_map(|(index, site)| Some(SiteScope::One(index, self.level_at(site)?)))
         };
-        let all = self.everywhere.map(|level| if sites.is_empty() { Scope::Nowhere } else { Scope::All(level) });
+        let all =
+            self.everywhere.map(|level| if sites.is_empty() { SiteScope::Nowhere } else { SiteScope::All(level) });
         let refuse = |message| RouteError::new(Reason::SiteForbidden, message);
-        match wish {
+        match chosen {
             None => {
                 let default = first(&|site| Some(site.id) == self.default);
-                Ok(default.or(all).or_else(|| first(&|_| true)).unwrap_or(Scope::Nowhere))
+                Ok(default.or(all).or_else(|| first(&|_| true)).unwrap_or(SiteScope::Nowhere))
             }
-            Some(wish) if wish.eq_ignore_ascii_case(ALL_SITES) => {
+            Some(chosen) if chosen.eq_ignore_ascii_case(ALL_SITES) => {
                 all.ok_or_else(|| refuse("only owners and admins may choose all sites at once"))
             }
-            Some(wish) => first(&|site| site.slug.eq_ignore_ascii_case(wish) || wish.parse() == Ok(site.id))
+            Some(chosen) => first(&|site| site.slug.eq_ignore_ascii_case(chosen) || chosen.parse() == Ok(site.id))
                 .ok_or_else(|| refuse("there is no such site, or it is not open to you")),
         }
     }

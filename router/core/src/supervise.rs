@@ -1,4 +1,4 @@
-//! Keeps the work that a process does in the background going.
+//! Restarts background tasks that panic.
 
 use std::{collections::BTreeMap, panic::AssertUnwindSafe, time::Duration};
 

@@ -35,7 +35,7 @@ impl fmt::Debug for Tenant {
 }
 
 /// Refuses a suspended tenant.
-pub fn admit(record: Arc<TenantRecord>) -> Result<Tenant, RouteError> {
+pub fn require_active(record: Arc<TenantRecord>) -> Result<Tenant, RouteError> {
     if record.suspended {
         return Err(RouteError::new(Reason::TenantSuspended, "this tenant is suspended"));
     }

@@ -18,9 +18,9 @@ use crate::{
 
 #[derive(Clone, Copy)]
 pub(crate) struct Answer<'a> {
-    pub wishes: &'a Preferences,
-    /// With a client that does not read.
-    pub patience: Duration,
+    pub preferences: &'a Preferences,
+    /// For a client that stops reading.
+    pub stall_timeout: Duration,
 }
 
 impl Answer<'_> {
@@ -41,8 +41,8 @@ impl Answer<'_> {
     }
 
     pub(crate) fn written(self, mut outcome: Outcome, method: &Method, table: &str) -> Response {
-        let wishes = self.wishes;
-        let key = outcome.body.take_if(|_| wishes.returning == Return::HeadersOnly);
+        let preferences = self.preferences;
+        let key = outcome.body.take_if(|_| preferences.returning == Return::HeadersOnly);
         let status = match *method {
             // An upsert that only updated has created nothing.
             Method::POST if outcome.produced == Some(0) => StatusCode::OK,
@@ -50,26 +50,26 @@ impl Answer<'_> {
             _ if outcome.body.is_none() => StatusCode::NO_CONTENT,
             _ => StatusCode::OK,
         };
-        outcome.total = outcome.total.filter(|_| wishes.count.is_some());
+        outcome.total = outcome.total.filter(|_| preferences.count.is_some());
         let mut response = self.respond(status, (method == Method::PATCH).then_some(0), outcome);
         response.headers_mut().extend(key.and_then(|key| location(table, &key)).map(|value| (header::LOCATION, value)));
         response
     }
 
     fn respond(self, status: StatusCode, first: Option<i64>, outcome: Outcome) -> Response {
-        let wishes = self.wishes;
+        let preferences = self.preferences;
         let range = first.filter(|_| outcome.rows > 0).map(|first| format!("{first}-{}", first + outcome.rows - 1));
         let total = outcome.total.map(|total| total.to_string());
         let range = [(
             header::CONTENT_RANGE,
             format!("{}/{}", range.as_deref().unwrap_or("*"), total.as_deref().unwrap_or("*")),
         )];
-        let media_type = match wishes.format {
+        let media_type = match preferences.format {
             Format::Array => "application/json; charset=utf-8",
             Format::Object => "application/vnd.pgrst.object+json; charset=utf-8",
             Format::Csv => "text/csv; charset=utf-8",
         };
-        let applied = wishes.applied().map(|applied| [("preference-applied", applied)]);
+        let applied = preferences.applied().map(|applied| [("preference-applied", applied)]);
         let media_type = (header::CONTENT_TYPE, HeaderValue::from_static(media_type));
         let (size, body) = match outcome.body {
             None => return (status, range, applied, ()).into_response(),
@@ -77,9 +77,9 @@ impl Answer<'_> {
                 return (status, range, applied, [media_type], Body::from(body)).into_response();
             }
             Some(Content::Whole(body)) => (body.len(), body.into()),
-            Some(Content::Arriving(size, body)) => (size, body),
+            Some(Content::Streaming(size, body)) => (size, body),
         };
-        (status, range, applied, [media_type, (header::CONTENT_LENGTH, size.into())], paced(body, self.patience))
+        (status, range, applied, [media_type, (header::CONTENT_LENGTH, size.into())], paced(body, self.stall_timeout))
             .into_response()
     }
 }

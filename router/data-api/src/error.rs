@@ -7,20 +7,20 @@ use axum::{
 };
 use serde::Serialize;
 use serde_json::{Value, json};
-use tenantry_router_core::{RouteError, lost};
+use tenantry_router_core::{RouteError, connection_lost};
 use tenantry_router_http::Refusal;
 
-/// Of each text of PostgreSQL's in an error. It may repeat a value of any size.
+/// The limit for each text in an error from PostgreSQL, which may repeat a value of any size.
 const MAX_TEXT_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Debug)]
 pub(crate) enum RestError {
     Refused(Refusal),
-    Failed(StatusCode, Box<Fault>),
+    Failed(StatusCode, Box<ErrorBody>),
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Fault {
+pub(crate) struct ErrorBody {
     code: String,
     message: String,
     details: Value,
@@ -29,29 +29,29 @@ pub(crate) struct Fault {
 
 impl RestError {
     pub(crate) fn new(status: StatusCode, code: &str, message: impl Into<String>) -> Self {
-        let fault = Fault { code: code.to_owned(), message: message.into(), details: Value::Null, hint: None };
-        Self::Failed(status, Box::new(fault))
+        let body = ErrorBody { code: code.to_owned(), message: message.into(), details: Value::Null, hint: None };
+        Self::Failed(status, Box::new(body))
     }
 
-    fn amend(mut self, change: impl FnOnce(&mut Fault)) -> Self {
-        if let Self::Failed(_, fault) = &mut self {
-            change(fault);
+    fn amend(mut self, change: impl FnOnce(&mut ErrorBody)) -> Self {
+        if let Self::Failed(_, body) = &mut self {
+            change(body);
         }
         self
     }
 
     pub(crate) fn details(self, details: impl Into<Value>) -> Self {
-        self.amend(|fault| fault.details = details.into())
+        self.amend(|body| body.details = details.into())
     }
 
     pub(crate) fn hint(self, hint: impl Into<String>) -> Self {
-        self.amend(|fault| fault.hint = Some(hint.into()))
+        self.amend(|body| body.hint = Some(hint.into()))
     }
 
     pub(crate) fn without_row(self) -> Self {
-        self.amend(|fault| {
-            if fault.code.starts_with("23") || fault.code.starts_with("44") {
-                fault.details = Value::Null;
+        self.amend(|body| {
+            if body.code.starts_with("23") || body.code.starts_with("44") {
+                body.details = Value::Null;
             }
         })
     }
@@ -75,13 +75,13 @@ impl RestError {
 
     /// Whether a schema that is out of date could be the cause.
     pub(crate) fn may_be_stale(&self) -> bool {
-        matches!(self, Self::Failed(_, fault) if fault.code.starts_with("PGRST2")
-            || matches!(fault.code.as_str(), "42703" | "42704" | "42P01" | "42883" | "42P10" | "not_live"))
+        matches!(self, Self::Failed(_, body) if body.code.starts_with("PGRST2")
+            || matches!(body.code.as_str(), "42703" | "42704" | "42P01" | "42883" | "42P10" | "not_live"))
     }
 
     pub(crate) fn body(&self) -> Value {
         match self {
-            Self::Failed(_, fault) => json!(fault),
+            Self::Failed(_, body) => json!(body),
             Self::Refused(refusal) => {
                 let code = match refusal.code() {
                     "invalid_token" => "PGRST301",
@@ -102,13 +102,13 @@ pub(crate) fn is_lost(error: &tokio_postgres::Error) -> bool {
 impl From<tokio_postgres::Error> for RestError {
     fn from(error: tokio_postgres::Error) -> Self {
         let Some(db) = error.as_db_error().filter(|_| !is_lost(&error)) else {
-            return lost(error).into();
+            return connection_lost(error).into();
         };
         let code = db.code().code();
         let failure = Self::new(status_of(code), code, shortened(db.message())).details(db.detail().map(shortened));
         let own_hint =
             (code == "54011").then_some("select at most 1,664 columns of one table, less those that only order it");
-        failure.amend(|fault| fault.hint = db.hint().or(own_hint).map(shortened))
+        failure.amend(|body| body.hint = db.hint().or(own_hint).map(shortened))
     }
 }
 
@@ -130,7 +130,7 @@ fn status_of(sqlstate: &str) -> StatusCode {
         }
         // The last three: a value, a list of columns or a list of arguments is larger than PostgreSQL allows.
         ("P0001" | "54000" | "54011" | "54023", _) => StatusCode::BAD_REQUEST,
-        // A lock that was not free in time. A router that is late to hear of an offline move sends its writes into one.
+        // A lock timeout, as when a router writes before it has learnt of an offline move.
         ("55P03", _) => StatusCode::SERVICE_UNAVAILABLE,
         ("53400" | "42P17", _)
         | (_, "09" | "25" | "2D" | "38" | "39" | "3B" | "40" | "54" | "55" | "57" | "58" | "F0" | "HV" | "P0" | "XX") => {
@@ -156,7 +156,7 @@ impl From<RouteError> for RestError {
 impl IntoResponse for RestError {
     fn into_response(self) -> Response {
         match &self {
-            Self::Failed(status, fault) => (*status, Json(fault)).into_response(),
+            Self::Failed(status, body) => (*status, Json(body)).into_response(),
             Self::Refused(refusal) => refusal.respond_with(self.body()),
         }
     }

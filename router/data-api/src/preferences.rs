@@ -100,12 +100,12 @@ fn range(text: &str) -> Option<(i64, Option<i64>)> {
 
 impl Preferences {
     pub(crate) fn read(headers: &HeaderMap) -> Result<Self, RestError> {
-        let mut wishes = Self::default();
+        let mut preferences = Self::default();
         if let Some(first) = items(headers, "accept").next() {
             let best = items(headers, "accept")
                 .filter_map(media_type)
                 .reduce(|best, next| if next.0 > best.0 { next } else { best });
-            (_, wishes.format, wishes.strip_nulls) = best.ok_or_else(|| {
+            (_, preferences.format, preferences.strip_nulls) = best.ok_or_else(|| {
                 let message = format!("the media type {first} is not supported; accept application/json or text/csv");
                 RestError::new(StatusCode::NOT_ACCEPTABLE, "PGRST107", message)
             })?;
@@ -119,22 +119,24 @@ impl Preferences {
         if let Some(text) = headers.get(header::RANGE) {
             let unreadable =
                 || RestError::bad_range("write the Range header as FIRST-LAST or FIRST-, counting from 0".into());
-            wishes.range = Some(text.to_str().ok().and_then(range).ok_or_else(unreadable)?);
+            preferences.range = Some(text.to_str().ok().and_then(range).ok_or_else(unreadable)?);
         }
         for preference in items(headers, "prefer") {
             let most = || preference.strip_prefix("max-affected=")?.parse::<u32>().ok();
             match preference {
-                _ if let Some(returning) = meaning(&RETURNS, preference) => wishes.returning = returning,
-                _ if let Some(count) = meaning(&COUNTS, preference) => wishes.count = Some(count),
-                _ if let Some(resolution) = meaning(&RESOLUTIONS, preference) => wishes.resolution = Some(resolution),
-                _ if let Some(most) = most() => wishes.max_affected = Some(most.into()),
-                "missing=default" | "missing=null" => wishes.missing_default = preference == "missing=default",
-                "tx=commit" | "tx=rollback" => wishes.rollback = preference == "tx=rollback",
+                _ if let Some(returning) = meaning(&RETURNS, preference) => preferences.returning = returning,
+                _ if let Some(count) = meaning(&COUNTS, preference) => preferences.count = Some(count),
+                _ if let Some(resolution) = meaning(&RESOLUTIONS, preference) => {
+                    preferences.resolution = Some(resolution)
+                }
+                _ if let Some(most) = most() => preferences.max_affected = Some(most.into()),
+                "missing=default" | "missing=null" => preferences.missing_default = preference == "missing=default",
+                "tx=commit" | "tx=rollback" => preferences.rollback = preference == "tx=rollback",
                 "handling=strict" | "handling=lenient" => {}
                 other => return Err(RestError::unsupported(format_args!("`Prefer: {other}`"))),
             }
         }
-        Ok(wishes)
+        Ok(preferences)
     }
 
     /// Refuses what this kind of request would ignore.
@@ -155,7 +157,7 @@ impl Preferences {
     }
 
     /// Leaves the rows that both the `Range` header and the node's limit and offset ask for.
-    pub(crate) fn narrow(&self, node: &mut Node) {
+    pub(crate) fn apply_range(&self, node: &mut Node) {
         let Some((first, last)) = self.range else { return };
         let offset = node.offset.unwrap_or(0);
         let end = node.limit.map(|limit| offset + limit).into_iter().chain(last.map(|last| last + 1)).min();

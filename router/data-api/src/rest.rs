@@ -10,7 +10,7 @@ use axum::{
     routing::any,
 };
 use tenantry_router_core::{Caller, Party};
-use tenantry_router_http::set_choice_aside;
+use tenantry_router_http::take_query_target;
 
 use crate::{
     answer::Answer,
@@ -30,14 +30,14 @@ pub fn rest_routes<S>(api: Arc<DataApi>) -> Router<S> {
 }
 
 /// A request, read to its end.
-struct Asked<'a> {
+struct RestRequest<'a> {
     api: &'a Arc<DataApi>,
     caller: Caller,
     method: &'a Method,
     /// What follows `/rest/v1/`.
     path: String,
     pairs: Pairs<'a>,
-    wishes: Preferences,
+    preferences: Preferences,
     body: Body,
 }
 
@@ -48,10 +48,10 @@ async fn handle(
 ) -> Result<Response, RestError> {
     api.require_enabled()?;
     let (mut request, body) = request.into_parts();
-    set_choice_aside(&mut request);
+    take_query_target(&mut request);
     let caller = api.frontend.caller(&request).await?;
     let (method, path) = (&request.method, path.map(|path| path.0).unwrap_or_default());
-    let wishes = Preferences::read(&request.headers)?;
+    let preferences = Preferences::read(&request.headers)?;
     let pairs = query::pairs(request.uri.query().unwrap_or_default())?;
     // The body is read before a connection is taken, so that a slow client holds none.
     let is_call = path.starts_with("rpc/");
@@ -70,22 +70,22 @@ async fn handle(
             ));
         }
     };
-    let mut asked = Asked { api: &api, caller, method, path, pairs, wishes, body };
-    let reads = Some(asked.path.as_str()).filter(|_| method.is_safe() && !is_call);
+    let mut request = RestRequest { api: &api, caller, method, path, pairs, preferences, body };
+    let reads = Some(request.path.as_str()).filter(|_| method.is_safe() && !is_call);
     loop {
-        match api.schemas.with_schema(asked.caller.tenant(), reads, |schema| asked.serve(schema)).await {
+        match api.schemas.with_schema(request.caller.tenant(), reads, |schema| request.serve(schema)).await {
             Err(error)
                 if error.may_be_stale()
-                    && let Some(moved) = api.frontend.pipeline.in_new_schema(&asked.caller).await =>
+                    && let Some(moved) = api.frontend.pipeline.in_new_schema(&request.caller).await =>
             {
-                asked.caller = moved
+                request.caller = moved
             }
             result => return result,
         }
     }
 }
 
-impl Asked<'_> {
+impl RestRequest<'_> {
     async fn serve(&self, schema: Arc<Schema>) -> Result<Response, RestError> {
         match self.path.strip_prefix("rpc/") {
             Some(name) => Box::pin(self.call(&schema, name)).await,
@@ -98,21 +98,23 @@ impl Asked<'_> {
     }
 
     fn answer(&self) -> Answer<'_> {
-        Answer { wishes: &self.wishes, patience: self.api.frontend.memory.patience }
+        Answer { preferences: &self.preferences, stall_timeout: self.api.frontend.memory.stall_timeout }
     }
 
     async fn table(&self, schema: &Schema) -> Result<Response, RestError> {
         let (relation, mut query) = (schema.relation(&self.path)?, Query::parse(&self.pairs)?);
-        let (builder, wishes, method) = (self.builder(schema), &self.wishes, self.method);
-        wishes.check(method, &query, false)?;
-        wishes.narrow(&mut query.root);
+        let (builder, preferences, method) = (self.builder(schema), &self.preferences, self.method);
+        preferences.check(method, &query, false)?;
+        preferences.apply_range(&mut query.root);
         let statement = match *method {
-            Method::POST => builder.insert(relation, &query, &self.body.rows(query.columns.as_deref())?, wishes),
-            Method::PATCH => builder.update(relation, &query.root, &self.body.rows(query.columns.as_deref())?, wishes),
-            Method::DELETE => builder.delete(relation, &query.root, wishes),
-            _ => builder.read(relation, &query.root, wishes),
+            Method::POST => builder.insert(relation, &query, &self.body.rows(query.columns.as_deref())?, preferences),
+            Method::PATCH => {
+                builder.update(relation, &query.root, &self.body.rows(query.columns.as_deref())?, preferences)
+            }
+            Method::DELETE => builder.delete(relation, &query.root, preferences),
+            _ => builder.read(relation, &query.root, preferences),
         }?;
-        let expectation = Expectation { wishes: *wishes, one_row: wishes.format == Format::Object };
+        let expectation = Expectation { preferences: *preferences, one_row: preferences.format == Format::Object };
         match execute::run(self.api, &self.caller, &self.path, statement, expectation).await {
             Ok(outcome) if method.is_safe() => self.answer().read(outcome, query.root.offset),
             Ok(outcome) => Ok(self.answer().written(outcome, method, &self.path)),
@@ -126,14 +128,14 @@ impl Asked<'_> {
         let arguments = (self.method == Method::POST).then(|| self.body.arguments()).transpose()?;
         let mut pairs = self.pairs.clone();
         let call = Call::resolve(schema, name, arguments.as_ref(), &mut pairs)?;
-        let (mut query, wishes) = (Query::parse(&pairs)?, &self.wishes);
-        wishes.check(self.method, &query, true)?;
-        wishes.narrow(&mut query.root);
-        let statement = self.builder(schema).call(&call, &query.root, wishes, arguments.is_some())?;
-        let one_row = wishes.format == Format::Object && call.function.returns != Returns::Nothing;
-        let expectation = Expectation { wishes: *wishes, one_row };
+        let (mut query, preferences) = (Query::parse(&pairs)?, &self.preferences);
+        preferences.check(self.method, &query, true)?;
+        preferences.apply_range(&mut query.root);
+        let statement = self.builder(schema).call(&call, &query.root, preferences, arguments.is_some())?;
+        let one_row = preferences.format == Format::Object && call.function.returns != Returns::Nothing;
+        let expectation = Expectation { preferences: *preferences, one_row };
         let mut outcome = execute::run(self.api, &self.caller, &self.path, statement, expectation).await?;
-        outcome.body = outcome.body.filter(|_| wishes.returning != Return::Minimal);
+        outcome.body = outcome.body.filter(|_| preferences.returning != Return::Minimal);
         self.answer().read(outcome, query.root.offset)
     }
 }

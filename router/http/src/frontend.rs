@@ -5,12 +5,14 @@ use std::sync::Arc;
 use axum::http::{StatusCode, request::Parts};
 use ipnet::IpNet;
 use tenantry_protocol::{TenantKey, split_site, tenant_key};
-use tenantry_router_core::{Caller, Destination, Pipeline, PlatformSnapshot, Reason, RouteError, Tenant, admit};
+use tenantry_router_core::{
+    Caller, Destination, Pipeline, PlatformSnapshot, Reason, RouteError, Tenant, require_active,
+};
 
 use crate::{
     browser,
     headers::{bearer, intended_method, request_id},
-    host::{Choice, requested_host},
+    host::{QueryTarget, requested_host},
     refusal::Refusal,
     transfer::Memory,
 };
@@ -45,7 +47,7 @@ impl Frontend {
         let record =
             self.destination(request, &snapshot).await?.tenant.ok_or_else(|| unknown_host(base_domain, base_domain))?;
         tracing::Span::current().record("tenant_id", tracing::field::display(record.id));
-        Ok(admit(record)?)
+        Ok(require_active(record)?)
     }
 
     pub async fn destination(&self, request: &Parts, snapshot: &PlatformSnapshot) -> Result<Destination, Refusal> {
@@ -54,13 +56,13 @@ impl Frontend {
         let unknown = || unknown_host(host, base_domain);
         let (site_label, front) = split_site(host, base_domain);
         let (key, mut site) = match tenant_key(front, base_domain).map_err(|_| unknown())? {
-            Some(_) if request.extensions.get::<Choice>().is_some() => {
+            Some(_) if request.extensions.get::<QueryTarget>().is_some() => {
                 let message = "?org= and ?site= count only on the base domain; here, send X-Site, or write a filter such as site=eq.1";
                 return Err(Refusal::new(StatusCode::BAD_REQUEST, "bad_choice", message));
             }
             Some(key) => (Some(key), site_label.map(str::to_ascii_lowercase)),
             None => {
-                let Choice { org, site } = Choice::of(request);
+                let QueryTarget { org, site } = QueryTarget::of(request);
                 (org.map(|org| TenantKey::parse(&org).ok_or_else(RouteError::wrong_tenant)).transpose()?, site)
             }
         };

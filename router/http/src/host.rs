@@ -45,33 +45,33 @@ pub fn requested_host<'a>(request: &'a Parts, trusted_proxies: &[IpNet]) -> Resu
 
 /// `?org=&site=`, which count on the base domain. A filter of the data API always holds a dot, and these never do.
 #[derive(Clone, Default)]
-pub(crate) struct Choice {
+pub(crate) struct QueryTarget {
     pub org: Option<String>,
     pub site: Option<String>,
 }
 
-fn is_choice(pair: &str) -> bool {
+fn is_target(pair: &str) -> bool {
     pair.split_once('=').is_some_and(|(name, value)| matches!(name, "org" | "site") && !value.contains(['.', '%']))
 }
 
-impl Choice {
+impl QueryTarget {
     pub(crate) fn of(request: &Parts) -> Self {
         let value = |name| {
-            let mut pairs = request.uri.query()?.split('&').filter(|pair| is_choice(pair));
+            let mut pairs = request.uri.query()?.split('&').filter(|pair| is_target(pair));
             pairs.find_map(|pair| pair.strip_prefix(name)).filter(|value| !value.is_empty()).map(str::to_owned)
         };
         request.extensions.get().cloned().unwrap_or_else(|| Self { org: value("org="), site: value("site=") })
     }
 }
 
-/// Moves a [`Choice`] out of the query string, which then holds only what the data API reads.
-pub fn set_choice_aside(request: &mut Parts) {
-    let Some(query) = request.uri.query().filter(|query| query.split('&').any(is_choice)) else { return };
-    let rest: Vec<_> = query.split('&').filter(|pair| !is_choice(pair)).collect();
+/// Moves a [`QueryTarget`] out of the query string, which then holds only what the data API reads.
+pub fn take_query_target(request: &mut Parts) {
+    let Some(query) = request.uri.query().filter(|query| query.split('&').any(is_target)) else { return };
+    let rest: Vec<_> = query.split('&').filter(|pair| !is_target(pair)).collect();
     let mut uri = request.uri.clone().into_parts();
     uri.path_and_query = format!("{}?{}", request.uri.path(), rest.join("&")).parse().ok();
-    let choice = Choice::of(request);
-    request.extensions.insert(choice);
+    let target = QueryTarget::of(request);
+    request.extensions.insert(target);
     if let Ok(uri) = uri.try_into() {
         request.uri = uri;
     }

@@ -1,4 +1,4 @@
-//! Takes a body from a client, and gives it an answer, without waiting for ever.
+//! Reads request bodies and sends answers, with a timeout for clients that stall.
 
 use std::{ops::Deref, time::Duration};
 
@@ -22,8 +22,8 @@ const SMALL_BODY_BYTES: usize = 16 << 10;
 pub const SMALL_ANSWER_BYTES: usize = 128 << 10;
 /// A larger answer travels in pieces of this size.
 pub const PIECE_BYTES: usize = 64 << 10;
-/// The client's time starts again after each so many bytes of a body.
-const STRETCH_BYTES: usize = 1 << 20;
+/// The timeout restarts each time that so many bytes of a body have arrived.
+const TIMEOUT_STEP_BYTES: usize = 1 << 20;
 /// How much of a refused body is read all the same. A client that is cut off while it sends never sees the refusal.
 const DRAINED_BYTES: usize = 32 << 20;
 
@@ -31,7 +31,7 @@ const DRAINED_BYTES: usize = 32 << 20;
 #[derive(Clone, Debug)]
 pub struct Memory {
     limit: MemoryLimit,
-    pub patience: Duration,
+    pub stall_timeout: Duration,
 }
 
 impl Default for Memory {
@@ -53,48 +53,48 @@ pub fn no_memory() -> Refusal {
     RouteError::no_memory().into()
 }
 
-struct Arriving {
+struct IncomingBody {
     chunks: BodyDataStream,
     received: usize,
-    patience: Duration,
+    stall_timeout: Duration,
     deadline: Instant,
 }
 
-impl Arriving {
+impl IncomingBody {
     async fn next(&mut self) -> Result<Option<Bytes>, Refusal> {
         let chunk = timeout_at(self.deadline, self.chunks.next()).await.map_err(|_| {
-            let message = format!("the body did not arrive within {} s for each MB", self.patience.as_secs());
+            let message = format!("the body did not arrive within {} s for each MB", self.stall_timeout.as_secs());
             Refusal::new(StatusCode::REQUEST_TIMEOUT, "body_timeout", message)
         })?;
         let chunk = chunk.transpose().map_err(|error| {
             Refusal::new(StatusCode::BAD_REQUEST, "bad_body", format!("the body did not arrive whole: {error}"))
         })?;
-        let stretch = self.received / STRETCH_BYTES;
+        let step = self.received / TIMEOUT_STEP_BYTES;
         self.received += chunk.as_ref().map_or(0, Bytes::len);
-        if self.received / STRETCH_BYTES > stretch {
+        if self.received / TIMEOUT_STEP_BYTES > step {
             self.restart();
         }
         Ok(chunk)
     }
 
     fn restart(&mut self) {
-        self.deadline = Instant::now() + self.patience;
+        self.deadline = Instant::now() + self.stall_timeout;
     }
 
-    async fn refuse(mut self, refusal: Refusal) -> Refusal {
+    async fn drain_and_refuse(mut self, refusal: Refusal) -> Refusal {
         while self.received < DRAINED_BYTES && matches!(self.next().await, Ok(Some(_))) {}
         refusal
     }
 }
 
 impl Memory {
-    /// A request waits `wait` for memory, and `patience` for a client that has stalled.
-    pub fn new(bound: usize, wait: Duration, patience: Duration) -> Self {
-        Self { limit: MemoryLimit::new(bound, wait), patience }
+    /// A request waits `wait` for memory, and `stall_timeout` for a client that has stalled.
+    pub fn new(bound: usize, wait: Duration, stall_timeout: Duration) -> Self {
+        Self { limit: MemoryLimit::new(bound, wait), stall_timeout }
     }
 
     /// Reads a body of at most `limit` bytes. `cost` is the memory that a request with a body of some size takes until
-    /// it is answered. It counts for at most a third of the bound, so that any body has its turn.
+    /// it is answered. It counts for at most a third of the bound, so that a body of any size can be admitted.
     pub async fn read_body(
         &self,
         party: Party,
@@ -109,23 +109,23 @@ impl Memory {
         };
         let cost = |size| if size > SMALL_BODY_BYTES { cost(size).min(self.bound() / 3) } else { 0 };
         let declared = body.size_hint().exact().map(|size| usize::try_from(size).unwrap_or(usize::MAX));
-        let (chunks, patience) = (body.into_data_stream(), self.patience);
-        let mut body = Arriving { chunks, received: 0, patience, deadline: Instant::now() + patience };
+        let (chunks, stall_timeout) = (body.into_data_stream(), self.stall_timeout);
+        let mut body = IncomingBody { chunks, received: 0, stall_timeout, deadline: Instant::now() + stall_timeout };
         let (mut data, mut hold, most) = (Vec::new(), self.hold(party), declared.unwrap_or(limit));
         if most > limit {
-            return Err(body.refuse(too_large()).await);
+            return Err(body.drain_and_refuse(too_large()).await);
         }
         while let Some(chunk) = body.next().await? {
             if body.received > limit {
                 drop((data, hold));
-                return Err(body.refuse(too_large()).await);
+                return Err(body.drain_and_refuse(too_large()).await);
             }
             // All of it at once: requests that each hold a part and wait for more could wait for one another.
             if body.received > SMALL_BODY_BYTES && hold.is_empty() {
                 let granted = hold.resize(cost(most), Need::Start).await;
                 body.restart();
                 if let Err(error) = granted {
-                    return Err(body.refuse(error.into()).await);
+                    return Err(body.drain_and_refuse(error.into()).await);
                 }
                 data.reserve_exact(most.saturating_sub(data.len()));
             }
@@ -139,10 +139,10 @@ impl Memory {
     }
 }
 
-/// Hands an answer over piece by piece, and drops the rest once the client has taken none for `patience`.
+/// Sends an answer piece by piece, and drops the rest once the client has taken none for `stall_timeout`.
 ///
 /// A body is not polled while its client stalls, so only a task of its own can notice that.
-pub fn paced(answer: Body, patience: Duration) -> Body {
+pub fn paced(answer: Body, stall_timeout: Duration) -> Body {
     let (sender, receiver) = mpsc::channel(1);
     let mut chunks = answer.into_data_stream();
     let task = tokio::spawn(async move {
@@ -153,7 +153,7 @@ pub fn paced(answer: Body, patience: Duration) -> Body {
             };
             let Some(chunk) = chunk.transpose()? else { return Ok(()) };
             for piece in chunk.chunks(PIECE_BYTES) {
-                let place = timeout(patience, sender.reserve()).await.map_err(axum::Error::new)?;
+                let place = timeout(stall_timeout, sender.reserve()).await.map_err(axum::Error::new)?;
                 // A copy, because a slice would keep all of the chunk.
                 place.map_err(axum::Error::new)?.send(Bytes::copy_from_slice(piece));
             }

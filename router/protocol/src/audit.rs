@@ -4,11 +4,11 @@ use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-/// One line of the log. It names people by id alone, so that erasing a person rewrites nothing.
+/// One entry. It names people by id alone, so that erasing a person rewrites nothing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct AuditEntry {
-    /// It holds the time.
+    /// A version 7 UUID, so it holds the entry's time.
     pub id: Uuid,
     pub tenant_id: TenantId,
     pub site_id: Option<Uuid>,

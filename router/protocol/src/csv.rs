@@ -30,7 +30,7 @@ pub fn check_csv(text: &[u8], first_line: usize, separator: u8, most_cells: usiz
     Ok(())
 }
 
-/// Of the quoted value that `text` starts with, with both its quotes.
+/// The length of the quoted value that `text` starts with, with both its quotes.
 fn quoted_length(text: &[u8]) -> Option<usize> {
     let mut length = 0;
     while text.get(length) == Some(&b'"') {

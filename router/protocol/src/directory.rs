@@ -14,7 +14,7 @@ use crate::{
     sites::{ALL_SITES, Site, SiteLevel},
 };
 
-/// How often a stream of changes says that it is alive. Silence for three times as long means that it is lost.
+/// How often the stream of changes sends a heartbeat. Silence for three times as long means that it is lost.
 pub const HEARTBEAT: Duration = Duration::from_secs(2);
 
 #[async_trait]
@@ -24,7 +24,7 @@ pub trait Directory: Send + Sync + 'static {
     /// Only a tenant that has storage and is not deleted.
     async fn tenant(&self, key: &TenantKey) -> Result<Option<TenantRecord>, Unavailable>;
 
-    /// Of the active tenants.
+    /// The ids of the active tenants.
     async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable>;
 
     /// Renews this process's slice of a cluster's budget, and returns its new size.
@@ -39,7 +39,7 @@ pub trait Directory: Send + Sync + 'static {
     /// Adds requests to their tenants' usage.
     async fn report_usage(&self, report: &UsageReport) -> Result<(), Unavailable>;
 
-    /// Makes those of the router's own tables that a tenant lacks.
+    /// Creates the router's own tables and triggers in a tenant, where they are missing.
     async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable>;
 }
 
@@ -47,7 +47,7 @@ pub trait Directory: Send + Sync + 'static {
 #[error("{0}")]
 pub struct Unavailable(pub String);
 
-/// What is the same for every tenant.
+/// The settings that are the same for every tenant.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Platform {
@@ -56,7 +56,7 @@ pub struct Platform {
     pub audience: String,
     pub keys: JwkSet,
     pub connection_wait_ms: u64,
-    /// How long what is cached may be used while no changes can be heard.
+    /// How long cached entries may be used while the stream of changes is down.
     pub offline_grace_ms: u64,
     #[serde(default)]
     pub cors_origins: Vec<String>,
@@ -139,11 +139,11 @@ impl TenantRecord {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct TenantAccess {
-    /// `None` is all of them.
+    /// `None` means all features.
     pub features: Option<Vec<Pattern>>,
-    /// The active ones, by slug.
+    /// The active sites, ordered by slug.
     pub sites: Vec<Site>,
-    /// Of its data, to others.
+    /// The shares of its data with other tenants.
     pub shares: Vec<Share>,
     pub api_tokens: Vec<ApiTokenRecord>,
     /// Requests a second. 0 is no limit.
@@ -176,7 +176,7 @@ pub enum CallerKey {
 }
 
 impl CallerKey {
-    /// The id by which a change to its answer is announced.
+    /// The id in the [`Change::Caller`] that invalidates this key.
     pub fn topic(&self) -> Uuid {
         match self {
             Self::Session { id, user, .. } => user.unwrap_or(*id),
@@ -210,7 +210,7 @@ pub struct LeaseRequest {
     pub demand: Option<Demand>,
 }
 
-/// The requests that a router has counted since its report before.
+/// The requests that a router has counted since its previous report.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct UsageReport {
     pub holder: Uuid,
@@ -232,20 +232,20 @@ pub struct RequestCount {
 #[serde(rename_all = "camelCase")]
 pub struct Demand {
     pub wanted: u32,
-    /// The fewest that are of any use to it.
+    /// The fewest with which it can make progress.
     pub at_once: u32,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Change {
-    /// The answer for this key may be different now.
+    /// Invalidates this key.
     Tenant(TenantKey),
-    /// So may the answers for the [`CallerKey`]s of this user, session or tenant.
+    /// Invalidates the [`CallerKey`]s of this user, session or tenant.
     Caller(Uuid),
     /// This tenant is being switched to other storage, so its connections must close.
     Hold(TenantId),
-    /// Any answer may be.
+    /// Invalidates all that is cached.
     Everything,
     Heartbeat,
 }

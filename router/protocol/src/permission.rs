@@ -1,15 +1,15 @@
-//! The three layers of permission, as one pure function that can explain itself.
+//! Decides a permission from the tenant's features, a caller's denials, and its rank, roles and grants.
 
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
 const ANY: &str = "*";
-/// What owners and admins hold, whatever the tenant's features.
+/// The feature that owners and admins hold, whatever the tenant's features.
 const USERS: &str = "users";
 const MAX_PART_BYTES: usize = 63;
 
-/// A member's standing in a tenant. A higher rank compares as greater.
+/// A member's rank in a tenant. A higher rank compares as greater.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
@@ -102,7 +102,7 @@ impl From<Pattern> for String {
     }
 }
 
-/// What is asked for. It is split at its last dot, since a table's name may hold one.
+/// A permission that is asked for. It is split at its last dot, since a table's name may hold one.
 pub struct Permission {
     pub feature: String,
     pub action: String,

@@ -18,7 +18,7 @@ pub struct Site {
     pub name: String,
 }
 
-/// A caller's standing at a site. A higher level compares as greater.
+/// A caller's level of access at a site. A higher level compares as greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

@@ -9,7 +9,7 @@ use crate::permission::Rank;
 /// An API token is this, its tenant's id, `_` and a secret.
 pub const API_TOKEN_PREFIX: &str = "tnt_";
 
-/// What a token says.
+/// The claims of a JWT that the control plane has signed.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Claims {
     pub iss: String,

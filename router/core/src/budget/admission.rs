@@ -1,8 +1,8 @@
-//! Decides whose turn it is to use a connection.
+//! Admission control: a fair queue for the use of connections.
 //!
-//! - A lane (a tenant, or the jobs) that has none goes before any that has one.
-//! - The last fifth of the budget is only for lanes that have none, so a flood of slow queries leaves room.
-//! - A lane keeps its turn for a moment while it has waiters, because changing tenants costs a new connection.
+//! - A lane (a tenant, or the jobs) that uses no connection goes before any that uses one.
+//! - The last fifth of the budget is only for lanes that use none, so a flood of slow queries leaves room.
+//! - A lane that has waiters keeps its connection for a time slice, because changing tenants costs a new connection.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -15,13 +15,13 @@ use tenantry_protocol::Demand;
 use tokio::{sync::oneshot, time::Instant};
 use uuid::Uuid;
 
-const TURN: Duration = Duration::from_millis(100);
+const TIME_SLICE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) enum Lane {
     Tenant(Uuid),
-    /// The control plane's work for one tenant's request, or its look at a cluster, which must not wait behind jobs.
-    Errand(Uuid),
+    /// The control plane's work for one tenant's request, or its check of a cluster, which must not wait behind jobs.
+    Interactive(Uuid),
     Jobs,
 }
 
@@ -32,7 +32,7 @@ pub(super) struct Admission(Mutex<State>);
 struct State {
     limit: usize,
     active: usize,
-    /// The most that have been in use lately. It falls by a quarter each time that it is read.
+    /// The recent peak of `active`. It falls by a quarter each time that it is read.
     peak: usize,
     lanes: HashMap<Lane, LaneState>,
     /// The lanes that have waiters, longest wait first.
@@ -83,13 +83,13 @@ impl Admission {
         self.change(|state| {
             state.limit = limit;
             for lane in state.queue.clone() {
-                state.tidy(lane);
+                state.prune(lane);
             }
             None
         });
     }
 
-    /// For those who are waiting already.
+    /// Changes the caps of lanes that are already in use.
     pub(super) fn set_caps(self: &Arc<Self>, caps: &[(Lane, usize)]) {
         self.change(|state| {
             for (lane, cap) in caps {
@@ -138,7 +138,7 @@ impl Admission {
 
 impl State {
     /// Forgets waiters that gave up, and the lane if nothing is left of it.
-    fn tidy(&mut self, lane: Lane) {
+    fn prune(&mut self, lane: Lane) {
         let Some(state) = self.lanes.get_mut(&lane) else { return };
         let was_queued = !state.waiters.is_empty();
         while state.waiters.pop_front_if(|waiter| waiter.reply.is_closed()).is_some() {}
@@ -160,7 +160,7 @@ impl State {
     }
 
     fn continue_turn(&mut self, lane: Lane) -> Option<Waiter> {
-        self.tidy(lane);
+        self.prune(lane);
         (Instant::now() < self.lanes.get(&lane)?.turn_ends && self.may_enter(lane, 0)).then(|| self.admit(lane))?
     }
 
@@ -173,13 +173,13 @@ impl State {
                 ready.min_by_key(|lane| self.lanes[lane].active)
             })?;
             if self.lanes[&lane].waiters[0].reply.is_closed() {
-                self.tidy(lane);
+                self.prune(lane);
                 continue;
             }
             if !self.may_enter(lane, 0) {
                 return None;
             }
-            self.lanes.get_mut(&lane)?.turn_ends = Instant::now() + TURN;
+            self.lanes.get_mut(&lane)?.turn_ends = Instant::now() + TIME_SLICE;
             return Some((lane, self.admit(lane)?));
         }
         None
@@ -249,7 +249,7 @@ mod tests {
         assert!([&mut other, &mut second, &mut third].into_iter().all(|waiter| waiter.now_or_never().is_none()));
         drop(first);
         let second = second.now_or_never().expect("the same turn");
-        tokio::time::advance(TURN).await;
+        tokio::time::advance(TIME_SLICE).await;
         drop(second);
         let other = other.now_or_never().expect("the next turn");
         assert!((&mut third).now_or_never().is_none());

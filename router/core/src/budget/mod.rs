@@ -35,10 +35,10 @@ use uuid::Uuid;
 use crate::supervise::supervise;
 
 const IDLE_LIFETIME: Duration = Duration::from_secs(30);
-const RENEWAL: Duration = Duration::from_millis(500);
-/// While someone is waiting for connections to change hands.
-const HURRIED_RENEWAL: Duration = Duration::from_millis(100);
-/// A slice that is empty and unasked for this long is no longer renewed. That of a removed cluster is.
+const RENEWAL_INTERVAL: Duration = Duration::from_millis(500);
+/// While this process waits for connections from another, or owes it some.
+const FAST_RENEWAL_INTERVAL: Duration = Duration::from_millis(100);
+/// A slice that has been empty and unused for this long, such as a removed cluster's, is no longer renewed.
 const EMPTY_LIFETIME: Duration = Duration::from_secs(3);
 /// How many connections of a full slice may be changing tenants at once. Without a limit, a queue of requests would
 /// close every idle connection, and then each of them would need a new one.
@@ -66,9 +66,9 @@ impl Budgets {
         self.by_cluster.lock().values().for_each(|budget| budget.close_pool(tenant));
     }
 
-    pub(crate) async fn leave(&self) {
+    pub(crate) async fn release(&self) {
         let budgets: Vec<_> = self.by_cluster.lock().values().cloned().collect();
-        futures_util::future::join_all(budgets.iter().map(|budget| budget.leave())).await;
+        futures_util::future::join_all(budgets.iter().map(|budget| budget.release())).await;
     }
 }
 
@@ -82,10 +82,10 @@ pub struct Budget {
     popularity: Popularity,
     swaps: Semaphore,
     /// Held during a renewal. True once the slice has been given back.
-    left: tokio::sync::Mutex<bool>,
+    released: tokio::sync::Mutex<bool>,
 }
 
-/// A pooled connection, and the turn to use it. The connection goes back first.
+/// A pooled connection, and the ticket to use it. The connection is dropped first.
 pub struct Checkout {
     pub connection: Connection,
     _ticket: Ticket,
@@ -100,19 +100,20 @@ pub struct Reservation {
 impl Budget {
     fn start(cluster: Uuid, budgets: &Arc<Budgets>) -> Arc<Self> {
         let (holder, directory) = (budgets.holder, budgets.directory.clone());
-        let (admission, slots, pools, left) = (Arc::default(), Slots::new(), Mutex::default(), false.into());
+        let (admission, slots, pools, released) = (Arc::default(), Slots::new(), Mutex::default(), false.into());
         let (popularity, swaps) = (Popularity::default(), Semaphore::new(SWAPS_AT_ONCE));
-        let budget = Arc::new(Self { cluster, holder, directory, admission, slots, pools, popularity, swaps, left });
+        let budget =
+            Arc::new(Self { cluster, holder, directory, admission, slots, pools, popularity, swaps, released });
         let (weak, budgets) = (Arc::downgrade(&budget), Arc::downgrade(budgets));
-        tokio::spawn(supervise("budget", move || upkeep(weak.clone(), budgets.clone())));
+        tokio::spawn(supervise("budget", move || maintain(weak.clone(), budgets.clone())));
         budget
     }
 
     pub(crate) async fn checkout(self: &Arc<Self>, tenant: &Arc<TenantRecord>) -> Result<Checkout, Error> {
-        let room = self.pools.lock().get(&tenant.id).filter(|pool| pool.serves(tenant)).map(|pool| pool.room());
-        let room = room.unwrap_or_else(|| Pool::size_for(tenant));
-        let ticket = self.admission.enter(Lane::Tenant(tenant.id.into()), 1, room).await;
-        self.popularity.note(tenant.id);
+        let capacity = self.pools.lock().get(&tenant.id).filter(|pool| pool.serves(tenant)).map(|pool| pool.capacity());
+        let capacity = capacity.unwrap_or_else(|| Pool::size_for(tenant));
+        let ticket = self.admission.enter(Lane::Tenant(tenant.id.into()), 1, capacity).await;
+        self.popularity.record(tenant.id);
         let pool = self.pool(tenant);
         let needs_swap = self.slots.are_all_taken() && pool.connections.status().available == 0;
         let mut connection = pin!(pool.connections.get());
@@ -141,8 +142,8 @@ impl Budget {
         Reservation { _slots: slots, _ticket: ticket }
     }
 
-    pub async fn reserve_errand(&self, subject: Uuid) -> Reservation {
-        let ticket = self.admission.enter(Lane::Errand(subject), 1, 1).await;
+    pub async fn reserve_interactive(&self, subject: Uuid) -> Reservation {
+        let ticket = self.admission.enter(Lane::Interactive(subject), 1, 1).await;
         Reservation { _slots: vec![self.slot().await], _ticket: ticket }
     }
 
@@ -206,16 +207,16 @@ impl Budget {
             demand: Some(demand),
         };
         let Ok(Ok(limit)) = timeout(Duration::from_secs(3), self.directory.lease(request)).await else {
-            return RENEWAL;
+            return RENEWAL_INTERVAL;
         };
         self.resize(limit as usize);
-        if limit < demand.at_once || limit < held { HURRIED_RENEWAL } else { RENEWAL }
+        if limit < demand.at_once || limit < held { FAST_RENEWAL_INTERVAL } else { RENEWAL_INTERVAL }
     }
 
     /// Closes idle connections and gives the slice back, so that other processes need not wait for it to expire.
-    async fn leave(&self) {
-        let mut left = self.left.lock().await;
-        *left = true;
+    async fn release(&self) {
+        let mut released = self.released.lock().await;
+        *released = true;
         self.resize(0);
         self.renew(true).await;
     }
@@ -228,12 +229,12 @@ impl Budget {
     }
 }
 
-async fn upkeep(budget: Weak<Budget>, budgets: Weak<Budgets>) {
+async fn maintain(budget: Weak<Budget>, budgets: Weak<Budgets>) {
     let mut needed_at = Instant::now();
     while let Some(budget) = budget.upgrade() {
         let pause = {
-            let left = budget.left.lock().await;
-            if *left {
+            let released = budget.released.lock().await;
+            if *released {
                 return;
             }
             budget.renew(false).await
@@ -242,9 +243,9 @@ async fn upkeep(budget: Weak<Budget>, budgets: Weak<Budgets>) {
             pool.close_idle_for(IDLE_LIFETIME);
             Arc::strong_count(pool) > 1 || pool.connections.status().size > 0
         });
-        let room = |(tenant, pool): (&TenantId, &Arc<Pool>)| (Lane::Tenant((*tenant).into()), pool.room());
-        let rooms: Vec<_> = budget.pools.lock().iter().map(room).collect();
-        budget.admission.set_caps(&rooms);
+        let capacity = |(tenant, pool): (&TenantId, &Arc<Pool>)| (Lane::Tenant((*tenant).into()), pool.capacity());
+        let caps: Vec<_> = budget.pools.lock().iter().map(capacity).collect();
+        budget.admission.set_caps(&caps);
         budget.popularity.forget_idle_for(IDLE_LIFETIME);
         metrics::gauge!("tenantry_connections_open", "cluster" => budget.cluster.to_string())
             .set(budget.slots.open() as f64);

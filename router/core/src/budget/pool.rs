@@ -17,18 +17,18 @@ use tokio_postgres::error::SqlState;
 use super::Budget;
 use crate::context::{self, Context};
 
-/// How long a pool makes do with what it has, once PostgreSQL has said that there are too many connections.
-const CROWDED_PAUSE: Duration = Duration::from_secs(1);
+/// How long a pool does not grow after PostgreSQL has refused a login with "too many connections".
+const REFUSAL_BACKOFF: Duration = Duration::from_secs(1);
 
 /// How long a connection is trusted to lead to the primary.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-const CHECK_PATIENCE: Duration = Duration::from_secs(2);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub type Connection = managed::Object<Connector>;
 
 pub struct Pooled {
     client: ClientWrapper,
-    /// The caller that it is known to hold. Whoever leaves that in doubt resets or closes it.
+    /// The context that is set on it. Code that may have changed that must reset or close the connection.
     pub(crate) context: Mutex<Context>,
     pub(crate) set_context: Option<tokio_postgres::Statement>,
     /// An empty statement. It fails once an application has deallocated all, ours too.
@@ -58,14 +58,14 @@ pub(super) struct Pool {
 pub struct Connector {
     tenant: Arc<TenantRecord>,
     budget: Weak<Budget>,
-    /// When the last login was refused as one too many. `None` if it was not.
-    crowded_out: Mutex<Option<Instant>>,
+    /// When the last login was refused with "too many connections". `None` if it was not.
+    refused_at: Mutex<Option<Instant>>,
 }
 
 impl Pool {
     pub(super) fn new(tenant: Arc<TenantRecord>, budget: Weak<Budget>) -> Self {
         let connections =
-            managed::Pool::builder(Connector { tenant: tenant.clone(), budget, crowded_out: Mutex::default() })
+            managed::Pool::builder(Connector { tenant: tenant.clone(), budget, refused_at: Mutex::default() })
                 .max_size(Self::size_for(&tenant))
                 // The warmest connection first, so that the others fall idle and close.
                 .queue_mode(QueueMode::Lifo)
@@ -81,10 +81,10 @@ impl Pool {
 
     /// How many requests it can serve at once. Direct logins and other processes may have used the tenant's limit up,
     /// and a refused login costs PostgreSQL a whole process.
-    pub(super) fn room(&self) -> usize {
+    pub(super) fn capacity(&self) -> usize {
         let (connector, open) = (self.connections.manager(), || self.connections.status().size);
-        let (most, crowded_out) = (Self::size_for(&connector.tenant), *connector.crowded_out.lock());
-        crowded_out.map_or(most, |time| (open() + usize::from(time.elapsed() >= CROWDED_PAUSE)).min(most).max(1))
+        let (most, refused_at) = (Self::size_for(&connector.tenant), *connector.refused_at.lock());
+        refused_at.map_or(most, |time| (open() + usize::from(time.elapsed() >= REFUSAL_BACKOFF)).min(most).max(1))
     }
 
     /// Whether it connects just as `tenant` says to.
@@ -111,7 +111,7 @@ impl managed::Manager for Connector {
     async fn create(&self) -> Result<Pooled, Error> {
         let budget = self.budget.upgrade().ok_or_else(|| Error::Busy("the router is stopping".into()))?;
         let tenant = &self.tenant;
-        // Sent at the start, these beat whatever the role has set for itself, and `RESET ALL` returns to them.
+        // Sent at the start, these override whatever the role has set for itself, and `RESET ALL` returns to them.
         let settings = [
             ("application_name", "tenantry router"),
             ("search_path", &search_path(&tenant.schema, &tenant.borrowed_schemas)),
@@ -121,9 +121,9 @@ impl managed::Manager for Connector {
         ];
         let settings = [&settings[..], &context::SETTINGS.map(|name| (name, ""))].concat();
         let session = tenant.login.connect(&settings, budget.slot().await).await;
-        let is_crowded = session.as_ref().is_err_and(|error| error.code() == Some(&SqlState::TOO_MANY_CONNECTIONS));
-        *self.crowded_out.lock() = is_crowded.then(Instant::now);
-        metrics::counter!("tenantry_connections_refused_total").increment(is_crowded.into());
+        let is_over_limit = session.as_ref().is_err_and(|error| error.code() == Some(&SqlState::TOO_MANY_CONNECTIONS));
+        *self.refused_at.lock() = is_over_limit.then(Instant::now);
+        metrics::counter!("tenantry_connections_refused_total").increment(is_over_limit.into());
         let (client, hangup) = session?.into_parts();
         metrics::counter!("tenantry_connections_opened_total").increment(1);
         // The wrapper aborts this task when it is dropped.
@@ -141,14 +141,14 @@ impl managed::Manager for Connector {
         })
     }
 
-    /// One that cannot write is replaced, because the cluster's address or another of its hosts may lead to a new
-    /// primary. Where there is none, its replacement serves reads until its own check.
+    /// A connection that cannot write is replaced, because the cluster's address or another of its hosts may lead to a
+    /// new primary. Where there is none, its replacement serves reads until its own check.
     async fn recycle(&self, client: &mut Pooled, _: &Metrics) -> RecycleResult<Error> {
         if client.is_closed() {
             return Err(RecycleError::message("closed"));
         }
         if client.checked_at.elapsed() >= CHECK_INTERVAL {
-            if !matches!(timeout(CHECK_PATIENCE, can_write(client)).await, Ok(Ok(true))) {
+            if !matches!(timeout(CHECK_TIMEOUT, can_write(client)).await, Ok(Ok(true))) {
                 return Err(RecycleError::message("it cannot write"));
             }
             client.checked_at = Instant::now();

@@ -1,4 +1,4 @@
-//! Guesses how soon each tenant will want a connection again, so that the right idle one is closed.
+//! Estimates how soon each tenant will want a connection again, so that the right idle one is closed.
 //!
 //! Closing the longest idle would let a stream of tenants that come once push out those that keep coming.
 
@@ -9,30 +9,31 @@ use tenantry_tenant_schema::TenantId;
 use tokio::time::Instant;
 
 /// A request counts for about this long.
-const MEMORY: Duration = Duration::from_secs(10);
+const DECAY_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Popularity(Mutex<HashMap<TenantId, Requests>>);
 
 struct Requests {
-    /// Each fades with time.
+    /// It decays exponentially.
     count: f64,
     last: Instant,
 }
 
 impl Popularity {
-    pub(super) fn note(&self, tenant: TenantId) {
+    pub(super) fn record(&self, tenant: TenantId) {
         let (now, mut all) = (Instant::now(), self.0.lock());
         let Requests { count, last } = all.entry(tenant).or_insert(Requests { count: 0.0, last: now });
-        *count = *count * (-(now - *last).div_duration_f64(MEMORY)).exp() + 1.0;
+        *count = *count * (-(now - *last).div_duration_f64(DECAY_TIME)).exp() + 1.0;
         *last = now;
     }
 
     /// How long until the last of the tenant's `connections` is likely to be needed.
     pub(super) fn next_need(&self, tenant: TenantId, connections: usize) -> Duration {
         self.0.lock().get(&tenant).map_or(Duration::MAX, |Requests { count, last }| {
-            // A second connection is needed only when two requests meet. A silence outweighs any past.
-            MEMORY.mul_f64((connections as f64).powi(2) / count).max(last.elapsed())
+            // A second connection is needed only when two requests overlap. The time since the last request is a lower
+            // bound, however busy the tenant was.
+            DECAY_TIME.mul_f64((connections as f64).powi(2) / count).max(last.elapsed())
         })
     }
 
@@ -50,19 +51,19 @@ mod tests {
     use super::*;
 
     #[tokio::test(start_paused = true)]
-    async fn a_regular_outlasts_a_later_visitor_until_it_falls_silent() {
-        let (popularity, [regular, visitor]) = (Popularity::default(), [1, 2].map(|n| Uuid::from_u128(n).into()));
-        (0..1000).for_each(|_| popularity.note(regular));
+    async fn a_busy_tenant_outranks_a_newer_one_until_it_goes_idle() {
+        let (popularity, [busy, newer]) = (Popularity::default(), [1, 2].map(|n| Uuid::from_u128(n).into()));
+        (0..1000).for_each(|_| popularity.record(busy));
         advance(Duration::from_millis(100)).await;
-        popularity.note(visitor);
-        assert!(popularity.next_need(regular, 1) < popularity.next_need(visitor, 1));
-        assert!(popularity.next_need(regular, 1) < popularity.next_need(regular, 10));
+        popularity.record(newer);
+        assert!(popularity.next_need(busy, 1) < popularity.next_need(newer, 1));
+        assert!(popularity.next_need(busy, 1) < popularity.next_need(busy, 10));
 
         advance(Duration::from_secs(2)).await;
-        (0..5).for_each(|_| popularity.note(visitor));
-        assert!(popularity.next_need(regular, 1) > popularity.next_need(visitor, 1));
+        (0..5).for_each(|_| popularity.record(newer));
+        assert!(popularity.next_need(busy, 1) > popularity.next_need(newer, 1));
 
         popularity.forget_idle_for(Duration::from_secs(1));
-        assert_eq!(popularity.0.lock().keys().collect::<Vec<_>>(), [&visitor]);
+        assert_eq!(popularity.0.lock().keys().collect::<Vec<_>>(), [&newer]);
     }
 }

@@ -6,17 +6,17 @@ use std::{collections::HashMap, sync::Arc};
 
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind};
 pub(crate) use provider::ProviderKeys;
-use provider::{KEY_LIFETIME, Vouched};
+use provider::{KEY_LIFETIME, ProviderClaims};
 use tenantry_protocol::{Claims, Platform, Provider};
 
 use crate::error::RouteError;
 
 const MAX_TOKEN_BYTES: usize = 8192;
-const REMEMBERED_BYTES: u64 = 16 << 20;
+const CACHE_BYTES: u64 = 16 << 20;
 
 pub(crate) enum Verified {
-    Ours(Claims),
-    Vouched(Vouched),
+    Platform(Claims),
+    Provider(ProviderClaims),
 }
 
 pub(crate) struct Verifier {
@@ -31,7 +31,7 @@ fn expired() -> RouteError {
     RouteError::invalid_token("the token has expired")
 }
 
-fn foreign() -> RouteError {
+fn wrong_signature() -> RouteError {
     RouteError::invalid_token("the token was not signed by this platform")
 }
 
@@ -39,12 +39,12 @@ pub(crate) fn require_unexpired(exp: u64) -> Result<(), RouteError> {
     if exp <= jsonwebtoken::get_current_timestamp() { Err(expired()) } else { Ok(()) }
 }
 
-fn refuse(error: jsonwebtoken::errors::Error) -> RouteError {
+fn token_error(error: jsonwebtoken::errors::Error) -> RouteError {
     match error.kind() {
         ErrorKind::ExpiredSignature => expired(),
         ErrorKind::InvalidIssuer => RouteError::invalid_token("the token has another issuer"),
         ErrorKind::InvalidAudience => RouteError::invalid_token("the token is for another audience"),
-        ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm => foreign(),
+        ErrorKind::InvalidSignature | ErrorKind::InvalidAlgorithm => wrong_signature(),
         _ => RouteError::invalid_token("the token's claims are not valid"),
     }
 }
@@ -63,7 +63,7 @@ impl Verifier {
             .iter()
             .filter_map(|key| Some((key.common.key_id.clone()?, DecodingKey::from_jwk(key).ok()?)));
         let mut verified = moka::sync::Cache::builder()
-            .max_capacity(REMEMBERED_BYTES)
+            .max_capacity(CACHE_BYTES)
             .weigher(|token: &String, _| token.len() as u32 + 500);
         if platform.provider.is_some() {
             verified = verified.time_to_live(KEY_LIFETIME);
@@ -84,7 +84,7 @@ impl Verifier {
                 verified
             }
         };
-        let (Verified::Ours(Claims { exp, .. }) | Verified::Vouched(Vouched { exp, .. })) = &*verified;
+        let (Verified::Platform(Claims { exp, .. }) | Verified::Provider(ProviderClaims { exp, .. })) = &*verified;
         require_unexpired(*exp).map(|()| verified)
     }
 
@@ -93,12 +93,14 @@ impl Verifier {
         let header =
             header.ok_or_else(|| RouteError::invalid_token("the token is not a signed JWT of at most 8 kB"))?;
         if let Some(key) = header.kid.as_ref().and_then(|id| self.keys.get(id)) {
-            return Ok(Verified::Ours(jsonwebtoken::decode(token, key, &self.validation).map_err(refuse)?.claims));
+            return Ok(Verified::Platform(
+                jsonwebtoken::decode(token, key, &self.validation).map_err(token_error)?.claims,
+            ));
         }
         // Read unchecked only to learn whose keys to ask for.
         let claims = jsonwebtoken::dangerous::insecure_decode_claims::<serde_json::Value>(token).unwrap_or_default();
         let provider =
-            self.provider.as_ref().filter(|provider| claims["iss"] == provider.issuer).ok_or_else(foreign)?;
-        provider_keys.verify(provider, &header, token).await.map(Verified::Vouched)
+            self.provider.as_ref().filter(|provider| claims["iss"] == provider.issuer).ok_or_else(wrong_signature)?;
+        provider_keys.verify(provider, &header, token).await.map(Verified::Provider)
     }
 }

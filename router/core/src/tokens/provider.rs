@@ -11,18 +11,18 @@ use tenantry_protocol::{Pattern, Provider, Rights, TenantKey, Unavailable, origi
 use tokio::time::Instant;
 use uuid::Uuid;
 
-use super::refuse;
+use super::token_error;
 use crate::{error::RouteError, http_client::client_for};
 
-/// Keys that are older are fetched again when one is used. A checked token is remembered for as long.
+/// Keys that are older are fetched again when one is used. A checked token is cached for as long.
 pub(crate) const KEY_LIFETIME: Duration = Duration::from_secs(60);
 /// Tokens with made-up key ids cause no more fetches than this.
 const FETCH_INTERVAL: Duration = Duration::from_secs(1);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_KEY_SET_BYTES: usize = 1 << 20;
 
-/// Whom the provider vouches for.
-pub(crate) struct Vouched {
+/// What a verified token of the provider says.
+pub(crate) struct ProviderClaims {
     pub exp: u64,
     pub tenant: TenantKey,
     pub user: Uuid,
@@ -31,7 +31,7 @@ pub(crate) struct Vouched {
     pub rights: Arc<Rights>,
 }
 
-/// Each with its id.
+/// Each key with its id.
 type Keys = Vec<(Option<String>, DecodingKey)>;
 
 #[derive(Default)]
@@ -47,16 +47,16 @@ impl ProviderKeys {
         provider: &Provider,
         header: &Header,
         token: &str,
-    ) -> Result<Vouched, RouteError> {
+    ) -> Result<ProviderClaims, RouteError> {
         let key = self.key(&provider.jwks_url, header.kid.as_deref()).await?;
         let mut validation = Validation::new_for_family(key.family());
         validation.set_required_spec_claims(&["exp", "iss", "sub"]);
         validation.set_issuer(&[&provider.issuer]);
-        // `require_audience` does it.
+        // `require_audience` checks it.
         validation.validate_aud = false;
-        // For the provider's clock. Expiry is checked again, exactly, at each use.
+        // The leeway is for clock skew. Expiry is checked again, exactly, at each use.
         (validation.leeway, validation.validate_nbf) = (30, true);
-        read_claims(provider, &jsonwebtoken::decode(token, &key, &validation).map_err(refuse)?.claims)
+        read_claims(provider, &jsonwebtoken::decode(token, &key, &validation).map_err(token_error)?.claims)
     }
 
     fn find(&self, id: Option<&str>) -> Option<DecodingKey> {
@@ -113,7 +113,8 @@ async fn fetch(url: &str) -> Result<Keys, String> {
         }
     }
     let set: KeySet = serde_json::from_slice(&body).map_err(|error| format!("not a key set: {error}"))?;
-    // One key of a kind that we do not know must not spoil the others. A published secret is no secret.
+    // One key of a kind that we do not know must not spoil the others. HMAC keys are left out, since anyone could sign
+    // with a published one.
     let usable = set.keys.into_iter().filter(|key| key["use"] != "enc").filter_map(|key| {
         let jwk: Jwk = serde_json::from_value(key).ok()?;
         let key = DecodingKey::from_jwk(&jwk).ok().filter(|key| key.family() != AlgorithmFamily::Hmac)?;
@@ -138,7 +139,7 @@ fn require_audience(audience: &str, claims: &Value) -> Result<(), RouteError> {
     is_ours.then_some(()).ok_or_else(|| RouteError::invalid_token("the token is for another audience"))
 }
 
-fn read_claims(provider: &Provider, claims: &Value) -> Result<Vouched, RouteError> {
+fn read_claims(provider: &Provider, claims: &Value) -> Result<ProviderClaims, RouteError> {
     require_audience(&provider.audience, claims)?;
     // A claim's own name may hold dots, as a URL does. Otherwise they lead into objects.
     let name = &provider.tenant_claim;
@@ -160,5 +161,5 @@ fn read_claims(provider: &Provider, claims: &Value) -> Result<Vouched, RouteErro
     };
     let email = claims["email"].as_str().filter(|email| is_verified && !email.contains('\0')).map(str::to_lowercase);
     let exp = claims["exp"].as_f64().unwrap_or_default() as u64;
-    Ok(Vouched { exp, tenant, user, email, rights: Arc::new(Rights::granting(grants)) })
+    Ok(ProviderClaims { exp, tenant, user, email, rights: Arc::new(Rights::granting(grants)) })
 }

@@ -11,19 +11,19 @@ use super::{MAX_COLUMNS, invalid};
 use crate::error::RestError;
 
 const MAX_DEPTH: usize = 100;
-/// Of a key that is kept. It is longer than any name in PostgreSQL, and as long as an error shows.
+/// The longest key that is kept. It is longer than any name in PostgreSQL, and as long as an error shows.
 const MAX_KEY_CHARS: usize = 80;
 
 #[derive(Default)]
 pub(super) struct Shape {
-    /// Of the first row. There is at most one more than a table can have.
+    /// The keys of the first row. There is at most one more than a table can have.
     pub keys: BTreeSet<String>,
     pub count: usize,
     pub is_object: bool,
     /// Whether some row has other keys than the first.
-    pub is_uneven: bool,
+    pub keys_differ: bool,
     /// Why it cannot be read. A table or a function that does not exist is reported before that.
-    pub fault: Option<String>,
+    pub parse_error: Option<String>,
 }
 
 impl Shape {
@@ -39,11 +39,11 @@ impl Shape {
                 serde_json::from_str(json).map(|Keys(keys)| Self { keys, count: 1, is_object: true, ..Self::default() })
             }
         };
-        Ok(shape.unwrap_or_else(|error| Self { fault: Some(error.to_string()), ..Self::default() }))
+        Ok(shape.unwrap_or_else(|error| Self { parse_error: Some(error.to_string()), ..Self::default() }))
     }
 }
 
-/// Of an array of objects.
+/// From an array of objects.
 impl<'de> Deserialize<'de> for Shape {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_seq(Self::default())
@@ -62,7 +62,7 @@ impl<'de> Visitor<'de> for Shape {
             if self.count == 0 {
                 self.keys = keys;
             } else {
-                self.is_uneven |= keys != self.keys;
+                self.keys_differ |= keys != self.keys;
             }
             self.count += 1;
         }

@@ -1,6 +1,6 @@
 //! The rows of an insert or an update, or a function's arguments.
 //!
-//! A body is checked without being taken apart, so whatever its shape, it takes a few times its size.
+//! A body is checked without building a tree of its values, so whatever its shape, it takes a few times its size.
 
 mod json;
 mod lines;
@@ -19,7 +19,7 @@ const MAX_BODY_BYTES: usize = 10 << 20;
 /// As many as a table can have.
 const MAX_COLUMNS: usize = 1600;
 
-/// Ours, two in the driver's buffers, and one in an error that repeats a value.
+/// The copies of a body: ours, two in the driver's buffers, and one in an error that repeats a value.
 fn cost(size: usize) -> usize {
     4 * size
 }
@@ -103,24 +103,24 @@ impl Body {
 
     /// `columns` are the keys that count. Without them, every row must have the same.
     pub(crate) fn rows(&self, columns: Option<&[Ident]>) -> Result<Rows<'_>, RestError> {
-        let Shape { keys, count, is_object, is_uneven, fault } = &self.shape;
-        if let Some(fault) = fault {
-            return Err(invalid(format_args!("the body must be a JSON object or an array of them: {fault}")));
+        let Shape { keys, count, is_object, keys_differ, parse_error } = &self.shape;
+        if let Some(parse_error) = parse_error {
+            return Err(invalid(format_args!("the body must be a JSON object or an array of them: {parse_error}")));
         }
         let columns = match columns {
             Some(columns) => columns.to_vec(),
             None if keys.len() > MAX_COLUMNS => {
                 return Err(invalid(format_args!("a row has at most {MAX_COLUMNS} keys, as a table has columns")));
             }
-            None if *is_uneven => return Err(invalid("All object keys must match")),
+            None if *keys_differ => return Err(invalid("All object keys must match")),
             None => keys.iter().map(|key| Ident::new(key).map_err(invalid)).collect::<Result<_, _>>()?,
         };
         Ok(Rows { content: &self.content, is_bare: *is_object, count: *count, columns })
     }
 
     pub(crate) fn arguments(&self) -> Result<Arguments, RestError> {
-        if let Some(fault) = &self.shape.fault {
-            return Err(invalid(format_args!("the body must be JSON: {fault}")));
+        if let Some(parse_error) = &self.shape.parse_error {
+            return Err(invalid(format_args!("the body must be JSON: {parse_error}")));
         }
         let keys = self.shape.is_object.then(|| self.shape.keys.iter().cloned().collect());
         Ok(Arguments { content: self.content.clone(), keys })

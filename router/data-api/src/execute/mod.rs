@@ -10,7 +10,7 @@ use deadpool_postgres::ClientWrapper;
 use futures_util::TryStreamExt;
 pub(crate) use receive::Content;
 use receive::Receiver;
-use tenantry_router_core::{Action, Caller, Guard, Party, RouteError};
+use tenantry_router_core::{AuditAction, Caller, ConnectionGuard, Party, RouteError};
 use tenantry_router_http::SMALL_ANSWER_BYTES;
 use tokio::sync::oneshot;
 use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked};
@@ -26,7 +26,7 @@ use crate::{
 /// Prepared statements cost the server memory, and callers choose how many different ones there are.
 const MAX_PREPARED: usize = 100;
 /// The driver's buffers never shrink, so a connection that has carried a larger message is closed.
-pub(crate) const BULKY_BYTES: usize = 512 << 10;
+pub(crate) const LARGE_MESSAGE_BYTES: usize = 512 << 10;
 
 pub(crate) struct Outcome {
     pub body: Option<Content>,
@@ -39,7 +39,7 @@ pub(crate) struct Outcome {
 /// What must hold of an outcome before it is committed.
 #[derive(Clone, Copy)]
 pub(crate) struct Expectation {
-    pub wishes: Preferences,
+    pub preferences: Preferences,
     pub one_row: bool,
 }
 
@@ -54,7 +54,7 @@ pub(crate) enum Stop {
     /// The outcome has been handed over early, and all of its body has followed.
     Streamed,
     /// `Prefer: tx=rollback`
-    Rehearsed(Outcome),
+    RolledBack(Outcome),
 }
 
 impl From<tokio_postgres::Error> for Stop {
@@ -70,17 +70,17 @@ impl From<RouteError> for Stop {
 }
 
 /// Takes the outcome of a read whose body is still arriving.
-type Early = Option<oneshot::Sender<Outcome>>;
+type EarlyOutcome = Option<oneshot::Sender<Outcome>>;
 
-/// A connection that is closed rather than used again, if it has carried something bulky.
-struct Lent {
-    guard: Guard,
-    is_bulky: bool,
+/// A connection that is closed rather than used again, if it has carried a large message.
+struct CloseIfLarge {
+    guard: ConnectionGuard,
+    is_large: bool,
 }
 
-impl Drop for Lent {
+impl Drop for CloseIfLarge {
     fn drop(&mut self) {
-        if self.is_bulky {
+        if self.is_large {
             self.guard.close();
         }
     }
@@ -126,40 +126,43 @@ struct Execution<'a> {
 
 impl Execution<'_> {
     /// `None` if the outcome went to `early`, or if a row-wise answer is too large to be joined here.
-    async fn run(self, target: &str, mut early: Early) -> Result<Option<Outcome>, RestError> {
+    async fn run(self, target: &str, mut early: EarlyOutcome) -> Result<Option<Outcome>, RestError> {
         let Self { api, caller, statement, .. } = self;
         let writes = matches!(statement.effect, Effect::Writes(_));
         if writes {
             api.frontend.pipeline.await_writable(caller.tenant()).await?;
         }
         // A read-only caller is in such a transaction already.
-        let fenced = matches!(statement.effect, Effect::RunsCode) && !caller.is_read_only();
-        let is_bulky = statement.parameters.iter().any(|value| value.len() > BULKY_BYTES);
-        let (may_stream, mut may_reconnect, mut may_retype) = (early.is_some(), !writes, true);
+        let sandboxed = matches!(statement.effect, Effect::RunsCode) && !caller.is_read_only();
+        let is_large = statement.parameters.iter().any(|value| value.len() > LARGE_MESSAGE_BYTES);
+        let (may_stream, mut may_reconnect, mut may_reprepare) = (early.is_some(), !writes, true);
         loop {
-            let mut lent = Lent { guard: Guard::open(&api.frontend.pipeline, caller).await?, is_bulky };
-            let guard = &mut lent.guard;
+            let mut connection =
+                CloseIfLarge { guard: ConnectionGuard::open(&api.frontend.pipeline, caller).await?, is_large };
+            let guard = &mut connection.guard;
             let result = match &statement.effect {
                 Effect::Writes(name) => {
-                    Box::pin(guard.write(Action { name, target }, |client| self.write(client))).await
+                    Box::pin(guard.write(AuditAction { name, target }, |client| self.write(client))).await
                 }
                 _ if statement.row_wise.is_some() => guard.read(|client| self.read_rows(client)).await,
-                _ => Box::pin(guard.read(|client| self.read(client, fenced, &mut early))).await,
+                _ => Box::pin(guard.read(|client| self.read(client, sandboxed, &mut early))).await,
             };
             let lost = matches!(&result, Err(Stop::Postgres(error)) if is_lost(error));
-            let retyped = match &result {
-                Err(Stop::Postgres(error)) if may_retype => Box::pin(is_retyped(guard, statement, error)).await,
+            let types_changed = match &result {
+                Err(Stop::Postgres(error)) if may_reprepare => {
+                    Box::pin(parameter_types_changed(guard, statement, error)).await
+                }
                 _ => false,
             };
             // A write's triggers may leave something behind. A cancelled request never gets here.
             let is_idle = !lost && !matches!(result, Err(Stop::TooLarge(_) | Stop::Unfinished));
-            guard.clean = is_idle && (fenced || matches!(statement.effect, Effect::Reads));
+            guard.clean = is_idle && (sandboxed || matches!(statement.effect, Effect::Reads));
             if let Err(Stop::Postgres(error)) = &result {
                 let size = error.as_db_error().map_or(0, |db| db.message().len() + db.detail().map_or(0, str::len));
-                lent.is_bulky |= size > BULKY_BYTES;
+                connection.is_large |= size > LARGE_MESSAGE_BYTES;
             }
             match result {
-                Ok(outcome) | Err(Stop::Rehearsed(outcome)) => return Ok(Some(outcome)),
+                Ok(outcome) | Err(Stop::RolledBack(outcome)) => return Ok(Some(outcome)),
                 Err(Stop::Unfinished | Stop::Streamed) => return Ok(None),
                 Err(_) if may_stream && early.is_none() => return Ok(None),
                 Err(Stop::Refused(error)) => return Err(error),
@@ -167,9 +170,9 @@ impl Execution<'_> {
                     let message = format!("the answer is over {} MB; ask for fewer rows or columns", limit >> 20);
                     return Err(RestError::new(StatusCode::BAD_REQUEST, "54000", message));
                 }
-                // The connection may have died while it lay idle. A write could have committed, so it is not repeated.
+                // The connection may have died while it was idle. A write could have committed, so it is not repeated.
                 Err(_) if lost && may_reconnect => may_reconnect = false,
-                Err(_) if retyped => may_retype = false,
+                Err(_) if types_changed => may_reprepare = false,
                 Err(Stop::Postgres(error)) => return Err(error.into()),
             }
         }
@@ -186,7 +189,7 @@ impl Execution<'_> {
         Ok(Outcome { body: Some(Content::Whole(body)), rows, total: None, produced: None })
     }
 
-    async fn read(self, client: &ClientWrapper, fenced: bool, early: &mut Early) -> Result<Outcome, Stop> {
+    async fn read(self, client: &ClientWrapper, sandboxed: bool, early: &mut EarlyOutcome) -> Result<Outcome, Stop> {
         let prepared = prepare(client, &self.statement.sql).await?;
         // First, because the headers of a large answer leave before its statement has ended.
         let mut planned = None;
@@ -198,25 +201,27 @@ impl Execution<'_> {
                     .await?;
                 Ok(row.map(|row| row.try_get::<_, serde_json::Value>(0)).transpose()?.unwrap_or_default())
             };
-            planned = fence(client, fenced, plan).await?[0]["Plan"]["Plan Rows"].as_f64().map(|rows| rows as i64);
+            planned =
+                in_sandbox(client, sandboxed, plan).await?[0]["Plan"]["Plan Rows"].as_f64().map(|rows| rows as i64);
         }
-        fence(client, fenced, self.receive(client, &prepared, planned, early)).await
+        in_sandbox(client, sandboxed, self.receive(client, &prepared, planned, early)).await
     }
 
     /// Its answer is held whole, because it may be sent only after the commit.
     async fn write(self, client: &ClientWrapper) -> Result<Outcome, Stop> {
         let prepared = prepare(client, &self.statement.sql).await?;
-        let (outcome, wishes) = (self.receive(client, &prepared, None, &mut None).await?, self.expectation.wishes);
+        let (outcome, preferences) =
+            (self.receive(client, &prepared, None, &mut None).await?, self.expectation.preferences);
         let affected = outcome.total.max(outcome.produced).unwrap_or(0);
-        if wishes.max_affected.is_some_and(|most| affected > most) {
+        if preferences.max_affected.is_some_and(|most| affected > most) {
             let message = "Query result exceeds max-affected preference constraint";
             let error = RestError::new(StatusCode::BAD_REQUEST, "PGRST124", message);
             return Err(Stop::Refused(error.details(format!("The query affects {affected} rows"))));
         }
-        if wishes.rollback {
+        if preferences.rollback {
             // So that it fails wherever a commit would.
             client.batch_execute("SET CONSTRAINTS ALL IMMEDIATE").await?;
-            return Err(Stop::Rehearsed(outcome));
+            return Err(Stop::RolledBack(outcome));
         }
         Ok(outcome)
     }
@@ -227,9 +232,9 @@ impl Execution<'_> {
         client: &ClientWrapper,
         prepared: &tokio_postgres::Statement,
         planned: Option<i64>,
-        early: &mut Early,
+        early: &mut EarlyOutcome,
     ) -> Result<Outcome, Stop> {
-        let Expectation { wishes, one_row } = self.expectation;
+        let Expectation { preferences, one_row } = self.expectation;
         let mut stream = pin!(client.query_raw(prepared, texts(&self.statement.parameters)).await?);
         let Some(first) = stream.try_next().await? else {
             // The rows that were too many to be joined have gone meanwhile.
@@ -245,7 +250,7 @@ impl Execution<'_> {
         if size.is_some_and(|size| size == 0 || size > MAX_ANSWER_BYTES) {
             return Err(Stop::TooLarge(MAX_ANSWER_BYTES));
         }
-        if planned.is_some() && (wishes.count == Some(Count::Planned) || total > Some(self.api.max_rows.into())) {
+        if planned.is_some() && (preferences.count == Some(Count::Planned) || total > Some(self.api.max_rows.into())) {
             total = total.max(planned).max(Some(rows));
         }
         let receiver = Receiver { rows: stream, memory: &self.api.frontend.memory, party: self.party() };
@@ -260,7 +265,11 @@ impl Execution<'_> {
 }
 
 /// A migration may have changed the type of a column since its parameter was typed. If so, it is prepared anew.
-async fn is_retyped(guard: &Guard, statement: &Statement, error: &tokio_postgres::Error) -> bool {
+async fn parameter_types_changed(
+    guard: &ConnectionGuard,
+    statement: &Statement,
+    error: &tokio_postgres::Error,
+) -> bool {
     let compare = async |client: &ClientWrapper| {
         let Some(old) = client.statement_cache.remove(&statement.sql, &[]) else { return Ok(false) };
         Ok::<_, tokio_postgres::Error>(client.prepare_cached(&statement.sql).await?.params() != old.params())
@@ -284,12 +293,12 @@ fn texts(parameters: &[Bytes]) -> Vec<Text<'_>> {
 }
 
 /// Keeps a prepared statement from writing, and undoes what it did to the session, without a further round trip.
-async fn fence<T>(
+async fn in_sandbox<T>(
     client: &ClientWrapper,
-    fenced: bool,
+    sandboxed: bool,
     work: impl Future<Output = Result<T, Stop>>,
 ) -> Result<T, Stop> {
-    if !fenced {
+    if !sandboxed {
         return work.await;
     }
     let end = client.batch_execute("ROLLBACK; SELECT pg_catalog.pg_advisory_unlock_all(); DISCARD SEQUENCES");

@@ -16,7 +16,7 @@ use tokio_postgres::{Row, RowStream};
 use super::{Stop, Text};
 use crate::sql::MAX_ROW_BYTES;
 
-/// Of an answer that is joined here. Its headers count its rows, so none of it can be sent before the last has come.
+/// The largest answer that is joined here. Its headers count its rows, so nothing is sent before the last row.
 const MAX_JOINED_BYTES: usize = 8 << 20;
 /// The pieces that an answer may have on their way when no memory is free.
 const OWN_PIECES: usize = 2;
@@ -24,10 +24,10 @@ const OWN_PIECES: usize = 2;
 pub(crate) enum Content {
     Whole(Bytes),
     /// With its size.
-    Arriving(usize, Body),
+    Streaming(usize, Body),
 }
 
-/// The rows of one statement, and who pays for them.
+/// The rows of one statement, and whom their memory is charged to.
 pub(super) struct Receiver<'a> {
     pub rows: Pin<&'a mut RowStream>,
     pub memory: &'a MemoryLimit,
@@ -61,8 +61,8 @@ impl Receiver<'_> {
     /// All of an answer of `size` bytes, whose first piece is in `first`.
     pub(super) async fn whole(mut self, first: Row, size: usize) -> Result<Bytes, Stop> {
         let mut hold = self.memory.hold(self.party);
-        if size > self.memory.most() {
-            return Err(Stop::TooLarge(self.memory.most()));
+        if size > self.memory.max_per_party() {
+            return Err(Stop::TooLarge(self.memory.max_per_party()));
         } else if size > SMALL_ANSWER_BYTES {
             hold.resize(size, Need::Finish).await?;
         }
@@ -86,7 +86,7 @@ impl Receiver<'_> {
                 None if missing == 0 => Ok(None),
                 None => Err("the tenant's database did not send all of the answer"),
             });
-        start(Content::Arriving(size, Body::from_stream(pieces)));
+        start(Content::Streaming(size, Body::from_stream(pieces)));
         let own = Arc::new(Semaphore::new(OWN_PIECES));
         let (mut piece, mut next) = (Vec::new(), Some(first));
         while let Some(row) = next {

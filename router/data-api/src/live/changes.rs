@@ -12,10 +12,10 @@ use tenantry_router_core::{Caller, Context, Hold, Need};
 use tenantry_router_http::SMALL_ANSWER_BYTES;
 use tenantry_tenant_schema::{CHANGE_TABLE, Ident};
 
-use super::feed::{Watched, between};
+use super::feed::{WatchedTable, between};
 use crate::{
     error::RestError,
-    execute::{BULKY_BYTES, Text, prepare},
+    execute::{LARGE_MESSAGE_BYTES, Text, prepare},
     query::Node,
     schema::{Relation, Schema},
     sql::{Builder, Scope},
@@ -23,7 +23,7 @@ use crate::{
 
 /// Tells the client that changes were left out, so it must read the table again.
 pub(super) const RESET: &str = "event: reset\ndata: {}\n\n";
-/// Of the events of one visit. Past it the client gets a reset instead.
+/// The limit for the events of one scan. Past it the client gets a reset instead.
 const MAX_BYTES: usize = 8 << 20;
 
 /// The condition that row-level security puts on a `SELECT` from the table `$1` by the current user.
@@ -45,17 +45,17 @@ pub(super) struct View {
     parameters: Vec<Bytes>,
 }
 
-/// All that the events up to some visit depend on.
+/// The cache key of the events up to one scan: all that they depend on.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub(super) struct Question {
+pub(super) struct EventsKey {
     pub view: Arc<View>,
     pub since: Arc<str>,
     /// Only where there are policies to read it.
     pub context: Option<[String; 5]>,
 }
 
-impl Question {
-    pub(super) fn new(view: Arc<View>, since: Arc<str>, table: Watched, caller: &Caller) -> Self {
+impl EventsKey {
+    pub(super) fn new(view: Arc<View>, since: Arc<str>, table: WatchedTable, caller: &Caller) -> Self {
         Self { view, since, context: table.has_row_security.then(|| Context::of(caller).0) }
     }
 }
@@ -75,17 +75,17 @@ impl View {
     }
 
     /// The events for what was committed between two snapshots. Those for which `hold` finds no room become a reset.
-    /// `is_bulky` is set once the connection has carried a bulky row.
+    /// `is_large` is set once the connection has carried a large row.
     pub(super) async fn read(
         &self,
         client: &ClientWrapper,
-        table: Watched,
+        table: WatchedTable,
         [from, to]: [&str; 2],
         mut hold: Hold,
-        is_bulky: &mut bool,
+        is_large: &mut bool,
     ) -> Result<Bytes, tokio_postgres::Error> {
         let policies: String = client.query_one(&prepare(client, POLICIES).await?, &[&table.oid]).await?.try_get(0)?;
-        // Policies have come since the visit, and this answer would be shared with other callers.
+        // Policies have been added since the scan, and this answer would be shared with other callers.
         if !table.has_row_security && policies != "true" {
             return Ok(RESET.into());
         }
@@ -114,7 +114,7 @@ impl View {
             if row.try_get(0)? {
                 return Ok(RESET.into());
             }
-            // A row that comes into sight is an insert to this caller, and one that leaves it a delete.
+            // To this caller, a row that becomes visible is an insert, and one that becomes hidden is a delete.
             let (kind, old, new) = match (row.try_get::<_, Option<&str>>(1)?, row.try_get::<_, Option<&str>>(2)?) {
                 (None, None) => continue,
                 (None, Some(new)) => ("INSERT", "null", new),
@@ -124,7 +124,7 @@ impl View {
             // A `json` column keeps its line breaks, which would end the event's line. In JSON they are only spacing.
             let data =
                 format!(r#"{{"type":"{kind}","table":{name},"old":{old},"new":{new}}}"#).replace(['\n', '\r'], " ");
-            *is_bulky |= data.len() > BULKY_BYTES;
+            *is_large |= data.len() > LARGE_MESSAGE_BYTES;
             events.extend(["event: change\ndata: ", &data, "\n\n"]);
             let has_room = events.len() <= SMALL_ANSWER_BYTES || hold.try_resize(events.capacity(), Need::Start);
             if !has_room || events.len() > MAX_BYTES {

@@ -1,4 +1,4 @@
-//! Visits one tenant when it may have changed, for all its subscriptions together.
+//! Scans one tenant when it may have changed, for all its subscriptions together.
 
 use std::{
     collections::HashMap,
@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use deadpool_postgres::ClientWrapper;
 use parking_lot::Mutex;
-use tenantry_router_core::{Guard, Pipeline, RouteError, Tenant};
+use tenantry_router_core::{ConnectionGuard, Pipeline, RouteError, Tenant};
 use tenantry_router_http::Refusal;
 use tenantry_tenant_schema::{CHANGE_TABLE, CHANGE_TRIGGER};
 use tokio::{
@@ -19,41 +19,41 @@ use tokio::{
 use tokio_postgres::types::Type;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::{MAX_PER_TENANT, changes::Question, watcher::Counters};
+use super::{MAX_PER_TENANT, changes::EventsKey, watcher::Counters};
 use crate::error::RestError;
 
-/// How often a tenant is visited though the statistics say nothing, as they do while a procedure commits in a loop.
-const SWEEP: Duration = Duration::from_secs(30);
+/// How often a tenant is scanned though the statistics show no change, as happens while a procedure commits in a loop.
+const MAX_SCAN_INTERVAL: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(500);
 
 pub(super) struct Feed {
     /// Its subscriptions keep it up to date.
     pub tenant: Mutex<Tenant>,
-    pub latest: watch::Sender<Option<Arc<Visit>>>,
+    pub latest: watch::Sender<Option<Arc<Scan>>>,
     pub due: Arc<Notify>,
-    pub room: Arc<Semaphore>,
+    pub permits: Arc<Semaphore>,
     pub counters: Mutex<Counters>,
     /// When the tenant was last given its triggers.
-    equipped: tokio::sync::Mutex<Option<Instant>>,
+    triggers_created_at: tokio::sync::Mutex<Option<Instant>>,
     _task: DropGuard,
 }
 
-pub(super) struct Visit {
+pub(super) struct Scan {
     /// Before the snapshot was taken.
     pub began: Instant,
     pub snapshot: Arc<str>,
     pub change_table: Option<u32>,
-    /// Those that have the trigger, by name.
-    pub tables: HashMap<String, Watched>,
-    /// What subscriptions have read up to this snapshot. Those that ask the same get the same.
-    pub answers: Mutex<HashMap<Question, Arc<OnceCell<Bytes>>>>,
+    /// The tables that have the trigger, by name.
+    pub tables: HashMap<String, WatchedTable>,
+    /// The events that subscriptions have read up to this snapshot. Those with the same key share them.
+    pub events: Mutex<HashMap<EventsKey, Arc<OnceCell<Bytes>>>>,
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Watched {
+pub(super) struct WatchedTable {
     pub oid: u32,
     pub has_row_security: bool,
-    /// When the last visit began that found changes to it.
+    /// When the last scan began that found changes to it.
     pub changed: Option<Instant>,
 }
 
@@ -64,54 +64,53 @@ impl Feed {
             tenant: Mutex::new(tenant.clone()),
             latest: watch::Sender::new(None),
             due: due.clone(),
-            room: Arc::new(Semaphore::new(MAX_PER_TENANT)),
+            permits: Arc::new(Semaphore::new(MAX_PER_TENANT)),
             counters: Mutex::default(),
-            equipped: None.into(),
+            triggers_created_at: None.into(),
             _task: dropped.clone().drop_guard(),
         });
         tokio::spawn(dropped.run_until_cancelled_owned(run(pipeline.clone(), Arc::downgrade(&feed), due)));
         feed
     }
 
-    /// Waits for a visit that begins after this call.
-    async fn next_visit(&self, pipeline: &Pipeline) -> Result<Arc<Visit>, RouteError> {
-        let patience = pipeline.cache.snapshot().await?.platform.connection_wait();
+    /// Waits for a scan that begins after this call.
+    async fn next_scan(&self, pipeline: &Pipeline) -> Result<Arc<Scan>, RouteError> {
+        let wait = pipeline.cache.snapshot().await?.platform.connection_wait();
         let (now, mut latest) = (Instant::now(), self.latest.subscribe());
         self.due.notify_one();
-        let visit =
-            timeout(patience, latest.wait_for(|visit| visit.as_ref().is_some_and(|visit| visit.began >= now))).await;
-        let visit = visit.ok().and_then(|visit| visit.ok()?.clone());
-        visit.ok_or_else(|| RouteError::no_connection("the tenant's database did not answer in time; try again"))
+        let scan = timeout(wait, latest.wait_for(|scan| scan.as_ref().is_some_and(|scan| scan.began >= now))).await;
+        let scan = scan.ok().and_then(|scan| scan.ok()?.clone());
+        scan.ok_or_else(|| RouteError::no_connection("the tenant's database did not answer in time; try again"))
     }
 
-    /// A visit after which every change to the table is recorded.
-    pub(super) async fn watch(&self, pipeline: &Pipeline, table: &str) -> Result<Arc<Visit>, Refusal> {
-        let visit = self.next_visit(pipeline).await?;
-        if visit.tables.contains_key(table) {
-            return Ok(visit);
+    /// A scan after which every change to the table is recorded.
+    pub(super) async fn watch(&self, pipeline: &Pipeline, table: &str) -> Result<Arc<Scan>, Refusal> {
+        let scan = self.next_scan(pipeline).await?;
+        if scan.tables.contains_key(table) {
+            return Ok(scan);
         }
         {
-            let mut equipped = self.equipped.lock().await;
-            if equipped.is_none_or(|ended| ended < visit.began) {
+            let mut triggers_created_at = self.triggers_created_at.lock().await;
+            if triggers_created_at.is_none_or(|ended| ended < scan.began) {
                 let tenant = self.tenant.lock().id();
                 pipeline.directory.equip(tenant).await?;
-                *equipped = Some(Instant::now());
+                *triggers_created_at = Some(Instant::now());
             }
         }
-        let visit = Some(self.next_visit(pipeline).await?).filter(|visit| visit.tables.contains_key(table));
+        let scan = Some(self.next_scan(pipeline).await?).filter(|scan| scan.tables.contains_key(table));
         let message = "the table cannot be watched while a transaction holds it, or its trigger is disabled; try again";
-        visit.ok_or_else(|| Refusal::new(axum::http::StatusCode::SERVICE_UNAVAILABLE, "not_watched", message))
+        scan.ok_or_else(|| Refusal::new(axum::http::StatusCode::SERVICE_UNAVAILABLE, "not_watched", message))
     }
 }
 
 async fn run(pipeline: Arc<Pipeline>, feed: Weak<Feed>, due: Arc<Notify>) {
-    let mut last: Option<Arc<Visit>> = None;
+    let mut last: Option<Arc<Scan>> = None;
     loop {
-        let _ = timeout(SWEEP, due.notified()).await;
+        let _ = timeout(MAX_SCAN_INTERVAL, due.notified()).await;
         let Some(tenant) = feed.upgrade().map(|feed| feed.tenant.lock().clone()) else { return };
-        match Box::pin(visit(&pipeline, &tenant, last.as_deref())).await {
-            Ok(visit) => {
-                last = Some(Arc::new(visit));
+        match Box::pin(scan_tenant(&pipeline, &tenant, last.as_deref())).await {
+            Ok(scan) => {
+                last = Some(Arc::new(scan));
                 let Some(feed) = feed.upgrade() else { return };
                 feed.latest.send_replace(last.clone());
             }
@@ -124,14 +123,18 @@ async fn run(pipeline: Arc<Pipeline>, feed: Weak<Feed>, due: Arc<Notify>) {
     }
 }
 
-async fn visit(pipeline: &Arc<Pipeline>, tenant: &Tenant, last: Option<&Visit>) -> Result<Visit, RestError> {
-    let mut guard = Guard::anonymous(pipeline, tenant).await?;
-    let result = guard.read(|client| look(client, tenant, last)).await;
+async fn scan_tenant(pipeline: &Arc<Pipeline>, tenant: &Tenant, last: Option<&Scan>) -> Result<Scan, RestError> {
+    let mut guard = ConnectionGuard::anonymous(pipeline, tenant).await?;
+    let result = guard.read(|client| read_scan(client, tenant, last)).await;
     guard.clean = result.is_ok();
     Ok(result?)
 }
 
-async fn look(client: &ClientWrapper, tenant: &Tenant, last: Option<&Visit>) -> Result<Visit, tokio_postgres::Error> {
+async fn read_scan(
+    client: &ClientWrapper,
+    tenant: &Tenant,
+    last: Option<&Scan>,
+) -> Result<Scan, tokio_postgres::Error> {
     let (began, change_table) = (Instant::now(), format!("{}.{CHANGE_TABLE}", tenant.0.schema));
     // Triggers are found by their function, as there is no index by schema.
     let sql = format!(
@@ -154,10 +157,10 @@ async fn look(client: &ClientWrapper, tenant: &Tenant, last: Option<&Visit>) -> 
         let (name, oid): (String, u32) = (row.get::<_, Option<String>>(2)?, row.get(3));
         let earlier = || last?.tables.get(&name)?.changed;
         let changed = if changed.contains(&oid) { Some(began) } else { earlier() };
-        Some((name, Watched { oid, has_row_security: row.get(4), changed }))
+        Some((name, WatchedTable { oid, has_row_security: row.get(4), changed }))
     });
     let tables = tables.filter(|_| oid.is_some()).collect();
-    Ok(Visit { began, snapshot: snapshot.into(), change_table: oid, tables, answers: Mutex::default() })
+    Ok(Scan { began, snapshot: snapshot.into(), change_table: oid, tables, events: Mutex::default() })
 }
 
 /// A condition on the change table: committed after the snapshot `from`, and before `to`. Both are text.

@@ -1,8 +1,8 @@
 //! Live changes: a subscription to one table, as server-sent events.
 //!
 //! A trigger records each changed row in the tenant's change table. Nothing holds a connection to wait for it:
-//! - one [`watcher`] a cluster polls PostgreSQL's statistics to learn which tenants to visit;
-//! - one [`feed`] a tenant takes a snapshot, and notes which tables have changed since its last;
+//! - one [`watcher`] for each cluster polls PostgreSQL's statistics to learn which tenants to scan;
+//! - one [`feed`] for each tenant scans it: it takes a snapshot, and notes which tables have changed since its last;
 //! - each [`subscription`] reads what was committed between two snapshots, as its own caller.
 
 mod changes;
@@ -28,7 +28,7 @@ use feed::Feed;
 use parking_lot::Mutex;
 use subscription::Subscription;
 use tenantry_router_core::{Pipeline, Tenant};
-use tenantry_router_http::{Refusal, set_choice_aside};
+use tenantry_router_http::{Refusal, take_query_target};
 use tenantry_tenant_schema::Ident;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
@@ -36,7 +36,7 @@ use uuid::Uuid;
 
 use crate::{error::RestError, state::DataApi};
 
-/// Both in one process.
+/// Both limits are for one process.
 const MAX_SUBSCRIPTIONS: usize = 20_000;
 const MAX_PER_TENANT: usize = 1000;
 
@@ -44,14 +44,14 @@ const MAX_PER_TENANT: usize = 1000;
 pub struct Live {
     /// By cluster, and then by the login of a placement. A cluster is here for as long as its watcher runs.
     feeds: Mutex<HashMap<Uuid, HashMap<Ident, Weak<Feed>>>>,
-    room: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
     stopping: CancellationToken,
 }
 
 impl Default for Live {
     fn default() -> Self {
-        let room = Arc::new(Semaphore::new(MAX_SUBSCRIPTIONS));
-        Self { feeds: Mutex::default(), room, stopping: CancellationToken::new() }
+        let permits = Arc::new(Semaphore::new(MAX_SUBSCRIPTIONS));
+        Self { feeds: Mutex::default(), permits, stopping: CancellationToken::new() }
     }
 }
 
@@ -66,7 +66,7 @@ impl Live {
         self.stopping.cancel();
     }
 
-    fn seat(self: &Arc<Self>, pipeline: &Arc<Pipeline>, tenant: &Tenant) -> Result<Seat, Refusal> {
+    fn join_feed(self: &Arc<Self>, pipeline: &Arc<Pipeline>, tenant: &Tenant) -> Result<FeedHandle, Refusal> {
         let in_process = self.admit()?;
         let mut clusters = self.feeds.lock();
         let feeds = clusters.entry(tenant.0.cluster).or_insert_with(|| {
@@ -76,25 +76,25 @@ impl Live {
         let known = feeds.entry(tenant.0.login.user.clone()).or_default();
         let feed = known.upgrade().unwrap_or_else(|| Feed::start(pipeline, tenant));
         *known = Arc::downgrade(&feed);
-        Ok(Seat { _room: [in_process, take(&feed.room, "this tenant", MAX_PER_TENANT)?], feed })
+        Ok(FeedHandle { _permits: [in_process, take(&feed.permits, "this tenant", MAX_PER_TENANT)?], feed })
     }
 
     fn admit(&self) -> Result<OwnedSemaphorePermit, Refusal> {
-        take(&self.room, "this server", MAX_SUBSCRIPTIONS)
+        take(&self.permits, "this server", MAX_SUBSCRIPTIONS)
     }
 }
 
-fn take(room: &Arc<Semaphore>, whose: &str, most: usize) -> Result<OwnedSemaphorePermit, Refusal> {
-    room.clone().try_acquire_owned().map_err(|_| {
+fn take(permits: &Arc<Semaphore>, whose: &str, most: usize) -> Result<OwnedSemaphorePermit, Refusal> {
+    permits.clone().try_acquire_owned().map_err(|_| {
         let message = format!("{whose} has {most} subscriptions open; close some, or try again later");
         Refusal::new(StatusCode::TOO_MANY_REQUESTS, "too_many_subscriptions", message)
     })
 }
 
-/// One subscription's place at a feed, which runs until the last is dropped.
-struct Seat {
+/// A subscription's reference to its feed, which runs until the last handle is dropped.
+struct FeedHandle {
     feed: Arc<Feed>,
-    _room: [OwnedSemaphorePermit; 2],
+    _permits: [OwnedSemaphorePermit; 2],
 }
 
 fn stopping() -> RestError {
@@ -108,7 +108,7 @@ async fn subscribe(
 ) -> Result<Response, RestError> {
     api.require_enabled()?;
     let (mut request, table) = (request.into_parts().0, table.map(|path| path.0).unwrap_or_default());
-    set_choice_aside(&mut request);
+    take_query_target(&mut request);
     let caller = api.frontend.caller(&request).await?;
     let opening = Box::pin(Subscription::open(&api, &live, request, caller, table));
     let subscription = live.stopping.run_until_cancelled(opening).await.ok_or_else(stopping)??;

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::http::{StatusCode, request::Parts};
 use bytes::Bytes;
-use tenantry_router_core::{Caller, Context, Guard, Party};
+use tenantry_router_core::{Caller, ConnectionGuard, Context, Party};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep, timeout},
@@ -12,9 +12,9 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Live, Seat,
-    changes::{Question, RESET, View},
-    feed::{Visit, Watched},
+    FeedHandle, Live,
+    changes::{EventsKey, RESET, View},
+    feed::{Scan, WatchedTable},
     stopping,
 };
 use crate::{
@@ -38,19 +38,19 @@ pub(super) struct Subscription {
     caller: Caller,
     table: String,
     node: Node,
-    seat: Seat,
-    shown: Shown,
+    handle: FeedHandle,
+    plan: Plan,
     cursor: Cursor,
 }
 
-/// What the request comes to under one schema.
-struct Shown {
+/// The request, compiled against one schema.
+struct Plan {
     schema: Arc<Schema>,
     permission: String,
     view: Arc<View>,
 }
 
-/// The client has been told of everything up to here.
+/// The client has been sent everything up to here.
 struct Cursor {
     began: Instant,
     snapshot: Arc<str>,
@@ -58,12 +58,12 @@ struct Cursor {
 }
 
 impl Cursor {
-    fn at(visit: &Visit, table: Watched) -> Self {
-        Self { began: visit.began, snapshot: visit.snapshot.clone(), oid: table.oid }
+    fn at(scan: &Scan, table: WatchedTable) -> Self {
+        Self { began: scan.began, snapshot: scan.snapshot.clone(), oid: table.oid }
     }
 }
 
-impl Shown {
+impl Plan {
     fn new(schema: Arc<Schema>, table: &str, node: &Node, caller: &Caller) -> Result<Self, RestError> {
         let relation = schema.relation(table)?;
         let view = Arc::new(View::new(&schema, relation, node, caller)?);
@@ -89,16 +89,16 @@ impl Subscription {
         if node.is_paged() || node.embeds().next().is_some() || columns.or(on_conflict).is_some() {
             return Err(RestError::unsupported("anything but filters and a list of columns in a subscription"));
         }
-        let show = |schema| std::future::ready(Shown::new(schema, &table, &node, &caller));
-        let shown = api.schemas.with_schema(caller.tenant(), None, show).await?;
-        let seat = live.seat(&api.frontend.pipeline, caller.tenant())?;
-        let visit = seat.feed.watch(&api.frontend.pipeline, &table).await?;
-        let watched = visit.tables[&table];
-        let cursor = Cursor::at(&visit, watched);
-        let subscription = Self { api: api.clone(), request, caller, table, node, seat, shown, cursor };
+        let make_plan = |schema| std::future::ready(Plan::new(schema, &table, &node, &caller));
+        let plan = api.schemas.with_schema(caller.tenant(), None, make_plan).await?;
+        let handle = live.join_feed(&api.frontend.pipeline, caller.tenant())?;
+        let scan = handle.feed.watch(&api.frontend.pipeline, &table).await?;
+        let watched = scan.tables[&table];
+        let cursor = Cursor::at(&scan, watched);
+        let subscription = Self { api: api.clone(), request, caller, table, node, handle, plan, cursor };
         // A filter whose value does not suit its column fails now, rather than at the first change.
         if !subscription.node.conditions.is_empty() {
-            subscription.read(&visit, watched).await?;
+            subscription.read(&scan, watched).await?;
         }
         Ok(subscription)
     }
@@ -119,8 +119,8 @@ impl Subscription {
 
     /// Returns when the client has gone or does not read, and fails with the reason to tell it.
     async fn follow(&mut self, client: &mpsc::Sender<Bytes>) -> Result<(), RestError> {
-        let mut visits = self.seat.feed.latest.subscribe();
-        visits.mark_changed();
+        let mut scans = self.handle.feed.latest.subscribe();
+        scans.mark_changed();
         let (mut events, mut last_sent) = (Bytes::from("retry: 1000\nevent: ready\ndata: {}\n\n"), Instant::now());
         loop {
             if events.is_empty() && last_sent.elapsed() > KEEP_ALIVE {
@@ -132,14 +132,14 @@ impl Subscription {
                 }
                 last_sent = Instant::now();
             }
-            let _ = timeout(RECHECK, visits.changed()).await;
-            let visit = visits.borrow_and_update().clone().filter(|visit| visit.began > self.cursor.began);
+            let _ = timeout(RECHECK, scans.changed()).await;
+            let scan = scans.borrow_and_update().clone().filter(|scan| scan.began > self.cursor.began);
             // Boxed, as an idle subscription should hold little memory.
-            events = Box::pin(self.step(visit)).await?;
+            events = Box::pin(self.step(scan)).await?;
         }
     }
 
-    async fn step(&mut self, visit: Option<Arc<Visit>>) -> Result<Bytes, RestError> {
+    async fn step(&mut self, scan: Option<Arc<Scan>>) -> Result<Bytes, RestError> {
         let caller = self.api.frontend.recheck(&self.request).await?;
         let (now, before) = (&caller.tenant().0, &self.caller.tenant().0);
         if now.login.user != before.login.user {
@@ -147,41 +147,41 @@ impl Subscription {
             return Err(RestError::new(StatusCode::SERVICE_UNAVAILABLE, "moved", message));
         }
         if !Arc::ptr_eq(now, before) {
-            *self.seat.feed.tenant.lock() = caller.tenant().clone();
+            *self.handle.feed.tenant.lock() = caller.tenant().clone();
         }
         if now.schema_key != before.schema_key {
-            self.seat.feed.due.notify_one();
+            self.handle.feed.due.notify_one();
         }
         // Another rank or other sites may show other rows.
-        let sees_otherwise = Context::of(&caller) != Context::of(&self.caller);
+        let context_changed = Context::of(&caller) != Context::of(&self.caller);
         self.caller = caller;
-        if !self.caller.allows(&self.shown.permission) {
-            self.caller.require(&self.shown.permission)?;
+        if !self.caller.allows(&self.plan.permission) {
+            self.caller.require(&self.plan.permission)?;
         }
-        let events = match visit {
-            Some(visit) => self.advance(&visit).await?,
+        let events = match scan {
+            Some(scan) => self.advance(&scan).await?,
             None => Bytes::new(),
         };
-        Ok(if sees_otherwise { RESET.into() } else { events })
+        Ok(if context_changed { RESET.into() } else { events })
     }
 
-    async fn advance(&mut self, visit: &Visit) -> Result<Bytes, RestError> {
+    async fn advance(&mut self, scan: &Scan) -> Result<Bytes, RestError> {
         let schema = self.api.schemas.schema(self.caller.tenant(), None).await?;
-        if !Arc::ptr_eq(&schema, &self.shown.schema) {
-            self.shown = Shown::new(schema, &self.table, &self.node, &self.caller)?;
+        if !Arc::ptr_eq(&schema, &self.plan.schema) {
+            self.plan = Plan::new(schema, &self.table, &self.node, &self.caller)?;
         }
-        let Some(&table) = visit.tables.get(&self.table).filter(|table| table.oid == self.cursor.oid) else {
+        let Some(&table) = scan.tables.get(&self.table).filter(|table| table.oid == self.cursor.oid) else {
             // A migration has made the table anew, without its trigger.
-            let visit = self.seat.feed.watch(&self.api.frontend.pipeline, &self.table).await?;
-            self.cursor = Cursor::at(&visit, visit.tables[&self.table]);
+            let scan = self.handle.feed.watch(&self.api.frontend.pipeline, &self.table).await?;
+            self.cursor = Cursor::at(&scan, scan.tables[&self.table]);
             return Ok(RESET.into());
         };
         let events = if self.cursor.began.elapsed() > MAX_LAG {
             RESET.into()
         } else if table.changed > Some(self.cursor.began) {
-            let question = Question::new(self.shown.view.clone(), self.cursor.snapshot.clone(), table, &self.caller);
-            let answer = visit.answers.lock().entry(question).or_default().clone();
-            match answer.get_or_try_init(|| self.read(visit, table)).await {
+            let key = EventsKey::new(self.plan.view.clone(), self.cursor.snapshot.clone(), table, &self.caller);
+            let answer = scan.events.lock().entry(key).or_default().clone();
+            match answer.get_or_try_init(|| self.read(scan, table)).await {
                 Ok(events) => events.clone(),
                 // No connection. The cursor stays, so the same changes are tried again.
                 Err(RestError::Refused(_)) => {
@@ -194,19 +194,19 @@ impl Subscription {
         } else {
             Bytes::new()
         };
-        self.cursor = Cursor::at(visit, table);
+        self.cursor = Cursor::at(scan, table);
         Ok(events)
     }
 
-    async fn read(&self, visit: &Visit, table: Watched) -> Result<Bytes, RestError> {
-        let mut guard = Guard::open(&self.api.frontend.pipeline, &self.caller).await?;
+    async fn read(&self, scan: &Scan, table: WatchedTable) -> Result<Bytes, RestError> {
+        let mut guard = ConnectionGuard::open(&self.api.frontend.pipeline, &self.caller).await?;
         let hold = self.api.frontend.memory.hold(Party::Tenant(self.caller.tenant().id()));
-        let snapshots = [&*self.cursor.snapshot, &*visit.snapshot];
-        let mut is_bulky = false;
-        let events = guard.read(|client| self.shown.view.read(client, table, snapshots, hold, &mut is_bulky)).await?;
+        let snapshots = [&*self.cursor.snapshot, &*scan.snapshot];
+        let mut is_large = false;
+        let events = guard.read(|client| self.plan.view.read(client, table, snapshots, hold, &mut is_large)).await?;
         // A reset may have left rows unread.
         guard.clean = events != RESET;
-        if is_bulky {
+        if is_large {
             guard.close();
         }
         Ok(events)

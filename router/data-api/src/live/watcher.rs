@@ -7,7 +7,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use deadpool_postgres::ClientWrapper;
 use futures_util::{StreamExt, stream};
-use tenantry_router_core::{Guard, Pipeline};
+use tenantry_router_core::{ConnectionGuard, Pipeline};
 use tokio::time::{sleep, timeout};
 use tokio_postgres::types::ToSql;
 use uuid::Uuid;
@@ -15,30 +15,30 @@ use uuid::Uuid;
 use super::{Live, feed::Feed};
 use crate::execute::prepare;
 
-const TICK: Duration = Duration::from_millis(200);
-/// How long one tenant may take to lend a connection before another is asked.
-const PATIENCE: Duration = Duration::from_millis(700);
+const POLL_INTERVAL: Duration = Duration::from_millis(200);
+/// How long one tenant's checkout and query may take before another tenant is tried.
+const CHECKOUT_TIMEOUT: Duration = Duration::from_millis(700);
 const HOSTS_AT_ONCE: usize = 4;
 
-/// With `track_counts` off there are no counts, and every tenant is visited each time.
+/// With `track_counts` off there are no counts, and every tenant is scanned each time.
 const OF_DATABASES: &str = "SELECT pg_stat_get_db_tuples_inserted(d.oid) + nullif(current_setting('track_counts')::bool, false)::int
     FROM unnest($1::text[]) WITH ORDINALITY asked (name, place) LEFT JOIN pg_database d ON datname = name::name ORDER BY place";
 const OF_TABLES: &str =
     "SELECT pg_stat_get_tuples_inserted(id) + nullif(current_setting('track_counts')::bool, false)::int
     FROM unnest($1::oid[]) WITH ORDINALITY asked (id, place) ORDER BY place";
 
-/// The counts that a feed was last told of.
+/// The counts at which a feed was last woken.
 #[derive(Default)]
 pub(super) struct Counters {
     database: Option<i64>,
     change_table: Option<i64>,
-    /// How often in a row it has failed to lend a connection.
+    /// How often in a row a poll on its connection has failed.
     failures: u32,
 }
 
 pub(super) async fn watch(live: Arc<Live>, pipeline: Arc<Pipeline>, cluster: Uuid) {
     loop {
-        sleep(TICK).await;
+        sleep(POLL_INTERVAL).await;
         let feeds: Vec<Arc<Feed>> = {
             let mut clusters = live.feeds.lock();
             let Some(feeds) = clusters.get_mut(&cluster) else { return };
@@ -95,18 +95,18 @@ async fn counts(
     sql: &str,
     keys: &(dyn ToSql + Sync),
 ) -> Option<Vec<Option<i64>>> {
-    let lender = feeds.iter().min_by_key(|feed| (feed.counters.lock().failures, Arc::as_ptr(feed).addr()))?;
-    let tenant = lender.tenant.lock().clone();
+    let feed = feeds.iter().min_by_key(|feed| (feed.counters.lock().failures, Arc::as_ptr(feed).addr()))?;
+    let tenant = feed.tenant.lock().clone();
     let ask = async {
-        let mut guard = Guard::anonymous(pipeline, &tenant).await.ok()?;
+        let mut guard = ConnectionGuard::anonymous(pipeline, &tenant).await.ok()?;
         let counts = guard.read(|client| query(client, sql, keys)).await.ok()?;
         guard.clean = true;
         Some(counts)
     };
     // Where all have failed, the server is slow rather than one tenant busy.
-    let patience = PATIENCE * (lender.counters.lock().failures.min(8) + 1);
-    let counts = timeout(patience, ask).await.ok().flatten();
-    let mut counters = lender.counters.lock();
+    let wait = CHECKOUT_TIMEOUT * (feed.counters.lock().failures.min(8) + 1);
+    let counts = timeout(wait, ask).await.ok().flatten();
+    let mut counters = feed.counters.lock();
     counters.failures = if counts.is_some() { 0 } else { counters.failures + 1 };
     counts
 }

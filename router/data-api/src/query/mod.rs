@@ -16,7 +16,7 @@ use tenantry_tenant_schema::Ident;
 use crate::error::RestError;
 
 const MAX_PARAMETERS: usize = 200;
-/// Of embedded tables, of `and` and `or`, and of a JSON path.
+/// The deepest nesting of embedded tables, of `and` and `or`, and of a JSON path.
 const MAX_DEPTH: usize = 8;
 
 pub(crate) type Pairs<'a> = Vec<(Cow<'a, str>, Cow<'a, str>)>;

@@ -1,4 +1,4 @@
-//! Remembers each tenant's [`Schema`].
+//! Caches each tenant's [`Schema`].
 //!
 //! Every tenant's catalog is read for itself, and schemas are shared when they turn out to be equal. Sharing by release
 //! instead would show one tenant what was made by hand in another.
@@ -11,7 +11,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tenantry_router_core::{Guard, Pipeline, RouteError, Tenant};
+use tenantry_router_core::{ConnectionGuard, Pipeline, RouteError, Tenant};
 use tenantry_tenant_schema::{Ident, TenantId, is_own_table};
 use tokio::time::Instant;
 
@@ -94,7 +94,7 @@ impl Schemas {
         self.cached(tenant, &(tenant.id(), None), since).await
     }
 
-    /// The whole schema if it is at hand, and otherwise just enough to read one table. Reading the whole takes longer
+    /// The whole schema if it is cached, and otherwise just enough to read one table. Reading the whole takes longer
     /// than a new connection does, which a tenant with few requests would pay for most of them.
     async fn schema_to_read(&self, tenant: &Tenant, table: &str) -> Result<Arc<Schema>, RouteError> {
         match self.by_tenant.get(&(tenant.id(), None)).await {
@@ -105,7 +105,7 @@ impl Schemas {
         }
     }
 
-    /// Reads once for all who wait.
+    /// Concurrent calls share one read.
     async fn cached(&self, tenant: &Tenant, key: &Key, since: Option<Instant>) -> Result<Arc<Schema>, RouteError> {
         let cache = &self.by_tenant;
         let mut found = cache.get(key).await;
@@ -125,14 +125,14 @@ impl Schemas {
     async fn read_schema(&self, tenant: &Tenant, only: Option<&Ident>) -> Result<Arc<Entry>, RouteError> {
         let mut may_reconnect = true;
         loop {
-            let mut guard = Guard::anonymous(&self.pipeline, tenant).await?;
+            let mut guard = ConnectionGuard::anonymous(&self.pipeline, tenant).await?;
             let read_at = Instant::now();
             match guard.read(|client| Schema::read(client, &tenant.0.schema, only)).await {
                 Ok(schema) => {
                     guard.clean = true;
                     return Ok(Arc::new(Entry { tenant: tenant.clone(), read_at, schema: self.share(schema) }));
                 }
-                // The connection may have died while it lay idle.
+                // The connection may have died while it was idle.
                 Err(error) if is_lost(&error) && std::mem::take(&mut may_reconnect) => {}
                 Err(error) => {
                     tracing::warn!(cause = tenantry_tenant_schema::explain(&error), "cannot read a tenant's schema");

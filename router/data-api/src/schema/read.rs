@@ -104,12 +104,12 @@ impl<'a> Tags<'a> {
 }
 
 /// A relation, with the columns of tables that it shows.
-struct Shown<'a> {
+struct Exposed<'a> {
     class: &'a Class,
     columns: HashMap<ColumnId, &'a Ident>,
 }
 
-impl Shown<'_> {
+impl Exposed<'_> {
     /// What it calls these columns of a table, if it has them all.
     fn names(&self, table: u32, numbers: &[i16]) -> Option<Vec<Ident>> {
         numbers.iter().map(|number| self.columns.get(&(table, *number)).map(|name| (*name).clone())).collect()
@@ -142,7 +142,7 @@ impl Catalog {
             views::origins(self.relations.iter().filter_map(|class| Some((class.oid, class.tree.as_deref()?))));
         let mut schema = Schema { tsvector_domains: self.tsvector_domains.clone(), ..Schema::default() };
         // By the id of a table: that table, and the views of it.
-        let mut showing = HashMap::<u32, Vec<Shown<'_>>>::new();
+        let mut exposed_by_table = HashMap::<u32, Vec<Exposed<'_>>>::new();
         for class in self.relations.iter().filter(|class| class.kind != 'c') {
             let root = class.root.and_then(|root| classes.get(&root).copied());
             // A partition is a way around the policies and the comment of its table.
@@ -164,17 +164,17 @@ impl Catalog {
                 by_table.into_iter().filter_map(|(table, columns)| Some((classes.get(&table)?, columns))).collect();
             tables.sort_by_key(|(table, _)| &table.name);
             for (table, columns) in tables {
-                let shown = Shown { class, columns };
+                let exposed = Exposed { class, columns };
                 let primary = table.keys.iter().find(|key| key.kind == 'p');
                 relation
                     .primary_key
-                    .extend(primary.and_then(|key| shown.names(table.oid, &key.columns)).unwrap_or_default());
-                showing.entry(table.oid).or_default().push(shown);
+                    .extend(primary.and_then(|key| exposed.names(table.oid, &key.columns)).unwrap_or_default());
+                exposed_by_table.entry(table.oid).or_default().push(exposed);
             }
             schema.relations.insert(class.name.as_str().to_owned(), relation);
         }
         for class in &self.relations {
-            schema.foreign_keys.extend(class.foreign_keys(&showing));
+            schema.foreign_keys.extend(class.foreign_keys(&exposed_by_table));
         }
         let visible = self.functions.iter().filter(|routine| !Tags::of(&routine.comment).has("@hidden"));
         schema.functions = visible.map(|routine| routine.function(&classes)).collect();
@@ -204,10 +204,10 @@ impl Class {
         }
     }
 
-    fn foreign_keys(&self, showing: &HashMap<u32, Vec<Shown<'_>>>) -> Vec<ForeignKey> {
+    fn foreign_keys(&self, exposed_by_table: &HashMap<u32, Vec<Exposed<'_>>>) -> Vec<ForeignKey> {
         let ends = |table: u32, numbers: &[i16]| -> Vec<_> {
-            let all = showing.get(&table).into_iter().flatten();
-            all.filter_map(|shown| Some((shown.class.name.clone(), shown.names(table, numbers)?))).collect()
+            let all = exposed_by_table.get(&table).into_iter().flatten();
+            all.filter_map(|exposed| Some((exposed.class.name.clone(), exposed.names(table, numbers)?))).collect()
         };
         let mut found = Vec::new();
         for key in self.keys.iter().filter(|key| key.kind == 'f') {

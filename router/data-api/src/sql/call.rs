@@ -16,10 +16,10 @@ use crate::{
 
 pub(crate) struct Call<'a> {
     pub function: &'a Function,
-    arguments: Given<'a>,
+    arguments: ArgumentSource<'a>,
 }
 
-enum Given<'a> {
+enum ArgumentSource<'a> {
     /// In the query string, as text.
     Pairs(Pairs<'a>),
     /// As the keys of a JSON object.
@@ -37,7 +37,7 @@ impl<'a> Call<'a> {
         pairs: &mut Pairs<'a>,
     ) -> Result<Self, RestError> {
         let arguments = match body {
-            Some(body) => Given::Object(body),
+            Some(body) => ArgumentSource::Object(body),
             None => {
                 let parameters = || schema.overloads(name).flat_map(|function| &function.parameters);
                 let mut seen = BTreeSet::new();
@@ -46,12 +46,14 @@ impl<'a> Call<'a> {
                     let is_required = parameters().any(|parameter| parameter.is_required && parameter.is_called(key));
                     !is_reserved(key) && ((is_required && seen.insert(key.to_string())) || !is_filter(value))
                 });
-                Given::Pairs(taken.collect())
+                ArgumentSource::Pairs(taken.collect())
             }
         };
         let keys: BTreeSet<&str> = match &arguments {
-            Given::Pairs(pairs) => pairs.iter().map(|(key, _)| key.as_ref()).collect(),
-            Given::Object(body) | Given::Whole(body) => body.keys.iter().flatten().map(String::as_str).collect(),
+            ArgumentSource::Pairs(pairs) => pairs.iter().map(|(key, _)| key.as_ref()).collect(),
+            ArgumentSource::Object(body) | ArgumentSource::Whole(body) => {
+                body.keys.iter().flatten().map(String::as_str).collect()
+            }
         };
         let fits = |function: &&Function| {
             let is_given =
@@ -66,7 +68,7 @@ impl<'a> Call<'a> {
         let whole = body.filter(|_| found.is_empty());
         found.extend(schema.overloads(name).filter(takes_json).filter(|_| whole.is_some()));
         match found[..] {
-            [function] => Ok(Self { function, arguments: whole.map_or(arguments, Given::Whole) }),
+            [function] => Ok(Self { function, arguments: whole.map_or(arguments, ArgumentSource::Whole) }),
             [] => {
                 let message = format!("Could not find the function {} in the schema cache", signature());
                 Err(RestError::new(StatusCode::NOT_FOUND, "PGRST202", message))
@@ -92,7 +94,7 @@ impl Builder<'_> {
         mut self,
         call: &Call<'_>,
         node: &Node,
-        wishes: &Preferences,
+        preferences: &Preferences,
         may_write: bool,
     ) -> Result<Statement, RestError> {
         let function = call.function;
@@ -100,16 +102,21 @@ impl Builder<'_> {
         let name = self.permit(&function.name, &function.feature, action)?;
         let (arguments, record) = self.arguments(call);
         let writes = function.is_volatile && may_write;
-        let mut wishes = *wishes;
-        if !function.returns_set && wishes.format == Format::Array {
-            wishes.format = Format::Object;
+        let mut preferences = *preferences;
+        if !function.returns_set && preferences.format == Format::Array {
+            preferences.format = Format::Object;
         }
         let (source, rows, body, matching) = if let Returns::Rows(relation) = &function.returns {
             let from = join(record.into_iter().chain([format!("{name}({arguments}) tenantry_call")]), |part| part);
             let scope = Scope::root(relation);
             let (source, filter) = (format!("{SOURCE} {}", scope.alias), self.conditions(&scope, node)?);
             let rows = self.select(&scope, &source, &filter, node)?;
-            (format!("(SELECT tenantry_call.* FROM {from})"), rows, body(&wishes, ROW), source + &where_clause(&filter))
+            (
+                format!("(SELECT tenantry_call.* FROM {from})"),
+                rows,
+                body(&preferences, ROW),
+                source + &where_clause(&filter),
+            )
         } else {
             if node.items != [Item::All] || !node.conditions.is_empty() || !node.order.is_empty() {
                 return Err(RestError::unsupported("selecting, filtering or ordering a result that has no columns"));
@@ -118,12 +125,13 @@ impl Builder<'_> {
             let body = if function.returns == Returns::Nothing {
                 "NULL".to_owned()
             } else {
-                body(&wishes, "tenantry_rows.value")
+                body(&preferences, "tenantry_rows.value")
             };
             let rows = format!("SELECT * FROM {SOURCE}{}", page(node, Some(self.max_rows)));
             (format!("MATERIALIZED (SELECT {name}({arguments}) AS value{from})"), rows, body, SOURCE.to_owned())
         };
-        let total = if wishes.count.is_some() { format!("(SELECT count(*) FROM {matching})") } else { "NULL".into() };
+        let total =
+            if preferences.count.is_some() { format!("(SELECT count(*) FROM {matching})") } else { "NULL".into() };
         // Counting all its rows makes it run to its end, whatever the filters and the limit.
         let produced = if writes { format!("(SELECT count(*) FROM {SOURCE})") } else { "NULL".into() };
         let sql = Parts { source: Some(source), rows, body, total, produced }.sql();
@@ -137,7 +145,7 @@ impl Builder<'_> {
         for parameter in &call.function.parameters {
             let (type_name, variadic) = (&parameter.type_name, if parameter.is_variadic { "VARIADIC " } else { "" });
             match (&call.arguments, &parameter.name) {
-                (Given::Whole(Arguments { content, .. }), _) => {
+                (ArgumentSource::Whole(Arguments { content, .. }), _) => {
                     let json = match self.csv_objects(content) {
                         Some(objects) => format!(
                             "(SELECT coalesce(pg_catalog.json_agg(value), '[]') FROM ({objects}) tenantry_objects)"
@@ -146,11 +154,13 @@ impl Builder<'_> {
                     };
                     list.push(format!("{json}::{type_name}"));
                 }
-                (Given::Object(body), Some(name)) if body.keys.iter().flatten().any(|key| key == name.as_str()) => {
+                (ArgumentSource::Object(body), Some(name))
+                    if body.keys.iter().flatten().any(|key| key == name.as_str()) =>
+                {
                     list.push(format!("{variadic}{name} := tenantry_arguments.{name}"));
                     types.push(format!("{name} {type_name}"));
                 }
-                (Given::Pairs(pairs), Some(name)) => {
+                (ArgumentSource::Pairs(pairs), Some(name)) => {
                     let values = pairs.iter().filter(|(key, _)| key == name.as_str()).map(|(_, value)| value.as_ref());
                     let value = match values.collect::<Vec<_>>()[..] {
                         [] => continue,
@@ -165,7 +175,7 @@ impl Builder<'_> {
             }
         }
         let record = match &call.arguments {
-            Given::Object(body) if !types.is_empty() => {
+            ArgumentSource::Object(body) if !types.is_empty() => {
                 let json = self.bind(body.content.text.clone());
                 Some(format!("pg_catalog.json_to_record({json}) tenantry_arguments ({})", types.join(", ")))
             }

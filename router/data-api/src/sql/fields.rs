@@ -10,7 +10,7 @@ use crate::{
     schema::Returns,
 };
 
-/// Not `regclass` and its kin, which would turn numbers into the names of other tenants' objects.
+/// Not `regclass` and the other OID aliases, which would turn numbers into the names of other tenants' objects.
 const CASTS: &str = "bigint,bit,bool,boolean,bpchar,bytea,char,character,character varying,cidr,date,daterange,decimal,\
     double precision,float,float4,float8,inet,int,int2,int4,int4range,int8,int8range,integer,interval,json,jsonb,macaddr,\
     money,name,numeric,numrange,real,smallint,text,time,time with time zone,time without time zone,timestamp,\
@@ -20,7 +20,7 @@ const CASTS: &str = "bigint,bit,bool,boolean,bpchar,bytea,char,character,charact
 impl Builder<'_> {
     /// Its SQL, and the name of its type.
     pub(super) fn field(&mut self, scope: &Scope<'_>, field: &Field) -> Result<(String, String), RestError> {
-        self.spend()?;
+        self.count_term()?;
         let (alias, name) = (&scope.alias, &field.column);
         // The name must be known: PostgreSQL reads `table.name` as a call if there is no such column.
         let (mut sql, type_name) = if let Some(column) = scope.relation.column(name) {

@@ -135,7 +135,7 @@ impl<'a> Builder<'a> {
     }
 
     /// Counts a term, and returns a number that no other has.
-    fn spend(&mut self) -> Result<usize, RestError> {
+    fn count_term(&mut self) -> Result<usize, RestError> {
         self.terms += 1;
         if self.terms > MAX_TERMS {
             return Err(RestError::bad_query(format!("use at most {MAX_TERMS} columns, filters and embedded tables")));
@@ -147,14 +147,14 @@ impl<'a> Builder<'a> {
         mut self,
         relation: &Relation,
         node: &Node,
-        wishes: &Preferences,
+        preferences: &Preferences,
     ) -> Result<Statement, RestError> {
         let (table, scope) = (self.readable(relation)?, Scope::root(relation));
         let filter = self.conditions(&scope, node)?;
         let matching = format!("FROM {table} {}{}", scope.alias, where_clause(&filter));
-        let estimate = matches!(wishes.count, Some(Count::Planned | Count::Estimated))
+        let estimate = matches!(preferences.count, Some(Count::Planned | Count::Estimated))
             .then(|| (format!("EXPLAIN (FORMAT JSON) SELECT {matching}"), self.parameters.len()));
-        let total = match wishes.count {
+        let total = match preferences.count {
             Some(Count::Exact) => format!("(SELECT count(*) {matching})"),
             Some(Count::Estimated) => {
                 format!("(SELECT count(*) FROM (SELECT {matching} LIMIT {}) capped)", self.max_rows + 1)
@@ -163,7 +163,8 @@ impl<'a> Builder<'a> {
         };
         let rows = self.select(&scope, &format!("{table} {}", scope.alias), &filter, node)?;
         let effect = if self.runs_code { Effect::RunsCode } else { Effect::Reads };
-        let is_plain_array = wishes.format == Format::Array && wishes.count.is_none() && !wishes.strip_nulls;
+        let is_plain_array =
+            preferences.format == Format::Array && preferences.count.is_none() && !preferences.strip_nulls;
         let is_row_wise = is_plain_array && !self.runs_code && is_no_larger_than_stored(node);
         let (sql, row_wise) = if is_row_wise {
             (
@@ -171,7 +172,7 @@ impl<'a> Builder<'a> {
                 Some(rows),
             )
         } else {
-            (Parts { source: None, rows, body: body(wishes, ROW), total, produced: "NULL".into() }.sql(), None)
+            (Parts { source: None, rows, body: body(preferences, ROW), total, produced: "NULL".into() }.sql(), None)
         };
         Ok(Statement { sql, parameters: self.parameters, estimate, effect, row_wise })
     }
@@ -217,8 +218,8 @@ impl Parts {
 }
 
 /// The aggregate that turns each `row` of `tenantry_rows` into the answer.
-fn body(wishes: &Preferences, row: &str) -> String {
-    let json = match wishes.format {
+fn body(preferences: &Preferences, row: &str) -> String {
+    let json = match preferences.format {
         Format::Array => format!("coalesce(pg_catalog.json_agg({row}), '[]')"),
         Format::Object => format!("coalesce(pg_catalog.json_agg({row}) -> 0, 'null')"),
         // A row's text is a line of CSV in parentheses, except that it doubles backslashes.
@@ -231,7 +232,7 @@ fn body(wishes: &Preferences, row: &str) -> String {
                 .to_owned();
         }
     };
-    if wishes.strip_nulls { format!("pg_catalog.json_strip_nulls({json})") } else { json }
+    if preferences.strip_nulls { format!("pg_catalog.json_strip_nulls({json})") } else { json }
 }
 
 fn where_clause(conditions: &[String]) -> String {

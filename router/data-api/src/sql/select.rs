@@ -66,7 +66,7 @@ impl<'a> Builder<'a> {
     }
 
     fn related(&mut self, parent: &Scope<'_>, embed: &Embed) -> Result<Related<'a>, RestError> {
-        let (number, link) = (self.spend()?, self.schema.link(parent.relation, embed)?);
+        let (number, link) = (self.count_term()?, self.schema.link(parent.relation, embed)?);
         let (scope, junction) =
             (Scope { relation: link.target, alias: format!("tenantry_{number}") }, format!("tenantry_join_{number}"));
         let mut from = format!("{} {}", self.readable(link.target)?, scope.alias);

@@ -22,13 +22,13 @@ impl Builder<'_> {
         relation: &Relation,
         query: &Query,
         rows: &Rows<'_>,
-        wishes: &Preferences,
+        preferences: &Preferences,
     ) -> Result<Statement, RestError> {
         let table = self.permit(&relation.name, &relation.feature, "create")?;
         if !query.root.conditions.is_empty() {
             return Err(RestError::unsupported("a filter on an insert"));
         }
-        let values = self.values(relation, &table, rows, wishes)?;
+        let values = self.values(relation, &table, rows, preferences)?;
         let columns = join(&rows.columns, Ident::to_string);
         let columns = if columns.is_empty() { columns } else { format!("({columns})") };
         let target = match &query.on_conflict {
@@ -36,7 +36,7 @@ impl Builder<'_> {
             None => Ok::<_, RestError>(relation.primary_key.clone()),
         };
         let target = join(target?, |name| name.to_string());
-        let conflict = match wishes.resolution {
+        let conflict = match preferences.resolution {
             None if query.on_conflict.is_some() => {
                 return Err(RestError::unsupported("`on_conflict` without `Prefer: resolution`"));
             }
@@ -55,7 +55,7 @@ impl Builder<'_> {
             Some(_) => format!(" ON CONFLICT ({target}) DO NOTHING"),
         };
         let insert = format!("INSERT INTO {table} AS tenantry_new {columns} {values}{conflict}");
-        self.written(relation, "create", &insert, "tenantry_new", &query.root, wishes)
+        self.written(relation, "create", &insert, "tenantry_new", &query.root, preferences)
     }
 
     pub(crate) fn update(
@@ -63,7 +63,7 @@ impl Builder<'_> {
         relation: &Relation,
         node: &Node,
         rows: &Rows<'_>,
-        wishes: &Preferences,
+        preferences: &Preferences,
     ) -> Result<Statement, RestError> {
         let (table, alias) = (self.permit(&relation.name, &relation.feature, "edit")?, relation.name.to_string());
         if rows.count > 1 {
@@ -74,21 +74,21 @@ impl Builder<'_> {
             format!("SELECT {alias}.* FROM {table}{filter} LIMIT 0")
         } else {
             let (columns, values) =
-                (join(&rows.columns, Ident::to_string), self.values(relation, &table, rows, wishes)?);
+                (join(&rows.columns, Ident::to_string), self.values(relation, &table, rows, preferences)?);
             format!("UPDATE {table} SET ({columns}) = ({values}){filter}")
         };
-        self.written(relation, "edit", &update, &alias, node, wishes)
+        self.written(relation, "edit", &update, &alias, node, preferences)
     }
 
     pub(crate) fn delete(
         mut self,
         relation: &Relation,
         node: &Node,
-        wishes: &Preferences,
+        preferences: &Preferences,
     ) -> Result<Statement, RestError> {
         let table = self.permit(&relation.name, &relation.feature, "delete")?;
         let delete = format!("DELETE FROM {table}{}", self.filter(relation, node)?);
-        self.written(relation, "delete", &delete, &relation.name.to_string(), node, wishes)
+        self.written(relation, "delete", &delete, &relation.name.to_string(), node, preferences)
     }
 
     fn filter(&mut self, relation: &Relation, node: &Node) -> Result<String, RestError> {
@@ -109,7 +109,7 @@ impl Builder<'_> {
         relation: &Relation,
         table: &str,
         rows: &Rows<'_>,
-        wishes: &Preferences,
+        preferences: &Preferences,
     ) -> Result<String, RestError> {
         let columns = rows.columns.iter().map(|name| column(relation, name)).collect::<Result<Vec<_>, _>>()?;
         // A CSV's rows and a bare object come one by one, and are read by the functions for one record.
@@ -128,7 +128,7 @@ impl Builder<'_> {
                 (format!("pg_catalog.json_array_elements({json})"), String::new(), json, "set")
             }
         };
-        if wishes.missing_default {
+        if preferences.missing_default {
             let values = join(&columns, |Column { name, type_name, default, is_identity, .. }| {
                 // Each is read by itself, because a domain may refuse the null of a key that is missing.
                 let given =
@@ -164,18 +164,18 @@ impl Builder<'_> {
         write: &str,
         alias: &str,
         node: &Node,
-        wishes: &Preferences,
+        preferences: &Preferences,
     ) -> Result<Statement, RestError> {
         if node.embeds().any(|embed| embed.inner) {
             return Err(RestError::unsupported("`!inner` on a write"));
         }
         let all = format!("SELECT * FROM {SOURCE}");
-        let (returning, rows, body) = match wishes.returning {
+        let (returning, rows, body) = match preferences.returning {
             Return::Representation => {
                 self.readable(relation)?;
                 let scope = Scope::root(relation);
                 let rows = self.select_at_most(&scope, &format!("{SOURCE} {}", scope.alias), &[], node, None)?;
-                (format!("{alias}.*"), rows, body(wishes, ROW))
+                (format!("{alias}.*"), rows, body(preferences, ROW))
             }
             _ if node.is_paged() || node.embeds().next().is_some() => {
                 return Err(RestError::unsupported(
@@ -191,7 +191,7 @@ impl Builder<'_> {
         };
         let source =
             if write.starts_with("SELECT") { format!("({write})") } else { format!("({write} RETURNING {returning})") };
-        let produced = match wishes.resolution {
+        let produced = match preferences.resolution {
             Some(Resolution::Merge) => format!("(SELECT count(*) - {MERGED} FROM {SOURCE})"),
             _ => "NULL".to_owned(),
         };
