@@ -60,3 +60,32 @@ impl<'a> SiteAccess<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_request_gets_the_chosen_site_then_the_default_then_all_then_the_first_allowed() {
+        let site = |number, slug| json!({ "id": Uuid::from_u128(number), "slug": slug, "name": slug });
+        let sites: Vec<Site> = serde_json::from_value(json!([site(0, "a"), site(1, "b"), site(2, "c")])).unwrap();
+        let choose =
+            |member: &MemberRecord, chosen| SiteAccess::of(member).choose(&sites, chosen).map_err(|error| error.reason);
+        let mut member = MemberRecord::default();
+        assert!(matches!(choose(&member, None), Ok(SiteScope::Nowhere)));
+
+        member.sites = [1, 2].map(|index| (sites[index].id, SiteLevel::Manager)).into();
+        assert!(matches!(choose(&member, None), Ok(SiteScope::One(1, SiteLevel::Manager))));
+        assert!(matches!(choose(&member, Some("C")), Ok(SiteScope::One(2, _))));
+        for closed in ["a", "all", "unknown"] {
+            assert!(matches!(choose(&member, Some(closed)), Err(Reason::SiteForbidden)), "{closed}");
+        }
+
+        member.rights.rank = Some(Rank::Admin);
+        assert!(matches!(choose(&member, None), Ok(SiteScope::All(SiteLevel::Admin))));
+        member.default_site = Some(sites[2].id);
+        assert!(matches!(choose(&member, None), Ok(SiteScope::One(2, SiteLevel::Admin))));
+    }
+}

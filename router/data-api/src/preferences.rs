@@ -179,3 +179,18 @@ impl Preferences {
         Some(words.into_iter().flatten().collect::<Vec<_>>().join(", ")).filter(|list| !list.is_empty())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_header_leaves_the_rows_that_the_limit_and_the_offset_also_ask_for() {
+        for (text, offset, limit) in [("0-", 10, 10), ("15-100", 15, 5), ("items=0-11", 10, 2), ("30-40", 30, 0)] {
+            let mut node = Node { offset: Some(10), limit: Some(10), ..Node::default() };
+            Preferences { range: range(text), ..Preferences::default() }.apply_range(&mut node);
+            assert_eq!((node.offset, node.limit), (Some(offset), Some(limit)), "{text}");
+        }
+        assert_eq!(range("5-4"), None);
+    }
+}

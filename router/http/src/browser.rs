@@ -52,3 +52,24 @@ pub fn cors(pipeline: Arc<Pipeline>) -> CorsLayer {
         .expose_headers(exposed.map(HeaderName::from_static))
         .max_age(Duration::from_secs(600))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cookie_counts_from_the_own_or_a_listed_origin_and_with_no_origin_only_for_reading() {
+        for (method, origin, is_accepted) in [
+            (Method::POST, Some("https://acme.example.com"), true),
+            (Method::POST, Some("https://listed.example.org"), true),
+            (Method::GET, Some("https://globex.example.com"), false),
+            (Method::GET, None, true),
+            (Method::POST, None, false),
+        ] {
+            let headers: HeaderMap = origin.iter().map(|origin| (header::ORIGIN, origin.parse().unwrap())).collect();
+            let result =
+                require_own_origin(&headers, &method, "acme.example.com", &["https://listed.example.org".into()]);
+            assert_eq!(result.is_ok(), is_accepted, "{method} from {origin:?}");
+        }
+    }
+}

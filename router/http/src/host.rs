@@ -76,3 +76,23 @@ pub fn take_query_target(request: &mut Parts) {
         request.uri = uri;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn forwarded_headers_count_only_from_a_trusted_proxy_and_only_its_own_part() {
+        let request = axum::http::Request::builder()
+            .header("host", "inner")
+            .header("x-forwarded-host", "forged, outer")
+            .header("x-forwarded-for", "192.0.2.1, 192.0.2.2, 10.0.0.2")
+            .extension(ConnectInfo(SocketAddr::from(([10, 0, 0, 1], 80))));
+        let request = request.body(()).unwrap().into_parts().0;
+        for (proxies, host, client) in [("10.0.0.0/8", "outer", "192.0.2.2"), ("10.0.0.2/32", "inner", "10.0.0.1")] {
+            let proxies = [proxies.parse().unwrap()];
+            assert_eq!(requested_host(&request, &proxies).unwrap(), host);
+            assert_eq!(client_address(&request, &proxies), client.parse().ok());
+        }
+    }
+}

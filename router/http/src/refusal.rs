@@ -85,3 +85,16 @@ impl IntoResponse for Refusal {
         self.respond_with(json!({ "error": { "code": self.code, "message": self.message, "details": {} } }))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_limit_says_when_to_retry_in_whole_seconds() {
+        let error = RouteError::new(Reason::RateLimited(Duration::from_millis(2100)), "slow down");
+        let response = Refusal::from(error).into_response();
+        assert_eq!(response.status(), StatusCode::TOO_MANY_REQUESTS);
+        assert_eq!(response.headers()["retry-after"], "3");
+    }
+}

@@ -66,3 +66,21 @@ impl Drop for Slot {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn slots_above_a_lowered_limit_are_held_until_they_close_and_are_not_reused() {
+        let slots = Slots::new();
+        slots.set_limit(3);
+        let (first, second) = (slots.take().await, slots.take().await);
+        slots.set_limit(1);
+        assert_eq!((slots.held(), slots.open(), slots.excess()), (2, 2, 1));
+        drop(first);
+        assert_eq!((slots.held(), slots.are_all_taken()), (1, true));
+        drop(second);
+        assert_eq!((slots.held(), slots.open()), (1, 0));
+    }
+}

@@ -163,3 +163,25 @@ fn read_claims(provider: &Provider, claims: &Value) -> Result<ProviderClaims, Ro
     let exp = claims["exp"].as_f64().unwrap_or_default() as u64;
     Ok(ProviderClaims { exp, tenant, user, email, rights: Arc::new(Rights::granting(grants)) })
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn the_audience_is_the_first_of_aud_client_id_and_azp_that_a_token_has() {
+        for (audience, claims, is_accepted) in [
+            ("app", json!({ "aud": ["other", "app"] }), true),
+            ("app", json!({ "client_id": "app" }), true),
+            ("app", json!({ "aud": "other", "client_id": "app" }), false),
+            ("app", json!({ "client_id": "other", "azp": "app" }), false),
+            ("app", json!({}), false),
+            ("https://*.example.com", json!({ "azp": "https://acme.example.com" }), true),
+            ("https://*.example.com", json!({ "aud": "https://acme.example.com" }), false),
+        ] {
+            assert_eq!(require_audience(audience, &claims).is_ok(), is_accepted, "{claims}");
+        }
+    }
+}
