@@ -5,8 +5,8 @@ WORKDIR /source
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/source/target \
-    cargo build --locked --release --bin tenantry \
-    && cp target/release/tenantry /usr/local/bin/
+    cargo build --locked --profile dist --package tenantry \
+    && cp target/dist/tenantry /usr/local/bin/
 
 FROM debian:trixie-slim
 # PostgreSQL's own repository has pg_dump and pg_restore of every version, and tenantry takes the oldest that fits a

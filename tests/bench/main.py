@@ -62,7 +62,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tests/bench/run", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
-    add("--binary", type=Path, metavar="PATH", help="the tenantry to measure (default: a release build)")
+    add("--binary", type=Path, metavar="PATH", help="the tenantry to measure (default: a `dist` build)")
     add("--tenants", type=int, metavar="N", help="the size of a fleet; the large ones grow with it (default: 200)")
     add("--only", action="append", choices=MEASUREMENTS, help="may be repeated (default: all)")
     add("--repeats", type=int, metavar="N", help="how often each figure is taken (default: 5)")

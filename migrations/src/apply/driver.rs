@@ -5,8 +5,11 @@ use std::{
     sync::Arc,
 };
 
-use refinery::{Runner, error::Kind};
-use refinery_core::traits::r#async::{AsyncMigrate, AsyncQuery, AsyncTransaction};
+use refinery_core::{
+    Runner,
+    error::Kind,
+    traits::r#async::{AsyncMigrate, AsyncQuery, AsyncTransaction},
+};
 use time::OffsetDateTime;
 use tokio_postgres::error::SqlState;
 
@@ -25,8 +28,8 @@ pub(super) struct Driver<'a> {
     queue: VecDeque<&'a Migration>,
 }
 
-fn applied(number: i64, name: &str, checksum: u64) -> refinery::Migration {
-    refinery::Migration::applied(number, name.to_owned(), OffsetDateTime::UNIX_EPOCH, checksum)
+fn applied(number: i64, name: &str, checksum: u64) -> refinery_core::Migration {
+    refinery_core::Migration::applied(number, name.to_owned(), OffsetDateTime::UNIX_EPOCH, checksum)
 }
 
 impl<'a> Driver<'a> {
@@ -103,7 +106,7 @@ impl<'a> Driver<'a> {
 
     async fn run(
         &mut self,
-        list: &mut Vec<refinery::Migration>,
+        list: &mut Vec<refinery_core::Migration>,
         pending: &[(char, &'a Migration)],
     ) -> Result<(), Failure> {
         self.queue = pending.iter().map(|(_, migration)| *migration).collect();
@@ -157,8 +160,8 @@ impl AsyncTransaction for Driver<'_> {
     }
 }
 
-impl AsyncQuery<Vec<refinery::Migration>> for Driver<'_> {
-    async fn query<'q>(&'q mut self, _: &'q str) -> Result<Vec<refinery::Migration>, Failure> {
+impl AsyncQuery<Vec<refinery_core::Migration>> for Driver<'_> {
+    async fn query<'q>(&'q mut self, _: &'q str) -> Result<Vec<refinery_core::Migration>, Failure> {
         Ok(self.history.iter().map(|(number, (name, checksum))| applied(*number, name, *checksum)).collect())
     }
 }

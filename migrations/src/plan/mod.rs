@@ -188,8 +188,9 @@ fn entry(source: &Source, layout: Layout, number: i64) -> Entry {
     }
 }
 
-pub(crate) fn unapplied(prefix: char, number: i64, name: &str, sql: &str) -> refinery::Migration {
-    refinery::Migration::unapplied(&format!("{prefix}{number}__{name}"), sql).expect("a number and a word make a name")
+pub(crate) fn unapplied(prefix: char, number: i64, name: &str, sql: &str) -> refinery_core::Migration {
+    refinery_core::Migration::unapplied(&format!("{prefix}{number}__{name}"), sql)
+        .expect("a number and a word make a name")
 }
 
 fn history_checksum(number: i64, name: &str, sql: &str) -> u64 {
@@ -243,7 +244,7 @@ mod tests {
         assert_eq!(again[0].checksum, first[0].checksum);
         assert_eq!(
             again[0].history_checksum,
-            refinery::Migration::unapplied("V1__a", "SELECT 1;\n").unwrap().checksum()
+            refinery_core::Migration::unapplied("V1__a", "SELECT 1;\n").unwrap().checksum()
         );
     }
 
