@@ -12,6 +12,7 @@ mod people;
 mod postgres;
 mod s3;
 mod server;
+mod template;
 mod tools;
 mod world;
 mod writers;

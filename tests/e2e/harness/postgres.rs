@@ -3,17 +3,21 @@ use std::{os::unix::fs::MetadataExt, path::PathBuf};
 use aws_lc_rs::{digest, hmac};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use nix::{
-    sys::signal::{Signal, kill},
+    sys::{
+        signal::{Signal, kill},
+        statvfs::statvfs,
+    },
     unistd::Pid,
 };
 use tenantry_ops::{Binaries, LocalPostgres};
 use tenantry_tenant_schema::{Login, Session, explain};
-use tokio::process::Command;
+use tokio::{process::Command, sync::OnceCell};
 use tokio_postgres::{Client, SimpleQueryMessage};
 
-use super::{Ran, World, eventually, free_port};
+use super::{Ran, World, eventually, free_port, template::Template};
 
 const PASSWORD: &str = "superuser-password";
+const SETTINGS: &[&str] = &["fsync=off", "shared_buffers=32MB", "wal_init_zero=off"];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Admin {
@@ -46,24 +50,58 @@ fn chosen_for(major: u32) -> u32 {
     }
 }
 
+/// In memory where there is ample room: a server makes and removes hundreds of files for each database.
+fn data_home() -> tempfile::TempDir {
+    let has_room =
+        statvfs("/dev/shm").is_ok_and(|room| room.blocks_available() as u128 * room.fragment_size() as u128 > 8 << 30);
+    if has_room && std::env::var_os("TMPDIR").is_none() {
+        tempfile::tempdir_in("/dev/shm")
+    } else {
+        tempfile::tempdir()
+    }
+    .unwrap()
+}
+
 impl Postgres {
     pub async fn start(major: u32, settings: &[&str]) -> Self {
-        let settings = ["fsync=off", "shared_buffers=32MB"].iter().chain(settings).map(ToString::to_string).collect();
-        let binaries = Binaries::server(Some(chosen_for(major))).unwrap();
-        let mut postgres =
-            Self { server: None, binaries, port: free_port(), settings, folder: tempfile::tempdir().unwrap() };
+        let template = Self::template(major).await;
+        let mut postgres = Self::without_data(major, settings);
+        template.write(&postgres.data_folder());
         postgres.restart(&[]);
-        let [plain, superuser] = ["plain-password", PASSWORD].map(quick_verifier);
-        let roles = format!(
-            "CREATE ROLE plain LOGIN CREATEDB CREATEROLE PASSWORD '{plain}' IN ROLE pg_signal_backend; ALTER ROLE postgres PASSWORD '{superuser}'"
-        );
-        postgres.execute("postgres", &roles).await;
         postgres
+    }
+
+    fn without_data(major: u32, settings: &[&str]) -> Self {
+        let settings = SETTINGS.iter().chain(settings).map(ToString::to_string).collect();
+        let binaries = Binaries::server(Some(chosen_for(major))).unwrap();
+        Self { server: None, binaries, port: free_port(), settings, folder: data_home() }
+    }
+
+    /// A new server's data with both admins, made once for each version.
+    async fn template(major: u32) -> &'static Template {
+        static OLDER: OnceCell<Template> = OnceCell::const_new();
+        static NEWER: OnceCell<Template> = OnceCell::const_new();
+        let make = async || {
+            let mut postgres = Self::without_data(major, &[]);
+            postgres.restart(&[]);
+            let [plain, superuser] = ["plain-password", PASSWORD].map(quick_verifier);
+            let roles = format!(
+                "CREATE ROLE plain LOGIN CREATEDB CREATEROLE PASSWORD '{plain}' IN ROLE pg_signal_backend; ALTER ROLE postgres PASSWORD '{superuser}'"
+            );
+            postgres.execute("postgres", &roles).await;
+            postgres.stop();
+            Template::read(&postgres.data_folder())
+        };
+        match major {
+            15 => OLDER.get_or_init(make).await,
+            18 => NEWER.get_or_init(make).await,
+            _ => panic!("tests ask for PostgreSQL 15 or 18"),
+        }
     }
 
     /// Another server, which streams from this one.
     pub async fn standby(&self) -> Self {
-        let (binaries, settings, folder) = (self.binaries.clone(), self.settings.clone(), tempfile::tempdir().unwrap());
+        let (binaries, settings, folder) = (self.binaries.clone(), self.settings.clone(), data_home());
         let mut standby = Self { server: None, binaries, port: free_port(), settings, folder };
         let mut copy = Command::new(self.binaries.program("pg_basebackup"));
         copy.args([
