@@ -5,7 +5,11 @@ use std::{fs, path::Path};
 use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
-use super::{Chromium, Ran, chromium::keep_picture, npm};
+use super::{
+    Chromium, Ran,
+    chromium::{keep_picture, wants_pictures},
+    npm,
+};
 
 const AXE_VERSION: &str = "4.14.1";
 
@@ -13,7 +17,8 @@ const AXE_VERSION: &str = "4.14.1";
 const INSPECT: &str = r#"(async () => {
     await new Promise((resolve) => requestAnimationFrame(() => requestAnimationFrame(resolve)));
     for (const animation of document.getAnimations()) if (animation instanceof CSSTransition) animation.finish();
-    const { violations } = await axe.run({ runOnly: ["wcag2a", "wcag2aa", "wcag21a", "wcag21aa", "wcag22aa"], preload: false });
+    const runOnly = ["wcag2a", "wcag2aa", "wcag21a", "wcag21aa", "wcag22aa"];
+    const { violations } = await axe.run({ runOnly, preload: false, resultTypes: ["violations"] });
     const faults = violations.flatMap(({ id, nodes }) => nodes.map((node) => `${id} at ${node.html}: ${node.failureSummary}`));
     const { scrollWidth, clientWidth } = document.documentElement;
     return scrollWidth > clientWidth ? [...faults, `the page overflows: it is ${scrollWidth} wide`] : faults;
@@ -44,7 +49,7 @@ impl Chromium {
     }
 
     /// Of the open page on a desktop in light and on a phone in dark, and what the browser has logged since it was last
-    /// asked. It leaves `NAME.png` and `NAME-phone.png` in `target/tmp/screenshots`.
+    /// asked. Its [screenshots](Self::screenshot) are `NAME.png` and `NAME-phone.png`.
     pub async fn faults(&self, name: &str) -> Vec<String> {
         self.evaluate(axe().await).await;
         let mut faults = Vec::new();
@@ -55,10 +60,12 @@ impl Chromium {
             self.devtools("Emulation.setEmulatedMedia", media).await;
             let found = self.evaluate(INSPECT).await;
             faults.extend(found.as_array().unwrap().iter().map(|fault| format!("{width} wide in {scheme}: {fault}")));
-            let whole = self.evaluate("document.documentElement.scrollHeight").await;
-            let clip = json!({ "x": 0, "y": 0, "width": width, "height": whole, "scale": 1 });
-            let shot = json!({ "clip": clip, "captureBeyondViewport": true });
-            keep_picture(&format!("{name}{suffix}"), &self.devtools("Page.captureScreenshot", shot).await["data"]);
+            if wants_pictures() {
+                let whole = self.evaluate("document.documentElement.scrollHeight").await;
+                let clip = json!({ "x": 0, "y": 0, "width": width, "height": whole, "scale": 1 });
+                let shot = json!({ "clip": clip, "captureBeyondViewport": true });
+                keep_picture(&format!("{name}{suffix}"), &self.devtools("Page.captureScreenshot", shot).await["data"]);
+            }
         }
         self.devtools("Emulation.clearDeviceMetricsOverride", json!({})).await;
         // A refused request, such as a wrong password, is logged as the network's error and is no fault of the page.

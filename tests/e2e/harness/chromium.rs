@@ -19,16 +19,16 @@ use tokio::process::{Child, Command};
 use super::{Reply, eventually, free_port, tools::provide, world::http};
 
 /// Unpacks Debian's packages, with those that this machine lacks for them, behind scripts that find their files.
-const UNPACK: &str = r#"rm -rf chromium; mkdir -p chromium/lists/partial chromium/cache; cd chromium
+const UNPACK: &str = r#"rm -rf browser; mkdir -p browser/lists/partial browser/cache; cd browser
 set -- -qq -o Dir::State::Lists="$PWD/lists" -o Dir::Cache="$PWD/cache" -o APT::Sandbox::User="$(id -un)"
-wanted="chromium chromium-common chromium-driver fonts-dejavu-core"
+wanted="chromium-headless-shell chromium-common chromium-driver fonts-dejavu-core"
 apt-get "$@" update
 lacking=$(apt-get "$@" install --simulate --no-install-recommends $wanted | awk '$1 == "Inst" && $2 ~ /^lib/ { print $2 }')
 apt-get "$@" download $wanted $lacking
 for package in *.deb; do dpkg-deb --extract "$package" .; done; rm -r *.deb lists cache
 echo "<fontconfig><dir>$PWD/usr/share/fonts</dir><cachedir>$PWD/cache</cachedir></fontconfig>" > fonts.conf
 libraries=$(find "$PWD" -name '*.so*' -printf '%h\n' | sort -u | paste -sd:)
-for program in usr/lib/chromium/chromium usr/bin/chromedriver; do
+for program in usr/lib/chromium/chromium-headless-shell usr/bin/chromedriver; do
     printf '#!/bin/sh\nexport LD_LIBRARY_PATH="%s" FONTCONFIG_FILE="%s"\nexec "%s" "$@"\n' "$libraries" "$PWD/fonts.conf" "$PWD/$program" > script
     chmod +x script; mv script "${program##*/}"
 done"#;
@@ -36,15 +36,17 @@ done"#;
 /// Inside the open dialog if there is one, and else outside all dialogs.
 pub const REACHABLE: &str = "[ancestor::dialog[@open] or not(ancestor::dialog or //dialog[@open])]";
 
-/// The browser and its driver: the machine's own, or else a copy that needs no root.
+/// The browser and its driver: the machine's own, or else a copy that needs no root. The headless shell is the same
+/// engine without the browser's own interface, and takes a third less time.
 fn programs() -> [PathBuf; 2] {
     let on_path =
         |name| env::split_paths(&env::var_os("PATH")?).map(|folder| folder.join(name)).find(|path| path.is_file());
-    if let (Some(browser), Some(driver)) = (on_path("chromium"), on_path("chromedriver")) {
+    let browser = on_path("chromium-headless-shell").or_else(|| on_path("chromium"));
+    if let (Some(browser), Some(driver)) = (browser, on_path("chromedriver")) {
         return [browser, driver];
     }
-    let driver = provide("chromium/chromedriver", UNPACK);
-    [driver.with_file_name("chromium"), driver]
+    let driver = provide("browser/chromedriver", UNPACK);
+    [driver.with_file_name("chromium-headless-shell"), driver]
 }
 
 pub struct Chromium {
@@ -151,10 +153,17 @@ impl Chromium {
         self.send("/execute/sync", json!({ "script": script, "args": [] })).await.unwrap()
     }
 
-    /// Leaves a picture in `target/tmp/screenshots`.
+    /// Leaves a picture in `target/tmp/screenshots`, if `TENANTRY_TEST_SCREENSHOTS` is set.
     pub async fn screenshot(&self, name: &str) {
-        keep_picture(name, &self.send("/screenshot", Value::Null).await.unwrap());
+        if wants_pictures() {
+            keep_picture(name, &self.send("/screenshot", Value::Null).await.unwrap());
+        }
     }
+}
+
+/// They are slow to take, and no test looks at them.
+pub(super) fn wants_pictures() -> bool {
+    env::var_os("TENANTRY_TEST_SCREENSHOTS").is_some()
 }
 
 pub(super) fn keep_picture(name: &str, base64: &Value) {
