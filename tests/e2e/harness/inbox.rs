@@ -21,8 +21,10 @@ pub struct Inbox {
 
 impl Inbox {
     pub async fn start() -> Self {
-        let program =
-            provide("smtp/bin/aiosmtpd", "python3 -m venv smtp; smtp/bin/pip install --quiet aiosmtpd==1.4.6");
+        let program = provide(
+            "smtp/bin/aiosmtpd",
+            "python3 -m venv smtp; smtp/bin/pip install --quiet --no-compile aiosmtpd==1.4.6",
+        );
         let (folder, ports) = (tempfile::tempdir().unwrap(), [free_port(), free_port()]);
         let mut smtp = Command::new(program);
         smtp.args(["-n", "-l", &format!("127.0.0.1:{}", ports[0]), "-c", "aiosmtpd.handlers.Mailbox"])

@@ -44,6 +44,6 @@ END
 pub(super) fn moto() -> PathBuf {
     provide(
         "moto/bin/moto_server",
-        "python3 -m venv moto; moto/bin/pip install --quiet 'moto[s3]==5.2.7' flask flask-cors",
+        "python3 -m venv moto; moto/bin/pip install --quiet --no-compile 'moto[s3]==5.2.7' flask flask-cors",
     )
 }
