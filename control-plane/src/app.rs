@@ -1,6 +1,7 @@
 use std::sync::{Arc, atomic::AtomicBool};
 
 use tenantry_router::internal::{Control, Memory, Options};
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::Secret;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
@@ -12,7 +13,6 @@ use crate::{
     releases::Releases,
     routing::CatalogDirectory,
     servers::ThisServer,
-    settings::Settings,
 };
 
 /// What the routes and jobs of one process share.

@@ -7,12 +7,12 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::{Map, Value};
+use tenantry_api_types::error::{ErrorBody, ErrorReply};
 use tenantry_migrations::Finding;
-use utoipa::ToSchema;
 
-const MAX_PROBLEMS_SHOWN: usize = 50;
+use crate::audit;
 
 pub type Result<T, E = ApiError> = std::result::Result<T, E>;
 
@@ -24,35 +24,6 @@ pub struct ApiError {
     pub body: Box<ErrorBody>,
     /// For the log.
     cause: Option<String>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct ErrorBody {
-    /// A name for the cause that does not change, such as `slug_taken`.
-    pub code: String,
-    pub message: String,
-    /// May hold `help`, which says what to do, and `problems`, a list of faults in the input.
-    #[schema(value_type = Object)]
-    pub details: Map<String, Value>,
-}
-
-impl ErrorBody {
-    pub fn help(&self) -> Option<&str> {
-        self.details.get("help")?.as_str()
-    }
-
-    /// As many of the faults in the input as people are shown, and a line for the rest.
-    pub fn first_problems(&self) -> (Vec<Finding>, Option<String>) {
-        let all = self.details.get("problems").and_then(|list| Vec::deserialize(list).ok());
-        let mut problems: Vec<Finding> = all.unwrap_or_default();
-        let more = problems.drain(MAX_PROBLEMS_SHOWN.min(problems.len())..).count();
-        (problems, (more > 0).then(|| format!("and {more} more")))
-    }
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct ErrorReply {
-    pub error: ErrorBody,
 }
 
 impl ApiError {
@@ -110,7 +81,7 @@ impl ApiError {
 
     /// Help that names a command, which a tenant's own people do not have.
     pub fn help_for_operators(self, help: impl Into<String>) -> Self {
-        if crate::audit::is_by_tenants_people() { self } else { self.help(help) }
+        if audit::is_by_tenants_people() { self } else { self.help(help) }
     }
 
     pub fn detail(mut self, key: &str, value: impl Serialize) -> Self {

@@ -15,8 +15,8 @@ mod apply;
 mod audit;
 mod backups;
 mod catalog;
-mod cli;
 mod clusters;
+mod command_line;
 mod console;
 mod copies;
 mod dev;
@@ -24,7 +24,6 @@ mod doctor;
 mod error;
 mod fleet;
 mod jobs;
-mod list_file;
 mod listener;
 mod messages;
 mod monitoring;
@@ -33,25 +32,23 @@ mod operators;
 mod page_headers;
 mod people;
 mod placements;
+mod reference;
 mod releases;
 mod rollouts;
 mod routing;
 mod server;
 mod servers;
-mod settings;
 mod sign_in;
 mod splits;
 mod tenants;
-mod toml_file;
 mod upkeep;
 mod usage;
 mod webhooks;
-mod words;
 
 /// It gives freed memory back. With the C library's, a server grows by each large import, rollout and listing.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    cli::main()
+    command_line::main()
 }

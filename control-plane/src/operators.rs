@@ -6,18 +6,23 @@ use aws_lc_rs::constant_time;
 use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
+use tenantry_api_types::{
+    operators::{NewOperator, OperatorChange, Power},
+    words::word,
+};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Power, Routes, token_hash},
+    api::{Data, Json, Path, Routes, token_hash},
     app::App,
+    audit,
+    console::sessions,
     error::{ApiError, Result},
     people::valid_email,
     sign_in::{passwords, totp},
-    words::word,
 };
 
 const TOKEN_PREFIX: &str = "tno_";
@@ -85,29 +90,6 @@ impl Operator {
     }
 }
 
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct NewOperator {
-    pub email: String,
-    pub powers: Vec<Power>,
-    /// For the console.
-    #[schema(value_type = Option<String>)]
-    pub password: Option<Secret>,
-}
-
-/// What is absent stays as it is.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
-pub struct OperatorChange {
-    pub powers: Option<Vec<Power>>,
-    #[schema(value_type = Option<String>)]
-    pub password: Option<Secret>,
-    /// Replace their token, and show the new one.
-    pub new_token: bool,
-    /// Turn their TOTP off, such as after a phone is lost.
-    pub reset_totp: bool,
-}
-
 fn valid_powers(powers: &[Power]) -> Result<Vec<String>> {
     let powers: std::collections::BTreeSet<_> = powers.iter().collect();
     if powers.is_empty() {
@@ -166,7 +148,7 @@ async fn update_operator(
     if let Some(powers) = &powers {
         details["powers"] = serde_json::json!(powers);
     }
-    crate::audit::record(&mut *tx, None, &format!("operator:{email}"), details).await?;
+    audit::record(&mut *tx, None, &format!("operator:{email}"), details).await?;
     let sql = "WITH account AS (UPDATE accounts SET password_hash = coalesce($4, password_hash) WHERE id = $1)
                UPDATE operators SET powers = coalesce($2, powers), token_hash = coalesce($3, token_hash) WHERE id = $1";
     let hash = token.as_ref().map(|token| token_hash(token.expose()));
@@ -175,7 +157,7 @@ async fn update_operator(
         totp::turn_off(&mut tx, id).await?;
     }
     end_sessions(&mut *tx, &email).await?;
-    crate::console::sessions::end_all(&mut *tx, id).await?;
+    sessions::end_all(&mut *tx, id).await?;
     let operator = Operator { token, ..Operator::find(&mut *tx, &email).await? };
     tx.commit().await?;
     Ok(operator.into())

@@ -4,6 +4,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use tenantry_router::internal::supervise;
+use tenantry_settings::{Secrets, Settings};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -14,13 +15,13 @@ use tokio::{
 use crate::{
     api,
     app::App,
+    backups,
     catalog::{self, Catalog},
-    jobs,
+    clusters, jobs,
     listener::{listen, serve},
     messages,
     monitoring::Metrics,
-    settings::{Secrets, Settings},
-    upkeep,
+    servers, upkeep, usage, webhooks,
 };
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
@@ -88,7 +89,7 @@ impl Server {
         let channels = messages::Channels::new(&settings)?;
         let catalog = Catalog::open(&secrets, &settings).await?;
         let app = App::new(settings, secrets.admin_token, catalog, channels);
-        crate::servers::check_in(&app).await?;
+        servers::check_in(&app).await?;
         let metrics = Metrics::install()?;
 
         let (mut draining, mut background) = (JoinSet::new(), JoinSet::new());
@@ -105,13 +106,13 @@ impl Server {
         let (admin_routes, router_routes) = (api::admin(&app, metrics.clone()), api::router(&app));
         background.spawn(keep("upkeep", &app, move |app| upkeep::run(app, metrics.clone())));
         background.spawn(keep("messages", &app, messages::deliver));
-        background.spawn(keep("webhooks", &app, crate::webhooks::deliver));
-        background.spawn(keep("cluster health", &app, crate::clusters::watch));
-        background.spawn(keep("verifiers", &app, crate::clusters::upgrade_verifiers));
-        background.spawn(keep("sizes", &app, crate::usage::measure));
-        background.spawn(keep("abandoned backups", &app, crate::backups::sweep_abandoned));
-        background.spawn(keep("stores", &app, crate::backups::watch_stores));
-        draining.spawn(keep("heartbeat", &app, crate::servers::attend));
+        background.spawn(keep("webhooks", &app, webhooks::deliver));
+        background.spawn(keep("cluster health", &app, clusters::watch));
+        background.spawn(keep("verifiers", &app, clusters::upgrade_verifiers));
+        background.spawn(keep("sizes", &app, usage::measure));
+        background.spawn(keep("abandoned backups", &app, backups::sweep_abandoned));
+        background.spawn(keep("stores", &app, backups::watch_stores));
+        draining.spawn(keep("heartbeat", &app, servers::attend));
         draining.spawn(keep("jobs", &app, jobs::run_jobs));
         draining.spawn(keep_serving("admin listener", &app, (admin, admin_address), admin_routes));
         draining.spawn(keep_serving("router listener", &app, (router, router_address), router_routes));

@@ -7,7 +7,8 @@ use sqlx::{Connection, PgConnection};
 use tokio::time::timeout;
 
 use crate::{
-    app::App, backups, catalog::Lock, error::Result, fleet, monitoring::Metrics, placements, sign_in, tenants, usage,
+    app::App, audit, backups, catalog::Lock, error::Result, fleet, jobs::failpoints, monitoring::Metrics, placements,
+    sign_in, tenants, usage,
 };
 
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -15,7 +16,7 @@ const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 pub async fn run(app: Arc<App>, metrics: Metrics) {
     let mut trouble = None;
     loop {
-        assert!(!crate::jobs::failpoints::is_off("upkeep"), "failpoint upkeep");
+        assert!(!failpoints::is_off("upkeep"), "failpoint upkeep");
         let error = once(&app).await.err();
         let before = std::mem::replace(&mut trouble, error.as_ref().map(|error| error.body.message.clone()));
         // The catalog's trouble may last, and is said once.
@@ -33,7 +34,7 @@ const CHORES: [(&str, Chore); 7] = [
     ("restock", |app, tx| Box::pin(placements::restock(app, tx))),
     ("purge", |_, tx| Box::pin(tenants::purge_expired(tx))),
     ("sweep", |_, tx| Box::pin(sign_in::sweep(tx))),
-    ("prune audit log", |app, tx| Box::pin(crate::audit::prune(app, tx))),
+    ("prune audit log", |app, tx| Box::pin(audit::prune(app, tx))),
     ("back up", |app, tx| Box::pin(backups::start_due(app, tx))),
     ("check drift", |app, tx| Box::pin(check_drift(app, tx))),
     ("forget", |_, tx| Box::pin(forget_old(tx))),

@@ -13,10 +13,10 @@ use uuid::Uuid;
 
 use super::valid_patterns;
 use crate::{
-    api::{Data, Json, Path, Routes, input, plain_name, token_hash},
+    api::{Data, Json, Path, Routes, input, token_hash},
     app::App,
     error::{ApiError, Result},
-    tenants::Tenant,
+    tenants,
 };
 
 const MAX_TOKENS: usize = 200;
@@ -52,7 +52,7 @@ struct NewApiToken {
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/api-tokens", tag = "tokens", responses((status = OK, body = Data<Vec<ApiToken>>)))]
 async fn list_api_tokens(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<ApiToken>>> {
     let tokens = sqlx::query_as("SELECT * FROM api_tokens WHERE tenant_id = $1 ORDER BY name");
-    Ok(tokens.bind(Tenant::find(app.db(), &tenant).await?.id).fetch_all(app.db()).await?.into())
+    Ok(tokens.bind(tenants::find(app.db(), &tenant).await?.id).fetch_all(app.db()).await?.into())
 }
 
 /// Make an API token, and show it once
@@ -66,8 +66,8 @@ async fn create_api_token(
         return Err(ApiError::invalid("bad_expiry", "the token would have expired already"));
     }
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, &tenant).await?;
-    tenant.require_ready()?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    tenants::require_ready(&tenant)?;
     let count: i64 = sqlx::query_scalar("SELECT count(*) FROM api_tokens WHERE tenant_id = $1")
         .bind(tenant.id)
         .fetch_one(&mut *tx)
@@ -77,7 +77,7 @@ async fn create_api_token(
     let insert = sqlx::query_as("INSERT INTO api_tokens VALUES (gen_random_uuid(), $1, $2, $3, $4, $5) RETURNING *")
         .bind(tenant.id);
     let insert = insert
-        .bind(plain_name("name", &new.name)?)
+        .bind(input::plain_name("name", &new.name)?)
         .bind(token_hash(token.expose()))
         .bind(valid_patterns(&new.patterns)?);
     let created = insert.bind(new.expires_at).fetch_one(&mut *tx).await?;
@@ -93,6 +93,6 @@ async fn revoke_api_token(
 ) -> Result<Data<ApiToken>> {
     let revoked =
         sqlx::query_as("DELETE FROM api_tokens WHERE tenant_id = $1 AND lower($2) IN (name, id::text) RETURNING *");
-    let revoked = revoked.bind(Tenant::find(app.db(), &tenant).await?.id).bind(&name).fetch_optional(app.db()).await?;
+    let revoked = revoked.bind(tenants::find(app.db(), &tenant).await?.id).bind(&name).fetch_optional(app.db()).await?;
     revoked.map(|data| Data { data }).ok_or_else(|| ApiError::not_found("api-token", name))
 }

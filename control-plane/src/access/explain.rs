@@ -5,6 +5,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json as Jsonb;
+use tenantry_api_types::tenants::Tenant;
 use tenantry_router::internal::{Pattern, Rights};
 use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
@@ -17,7 +18,7 @@ use crate::{
     error::{ApiError, Result},
     people::User,
     routing::rights_json,
-    tenants::Tenant,
+    tenants,
 };
 
 /// Signing in does not wait longer for a tenant's database, only to list its tables.
@@ -49,7 +50,7 @@ async fn explain_permissions(
     Path((tenant, user)): Path<(String, String)>,
     Query(asked): Query<Asked>,
 ) -> Result<Data<Vec<Explanation>>> {
-    let (tenant, user) = (Tenant::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
+    let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
     Ok(explain(&app, &tenant, user.id, asked.permission.as_deref()).await?.into())
 }
 

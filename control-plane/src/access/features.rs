@@ -5,16 +5,17 @@ use std::sync::Arc;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::tenants::Tenant;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::valid_patterns;
 use crate::{
-    api::{Data, Json, Path, Routes, input, plain_name},
+    api::{Data, Json, Path, Routes, input},
     app::App,
     error::{ApiError, Result},
-    tenants::Tenant,
+    tenants,
 };
 
 pub(super) fn routes() -> Routes {
@@ -45,7 +46,7 @@ impl TenantType {
 
     pub async fn set(db: impl PgExecutor<'_>, name: &str, features: &[String]) -> Result<Self> {
         let sql = "INSERT INTO tenant_types VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET features = $2 RETURNING *";
-        let set = sqlx::query_as(sql).bind(plain_name("type", name)?).bind(valid_patterns(features)?);
+        let set = sqlx::query_as(sql).bind(input::plain_name("type", name)?).bind(valid_patterns(features)?);
         Ok(set.fetch_one(db).await?)
     }
 
@@ -69,19 +70,19 @@ async fn set_features(
     Path(tenant): Path<String>,
     Json(new): Json<Features>,
 ) -> Result<Data<Tenant>> {
-    let (features, id) = (valid_patterns(&new.features)?, Tenant::find(app.db(), &tenant).await?.id);
+    let (features, id) = (valid_patterns(&new.features)?, tenants::find(app.db(), &tenant).await?.id);
     sqlx::query("UPDATE tenants SET features = $2 WHERE id = $1").bind(id).bind(features).execute(app.db()).await?;
-    Ok(Tenant::get(app.db(), id).await?.into())
+    Ok(tenants::get(app.db(), id).await?.into())
 }
 
 /// Give a tenant the default features of its types, or every feature if it has no type
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/features", tag = "organizations", responses((status = OK, body = Data<Tenant>)))]
 async fn reset_features(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
-    let id = Tenant::find(app.db(), &tenant).await?.id;
+    let id = tenants::find(app.db(), &tenant).await?.id;
     let sql = "UPDATE tenants t SET features = CASE WHEN types <> '{}'
                    THEN ARRAY(SELECT DISTINCT unnest(features) FROM tenant_types WHERE name = ANY(t.types) ORDER BY 1) END WHERE id = $1";
     sqlx::query(sql).bind(id).execute(app.db()).await?;
-    Ok(Tenant::get(app.db(), id).await?.into())
+    Ok(tenants::get(app.db(), id).await?.into())
 }
 
 /// Refuses a name that is no type's. The types cannot be removed until the transaction ends.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
+use tenantry_api_types::access::PermissionText;
 use tenantry_router::internal::Pattern;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -23,20 +24,6 @@ pub struct Permission {
     pub code: String,
     pub name: Option<String>,
     pub description: Option<String>,
-    pub category: Option<String>,
-}
-
-#[derive(Default, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(deny_unknown_fields)]
-pub struct PermissionText {
-    /// What people call it
-    #[arg(long, value_name = "TEXT")]
-    pub name: Option<String>,
-    /// What it allows
-    #[arg(long, value_name = "TEXT")]
-    pub description: Option<String>,
-    /// The group that it is shown in
-    #[arg(long, value_name = "TEXT")]
     pub category: Option<String>,
 }
 

@@ -11,10 +11,10 @@ use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, input, plain_name},
+    api::{Data, Json, Path, Routes, input},
     app::App,
     error::{ApiError, Result},
-    tenants::Tenant,
+    tenants,
 };
 
 pub(super) fn routes() -> Routes {
@@ -52,7 +52,7 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Relationshi
 
 /// Two different tenants.
 pub(super) async fn pair(app: &App, one: &str, other: &str) -> Result<(Uuid, Uuid)> {
-    let (one, other) = (Tenant::find(app.db(), one).await?.id, Tenant::find(app.db(), other).await?.id);
+    let (one, other) = (tenants::find(app.db(), one).await?.id, tenants::find(app.db(), other).await?.id);
     if one == other { Err(ApiError::invalid("same_tenant", "name two different tenants")) } else { Ok((one, other)) }
 }
 
@@ -62,7 +62,7 @@ async fn list_relationships(
     State(app): State<Arc<App>>,
     Path(tenant): Path<String>,
 ) -> Result<Data<Vec<Relationship>>> {
-    Ok(of(app.db(), Tenant::find(app.db(), &tenant).await?.id).await?.into())
+    Ok(of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
 }
 
 /// Make one tenant the supplier of another, and answer with all of its relationships
@@ -75,7 +75,7 @@ async fn set_relationship(
     let (seller, buyer) = pair(&app, &seller, &buyer).await?;
     let sql = "INSERT INTO relationships AS r VALUES ($1, $2, $3, coalesce($4, '{}'))
                ON CONFLICT (seller_id, buyer_id, kind) DO UPDATE SET metadata = coalesce($4, r.metadata)";
-    let set = sqlx::query(sql).bind(seller).bind(buyer).bind(plain_name("kind", &kind)?);
+    let set = sqlx::query(sql).bind(seller).bind(buyer).bind(input::plain_name("kind", &kind)?);
     set.bind(input::object("metadata", &new.metadata)?).execute(app.db()).await?;
     Ok(of(app.db(), seller).await?.into())
 }

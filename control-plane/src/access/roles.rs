@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::access::RoleChange;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
@@ -28,17 +29,6 @@ pub struct Role {
     pub code: Option<String>,
     pub patterns: Vec<String>,
     pub built_in: bool,
-}
-
-#[derive(Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(deny_unknown_fields)]
-pub struct RoleChange {
-    /// Such as orders.*, *.view or orders.edit
-    #[arg(value_name = "PATTERN", required = true)]
-    pub patterns: Vec<String>,
-    /// A short code that also names it; empty removes it
-    #[arg(long)]
-    pub code: Option<String>,
 }
 
 impl Role {

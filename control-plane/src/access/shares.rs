@@ -6,6 +6,7 @@ use axum::extract::State;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
+use tenantry_api_types::access::ShareLevel;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
@@ -15,20 +16,11 @@ use crate::{
     api::{Data, Json, Path, Routes, input},
     app::App,
     error::{ApiError, Result},
-    tenants::Tenant,
+    tenants,
 };
 
 pub(super) fn routes() -> Routes {
     Routes::new().routes(routes!(list_shares)).routes(routes!(set_share, remove_share))
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
-pub enum ShareLevel {
-    View,
-    /// Also create and edit, but not delete
-    Edit,
 }
 
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
@@ -62,7 +54,7 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Share>> {
 /// List the shares that a tenant gives and holds
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/shares", tag = "organizations", responses((status = OK, body = Data<Vec<Share>>)))]
 async fn list_shares(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Share>>> {
-    Ok(of(app.db(), Tenant::find(app.db(), &tenant).await?.id).await?.into())
+    Ok(of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
 }
 
 /// Share one feature of a tenant's data with another tenant, and answer with all of its shares

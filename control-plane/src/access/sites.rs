@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::Value;
 use sqlx::PgExecutor;
+use tenantry_api_types::access::SiteChange;
 use tenantry_router::internal::ALL_SITES;
 use tenantry_tenant_schema::Slug;
 use utoipa::ToSchema;
@@ -16,7 +17,7 @@ use crate::{
     api::{Data, Json, Path, Routes, input},
     app::App,
     error::{ApiError, Result},
-    tenants::Tenant,
+    tenants,
 };
 
 const MAX_SITES: usize = 1000;
@@ -39,31 +40,6 @@ pub struct Site {
     pub active: bool,
 }
 
-/// What is absent stays as it is, and an empty text is removed.
-#[derive(Default, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct SiteChange {
-    /// Its name for people [default: the slug]
-    #[arg(long, value_name = "TEXT")]
-    pub name: Option<String>,
-    /// A short code, unique in the tenant
-    #[arg(long)]
-    pub code: Option<String>,
-    /// Where it is
-    #[arg(long, value_name = "TEXT")]
-    pub location: Option<String>,
-    /// Such as Europe/Riga
-    #[arg(long, value_name = "ZONE")]
-    pub time_zone: Option<String>,
-    /// A JSON object of your own
-    #[arg(long, value_name = "JSON", value_parser = input::parse_object)]
-    #[schema(value_type = Option<Object>)]
-    pub settings: Option<Map<String, Value>>,
-    /// Nobody can choose a site that is not active
-    #[arg(long, value_name = "BOOL")]
-    pub active: Option<bool>,
-}
-
 pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Site>> {
     Ok(sqlx::query_as("SELECT * FROM sites WHERE tenant_id = $1 ORDER BY slug").bind(tenant).fetch_all(db).await?)
 }
@@ -78,7 +54,7 @@ fn valid_zone(text: &str) -> Result<String> {
 /// List a tenant's sites
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/sites", tag = "organizations", responses((status = OK, body = Data<Vec<Site>>)))]
 async fn list_sites(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Site>>> {
-    Ok(of(app.db(), Tenant::find(app.db(), &tenant).await?.id).await?.into())
+    Ok(of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
 }
 
 /// Make or change a site
@@ -96,7 +72,7 @@ async fn set_site(
         ));
     }
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, &tenant).await?.id;
+    let tenant = tenants::lock(&mut tx, &tenant).await?.id;
     let sql = "INSERT INTO sites AS s (tenant_id, slug, name, code, location, time_zone, settings, active)
                VALUES ($1, $2, coalesce($3, $2), nullif($4, ''), nullif($5, ''), nullif($6, ''), coalesce($7, '{}'), coalesce($8, true))
                ON CONFLICT (tenant_id, slug) DO UPDATE SET name = coalesce($3, s.name), code = nullif(coalesce($4, s.code), ''),
@@ -124,6 +100,6 @@ async fn set_site(
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/sites/{site}", tag = "organizations", responses((status = OK, body = Data<Site>)))]
 async fn remove_site(State(app): State<Arc<App>>, Path((tenant, slug)): Path<(String, String)>) -> Result<Data<Site>> {
     let removed = sqlx::query_as("DELETE FROM sites WHERE (tenant_id, slug) = ($1, lower($2)) RETURNING *");
-    let removed = removed.bind(Tenant::find(app.db(), &tenant).await?.id).bind(&slug).fetch_optional(app.db()).await?;
+    let removed = removed.bind(tenants::find(app.db(), &tenant).await?.id).bind(&slug).fetch_optional(app.db()).await?;
     removed.map(|data| Data { data }).ok_or_else(|| ApiError::not_found("site", slug))
 }

@@ -7,6 +7,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sqlx::PgConnection;
+use tenantry_api_types::{people::MemberStatus, tenants::Tenant};
 use tenantry_router::internal::{Actor, Claims};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
@@ -19,10 +20,10 @@ use crate::{
     audit,
     error::{ApiError, Result},
     operators::Operator,
-    people::{Member, MemberStatus, User},
+    people::{User, members},
     routing::signing,
     sign_in::{handover, urls},
-    tenants::Tenant,
+    tenants,
 };
 
 const HOUR: u32 = 3600;
@@ -87,7 +88,7 @@ async fn session(
     let mut claims = Claims { sid: Some(Uuid::new_v4()), ..signing::claims(app, tenant.id, lifetime) };
     if let Some(user) = user {
         let user = User::find(&mut *tx, user).await?;
-        let member = Member::get(&mut *tx, tenant.id, user.id)
+        let member = members::get(&mut *tx, tenant.id, user.id)
             .await?
             .ok_or_else(|| ApiError::not_found("member", &user.email))?;
         if member.status != MemberStatus::Approved || user.disabled {
@@ -113,8 +114,8 @@ async fn session(
 async fn issue_token(State(app): State<Arc<App>>, Json(new): Json<NewToken>) -> Result<(StatusCode, Data<Token>)> {
     let lifetime = lifetime(new.ttl_seconds, 366 * 24 * HOUR, "a year")?;
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::find(&mut *tx, &new.tenant).await?;
-    tenant.require_ready()?;
+    let tenant = tenants::find(&mut *tx, &new.tenant).await?;
+    tenants::require_ready(&tenant)?;
     let claims = match &new.user {
         Some(user) => session(&app, &mut tx, &tenant, Some(user), None, lifetime).await?,
         None => Claims { jti: Some(Uuid::new_v4()), ..signing::claims(&app, tenant.id, lifetime) },
@@ -135,8 +136,8 @@ async fn view_as(
     let (lifetime, reason) =
         (lifetime(wish.ttl_seconds, HOUR, "an hour")?, input::line("the reason", &wish.reason, 500)?);
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::find(&mut *tx, &tenant).await?;
-    tenant.require_ready()?;
+    let tenant = tenants::find(&mut *tx, &tenant).await?;
+    tenants::require_ready(&tenant)?;
     let claims = session(&app, &mut tx, &tenant, wish.user.as_deref(), Some(&operator.email), lifetime).await?;
     let claims = Claims { act: Some(Actor { sub: operator.email }), read_only: !wish.write, ..claims };
     let target = claims.sub.map_or_else(|| format!("tenant:{}", tenant.slug), |user| format!("user:{user}"));
@@ -165,7 +166,7 @@ async fn end_view_as(
     Extension(operator): Extension<Operator>,
     Path(tenant): Path<String>,
 ) -> Result<Data<ViewsEnded>> {
-    let tenant = Tenant::find(app.db(), &tenant).await?;
+    let tenant = tenants::find(app.db(), &tenant).await?;
     let end = sqlx::query("DELETE FROM sessions WHERE operator = $1 AND tenant_id = $2").bind(operator.email);
     Ok(ViewsEnded { ended: end.bind(tenant.id).execute(app.db()).await?.rows_affected() }.into())
 }

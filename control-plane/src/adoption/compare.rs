@@ -1,10 +1,9 @@
 //! Finds the migration that existing storage has reached, and checks that it looks the part. It changes nothing there.
 
-use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_api_types::adoption::Comparison;
 use tenantry_migrations::{Release, is_bookkeeping};
 use tenantry_tenant_schema::{Adopted, Difference, HISTORY_TABLE, Host, Ident, Placement, Shape, Survey};
-use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::Input;
@@ -16,22 +15,6 @@ use crate::{
 };
 
 const MAX_DIFFERENCES: usize = 200;
-
-/// The output of an `adopt-tenant` or a `check-adoption` job.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Comparison {
-    pub slug: String,
-    /// The last migration that counts as run.
-    pub version: Option<String>,
-    /// How many of the release's migrations come after it.
-    pub pending: usize,
-    /// From what those up to `version` give.
-    pub differences: Vec<String>,
-    /// Why it cannot be adopted, each with what to do.
-    pub problems: Vec<String>,
-    pub warnings: Vec<String>,
-}
 
 /// Storage that is fit to be adopted.
 pub(super) struct Candidate {
@@ -97,7 +80,11 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     let baseline = run.release(id).await?;
     (found.version, found.pending) = (baseline.version().map(str::to_owned), pending);
     let expected = placements::expected_shape(run, input.cluster, &Position::reached(&baseline)).await?;
-    found.judge(actual.first().map(|actual| actual.differences(&expected)).unwrap_or_default(), input.allow_drift);
+    judge(
+        &mut found,
+        actual.first().map(|actual| actual.differences(&expected)).unwrap_or_default(),
+        input.allow_drift,
+    );
     let candidate = found.problems.is_empty().then_some(Candidate { placement, survey, baseline });
     Ok((found, candidate))
 }
@@ -143,28 +130,26 @@ async fn applied(
     Ok(applied.map_err(|problem| found.problems.push(problem)).ok())
 }
 
-impl Comparison {
-    fn judge(&mut self, differences: Vec<Difference>, allow_drift: bool) {
-        let tool_of = |difference: &Difference| {
-            let (kind, name) = difference.object.split_once(' ').filter(|_| difference.expected.is_none())?;
-            let table = if kind == "sequence" { name.strip_suffix("_id_seq")? } else { name };
-            is_bookkeeping(table).then(|| (kind == "table").then(|| table.to_owned()))
-        };
-        for difference in differences {
-            match tool_of(&difference) {
-                Some(table) => self.warnings.extend(table.map(|table| {
-                    format!("{table} is another tool's, and counts as drift: drop it once that tool no longer runs")
-                })),
-                None if self.differences.len() < MAX_DIFFERENCES => self.differences.push(difference.to_string()),
-                None => {}
-            }
+pub fn judge(found: &mut Comparison, differences: Vec<Difference>, allow_drift: bool) {
+    let tool_of = |difference: &Difference| {
+        let (kind, name) = difference.object.split_once(' ').filter(|_| difference.expected.is_none())?;
+        let table = if kind == "sequence" { name.strip_suffix("_id_seq")? } else { name };
+        is_bookkeeping(table).then(|| (kind == "table").then(|| table.to_owned()))
+    };
+    for difference in differences {
+        match tool_of(&difference) {
+            Some(table) => found.warnings.extend(table.map(|table| {
+                format!("{table} is another tool's, and counts as drift: drop it once that tool no longer runs")
+            })),
+            None if found.differences.len() < MAX_DIFFERENCES => found.differences.push(difference.to_string()),
+            None => {}
         }
-        if !self.differences.is_empty() && !allow_drift {
-            self.problems.push(format!(
-                "it differs from version {} ({}): correct that, name another version with --at, or add --allow-drift",
-                self.version.as_deref().unwrap_or("none"),
-                self.differences[..self.differences.len().min(5)].join("; ")
-            ));
-        }
+    }
+    if !found.differences.is_empty() && !allow_drift {
+        found.problems.push(format!(
+            "it differs from version {} ({}): correct that, name another version with --at, or add --allow-drift",
+            found.version.as_deref().unwrap_or("none"),
+            found.differences[..found.differences.len().min(5)].join("; ")
+        ));
     }
 }

@@ -6,62 +6,29 @@ mod job;
 use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
-pub use compare::Comparison;
 pub use job::{ADOPT, CHECK};
 use serde::{Deserialize, Serialize};
+use tenantry_api_types::{
+    adoption::{Comparison, NewAdoption, SchemaSearch},
+    clusters::Cluster,
+    jobs::Job,
+    tenants::NewTenant,
+};
 use tenantry_tenant_schema::{EXTENSIONS_SCHEMA, Ident};
-use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
     api::{Data, Json, Outcome, Query, Routes},
     app::App,
-    clusters::{self, Cluster},
+    clusters,
     error::{ApiError, Result},
-    jobs::{self, Job, Stop},
-    tenants::{NewTenant, Tenant},
+    jobs::{self, Stop},
+    tenants,
 };
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(adopt, adoptable_schemas))
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct NewAdoption {
-    #[arg(skip)]
-    pub slug: String,
-    /// The database, which must be on one of the clusters
-    #[arg(long, value_name = "NAME")]
-    pub database: String,
-    /// Adopt only this schema of it, as a schema tenant
-    #[arg(long, value_name = "NAME")]
-    pub schema: Option<String>,
-    /// The cluster that has it [default: the only one]
-    #[arg(long, value_name = "NAME")]
-    pub cluster: Option<String>,
-    /// The last migration that it has run [default: as its own history says, or else the release's last]
-    #[arg(long, value_name = "VERSION")]
-    at: Option<String>,
-    /// Adopt it even if it differs from what those migrations give
-    #[arg(long)]
-    #[serde(default)]
-    allow_drift: bool,
-    /// Only compare it with the release
-    #[arg(long)]
-    #[serde(default)]
-    pub dry_run: bool,
-    /// Its name for people [default: the slug]
-    #[arg(long, value_name = "TEXT")]
-    name: Option<String>,
-    /// Keep it on clusters of this region
-    #[arg(long)]
-    region: Option<String>,
-    /// Labels, by which a rollout picks canaries
-    #[arg(long = "label", value_name = "LABEL")]
-    #[serde(default)]
-    labels: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -80,7 +47,7 @@ struct Input {
     responses((status = OK, body = Data<Comparison>), (status = ACCEPTED, body = Data<Job>)))]
 async fn adopt(State(app): State<Arc<App>>, Json(new): Json<NewAdoption>) -> Result<Outcome<serde_json::Value>> {
     let NewAdoption { slug, name, region, labels, at, allow_drift, .. } = new;
-    let tenant = NewTenant { slug, name, region, labels, ..Default::default() }.validate(&app)?;
+    let tenant = tenants::validate(&NewTenant { slug, name, region, labels, ..Default::default() }, &app)?;
     let (database, schema) = (ident(&new.database)?, new.schema.as_deref().map(ident).transpose()?);
     let is_shared =
         |name: &str| ["public", "information_schema", EXTENSIONS_SCHEMA].contains(&name) || name.starts_with("pg_");
@@ -95,22 +62,13 @@ async fn adopt(State(app): State<Arc<App>>, Json(new): Json<NewAdoption>) -> Res
     if tenant.region.is_some() && tenant.region != cluster.region {
         return Err(ApiError::invalid("wrong_region", format!("the cluster {} is not in that region", cluster.name)));
     }
-    match Tenant::find(app.db(), &tenant.slug).await {
+    match tenants::find(app.db(), &tenant.slug).await {
         Err(error) if error.is("not_found") => {}
         found => return Err(ApiError::conflict("slug_taken", format!("the slug \"{}\" is taken", found?.slug))),
     }
     let job = if new.dry_run { &CHECK } else { &ADOPT }.job(&tenant.slug).on(Uuid::new_v4());
     let input = Input { tenant, cluster: cluster.id, database, schema, at, allow_drift };
     jobs::output_of(&app, job.with(input), StatusCode::OK).await
-}
-
-#[derive(Serialize, Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
-pub struct SchemaSearch {
-    pub cluster: Option<String>,
-    pub database: String,
-    /// A pattern for SQL's LIKE.
-    pub like: String,
 }
 
 /// List a database's schemas that are not adopted yet
@@ -133,9 +91,9 @@ fn ident(name: &str) -> Result<Ident> {
 
 async fn cluster(app: &App, name: Option<&str>) -> Result<Cluster> {
     if let Some(name) = name {
-        return Cluster::find(app.db(), name).await;
+        return clusters::find(app.db(), name).await;
     }
-    let only = <[Cluster; 1]>::try_from(Cluster::list(app.db(), None).await?).map(|[only]| only);
+    let only = <[Cluster; 1]>::try_from(clusters::list(app.db(), None).await?).map(|[only]| only);
     only.map_err(|_| {
         ApiError::invalid("no_cluster", "say with --cluster which cluster has the database")
             .help("`tenantry cluster list` shows what there is, and `tenantry cluster add NAME URL` adds one")

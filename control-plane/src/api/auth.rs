@@ -9,9 +9,10 @@ use axum::{
     middleware::Next,
     response::Response,
 };
+use tenantry_api_types::operators::Power;
 use utoipa::openapi::{OpenApi, path::Operation};
 
-use super::rules::{Power, powers_for};
+use super::rules::powers_for;
 use crate::{
     app::App,
     audit,

@@ -1,6 +1,6 @@
 //! Keeps the bodies and answers of the admin API, the console and sign-in within the bound on requests' memory.
 
-use std::{fmt, marker::PhantomData, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     RequestExt,
@@ -12,11 +12,7 @@ use axum::{
 };
 use futures_util::stream;
 use parking_lot::Mutex;
-use serde::{
-    Deserialize, Deserializer,
-    de::{DeserializeOwned, Error, SeqAccess, Visitor},
-};
-use serde_json::value::RawValue;
+use tenantry_api_types::limits::MAX_VALUES;
 use tenantry_router::internal::{Hold, Memory, Need, Party, SMALL_ANSWER_BYTES, no_memory};
 
 use crate::{
@@ -24,12 +20,8 @@ use crate::{
     error::{ApiError, Result},
 };
 
-/// In JSON that is parsed at once. An object or an array counts as three.
-const MAX_VALUES: usize = 200_000;
 /// What a value takes once it is parsed, at worst.
 const VALUE_BYTES: usize = 150;
-/// Of the longest [`List`] that a route takes.
-pub const MAX_LIST_ROWS: usize = 50_000;
 
 /// Who pays for a request, and the memory of its body, which is held until it is answered.
 #[derive(Clone)]
@@ -98,73 +90,4 @@ pub(super) fn limit(request: &Extensions) -> usize {
 /// The body, its texts, their copies on the way to the catalog, and its values, of which each takes a byte or more.
 pub(super) fn json_cost(size: usize) -> usize {
     4 * size + VALUE_BYTES * size.min(MAX_VALUES)
-}
-
-/// Refuses JSON that would take far more than its size once it is parsed.
-pub fn require_few_values(json: &[u8]) -> Result<(), String> {
-    let (mut values, mut depth, mut in_string, mut escaped) = (0, 0, false, false);
-    for byte in json {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' => escaped = true,
-            b'"' => in_string = !in_string,
-            b'[' | b'{' if !in_string => {
-                depth += 1;
-                // The parser keeps nothing that is deeper, and has a better error for it.
-                values += if depth <= 128 { 3 } else { 0 };
-            }
-            b']' | b'}' if !in_string => depth -= 1,
-            b',' if !in_string => values += 1,
-            _ => {}
-        }
-        if values > MAX_VALUES {
-            return Err(format!("more than {MAX_VALUES} JSON values at once"));
-        }
-    }
-    Ok(())
-}
-
-/// A long JSON array. Its rows are kept as text, and parsed one at a time.
-pub struct List<T> {
-    rows: Vec<Box<RawValue>>,
-    /// Of all that were sent. Only [`MAX_LIST_ROWS`] are kept, so a route must refuse more.
-    pub count: usize,
-    kind: PhantomData<fn() -> T>,
-}
-
-impl<T: DeserializeOwned> List<T> {
-    /// The row at `index`. Other requests get a turn first.
-    pub async fn get(&self, index: usize) -> Option<T> {
-        tokio::task::yield_now().await;
-        self.rows.get(index).map(|row| serde_json::from_str(row.get()).expect("each row was checked"))
-    }
-}
-
-impl<'de, T: DeserializeOwned> Deserialize<'de> for List<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_seq(Self { rows: Vec::new(), count: 0, kind: PhantomData })
-    }
-}
-
-impl<'de, T: DeserializeOwned> Visitor<'de> for List<T> {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an array")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut rows: A) -> Result<Self, A::Error> {
-        while let Some(row) = rows.next_element::<&RawValue>()? {
-            self.count += 1;
-            if self.count <= MAX_LIST_ROWS {
-                require_few_values(row.get().as_bytes())
-                    .and_then(|()| serde_json::from_str::<T>(row.get()).map_err(|error| error.to_string()))
-                    .map_err(|problem| {
-                        Error::custom(format_args!("row {} has a fault ({problem:.500})", self.count))
-                    })?;
-                self.rows.push(row.to_owned());
-            }
-        }
-        Ok(self)
-    }
 }

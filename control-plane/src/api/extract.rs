@@ -6,11 +6,12 @@ use axum::{
     extract::{FromRequest, FromRequestParts, Request},
     http::{StatusCode, request::Parts},
 };
-
 use serde::{Deserialize, de::DeserializeOwned};
+use tenantry_api_types::limits;
+use tenantry_api_types::paging::{Meta, Page};
 use utoipa::IntoParams;
 
-use super::{Charge, Page, body, reply::Meta};
+use super::{Charge, body};
 use crate::error::{ApiError, Result};
 
 /// A list of the most rows, from a file of the most bytes, as the command line sends it.
@@ -18,9 +19,12 @@ const MAX_LISTS_BYTES: usize = 24 << 20;
 
 /// A JSON body, whatever `Content-Type` it came with. No body at all is `{}`.
 pub struct Json<T>(pub T);
+
 /// As [`Json`], for a larger body whose bulk is in a [`super::List`].
 pub struct Lists<T>(pub T);
+
 pub struct Path<T>(pub T);
+
 pub struct Query<T>(pub T);
 
 impl<S: Sync, T: DeserializeOwned + Send + 'static> FromRequest<S> for Json<T> {
@@ -28,7 +32,7 @@ impl<S: Sync, T: DeserializeOwned + Send + 'static> FromRequest<S> for Json<T> {
 
     async fn from_request(request: Request, _: &S) -> Result<Self> {
         let limit = body::limit(request.extensions());
-        json(request, limit, body::require_few_values).await.map(Self)
+        json(request, limit, limits::require_few_values).await.map(Self)
     }
 }
 

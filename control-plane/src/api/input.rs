@@ -73,12 +73,6 @@ fn depth(value: &Value) -> usize {
     }
 }
 
-/// For a flag whose value is free JSON.
-pub fn parse_object(text: &str) -> Result<Map<String, Value>, String> {
-    super::require_few_values(text.as_bytes())?;
-    serde_json::from_str(text).map_err(|error| format!(r#"write a JSON object such as {{"plan": "gold"}}: {error}"#))
-}
-
 pub fn at_most(count: impl TryInto<usize>, most: usize, what: &str) -> Result<()> {
     if count.try_into().is_ok_and(|count| count <= most) {
         return Ok(());

@@ -18,11 +18,10 @@ use axum::{
     middleware::{from_fn, from_fn_with_state},
     routing::get,
 };
-pub use body::{Charge, List, MAX_LIST_ROWS, require_few_values};
+pub use body::Charge;
 pub use extract::{Json, Lists, PageQuery, Path, Query, WaitQuery};
-pub use input::plain_name;
-pub use reply::{Data, Outcome, Page};
-pub use rules::Power;
+pub use reply::{Data, Outcome, Paged};
+use tenantry_api_types::error::ErrorReply;
 use tenantry_router::internal::Party;
 use utoipa::{
     OpenApi,
@@ -34,13 +33,20 @@ use utoipa::{
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::{
-    access,
+    access, adoption,
     app::App,
-    audit, backups, clusters, console,
-    error::{ApiError, ErrorReply},
-    fleet, jobs,
+    apply, audit, backups,
+    catalog::Condition,
+    clusters,
+    console::{self, sessions},
+    doctor,
+    error::ApiError,
+    fleet,
+    jobs::routes,
     monitoring::Metrics,
-    operators, people, rollouts, routing, sign_in, tenants,
+    moves, operators, people, rollouts,
+    routing::{self, pgbouncer, service_tokens, tls},
+    sign_in, splits, tenants, usage, webhooks,
 };
 
 pub type Routes = OpenApiRouter<Arc<App>>;
@@ -56,35 +62,34 @@ pub fn admin(app: &Arc<App>, metrics: Metrics) -> Router {
         access::routes(),
         audit::routes(),
         operators::routes(),
-        console::sessions::routes(),
+        sessions::routes(),
         people::routes(),
         clusters::routes(),
-        crate::moves::routes(),
+        moves::routes(),
         tenants::routes(),
         rollouts::routes(),
         fleet::routes(),
-        crate::adoption::routes(),
-        crate::apply::routes(),
-        crate::doctor::routes(),
-        crate::splits::routes(),
-        routing::pgbouncer::routes(),
-        routing::service_tokens::routes(),
+        adoption::routes(),
+        apply::routes(),
+        doctor::routes(),
+        splits::routes(),
+        pgbouncer::routes(),
+        service_tokens::routes(),
         backups::routes(),
-        jobs::routes::routes(),
+        routes::routes(),
         routing::token_routes(),
-        crate::usage::routes(),
-        crate::webhooks::routes(),
+        usage::routes(),
+        webhooks::routes(),
     ]
     .into_iter()
     .fold(Routes::new(), Routes::merge);
     let rules = Arc::new(Rules::of(operators.get_openapi_mut()));
     let operators = operators.route_layer(from_fn_with_state((app.clone(), rules.clone()), auth::operator));
-    let routers =
-        routing::directory_routes().route_layer(from_fn_with_state(app.clone(), routing::require_router_token));
+    let routers = routing::routes().route_layer(from_fn_with_state(app.clone(), routing::require_router_token));
     let (routes, description) = Routes::with_openapi(Description::openapi())
         .merge(operators)
         .merge(routers)
-        .merge(routing::service_tokens::service_routes(app))
+        .merge(service_tokens::service_routes(app))
         .split_for_parts();
     let description = complete(description);
     let api = routes.clone().layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(app.clone());
@@ -108,7 +113,7 @@ pub fn admin(app: &Arc<App>, metrics: Metrics) -> Router {
 pub fn router(app: &Arc<App>) -> Router {
     let sign_in = sign_in::routes(app).layer(from_fn_with_state((app.clone(), Party::SignIn), body::bounded));
     let routes = app.router.0.routes().merge(sign_in).route("/readyz", get(router_ready));
-    with_fallbacks(routes.route("/tls/v1/ask", get(routing::tls::ask)))
+    with_fallbacks(routes.route("/tls/v1/ask", get(tls::ask)))
         .layer(from_fn(|request, next| observe::request("router", request, next)))
         .with_state(app.clone())
 }
@@ -141,9 +146,7 @@ fn readiness(ready: bool) -> (StatusCode, &'static str) {
 
 async fn admin_ready(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
     match app.catalog.health.condition() {
-        crate::catalog::Condition::ReadOnly => {
-            (StatusCode::SERVICE_UNAVAILABLE, "not ready: the catalog is read-only\n")
-        }
+        Condition::ReadOnly => (StatusCode::SERVICE_UNAVAILABLE, "not ready: the catalog is read-only\n"),
         _ => readiness(!app.leaving.is_cancelled() && app.notifications.is_listening()),
     }
 }

@@ -6,26 +6,12 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use serde::{Deserialize, Serialize};
+use tenantry_api_types::{jobs::Job, paging::Page};
 use utoipa::ToSchema;
-
-use crate::jobs::Job;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Data<T> {
     pub data: T,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Page<T> {
-    pub data: Vec<T>,
-    pub meta: Meta,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Meta {
-    /// Null on the last page.
-    pub next_cursor: Option<String>,
 }
 
 /// The answer to a request that starts a job.
@@ -48,12 +34,6 @@ impl<T: Serialize> IntoResponse for Data<T> {
     }
 }
 
-impl<T: Serialize> IntoResponse for Page<T> {
-    fn into_response(self) -> Response {
-        Json(self).into_response()
-    }
-}
-
 impl<T: Serialize> IntoResponse for Outcome<T> {
     fn into_response(self) -> Response {
         match self {
@@ -65,3 +45,5 @@ impl<T: Serialize> IntoResponse for Outcome<T> {
         }
     }
 }
+
+pub type Paged<T> = Json<Page<T>>;

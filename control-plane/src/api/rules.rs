@@ -1,28 +1,7 @@
 //! Which operator may call which route. A route with no rule is open to nobody.
 
 use axum::http::Method;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
-
-/// A part of running the platform that can be delegated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Power {
-    /// Everything, including clusters, tokens, operators and tenants' data
-    All,
-    /// Create, change and delete tenants, and set their features, sites and shares
-    Tenants,
-    /// Users, members and roles
-    Users,
-    /// Rollouts and drift checks
-    Migrations,
-    /// Make, verify and restore backups
-    Backups,
-    /// Act as a tenant or one of its members
-    ViewAs,
-    /// Read the whole catalog and the audit log
-    ReadOnly,
-}
+use tenantry_api_types::operators::Power;
 
 const ANY: &[Power] =
     &[Power::Tenants, Power::Users, Power::Migrations, Power::Backups, Power::ViewAs, Power::ReadOnly];

@@ -2,13 +2,10 @@
 
 use std::collections::HashMap;
 
-use crate::{
-    access::valid_patterns,
-    api::{input, plain_name},
-    backups::{Policy, PolicyChange},
-    error::ApiError,
-    toml_file::{Entry, Problem, recognise},
-};
+use tenantry_api_types::backups::{Policy, PolicyChange};
+use tenantry_settings::toml_file::{Entry, Problem, recognise};
+
+use crate::{access::valid_patterns, api::input, backups, error::ApiError};
 
 const MAX_ITEMS: usize = 10_000;
 
@@ -52,9 +49,9 @@ pub(super) fn read(entries: &[Entry]) -> (Wanted, Vec<Problem>) {
     for (key, entry) in recognise(entries, &["roles", "types", "backups", "tenant_backups"], &mut reader.problems) {
         match key.as_str() {
             "roles" => wanted.roles = reader.items(entry, |name| input::line("a role's name", name, 100), Reader::role),
-            "types" => wanted.types = reader.items(entry, |name| plain_name("type", name), Reader::features),
+            "types" => wanted.types = reader.items(entry, |name| input::plain_name("type", name), Reader::features),
             "backups" => wanted.fleet_backups = reader.policy(entry),
-            _ => wanted.tenant_backups = reader.items(entry, |name| plain_name("slug", name), Reader::policy),
+            _ => wanted.tenant_backups = reader.items(entry, |name| input::plain_name("slug", name), Reader::policy),
         }
     }
     (wanted, reader.problems)
@@ -143,7 +140,7 @@ fn with_field(mut change: PolicyChange, key: &str, entry: &Entry) -> Result<Poli
         _ => change.keep_monthly = number()?,
     }
     if matches!(key, "cron" | "time_zone") {
-        change.clone().apply(Policy::default()).map_err(|error| at(entry.line, &error))?;
+        backups::changed_policy(change.clone(), Policy::default()).map_err(|error| at(entry.line, &error))?;
     }
     Ok(change)
 }

@@ -4,20 +4,19 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde_json::{Value, json};
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::{
+    access::RoleChange,
+    apply::{PlannedAction, PlannedChange},
+    backups::{Policy, PolicyChange},
+};
+use tenantry_settings::toml_file::Problem;
 use uuid::Uuid;
 
-use super::{
-    PlannedAction, PlannedChange,
-    file::{Item, Wanted, WantedRole, at},
-};
+use super::file::{Item, Wanted, WantedRole, at};
 use crate::{
-    access::{
-        features::TenantType,
-        roles::{Role, RoleChange},
-    },
-    backups::{Policy, PolicyChange},
+    access::{features::TenantType, roles::Role},
+    backups,
     error::{ApiError, Result},
-    toml_file::Problem,
 };
 
 pub(super) struct Reconciler<'a> {
@@ -141,16 +140,16 @@ impl<'a> Reconciler<'a> {
     }
 
     async fn fleet_backups(&mut self, change: PolicyChange) -> Result<()> {
-        let old = Policy::of(&mut *self.tx, None).await?;
-        let new = change.apply(if self.prune { Policy::default() } else { old.clone() })?;
+        let old = backups::policy_of(&mut *self.tx, None).await?;
+        let new = backups::changed_policy(change, if self.prune { Policy::default() } else { old.clone() })?;
         if self.differs("backups", "fleet", Some(json!(old)), Some(json!(new))) {
-            Policy::store(self.tx, None, Some(new)).await?;
+            backups::store_policy(self.tx, None, Some(new)).await?;
         }
         Ok(())
     }
 
     async fn tenant_backups(&mut self, wanted: Vec<Item<PolicyChange>>) -> Result<()> {
-        let fleet = Policy::of(&mut *self.tx, None).await?;
+        let fleet = backups::policy_of(&mut *self.tx, None).await?;
         let slugs: Vec<_> = wanted.iter().map(|item| item.name.clone()).collect();
         let sql = "SELECT slug, id, backup_policy FROM tenants WHERE slug = ANY($1) OR backup_policy IS NOT NULL";
         let stored: Vec<(String, Uuid, Option<Json<Policy>>)> =
@@ -162,14 +161,15 @@ impl<'a> Reconciler<'a> {
                 self.problems.push(at(line, &ApiError::not_found("tenant", &name)));
                 continue;
             };
-            let new = change.apply(own.clone().filter(|_| !self.prune).unwrap_or_else(|| fleet.clone()))?;
+            let new =
+                backups::changed_policy(change, own.clone().filter(|_| !self.prune).unwrap_or_else(|| fleet.clone()))?;
             if self.differs("tenant-backups", &name, own.map(|own| json!(own)), Some(json!(new))) {
-                Policy::store(self.tx, Some(id), Some(new)).await?;
+                backups::store_policy(self.tx, Some(id), Some(new)).await?;
             }
         }
         for (slug, (id, own)) in others {
             if self.prune && self.differs("tenant-backups", &slug, own.map(|own| json!(own)), None) {
-                Policy::store(self.tx, Some(id), None).await?;
+                backups::store_policy(self.tx, Some(id), None).await?;
             }
         }
         Ok(())

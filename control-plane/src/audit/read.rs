@@ -4,73 +4,30 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use chrono::{DateTime, Utc};
-use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sqlx::PgExecutor;
+use tenantry_api_types::{
+    audit::{AuditFilter, Entry},
+    paging::Page,
+};
 use tenantry_router::internal::AuditEntry;
 use tenantry_tenant_schema::{AUDIT_TABLE, explain};
 use tokio_postgres::{error::SqlState, types::Json};
-use utoipa::{IntoParams, ToSchema};
 use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Page, PageQuery, Query, Routes},
+    api::{PageQuery, Paged, Query, Routes},
     app::App,
     clusters,
     error::{ApiError, Result},
     people::User,
     placements::StoredPlacement,
-    tenants::Tenant,
+    tenants,
 };
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(list_audit_log))
-}
-
-#[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-pub struct Entry {
-    pub id: String,
-    pub at: DateTime<Utc>,
-    pub tenant_id: Option<Uuid>,
-    pub site_id: Option<Uuid>,
-    /// Who really acted: `operator:EMAIL`, `user:ID`, `api-token:ID`, `tenant-token`, `anonymous`, or `tenantry` itself.
-    pub actor: String,
-    /// The user that they acted as.
-    pub user_id: Option<Uuid>,
-    pub action: String,
-    pub target: String,
-    pub request_id: String,
-    #[schema(value_type = Object)]
-    pub details: serde_json::Value,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-#[serde(default)]
-pub struct AuditFilter {
-    /// Only entries of this tenant, by slug or id; a purged one by id
-    #[arg(long, value_name = "SLUG")]
-    pub tenant: Option<String>,
-    /// The tenant's writes through the data API, instead of administration and sign-ins
-    #[arg(long, requires = "tenant")]
-    pub data: bool,
-    /// Only entries by or about this user, by email or id
-    #[arg(long, value_name = "EMAIL")]
-    pub user: Option<String>,
-    /// Only this real actor, such as operator:admin
-    #[arg(long)]
-    pub actor: Option<String>,
-    /// Only this action, such as sign_in
-    #[arg(long)]
-    pub action: Option<String>,
-    /// Only from this time on, such as 2026-01-31T00:00:00Z
-    #[arg(long, value_name = "TIME")]
-    pub since: Option<DateTime<Utc>>,
-    /// Only before this time
-    #[arg(long, value_name = "TIME")]
-    pub until: Option<DateTime<Utc>>,
 }
 
 /// Read the audit log, newest first
@@ -79,8 +36,8 @@ async fn list_audit_log(
     State(app): State<Arc<App>>,
     Query(filter): Query<AuditFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<Entry>> {
-    list(&app, &filter, &page).await
+) -> Result<Paged<Entry>> {
+    Ok(list(&app, &filter, &page).await?.into())
 }
 
 macro_rules! select_entries {
@@ -92,7 +49,7 @@ macro_rules! select_entries {
 pub async fn list(app: &App, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
     let tenant = match &filter.tenant {
         Some(name) => Some(
-            Tenant::find(app.db(), name).await.map(|tenant| tenant.id).or_else(|error| name.parse().or(Err(error)))?,
+            tenants::find(app.db(), name).await.map(|tenant| tenant.id).or_else(|error| name.parse().or(Err(error)))?,
         ),
         None => None,
     };

@@ -23,7 +23,7 @@ macro_rules! tenant_access_json {
              'shares', ARRAY(SELECT to_jsonb(r) FROM shares r WHERE t.id IN (tenant_id, with_id)))"
     };
 }
-pub(super) use tenant_access_json;
+pub(crate) use tenant_access_json;
 
 /// Rows whose other end is gone are left out. One that joins two tenants comes back with the second of them.
 const TENANT_TABLES: [(&str, &str); 5] = [

@@ -3,16 +3,17 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::backups::Policy;
 use uuid::Uuid;
 
 use super::{
     access_copy::PlatformAccess,
     manifest::{ReleaseCopy, TenantRecord},
-    policy::Policy,
     vault::{FORMAT, MAIN, Vault},
 };
 use crate::{
     app::App,
+    audit,
     error::Result,
     jobs::{Kind, Run, Stop, step},
     webhooks::WebhookCopy,
@@ -147,5 +148,5 @@ async fn write(run: &Run) -> Result<(), Stop> {
     for old in vault.store.list(FOLDER).await?.iter().rev().skip(KEPT) {
         vault.store.delete(old).await?;
     }
-    crate::audit::back_up(run, &vault.store, &vault.keys).await
+    audit::back_up(run, &vault.store, &vault.keys).await
 }

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use tenantry_api_types::{backups::Backup, jobs::Job};
 use tenantry_ops::copy::Source;
 use uuid::Uuid;
 
 use super::{
-    Backup,
-    leftovers::discard_unfinished,
+    discard_unfinished,
     manifest::{Contents, Manifest, ReleaseCopy, TenantRecord},
     retention, subject,
     vault::{FORMAT, Vault, data_key, manifest_key},
@@ -20,9 +20,9 @@ use crate::{
     api::{Data, Outcome, Path},
     app::App,
     error::Result,
-    jobs::{self, Job, Kind, Run, Stop, step},
+    jobs::{self, Kind, Run, Stop, step},
     placements::StoredPlacement,
-    tenants::Tenant,
+    tenants,
 };
 
 pub static BACK_UP: Kind = Kind {
@@ -62,8 +62,8 @@ pub(super) async fn create_backup(
     Path(tenant): Path<String>,
 ) -> Result<Outcome<serde_json::Value>> {
     app.stores.require()?;
-    let tenant = Tenant::find(app.db(), &tenant).await?;
-    tenant.require_ready()?;
+    let tenant = tenants::find(app.db(), &tenant).await?;
+    tenants::require_ready(&tenant)?;
     let job = BACK_UP.job(&tenant.slug).on(subject(tenant.id)).at(tenant.id).with(Input {
         tenant_id: tenant.id,
         reason: Reason::Manual,
@@ -184,5 +184,5 @@ pub(super) async fn take(
     );
     run.write(finish.bind(id).bind(&manifest.contents.version).bind(manifest.data.size.cast_signed()).bind(run.id))
         .await?;
-    Ok(Backup::get(app.db(), id).await?)
+    Ok(super::get(app.db(), id).await?)
 }

@@ -3,24 +3,26 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{extract::State, http::StatusCode};
-use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use utoipa::IntoParams;
+use tenantry_api_types::{
+    jobs::{Job, MAX_ATTEMPTS},
+    tenants::{CopyKind, Disposal, Erasure, TenantStatus},
+};
 use uuid::Uuid;
 
 use super::{
+    leftovers,
     stores::KnownStore,
     subject,
-    vault::{MAIN, Vault, purged_key},
+    vault::{self, MAIN, Vault, purged_key},
 };
 use crate::{
     api::{Data, Outcome, Path, Query},
     app::App,
-    copies::{self, CopyKind},
+    copies,
     error::Result,
-    jobs::{self, Job, Kind, Run, Stop, step},
-    placements,
-    tenants::{self, Tenant, TenantStatus},
+    jobs::{self, Kind, Run, Stop, step},
+    placements, tenants,
 };
 
 pub static ERASE: Kind = Kind::obligation(
@@ -30,20 +32,6 @@ pub static ERASE: Kind = Kind::obligation(
 
 /// What is left of a purge whose cluster is gone.
 pub static MARK_PURGED: Kind = Kind::obligation("mark-purged", &[step!("tell-store", mark_purged)]);
-
-#[derive(Debug, Serialize, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-#[serde(rename_all = "camelCase")]
-pub struct Erasure {
-    /// Also erase the tenants that were cloned or restored from it
-    #[arg(long)]
-    #[serde(default)]
-    pub with_copies: bool,
-    /// Accept whatever cannot be removed: it is named once more, and then forgotten
-    #[arg(long)]
-    #[serde(default)]
-    accept_leftovers: bool,
-}
 
 /// Drop a tenant's storage and remove all of its backups. It fails, and names them, if other copies are left
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/erase", tag = "tenants", params(Erasure),
@@ -65,13 +53,13 @@ pub(super) async fn erase_tenant(
 }
 
 async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> Result<Uuid> {
-    match Tenant::lock(tx, &id.to_string()).await {
-        Ok(tenant) if tenant.status == TenantStatus::Provisioning => tenant.require_ready()?,
+    match tenants::lock(tx, &id.to_string()).await {
+        Ok(tenant) if tenant.status == TenantStatus::Provisioning => tenants::require_ready(&tenant)?,
         Ok(_) => drop(tenants::start_purge(tx, id, slug, false).await?),
         Err(error) if error.is("not_found") => {}
         Err(error) => return Err(error),
     }
-    placements::set_disposal(tx, id, placements::Disposal::Drop).await?;
+    placements::set_disposal(tx, id, Disposal::Drop).await?;
     let sql = "INSERT INTO erasures VALUES ($1, $2, $3) ON CONFLICT (tenant_id) DO UPDATE SET accepted = $3";
     sqlx::query(sql).bind(id).bind(slug).bind(accepted).execute(&mut *tx).await?;
     ERASE.job(slug).on(subject(id)).with(id).enqueue(tx).await
@@ -125,14 +113,14 @@ async fn clear(run: &Run, known: &KnownStore, tenant: Uuid) -> Result<(), Stop> 
     let rows = sqlx::query_as(sql).bind(tenant).bind(&known.url).bind(&known.regions);
     let rows: Vec<(Uuid, Option<String>)> = rows.fetch_all(run.app.db()).await?;
     for (id, upload_id) in rows.iter().filter(|(_, upload_id)| upload_id.is_some()) {
-        store.abandon(&super::vault::data_key(tenant, *id), upload_id.as_deref()).await?;
+        store.abandon(&vault::data_key(tenant, *id), upload_id.as_deref()).await?;
     }
     store.abandon(&folder, None).await?;
     // A manifest sorts after its archive, and goes first.
     for key in store.list(&folder).await?.iter().rev() {
         store.delete(key).await?;
     }
-    super::leftovers::forget(run, rows.into_iter().map(|(id, _)| id).collect()).await
+    leftovers::forget(run, rows.into_iter().map(|(id, _)| id).collect()).await
 }
 
 async fn conclude(run: &Run) -> Result<(), Stop> {
@@ -140,7 +128,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
     copies::await_storage(run, tenant).await?;
     let sql = "SELECT FROM jobs JOIN tenant_origins ON input = to_jsonb(copy_id)
                WHERE origin_id = $1 AND kind = 'erase-backups' AND finished_at IS NULL AND attempts < $2";
-    if sqlx::query(sql).bind(tenant).bind(jobs::MAX_ATTEMPTS).fetch_optional(app.db()).await?.is_some() {
+    if sqlx::query(sql).bind(tenant).bind(MAX_ATTEMPTS).fetch_optional(app.db()).await?.is_some() {
         return Err(Stop::Later(Duration::from_millis(100)));
     }
     copies::forget_gone(run, tenant).await?;

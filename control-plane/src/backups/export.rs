@@ -4,13 +4,15 @@ use std::{convert::Infallible, sync::Arc};
 
 use axum::{body::Body, extract::State, http::header, response::IntoResponse};
 use futures_util::{StreamExt, stream};
-use serde::{Deserialize, Serialize};
+use tenantry_api_types::{
+    backups::{ExportFormat, ExportLine, ExportOptions},
+    tenants::TenantStatus,
+};
 use tenantry_ops::{
     copy::Source,
     export::{self, Piece},
 };
 use tokio::sync::mpsc;
-use utoipa::ToSchema;
 
 use crate::{
     api::{Json, Path},
@@ -18,41 +20,8 @@ use crate::{
     clusters,
     error::{ApiError, Result},
     placements::StoredPlacement,
-    tenants::{Tenant, TenantStatus},
+    tenants,
 };
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum ExportFormat {
-    /// One script for psql, with the schema and the rows
-    #[default]
-    Sql,
-    /// One file for each table
-    Csv,
-}
-
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(deny_unknown_fields, default)]
-pub struct ExportOptions {
-    /// What to write
-    #[arg(long, default_value = "sql")]
-    format: ExportFormat,
-    /// In CSV, do not put ' before text that a spreadsheet would run as a formula
-    #[arg(long)]
-    exact: bool,
-}
-
-/// One line of the answer.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum ExportLine {
-    File(String),
-    Text(String),
-    /// The last line, with the cause if the export failed.
-    End {
-        error: Option<String>,
-    },
-}
 
 /// Export a tenant as SQL or CSV
 ///
@@ -64,9 +33,9 @@ pub(super) async fn export_tenant(
     Path(tenant): Path<String>,
     Json(options): Json<ExportOptions>,
 ) -> Result<impl IntoResponse> {
-    let tenant = Tenant::find(app.db(), &tenant).await?;
+    let tenant = tenants::find(app.db(), &tenant).await?;
     if tenant.status != TenantStatus::Deleted {
-        tenant.require_ready()?;
+        tenants::require_ready(&tenant)?;
     }
     let stored = StoredPlacement::of_tenant(app.db(), tenant.id)
         .await?

@@ -5,13 +5,11 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tenantry_api_types::backups::Backup;
 use tokio::time::sleep;
 use uuid::Uuid;
 
-use super::{
-    Backup,
-    vault::{Vault, data_key, manifest_key},
-};
+use super::vault::{Vault, data_key, manifest_key};
 use crate::{
     app::App,
     error::Result,
@@ -33,9 +31,11 @@ pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
     let mut result = Ok(());
     for backup in unfinished {
         let (ids, upload_id) = ((backup.tenant_id, backup.id), backup.upload_id.as_deref());
-        let mut removed = remove_files(&run.app, backup.place(), ids, upload_id).await;
+        let mut removed = remove_files(&run.app, super::store_of(&backup), ids, upload_id).await;
         // An operator may have copied it to the present store.
-        if removed.is_ok() && run.app.stores.find(&backup.store).is_some_and(|present| present.url != backup.place()) {
+        if removed.is_ok()
+            && run.app.stores.find(&backup.store).is_some_and(|present| present.url != super::store_of(&backup))
+        {
             removed = remove_files(&run.app, &backup.store, ids, None)
                 .await
                 .or_else(|stop| if matches!(stop, Stop::Elsewhere(_)) { Ok(()) } else { Err(stop) });

@@ -3,6 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_api_types::backups::Policy;
 use tenantry_migrations::{Entry, Migration, Release};
 use tenantry_ops::{
     Fingerprint,
@@ -13,8 +14,7 @@ use uuid::Uuid;
 
 use super::{
     access_copy::{self, tenant_access_json},
-    policy::Policy,
-    vault::{FORMAT, Vault, release_key},
+    vault::{self, FORMAT, Vault, release_key},
 };
 use crate::{
     app::App,
@@ -47,7 +47,7 @@ impl Manifest {
             return Err(Stop::Failed(format!("a newer tenantry has written {key}")));
         }
         // Objects are authenticated, but their names are not.
-        if key != super::vault::manifest_key(manifest.tenant.id, manifest.id) {
+        if key != vault::manifest_key(manifest.tenant.id, manifest.id) {
             return Err(Stop::Failed(format!("{key} is the manifest of another backup")));
         }
         Ok(manifest)

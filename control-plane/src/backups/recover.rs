@@ -11,9 +11,8 @@ use std::{
 use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use futures_util::{StreamExt, stream};
-use serde::{Deserialize, Serialize};
+use tenantry_api_types::{backups::Recovery, jobs::Job, words::some_of};
 use tenantry_ops::Keys;
-use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{
@@ -22,16 +21,15 @@ use super::{
     manifest::{Manifest, ReleaseCopy, TenantRecord, release_id},
     restore::{Input, Migration},
     stores::{Reached, reach},
-    vault::{KEYS, MAIN, MANIFEST, Vault},
+    vault::{self, KEYS, MAIN, MANIFEST, Vault},
 };
 use crate::{
     api::{Data, Outcome},
     app::App,
-    catalog, clusters,
+    audit, catalog, clusters, copies,
     error::{ApiError, Result},
-    jobs::{self, Job, Kind, Run, Stop, step},
+    jobs::{self, Kind, Run, Stop, step},
     releases,
-    words::some_of,
 };
 
 pub static RECOVER: Kind = Kind {
@@ -46,16 +44,6 @@ pub static RECOVER: Kind = Kind {
         ],
     )
 };
-
-/// The output of a `recover` job.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-pub struct Recovery {
-    /// Slugs of the tenants that are back.
-    pub recovered: Vec<String>,
-    /// For each tenant that is not, its slug and why.
-    pub failed: Vec<String>,
-    pub warnings: Vec<String>,
-}
 
 /// Rebuild an empty catalog and its tenants from the backup store
 #[utoipa::path(post, path = "/v1/recovery", tag = "backups", responses((status = OK, body = Data<Recovery>), (status = ACCEPTED, body = Data<Job>)))]
@@ -231,12 +219,12 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
     }
     // Of purged tenants too, whose backups still hold their origins' rows.
     for tenant in tenants.values().filter(|tenant| !tenant.origins.is_empty()) {
-        crate::copies::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
+        copies::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
     }
     tx.commit().await?;
 
     let mut tenants: Vec<_> =
-        tenants.into_values().filter(|tenant| !purged.contains(&super::vault::purged_key(tenant.id))).collect();
+        tenants.into_values().filter(|tenant| !purged.contains(&vault::purged_key(tenant.id))).collect();
     // Where two have one slug, the one that had it last keeps it.
     tenants.sort_by_key(|tenant| std::cmp::Reverse(tenant.as_of));
     let mut report = Recovery { warnings, ..Recovery::default() };
@@ -249,7 +237,7 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
         }
     }
     // After the restores have started, so that a long log does not hold them up.
-    report.warnings.extend(crate::audit::recover(run, &main.store, &main.keys).await?);
+    report.warnings.extend(audit::recover(run, &main.store, &main.keys).await?);
     run.set_output(report).await
 }
 

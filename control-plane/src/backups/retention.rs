@@ -4,14 +4,16 @@ use std::collections::HashSet;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use sqlx::PgConnection;
+use tenantry_api_types::backups::{Backup, Policy};
 use uuid::Uuid;
 
-use super::{Backup, policy::Policy};
+use super::{policy, timetable};
 use crate::error::Result;
 
 /// Unlists the tenant's expired backups, and gives them to `job` to remove, with any that an ended job has left.
 pub(super) async fn condemn(tx: &mut PgConnection, tenant: Uuid, job: Uuid) -> Result<()> {
-    let (policy, backups) = (Policy::of(&mut *tx, Some(tenant)).await?, Backup::of_tenant(&mut *tx, tenant).await?);
+    let (policy, backups) =
+        (policy::policy_of(&mut *tx, Some(tenant)).await?, super::of_tenant(&mut *tx, tenant).await?);
     let sql =
         "UPDATE backups b SET finished = false, job_id = $3 WHERE tenant_id = $1 AND (id = ANY($2) OR NOT finished)
                AND NOT EXISTS (SELECT FROM jobs j WHERE finished_at IS NULL AND j.id <> $3
@@ -32,7 +34,7 @@ fn expired(backups: &[Backup], policy: &Policy, now: DateTime<Utc>) -> Vec<Uuid>
         for candidates in [backups.iter().collect::<Vec<_>>(), sound().collect()] {
             let mut seen = HashSet::new();
             let last_of_each = candidates.iter().filter(|backup| {
-                seen.insert(backup.created_at.with_timezone(&policy.zone()).format(period).to_string())
+                seen.insert(backup.created_at.with_timezone(&timetable::zone(&policy)).format(period).to_string())
             });
             kept.extend(last_of_each.take(count as usize).map(|backup| backup.id));
         }

@@ -9,6 +9,7 @@ use uuid::Uuid;
 use super::{Reason, create, discard_unfinished, manifest::TenantRecord, subject};
 use crate::{
     app::App,
+    clusters,
     error::Result,
     jobs::{Kind, Run, Stop, step},
     placements::{self, StoredPlacement},
@@ -66,7 +67,7 @@ pub(super) async fn close(run: &Run) -> Result<(), Stop> {
     let Some(retiring) = started_by(&run.app, run.id).await? else { return Ok(()) };
     for old in StoredPlacement::of_job(run.app.db(), retiring).await? {
         // A rescue does not wait for the cluster that it saves the tenant from.
-        if crate::clusters::is_down(run.app.db(), old.cluster_id).await? {
+        if clusters::is_down(run.app.db(), old.cluster_id).await? {
             continue;
         }
         // The retirement does it again, and can wait for a cluster that is down.

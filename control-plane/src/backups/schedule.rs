@@ -4,10 +4,11 @@ use std::{collections::HashMap, sync::atomic::Ordering, time::Duration};
 
 use chrono::{DateTime, TimeDelta, Utc};
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::{backups::Policy, jobs::JobStatus};
 use uuid::Uuid;
 
-use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy::Policy, subject, timetable::Timetable};
-use crate::{app::App, error::Result, jobs::JobStatus, upkeep::is_due};
+use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy, subject, timetable::Timetable};
+use crate::{app::App, error::Result, upkeep::is_due};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -57,7 +58,7 @@ pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
     if rows.is_empty() {
         return Ok(());
     }
-    let (fleet, mut ids, mut times) = (Policy::of(&mut *tx, None).await?, Vec::new(), Vec::new());
+    let (fleet, mut ids, mut times) = (policy::policy_of(&mut *tx, None).await?, Vec::new(), Vec::new());
     let mut timetable = Timetable::new(app.settings.backup_spread);
     for Row { id, slug, cluster_id, is_due, backup_policy, now } in rows {
         if is_due {

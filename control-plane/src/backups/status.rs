@@ -3,13 +3,12 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use chrono::{DateTime, TimeDelta, Utc};
-use serde::{Deserialize, Serialize};
-use sqlx::types::Json;
+use chrono::{TimeDelta, Utc};
+use serde::Serialize;
+use tenantry_api_types::backups::{Backup, BackupStatus};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
-use super::{Backup, Owner, policy::Policy, timetable::Timetable};
+use super::{Owner, policy, timetable::Timetable};
 use crate::{
     api::{Data, Path},
     app::App,
@@ -21,35 +20,14 @@ const MAX_WORST: usize = 50;
 /// List a tenant's finished backups, newest first. A purged tenant's are listed too
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/backups", tag = "backups", responses((status = OK, body = Data<Vec<Backup>>)))]
 pub(super) async fn list_backups(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Backup>>> {
-    Ok(Backup::of_tenant(app.db(), Owner::find(&app, &tenant).await?.id).await?.into())
-}
-
-#[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-pub struct BackupStatus {
-    pub id: Uuid,
-    pub slug: String,
-    /// Its newest backup that has not failed a verification.
-    pub last_backup_at: Option<DateTime<Utc>>,
-    /// When one of its backups last proved to restore, and how long that took.
-    pub verified_at: Option<DateTime<Utc>>,
-    pub verify_milliseconds: Option<i64>,
-    /// Why its newest backup failed its verification.
-    pub verify_error: Option<String>,
-    /// A time of its schedule has passed with no backup, by an hour or by the schedule's interval if that is less.
-    #[sqlx(skip)]
-    pub overdue: bool,
-    #[serde(skip)]
-    created_at: DateTime<Utc>,
-    #[serde(skip)]
-    backup_policy: Option<Json<Policy>>,
+    Ok(super::of_tenant(app.db(), Owner::find(&app, &tenant).await?.id).await?.into())
 }
 
 /// Show when each tenant was last backed up, and last proved restorable
 #[utoipa::path(get, path = "/v1/backup-status", tag = "backups", responses((status = OK, body = Data<Vec<BackupStatus>>)))]
 pub(super) async fn backup_status(State(app): State<Arc<App>>) -> Result<Data<Vec<BackupStatus>>> {
     app.stores.require()?;
-    Ok(BackupStatus::of_all(&app).await?.into())
+    Ok(statuses(&app).await?.into())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -76,7 +54,7 @@ pub(super) async fn backup_summary(State(app): State<Arc<App>>) -> Result<Data<B
 
 impl BackupSummary {
     pub async fn read(app: &App) -> Result<Self> {
-        let mut all = BackupStatus::of_all(app).await?;
+        let mut all = statuses(app).await?;
         all.sort_by_key(|tenant| (!tenant.is_troubled(), tenant.last_backup_at));
         let count = |test: fn(&BackupStatus) -> bool| all.iter().filter(|tenant| test(tenant)).count() as i64;
         Ok(Self {
@@ -90,35 +68,28 @@ impl BackupSummary {
     }
 }
 
-impl BackupStatus {
-    fn is_troubled(&self) -> bool {
-        self.overdue || self.verify_error.is_some()
+pub async fn statuses(app: &App) -> Result<Vec<BackupStatus>> {
+    let sql = "SELECT t.id, t.slug, t.created_at, backup_policy, last_backup_at, verified_at, verify_milliseconds,
+                      CASE WHEN newest_at IS DISTINCT FROM last_backup_at THEN (
+                          SELECT max(verify_error) FROM backups WHERE (tenant_id, created_at) = (t.id, newest_at) AND finished
+                      ) END AS verify_error
+               FROM tenants t LEFT JOIN (
+                   SELECT tenant_id, max(created_at) FILTER (WHERE verify_error IS NULL) AS last_backup_at, max(created_at) AS newest_at
+                   FROM backups WHERE finished GROUP BY tenant_id) b ON b.tenant_id = t.id
+               LEFT JOIN (
+                   SELECT DISTINCT ON (tenant_id) tenant_id, verified_at, verify_milliseconds FROM backups
+                   WHERE finished AND verified_at IS NOT NULL ORDER BY tenant_id, verified_at DESC) proof ON proof.tenant_id = t.id
+               WHERE state = 'ready' ORDER BY t.slug";
+    let (fleet, now) = (policy::policy_of(app.db(), None).await?, Utc::now());
+    let mut tenants: Vec<BackupStatus> = sqlx::query_as(sql).fetch_all(app.db()).await?;
+    let mut timetable = Timetable::new(app.settings.backup_spread);
+    for tenant in &mut tenants {
+        // Thousands of different schedules would take long enough to hold requests up.
+        tokio::task::coop::consume_budget().await;
+        let since = tenant.last_backup_at.unwrap_or(tenant.created_at);
+        let due = timetable.next(tenant.backup_policy.as_ref().unwrap_or(&fleet), tenant.id, since);
+        tenant.overdue =
+            due.is_some_and(|(time, interval)| time + interval.clamp(TimeDelta::seconds(5), TimeDelta::hours(1)) < now);
     }
-
-    async fn of_all(app: &App) -> Result<Vec<Self>> {
-        let sql = "SELECT t.id, t.slug, t.created_at, backup_policy, last_backup_at, verified_at, verify_milliseconds,
-                          CASE WHEN newest_at IS DISTINCT FROM last_backup_at THEN (
-                              SELECT max(verify_error) FROM backups WHERE (tenant_id, created_at) = (t.id, newest_at) AND finished
-                          ) END AS verify_error
-                   FROM tenants t LEFT JOIN (
-                       SELECT tenant_id, max(created_at) FILTER (WHERE verify_error IS NULL) AS last_backup_at, max(created_at) AS newest_at
-                       FROM backups WHERE finished GROUP BY tenant_id) b ON b.tenant_id = t.id
-                   LEFT JOIN (
-                       SELECT DISTINCT ON (tenant_id) tenant_id, verified_at, verify_milliseconds FROM backups
-                       WHERE finished AND verified_at IS NOT NULL ORDER BY tenant_id, verified_at DESC) proof ON proof.tenant_id = t.id
-                   WHERE state = 'ready' ORDER BY t.slug";
-        let (fleet, now) = (Policy::of(app.db(), None).await?, Utc::now());
-        let mut tenants: Vec<Self> = sqlx::query_as(sql).fetch_all(app.db()).await?;
-        let mut timetable = Timetable::new(app.settings.backup_spread);
-        for tenant in &mut tenants {
-            // Thousands of different schedules would take long enough to hold requests up.
-            tokio::task::coop::consume_budget().await;
-            let since = tenant.last_backup_at.unwrap_or(tenant.created_at);
-            let due = timetable.next(tenant.backup_policy.as_deref().unwrap_or(&fleet), tenant.id, since);
-            tenant.overdue = due.is_some_and(|(time, interval)| {
-                time + interval.clamp(TimeDelta::seconds(5), TimeDelta::hours(1)) < now
-            });
-        }
-        Ok(tenants)
-    }
+    Ok(tenants)
 }

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use sqlx::PgExecutor;
+use tenantry_api_types::backups::StoreView;
 use utoipa::ToSchema;
 
 use crate::{
@@ -13,36 +14,10 @@ use crate::{
     error::{ApiError, Result},
 };
 
-#[derive(Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-pub struct StoreView {
-    pub url: String,
-    /// It takes the catalog's backups, and those of regions without a store.
-    pub main: bool,
-    /// The regions whose new backups go there. A former store has none, and is not the main one.
-    pub regions: Vec<String>,
-    pub backups: i64,
-    /// The running servers that have it in their settings.
-    pub named_by: Vec<String>,
-    pub reached_by: Vec<String>,
-}
-
-impl StoreView {
-    pub async fn all(db: impl PgExecutor<'_>) -> Result<Vec<Self>> {
-        let sql = "SELECT url, '' = ANY(regions) AS main, array_remove(regions, '') AS regions,
-                          (SELECT count(*) FROM backups WHERE coalesce(store_url = url, store = ANY(regions))) AS backups,
-                          ARRAY(SELECT name FROM servers WHERE expires_at > now()
-                                AND servers.stores @> jsonb_build_array(jsonb_build_object('url', url)) ORDER BY name) AS named_by,
-                          ARRAY(SELECT name FROM servers WHERE expires_at > now() AND url = ANY(reaches) ORDER BY name) AS reached_by
-                   FROM stores ORDER BY main DESC, cardinality(regions) = 0, url";
-        Ok(sqlx::query_as(sql).fetch_all(db).await?)
-    }
-}
-
 /// List the stores that the fleet uses or has used
 #[utoipa::path(get, path = "/v1/stores", tag = "backups", responses((status = OK, body = Data<Vec<StoreView>>)))]
 pub(super) async fn list_stores(State(app): State<Arc<App>>) -> Result<Data<Vec<StoreView>>> {
-    Ok(StoreView::all(app.db()).await?.into())
+    Ok(list_all(app.db()).await?.into())
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -60,7 +35,7 @@ pub(super) async fn forget_store(
 ) -> Result<Data<StoreView>> {
     let mut tx = app.db().begin().await?;
     sqlx::query("LOCK stores IN EXCLUSIVE MODE").execute(&mut *tx).await?;
-    let found = StoreView::all(&mut *tx).await?.into_iter().find(|store| store.url == url);
+    let found = list_all(&mut *tx).await?.into_iter().find(|store| store.url == url);
     // The URL is not repeated, in case someone has put credentials in it.
     let store = found.ok_or_else(|| ApiError::not_found("store", "with that URL").help("see `tenantry store list`"))?;
     if let Some(server) = store.named_by.first() {
@@ -78,4 +53,14 @@ pub(super) async fn forget_store(
     tx.commit().await?;
     app.stores.follow_servers(app.db()).await?;
     Ok(store.into())
+}
+
+pub async fn list_all(db: impl PgExecutor<'_>) -> Result<Vec<StoreView>> {
+    let sql = "SELECT url, '' = ANY(regions) AS main, array_remove(regions, '') AS regions,
+                      (SELECT count(*) FROM backups WHERE coalesce(store_url = url, store = ANY(regions))) AS backups,
+                      ARRAY(SELECT name FROM servers WHERE expires_at > now()
+                            AND servers.stores @> jsonb_build_array(jsonb_build_object('url', url)) ORDER BY name) AS named_by,
+                      ARRAY(SELECT name FROM servers WHERE expires_at > now() AND url = ANY(reaches) ORDER BY name) AS reached_by
+               FROM stores ORDER BY main DESC, cardinality(regions) = 0, url";
+    Ok(sqlx::query_as(sql).fetch_all(db).await?)
 }

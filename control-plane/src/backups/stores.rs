@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgPool, types::Json};
 use tenantry_ops::{Store, StoreUrl};
+use tenantry_settings::Settings;
 use tokio::{
     sync::{Notify, OnceCell},
     time::timeout,
@@ -25,7 +26,6 @@ use crate::{
     error::{ApiError, Result},
     jobs::Stop,
     servers,
-    settings::Settings,
 };
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(30);

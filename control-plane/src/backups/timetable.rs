@@ -9,9 +9,8 @@ use std::{
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use chrono_tz::Tz;
 use croner::Cron;
+use tenantry_api_types::backups::Policy;
 use uuid::Uuid;
-
-use super::policy::Policy;
 
 /// A time, and how long it is from there to the next.
 type Tick = (DateTime<Utc>, TimeDelta);
@@ -31,7 +30,7 @@ struct Schedule {
 
 impl Schedule {
     fn of(policy: &Policy) -> Option<Self> {
-        Some(Self { cron: policy.cron.as_ref()?.parse().ok()?, zone: policy.zone(), known: BTreeMap::new() })
+        Some(Self { cron: policy.cron.as_ref()?.parse().ok()?, zone: zone(&policy), known: BTreeMap::new() })
     }
 
     fn first_after(&mut self, after: DateTime<Utc>) -> Option<Tick> {
@@ -73,6 +72,10 @@ impl Timetable {
         let (tick, interval) = if tick + share(interval) > after { (tick, interval) } else { following };
         Some((tick + share(interval), interval))
     }
+}
+
+pub fn zone(policy: &Policy) -> Tz {
+    policy.time_zone.parse().unwrap_or(Tz::UTC)
 }
 
 #[cfg(test)]

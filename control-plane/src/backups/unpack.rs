@@ -1,5 +1,6 @@
 //! From an archive to fresh storage that is checked to hold just what the archive should.
 
+use tenantry_api_types::backups::Backup;
 use tenantry_ops::{
     Reader,
     copy::{Origin, Snapshot, Source, conform, first_other_object, load, refill, require_same_rows},
@@ -8,12 +9,12 @@ use tenantry_tenant_schema::{AUDIT_TABLE, Cluster, Difference, Ident, Isolation,
 use uuid::Uuid;
 
 use super::{
-    Backup,
     manifest::{Contents, Manifest, release_id},
     vault::{Vault, data_key, manifest_key},
 };
 use crate::{
     app::App,
+    error::Result,
     jobs::{Run, Stop},
     placements::{self, Migrator, Order, Position, Purpose, StoredPlacement},
     releases::StoredRelease,
@@ -26,14 +27,6 @@ pub(super) struct Target {
     /// A schema tenant's copy that is only looked at needs no host.
     pub alone: bool,
     pub limits: Limits,
-}
-
-impl Backup {
-    pub(super) async fn manifest(&self, app: &App) -> Result<(Vault, Manifest), Stop> {
-        let vault = self.vault(app).await?;
-        let manifest = Manifest::read(&vault, &manifest_key(self.tenant_id, self.id)).await?;
-        Ok((vault, manifest))
-    }
 }
 
 /// Restores a backup into storage that belongs to the job.
@@ -173,4 +166,10 @@ async fn require_no_drift(
         ))),
         None => Ok(()),
     }
+}
+
+pub async fn manifest_of(backup: &Backup, app: &App) -> Result<(Vault, Manifest), Stop> {
+    let vault = super::vault_of(&backup, app).await?;
+    let manifest = Manifest::read(&vault, &manifest_key(backup.tenant_id, backup.id)).await?;
+    Ok((vault, manifest))
 }

@@ -5,11 +5,12 @@ use std::{sync::Arc, time::Instant};
 use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_api_types::{backups::Backup, jobs::Job};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{
-    Backup, Owner, create,
+    Owner, create,
     manifest::TenantRecord,
     subject,
     unpack::{self, Target},
@@ -19,7 +20,7 @@ use crate::{
     app::App,
     clusters,
     error::Result,
-    jobs::{self, Job, Kind, Run, Stop, step},
+    jobs::{self, Kind, Run, Stop, step},
     placements,
 };
 
@@ -56,7 +57,7 @@ pub(super) async fn verify_backup(
 ) -> Result<Outcome<serde_json::Value>> {
     app.stores.require()?;
     let owner = Owner::find(&app, &tenant).await?;
-    let input = Input { backup_id: Backup::choose(app.db(), &owner, wanted.backup).await?.id, cluster_id: None };
+    let input = Input { backup_id: super::choose(app.db(), &owner, wanted.backup).await?.id, cluster_id: None };
     jobs::output_of(&app, VERIFY.job(&owner.slug).on(subject(owner.id)).at(owner.id).with(input), StatusCode::OK).await
 }
 
@@ -85,9 +86,9 @@ async fn drop_copy(run: &Run) -> Result<(), Stop> {
 }
 
 async fn restore(run: &Run) -> Result<(), Stop> {
-    let (backup, started) = (Backup::get(run.app.db(), run.input::<Input>()?.backup_id).await?, Instant::now());
+    let (backup, started) = (super::get(run.app.db(), run.input::<Input>()?.backup_id).await?, Instant::now());
     let result = async {
-        let (vault, manifest) = backup.manifest(&run.app).await?;
+        let (vault, manifest) = unpack::manifest_of(&backup, &run.app).await?;
         // Where the tenant is now: its old cluster may be gone, or outside its region.
         let present = TenantRecord::read(run.app.db(), Some(backup.tenant_id)).await?.pop();
         let tenant = present.as_ref().unwrap_or(&manifest.tenant);
@@ -103,7 +104,7 @@ async fn restore(run: &Run) -> Result<(), Stop> {
                 "UPDATE backups SET verified_at = now(), verify_milliseconds = $2, verify_error = NULL WHERE id = $1",
             );
             run.write(proved.bind(backup.id).bind(started.elapsed().as_millis() as i64)).await?;
-            run.set_output(Backup::get(run.app.db(), backup.id).await?).await
+            run.set_output(super::get(run.app.db(), backup.id).await?).await
         }
         Err(Stop::Failed(cause)) => {
             run.write(

@@ -20,15 +20,11 @@ use sqlx::{
     postgres::{PgConnectOptions, PgPoolOptions},
 };
 use tenantry_migrations::Release;
+use tenantry_settings::{Secrets, Settings};
 use tenantry_tenant_schema::{Ident, Secret};
 use uuid::Uuid;
 
-use crate::{
-    audit,
-    error::Result,
-    releases, routing,
-    settings::{Secrets, Settings},
-};
+use crate::{audit, error::Result, releases, routing::signing};
 
 static MIGRATIONS: Migrator = sqlx::migrate!("./catalog");
 
@@ -100,7 +96,7 @@ impl Catalog {
         if rotated || sqlx::query("TABLE backup_keys LIMIT 1").fetch_optional(&mut *tx).await?.is_none() {
             add_backup_key(&mut tx, &keyring, &tenantry_ops::Keys::generate()).await?;
         }
-        routing::ensure_signing_key(&mut tx, &keyring).await?;
+        signing::ensure_signing_key(&mut tx, &keyring).await?;
         let empty = releases::store(&mut tx, &Release::default()).await?;
         let platform = "INSERT INTO platform (id, release_id) VALUES (gen_random_uuid(), $1) ON CONFLICT DO NOTHING";
         sqlx::query(platform).bind(empty).execute(&mut *tx).await?;

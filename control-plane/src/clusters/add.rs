@@ -3,41 +3,17 @@
 use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
-use serde::{Deserialize, Serialize};
+use tenantry_api_types::clusters::{Cluster, NewCluster};
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
-use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{Cluster, twins};
+use super::twins;
 use crate::{
-    api::{Data, Json, plain_name},
+    api::{Data, Json, input},
     app::App,
     catalog::Lock,
     error::{ApiError, Result},
 };
-
-#[derive(Debug, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct NewCluster {
-    /// What to call it
-    pub name: String,
-    /// Its admin's postgres:// URL; on the command line, `-` reads it from standard input
-    #[schema(value_type = String)]
-    pub url: Secret,
-    /// The most connections that tenantry may hold [default: half of its max_connections]
-    #[arg(long, value_name = "N")]
-    pub max_connections: Option<u32>,
-    /// Where it is, for tenants that must stay there
-    #[arg(long)]
-    pub region: Option<String>,
-    /// The most tenants that it takes [default: no limit]
-    #[arg(long, value_name = "N")]
-    pub capacity: Option<u32>,
-    /// Take only tenants that ask for it by name
-    #[arg(long)]
-    #[serde(default)]
-    pub dedicated: bool,
-}
 
 /// Add a cluster
 #[utoipa::path(post, path = "/v1/clusters", tag = "clusters", responses((status = CREATED, body = Data<Cluster>)))]
@@ -49,8 +25,8 @@ pub(super) async fn add_cluster(
 }
 
 pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
-    let name = plain_name("cluster name", &new.name)?;
-    let region = new.region.map(|region| plain_name("region", &region)).transpose()?;
+    let name = input::plain_name("cluster name", &new.name)?;
+    let region = new.region.map(|region| input::plain_name("region", &region)).transpose()?;
     if new.max_connections == Some(0) {
         return Err(ApiError::invalid("bad_budget", "a cluster's budget must be at least 1 connection"));
     }
@@ -84,7 +60,7 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
     tx.commit().await?;
     app.upkeep_due.notify_one();
 
-    let mut cluster = Cluster::find(app.db(), &name).await?;
+    let mut cluster = super::find(app.db(), &name).await?;
     cluster.warnings.extend(
         (wanted > usable).then(|| format!("the server takes only {usable} connections, so that is its budget")),
     );

@@ -10,18 +10,17 @@ mod verifiers;
 
 use std::sync::Arc;
 
-pub use add::{NewCluster, add};
+pub use add::add;
 use axum::extract::State;
 pub use choose::{Load, choose, choose_near, prefer};
 use chrono::{DateTime, Utc};
 pub use health::watch;
 pub use remove::REMOVE;
-use serde::{Deserialize, Serialize};
 use sqlx::{PgExecutor, types::Json};
+use tenantry_api_types::clusters::Cluster;
 use tenantry_router::internal::Reservation;
 use tenantry_tenant_schema::{Capabilities, Login, Warrant};
-pub use update::{ClusterChange, change_login};
-use utoipa::ToSchema;
+pub use update::change_login;
 use utoipa_axum::routes;
 use uuid::Uuid;
 pub use verifiers::upgrade_verifiers;
@@ -36,40 +35,6 @@ pub fn routes() -> Routes {
     Routes::new()
         .routes(routes!(list_clusters, add::add_cluster))
         .routes(routes!(update::update_cluster, remove::remove_cluster))
-}
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Cluster {
-    pub id: Uuid,
-    pub name: String,
-    pub region: Option<String>,
-    /// Host and port.
-    pub address: String,
-    pub server_version: String,
-    /// Its budget: the most connections that all of tenantry's processes hold together.
-    pub max_connections: i32,
-    /// How many they have open now.
-    #[serde(default)]
-    pub open_connections: i64,
-    pub superuser: bool,
-    pub tenants: i64,
-    /// The most tenants that it takes.
-    pub capacity: Option<i32>,
-    /// It takes only tenants that ask for it by name.
-    #[serde(default)]
-    pub dedicated: bool,
-    /// It takes no more tenants.
-    #[serde(default)]
-    pub cordoned: bool,
-    /// It did not answer the last time that it was asked.
-    #[serde(default)]
-    pub down: bool,
-    /// Spares that are ready to be claimed.
-    pub spares: i64,
-    /// What will not work here, and why.
-    pub warnings: Vec<String>,
-    pub created_at: DateTime<Utc>,
 }
 
 #[derive(sqlx::FromRow)]
@@ -90,45 +55,10 @@ struct Row {
     created_at: DateTime<Utc>,
 }
 
-impl Cluster {
-    /// All, or the one of this name.
-    pub async fn list(db: impl PgExecutor<'_>, name: Option<&str>) -> Result<Vec<Self>> {
-        let sql = "SELECT c.*, count(*) FILTER (WHERE purpose = 'tenant') AS tenants,
-                          count(*) FILTER (WHERE purpose = 'spare' AND job_id IS NULL) AS spares,
-                          (SELECT coalesce(sum(l.open), 0) FROM budget_leases l WHERE l.cluster_id = c.id AND expires_at > now()) AS open
-                   FROM clusters c LEFT JOIN placements ON cluster_id = c.id
-                   WHERE $1::text IS NULL OR name = lower($1) GROUP BY c.id ORDER BY name";
-        let rows: Vec<Row> = sqlx::query_as(sql).bind(name).fetch_all(db).await?;
-        let view = |row: Row| Self {
-            id: row.id,
-            name: row.name,
-            region: row.region,
-            address: row.address,
-            server_version: format!("{}.{}", row.capabilities.major_version(), row.capabilities.version % 100),
-            max_connections: row.budget,
-            open_connections: row.open,
-            superuser: row.capabilities.superuser,
-            tenants: row.tenants,
-            capacity: row.capacity,
-            dedicated: row.dedicated,
-            cordoned: row.cordoned,
-            down: !row.reachable,
-            spares: row.spares,
-            warnings: row.capabilities.limitations().into_iter().map(str::to_owned).collect(),
-            created_at: row.created_at,
-        };
-        Ok(rows.into_iter().map(view).collect())
-    }
-
-    pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Self> {
-        Self::list(db, Some(name)).await?.pop().ok_or_else(|| ApiError::not_found("cluster", name))
-    }
-}
-
 /// List clusters
 #[utoipa::path(get, path = "/v1/clusters", tag = "clusters", responses((status = OK, body = Data<Vec<Cluster>>)))]
 async fn list_clusters(State(app): State<Arc<App>>) -> Result<Data<Vec<Cluster>>> {
-    Ok(Cluster::list(app.db(), None).await?.into())
+    Ok(list(app.db(), None).await?.into())
 }
 
 /// As the last look at it has found.
@@ -190,4 +120,37 @@ async fn open_in(
     let login = login_for(app, id, 1).await?;
     let room = Room { _reservation: room.await };
     Ok(tenantry_tenant_schema::Cluster::new(login, session_name.to_owned(), 1, Arc::new(room)))
+}
+
+/// All, or the one of this name.
+pub async fn list(db: impl PgExecutor<'_>, name: Option<&str>) -> Result<Vec<Cluster>> {
+    let sql = "SELECT c.*, count(*) FILTER (WHERE purpose = 'tenant') AS tenants,
+                      count(*) FILTER (WHERE purpose = 'spare' AND job_id IS NULL) AS spares,
+                      (SELECT coalesce(sum(l.open), 0) FROM budget_leases l WHERE l.cluster_id = c.id AND expires_at > now()) AS open
+               FROM clusters c LEFT JOIN placements ON cluster_id = c.id
+               WHERE $1::text IS NULL OR name = lower($1) GROUP BY c.id ORDER BY name";
+    let rows: Vec<Row> = sqlx::query_as(sql).bind(name).fetch_all(db).await?;
+    let view = |row: Row| Cluster {
+        id: row.id,
+        name: row.name,
+        region: row.region,
+        address: row.address,
+        server_version: format!("{}.{}", row.capabilities.major_version(), row.capabilities.version % 100),
+        max_connections: row.budget,
+        open_connections: row.open,
+        superuser: row.capabilities.superuser,
+        tenants: row.tenants,
+        capacity: row.capacity,
+        dedicated: row.dedicated,
+        cordoned: row.cordoned,
+        down: !row.reachable,
+        spares: row.spares,
+        warnings: row.capabilities.limitations().into_iter().map(str::to_owned).collect(),
+        created_at: row.created_at,
+    };
+    Ok(rows.into_iter().map(view).collect())
+}
+
+pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Cluster> {
+    list(db, Some(name)).await?.pop().ok_or_else(|| ApiError::not_found("cluster", name))
 }

@@ -5,17 +5,21 @@ use std::{sync::Arc, time::Duration};
 use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
 use sqlx::PgConnection;
+use tenantry_api_types::{
+    clusters::Cluster,
+    jobs::Job,
+    tenants::{CopyKind, TenantCopy},
+};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
-use super::Cluster;
 use crate::{
     api::{Data, Outcome, Path, Query},
     app::App,
     backups,
-    copies::{CopyKind, Leftover, TenantCopy},
+    copies::Leftover,
     error::{ApiError, Result},
-    jobs::{self, Job, Kind, Run, Settled, Stop, step},
+    jobs::{self, Kind, Run, Settled, Stop, step},
     placements::{self, StoredPlacement, select_placements},
 };
 
@@ -42,7 +46,7 @@ pub(super) async fn remove_cluster(
 ) -> Result<Outcome<Cluster>> {
     let mut tx = app.db().begin().await?;
     sqlx::query("UPDATE clusters SET removing = true WHERE name = lower($1)").bind(&name).execute(&mut *tx).await?;
-    let mut cluster = Cluster::find(&mut *tx, &name).await?;
+    let mut cluster = super::find(&mut *tx, &name).await?;
     let kept = "SELECT count(*) FROM tenants JOIN placements p ON p.id = placement_id WHERE cluster_id = $1 AND state <> 'purging'";
     let kept: i64 = sqlx::query_scalar(kept).bind(cluster.id).fetch_one(&mut *tx).await?;
     if kept > 0 {

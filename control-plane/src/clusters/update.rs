@@ -3,51 +3,21 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json as Jsonb};
+use tenantry_api_types::clusters::{Cluster, ClusterChange};
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
-use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{
-    Cluster,
     add::{probe, valid_capacity},
     twins,
 };
 use crate::{
-    api::{Data, Json, Path, plain_name},
+    api::{Data, Json, Path, input},
     app::App,
     error::{ApiError, Result},
+    jobs::{self, Delayed},
 };
-
-/// What is absent stays as it is.
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
-#[group(required = true, multiple = true)]
-pub struct ClusterChange {
-    /// Its admin's new postgres:// URL, such as after a failover; on the command line, `-` reads it from standard input
-    #[arg(long)]
-    #[schema(value_type = Option<String>)]
-    pub url: Option<Secret>,
-    /// Accept a URL of a server with another system identifier, such as after pg_upgrade
-    #[arg(long, requires = "url")]
-    pub force: bool,
-    /// The most connections that tenantry may hold
-    #[arg(long, value_name = "N")]
-    pub max_connections: Option<u32>,
-    /// The most tenants that it takes; 0 is no limit
-    #[arg(long, value_name = "N")]
-    pub capacity: Option<u32>,
-    /// Whether it takes only tenants that ask for it by name
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
-    pub dedicated: Option<bool>,
-    /// Where it is
-    #[arg(long)]
-    pub region: Option<String>,
-    /// A cordoned cluster serves its tenants, and takes no more.
-    #[arg(skip)]
-    pub cordoned: Option<bool>,
-}
 
 /// Change a cluster's URL, budget, capacity or region, or cordon it
 #[utoipa::path(patch, path = "/v1/clusters/{name}", tag = "clusters", responses((status = OK, body = Data<Cluster>)))]
@@ -56,8 +26,8 @@ pub(super) async fn update_cluster(
     Path(name): Path<String>,
     Json(change): Json<ClusterChange>,
 ) -> Result<Data<Cluster>> {
-    let id = Cluster::find(app.db(), &name).await?.id;
-    let region = change.region.map(|region| plain_name("region", &region)).transpose()?;
+    let id = super::find(app.db(), &name).await?.id;
+    let region = change.region.map(|region| input::plain_name("region", &region)).transpose()?;
     let probed = match &change.url {
         Some(url) => Some(probe(url).await?),
         None => None,
@@ -103,7 +73,7 @@ pub(super) async fn update_cluster(
     let update = update.bind(change.capacity.is_some()).bind(valid_capacity(change.capacity)?);
     update.bind(change.dedicated).bind(change.cordoned).bind(region).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(Cluster::find(app.db(), &name).await?.into())
+    Ok(super::find(app.db(), &name).await?.into())
 }
 
 /// Points a cluster at a new address or password of the same server.
@@ -117,5 +87,5 @@ async fn save_login(app: &App, tx: &mut PgConnection, id: Uuid, login: &Login, s
     let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(app.catalog.keyring.seal(id, login));
     update.bind(Jsonb(server)).execute(&mut *tx).await?;
     // Jobs that have been waiting for it need not sit out their delay.
-    Ok(crate::jobs::hurry(tx, crate::jobs::Delayed::All).await?)
+    Ok(jobs::hurry(tx, Delayed::All).await?)
 }

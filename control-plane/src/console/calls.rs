@@ -9,11 +9,12 @@ use axum::{
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
+use tenantry_api_types::error::ErrorReply;
 use tower::ServiceExt;
 
 use super::{Console, visit::Visit};
 use crate::{
-    error::{ApiError, ErrorReply, Result},
+    error::{ApiError, Result},
     operators::Operator,
 };
 

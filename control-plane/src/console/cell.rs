@@ -4,6 +4,7 @@ use std::ops::Add;
 
 use askama::Template;
 use chrono::{DateTime, Utc};
+use tenantry_api_types::words;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tone {
@@ -153,7 +154,7 @@ fn moment(time: &str, show: impl Fn(DateTime<Utc>) -> String) -> Cell {
 }
 
 pub fn time(time: &str) -> Cell {
-    moment(time, crate::words::time)
+    moment(time, words::time)
 }
 
 pub fn ago(time: &str) -> Cell {

@@ -30,7 +30,6 @@ use axum::{
 };
 use futures_util::future::BoxFuture;
 
-pub use self::visit::lacks_tls;
 use self::{submit::Done, view::Page, visit::Visit};
 use crate::{api::Rules, app::App, error::Result};
 

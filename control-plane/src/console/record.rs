@@ -1,8 +1,7 @@
 //! Reads the fields of the API's answers.
 
 use serde_json::Value;
-
-use crate::words::word;
+use tenantry_api_types::words::word;
 
 /// Null is the empty text, 0, false and the empty list.
 pub trait Record {

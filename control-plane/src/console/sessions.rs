@@ -3,8 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{Extension, extract::State, http::StatusCode};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use sqlx::PgExecutor;
+use tenantry_api_types::operators::ConsoleLink;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -102,13 +103,6 @@ pub async fn end_all(db: impl PgExecutor<'_>, operator: Uuid) -> Result<()> {
 struct NewConsoleLink {
     /// How long it may wait to be followed: ten minutes if absent, and at most a day.
     ttl_seconds: Option<u32>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct ConsoleLink {
-    /// To put after the admin listener's address.
-    #[schema(value_type = String)]
-    pub path: Secret,
 }
 
 /// Make a link that signs the caller in to the console, once

@@ -1,5 +1,6 @@
 //! Carries out a posted form.
 
+use crate::console::record::Record;
 use axum::{
     body::Body,
     http::{StatusCode, header},
@@ -7,18 +8,18 @@ use axum::{
 use bytes::Bytes;
 use chrono::NaiveDate;
 use serde_json::{Value, json};
+use tenantry_api_types::limits::parse_object;
 
 use super::{
     calls::{Call, Changed},
     cell::{Tone, link_button},
     form::{Field, Form, Kind, Then},
     frame::Problem,
-    record::Record,
     view::{Block, Card, Page},
     visit::Visit,
 };
 use crate::{
-    api::{Charge, input::parse_object},
+    api::Charge,
     error::{ApiError, Result},
 };
 

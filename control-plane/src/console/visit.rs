@@ -10,6 +10,7 @@ use axum::{
 use cookie::{Cookie, SameSite, time::Duration};
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use tenantry_api_types::operators::lacks_tls;
 use tenantry_router::internal as router;
 
 use super::{
@@ -30,14 +31,6 @@ use crate::{
 
 pub const SESSION_COOKIE: &str = "tenantry-console";
 const NOTICE_COOKIE: &str = "tenantry-notice";
-
-/// Whether a browser would drop the session's cookie at this address.
-pub fn lacks_tls(address: &str) -> bool {
-    let url = url::Url::parse(address).ok();
-    !url.is_some_and(|url| {
-        url.scheme() == "https" || matches!(url.host_str(), Some("localhost" | "127.0.0.1" | "[::1]"))
-    })
-}
 
 pub struct Visit {
     pub console: Arc<Console>,

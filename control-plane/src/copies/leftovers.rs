@@ -1,11 +1,12 @@
 //! Storage with a tenant's rows that tenantry no longer manages. It is never dropped, only named until it is gone.
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::tenants::{CopyKind, TenantCopy};
 use tenantry_tenant_schema::Ident;
 use tokio_postgres::types::Type;
 use uuid::Uuid;
 
-use super::{CopyKind, TenantCopy, place};
+use super::place;
 use crate::{
     error::Result,
     jobs::{Run, Stop},

@@ -6,9 +6,12 @@ use std::{sync::Arc, time::Duration};
 
 use axum::extract::State;
 pub use leftovers::{Leftover, forget_gone};
-use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
-use utoipa::ToSchema;
+use tenantry_api_types::{
+    jobs,
+    tenants::{CopyKind, TenantCopy},
+    words::counted,
+};
 use utoipa_axum::routes;
 use uuid::Uuid;
 
@@ -16,38 +19,13 @@ use crate::{
     api::{Data, Path, Routes},
     app::App,
     error::Result,
-    jobs::{self, Run, Stop},
+    jobs::{Run, Stop},
     placements::{self, StoredPlacement, select_placements},
-    tenants::Tenant,
-    words::counted,
+    tenants,
 };
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(list_copies))
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema, sqlx::Type)]
-#[serde(rename_all = "kebab-case")]
-#[sqlx(type_name = "text", rename_all = "kebab-case")]
-pub enum CopyKind {
-    /// A database or schema that tenantry manages.
-    Storage,
-    Backups,
-    /// Another tenant, which was cloned or restored from it.
-    Tenant,
-    /// Adopted storage that its former owners have again.
-    GivenBack,
-    /// Storage on a cluster that was removed by force.
-    Abandoned,
-}
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct TenantCopy {
-    pub kind: CopyKind,
-    /// What and where it is.
-    pub place: String,
-    /// How to be rid of it.
-    pub remedy: String,
 }
 
 /// For a message.
@@ -59,7 +37,7 @@ pub fn lines(copies: &[TenantCopy]) -> String {
 ///
 /// A tenant that exists hides any earlier one that had its slug. That one still answers to its id.
 pub async fn owner(app: &App, name: &str) -> Result<(Uuid, String)> {
-    let error = match Tenant::find(app.db(), name).await {
+    let error = match tenants::find(app.db(), name).await {
         Ok(tenant) => return Ok((tenant.id, tenant.slug)),
         Err(error) if error.is("not_found") => error,
         Err(error) => return Err(error),

@@ -1,18 +1,16 @@
-//! What `dev` keeps on disk: `state.json`, `postgres/` and `backups/` in its data folder, and a note that it is running.
+//! What `dev` keeps in its data folder: `state.json`, `postgres/` and `backups/`.
 
 use std::{
-    env,
     fs::{self, File},
-    io::Write,
-    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
+use tenantry_cli::announcement::{create_private_folder, home, write_private};
 use tenantry_tenant_schema::Secret;
 
-use crate::{api::token_hash, catalog::MasterKey, cli::client::Connection};
+use crate::{api::token_hash, catalog::MasterKey};
 
 const FORMAT: u32 = 1;
 
@@ -33,28 +31,6 @@ pub struct State {
 pub struct Folder {
     pub path: PathBuf,
     _lock: File,
-}
-
-fn home() -> anyhow::Result<PathBuf> {
-    let data = env::var_os("XDG_DATA_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
-    Ok(data
-        .or_else(|| Some(env::home_dir()?.join(".local/share")))
-        .context("there is no home folder: set HOME")?
-        .join("tenantry"))
-}
-
-fn create_private_folder(path: &Path) -> anyhow::Result<()> {
-    fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(path)
-        .with_context(|| format!("cannot create {}", path.display()))
-}
-
-fn write_private(path: &Path, value: &impl Serialize) -> std::io::Result<File> {
-    let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
-    file.write_all(&serde_json::to_vec_pretty(value)?)?;
-    file.sync_all().map(|()| file)
 }
 
 impl Folder {
@@ -102,62 +78,4 @@ impl Folder {
             .and_then(|_| fs::rename(draft, &path))
             .with_context(|| format!("cannot write {}", path.display()))
     }
-}
-
-/// Tells the command line where this `dev` is, until it is dropped. The lock shows that its writer is alive.
-pub struct Announcement {
-    path: PathBuf,
-    _lock: File,
-}
-
-/// What an announcement says.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Running {
-    #[serde(flatten)]
-    pub connection: Connection,
-    /// Empty if version 0.1.0 has announced it.
-    #[serde(default)]
-    pub data_dir: String,
-}
-
-impl Running {
-    pub fn new(connection: Connection, folder: &Folder) -> Self {
-        Self { connection, data_dir: real_path(&folder.path).unwrap_or_default() }
-    }
-
-    pub fn uses(&self, data_dir: &Path) -> bool {
-        real_path(data_dir).is_some_and(|path| path == self.data_dir)
-    }
-}
-
-fn real_path(path: &Path) -> Option<String> {
-    Some(path.canonicalize().ok()?.to_string_lossy().into_owned())
-}
-
-pub fn announce(running: &Running) -> anyhow::Result<Announcement> {
-    let folder = home()?.join("running");
-    create_private_folder(&folder)?;
-    let path = folder.join(format!("{}.json", uuid::Uuid::now_v7()));
-    let lock = write_private(&path, running)?;
-    lock.lock()?;
-    Ok(Announcement { path, _lock: lock })
-}
-
-impl Drop for Announcement {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
-    }
-}
-
-/// This user's running `dev` servers, the one started last first.
-pub fn running() -> Vec<Running> {
-    let entries = home().ok().and_then(|home| fs::read_dir(home.join("running")).ok());
-    let mut paths: Vec<_> = entries.into_iter().flatten().flatten().map(|entry| entry.path()).collect();
-    paths.sort();
-    let read = |path: &PathBuf| {
-        let file = File::open(path).ok()?;
-        file.try_lock_shared().is_err().then(|| serde_json::from_reader(std::io::BufReader::new(file)).ok())?
-    };
-    paths.iter().rev().filter_map(read).collect()
 }

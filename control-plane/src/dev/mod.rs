@@ -6,21 +6,23 @@ mod tour;
 use std::{net::TcpListener, path::PathBuf, time::Duration};
 
 use anyhow::Context;
-pub use folder::running;
-use folder::{Folder, Running, State};
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
+use tenantry_api_types::clusters::NewCluster;
+use tenantry_cli::{
+    Client, Connection, Failure, Output,
+    announcement::{self, Running},
+    migrate,
+};
 use tenantry_ops::{Binaries, LocalPostgres, StoreUrl};
+use tenantry_settings::{Secrets, Settings};
 use tenantry_tenant_schema::Secret;
 
+use self::folder::{Folder, State};
 use crate::{
-    cli::{
-        client::{Client, Connection},
-        migrate,
-        output::{Failure, Output},
-    },
-    clusters::{self, Cluster, NewCluster},
+    clusters,
+    error::{ApiError, Result},
+    monitoring,
     server::{self, Server},
-    settings::{Secrets, Settings},
 };
 
 const CLUSTER: &str = "local";
@@ -39,7 +41,7 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, output: &Output) -> Result<(), Failure> {
-    let _traces = crate::monitoring::start_logging(&settings)?;
+    let _traces = monitoring::start_logging(&settings)?;
     let mut stop = std::pin::pin!(server::stop_signal()?);
     let own_files = migrations.as_deref().map(migrate::read).transpose()?;
     let folder = Folder::open(data_dir, migrations.as_deref())?;
@@ -65,13 +67,13 @@ pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, ou
     let server = Server::start(secrets, settings).await?;
 
     let serve = async {
-        register_cluster(&server, admin_url).await?;
+        register_cluster(&server, admin_url).await.map_err(|error| Failure(error.body))?;
         let connection = Connection {
             url: format!("http://{}", tour::reachable(server.admin_address)),
             token: state.admin_token.clone(),
         };
-        let running = Running::new(connection, &folder);
-        let _announcement = folder::announce(&running)?;
+        let running = Running::new(connection, &folder.path);
+        let _announcement = announcement::announce(&running)?;
         let client = Client::new(running.connection)?;
         let tour = tour::Tour { client: &client, server: &server, folder: &folder, is_demo: own_files.is_none() };
         tour.prepare(own_files, &mut state).await?;
@@ -115,8 +117,8 @@ async fn create_catalog(admin_url: &Secret) -> anyhow::Result<()> {
     Ok(sqlx::Connection::close(admin).await?)
 }
 
-async fn register_cluster(server: &Server, url: Secret) -> Result<(), Failure> {
-    match Cluster::list(server.app.db(), Some(CLUSTER)).await?.pop() {
+async fn register_cluster(server: &Server, url: Secret) -> Result<(), ApiError> {
+    match clusters::list(server.app.db(), Some(CLUSTER)).await?.pop() {
         Some(cluster) => clusters::change_login(&server.app, &cluster, &url).await?,
         None => drop(
             clusters::add(

@@ -6,23 +6,18 @@ use std::{
 };
 
 use serde_json::{Value, json};
+use tenantry_api_types::{
+    fleet::FleetStatus,
+    rollouts::Submission,
+    tenants::{NewTenant, Tenant, TenantFilter, TenantStatus},
+    words::word,
+};
+use tenantry_cli::{Client, Failure, Output, console, migrate, rollout, token};
 use tenantry_migrations::File;
 use tenantry_tenant_schema::{Isolation, Login, OWN_TABLE_SQL, Session};
 
 use super::folder::{Folder, State};
-use crate::{
-    cli::{
-        client::Client,
-        migrate,
-        output::{Failure, Output},
-        rollout, token,
-    },
-    fleet::FleetStatus,
-    rollouts::Submission,
-    server::Server,
-    tenants::{NewTenant, Tenant, TenantFilter, TenantStatus},
-    words::word,
-};
+use crate::server::Server;
 
 const DEMO: [(&str, &str); 2] = [
     ("V1__projects.sql", include_str!("demo/V1__projects.sql")),
@@ -162,7 +157,7 @@ impl Tour<'_> {
             .map(|address| format!("http://{}", reachable(address)));
         let program = std::env::args().next().unwrap_or_else(|| "tenantry".into());
         let folder = self.folder.path.display().to_string();
-        let console = crate::cli::console::link(self.client, Some(Duration::from_secs(24 * 3600))).await?;
+        let console = console::link(self.client, Some(Duration::from_secs(24 * 3600))).await?;
         let facts = json!({ "consoleUrl": console, "adminUrl": admin, "adminToken": state.admin_token, "routerUrl": router, "dataDir": folder, "tenants": tenants });
         output.show(&facts, |_| {
             format!(

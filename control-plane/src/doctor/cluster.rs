@@ -2,17 +2,17 @@
 
 use std::{collections::HashSet, time::Duration};
 
+use tenantry_api_types::{clusters::Cluster, doctor::Verdict, words::some_of};
 use tenantry_ops::Binaries;
 use tenantry_tenant_schema::{Capabilities, Ident, Inventory};
 use uuid::Uuid;
 
-use super::{Part, Verdict};
+use super::Part;
 use crate::{
     app::App,
-    clusters::{self, Cluster},
+    clusters,
     error::Result,
     placements::{PlacedTenant, select_placements},
-    words::some_of,
 };
 
 const PATIENCE: Duration = Duration::from_secs(20);

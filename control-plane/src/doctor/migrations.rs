@@ -6,6 +6,7 @@ use std::{
 };
 
 use futures_util::future::join_all;
+use tenantry_api_types::words::{counted, some_of};
 use tenantry_migrations::{Failure, Finding, Narrowing, review};
 use tenantry_tenant_schema::Cluster;
 use tokio::time::{Instant, timeout_at};
@@ -18,7 +19,6 @@ use crate::{
     error::Result,
     placements::{Migrator, PlacedTenant, select_placements},
     releases::StoredRelease,
-    words::{counted, some_of},
 };
 
 const PATIENCE: Duration = Duration::from_secs(20);

@@ -11,39 +11,18 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use futures_util::future::try_join_all;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use tenantry_api_types::doctor::{Check, Verdict};
 use utoipa_axum::routes;
 
 use crate::{
     api::{Data, Routes},
     app::App,
-    clusters::Cluster,
+    clusters,
     error::Result,
 };
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(doctor))
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum Verdict {
-    Ok,
-    /// A part is not set up, or may cause trouble.
-    Warning,
-    /// Something that is set up does not work.
-    Fault,
-}
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct Check {
-    /// What was looked at, such as `store` or `cluster main`.
-    pub part: String,
-    pub verdict: Verdict,
-    pub message: String,
-    /// What to do about it.
-    pub fix: Option<String>,
 }
 
 /// The checks of one part.
@@ -84,7 +63,7 @@ impl Part {
 /// Check the settings, the clusters and the stores
 #[utoipa::path(get, path = "/v1/doctor", tag = "fleet", responses((status = OK, body = Data<Vec<Check>>)))]
 async fn doctor(State(app): State<Arc<App>>) -> Result<Data<Vec<Check>>> {
-    let clusters = Cluster::list(app.db(), None).await?;
+    let clusters = clusters::list(app.db(), None).await?;
     let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(&app, cluster)));
     let (of_clusters, store, fleet, migrations) = tokio::try_join!(
         of_clusters,

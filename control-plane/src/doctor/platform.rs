@@ -1,15 +1,14 @@
 //! The checks that are about no one cluster.
 
+use tenantry_api_types::{clusters::Cluster, words::counted};
 use uuid::Uuid;
 
 use super::Part;
 use crate::{
     app::App,
-    backups::{self, StoreView},
-    clusters::Cluster,
+    backups,
     error::{ApiError, Result},
     jobs::Stop,
-    words::counted,
 };
 
 pub(super) fn settings(app: &App, clusters: &[Cluster]) -> Part {
@@ -80,7 +79,7 @@ pub(super) async fn store(app: &App) -> Result<Part> {
         );
         return Ok(part);
     }
-    let (probes, stores) = (backups::probe_stores(app).await, StoreView::all(app.db()).await?);
+    let (probes, stores) = (backups::probe_stores(app).await, backups::list_all(app.db()).await?);
     for store in &stores {
         let (url, forget) = (&store.url, format!("`tenantry store forget '{}'`", store.url));
         let (name, setting) = match &store.regions[..] {
@@ -121,7 +120,7 @@ pub(super) async fn store(app: &App) -> Result<Part> {
                WHERE state = 'ready' AND (SELECT verify_error IS NOT NULL FROM backups WHERE tenant_id = t.id AND finished
                                           ORDER BY created_at DESC LIMIT 1)";
     let unsound: i64 = sqlx::query_scalar(sql).fetch_one(app.db()).await?;
-    if backups::Policy::of(app.db(), None).await?.cron.is_none() {
+    if backups::policy_of(app.db(), None).await?.cron.is_none() {
         part.warn("the fleet has no schedule of backups", "set one, as with `tenantry backup schedule '0 3 * * *'`");
     }
     if unsound > 0 {

@@ -1,9 +1,10 @@
 //! The checks of what this process lives on: the catalog, and its own background tasks.
 
+use tenantry_api_types::words::counted;
 use tenantry_router::internal::restarts;
 
 use super::Part;
-use crate::{app::App, error::Result, words::counted};
+use crate::{app::App, error::Result};
 
 pub(super) async fn catalog(app: &App) -> Part {
     let mut part = Part::new("catalog");

@@ -1,7 +1,9 @@
 //! Whether the running servers agree on the fleet's settings.
 
+use tenantry_api_types::words::counted;
+
 use super::Part;
-use crate::{app::App, error::Result, servers, words::counted};
+use crate::{app::App, error::Result, servers};
 
 pub(super) async fn check(app: &App) -> Result<Part> {
     let (mut part, running) = (Part::new("servers"), servers::running(app.db()).await?);

@@ -6,21 +6,22 @@ use std::{
 };
 
 use axum::{extract::State, http::StatusCode};
-use chrono::{DateTime, Utc};
+use chrono::Utc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json as Jsonb};
+use tenantry_api_types::{
+    fleet::{DriftReport, Drifted, Selection, Unchecked},
+    jobs::Job,
+};
 use tenantry_tenant_schema::{Host, Shape};
-use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::Selection;
 use crate::{
     api::{Data, Json, Outcome},
     app::App,
     error::Result,
-    jobs::{self, Job, Kind, Run, Stop, step},
+    jobs::{self, Kind, Run, Stop, step},
     placements::{self, Migrator, PlacedTenant, Position, by_database},
 };
 
@@ -29,28 +30,6 @@ pub static CHECK_DRIFT: Kind = Kind::attempt("check-drift", &[step!("compare", c
 const PARALLEL: usize = 4;
 const SAVED_AT_ONCE: usize = 100;
 const MAX_DIFFERENCES: usize = 200;
-
-/// The output of a `check-drift` job.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-pub struct DriftReport {
-    pub checked: i64,
-    pub drifted: Vec<Drifted>,
-    pub unchecked: Vec<Unchecked>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-pub struct Drifted {
-    pub slug: String,
-    pub differences: Vec<String>,
-    pub checked_at: DateTime<Utc>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Unchecked {
-    pub slug: String,
-    pub reason: String,
-}
 
 /// List the tenants that had drifted when they were last checked
 #[utoipa::path(get, path = "/v1/drift", tag = "fleet", responses((status = OK, body = Data<Vec<Drifted>>)))]
@@ -67,7 +46,7 @@ pub(super) async fn check_drift(
     Json(selection): Json<Selection>,
 ) -> Result<Outcome<serde_json::Value>> {
     if !selection.tenants.is_empty() || selection.label.is_some() {
-        selection.resolve(app.db()).await?;
+        super::select(&selection, app.db()).await?;
     }
     jobs::output_of(&app, CHECK_DRIFT.job("on request").with(selection), StatusCode::OK).await
 }
@@ -93,7 +72,7 @@ fn tolerate<T>(result: Result<T, Stop>) -> Result<Result<T, String>, Stop> {
 }
 
 async fn compare(run: &Run) -> Result<(), Stop> {
-    let tenants = run.input::<Selection>()?.resolve(run.app.db()).await?;
+    let tenants = super::select(&run.input::<Selection>()?, run.app.db()).await?;
     let (tenants, moving): (Vec<_>, Vec<_>) =
         tenants.into_iter().partition(|tenant| tenant.stored.position.applied == tenant.stored.position.maybe_applied);
     let unchecked = moving.into_iter().map(|tenant| Unchecked { slug: tenant.slug, reason: MOVING.into() }).collect();

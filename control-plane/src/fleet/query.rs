@@ -4,19 +4,16 @@ use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
 use axum::{body::Body, extract::State, http::header, response::IntoResponse};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+use tenantry_api_types::fleet::{FleetQuery, QueryLine};
 use tenantry_migrations::Failure;
-
 use tenantry_tenant_schema::{Cluster, sql::statements};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
     time::timeout,
 };
 use tokio_postgres::{SimpleQueryMessage, types::Type};
-use utoipa::ToSchema;
 
-use super::Selection;
 use crate::{
     api::Json,
     app::App,
@@ -33,62 +30,8 @@ const MAX_QUEUED_BYTES: usize = 512 << 10;
 /// A client that reads nothing for this long loses its place, and its connections.
 const READ_TIMEOUT: Duration = Duration::from_secs(300);
 
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct FleetQuery {
-    /// One statement.
-    pub sql: String,
-    #[serde(default)]
-    pub selection: Selection,
-    /// For each tenant. 30 seconds if absent.
-    pub timeout_ms: Option<u32>,
-}
-
-impl FleetQuery {
-    fn audit_details(&self, tenants: usize) -> serde_json::Value {
-        let sql = &self.sql[..self.sql.floor_char_boundary(MAX_AUDITED_BYTES)];
-        let mut details = serde_json::json!({ "sql": sql, "tenants": tenants });
-        if sql.len() < self.sql.len() {
-            details["sql_bytes"] = self.sql.len().into();
-        }
-        if let Some(label) = &self.selection.label {
-            details["label"] = label.as_str().into();
-        }
-        if !self.selection.tenants.is_empty() {
-            details["slugs"] = self.selection.tenants.iter().take(100).map(String::as_str).collect();
-        }
-        details
-    }
-}
-
-/// One line of the answer.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum QueryLine {
-    /// The rows that follow are this tenant's.
-    Tenant {
-        slug: String,
-        columns: Vec<String>,
-    },
-    Row(Vec<Box<RawValue>>),
-    Failure {
-        slug: String,
-        message: String,
-    },
-    /// The last line. Without it the answer was cut off.
-    End {
-        tenants: usize,
-    },
-}
-
 /// A line's text, and its part of [`MAX_QUEUED_BYTES`].
 type Queued = (String, Option<OwnedSemaphorePermit>);
-
-impl QueryLine {
-    fn text(&self) -> String {
-        serde_json::to_string(self).unwrap_or_default() + "\n"
-    }
-}
 
 /// Run one read-only statement on every tenant, as its owner
 ///
@@ -110,8 +53,8 @@ pub(super) async fn query_fleet(
         )
         .help("change tenants with `tenantry migrate` or `tenantry exec`"));
     }
-    let tenants = query.selection.resolve(app.db()).await?;
-    audit::record(app.db(), None, "platform", query.audit_details(tenants.len())).await?;
+    let tenants = super::select(&query.selection, app.db()).await?;
+    audit::record(app.db(), None, "platform", audit_details(&query, tenants.len())).await?;
     let end = QueryLine::End { tenants: tenants.len() };
     let (answers, mut in_order) = mpsc::channel(PARALLEL - 1);
     let query = Arc::new(query);
@@ -203,4 +146,19 @@ fn json(kind: &Type, text: Option<&str>) -> Box<RawValue> {
     });
     raw.and_then(|raw| RawValue::from_string(raw).ok())
         .unwrap_or_else(|| serde_json::value::to_raw_value(&text).expect("text is JSON"))
+}
+
+pub fn audit_details(query: &FleetQuery, tenants: usize) -> serde_json::Value {
+    let sql = &query.sql[..query.sql.floor_char_boundary(MAX_AUDITED_BYTES)];
+    let mut details = serde_json::json!({ "sql": sql, "tenants": tenants });
+    if sql.len() < query.sql.len() {
+        details["sql_bytes"] = query.sql.len().into();
+    }
+    if let Some(label) = &query.selection.label {
+        details["label"] = label.as_str().into();
+    }
+    if !query.selection.tenants.is_empty() {
+        details["slugs"] = query.selection.tenants.iter().take(100).map(String::as_str).collect();
+    }
+    details
 }

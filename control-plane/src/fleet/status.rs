@@ -1,37 +1,9 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use tenantry_api_types::fleet::FleetStatus;
 
-use crate::{
-    api::Data,
-    app::App,
-    error::Result,
-    rollouts::{FailureGroup, Rollout},
-};
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct FleetStatus {
-    /// The version that new tenants get.
-    pub version: Option<String>,
-    /// Active and suspended tenants by version, newest first.
-    pub versions: Vec<VersionCount>,
-    /// Why tenants did not reach their last release.
-    pub failures: Vec<FailureGroup>,
-    /// The rollout that is under way or paused.
-    pub rollout: Option<Rollout>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-pub struct VersionCount {
-    pub version: Option<String>,
-    pub tenants: i64,
-    pub pinned: i64,
-    pub failed: i64,
-    /// As of the last check.
-    pub drifted: i64,
-}
+use crate::{api::Data, app::App, error::Result, rollouts};
 
 /// Count tenants by version, and group their failures by cause
 #[utoipa::path(get, path = "/v1/status", tag = "fleet", responses((status = OK, body = Data<FleetStatus>)))]
@@ -45,13 +17,13 @@ pub(super) async fn fleet_status(State(app): State<Arc<App>>) -> Result<Data<Fle
         .fetch_optional(app.db())
         .await?
     {
-        Some(id) => Some(Rollout::get(&app, id).await?),
+        Some(id) => Some(rollouts::get(&app, id).await?),
         None => None,
     };
     Ok(Data::from(FleetStatus {
         version: sqlx::query_scalar(version).fetch_one(app.db()).await?,
         versions: sqlx::query_as(versions).fetch_all(app.db()).await?,
-        failures: FailureGroup::of(sqlx::query_as(failures).fetch_all(app.db()).await?),
+        failures: rollouts::group_failures(sqlx::query_as(failures).fetch_all(app.db()).await?),
         rollout,
     }))
 }

@@ -15,11 +15,10 @@ pub use run::{Run, Stop};
 pub use runner::run_jobs;
 use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
-pub use steps::MAX_ATTEMPTS;
 use uuid::Uuid;
-pub use view::{Job, JobStatus, Settled, output_of, settle};
+pub use view::{Settled, get, output_of, settle, wait};
 
-use crate::{backups, clusters, error::Result, fleet, placements, rollouts, tenants};
+use crate::{adoption, backups, clusters, error::Result, fleet, moves, placements, rollouts, splits, tenants};
 
 pub type StepFn = for<'a> fn(&'a Run) -> BoxFuture<'a, Result<(), Stop>>;
 
@@ -107,17 +106,17 @@ static KINDS: &[&Kind] = &[
     &backups::VERIFY,
     &clusters::REMOVE,
     &fleet::CHECK_DRIFT,
-    &crate::moves::MOVE,
-    &crate::moves::MOVE_MANY,
-    &crate::moves::TIDY,
+    &moves::MOVE,
+    &moves::MOVE_MANY,
+    &moves::TIDY,
     &placements::BUILD_SPARE,
     &placements::BUILD_TEMPLATE,
     &placements::DROP_UNUSED,
     &rollouts::REHEARSE,
     &rollouts::ROLL_OUT,
-    &crate::adoption::ADOPT,
-    &crate::adoption::CHECK,
-    &crate::splits::SPLIT,
+    &adoption::ADOPT,
+    &adoption::CHECK,
+    &splits::SPLIT,
     &tenants::CREATE,
     &tenants::DELETE,
     &tenants::PURGE,
@@ -137,7 +136,7 @@ macro_rules! holds_up {
               SELECT FROM jobs WHERE subject = j.subject AND finished_at IS NULL AND position <= other.position AND stuck AND NOT steps_aside)))"
     };
 }
-use holds_up;
+pub(crate) use holds_up;
 
 /// Which of the jobs that are waiting out a delay.
 pub enum Delayed {

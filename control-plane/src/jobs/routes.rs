@@ -1,14 +1,19 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
-use utoipa::IntoParams;
+use tenantry_api_types::{
+    jobs::{Job, JobFilter},
+    paging::Page,
+};
 use utoipa_axum::routes;
 use uuid::Uuid;
 
-use super::{Job, JobStatus, Kind, view::select_jobs};
+use super::{
+    Kind,
+    view::{self, select_jobs},
+};
 use crate::{
-    api::{Data, Page, PageQuery, Path, Query, Routes, WaitQuery},
+    api::{Data, PageQuery, Paged, Path, Query, Routes, WaitQuery},
     app::App,
     error::{ApiError, Result},
 };
@@ -21,28 +26,13 @@ pub fn routes() -> Routes {
         .routes(routes!(cancel_job))
 }
 
-#[derive(Debug, Serialize, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-pub struct JobFilter {
-    /// Only jobs with this status
-    #[arg(long)]
-    #[param(inline)]
-    status: Option<JobStatus>,
-    /// Only jobs of this kind, such as create-tenant
-    #[arg(long)]
-    kind: Option<String>,
-    /// Only jobs about this slug
-    #[arg(long, value_name = "SLUG")]
-    tenant: Option<String>,
-}
-
 /// List jobs, newest first
 #[utoipa::path(get, path = "/v1/jobs", tag = "jobs", params(JobFilter, PageQuery), responses((status = OK, body = Page<Job>)))]
 async fn list_jobs(
     State(app): State<Arc<App>>,
     Query(filter): Query<JobFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<Job>> {
+) -> Result<Paged<Job>> {
     let sql = select_jobs!(
         "WHERE ($1::text IS NULL OR status = $1) AND ($2::text IS NULL OR kind = $2) AND ($3::text IS NULL OR label = lower($3))
            AND position < $4 ORDER BY position DESC LIMIT $5"
@@ -55,7 +45,7 @@ async fn list_jobs(
         .bind(filter.tenant)
         .bind(page.position()?);
     let jobs: Vec<Job> = query.bind(page.fetch()?).fetch_all(app.db()).await?;
-    Ok(page.of(jobs.into_iter().map(Job::with_steps).collect(), |job| job.position.to_string()))
+    Ok(page.of(jobs.into_iter().map(view::with_steps).collect(), |job| job.position.to_string()).into())
 }
 
 /// Show a job and its steps
@@ -65,7 +55,7 @@ async fn show_job(
     Path(id): Path<Uuid>,
     Query(wait): Query<WaitQuery>,
 ) -> Result<Data<Job>> {
-    let job = Job::wait(&app, id, wait.duration()).await?;
+    let job = view::wait(&app, id, wait.duration()).await?;
     app.catch_up().await;
     Ok(job.into())
 }
@@ -73,7 +63,7 @@ async fn show_job(
 /// Run a failed or cancelled job again, or a delayed one now
 #[utoipa::path(post, path = "/v1/jobs/{id}/retry", tag = "jobs", responses((status = OK, body = Data<Job>)))]
 async fn retry_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Job>> {
-    let job = Job::get(&app, id).await?;
+    let job = view::get(&app, id).await?;
     if let Some(help) =
         Kind::named(&job.kind).and_then(|kind| kind.instead_of_retry).filter(|_| job.finished_at.is_some())
     {
@@ -85,7 +75,7 @@ async fn retry_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<
     if sqlx::query(sql).bind(id).execute(app.db()).await?.rows_affected() == 0 {
         return Err(ApiError::conflict("not_retryable", "only a failed, cancelled or delayed job can be retried"));
     }
-    Ok(Job::get(&app, id).await?.into())
+    Ok(view::get(&app, id).await?.into())
 }
 
 /// Stop a job and undo what it has done
@@ -100,7 +90,7 @@ pub async fn cancel(app: &App, id: Uuid) -> Result<Job> {
                                due_at = CASE status WHEN 'running' THEN due_at ELSE now() END
                WHERE id = $1 AND finished_at IS NULL AND cancellable";
     let cancelled = sqlx::query(sql).bind(id).execute(app.db()).await?.rows_affected() > 0;
-    match Job::get(app, id).await? {
+    match view::get(app, id).await? {
         job if cancelled => Ok(job),
         Job { finished_at: Some(_), .. } => Err(ApiError::conflict("not_cancellable", "the job has ended already")),
         Job { kind, .. } => {

@@ -3,13 +3,11 @@
 use std::{panic::AssertUnwindSafe, time::Duration};
 
 use futures_util::FutureExt;
+use tenantry_api_types::jobs::MAX_ATTEMPTS;
 use tracing::{Instrument, Span};
 
-use super::{Kind, Run, Stop, failpoints};
+use super::{Delayed, Kind, Run, Stop, failpoints};
 use crate::monitoring::traces;
-
-/// Tries of one step before a job that may fail does so.
-pub const MAX_ATTEMPTS: i32 = 3;
 
 #[derive(Clone, Copy)]
 pub(super) struct Progress {
@@ -124,7 +122,7 @@ pub(super) async fn conclude(run: &Run, kind: &Kind, progress: Progress, result:
         sqlx::query(sql).bind(run.id).bind(status).bind(step).bind(undoing).bind(attempts).bind(trouble).bind(error);
     update.bind(delay).bind(finished).execute(&mut *tx).await?;
     if finished && kind.rescues {
-        super::hurry(&mut tx, super::Delayed::On(run.subject)).await?;
+        super::hurry(&mut tx, Delayed::On(run.subject)).await?;
     }
     tx.commit().await?;
     if finished {

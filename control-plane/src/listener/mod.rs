@@ -22,7 +22,6 @@ use hyper_util::{
     server::{conn::auto::Builder, graceful::GracefulShutdown},
     service::TowerToHyperService,
 };
-use socket::{Client, Socket};
 use tenantry_router::internal::{SMALL_ANSWER_BYTES, paced};
 use tokio::{
     net::{TcpListener, TcpSocket},
@@ -30,6 +29,7 @@ use tokio::{
 };
 use tower::ServiceExt;
 
+use self::socket::{Client, Socket};
 use crate::app::App;
 
 /// The requests at once on a connection of HTTP/2.

@@ -13,15 +13,15 @@ use lettre::{
     transport::smtp::extension::ClientId,
 };
 use serde::{Deserialize, Serialize};
-use signed::Endpoint;
 use sqlx::PgConnection;
+use tenantry_settings::Settings;
 use tokio::{sync::Notify, time::timeout};
 use uuid::Uuid;
 
+use self::signed::Endpoint;
 use crate::{
     app::App,
     error::{ApiError, Result},
-    settings::Settings,
 };
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(15);

@@ -5,10 +5,9 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use reqwest::{StatusCode, redirect::Policy};
+use tenantry_settings::web_url;
 use tenantry_tenant_schema::Secret;
 use uuid::Uuid;
-
-use crate::settings::web_url;
 
 pub const SECRET_PREFIX: &str = "whsec_";
 

@@ -2,14 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
-use clap::ValueEnum;
 use metrics::{describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use parking_lot::Mutex;
 use sqlx::FromRow;
+use tenantry_api_types::{choice::Choice, tenants::TenantStatus, words::word};
 use tokio::time::{Instant, timeout};
 
-use crate::{app::App, backups::BackupSummary, error::Result, tenants::TenantStatus, words::word};
+use crate::{app::App, backups::BackupSummary, error::Result};
 
 /// How long a scrape waits for a new reading before it takes the one before.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(2);
@@ -102,7 +102,7 @@ async fn read(app: &App) -> Result<Reading> {
         let count = |counts: &[(String, i64)], status: &str| {
             counts.iter().find(|(name, _)| name == status).map_or(0, |(_, count)| *count)
         };
-        for status in TenantStatus::value_variants().iter().map(word) {
+        for status in <TenantStatus as Choice>::ALL.iter().map(|(status, _)| word(status)) {
             set("tenantry_tenants", "Tenants", Some(("status", &status)), count(&tenants, &status));
         }
         for status in ["queued", "running", "paused"] {

@@ -1,10 +1,10 @@
 use std::io::IsTerminal;
 
 use anyhow::Context;
+use tenantry_settings::{LogFormat, Settings};
 use tracing_subscriber::{EnvFilter, Layer, layer::SubscriberExt, util::SubscriberInitExt};
 
 use super::traces::{STEPS, Traces};
-use crate::settings::{LogFormat, Settings};
 
 /// Starts the log, and traces if they are asked for. Dropping the result sends the last of those.
 pub fn start_logging(settings: &Settings) -> anyhow::Result<Option<Traces>> {

@@ -20,11 +20,10 @@ use opentelemetry_sdk::{
     propagation::TraceContextPropagator,
     trace::{SdkTracerProvider, SpanData, SpanExporter},
 };
+use tenantry_settings::Settings;
 use tracing::{Level, Metadata, Span, Subscriber};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::{Layer, filter::DynFilterFn, registry::LookupSpan};
-
-use crate::settings::Settings;
 
 /// The target of spans that are in traces and not in the log.
 pub const STEPS: &str = "tenantry::steps";

@@ -4,17 +4,20 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use tenantry_api_types::{
+    jobs::{Job, JobStatus},
+    moves::{Batch, BatchMove, Destination},
+};
 use uuid::Uuid;
 
-use super::{Destination, MOVE};
+use super::MOVE;
 use crate::{
     api::{Data, Json, Outcome},
     app::App,
-    clusters::Cluster,
+    clusters,
     error::{ApiError, Result},
-    jobs::{self, Job, JobStatus, Kind, Run, Stop, step},
-    tenants::Tenant,
+    jobs::{self, Kind, Run, Stop, routes, step},
+    tenants,
 };
 
 pub static MOVE_MANY: Kind = Kind {
@@ -25,22 +28,6 @@ pub static MOVE_MANY: Kind = Kind {
 pub(super) const MAX_MOVES: usize = 10_000;
 /// Failures in a row, after which something is wrong that the next tenant would meet too.
 const MAX_FAILURES: usize = 3;
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Batch {
-    pub moves: Vec<BatchMove>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct BatchMove {
-    /// Its id or slug.
-    pub tenant: String,
-    pub to: String,
-    #[serde(default)]
-    pub allow_offline: bool,
-}
 
 /// The job's output, from its first move on.
 #[derive(Default, Serialize, Deserialize)]
@@ -63,9 +50,9 @@ pub(super) async fn move_tenants(
     if !(1..=MAX_MOVES).contains(&batch.moves.len()) {
         return Err(ApiError::invalid("bad_moves", "give 1 to 10,000 moves"));
     }
-    let clusters = Cluster::list(app.db(), None).await?;
+    let clusters = clusters::list(app.db(), None).await?;
     for wanted in &mut batch.moves {
-        wanted.tenant = Tenant::find(app.db(), &wanted.tenant).await?.id.to_string();
+        wanted.tenant = tenants::find(app.db(), &wanted.tenant).await?.id.to_string();
         if !clusters.iter().any(|cluster| cluster.name.eq_ignore_ascii_case(&wanted.to)) {
             return Err(ApiError::not_found("cluster", &wanted.to));
         }
@@ -75,7 +62,7 @@ pub(super) async fn move_tenants(
 }
 
 async fn progress(run: &Run) -> Result<Progress, Stop> {
-    Ok(Job::get(&run.app, run.id)
+    Ok(jobs::get(&run.app, run.id)
         .await?
         .output
         .and_then(|output| serde_json::from_value(output).ok())
@@ -86,14 +73,14 @@ async fn move_each(run: &Run) -> Result<(), Stop> {
     let (moves, mut progress) = (run.input::<Batch>()?.moves, progress(run).await?);
     loop {
         if let Some(id) = progress.current_job {
-            let job = Job::wait(&run.app, id, Duration::from_secs(30)).await?;
+            let job = jobs::wait(&run.app, id, Duration::from_secs(30)).await?;
             match (job.status, job.fault()) {
                 (JobStatus::Succeeded, _) => {
                     run.warn(job.warnings.iter().map(|warning| format!("{}: {warning}", job.label)).collect()).await?;
                     (progress.moved, progress.failures_in_a_row) = (progress.moved + 1, 0);
                 }
                 (_, Some(fault)) => {
-                    progress.failures.push(fault.to_string());
+                    progress.failures.push(fault.message);
                     progress.failures_in_a_row += 1;
                 }
                 (_, None) => continue,
@@ -111,11 +98,14 @@ async fn move_each(run: &Run) -> Result<(), Stop> {
                 offline: false,
                 allow_offline: *allow_offline,
             };
-            match Tenant::find(&mut *tx, tenant).await {
+            match tenants::find(&mut *tx, tenant).await {
                 Ok(tenant) if tenant.cluster.as_ref().is_some_and(|now| now.eq_ignore_ascii_case(to)) => {
                     progress.moved += 1
                 }
-                Ok(tenant) => progress.current_job = Some(tenant.job(&MOVE).with(destination).enqueue(&mut tx).await?),
+                Ok(tenant) => {
+                    progress.current_job =
+                        Some(tenants::job_on(&tenant, &MOVE).with(destination).enqueue(&mut tx).await?)
+                }
                 Err(error) if error.is("not_found") => {
                     progress.failures.push(format!("the tenant {tenant} has been purged"))
                 }
@@ -137,7 +127,7 @@ async fn move_each(run: &Run) -> Result<(), Stop> {
 /// Tenants that have moved stay where they are now.
 async fn stop_current(run: &Run) -> Result<(), Stop> {
     let Some(id) = progress(run).await?.current_job else { return Ok(()) };
-    match jobs::routes::cancel(&run.app, id).await {
+    match routes::cancel(&run.app, id).await {
         Err(error) if !error.is("not_cancellable") => Err(error.into()),
         _ => Ok(()),
     }

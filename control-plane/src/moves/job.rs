@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use serde_json::json;
 use sqlx::types::Json;
+use tenantry_api_types::moves::Destination;
 use tenantry_tenant_schema::{Ident, Isolation};
 
-use super::{Destination, Move, State, fence, offline, online, removed, request, tidy};
+use super::{Move, State, fence, offline, online, removed, request, tidy};
 use crate::{
+    error::Result,
     jobs::{Kind, Run, Stop, step},
     placements::{self, Order, Purpose, StoredPlacement},
-    tenants::Tenant,
+    tenants,
 };
 
 pub static MOVE: Kind = Kind {
@@ -38,28 +40,30 @@ async fn plan(run: &Run) -> Result<(), Stop> {
     if placements::is_rolling_out(app, &mut tx).await? {
         return Err(Stop::Later(Duration::from_millis(500)));
     }
-    let tenant = Tenant::get(&mut *tx, run.subject).await?;
+    let tenant = tenants::get(&mut *tx, run.subject).await?;
     let there = || Stop::Failed("the tenant is there already".into());
-    let route = destination.route(app, &mut tx, &tenant).await?.ok_or_else(there)?;
+    let route = request::route(&destination, app, &mut tx, &tenant).await?.ok_or_else(there)?;
     tx.rollback().await?;
     let mut obstacles = request::obstacles(app, &route).await?;
-    require_consent(&destination, &obstacles)?;
+    check_consent(run, &destination, &obstacles).await?;
     if destination.offline && obstacles.is_empty() {
         obstacles.push("the operator asked for an offline move".into());
     }
 
     // Again, because only the transaction that writes the move down takes its room on the cluster.
     let mut tx = run.tx().await?;
-    let route = destination.route(app, &mut tx, &tenant).await?.ok_or_else(there)?;
+    let route = request::route(&destination, app, &mut tx, &tenant).await?.ok_or_else(there)?;
     let state = State { obstacles, position: json!(route.source.position), link: None, frozen: false };
     let insert = sqlx::query("INSERT INTO moves (job_id, cluster_id, source_id, state) VALUES ($1, $2, $3, $4)");
     insert.bind(run.id).bind(route.cluster).bind(route.source.id).bind(Json(state)).execute(&mut *tx).await?;
     Ok(tx.commit().await?)
 }
 
-fn require_consent(destination: &Destination, obstacles: &[String]) -> Result<(), Stop> {
-    let refusal = |error| Stop::Failed(format!("{error}; with --yes it is copied while it is read-only"));
-    destination.require_consent(obstacles).map_err(refusal)
+/// The output tells a client that the job has failed for want of consent, and for no other reason.
+async fn check_consent(run: &Run, destination: &Destination, obstacles: &[String]) -> Result<(), Stop> {
+    let Err(refusal) = request::require_consent(destination, obstacles) else { return Ok(()) };
+    run.set_output(json!({ "needsConsent": true, "reasons": obstacles })).await?;
+    Err(Stop::Failed(format!("{refusal}; with --yes it is copied while it is read-only")))
 }
 
 async fn prepare(run: &Run) -> Result<(), Stop> {
@@ -74,7 +78,7 @@ async fn prepare(run: &Run) -> Result<(), Stop> {
     if record.is_online() {
         let Err(obstacle) = online::set_up(run, &mut record).await? else { return Ok(()) };
         record.state.obstacles.push(obstacle);
-        require_consent(&run.input()?, &record.state.obstacles)?;
+        check_consent(run, &run.input()?, &record.state.obstacles).await?;
         record.save(run).await?;
     }
     build_target(run, &mut record).await.map(drop)
@@ -125,7 +129,7 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         return Err(Stop::Failed("the tenant's storage was replaced during the move".into()));
     }
     record.require_unmigrated(&mut tx).await?;
-    run.input::<Destination>()?.bind_region(&mut tx, run.subject).await?;
+    request::bind_region(&run.input::<Destination>()?, &mut tx, run.subject).await?;
     // A job that is queued behind this one applies limits that have changed in the meantime.
     let adopt = "UPDATE placements new SET purpose = 'tenant', job_id = NULL, limits = old.limits, owner_disclosed = old.owner_disclosed,
                         failure = old.failure, drift = old.drift, drift_checked_at = old.drift_checked_at

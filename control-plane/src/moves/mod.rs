@@ -9,10 +9,9 @@ mod plan;
 mod request;
 mod tidy;
 
-pub use batch::{Batch, MOVE_MANY};
+pub use batch::MOVE_MANY;
 pub use job::MOVE;
-pub use plan::Plan;
-pub use request::{Destination, OFFLINE_ONLY, require_still};
+pub use request::require_still;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_ops::replication::Link;

@@ -6,60 +6,21 @@ use std::{
 };
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use tenantry_api_types::moves::{Plan, PlannedMove, Stranded};
 use uuid::Uuid;
 
 use super::{
-    Batch,
-    batch::{BatchMove, MAX_MOVES},
+    batch::MAX_MOVES,
     request::{between, within},
 };
 use crate::{
     api::{Data, Path},
     app::App,
-    clusters::{Cluster, Load},
+    clusters::{self, Load},
     error::{ApiError, Result},
     jobs::Stop,
     placements::{StoredPlacement, select_placements},
 };
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[schema(as = MovePlan)]
-pub struct Plan {
-    pub moves: Vec<PlannedMove>,
-    pub stranded: Vec<Stranded>,
-}
-
-/// A tenant that should leave its cluster, and cannot.
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Stranded {
-    pub slug: String,
-    pub reason: String,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct PlannedMove {
-    pub id: Uuid,
-    pub slug: String,
-    pub from: String,
-    pub to: String,
-    pub online: bool,
-    /// Why it is not online.
-    pub reasons: Vec<String>,
-}
-
-impl Plan {
-    /// Only the moves that the plan shows as offline may be so.
-    pub fn batch(&self) -> Batch {
-        let agreed = |planned: &PlannedMove| BatchMove {
-            tenant: planned.id.to_string(),
-            to: planned.to.clone(),
-            allow_offline: !planned.online,
-        };
-        Batch { moves: self.moves.iter().map(agreed).collect() }
-    }
-}
 
 #[derive(sqlx::FromRow)]
 struct Resident {
@@ -82,7 +43,7 @@ async fn residents(app: &App, cluster: Uuid) -> Result<Vec<Resident>> {
 /// The plan that would empty a cluster
 #[utoipa::path(get, path = "/v1/clusters/{name}/drain-plan", tag = "clusters", responses((status = OK, body = Data<Plan>)))]
 pub(super) async fn plan_drain(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Plan>> {
-    let (cluster, mut loads) = (Cluster::find(app.db(), &name).await?, Load::of_all(app.db()).await?);
+    let (cluster, mut loads) = (clusters::find(app.db(), &name).await?, Load::of_all(app.db()).await?);
     let from =
         loads.iter().position(|load| load.id == cluster.id).ok_or_else(|| ApiError::not_found("cluster", &name))?;
     let (mut moves, mut stranded) = (Vec::new(), Vec::new());

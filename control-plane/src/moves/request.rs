@@ -3,112 +3,32 @@
 use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
-use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_api_types::{
+    jobs::Job,
+    moves::Destination,
+    tenants::{Tenant, TenantStatus},
+};
 use tenantry_ops::replication::{obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
 use tenantry_tenant_schema::Isolation;
-use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::MOVE;
 use crate::{
-    api::{Data, Json, Outcome, Path, plain_name},
+    api::{Data, Json, Outcome, Path, input},
     app::App,
-    clusters::{self, Cluster},
+    clusters,
     error::{ApiError, Result},
-    jobs::{Job, Stop},
+    jobs::Stop,
     placements::StoredPlacement,
-    tenants::{Tenant, TenantStatus},
+    tenants,
 };
-
-/// How a refusal of an offline move begins.
-pub const OFFLINE_ONLY: &str = "the tenant cannot be moved online";
-
-/// Where a tenant is to go.
-#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schema(as = MoveDestination)]
-pub struct Destination {
-    /// The cluster; it may be the tenant's own, if the isolation changes
-    #[arg(long, value_name = "CLUSTER")]
-    pub to: String,
-    /// `database` or `schema` [default: as the tenant is]
-    #[arg(long, value_name = "MODE")]
-    #[schema(value_type = Option<String>)]
-    pub isolation: Option<Isolation>,
-    /// Bind the tenant to this region, in place of the one that it is bound to
-    #[arg(long)]
-    pub region: Option<String>,
-    /// Copy it while it is read-only, even if it could be moved online
-    #[arg(long)]
-    #[serde(default)]
-    pub offline: bool,
-    /// If it cannot be moved online, it may be read-only while it is copied.
-    #[arg(skip)]
-    #[serde(default)]
-    pub allow_offline: bool,
-}
 
 /// A move that nothing in the catalog speaks against.
 pub(super) struct Route {
     pub source: StoredPlacement,
     pub cluster: Uuid,
     pub isolation: Isolation,
-}
-
-impl Destination {
-    /// `None` if the tenant is there already.
-    pub(super) async fn route(&self, app: &App, tx: &mut PgConnection, tenant: &Tenant) -> Result<Option<Route>> {
-        if tenant.status != TenantStatus::Deleted {
-            tenant.require_ready()?;
-        }
-        let source = StoredPlacement::of_tenant(&mut *tx, tenant.id).await?;
-        let source = source.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))?;
-        let (cluster, mode) = (Cluster::find(&mut *tx, &self.to).await?, source.placement().isolation());
-        let bound = sqlx::query_scalar("SELECT region FROM tenants WHERE id = $1").bind(tenant.id);
-        let bound: Option<String> = bound.fetch_one(&mut *tx).await?;
-        let wanted = self.region.as_ref().map(|region| plain_name("region", region)).transpose()?;
-        if let Some(region) = wanted.or(bound).filter(|region| cluster.region.as_ref() != Some(region)) {
-            let message = format!(
-                "the tenant {} must stay in the region {region}, and the cluster {} is not there",
-                tenant.slug, cluster.name
-            );
-            return Err(ApiError::conflict("wrong_region", message)
-                .help("choose a cluster of that region, or bind the tenant to the cluster's with --region"));
-        }
-        let isolation = self.isolation.unwrap_or(mode);
-        if cluster.id != source.cluster_id {
-            clusters::choose(tx, Some(&cluster.name), None).await?;
-        } else if isolation == mode {
-            return Ok(None);
-        }
-        let release = app.releases.get(tx, source.position.release_id).await?;
-        if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema && mode != isolation) {
-            return Err(ApiError::invalid(
-                "database_only",
-                format!("{reason}, so a schema tenant cannot run its release"),
-            ));
-        }
-        Ok(Some(Route { source, cluster: cluster.id, isolation }))
-    }
-
-    /// Refuses an offline move that the operator has not agreed to.
-    pub(super) fn require_consent(&self, obstacles: &[String]) -> Result<()> {
-        if obstacles.is_empty() || self.allow_offline || self.offline {
-            return Ok(());
-        }
-        let message = format!("{OFFLINE_ONLY}: {}", obstacles.join("; "));
-        Err(ApiError::conflict("offline_only", message)
-            .help("add --yes to copy it while it is read-only and its owner is locked out")
-            .detail("reasons", obstacles))
-    }
-
-    /// Notes that the tenant is where it should be.
-    pub(super) async fn bind_region(&self, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
-        let bind = sqlx::query("UPDATE tenants SET region = lower($2) WHERE id = $1 AND $2 IS NOT NULL");
-        bind.bind(tenant).bind(&self.region).execute(tx).await?;
-        Ok(())
-    }
 }
 
 /// Why the move cannot be online. It fails if it cannot be made at all.
@@ -143,17 +63,17 @@ pub(super) async fn move_tenant(
     Json(destination): Json<Destination>,
 ) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
     require_still(&mut tx, &tenant).await?;
-    let Some(route) = destination.route(&app, &mut tx, &tenant).await? else {
-        destination.bind_region(&mut tx, tenant.id).await?;
+    let Some(route) = route(&destination, &app, &mut tx, &tenant).await? else {
+        bind_region(&destination, &mut tx, tenant.id).await?;
         tx.commit().await?;
-        return Ok(Outcome::Done(StatusCode::OK, Tenant::get(app.db(), tenant.id).await?));
+        return Ok(Outcome::Done(StatusCode::OK, tenants::get(app.db(), tenant.id).await?));
     };
     // Nothing stays locked while the clusters are asked. The job checks all of this again.
     tx.rollback().await?;
-    destination.require_consent(&obstacles(&app, &route).await.map_err(Stop::into_refusal)?)?;
-    tenant.carry_out(&app, app.db().begin().await?, tenant.job(&MOVE).with(destination)).await
+    require_consent(&destination, &obstacles(&app, &route).await.map_err(Stop::into_refusal)?)?;
+    tenants::carry_out(&tenant, &app, app.db().begin().await?, tenants::job_on(&tenant, &MOVE).with(destination)).await
 }
 
 /// Refuses a change that cannot wait its turn behind a move, which may take hours.
@@ -164,4 +84,59 @@ pub async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()>
         Some(job) => Err(ApiError::conflict("tenant_moving", format!("the tenant {} is being moved", tenant.slug))
             .help(format!("wait for that, or stop it with `tenantry job cancel {job}`"))),
     }
+}
+
+/// `None` if the tenant is there already.
+pub async fn route(
+    destination: &Destination,
+    app: &App,
+    tx: &mut PgConnection,
+    tenant: &Tenant,
+) -> Result<Option<Route>> {
+    if tenant.status != TenantStatus::Deleted {
+        tenants::require_ready(&tenant)?;
+    }
+    let source = StoredPlacement::of_tenant(&mut *tx, tenant.id).await?;
+    let source = source.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))?;
+    let (cluster, mode) = (clusters::find(&mut *tx, &destination.to).await?, source.placement().isolation());
+    let bound = sqlx::query_scalar("SELECT region FROM tenants WHERE id = $1").bind(tenant.id);
+    let bound: Option<String> = bound.fetch_one(&mut *tx).await?;
+    let wanted = destination.region.as_ref().map(|region| input::plain_name("region", region)).transpose()?;
+    if let Some(region) = wanted.or(bound).filter(|region| cluster.region.as_ref() != Some(region)) {
+        let message = format!(
+            "the tenant {} must stay in the region {region}, and the cluster {} is not there",
+            tenant.slug, cluster.name
+        );
+        return Err(ApiError::conflict("wrong_region", message)
+            .help("choose a cluster of that region, or bind the tenant to the cluster's with --region"));
+    }
+    let isolation = destination.isolation.unwrap_or(mode);
+    if cluster.id != source.cluster_id {
+        clusters::choose(tx, Some(&cluster.name), None).await?;
+    } else if isolation == mode {
+        return Ok(None);
+    }
+    let release = app.releases.get(tx, source.position.release_id).await?;
+    if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema && mode != isolation) {
+        return Err(ApiError::invalid("database_only", format!("{reason}, so a schema tenant cannot run its release")));
+    }
+    Ok(Some(Route { source, cluster: cluster.id, isolation }))
+}
+
+/// Refuses an offline move that the operator has not agreed to.
+pub fn require_consent(destination: &Destination, obstacles: &[String]) -> Result<()> {
+    if obstacles.is_empty() || destination.allow_offline || destination.offline {
+        return Ok(());
+    }
+    let message = format!("the tenant cannot be moved online: {}", obstacles.join("; "));
+    Err(ApiError::conflict("offline_only", message)
+        .help("add --yes to copy it while it is read-only and its owner is locked out")
+        .detail("reasons", obstacles))
+}
+
+/// Notes that the tenant is where it should be.
+pub async fn bind_region(destination: &Destination, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+    let bind = sqlx::query("UPDATE tenants SET region = lower($2) WHERE id = $1 AND $2 IS NOT NULL");
+    bind.bind(tenant).bind(&destination.region).execute(tx).await?;
+    Ok(())
 }

@@ -3,40 +3,22 @@
 use std::{collections::HashSet, sync::Arc};
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use sqlx::{Connection, PgConnection};
-use utoipa::ToSchema;
+use tenantry_api_types::{
+    limits::List,
+    people::{Imported, MemberStatus, PeopleList, Person, Rank, UserChange},
+};
 
-use super::{Authority, Member, MemberChange, User, UserChange, personal, set_member};
+use super::{Authority, User, members, personal, set_member, users};
 use crate::{
-    api::{Data, List, Lists, input},
+    api::{Data, Lists, input},
     app::App,
     error::{ApiError, Result},
-    tenants::Tenant,
+    tenants,
 };
 
 const MAX_ROWS: usize = 20_000;
-
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Person {
-    pub email: String,
-    pub name: Option<String>,
-    pub phone: Option<String>,
-    /// A tenant's slug or code, to make them a member of it.
-    pub tenant: Option<String>,
-    #[serde(default)]
-    pub membership: MemberChange,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct PeopleList {
-    pub people: Vec<Person>,
-    /// Only check it.
-    #[serde(default)]
-    pub dry_run: bool,
-}
 
 /// A [`PeopleList`], as the server holds it.
 #[derive(Deserialize)]
@@ -45,15 +27,6 @@ pub(super) struct Received {
     people: List<Person>,
     #[serde(default)]
     dry_run: bool,
-}
-
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Imported {
-    pub users_added: usize,
-    pub members_added: usize,
-    /// Indexes into the list, each with its fault. If there is any, nothing has changed.
-    pub problems: Vec<(usize, String)>,
 }
 
 /// Import users and memberships; what exists already keeps whatever the list leaves out
@@ -88,9 +61,12 @@ pub(super) async fn import_people(State(app): State<Arc<App>>, Lists(list): List
 async fn import(app: &App, tx: &mut PgConnection, person: &Person, seen: &mut HashSet<String>) -> Result<(bool, bool)> {
     let (user, is_new) = User::ensure(tx, &person.email).await?;
     if person.name.is_some() || person.phone.is_some() {
-        UserChange { name: person.name.clone(), phone: person.phone.clone(), ..UserChange::default() }
-            .apply(tx, user)
-            .await?;
+        users::change_user(
+            &UserChange { name: person.name.clone(), phone: person.phone.clone(), ..UserChange::default() },
+            tx,
+            user,
+        )
+        .await?;
     }
     let Some(name) = &person.tenant else {
         personal::ensure_tenant(app, tx, user).await?;
@@ -100,16 +76,16 @@ async fn import(app: &App, tx: &mut PgConnection, person: &Person, seen: &mut Ha
         "SELECT id::text FROM tenants WHERE lower(code) = lower($1) AND NOT EXISTS (SELECT FROM tenants WHERE slug = lower($1))",
     );
     let by_code: Option<String> = by_code.bind(name).fetch_optional(&mut *tx).await?;
-    let tenant = Tenant::lock(tx, by_code.as_ref().unwrap_or(name)).await?;
+    let tenant = tenants::lock(tx, by_code.as_ref().unwrap_or(name)).await?;
     if !seen.insert(format!("{} {user}", tenant.id)) {
         return Err(ApiError::invalid("twice", format!("{} is in the list twice for {}", person.email, tenant.slug)));
     }
-    if person.membership.rank == Some(super::Rank::Owner) && !seen.insert(format!("{} owner", tenant.id)) {
+    if person.membership.rank == Some(Rank::Owner) && !seen.insert(format!("{} owner", tenant.id)) {
         return Err(ApiError::invalid("twice", format!("the list gives {} two owners", tenant.slug)));
     }
-    let (existed, mut change) = (Member::get(&mut *tx, tenant.id, user).await?.is_some(), person.membership.clone());
+    let (existed, mut change) = (members::get(&mut *tx, tenant.id, user).await?.is_some(), person.membership.clone());
     // An import that is run again invites nobody twice.
-    change.status = change.status.filter(|status| !existed || *status != super::MemberStatus::Invited);
+    change.status = change.status.filter(|status| !existed || *status != MemberStatus::Invited);
     set_member(app, tx, &tenant, user, &change, Authority::Operator).await?;
     Ok((is_new, !existed))
 }

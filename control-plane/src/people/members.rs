@@ -3,111 +3,23 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
-use utoipa::{IntoParams, ToSchema};
+use tenantry_api_types::{
+    paging::Page,
+    people::{Member, MemberFilter, MemberStatus, Rank},
+    tenants::{TenantKind, TenantStatus},
+};
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::User;
 use crate::{
-    api::{Data, Page, PageQuery, Path, Query},
+    api::{Data, PageQuery, Paged, Path, Query},
     app::App,
     error::{ApiError, Result},
-    tenants::{Tenant, TenantKind, TenantStatus},
+    tenants,
 };
-
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum,
-)]
-#[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
-pub enum Rank {
-    Member,
-    Admin,
-    Owner,
-}
-
-impl From<Rank> for tenantry_router::Rank {
-    fn from(rank: Rank) -> Self {
-        match rank {
-            Rank::Member => Self::Member,
-            Rank::Admin => Self::Admin,
-            Rank::Owner => Self::Owner,
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
-pub enum MemberStatus {
-    Invited,
-    Pending,
-    Approved,
-    Disabled,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
-pub enum SiteLevel {
-    #[default]
-    Standard,
-    Manager,
-    Admin,
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct SiteAccess {
-    /// The site's slug.
-    pub site: String,
-    #[serde(default)]
-    pub level: SiteLevel,
-    #[serde(default)]
-    pub default: bool,
-}
-
-/// `SLUG`, then `:LEVEL` and `:default` as needed.
-impl std::str::FromStr for SiteAccess {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let mut parts = text.split(':').map(str::trim);
-        let mut access =
-            Self { site: parts.next().unwrap_or_default().to_owned(), level: SiteLevel::Standard, default: false };
-        for part in parts {
-            match clap::ValueEnum::from_str(part, true) {
-                Ok(level) => access.level = level,
-                Err(_) if part.eq_ignore_ascii_case("default") => access.default = true,
-                Err(_) => return Err("write a site as SLUG, SLUG:manager, SLUG:admin or SLUG:standard:default".into()),
-            }
-        }
-        Ok(access)
-    }
-}
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-pub struct Member {
-    /// The tenant's slug.
-    pub tenant: String,
-    pub user_id: Uuid,
-    pub email: String,
-    pub name: Option<String>,
-    pub phone: Option<String>,
-    pub rank: Rank,
-    pub status: MemberStatus,
-    pub roles: Vec<String>,
-    pub grants: Vec<String>,
-    pub denials: Vec<String>,
-    #[sqlx(json)]
-    pub sites: Vec<SiteAccess>,
-    pub created_at: DateTime<Utc>,
-    #[serde(skip)]
-    pub awaits_consent: bool,
-}
 
 // Inviting or registering an email must not show who is behind it.
 macro_rules! select_members {
@@ -123,51 +35,6 @@ macro_rules! select_members {
             $rest
         )
     };
-}
-
-#[derive(Default, Serialize, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-pub struct MemberFilter {
-    /// Only members with this status
-    #[arg(long)]
-    #[param(inline)]
-    pub status: Option<MemberStatus>,
-    /// Only members whose email or name has this text
-    #[arg(long, value_name = "TEXT", requires = "slug")]
-    pub search: Option<String>,
-}
-
-impl Member {
-    pub async fn get(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<Option<Self>> {
-        Ok(sqlx::query_as(select_members!("WHERE t.id = $1 AND u.id = $2"))
-            .bind(tenant)
-            .bind(user)
-            .fetch_optional(db)
-            .await?)
-    }
-
-    pub async fn of_user(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Self>> {
-        Ok(sqlx::query_as(select_members!("WHERE u.id = $1 ORDER BY t.slug")).bind(user).fetch_all(db).await?)
-    }
-
-    pub async fn list(
-        db: impl PgExecutor<'_>,
-        tenant: Uuid,
-        filter: &MemberFilter,
-        page: &PageQuery,
-    ) -> Result<Page<Self>> {
-        let sql = select_members!(
-            "WHERE t.id = $1 AND u.email > $2 AND coalesce(m.status = $3, true)
-                   AND strpos(lower(concat(u.email, ' ', coalesce(m.known_as, u.name))), lower($5)) > 0 ORDER BY u.email LIMIT $4"
-        );
-        let members = sqlx::query_as(sql)
-            .bind(tenant)
-            .bind(page.cursor.as_deref().unwrap_or_default())
-            .bind(filter.status)
-            .bind(page.fetch()?)
-            .bind(filter.search.as_deref().unwrap_or_default().trim());
-        Ok(page.of(members.fetch_all(db).await?, |member: &Self| member.email.clone()))
-    }
 }
 
 /// A tenant that a person belongs to.
@@ -208,8 +75,8 @@ pub(super) async fn list_members(
     Path(tenant): Path<String>,
     Query(filter): Query<MemberFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<Member>> {
-    Member::list(app.db(), Tenant::find(app.db(), &tenant).await?.id, &filter, &page).await
+) -> Result<Paged<Member>> {
+    Ok(list(app.db(), tenants::find(app.db(), &tenant).await?.id, &filter, &page).await?.into())
 }
 
 /// List the thousand members who have waited longest for approval, in any tenant
@@ -236,7 +103,38 @@ pub(super) async fn show_member(
     State(app): State<Arc<App>>,
     Path((tenant, user)): Path<(String, String)>,
 ) -> Result<Data<Member>> {
-    let (tenant, user) = (Tenant::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
-    let member = Member::get(app.db(), tenant.id, user.id).await?;
+    let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
+    let member = get(app.db(), tenant.id, user.id).await?;
     Ok(member.ok_or_else(|| ApiError::not_found("member", &user.email))?.into())
+}
+
+pub async fn get(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<Option<Member>> {
+    Ok(sqlx::query_as(select_members!("WHERE t.id = $1 AND u.id = $2"))
+        .bind(tenant)
+        .bind(user)
+        .fetch_optional(db)
+        .await?)
+}
+
+pub async fn of_user(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Member>> {
+    Ok(sqlx::query_as(select_members!("WHERE u.id = $1 ORDER BY t.slug")).bind(user).fetch_all(db).await?)
+}
+
+pub async fn list(
+    db: impl PgExecutor<'_>,
+    tenant: Uuid,
+    filter: &MemberFilter,
+    page: &PageQuery,
+) -> Result<Page<Member>> {
+    let sql = select_members!(
+        "WHERE t.id = $1 AND u.email > $2 AND coalesce(m.status = $3, true)
+               AND strpos(lower(concat(u.email, ' ', coalesce(m.known_as, u.name))), lower($5)) > 0 ORDER BY u.email LIMIT $4"
+    );
+    let members = sqlx::query_as(sql)
+        .bind(tenant)
+        .bind(page.cursor.as_deref().unwrap_or_default())
+        .bind(filter.status)
+        .bind(page.fetch()?)
+        .bind(filter.search.as_deref().unwrap_or_default().trim());
+    Ok(page.of(members.fetch_all(db).await?, |member: &Member| member.email.clone()))
 }

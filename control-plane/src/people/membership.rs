@@ -3,12 +3,16 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use sqlx::PgConnection;
-use utoipa::{IntoParams, ToSchema};
+use tenantry_api_types::{
+    people::{Member, MemberChange, MemberStatus, Rank, SiteAccess},
+    tenants::{Tenant, TenantKind},
+};
+use utoipa::IntoParams;
 use uuid::Uuid;
 
-use super::{Member, MemberStatus, Rank, SiteAccess, User, personal};
+use super::{User, members, personal};
 use crate::{
     access::{roles::Role, valid_patterns},
     api::{Data, Json, Path, Query, input},
@@ -16,7 +20,7 @@ use crate::{
     audit,
     error::{ApiError, Result},
     sign_in::invitation,
-    tenants::{Tenant, TenantKind},
+    tenants,
 };
 
 #[derive(Clone, Copy)]
@@ -24,24 +28,6 @@ pub enum Authority {
     Operator,
     /// A member of the tenant itself.
     Member(Rank),
-}
-
-/// What is absent stays as it is, and a list replaces the old one.
-#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct MemberChange {
-    /// Making someone the owner makes the owner so far an admin.
-    pub rank: Option<Rank>,
-    /// `invited` sends an invitation.
-    pub status: Option<MemberStatus>,
-    /// Names or codes.
-    pub roles: Option<Vec<String>>,
-    pub grants: Option<Vec<String>>,
-    pub denials: Option<Vec<String>>,
-    pub sites: Option<Vec<SiteAccess>>,
-    /// Make this the user's primary tenant. Only for operators.
-    #[serde(default)]
-    pub primary: bool,
 }
 
 fn owner_stays(tenant: &Tenant) -> ApiError {
@@ -81,7 +67,7 @@ pub async fn set_member(
     change: &MemberChange,
     by: Authority,
 ) -> Result<Member> {
-    let old = Member::get(&mut *tx, tenant.id, user).await?;
+    let old = members::get(&mut *tx, tenant.id, user).await?;
     let first_rank = if tenant.kind == TenantKind::Person { Rank::Owner } else { Rank::Member };
     let rank = change.rank.or(old.as_ref().map(|old| old.rank)).unwrap_or(first_rank);
     let status = change.status.or(old.as_ref().map(|old| old.status)).unwrap_or(MemberStatus::Approved);
@@ -135,7 +121,7 @@ pub async fn set_member(
             .execute(&mut *tx)
             .await?;
     }
-    let member = Member::get(&mut *tx, tenant.id, user).await?.ok_or_else(|| ApiError::not_found("member", user))?;
+    let member = members::get(&mut *tx, tenant.id, user).await?.ok_or_else(|| ApiError::not_found("member", user))?;
     if member.sites != old.map(|old| old.sites).unwrap_or_default() {
         // A request has one entry for each target, and the member's own is written by now.
         let sites = serde_json::json!({ "sites": member.sites });
@@ -154,7 +140,7 @@ pub async fn add_member(
     change: &MemberChange,
     by: Authority,
 ) -> Result<Member> {
-    let old = Member::get(&mut *tx, tenant.id, user).await?;
+    let old = members::get(&mut *tx, tenant.id, user).await?;
     if let Some(old) = old.as_ref().filter(|old| old.status != MemberStatus::Invited) {
         return Err(already_member(old));
     }
@@ -176,7 +162,7 @@ fn already_member(member: &Member) -> ApiError {
 }
 
 pub async fn add_first_owner(app: &App, tx: &mut PgConnection, tenant: Uuid, email: &str) -> Result<()> {
-    let ((user, is_new), tenant) = (User::ensure(tx, email).await?, Tenant::get(&mut *tx, tenant).await?);
+    let ((user, is_new), tenant) = (User::ensure(tx, email).await?, tenants::get(&mut *tx, tenant).await?);
     if tenant.kind == TenantKind::Person {
         sqlx::query("UPDATE users SET had_personal_tenant = true WHERE id = $1").bind(user).execute(&mut *tx).await?;
     }
@@ -254,7 +240,7 @@ async fn set_sites(tx: &mut PgConnection, tenant: &Tenant, user: Uuid, sites: &[
 /// Takes a member out of a tenant that the transaction has locked. Their sessions there go with them.
 pub async fn remove_member(tx: &mut PgConnection, tenant: &Tenant, user: &User, by: Authority) -> Result<Member> {
     let member =
-        Member::get(&mut *tx, tenant.id, user.id).await?.ok_or_else(|| ApiError::not_found("member", &user.email))?;
+        members::get(&mut *tx, tenant.id, user.id).await?.ok_or_else(|| ApiError::not_found("member", &user.email))?;
     by.may_touch(member.rank)?;
     if member.rank == Rank::Owner && member.status == MemberStatus::Approved {
         return Err(owner_stays(tenant));
@@ -285,7 +271,7 @@ pub(super) async fn put_member(
     Json(change): Json<MemberChange>,
 ) -> Result<Data<Member>> {
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
     let user = match User::find(&mut *tx, &user).await {
         Err(error) if error.is("not_found") && change.status == Some(MemberStatus::Invited) => {
             User::ensure(&mut tx, &user).await?.0
@@ -307,7 +293,7 @@ pub(super) async fn delete_member(
     Path((tenant, user)): Path<(String, String)>,
 ) -> Result<Data<Member>> {
     let mut tx = app.db().begin().await?;
-    let (tenant, user) = (Tenant::lock(&mut tx, &tenant).await?, User::find(&mut *tx, &user).await?);
+    let (tenant, user) = (tenants::lock(&mut tx, &tenant).await?, User::find(&mut *tx, &user).await?);
     let member = remove_member(&mut tx, &tenant, &user, Authority::Operator).await?;
     tx.commit().await?;
     Ok(member.into())

@@ -1,15 +1,14 @@
 //! People: one identity each, and any number of memberships.
 
 pub mod import;
-mod members;
+pub mod members;
 mod membership;
 mod personal;
 pub mod privacy;
 mod users;
 
-pub use members::{Member, MemberFilter, MemberStatus, Membership, Rank, SiteAccess, SiteLevel};
-pub use membership::{Authority, MemberChange, add_first_owner, add_member, remove_member, set_member};
-pub use users::{NewUser, User, UserChange, valid_email, valid_phone};
+pub use membership::{Authority, add_first_owner, add_member, remove_member, set_member};
+pub use users::{User, change_user, valid_email, valid_phone};
 use utoipa_axum::routes;
 
 use crate::api::Routes;

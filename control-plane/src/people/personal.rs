@@ -1,13 +1,10 @@
 //! The personal tenant that a platform may give each new user.
 
 use sqlx::PgConnection;
+use tenantry_api_types::tenants::{NewTenant, TenantKind};
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    error::Result,
-    tenants::{NewTenant, TenantKind},
-};
+use crate::{app::App, error::Result, tenants};
 
 /// Once in a user's life. It is not called for someone who is only invited or has only registered.
 pub(super) async fn ensure_tenant(app: &App, tx: &mut PgConnection, user: Uuid) -> Result<()> {
@@ -20,7 +17,7 @@ pub(super) async fn ensure_tenant(app: &App, tx: &mut PgConnection, user: Uuid) 
     let slug = format!("u-{:.12}", Uuid::new_v4().simple().to_string());
     let new = NewTenant { slug, name, kind: Some(TenantKind::Person), ..NewTenant::default() };
     let tenant = Uuid::new_v4();
-    new.validate(app)?.begin(app, tx, tenant, None).await?;
+    tenants::register(&tenants::validate(&new, app)?, app, tx, tenant, None).await?;
     let join = "INSERT INTO memberships (tenant_id, user_id, rank, status) VALUES ($1, $2, 'owner', 'approved')";
     sqlx::query(join).bind(tenant).bind(user).execute(tx).await?;
     Ok(())

@@ -4,13 +4,14 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use serde::Serialize;
+use tenantry_api_types::{audit::Entry, people::Member};
 use utoipa::ToSchema;
 
-use super::{Member, User};
+use super::{User, members};
 use crate::{
     api::{Data, Path},
     app::App,
-    audit::{self, Entry},
+    audit,
     error::{ApiError, Result},
     sign_in::sessions::{self, Device},
 };
@@ -27,7 +28,7 @@ pub struct PersonalData {
 pub async fn export(app: &App, user: User) -> Result<PersonalData> {
     let (db, id) = (app.db(), user.id);
     audit::record(db, None, &format!("user:{id}"), serde_json::json!({})).await?;
-    let (memberships, sessions) = (Member::of_user(db, id).await?, sessions::devices(db, id, None).await?);
+    let (memberships, sessions) = (members::of_user(db, id).await?, sessions::devices(db, id, None).await?);
     Ok(PersonalData { user, memberships, sessions, audit: audit::of_person(db, id).await? })
 }
 

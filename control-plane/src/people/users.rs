@@ -5,15 +5,18 @@ use std::sync::Arc;
 use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use serde_json::{Map, Value};
+use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_tenant_schema::Secret;
+use tenantry_api_types::{
+    paging::Page,
+    people::{NewUser, UserChange},
+};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use super::personal;
 use crate::{
-    api::{Data, Json, Page, PageQuery, Path, Query, input},
+    api::{Data, Json, PageQuery, Paged, Path, Query, input},
     app::App,
     audit,
     error::{ApiError, Result},
@@ -102,66 +105,6 @@ pub fn valid_phone(text: &str) -> Result<String> {
     })
 }
 
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-pub struct NewUser {
-    pub email: String,
-    pub name: Option<String>,
-    pub phone: Option<String>,
-    #[schema(value_type = Option<Object>)]
-    pub profile: Option<Map<String, Value>>,
-    #[schema(value_type = Option<String>)]
-    pub password: Option<Secret>,
-}
-
-/// What is absent stays as it is, and an empty text is removed.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
-pub struct UserChange {
-    pub email: Option<String>,
-    pub name: Option<String>,
-    pub phone: Option<String>,
-    #[schema(value_type = Option<Object>)]
-    pub profile: Option<Map<String, Value>>,
-    /// It ends their sessions.
-    #[schema(value_type = Option<String>)]
-    pub password: Option<Secret>,
-    /// A disabled user enters no tenant.
-    pub disabled: Option<bool>,
-    /// Turn their TOTP off, such as after a phone is lost.
-    pub reset_totp: bool,
-}
-
-impl UserChange {
-    /// All but the password, which is slow to hash and must be done before a transaction begins.
-    pub async fn apply(&self, tx: &mut PgConnection, id: Uuid) -> Result<()> {
-        let sql = "UPDATE users SET email = coalesce($2, email), name = nullif(coalesce($3, name), ''), phone = nullif(coalesce($4, phone), ''),
-                       phone_opens = CASE WHEN $4 IS NULL THEN phone_opens END, profile = coalesce($5, profile), disabled = coalesce($6, disabled)
-                   WHERE id = $1";
-        sqlx::query(sql)
-            .bind(id)
-            .bind(self.email.as_deref().map(valid_email).transpose()?)
-            .bind(input::clearable(&self.name, |name| input::line("a person's name", name, 200))?)
-            .bind(input::clearable(&self.phone, valid_phone)?)
-            .bind(input::object("a profile", &self.profile)?)
-            .bind(self.disabled)
-            .execute(&mut *tx)
-            .await?;
-        if self.email.is_some() || self.phone.is_some() {
-            // They went to the old address.
-            sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND ($2 OR purpose = 'phone')")
-                .bind(id)
-                .bind(self.email.is_some())
-                .execute(&mut *tx)
-                .await?;
-        }
-        if self.disabled == Some(true) {
-            sessions::end_all(&mut *tx, id, None).await?;
-        }
-        if self.reset_totp { totp::turn_off(tx, id).await } else { Ok(()) }
-    }
-}
-
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub(super) struct UserFilter {
@@ -175,13 +118,13 @@ pub(super) async fn list_users(
     State(app): State<Arc<App>>,
     Query(filter): Query<UserFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<User>> {
+) -> Result<Paged<User>> {
     let sql = select_users!(
         "WHERE email > $1 AND ($2::text IS NULL OR strpos(lower(concat_ws(' ', name, phone)) || ' ' || email, lower($2)) > 0) ORDER BY email LIMIT $3"
     );
     let users =
         sqlx::query_as(sql).bind(page.cursor.as_deref().unwrap_or_default()).bind(filter.search).bind(page.fetch()?);
-    Ok(page.of(users.fetch_all(app.db()).await?, |user: &User| user.email.clone()))
+    Ok(page.of(users.fetch_all(app.db()).await?, |user: &User| user.email.clone()).into())
 }
 
 /// Add a user
@@ -197,7 +140,7 @@ pub(super) async fn add_user(
         return Err(ApiError::conflict("email_taken", format!("the user {} exists already", valid_email(&email)?))
             .help("`tenantry user set` changes one"));
     }
-    UserChange { name, phone, profile, ..UserChange::default() }.apply(&mut tx, id).await?;
+    change_user(&UserChange { name, phone, profile, ..UserChange::default() }, &mut tx, id).await?;
     if let Some(hash) = password {
         passwords::replace(&mut tx, id, &hash).await?;
     }
@@ -231,7 +174,7 @@ pub(super) async fn update_user(
         "totp_reset": change.reset_totp,
     });
     audit::record(&mut *tx, None, &format!("user:{id}"), details).await?;
-    change.apply(&mut tx, id).await?;
+    change_user(&change, &mut tx, id).await?;
     if let Some(hash) = password {
         passwords::replace(&mut tx, id, &hash).await?;
     }
@@ -255,4 +198,32 @@ pub(super) async fn end_user_sessions(State(app): State<Arc<App>>, Path(user): P
     let user = User::find(app.db(), &user).await?;
     sessions::end_all(app.db(), user.id, None).await?;
     Ok(user.into())
+}
+
+/// All but the password, which is slow to hash and must be done before a transaction begins.
+pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: Uuid) -> Result<()> {
+    let sql = "UPDATE users SET email = coalesce($2, email), name = nullif(coalesce($3, name), ''), phone = nullif(coalesce($4, phone), ''),
+                   phone_opens = CASE WHEN $4 IS NULL THEN phone_opens END, profile = coalesce($5, profile), disabled = coalesce($6, disabled)
+               WHERE id = $1";
+    sqlx::query(sql)
+        .bind(id)
+        .bind(change.email.as_deref().map(valid_email).transpose()?)
+        .bind(input::clearable(&change.name, |name| input::line("a person's name", name, 200))?)
+        .bind(input::clearable(&change.phone, valid_phone)?)
+        .bind(input::object("a profile", &change.profile)?)
+        .bind(change.disabled)
+        .execute(&mut *tx)
+        .await?;
+    if change.email.is_some() || change.phone.is_some() {
+        // They went to the old address.
+        sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND ($2 OR purpose = 'phone')")
+            .bind(id)
+            .bind(change.email.is_some())
+            .execute(&mut *tx)
+            .await?;
+    }
+    if change.disabled == Some(true) {
+        sessions::end_all(&mut *tx, id, None).await?;
+    }
+    if change.reset_totp { totp::turn_off(tx, id).await } else { Ok(()) }
 }

@@ -1,13 +1,15 @@
 //! The steps that make a reserved placement real. Tenants, spares and templates share them.
 
 use sqlx::PgConnection;
+use tenantry_api_types::tenants::NewTenant;
 use tenantry_tenant_schema::{Host, Locale};
 use uuid::Uuid;
 
 use super::{Migrator, Order, Position, StoredPlacement, catch_up, host_password};
 use crate::{
+    error::Result,
     jobs::{Run, Stop},
-    tenants::NewTenant,
+    tenants,
 };
 
 /// The one placement that the job is building.
@@ -80,7 +82,7 @@ pub async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
 
 /// Makes a tenant that is ready at once, of storage that a job has finished. `new` has been validated.
 pub async fn open_as_tenant(tx: &mut PgConnection, placement: Uuid, tenant: Uuid, new: &NewTenant) -> Result<(), Stop> {
-    new.insert(tx, tenant, None).await?;
+    tenants::insert(new, tx, tenant, None).await?;
     let sql = "WITH taken AS (UPDATE placements SET purpose = 'tenant', job_id = NULL WHERE id = $2)
                UPDATE tenants SET placement_id = $2, state = 'ready' WHERE id = $1";
     sqlx::query(sql).bind(tenant).bind(placement).execute(tx).await?;

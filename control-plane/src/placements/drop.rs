@@ -1,15 +1,14 @@
 //! Dropping the storage that belongs to a job. The catalog's row goes last.
 
-use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::tenants::{CopyKind, Disposal};
 use tenantry_tenant_schema::{Host, Ident, Owners};
-use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::StoredPlacement;
 use crate::{
     catalog::Lock,
-    copies::{CopyKind, Leftover},
+    copies::Leftover,
     jobs::{Run, Stop},
 };
 
@@ -62,16 +61,6 @@ pub async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
         "UPDATE hosts SET job_id = $2 WHERE id = $1 AND NOT EXISTS (SELECT FROM placements WHERE host_id = $1)";
     sqlx::query(retire).bind(stored.host_id).bind(run.id).execute(&mut *tx).await?;
     Ok(tx.commit().await?)
-}
-
-/// What a purge does with storage that tenantry did not make.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum Disposal {
-    /// Give it back to its former owners, with all of its data
-    Keep,
-    /// Drop it
-    Drop,
 }
 
 /// Covers the storage that a move or a restore has replaced too. Returns whether the tenant's present storage is adopted.

@@ -12,16 +12,14 @@ pub use build::{
     build_copy, build_for_job, create, create_host, create_storage, migrate_new, open_as_tenant, reserved,
     run_migrations,
 };
-pub use drop::{Disposal, clean_up, drop_one, set_disposal};
+pub use drop::{clean_up, drop_one, set_disposal};
 pub use migrate::{Migrator, catch_up};
 pub use position::Position;
 pub use reserve::{Order, Purpose, claim_spare, note_contents};
 pub use shapes::{empty_tenant, expected_shape, store_shape};
 use sqlx::{PgExecutor, types::Json};
-
 pub use stock::{BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, discard_unattended, is_rolling_out, restock};
 use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement, Secret};
-
 use uuid::Uuid;
 
 use crate::{

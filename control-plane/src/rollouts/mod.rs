@@ -11,23 +11,20 @@ mod wave;
 
 pub use job::ROLL_OUT;
 pub use rehearsal::REHEARSE;
-use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
-pub use submit::{Mode, Plan, Submission, Submitted};
+use tenantry_api_types::rollouts::RolloutOptions;
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::Cluster;
-use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
-pub use view::{FailureGroup, Rollout, RolloutStatus};
+pub use view::{get, group_failures};
 
 use crate::{
     api::Routes,
-    error::{ApiError, Result},
+    error::Result,
     jobs::{Run, Stop},
     placements::{Migrator, PlacedTenant, select_placements},
     releases::StoredRelease,
-    settings::milliseconds,
 };
 
 pub fn routes() -> Routes {
@@ -41,56 +38,6 @@ pub fn routes() -> Routes {
         .routes(routes!(steer::pause_rollout))
         .routes(routes!(steer::resume_rollout))
         .routes(routes!(steer::abort_rollout))
-}
-
-#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
-pub struct RolloutOptions {
-    /// Back up every tenant that is to be migrated first, and go on only if that succeeds
-    #[arg(long)]
-    pub backup: bool,
-    /// Migrate the tenants with this label first, and go on only if all of them succeed
-    #[arg(long, value_name = "LABEL")]
-    pub canary: Option<String>,
-    /// Migrate this many tenants in each wave [default: all]
-    #[arg(long, value_name = "N")]
-    pub wave_size: Option<u32>,
-    /// Wait this long after the canaries and after each wave
-    #[arg(long = "wave-delay", value_name = "TIME", value_parser = milliseconds)]
-    pub wave_delay_ms: Option<u32>,
-    /// Pause after the canaries and after each wave, until `rollout resume`
-    #[arg(long)]
-    pub confirm_waves: bool,
-    /// Migrate at most this many tenants at once [default: 8, or 2 in a rehearsal]
-    #[arg(long, value_name = "N")]
-    pub parallel: Option<u32>,
-    /// Stop once this many tenants have failed [default: never]
-    #[arg(long, value_name = "N")]
-    pub max_failures: Option<u32>,
-    /// How long a statement waits for a lock [default: the server's setting]
-    #[arg(long = "lock-timeout", value_name = "TIME", value_parser = milliseconds)]
-    pub lock_timeout_ms: Option<u32>,
-    /// How long a locked tenant is tried again [default: the server's setting]
-    #[arg(long = "lock-retry", value_name = "TIME", value_parser = milliseconds)]
-    pub lock_retry_ms: Option<u32>,
-    /// Rehearse on this many tenants: the largest, and a spread of the others [default: all]
-    #[arg(long, value_name = "N", requires = "rehearse")]
-    pub sample: Option<u32>,
-}
-
-impl RolloutOptions {
-    fn validate(&self) -> Result<()> {
-        let problem = if [self.wave_size, self.parallel, self.sample].contains(&Some(0)) {
-            "the wave size, the parallelism and the sample are at least 1"
-        } else if self.parallel > Some(256) {
-            "at most 256 tenants are migrated at once"
-        } else if self.lock_timeout_ms.max(self.lock_retry_ms) > Some(i32::MAX.cast_unsigned()) {
-            "a lock's timeout is at most 24 days"
-        } else {
-            return Ok(());
-        };
-        Err(ApiError::invalid("bad_options", problem))
-    }
 }
 
 /// A rollout or a rehearsal, as one of its steps sees it.

@@ -3,18 +3,19 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::extract::State;
+use tenantry_api_types::rollouts::{Rollout, RolloutStatus};
 use uuid::Uuid;
 
-use super::{Rollout, RolloutStatus};
+use super::view;
 use crate::{
     api::{Data, Path},
     app::App,
     error::{ApiError, Result},
-    jobs::{self, Job},
+    jobs::{self, routes},
 };
 
 async fn require_unfinished(app: &App, id: Uuid) -> Result<()> {
-    match Rollout::get(app, id).await?.status {
+    match view::get(app, id).await?.status {
         RolloutStatus::Running | RolloutStatus::Paused => Ok(()),
         _ => {
             Err(ApiError::conflict("rollout_ended", "the rollout has ended")
@@ -24,8 +25,8 @@ async fn require_unfinished(app: &App, id: Uuid) -> Result<()> {
 }
 
 async fn once_settled(app: &App, id: Uuid) -> Result<Data<Rollout>> {
-    Job::wait(app, id, Duration::from_secs(30)).await?;
-    Ok(Rollout::get(app, id).await?.into())
+    jobs::wait(app, id, Duration::from_secs(30)).await?;
+    Ok(view::get(app, id).await?.into())
 }
 
 /// Pause a rollout once the tenants that are being migrated are done
@@ -45,13 +46,13 @@ pub(super) async fn resume_rollout(State(app): State<Arc<App>>, Path(id): Path<U
     let sql = "WITH asked AS (UPDATE rollouts SET pause_requested = false WHERE id = $1)
                UPDATE jobs SET status = 'queued', due_at = now() WHERE id = $1 AND status = 'paused'";
     sqlx::query(sql).bind(id).execute(app.db()).await?;
-    Ok(Rollout::get(&app, id).await?.into())
+    Ok(view::get(&app, id).await?.into())
 }
 
 /// Abort a rollout. Tenants keep the migrations that they have run
 #[utoipa::path(post, path = "/v1/rollouts/{id}/abort", tag = "migrations", responses((status = OK, body = Data<Rollout>)))]
 pub(super) async fn abort_rollout(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Rollout>> {
     require_unfinished(&app, id).await?;
-    jobs::routes::cancel(&app, id).await?;
+    routes::cancel(&app, id).await?;
     once_settled(&app, id).await
 }

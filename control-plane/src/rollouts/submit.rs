@@ -3,13 +3,12 @@
 use std::{collections::HashMap, sync::Arc};
 
 use axum::{extract::State, http::StatusCode};
-use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use tenantry_migrations::{Applied, Entry, File, Finding, Folder, Layout, PlanOptions, Release};
-use utoipa::ToSchema;
+use tenantry_api_types::rollouts::{Mode, PendingFile, Plan, RolloutOptions, Submission, Submitted};
+use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Release};
 use uuid::Uuid;
 
-use super::{REHEARSE, ROLL_OUT, Rollout, RolloutOptions};
+use super::{REHEARSE, ROLL_OUT, view};
 use crate::{
     api::{Data, Json},
     app::App,
@@ -17,70 +16,6 @@ use crate::{
     error::{ApiError, Result},
     releases::{self, StoredRelease},
 };
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum Mode {
-    #[default]
-    Apply,
-    /// Only plan and lint.
-    DryRun,
-    /// Run on copies of the tenants.
-    Rehearse,
-}
-
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Submission {
-    /// Each file of the folder as `{path, text}`, with `/` in paths. Only SQL and settings need their text.
-    #[schema(value_type = Vec<Object>)]
-    pub files: Vec<File>,
-    #[serde(default)]
-    pub mode: Mode,
-    /// Run a file that was merged after a later one was applied.
-    #[serde(default)]
-    pub allow_late: bool,
-    /// Paths of applied files whose new text is for the tenants that have not run them.
-    #[serde(default)]
-    pub amend: Vec<String>,
-    #[serde(default)]
-    pub options: RolloutOptions,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Plan {
-    #[schema(value_type = String)]
-    pub layout: Layout,
-    pub version: Option<String>,
-    /// The migrations that the current release or some tenant lacks.
-    pub pending: Vec<PendingFile>,
-    /// How many tenants are to be migrated.
-    pub tenants: i64,
-    /// How many more would be, if they were not pinned.
-    pub pinned: i64,
-    /// Why schema tenants cannot run the release.
-    #[schema(value_type = Option<Object>)]
-    pub database_only: Option<Finding>,
-    #[schema(value_type = Vec<Object>)]
-    pub warnings: Vec<Finding>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct PendingFile {
-    pub file: String,
-    /// How many tenants have not run it.
-    pub tenants: i64,
-    pub in_transaction: bool,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Submitted {
-    pub plan: Plan,
-    /// Null for a dry run, and when there is nothing to do.
-    pub rollout: Option<Rollout>,
-}
 
 /// Tenants that have come equally far.
 #[derive(sqlx::FromRow)]
@@ -116,7 +51,7 @@ pub(super) async fn submit_folder(
 
 async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
     let Submission { files, mode, allow_late, amend, options } = submission;
-    options.validate()?;
+    check_options(&options)?;
     if options.backup {
         app.stores.require()?;
     }
@@ -160,7 +95,7 @@ async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
         .await?;
     app.releases.remember(StoredRelease { id: release_id, release: Arc::new(release) }).await;
     tx.commit().await?;
-    Ok(Submitted { plan, rollout: Some(Rollout::get(app, id).await?) })
+    Ok(Submitted { plan, rollout: Some(view::get(app, id).await?) })
 }
 
 fn in_progress(id: Uuid) -> ApiError {
@@ -239,4 +174,17 @@ impl Fleet {
         };
         Ok((release, plan, entries == *current))
     }
+}
+
+pub fn check_options(options: &RolloutOptions) -> Result<()> {
+    let problem = if [options.wave_size, options.parallel, options.sample].contains(&Some(0)) {
+        "the wave size, the parallelism and the sample are at least 1"
+    } else if options.parallel > Some(256) {
+        "at most 256 tenants are migrated at once"
+    } else if options.lock_timeout_ms.max(options.lock_retry_ms) > Some(i32::MAX.cast_unsigned()) {
+        "a lock's timeout is at most 24 days"
+    } else {
+        return Ok(());
+    };
+    Err(ApiError::invalid("bad_options", problem))
 }

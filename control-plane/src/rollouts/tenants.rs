@@ -5,15 +5,15 @@ use std::sync::Arc;
 use axum::extract::State;
 use chrono::{DateTime, Utc};
 use serde::Serialize;
+use tenantry_api_types::paging::Page;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Page, PageQuery, Path, Query},
+    api::{Data, PageQuery, Paged, Path, Query},
     app::App,
     error::{ApiError, Result},
-    releases,
-    tenants::Tenant,
+    releases, tenants,
 };
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
@@ -30,7 +30,7 @@ pub(super) async fn list_rollout_tenants(
     State(app): State<Arc<App>>,
     Path(id): Path<Uuid>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<RolloutTenant>> {
+) -> Result<Paged<RolloutTenant>> {
     let sql =
         "SELECT release_id, finished_at IS NULL AND kind = 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
     let found = sqlx::query_as(sql).bind(id).fetch_optional(app.db()).await?;
@@ -45,7 +45,7 @@ pub(super) async fn list_rollout_tenants(
                WHERE status IS NOT NULL ORDER BY slug LIMIT $5";
     let tenants = sqlx::query_as(sql).bind(id).bind(release).bind(goes_on);
     let tenants = tenants.bind(page.cursor.as_deref().unwrap_or_default()).bind(page.fetch()?);
-    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()))
+    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()).into())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -73,8 +73,8 @@ pub(super) async fn list_tenant_migrations(
     Path(tenant): Path<String>,
 ) -> Result<Data<TenantMigrations>> {
     let mut db = app.db().acquire().await?;
-    let tenant = Tenant::find(&mut *db, &tenant).await?;
-    tenant.require_ready()?;
+    let tenant = tenants::find(&mut *db, &tenant).await?;
+    tenants::require_ready(&tenant)?;
     let sql = "SELECT p.release_id, applied, platform.release_id, drift, drift_checked_at
                FROM tenants t JOIN placements p ON p.id = placement_id, platform WHERE t.id = $1";
     let found = sqlx::query_as(sql).bind(tenant.id).fetch_optional(&mut *db).await?;

@@ -3,158 +3,41 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use chrono::{DateTime, Utc};
-use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
+use tenantry_api_types::{
+    jobs::JobStatus,
+    paging::Page,
+    rollouts::{FailedTenant, FailureGroup, Rollout, RolloutStatus},
+};
 use tenantry_migrations::Cause;
-use utoipa::ToSchema;
 use uuid::Uuid;
 
+use super::rehearsal;
 use crate::{
-    api::{Data, Page, PageQuery, Path, Query, WaitQuery},
+    api::{Data, PageQuery, Paged, Path, Query, WaitQuery},
     app::App,
     error::{ApiError, Result},
-    jobs::{Job, JobStatus},
+    jobs,
 };
 
 /// Tenants named for each cause.
 const MAX_NAMED: usize = 1000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
-pub enum RolloutStatus {
-    Running,
-    Paused,
-    /// Every tenant has been tried. Some may have failed.
-    Finished,
-    /// It stopped early: at its trial, its canaries or its limit of failures.
-    Failed,
-    Aborted,
-}
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct Rollout {
-    /// Also the id of its job.
-    pub id: Uuid,
-    pub rehearsal: bool,
-    pub version: Option<String>,
-    pub status: RolloutStatus,
-    /// The step that it is at, until it ends.
-    pub stage: Option<String>,
-    pub total: i64,
-    pub migrated: i64,
-    pub failed: i64,
-    pub error: Option<String>,
-    pub failures: Vec<FailureGroup>,
-    /// The ten tenants that took longest.
-    pub slowest: Vec<Timing>,
-    pub created_at: DateTime<Utc>,
-    pub finished_at: Option<DateTime<Utc>>,
-}
-
-/// Tenants that failed for one reason.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct FailureGroup {
-    pub file: Option<String>,
-    pub line: Option<u32>,
-    pub message: String,
-    pub count: i64,
-    /// The first 1,000 of them.
-    pub tenants: Vec<FailedTenant>,
-}
-
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
-pub struct FailedTenant {
-    pub slug: String,
-    pub detail: Option<String>,
-}
-
-#[derive(Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-pub struct Timing {
-    pub slug: String,
-    pub milliseconds: i32,
-}
-
-impl FailureGroup {
-    /// The commonest cause first.
-    pub fn of(failures: Vec<(String, Json<Cause>)>) -> Vec<Self> {
-        let mut groups = std::collections::BTreeMap::new();
-        for (slug, Json(Cause { file, line, message, detail, .. })) in failures {
-            let key = (file.clone(), line, message.clone());
-            let group =
-                groups.entry(key).or_insert_with(|| Self { file, line, message, count: 0, tenants: Vec::new() });
-            group.count += 1;
-            group.tenants.extend((group.tenants.len() < MAX_NAMED).then_some(FailedTenant { slug, detail }));
-        }
-        let mut groups: Vec<_> = groups.into_values().collect();
-        groups.sort_by_key(|group| -group.count);
-        groups
-    }
-}
-
-impl Rollout {
-    pub async fn get(app: &App, id: Uuid) -> Result<Self> {
-        // The job is read first: once it has ended, the results that are read after it are final.
-        let job = Job::get(app, id)
-            .await
-            .map_err(|error| if error.is("not_found") { ApiError::not_found("rollout", id) } else { error })?;
-        let sql = "SELECT version, total::bigint, count(tenant_id), count(failure)
-                   FROM rollouts r JOIN releases l ON l.id = release_id LEFT JOIN rollout_results ON rollout_id = r.id
-                   WHERE r.id = $1 GROUP BY version, total";
-        let counts: Option<(_, i64, i64, i64)> = sqlx::query_as(sql).bind(id).fetch_optional(app.db()).await?;
-        let (version, total, tried, failed) = counts.ok_or_else(|| ApiError::not_found("rollout", id))?;
-        let (mut failures, mut slowest) = (Vec::new(), Vec::new());
-        if failed > 0 {
-            let sql = "SELECT slug, failure FROM rollout_results JOIN tenants ON id = tenant_id WHERE rollout_id = $1 AND failure IS NOT NULL ORDER BY slug";
-            failures = FailureGroup::of(sqlx::query_as(sql).bind(id).fetch_all(app.db()).await?);
-        }
-        if tried > failed {
-            let sql = "SELECT slug, milliseconds FROM tenants JOIN (
-                           SELECT * FROM rollout_results WHERE rollout_id = $1 AND failure IS NULL
-                           ORDER BY milliseconds DESC, tenant_id LIMIT 10) slowest ON id = tenant_id
-                       ORDER BY milliseconds DESC, slug";
-            slowest = sqlx::query_as(sql).bind(id).fetch_all(app.db()).await?;
-        }
-        let status = match job.status {
-            // Only the clean-up is left, and it is waiting for a cluster.
-            JobStatus::Queued | JobStatus::Running if job.is_settled() && job.error.is_some() => RolloutStatus::Failed,
-            JobStatus::Queued | JobStatus::Running => RolloutStatus::Running,
-            JobStatus::Paused => RolloutStatus::Paused,
-            JobStatus::Succeeded => RolloutStatus::Finished,
-            JobStatus::Failed => RolloutStatus::Failed,
-            JobStatus::Cancelled => RolloutStatus::Aborted,
-        };
-        Ok(Self {
-            id,
-            rehearsal: job.kind == super::REHEARSE.name,
-            version,
-            status,
-            stage: job.steps.get(job.step as usize).filter(|_| job.finished_at.is_none()).cloned(),
-            total: total.max(tried),
-            migrated: tried - failed,
-            failed,
-            error: job.error,
-            failures,
-            slowest,
-            created_at: job.created_at,
-            finished_at: job.finished_at,
-        })
-    }
-}
-
 /// List rollouts and rehearsals, newest first
 #[utoipa::path(get, path = "/v1/rollouts", tag = "migrations", params(PageQuery), responses((status = OK, body = Page<Rollout>)))]
-pub(super) async fn list_rollouts(State(app): State<Arc<App>>, Query(page): Query<PageQuery>) -> Result<Page<Rollout>> {
+pub(super) async fn list_rollouts(
+    State(app): State<Arc<App>>,
+    Query(page): Query<PageQuery>,
+) -> Result<Paged<Rollout>> {
     let sql =
         "SELECT id, position FROM rollouts JOIN jobs USING (id) WHERE position < $1 ORDER BY position DESC LIMIT $2";
     let ids = sqlx::query_as(sql).bind(page.position()?).bind(page.fetch()?).fetch_all(app.db()).await?;
     let Page { data: ids, meta } = page.of(ids, |(_, position): &(Uuid, i64)| position.to_string());
     let mut data = Vec::new();
     for (id, _) in ids {
-        data.push(Rollout::get(&app, id).await?);
+        data.push(get(&app, id).await?);
     }
-    Ok(Page { data, meta })
+    Ok(Page { data, meta }.into())
 }
 
 /// Show a rollout, with its failures grouped by cause
@@ -164,6 +47,69 @@ pub(super) async fn show_rollout(
     Path(id): Path<Uuid>,
     Query(wait): Query<WaitQuery>,
 ) -> Result<Data<Rollout>> {
-    let _ = Job::wait(&app, id, wait.duration()).await;
-    Ok(Rollout::get(&app, id).await?.into())
+    let _ = jobs::wait(&app, id, wait.duration()).await;
+    Ok(get(&app, id).await?.into())
+}
+
+pub async fn get(app: &App, id: Uuid) -> Result<Rollout> {
+    // The job is read first: once it has ended, the results that are read after it are final.
+    let job = jobs::get(app, id)
+        .await
+        .map_err(|error| if error.is("not_found") { ApiError::not_found("rollout", id) } else { error })?;
+    let sql = "SELECT version, total::bigint, count(tenant_id), count(failure)
+               FROM rollouts r JOIN releases l ON l.id = release_id LEFT JOIN rollout_results ON rollout_id = r.id
+               WHERE r.id = $1 GROUP BY version, total";
+    let counts: Option<(_, i64, i64, i64)> = sqlx::query_as(sql).bind(id).fetch_optional(app.db()).await?;
+    let (version, total, tried, failed) = counts.ok_or_else(|| ApiError::not_found("rollout", id))?;
+    let (mut failures, mut slowest) = (Vec::new(), Vec::new());
+    if failed > 0 {
+        let sql = "SELECT slug, failure FROM rollout_results JOIN tenants ON id = tenant_id WHERE rollout_id = $1 AND failure IS NOT NULL ORDER BY slug";
+        failures = group_failures(sqlx::query_as(sql).bind(id).fetch_all(app.db()).await?);
+    }
+    if tried > failed {
+        let sql = "SELECT slug, milliseconds FROM tenants JOIN (
+                       SELECT * FROM rollout_results WHERE rollout_id = $1 AND failure IS NULL
+                       ORDER BY milliseconds DESC, tenant_id LIMIT 10) slowest ON id = tenant_id
+                   ORDER BY milliseconds DESC, slug";
+        slowest = sqlx::query_as(sql).bind(id).fetch_all(app.db()).await?;
+    }
+    let status = match job.status {
+        // Only the clean-up is left, and it is waiting for a cluster.
+        JobStatus::Queued | JobStatus::Running if job.is_settled() && job.error.is_some() => RolloutStatus::Failed,
+        JobStatus::Queued | JobStatus::Running => RolloutStatus::Running,
+        JobStatus::Paused => RolloutStatus::Paused,
+        JobStatus::Succeeded => RolloutStatus::Finished,
+        JobStatus::Failed => RolloutStatus::Failed,
+        JobStatus::Cancelled => RolloutStatus::Aborted,
+    };
+    Ok(Rollout {
+        id,
+        rehearsal: job.kind == rehearsal::REHEARSE.name,
+        version,
+        status,
+        stage: job.steps.get(job.step as usize).filter(|_| job.finished_at.is_none()).cloned(),
+        total: total.max(tried),
+        migrated: tried - failed,
+        failed,
+        error: job.error,
+        failures,
+        slowest,
+        created_at: job.created_at,
+        finished_at: job.finished_at,
+    })
+}
+
+/// The commonest cause first.
+pub fn group_failures(failures: Vec<(String, Json<Cause>)>) -> Vec<FailureGroup> {
+    let mut groups = std::collections::BTreeMap::new();
+    for (slug, Json(Cause { file, line, message, detail, .. })) in failures {
+        let key = (file.clone(), line, message.clone());
+        let group =
+            groups.entry(key).or_insert_with(|| FailureGroup { file, line, message, count: 0, tenants: Vec::new() });
+        group.count += 1;
+        group.tenants.extend((group.tenants.len() < MAX_NAMED).then_some(FailedTenant { slug, detail }));
+    }
+    let mut groups: Vec<_> = groups.into_values().collect();
+    groups.sort_by_key(|group| -group.count);
+    groups
 }

@@ -63,4 +63,4 @@ macro_rules! access_json {
                                 FROM api_tokens WHERE tenant_id = t.id))"
     };
 }
-pub(super) use access_json;
+pub(crate) use access_json;

@@ -8,6 +8,7 @@ use tenantry_router::internal::{
     AuditEntry, CallerKey, Directory, LeaseRequest, MemberRecord, Platform, TenantAccess, TenantKey, TenantRecord,
     Unavailable, UsageReport,
 };
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
@@ -18,7 +19,7 @@ use crate::{
     catalog::Catalog,
     error::{ApiError, Result},
     placements::{StoredPlacement, select_placements},
-    settings::Settings,
+    usage,
 };
 
 pub struct CatalogDirectory {
@@ -136,7 +137,7 @@ impl Directory for CatalogDirectory {
     }
 
     async fn report_usage(&self, report: &UsageReport) -> Result<(), Unavailable> {
-        crate::usage::record(&self.catalog.pool, report).await.map_err(unavailable)
+        usage::record(&self.catalog.pool, report).await.map_err(unavailable)
     }
 
     async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable> {

@@ -17,7 +17,9 @@ use super::{callers, equip::equip, router_tokens};
 use crate::{
     api::{Data, Json, Routes},
     app::App,
+    audit,
     error::{ApiError, Result},
+    usage,
 };
 
 pub fn routes() -> Routes {
@@ -60,13 +62,13 @@ async fn look_up_member(State(app): State<Arc<App>>, Json(key): Json<CallerKey>)
 /// For the router library: add uses of shares to the audit log
 #[utoipa::path(post, path = "/v1/router/share-uses", tag = "router", request_body = Vec<Object>, responses((status = OK, body = Object)))]
 async fn record_share_uses(State(app): State<Arc<App>>, Json(uses): Json<Vec<AuditEntry>>) -> Result<Data<()>> {
-    crate::audit::record_share_uses(app.db(), &uses).await.map(Data::from)
+    audit::record_share_uses(app.db(), &uses).await.map(Data::from)
 }
 
 /// For the router library: add requests to their tenants' usage
 #[utoipa::path(post, path = "/v1/router/usage", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
 async fn report_usage(State(app): State<Arc<App>>, Json(report): Json<UsageReport>) -> Result<Data<()>> {
-    crate::usage::record(app.db(), &report).await.map(Data::from)
+    usage::record(app.db(), &report).await.map(Data::from)
 }
 
 /// For the router library: make the router's own tables in a tenant

@@ -13,10 +13,11 @@ pub mod tls;
 
 pub(crate) use callers::rights_json;
 pub use directory::CatalogDirectory;
-pub use directory_routes::routes as directory_routes;
+pub use directory_routes::routes;
 pub use router_tokens::require_router_token;
-pub use signing::ensure_signing_key;
 
-pub fn token_routes() -> crate::api::Routes {
+use crate::api::Routes;
+
+pub fn token_routes() -> Routes {
     signing::routes().merge(router_tokens::routes())
 }

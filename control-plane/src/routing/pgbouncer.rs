@@ -2,20 +2,18 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
-    net::SocketAddr,
     sync::Arc,
 };
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{Ident, Secret, Server, SslMode};
-use utoipa::ToSchema;
+use tenantry_api_types::pgbouncer::{PgBouncerFiles, PoolMode, WantedPgBouncer};
+use tenantry_tenant_schema::{Ident, Server, SslMode};
 use utoipa_axum::routes;
 
 use crate::{
     api::{Data, Json, Routes},
     app::App,
-    clusters::{self, Cluster},
+    clusters,
     error::{ApiError, Result},
     placements::{StoredPlacement, select_placements},
 };
@@ -25,36 +23,6 @@ const ROOTS_FILE: &str = "server-roots.pem";
 
 pub fn routes() -> Routes {
     Routes::new().routes(routes!(generate_pgbouncer))
-}
-
-#[derive(Clone, Copy, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub enum PoolMode {
-    Session,
-    Transaction,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct WantedPgBouncer {
-    /// The absolute path of the folder that PgBouncer will find the files in.
-    pub folder: String,
-    #[schema(value_type = String)]
-    pub listen: SocketAddr,
-    pub pool_mode: PoolMode,
-    /// Only this cluster's tenants.
-    pub cluster: Option<String>,
-}
-
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase")]
-pub struct PgBouncerFiles {
-    pub tenants: usize,
-    /// Adopted databases whose names PgBouncer cannot take.
-    pub left_out: Vec<String>,
-    /// Their texts by name. One holds every tenant's application password.
-    #[schema(value_type = BTreeMap<String, String>)]
-    pub files: BTreeMap<String, Secret>,
 }
 
 /// Generate the files of a PgBouncer in front of the active tenants
@@ -71,7 +39,7 @@ async fn generate_pgbouncer(
         ));
     }
     let cluster = match &wanted.cluster {
-        Some(name) => Some(Cluster::find(app.db(), name).await?.id),
+        Some(name) => Some(clusters::find(app.db(), name).await?.id),
         None => None,
     };
     let sql = select_placements!(

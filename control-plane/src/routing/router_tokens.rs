@@ -15,7 +15,7 @@ use utoipa::ToSchema;
 use utoipa_axum::routes;
 
 use crate::{
-    api::{self, Data, Json, Path, Routes, bearer, token_hash},
+    api::{Data, Json, Path, Routes, bearer, input, token_hash},
     app::App,
     error::{ApiError, Result},
 };
@@ -63,7 +63,7 @@ async fn create_router_token(
     State(app): State<Arc<App>>,
     Json(new): Json<NewRouterToken>,
 ) -> Result<(StatusCode, Data<RouterToken>)> {
-    let (name, token) = (api::plain_name("name", &new.name)?, Secret::generate());
+    let (name, token) = (input::plain_name("name", &new.name)?, Secret::generate());
     let insert = sqlx::query_as("INSERT INTO router_tokens (name, hash) VALUES ($1, $2) RETURNING *").bind(name);
     let created = insert.bind(token_hash(token.expose())).fetch_one(app.db()).await?;
     Ok((StatusCode::CREATED, RouterToken { token: Some(token), ..created }.into()))

@@ -9,21 +9,24 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use chrono::{DateTime, Utc};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
+use tenantry_api_types::{
+    service_tokens::{NewServiceToken, ServiceToken},
+    tenants::TenantStatus,
+};
+use tenantry_settings::MAX_DURATION;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, bearer, plain_name, token_hash},
+    api::{Data, Json, Path, Routes, bearer, input, token_hash},
     app::App,
-    clusters,
+    audit, clusters,
     error::{ApiError, Result},
     placements::StoredPlacement,
-    settings::MAX_DURATION,
-    tenants::{Tenant, TenantStatus},
+    tenants,
 };
 
 const MAX_TENANTS: usize = 1000;
@@ -37,45 +40,6 @@ pub fn routes() -> Routes {
 pub fn service_routes(app: &Arc<App>) -> Routes {
     let guard = axum::middleware::from_fn_with_state(app.clone(), require_service_token);
     Routes::new().routes(routes!(service_url)).route_layer(guard)
-}
-
-/// Exactly one of `tenants`, `label` and `allTenants` says what it opens.
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct NewServiceToken {
-    pub name: String,
-    /// Slugs or ids.
-    #[serde(default)]
-    pub tenants: Vec<String>,
-    pub label: Option<String>,
-    #[serde(default)]
-    pub all_tenants: bool,
-    /// It does not expire without this.
-    pub ttl_seconds: Option<u64>,
-}
-
-#[derive(Clone, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-pub struct ServiceToken {
-    pub name: String,
-    pub tenant_ids: Vec<Uuid>,
-    pub label: Option<String>,
-    pub all_tenants: bool,
-    pub expires_at: Option<DateTime<Utc>>,
-    pub created_at: DateTime<Utc>,
-    /// Shown once, when it is made.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(value_type = Option<String>)]
-    #[sqlx(skip)]
-    pub token: Option<Secret>,
-}
-
-impl ServiceToken {
-    fn opens(&self, tenant: &Tenant) -> bool {
-        self.all_tenants
-            || self.tenant_ids.contains(&tenant.id)
-            || self.label.as_ref().is_some_and(|label| tenant.labels.contains(label))
-    }
 }
 
 async fn require_service_token(State(app): State<Arc<App>>, mut request: Request, next: Next) -> Result<Response> {
@@ -112,7 +76,7 @@ async fn service_url(
 ) -> Result<Data<ServiceUrl>> {
     // The same answer whether or not a tenant outside its scope exists.
     let unknown = || ApiError::new(StatusCode::NOT_FOUND, "not_found", "this token opens no such tenant");
-    let tenant = match Tenant::find(app.db(), &name).await {
+    let tenant = match tenants::find(app.db(), &name).await {
         Ok(tenant) if token.opens(&tenant) => tenant,
         Err(error) if !error.is("not_found") => return Err(error),
         _ => return Err(unknown()),
@@ -127,14 +91,9 @@ async fn service_url(
     let stored = StoredPlacement::of_tenant(app.db(), tenant.id).await?.ok_or_else(unknown)?;
     let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.app);
     let server = clusters::login_for(&app, stored.cluster_id, 0).await?.server;
-    let fetch = crate::audit::Request::new(&headers, &format!("service-token:{}", token.name), "service_url");
+    let fetch = audit::Request::new(&headers, &format!("service-token:{}", token.name), "service_url");
     fetch
-        .covers(crate::audit::record(
-            app.db(),
-            Some(tenant.id),
-            &format!("tenant:{}", tenant.slug),
-            serde_json::json!({}),
-        ))
+        .covers(audit::record(app.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), serde_json::json!({})))
         .await?;
     let url = server.login(placement.database(), placement.app(), password).url();
     Ok(ServiceUrl { id: tenant.id, slug: tenant.slug, url }.into())
@@ -147,7 +106,7 @@ async fn create_service_token(
     Json(new): Json<NewServiceToken>,
 ) -> Result<(StatusCode, Data<ServiceToken>)> {
     let (name, label) =
-        (plain_name("name", &new.name)?, new.label.map(|label| plain_name("label", &label)).transpose()?);
+        (input::plain_name("name", &new.name)?, new.label.map(|label| input::plain_name("label", &label)).transpose()?);
     let scopes = [!new.tenants.is_empty(), label.is_some(), new.all_tenants];
     if scopes.into_iter().filter(|given| *given).count() != 1 || new.tenants.len() > MAX_TENANTS {
         let message =
@@ -160,7 +119,7 @@ async fn create_service_token(
     }
     let mut ids = BTreeSet::new();
     for tenant in &new.tenants {
-        ids.insert(Tenant::find(app.db(), tenant).await?.id);
+        ids.insert(tenants::find(app.db(), tenant).await?.id);
     }
     let token = Secret::generate();
     let sql =

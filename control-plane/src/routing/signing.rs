@@ -11,6 +11,7 @@ use jsonwebtoken::{
 };
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::{people::Rank, tenants::TenantKind};
 use tenantry_router::internal::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
@@ -22,8 +23,6 @@ use crate::{
     app::App,
     catalog::{Catalog, Keyring, Lock},
     error::{ApiError, Result},
-    people::Rank,
-    tenants::TenantKind,
 };
 
 /// A new key signs only once every router has heard of it.

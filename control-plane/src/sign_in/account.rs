@@ -6,6 +6,10 @@ use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use sqlx::PgTransaction;
+use tenantry_api_types::{
+    people::{Rank, SiteLevel, UserChange},
+    tenants::{Branding, Tenant, TenantKind},
+};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use utoipa_axum::routes;
@@ -31,10 +35,11 @@ use crate::{
     audit,
     error::{ApiError, Result},
     people::{
-        Membership, Rank, SiteLevel, User, UserChange,
+        self, User,
+        members::Membership,
         privacy::{self, PersonalData},
     },
-    tenants::{Branding, Tenant, TenantKind},
+    tenants,
 };
 
 pub(super) fn routes() -> Routes {
@@ -94,7 +99,7 @@ pub(super) struct Standing {
 
 impl Standing {
     pub(super) async fn of(app: &App, user: Uuid, tenant: Uuid, sees_all: bool) -> Result<Self> {
-        let (tenant, mut memberships) = (Tenant::get(app.db(), tenant).await?, Membership::of(app.db(), user).await?);
+        let (tenant, mut memberships) = (tenants::get(app.db(), tenant).await?, Membership::of(app.db(), user).await?);
         memberships.retain(|membership| sees_all || membership.tenant_id == tenant.id);
         let rank =
             memberships.iter().find(|membership| membership.tenant_id == tenant.id).ok_or_else(sessions::ended)?.rank;
@@ -155,7 +160,12 @@ struct OwnChange {
 async fn update_me(State(app): State<Arc<App>>, me: Me, Json(change): Json<OwnChange>) -> Result<Data<Standing>> {
     me.require(&app, Hold::Whole).await?;
     let mut tx = app.db().begin().await?;
-    UserChange { name: change.name, profile: change.profile, ..UserChange::default() }.apply(&mut tx, me.user).await?;
+    people::change_user(
+        &UserChange { name: change.name, profile: change.profile, ..UserChange::default() },
+        &mut tx,
+        me.user,
+    )
+    .await?;
     if let Some(slug) = &change.primary_tenant {
         let tenant = sessions::choose(&mut *tx, me.user, Some(slug), None).await?.tenant_id;
         sqlx::query("UPDATE memberships SET made_primary_at = now() WHERE (tenant_id, user_id) = ($1, $2)")

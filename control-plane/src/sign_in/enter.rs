@@ -10,6 +10,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sqlx::PgTransaction;
+use tenantry_api_types::tenants::Branding;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -28,7 +29,6 @@ use crate::{
     audit,
     error::{ApiError, Result},
     routing::signing,
-    tenants::Branding,
 };
 
 /// What a sign-in asks for, whatever it proves itself with.

@@ -5,6 +5,10 @@ use std::{sync::Arc, time::Duration};
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_api_types::{
+    people::{MemberChange, MemberStatus, UserChange},
+    tenants::Tenant,
+};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -23,8 +27,8 @@ use crate::{
     audit,
     error::{ApiError, Result},
     messages::{self, Message},
-    people::{Authority, MemberChange, MemberStatus, User, UserChange, set_member},
-    tenants::Tenant,
+    people::{self, Authority, User, set_member},
+    tenants,
 };
 
 const PURPOSE: &str = "invitation";
@@ -84,7 +88,7 @@ pub(super) async fn accept_invitation(
     let (hash, mut tx) = (passwords::hash_if_any(given.password).await?, app.db().begin().await?);
     let Ticket { user, subject } =
         Ticket::spend(&mut tx, PURPOSE, given.token.expose()).await?.ok_or_else(dead_link)?;
-    let tenant = Tenant::lock(&mut tx, &subject.unwrap_or_default().to_string()).await.map_err(|_| dead_link())?;
+    let tenant = tenants::lock(&mut tx, &subject.unwrap_or_default().to_string()).await.map_err(|_| dead_link())?;
     let sql = "SELECT email, password_hash IS NULL OR password_opens IS NOT NULL FROM memberships JOIN users u ON u.id = user_id JOIN accounts USING (id)
                WHERE (tenant_id, user_id) = ($1, $2) AND status = 'invited' AND NOT disabled";
     let (email, password_set) =
@@ -94,7 +98,7 @@ pub(super) async fn accept_invitation(
         let hash =
             hash.ok_or_else(|| ApiError::invalid("password_required", "choose a password to accept the invitation"))?;
         unconfirmed::set_password(&mut tx, user, &hash, given.reset_totp).await?;
-        UserChange { name: given.name, ..UserChange::default() }.apply(&mut tx, user).await?;
+        people::change_user(&UserChange { name: given.name, ..UserChange::default() }, &mut tx, user).await?;
     }
     let approve = MemberChange { status: Some(MemberStatus::Approved), ..MemberChange::default() };
     set_member(&app, &mut tx, &tenant, user, &approve, Authority::Operator).await?;

@@ -29,6 +29,7 @@ use axum::{
     routing::get,
 };
 use sqlx::PgConnection;
+use tenantry_api_types::error::ErrorReply;
 use utoipa::OpenApi;
 use utoipa_axum::routes;
 
@@ -36,7 +37,7 @@ use crate::{
     api::{self, Routes, Rules},
     app::App,
     audit,
-    error::{ErrorReply, Result},
+    error::Result,
     upkeep::is_due,
 };
 

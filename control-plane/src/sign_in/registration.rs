@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
+use tenantry_api_types::people::MemberStatus;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -18,7 +19,7 @@ use crate::{
     api::{Data, Json, input},
     app::App,
     error::{ApiError, Result},
-    people::{MemberStatus, User, valid_email, valid_phone},
+    people::{User, valid_email, valid_phone},
 };
 
 const MAX_WAITING: usize = 1000;

@@ -4,6 +4,7 @@ use axum::http::StatusCode;
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::{people::MemberStatus, tenants::TenantStatus};
 use tenantry_router::internal::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
@@ -15,9 +16,8 @@ use crate::{
     app::App,
     audit,
     error::{ApiError, Result},
-    people::{MemberStatus, Membership},
+    people::members::Membership,
     routing::signing,
-    tenants::TenantStatus,
 };
 
 /// Past this many, a sign-in ends the session that has lain idle longest.

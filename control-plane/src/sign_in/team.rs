@@ -8,6 +8,12 @@ use axum::{
 };
 use serde::Deserialize;
 use sqlx::PgConnection;
+use tenantry_api_types::{
+    audit::{AuditFilter, Entry},
+    paging::Page,
+    people::{Member, MemberChange, MemberFilter, MemberStatus, Rank},
+    tenants::Tenant,
+};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
@@ -18,12 +24,12 @@ use crate::{
         explain::{Explanation, explain},
         roles::Role,
     },
-    api::{Data, Json, Page, PageQuery, Path, Query, Routes},
+    api::{Data, Json, PageQuery, Paged, Path, Query, Routes},
     app::App,
-    audit::{self, AuditFilter, Entry},
+    audit,
     error::{ApiError, Result},
-    people::{self, Authority, Member, MemberChange, MemberFilter, MemberStatus, Rank, User, valid_email},
-    tenants::Tenant,
+    people::{self, Authority, User, members, valid_email},
+    tenants,
 };
 
 /// In the window of the other attempts.
@@ -70,8 +76,8 @@ fn not_a_manager() -> ApiError {
 impl Manager {
     /// Locks the tenant. Their rank is read again, since a router may not yet know that they have lost it.
     async fn take_charge(&self, tx: &mut PgConnection) -> Result<(Tenant, Authority)> {
-        let tenant = Tenant::lock(tx, &self.0.tenant.to_string()).await?;
-        let own = Member::get(tx, tenant.id, self.0.user)
+        let tenant = tenants::lock(tx, &self.0.tenant.to_string()).await?;
+        let own = members::get(tx, tenant.id, self.0.user)
             .await?
             .filter(|own| own.status == MemberStatus::Approved && own.rank >= Rank::Admin);
         Ok((tenant, Authority::Member(own.ok_or_else(not_a_manager)?.rank)))
@@ -79,7 +85,7 @@ impl Manager {
 
     /// The answer is the same for a stranger as for an id that nobody has.
     async fn member(&self, db: &mut PgConnection, user: Uuid) -> Result<Member> {
-        Member::get(db, self.0.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))
+        members::get(db, self.0.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))
     }
 
     async fn count_invitation(&self, app: &App) -> Result<()> {
@@ -94,8 +100,8 @@ async fn list_team(
     Manager(me): Manager,
     Query(filter): Query<MemberFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<Member>> {
-    Member::list(app.db(), me.tenant, &filter, &page).await
+) -> Result<Paged<Member>> {
+    Ok(members::list(app.db(), me.tenant, &filter, &page).await?.into())
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -161,13 +167,13 @@ async fn explain_member(
     Manager(me): Manager,
     Path(user): Path<Uuid>,
 ) -> Result<Data<Vec<Explanation>>> {
-    Ok(explain(&app, &Tenant::get(app.db(), me.tenant).await?, user, None).await?.into())
+    Ok(explain(&app, &tenants::get(app.db(), me.tenant).await?, user, None).await?.into())
 }
 
 /// List the roles that you can give
 #[utoipa::path(get, path = "/auth/v1/roles", tag = "team", responses((status = OK, body = Data<Vec<Role>>)))]
 async fn list_team_roles(State(app): State<Arc<App>>, Manager(me): Manager) -> Result<Data<Vec<Role>>> {
-    let (tenant, mut roles) = (Tenant::get(app.db(), me.tenant).await?, Role::list(app.db()).await?);
+    let (tenant, mut roles) = (tenants::get(app.db(), me.tenant).await?, Role::list(app.db()).await?);
     roles.retain(|role| tenant.has_any_of(&role.patterns));
     Ok(roles.into())
 }
@@ -179,10 +185,10 @@ async fn read_own_audit_log(
     Manager(me): Manager,
     Query(filter): Query<AuditFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<Entry>> {
+) -> Result<Paged<Entry>> {
     // Looking an email up would tell whether it has an account.
     if filter.user.as_ref().is_some_and(|user| user.parse::<Uuid>().is_err()) {
         return Err(ApiError::invalid("bad_user", "name the user by their id"));
     }
-    audit::list(&app, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await
+    Ok(audit::list(&app, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await?.into())
 }

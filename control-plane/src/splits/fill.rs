@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use tenantry_api_types::tenants::NewTenant;
 use tenantry_ops::split::{Split, Target};
 use uuid::Uuid;
 
@@ -10,7 +11,7 @@ use crate::{
     jobs::{Run, Stop},
     placements::{self, StoredPlacement},
     releases::StoredRelease,
-    tenants::NewTenant,
+    tenants,
 };
 
 /// The most tenants that one reading of the source fills.
@@ -38,7 +39,10 @@ pub(super) async fn fill(
         let (mut by_cluster, mut builds) = (BTreeMap::<Uuid, Vec<_>>::new(), Vec::new());
         for tenant in wave {
             let mut tx = run.tx().await?;
-            let id = tenant.new.order(&run.app, &mut tx, release).await?.reserve(&run.app, &mut tx, run.id).await?;
+            let id = tenants::storage_order(&tenant.new, &run.app, &mut tx, release)
+                .await?
+                .reserve(&run.app, &mut tx, run.id)
+                .await?;
             let stored = StoredPlacement::get(&mut *tx, id).await?;
             tx.commit().await?;
             builds.push(build(run, stored.clone()));

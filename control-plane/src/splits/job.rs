@@ -4,12 +4,16 @@
 
 use std::collections::{HashMap, HashSet};
 
+use tenantry_api_types::{
+    splits::{SplitReport, SplitTenant},
+    tenants::NewTenant,
+};
 use tenantry_ops::split::{Layout, Listed, Split};
 use tenantry_tenant_schema::{Isolation, Login};
 use uuid::Uuid;
 
 use super::{
-    Input, SplitReport, SplitTenant,
+    Input,
     fill::{Pending, fill},
 };
 use crate::{
@@ -17,7 +21,7 @@ use crate::{
     jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Order, Purpose},
     releases::StoredRelease,
-    tenants::NewTenant,
+    tenants,
 };
 
 pub static SPLIT: Kind = Kind {
@@ -58,7 +62,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
 /// Builds an empty tenant to see what the release amounts to.
 async fn layout_of(run: &Run, like: &NewTenant, release: &StoredRelease) -> Result<Layout, Stop> {
     let alone = NewTenant { isolation: Some(Isolation::Database), ..like.clone() };
-    let order = alone.order(&run.app, &mut *run.app.db().acquire().await?, release).await?;
+    let order = tenants::storage_order(&alone, &run.app, &mut *run.app.db().acquire().await?, release).await?;
     let empty = placements::build_for_job(run, Order { purpose: Purpose::Scratch, ..order }).await?;
     placements::migrate_new(run, &empty).await?;
     let layout = {
@@ -111,7 +115,7 @@ async fn sort_out(
             continue;
         }
         let checked = async {
-            let new = new_tenant(listed, &input.defaults)?.validate(app)?;
+            let new = tenants::validate(&new_tenant(listed, &input.defaults)?, app)?;
             if !seen.insert(new.slug.clone()) {
                 return Err(ApiError::conflict(
                     "slug_taken",
@@ -123,7 +127,7 @@ async fn sort_out(
                 return Err(ApiError::conflict("slug_taken", message));
             }
             if placeable.insert((new.isolation, new.cluster.clone(), new.region.clone())) {
-                new.order(app, &mut db, release).await?;
+                tenants::storage_order(&new, app, &mut db, release).await?;
             }
             Ok(new)
         };

@@ -5,14 +5,17 @@ use std::sync::Arc;
 use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
 use sqlx::{PgConnection, types::Json as Jsonb};
+use tenantry_api_types::{
+    jobs::Job,
+    tenants::{NewTenant, Tenant, TenantStatus},
+};
 use utoipa::ToSchema;
 
-use super::{NewTenant, Tenant, TenantStatus, create};
+use super::create;
 use crate::{
     api::{Data, Json, Outcome, Path, input},
     app::App,
     error::{ApiError, Result},
-    jobs::Job,
 };
 
 #[derive(Deserialize, ToSchema)]
@@ -22,9 +25,9 @@ pub(super) struct Rejection {
 }
 
 async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
-    let tenant = Tenant::lock(tx, name).await?;
+    let tenant = super::lock(tx, name).await?;
     if tenant.status == TenantStatus::Deleted {
-        tenant.require_ready()?;
+        super::require_ready(&tenant)?;
     }
     if !tenant.lacks_approval() {
         return Err(ApiError::conflict(
@@ -35,12 +38,6 @@ async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
     Ok(tenant)
 }
 
-impl Tenant {
-    pub fn lacks_approval(&self) -> bool {
-        matches!(self.status, TenantStatus::Pending | TenantStatus::Rejected)
-    }
-}
-
 /// Approve a pending or rejected tenant, which gives it storage
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/approve", tag = "tenants",
     responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
@@ -49,7 +46,7 @@ pub(super) async fn approve_tenant(State(app): State<Arc<App>>, Path(tenant): Pa
     let tenant = lock_undecided(&mut tx, &tenant).await?;
     let sql = "UPDATE tenants SET state = 'provisioning', rejection = NULL WHERE id = $1 RETURNING request";
     let Jsonb::<NewTenant>(request) = sqlx::query_scalar(sql).bind(tenant.id).fetch_one(&mut *tx).await?;
-    let job = NewTenant { slug: tenant.slug, ..request }.provide(&app, &mut tx, tenant.id).await?;
+    let job = create::provide_storage(&NewTenant { slug: tenant.slug, ..request }, &app, &mut tx, tenant.id).await?;
     tx.commit().await?;
     create::answer(&app, tenant.id, job, StatusCode::OK).await
 }
@@ -68,7 +65,7 @@ pub(super) async fn reject_tenant(
         .bind(reason)
         .execute(&mut *tx)
         .await?;
-    let tenant = Tenant::get(&mut *tx, id).await?;
+    let tenant = super::get(&mut *tx, id).await?;
     tx.commit().await?;
     Ok(tenant.into())
 }

@@ -6,20 +6,22 @@ use axum::{
     extract::State,
     http::{HeaderMap, StatusCode},
 };
-use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json as Jsonb};
+use tenantry_api_types::{
+    jobs::Job,
+    tenants::{NewTenant, Tenant, TenantStatus},
+};
 use tenantry_tenant_schema::Isolation;
-use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{Branding, Tenant, TenantKind, TenantStatus, profile::Profile, valid_labels, valid_name, valid_slug};
+use super::{profile::Profile, valid_labels, valid_name, valid_slug};
 use crate::{
     access::features,
-    api::{Data, Json, Outcome, input, plain_name},
+    api::{Data, Json, Outcome, input},
     app::App,
     clusters,
     error::{ApiError, Result},
-    jobs::{Job, Kind, Run, Stop, step},
+    jobs::{Kind, Run, Stop, step},
     people,
     placements::{self, Order, Purpose, StoredPlacement},
     releases::StoredRelease,
@@ -45,154 +47,6 @@ pub static CREATE: Kind = Kind {
     )
 };
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct NewTenant {
-    /// Its subdomain: 1 to 63 of a-z, 0-9 and inner hyphens
-    pub slug: String,
-    /// Its name for people [default: the slug]
-    #[arg(long, value_name = "TEXT")]
-    pub name: Option<String>,
-    /// `database` or `schema` [default: the server's setting]
-    #[arg(long, value_name = "MODE")]
-    #[schema(value_type = Option<String>)]
-    pub isolation: Option<Isolation>,
-    /// Where to put it [default: the emptiest cluster]
-    #[arg(long, value_name = "NAME")]
-    pub cluster: Option<String>,
-    /// Keep it on clusters of this region
-    #[arg(long)]
-    pub region: Option<String>,
-    /// Labels, by which a rollout picks canaries
-    #[arg(long = "label", value_name = "LABEL")]
-    #[serde(default)]
-    pub labels: Vec<String>,
-    /// [default: organization]
-    #[arg(long)]
-    pub kind: Option<TenantKind>,
-    /// A short unique code, such as a customer number; people register with it
-    #[arg(long)]
-    pub code: Option<String>,
-    /// Types, whose default features it gets
-    #[arg(long = "type", value_name = "TYPE")]
-    #[serde(default)]
-    pub types: Vec<String>,
-    #[command(flatten)]
-    #[serde(default)]
-    pub branding: Branding,
-    /// A JSON object of your own, which its members can read
-    #[arg(long, value_name = "JSON", value_parser = input::parse_object)]
-    #[schema(value_type = Option<Object>)]
-    pub settings: Option<serde_json::Map<String, serde_json::Value>>,
-    /// Give it no storage, and admit nobody, until it is approved
-    #[arg(long)]
-    #[serde(default)]
-    pub pending: bool,
-    /// Its first owner, who is invited by mail if they are new and mail is set up
-    #[arg(long, value_name = "EMAIL")]
-    pub owner: Option<String>,
-}
-
-impl NewTenant {
-    /// The same request, in the form that is stored.
-    pub fn validate(&self, app: &App) -> Result<Self> {
-        let slug = valid_slug(app, &self.slug)?.to_string();
-        self.profile().check()?;
-        Ok(Self {
-            name: Some(valid_name(self.name.as_ref().unwrap_or(&slug))?),
-            isolation: Some(self.isolation.unwrap_or(app.fleet_settings().isolation)),
-            cluster: self.cluster.as_ref().map(|name| plain_name("cluster name", name)).transpose()?,
-            region: self.region.as_ref().map(|region| plain_name("region", region)).transpose()?,
-            labels: valid_labels(&self.labels)?,
-            owner: self.owner.as_deref().map(people::valid_email).transpose()?,
-            slug,
-            ..self.clone()
-        })
-    }
-
-    fn profile(&self) -> Profile<'_> {
-        Profile { code: &self.code, branding: &self.branding, settings: &self.settings }
-    }
-
-    /// As it is kept, which is without the owner, whose email must be erasable.
-    fn impersonal(&self) -> Self {
-        Self { owner: None, ..self.clone() }
-    }
-
-    /// Chooses its cluster, and refuses if the release cannot run in its mode.
-    pub async fn order<'a>(&self, app: &App, tx: &mut PgConnection, release: &'a StoredRelease) -> Result<Order<'a>> {
-        let isolation = self.isolation.unwrap_or(app.fleet_settings().isolation);
-        if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema) {
-            return Err(ApiError::invalid(
-                "database_only",
-                format!("{reason}, so a schema tenant cannot run the current release"),
-            )
-            .help("use --isolation database, or write the migrations without naming a schema"));
-        }
-        let cluster = clusters::choose(tx, self.cluster.as_deref(), self.region.as_deref()).await?;
-        Ok(Order {
-            purpose: Purpose::Tenant,
-            cluster,
-            isolation,
-            release,
-            limits: Some(app.fleet_settings().limits),
-            copy_of: None,
-        })
-    }
-
-    /// Takes the slug. The tenant has no storage yet.
-    pub async fn insert(&self, tx: &mut PgConnection, id: Uuid, idempotency_key: Option<&str>) -> Result<()> {
-        let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, idempotency_key, created_by, kind, request)
-                   VALUES ($1, $2, $3, CASE WHEN $9 IS NULL THEN 'provisioning' ELSE 'pending' END, $4, $5, $6, $7, $8, $9::jsonb)";
-        let insert = sqlx::query(sql).bind(id).bind(&self.slug).bind(&self.name).bind(&self.region).bind(&self.labels);
-        let insert = insert
-            .bind(idempotency_key)
-            .bind(idempotency_key.map(|_| Jsonb(self.impersonal())))
-            .bind(self.kind.unwrap_or_default());
-        match insert
-            .bind(self.pending.then(|| Jsonb(self.impersonal())))
-            .execute(&mut *tx)
-            .await
-            .map_err(ApiError::from)
-        {
-            Err(error) if error.is("slug_taken") => {
-                return Err(ApiError::conflict("slug_taken", format!("the slug \"{}\" is taken", self.slug))
-                    .help("choose another; a deleted tenant keeps its slug until it is purged"));
-            }
-            result => result?,
-        };
-        self.profile().store(tx, id).await?;
-        features::change_types(tx, id, &self.types, &[]).await
-    }
-
-    /// Adds the tenant, and returns its job unless it is pending or a spare has made that needless.
-    pub async fn begin(
-        &self,
-        app: &App,
-        tx: &mut PgConnection,
-        id: Uuid,
-        idempotency_key: Option<&str>,
-    ) -> Result<Option<Uuid>> {
-        self.insert(tx, id, idempotency_key).await?;
-        if self.pending { Ok(None) } else { self.provide(app, tx, id).await }
-    }
-
-    /// Gives it a spare, or else a job that builds its storage.
-    pub(super) async fn provide(&self, app: &App, tx: &mut PgConnection, id: Uuid) -> Result<Option<Uuid>> {
-        let release = app.releases.current(tx).await?;
-        let order = self.order(app, tx, &release).await?;
-        let (placement, job) = match placements::claim_spare(tx, &order).await? {
-            Some(spare) => (spare, None),
-            None => {
-                let job = CREATE.job(&self.slug).on(id).at(order.cluster).with(self.impersonal()).enqueue(tx).await?;
-                (order.reserve(app, tx, job).await?, Some(job))
-            }
-        };
-        attach(tx, id, placement, job.is_none()).await?;
-        Ok(job)
-    }
-}
-
 /// Create a tenant
 #[utoipa::path(post, path = "/v1/tenants", tag = "tenants",
     params(("Idempotency-Key" = Option<String>, Header, description = "Makes a retry of the same request safe, for as long as the tenant exists")),
@@ -210,7 +64,7 @@ pub(super) async fn create_tenant(
 }
 
 async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Result<Outcome<Tenant>> {
-    let new = new.validate(app)?;
+    let new = validate(&new, app)?;
     let (id, job) = match (begin(app, &new, idempotency_key).await, idempotency_key) {
         (Err(error), Some(key)) if error.status == StatusCode::CONFLICT => {
             first_attempt(app, &new, key).await?.ok_or(error)?
@@ -223,14 +77,14 @@ async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Re
 
 pub(super) async fn answer(app: &App, id: Uuid, job: Option<Uuid>, status: StatusCode) -> Result<Outcome<Tenant>> {
     match job {
-        Some(job) => Tenant::after(app, id, job, status).await,
-        None => Ok(Outcome::Done(status, Tenant::get(app.db(), id).await?)),
+        Some(job) => super::after_job(app, id, job, status).await,
+        None => Ok(Outcome::Done(status, super::get(app.db(), id).await?)),
     }
 }
 
 async fn begin(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Result<(Uuid, Option<Uuid>)> {
     let (id, mut tx) = (Uuid::new_v4(), app.db().begin().await?);
-    let job = new.begin(app, &mut tx, id, idempotency_key).await?;
+    let job = register(new, app, &mut tx, id, idempotency_key).await?;
     if let Some(email) = &new.owner {
         people::add_first_owner(app, &mut tx, id, email).await?;
     }
@@ -265,9 +119,9 @@ async fn reserve_again(run: &Run) -> Result<(), Stop> {
     if new.pending {
         return Err(Stop::Failed(format!("approve it again instead, with `tenantry tenant approve {}`", new.slug)));
     }
-    new.insert(&mut tx, run.subject, None).await?;
+    insert(&new, &mut tx, run.subject, None).await?;
     let release = run.app.releases.current(&mut tx).await?;
-    let placement = new.order(&run.app, &mut tx, &release).await?.reserve(&run.app, &mut tx, run.id).await?;
+    let placement = storage_order(&new, &run.app, &mut tx, &release).await?.reserve(&run.app, &mut tx, run.id).await?;
     attach(&mut tx, run.subject, placement, false).await?;
     Ok(tx.commit().await?)
 }
@@ -278,7 +132,7 @@ async fn activate(run: &Run) -> Result<(), Stop> {
         let mut tx = run.tx().await?;
         let current = run.app.releases.current(&mut tx).await?;
         let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else {
-            let status = Tenant::get(&mut *tx, run.subject).await?.status;
+            let status = super::get(&mut *tx, run.subject).await?.status;
             return if status == TenantStatus::Provisioning {
                 Err(Stop::Failed("its storage is gone".into()))
             } else {
@@ -294,4 +148,97 @@ async fn activate(run: &Run) -> Result<(), Stop> {
         tx.rollback().await?;
         placements::catch_up(run, &stored, &current).await??;
     }
+}
+
+/// The same request, in the form that is stored.
+pub fn validate(new: &NewTenant, app: &App) -> Result<NewTenant> {
+    let slug = valid_slug(app, &new.slug)?.to_string();
+    profile(&new).check()?;
+    Ok(NewTenant {
+        name: Some(valid_name(new.name.as_ref().unwrap_or(&slug))?),
+        isolation: Some(new.isolation.unwrap_or(app.fleet_settings().isolation)),
+        cluster: new.cluster.as_ref().map(|name| input::plain_name("cluster name", name)).transpose()?,
+        region: new.region.as_ref().map(|region| input::plain_name("region", region)).transpose()?,
+        labels: valid_labels(&new.labels)?,
+        owner: new.owner.as_deref().map(people::valid_email).transpose()?,
+        slug,
+        ..new.clone()
+    })
+}
+
+pub fn profile(new: &NewTenant) -> Profile<'_> {
+    Profile { code: &new.code, branding: &new.branding, settings: &new.settings }
+}
+
+/// Chooses its cluster, and refuses if the release cannot run in its mode.
+pub async fn storage_order<'a>(
+    new: &NewTenant,
+    app: &App,
+    tx: &mut PgConnection,
+    release: &'a StoredRelease,
+) -> Result<Order<'a>> {
+    let isolation = new.isolation.unwrap_or(app.fleet_settings().isolation);
+    if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema) {
+        return Err(ApiError::invalid(
+            "database_only",
+            format!("{reason}, so a schema tenant cannot run the current release"),
+        )
+        .help("use --isolation database, or write the migrations without naming a schema"));
+    }
+    let cluster = clusters::choose(tx, new.cluster.as_deref(), new.region.as_deref()).await?;
+    Ok(Order {
+        purpose: Purpose::Tenant,
+        cluster,
+        isolation,
+        release,
+        limits: Some(app.fleet_settings().limits),
+        copy_of: None,
+    })
+}
+
+/// Gives it a spare, or else a job that builds its storage.
+pub async fn provide_storage(new: &NewTenant, app: &App, tx: &mut PgConnection, id: Uuid) -> Result<Option<Uuid>> {
+    let release = app.releases.current(tx).await?;
+    let order = storage_order(&new, app, tx, &release).await?;
+    let (placement, job) = match placements::claim_spare(tx, &order).await? {
+        Some(spare) => (spare, None),
+        None => {
+            let job = CREATE.job(&new.slug).on(id).at(order.cluster).with(new.impersonal()).enqueue(tx).await?;
+            (order.reserve(app, tx, job).await?, Some(job))
+        }
+    };
+    attach(tx, id, placement, job.is_none()).await?;
+    Ok(job)
+}
+
+/// Takes the slug. The tenant has no storage yet.
+pub async fn insert(new: &NewTenant, tx: &mut PgConnection, id: Uuid, idempotency_key: Option<&str>) -> Result<()> {
+    let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, idempotency_key, created_by, kind, request)
+               VALUES ($1, $2, $3, CASE WHEN $9 IS NULL THEN 'provisioning' ELSE 'pending' END, $4, $5, $6, $7, $8, $9::jsonb)";
+    let insert = sqlx::query(sql).bind(id).bind(&new.slug).bind(&new.name).bind(&new.region).bind(&new.labels);
+    let insert = insert
+        .bind(idempotency_key)
+        .bind(idempotency_key.map(|_| Jsonb(new.impersonal())))
+        .bind(new.kind.unwrap_or_default());
+    match insert.bind(new.pending.then(|| Jsonb(new.impersonal()))).execute(&mut *tx).await.map_err(ApiError::from) {
+        Err(error) if error.is("slug_taken") => {
+            return Err(ApiError::conflict("slug_taken", format!("the slug \"{}\" is taken", new.slug))
+                .help("choose another; a deleted tenant keeps its slug until it is purged"));
+        }
+        result => result?,
+    };
+    profile(&new).store(tx, id).await?;
+    features::change_types(tx, id, &new.types, &[]).await
+}
+
+/// Adds the tenant, and returns its job unless it is pending or a spare has made that needless.
+pub async fn register(
+    new: &NewTenant,
+    app: &App,
+    tx: &mut PgConnection,
+    id: Uuid,
+    idempotency_key: Option<&str>,
+) -> Result<Option<Uuid>> {
+    insert(new, tx, id, idempotency_key).await?;
+    if new.pending { Ok(None) } else { provide_storage(&new, app, tx, id).await }
 }

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use axum::extract::State;
+use tenantry_api_types::tenants::Tenant;
 use tenantry_router::internal::normalise_host;
 
-use super::Tenant;
 use crate::{
     api::{Data, Path, input},
     app::App,
@@ -33,8 +33,8 @@ pub(super) async fn add_domain(
             .help("rename the tenant instead"));
     }
     let mut tx = app.db().begin().await?;
-    let mut tenant = Tenant::lock(&mut tx, &tenant).await?;
-    tenant.require_ready()?;
+    let mut tenant = super::lock(&mut tx, &tenant).await?;
+    super::require_ready(&tenant)?;
     if let Err(position) = tenant.domains.binary_search(&domain) {
         if tenant.domains.len() >= MAX_DOMAINS {
             return Err(ApiError::invalid("too_many_domains", format!("a tenant has at most {MAX_DOMAINS} domains")));
@@ -52,7 +52,7 @@ pub(super) async fn remove_domain(
     State(app): State<Arc<App>>,
     Path((tenant, domain)): Path<(String, String)>,
 ) -> Result<Data<Tenant>> {
-    let (domain, mut tenant) = (valid_domain(&domain)?, Tenant::find(app.db(), &tenant).await?);
+    let (domain, mut tenant) = (valid_domain(&domain)?, super::find(app.db(), &tenant).await?);
     let remove = sqlx::query("DELETE FROM domains WHERE name = $1 AND tenant_id = $2").bind(&domain).bind(tenant.id);
     if remove.execute(app.db()).await?.rows_affected() == 0 {
         return Err(ApiError::not_found("domain", domain)

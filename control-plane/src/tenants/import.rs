@@ -3,55 +3,22 @@
 use std::{collections::HashMap, sync::Arc};
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
+use tenantry_api_types::{
+    limits::{List, MAX_LIST_ROWS},
+    tenant_import::Checked,
+    tenants::{NewTenant, Tenant, TenantStatus},
+};
 use tenantry_tenant_schema::Slug;
-use utoipa::ToSchema;
 
-use super::{NewTenant, Tenant, TenantStatus, select_tenants};
+use super::{create, select_tenants};
 use crate::{
     access::features,
-    api::{Data, List, Lists, MAX_LIST_ROWS},
+    api::{Data, Lists},
     app::App,
     error::{ApiError, Result},
-    list_file::{Columns, Row},
 };
 
 const MAX_TENANTS: usize = MAX_LIST_ROWS;
-
-pub const COLUMNS: Columns = Columns {
-    noun: "tenant",
-    key: "slug",
-    others: &["name", "isolation", "region", "cluster", "labels", "code", "types", "owner"],
-    aliases: &[],
-};
-
-pub fn new_tenant(mut row: Row) -> Result<NewTenant, String> {
-    let [slug, name, region, cluster, code, owner] =
-        ["slug", "name", "region", "cluster", "code", "owner"].map(|column| row.take(column));
-    let [labels, types] = ["labels", "types"].map(|column| row.words(column).unwrap_or_default());
-    let isolation = row.take("isolation").map(|mode| mode.parse()).transpose()?;
-    Ok(NewTenant {
-        slug: slug.unwrap_or_default(),
-        name,
-        isolation,
-        cluster,
-        region,
-        labels,
-        code,
-        types,
-        owner,
-        ..NewTenant::default()
-    })
-}
-
-/// The verdict on one tenant of a list.
-#[derive(Serialize, Deserialize, ToSchema)]
-pub struct Checked {
-    /// Why it cannot be created.
-    pub problem: Option<String>,
-    /// The tenant, if it exists already and fits.
-    pub existing: Option<Box<Tenant>>,
-}
 
 /// Check a list of tenants to create, and create none
 #[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", request_body = Vec<NewTenant>,
@@ -74,7 +41,7 @@ pub(super) async fn check_import(
     let mut existing: HashMap<_, _> = existing.into_iter().map(|tenant| (tenant.slug.clone(), tenant)).collect();
     let (mut seen, mut placeable, mut verdicts) = (std::collections::HashSet::new(), HashMap::new(), Vec::new());
     while let Some(asked) = &list.get(verdicts.len()).await {
-        let verdict = match asked.validate(&app) {
+        let verdict = match create::validate(&asked, &app) {
             Err(error) => Err(error.body.message),
             Ok(new) if !seen.insert(new.slug.clone()) => Err(format!("the slug \"{}\" is in the list twice", new.slug)),
             Ok(NewTenant { code: Some(code), .. }) if !seen.insert(format!("code {}", code.trim().to_lowercase())) => {
@@ -86,7 +53,7 @@ pub(super) async fn check_import(
                 None => {
                     let key = (new.isolation, new.cluster.clone(), new.region.clone());
                     if !placeable.contains_key(&key) {
-                        let placed = new.order(&app, &mut db, &release).await;
+                        let placed = create::storage_order(&new, &app, &mut db, &release).await;
                         placeable.insert(key.clone(), placed.map(|_| None).map_err(|error| error.body.message));
                     }
                     placeable[&key].clone()

@@ -6,16 +6,21 @@ use std::sync::Arc;
 
 use axum::{Extension, extract::State, http::StatusCode};
 use serde::Deserialize;
+use tenantry_api_types::{
+    jobs::Job,
+    tenants::{Disposal, Tenant, TenantStatus},
+};
 use utoipa::IntoParams;
 
-use super::{Tenant, TenantStatus, logins::set_logins, purge};
+use super::{logins::set_logins, purge};
 use crate::{
     api::{Data, Outcome, Path, Query},
     app::App,
+    clusters,
     error::{ApiError, Result},
-    jobs::{Job, Kind, Run, Stop, step},
+    jobs::{Kind, Run, Stop, step},
     operators::Operator,
-    placements::{self, Disposal, StoredPlacement},
+    placements::{self, StoredPlacement},
 };
 
 pub static SUSPEND: Kind = Kind::obligation("suspend-tenant", &[step!("close-logins", set_logins)]);
@@ -42,14 +47,14 @@ pub(super) async fn resume_tenant(State(app): State<Arc<App>>, Path(tenant): Pat
 
 async fn set_suspended(app: &App, name: &str, suspended: bool) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, name).await?;
-    tenant.require_ready()?;
+    let tenant = super::lock(&mut tx, name).await?;
+    super::require_ready(&tenant)?;
     sqlx::query("UPDATE tenants SET suspended = $2 WHERE id = $1")
         .bind(tenant.id)
         .bind(suspended)
         .execute(&mut *tx)
         .await?;
-    tenant.carry_out(app, tx, tenant.job(if suspended { &SUSPEND } else { &RESUME })).await
+    super::carry_out(&tenant, app, tx, super::job_on(&tenant, if suspended { &SUSPEND } else { &RESUME })).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -84,7 +89,7 @@ pub(super) async fn delete_tenant(
         operator.require(&[])?;
     }
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    let tenant = super::lock(&mut tx, &tenant).await?;
     match tenant.status {
         TenantStatus::Deleted | TenantStatus::Purging if deletion.purge => {}
         TenantStatus::Deleted => {}
@@ -95,7 +100,7 @@ pub(super) async fn delete_tenant(
             tx.commit().await?;
             return Ok(Outcome::Done(StatusCode::OK, Tenant { status: TenantStatus::Purged, ..tenant }));
         }
-        _ => tenant.require_ready()?,
+        _ => super::require_ready(&tenant)?,
     }
     let is_adopted = placements::set_disposal(&mut tx, tenant.id, deletion.adopted.unwrap_or(Disposal::Keep)).await?;
     if is_adopted && deletion.purge && deletion.adopted.is_none() {
@@ -110,7 +115,7 @@ pub(super) async fn delete_tenant(
     }
     let delete = "UPDATE tenants SET state = 'deleted', purge_at = coalesce(purge_at, now() + $2) WHERE id = $1";
     sqlx::query(delete).bind(tenant.id).bind(app.fleet_settings().delete_grace).execute(&mut *tx).await?;
-    match tenant.carry_out(&app, tx, tenant.job(&DELETE)).await {
+    match super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &DELETE)).await {
         // With no grace period it may be gone already.
         Err(error) if error.is("not_found") => {
             Ok(Outcome::Done(StatusCode::OK, Tenant { status: TenantStatus::Purged, ..tenant }))
@@ -127,15 +132,15 @@ pub(super) async fn undelete_tenant(
     Path(tenant): Path<String>,
 ) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, &tenant).await?;
+    let tenant = super::lock(&mut tx, &tenant).await?;
     if tenant.status != TenantStatus::Deleted {
-        tenant.require_ready()?;
+        super::require_ready(&tenant)?;
         return Err(ApiError::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
     }
 
     sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
     placements::set_disposal(&mut tx, tenant.id, Disposal::Keep).await?;
-    tenant.carry_out(&app, tx, tenant.job(&UNDELETE)).await
+    super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &UNDELETE)).await
 }
 
 /// Runs the migrations that it has missed. If one fails it comes back all the same, like any tenant that is behind.
@@ -144,11 +149,11 @@ async fn revive(run: &Run) -> Result<(), Stop> {
     loop {
         let mut tx = run.tx().await?;
         let current = run.app.releases.current(&mut tx).await?;
-        let pinned = Tenant::lock(&mut tx, &run.subject.to_string()).await?.pinned;
+        let pinned = super::lock(&mut tx, &run.subject.to_string()).await?.pinned;
         let stored = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
         // Its cluster may be lost, and only a tenant that is back can be restored.
         let is_down = match &stored {
-            Some(stored) => crate::clusters::is_down(&mut *tx, stored.cluster_id).await?,
+            Some(stored) => clusters::is_down(&mut *tx, stored.cluster_id).await?,
             None => false,
         };
         let is_behind = |stored: &StoredPlacement| {

@@ -1,51 +1,18 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde::{Deserialize, Serialize};
+use tenantry_api_types::{
+    paging::Page,
+    tenants::{Tenant, TenantFilter},
+};
 use tenantry_tenant_schema::Isolation;
-use utoipa::IntoParams;
 
-use super::{Tenant, TenantStatus, select_tenants};
+use super::select_tenants;
 use crate::{
-    api::{Data, Page, PageQuery, Path, Query},
+    api::{Data, PageQuery, Paged, Path, Query},
     app::App,
     error::Result,
 };
-
-#[derive(Debug, Default, Serialize, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-#[serde(default)]
-pub struct TenantFilter {
-    /// Only tenants with this status
-    #[arg(long)]
-    #[param(inline)]
-    pub status: Option<TenantStatus>,
-    /// Deleted tenants too
-    #[arg(long)]
-    pub all: bool,
-    /// Only `database` or only `schema` tenants
-    #[arg(long, value_name = "MODE")]
-    #[param(value_type = Option<String>)]
-    pub isolation: Option<Isolation>,
-    /// Only tenants on this cluster
-    #[arg(long, value_name = "NAME")]
-    pub cluster: Option<String>,
-    /// Only tenants in this region
-    #[arg(long)]
-    pub region: Option<String>,
-    /// Only tenants with this label
-    #[arg(long)]
-    pub label: Option<String>,
-    /// Only tenants of this type
-    #[arg(long)]
-    pub r#type: Option<String>,
-    /// Only tenants at this migration version
-    #[arg(long = "at-version", value_name = "VERSION")]
-    pub version: Option<String>,
-    /// Only tenants with this text in their slug or name, or with this code
-    #[arg(long, value_name = "TEXT")]
-    pub search: Option<String>,
-}
 
 /// List tenants, by slug
 #[utoipa::path(get, path = "/v1/tenants", tag = "tenants", params(TenantFilter, PageQuery), responses((status = OK, body = Page<Tenant>)))]
@@ -53,7 +20,7 @@ pub(super) async fn list_tenants(
     State(app): State<Arc<App>>,
     Query(filter): Query<TenantFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<Tenant>> {
+) -> Result<Paged<Tenant>> {
     let sql = select_tenants!(
         "WHERE t.slug > $1 AND coalesce(t.status = $2, $3 OR t.state NOT IN ('deleted', 'purging'))
            AND ($2 IS DISTINCT FROM 'pending' OR t.state = 'pending')
@@ -78,11 +45,11 @@ pub(super) async fn list_tenants(
         .bind(filter.search)
         .bind(page.fetch()?)
         .bind(filter.r#type);
-    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
+    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &Tenant| tenant.slug.clone()).into())
 }
 
 /// Show a tenant, by slug or id
 #[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
 pub(super) async fn show_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
-    Ok(Tenant::find(app.db(), &tenant).await?.into())
+    Ok(super::find(app.db(), &tenant).await?.into())
 }

@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
+use tenantry_api_types::{jobs::Job, tenants::Tenant};
 use tenantry_tenant_schema::{Passwords, Secret};
 use utoipa::ToSchema;
 
-use super::Tenant;
 use crate::{
     api::{Data, Json, Outcome, Path},
     app::App,
-    clusters,
+    audit, clusters,
     error::{ApiError, Result},
-    jobs::{Job, Kind, Run, Stop, step},
+    jobs::{Kind, Run, Stop, step},
+    moves,
     placements::{StoredPlacement, select_placements},
 };
 
@@ -51,7 +52,7 @@ async fn end_sessions(run: &Run) -> Result<(), Stop> {
 }
 
 pub(super) async fn storage_of(db: &mut sqlx::PgConnection, tenant: &Tenant) -> Result<StoredPlacement> {
-    tenant.require_ready()?;
+    super::require_ready(&tenant)?;
     StoredPlacement::of_tenant(db, tenant.id).await?.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))
 }
 
@@ -76,11 +77,11 @@ pub(super) async fn tenant_url(
     Path(tenant): Path<String>,
     Json(wanted): Json<WantedUrl>,
 ) -> Result<Data<TenantUrl>> {
-    let tenant = Tenant::find(app.db(), &tenant).await?;
+    let tenant = super::find(app.db(), &tenant).await?;
     let stored = storage_of(&mut *app.db().acquire().await?, &tenant).await?;
     let (placement, passwords) = (stored.placement(), stored.passwords(&app.catalog.keyring)?);
     let login = serde_json::json!({ "login": if wanted.owner { "owner" } else { "app" } });
-    crate::audit::record(app.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
+    audit::record(app.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
     let (user, password) = if wanted.owner {
         sqlx::query("UPDATE placements SET owner_disclosed = true WHERE id = $1")
             .bind(stored.id)
@@ -111,11 +112,11 @@ pub(super) async fn rotate_passwords(
     Json(rotation): Json<Rotation>,
 ) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
-    let tenant = Tenant::lock(&mut tx, &tenant).await?;
-    crate::moves::require_still(&mut tx, &tenant).await?;
+    let tenant = super::lock(&mut tx, &tenant).await?;
+    moves::require_still(&mut tx, &tenant).await?;
     let (stored, keyring) = (storage_of(&mut tx, &tenant).await?, &app.catalog.keyring);
     let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };
     let update = sqlx::query("UPDATE placements SET sealed_passwords = $2 WHERE id = $1").bind(stored.id);
     update.bind(keyring.seal(stored.id, &passwords)).execute(&mut *tx).await?;
-    tenant.carry_out(&app, tx, tenant.job(&ROTATE_PASSWORDS).with(rotation)).await
+    super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &ROTATE_PASSWORDS).with(rotation)).await
 }

@@ -1,39 +1,15 @@
 //! What a tenant is called and looks like to its people: its code, branding and settings.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sqlx::PgConnection;
-use utoipa::ToSchema;
+use tenantry_api_types::tenants::Branding;
+use tenantry_settings::web_url;
 use uuid::Uuid;
 
 use crate::{
     api::input,
     error::{ApiError, Result},
-    settings::web_url,
 };
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
-pub enum TenantKind {
-    #[default]
-    Organization,
-    /// It has one member
-    Person,
-}
-
-/// Anyone may read it. In a change, what is absent stays as it is, and an empty text is removed.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema, sqlx::FromRow, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[group(skip)]
-pub struct Branding {
-    /// The address of its logo
-    #[arg(long, value_name = "URL")]
-    pub logo_url: Option<String>,
-    /// Its colour, such as #1a7f64
-    #[arg(long, value_name = "HEX", alias = "colour")]
-    pub color: Option<String>,
-}
 
 /// The parts of a new tenant, or of a change, that are checked and stored alike.
 pub(super) struct Profile<'a> {

@@ -2,9 +2,10 @@
 
 use axum::http::StatusCode;
 use sqlx::{PgConnection, PgTransaction};
+use tenantry_api_types::tenants::{Tenant, TenantStatus};
 use uuid::Uuid;
 
-use super::{DELETE, Tenant, TenantStatus};
+use super::DELETE;
 use crate::{
     api::Outcome,
     app::App,

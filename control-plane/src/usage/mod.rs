@@ -3,9 +3,10 @@
 mod read;
 mod sizes;
 
-pub use read::{MAX_DAYS, Period, UsageDay, UsageTotal, routes};
+pub use read::routes;
 pub use sizes::measure;
 use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_api_types::usage::MAX_DAYS;
 use tenantry_router::internal::UsageReport;
 
 use crate::error::Result;

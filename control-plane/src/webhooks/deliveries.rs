@@ -6,25 +6,20 @@ use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use utoipa::{IntoParams, ToSchema};
+use tenantry_api_types::{
+    paging::Page,
+    webhooks::{DeliveryFilter, DeliveryStatus},
+};
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::Webhook;
 use crate::{
-    api::{Data, Json, Page, PageQuery, Path, Query},
+    api::{Data, Json, PageQuery, Paged, Path, Query},
     app::App,
     audit,
     error::{ApiError, Result},
 };
-
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema, sqlx::Type, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-#[sqlx(type_name = "text", rename_all = "lowercase")]
-pub enum DeliveryStatus {
-    Pending,
-    Delivered,
-    Failed,
-}
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(super) struct DeliveryAttempt {
@@ -58,15 +53,6 @@ pub(super) struct Delivery {
     pub created_at: DateTime<Utc>,
 }
 
-#[derive(Serialize, Deserialize, IntoParams, clap::Args)]
-#[into_params(parameter_in = Query)]
-pub struct DeliveryFilter {
-    /// Only deliveries with this status
-    #[arg(long)]
-    #[param(inline)]
-    status: Option<DeliveryStatus>,
-}
-
 /// List a webhook's deliveries, newest first
 #[utoipa::path(get, path = "/v1/webhooks/{name}/deliveries", tag = "webhooks", params(DeliveryFilter, PageQuery),
     responses((status = OK, body = Page<Delivery>)))]
@@ -75,13 +61,13 @@ pub(super) async fn list_deliveries(
     Path(name): Path<String>,
     Query(filter): Query<DeliveryFilter>,
     Query(page): Query<PageQuery>,
-) -> Result<Page<Delivery>> {
+) -> Result<Paged<Delivery>> {
     let sql =
         "SELECT * FROM webhook_deliveries WHERE webhook_id = $1 AND ($2::text IS NULL OR status = $2) AND position < $3
                ORDER BY position DESC LIMIT $4";
     let list = sqlx::query_as(sql).bind(Webhook::find(app.db(), &name).await?.id).bind(filter.status);
     let deliveries = list.bind(page.position()?).bind(page.fetch()?).fetch_all(app.db()).await?;
-    Ok(page.of(deliveries, |delivery: &Delivery| delivery.position.to_string()))
+    Ok(page.of(deliveries, |delivery: &Delivery| delivery.position.to_string()).into())
 }
 
 /// Queue the event `webhook.test` for one webhook

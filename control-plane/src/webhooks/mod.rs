@@ -10,36 +10,23 @@ use axum::extract::State;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::{DateTime, Utc};
 pub use copy::WebhookCopy;
-pub use deliveries::DeliveryFilter;
 pub use send::deliver;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
+use tenantry_api_types::webhooks::EVENTS;
+use tenantry_settings::web_url;
 use tenantry_tenant_schema::{Secret, random_bytes};
 use utoipa::ToSchema;
 use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, input, plain_name},
+    api::{Data, Json, Path, Routes, input},
     app::App,
     error::{ApiError, Result},
     messages::signed::SECRET_PREFIX,
-    settings::web_url,
 };
 
-/// What the catalog's triggers emit.
-pub const EVENTS: [&str; 10] = [
-    "tenant.created",
-    "tenant.approved",
-    "tenant.suspended",
-    "tenant.resumed",
-    "tenant.moved",
-    "tenant.deleted",
-    "tenant.undeleted",
-    "rollout.finished",
-    "backup.failed",
-    "member.added",
-];
 const MAX_WEBHOOKS: usize = 20;
 const MAX_URL_BYTES: usize = 2000;
 
@@ -133,7 +120,7 @@ async fn set_webhook(
     Path(name): Path<String>,
     Json(change): Json<WebhookChange>,
 ) -> Result<Data<Webhook>> {
-    let (name, events) = (plain_name("name", &name)?, change.events.as_deref().map(valid_events).transpose()?);
+    let (name, events) = (input::plain_name("name", &name)?, change.events.as_deref().map(valid_events).transpose()?);
     let (keyring, mut tx) = (&app.catalog.keyring, app.db().begin().await?);
     // One change at a time. Events are still queued meanwhile.
     sqlx::query("LOCK webhooks IN SHARE ROW EXCLUSIVE MODE").execute(&mut *tx).await?;

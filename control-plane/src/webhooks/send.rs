@@ -6,6 +6,7 @@ use axum::http::StatusCode;
 use chrono::Utc;
 use serde_json::json;
 use sqlx::types::Json;
+use tenantry_api_types::webhooks::DeliveryStatus;
 use tokio::{
     task::{AbortHandle, JoinSet},
     time::{Instant, sleep},
@@ -14,7 +15,7 @@ use uuid::Uuid;
 
 use super::{
     Target,
-    deliveries::{Delivery, DeliveryAttempt, DeliveryStatus},
+    deliveries::{Delivery, DeliveryAttempt},
 };
 use crate::{
     app::App,

@@ -1,16 +1,15 @@
 //! Restoring and cloning. The copy is built beside whatever is live, checked, migrated, and only then switched in.
 
-mod request;
+pub mod request;
 
-pub use request::*;
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_api_types::tenants::TenantStatus;
 use tenantry_ops::copy::Source;
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::{
-    Backup,
     manifest::TenantRecord,
     retire,
     unpack::{self, Target},
@@ -20,7 +19,7 @@ use crate::{
     clusters, copies,
     jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Order, Purpose, StoredPlacement},
-    tenants::{self, TenantStatus},
+    tenants,
 };
 
 pub static RESTORE: Kind = Kind {
@@ -112,7 +111,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     };
     match (backup_id, source_id) {
         (Some(id), _) => {
-            let (vault, manifest) = Backup::get(app.db(), id).await?.manifest(app).await?;
+            let (vault, manifest) = unpack::manifest_of(&super::get(app.db(), id).await?, app).await?;
             unpack::from_store(run, &vault, &manifest, &target).await?;
         }
         (None, Some(id)) => copy_live(run, id, &target).await?,

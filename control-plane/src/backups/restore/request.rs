@@ -3,44 +3,23 @@
 use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
-use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::Isolation;
-use utoipa::ToSchema;
+use tenantry_api_types::{
+    backups::Destination,
+    jobs::Job,
+    tenants::{NewTenant, Tenant, TenantStatus},
+};
 use uuid::Uuid;
 
 use super::{Input, Migration, RESTORE, Wishes};
 use crate::{
     api::{Data, Json, Outcome, Path},
     app::App,
-    backups::{Backup, Owner, manifest::TenantRecord, retire},
-    clusters,
+    backups::{self, Owner, access_copy, manifest::TenantRecord, retire, unpack},
+    clusters, copies,
     error::{ApiError, Result},
-    jobs::{self, Job, Stop},
-    tenants::{NewTenant, Tenant, TenantStatus},
+    jobs::{self, Stop},
+    tenants,
 };
-
-/// Where a restore or a clone goes.
-#[derive(Debug, Default, Serialize, Deserialize, ToSchema, clap::Args)]
-#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
-pub struct Destination {
-    /// For a restore: the backup's id. The newest if absent.
-    #[arg(skip)]
-    pub backup: Option<Uuid>,
-    /// The slug of a new tenant. A restore without one is in place.
-    #[arg(skip)]
-    #[serde(rename = "as")]
-    pub new_slug: Option<String>,
-    /// Where to put it [default: where the tenant is]
-    #[arg(long, value_name = "NAME")]
-    pub cluster: Option<String>,
-    /// `database` or `schema` [default: as the tenant is]
-    #[arg(long, value_name = "MODE")]
-    #[schema(value_type = Option<String>)]
-    pub isolation: Option<Isolation>,
-    /// Leave the copy at its own version, for data that a later migration fails on
-    #[arg(long)]
-    pub no_migrate: bool,
-}
 
 /// Restore a tenant from a backup, in place or as a new tenant
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/restore", tag = "backups",
@@ -52,13 +31,16 @@ pub async fn restore_tenant(
 ) -> Result<Outcome<Tenant>> {
     app.stores.require()?;
     let owner = Owner::find(&app, &tenant).await?;
-    let backup = Backup::choose(app.db(), &owner, to.backup).await?;
+    let backup = backups::choose(app.db(), &owner, to.backup).await?;
     let record = match &owner.tenant {
         Some(tenant) if to.new_slug.is_none() || tenant.status == TenantStatus::Provisioning => {
-            tenant.require_ready().and(TenantRecord::of(app.db(), owner.id).await)?
+            tenants::require_ready(&tenant).and(TenantRecord::of(app.db(), owner.id).await)?
         }
         Some(_) => TenantRecord::of(app.db(), owner.id).await?,
-        None => TenantRecord { deleted: false, ..backup.manifest(&app).await.map_err(Stop::into_refusal)?.1.tenant },
+        None => TenantRecord {
+            deleted: false,
+            ..unpack::manifest_of(&backup, &app).await.map_err(Stop::into_refusal)?.1.tenant
+        },
     };
     start(&app, record, to, Some(backup.id), None).await
 }
@@ -74,8 +56,8 @@ pub async fn clone_tenant(
     if to.new_slug.is_none() || to.backup.is_some() {
         return Err(ApiError::invalid("bad_destination", "a clone takes the new slug in `as`, and no backup"));
     }
-    let source = Tenant::find(app.db(), &tenant).await?;
-    source.require_ready()?;
+    let source = tenants::find(app.db(), &tenant).await?;
+    tenants::require_ready(&source)?;
     start(&app, TenantRecord::of(app.db(), source.id).await?, to, None, Some(source.id)).await
 }
 
@@ -91,13 +73,13 @@ async fn start(
     let is_new = to.new_slug.is_some();
     if let Some(slug) = to.new_slug {
         // It has the data, its region, features and sites, but none of the people of the original.
-        let new = NewTenant { slug, region: tenant.region.clone(), ..NewTenant::default() }.validate(app)?;
+        let new = tenants::validate(&NewTenant { slug, region: tenant.region.clone(), ..NewTenant::default() }, app)?;
         let (id, name, slug) = (Uuid::new_v4(), new.slug.clone(), new.slug.clone());
-        new.insert(&mut tx, id, None).await?;
-        crate::backups::access_copy::restore_tenant(&mut tx, id, &tenant.access).await?;
+        tenants::insert(&new, &mut tx, id, None).await?;
+        access_copy::restore_tenant(&mut tx, id, &tenant.access).await?;
         let (labels, domains) = (Vec::new(), Vec::new());
         tenant.origins.push(tenant.id);
-        crate::copies::note_origins(&mut tx, id, &tenant.origins).await?;
+        copies::note_origins(&mut tx, id, &tenant.origins).await?;
         tenant = TenantRecord {
             id,
             slug,
@@ -112,7 +94,7 @@ async fn start(
         };
     }
     tenant.insert(&mut tx).await?;
-    let is_in_place = Tenant::lock(&mut tx, &tenant.id.to_string()).await?.status != TenantStatus::Provisioning;
+    let is_in_place = tenants::lock(&mut tx, &tenant.id.to_string()).await?.status != TenantStatus::Provisioning;
     let region = tenant.region.as_deref();
     let cluster = match to.cluster.as_deref() {
         Some(name) if is_new || !name.eq_ignore_ascii_case(&tenant.cluster) => {
@@ -131,7 +113,7 @@ async fn start(
         .enqueue(&mut tx)
         .await?;
     tx.commit().await?;
-    let outcome = Tenant::after(app, id, job, StatusCode::OK).await?;
+    let outcome = tenants::after_job(app, id, job, StatusCode::OK).await?;
     // The restore is done whatever becomes of the old storage, but its backup should be listed by the time we answer.
     if let Some(retiring) = retire::started_by(app, job).await? {
         let _ = jobs::settle(app, retiring).await;

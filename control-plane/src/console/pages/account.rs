@@ -1,5 +1,7 @@
 //! The operator's own account.
 
+use tenantry_api_types::words::word;
+
 use super::parts::*;
 use crate::{
     console::{
@@ -7,7 +9,6 @@ use crate::{
         sign_in::{attempt, check_password, enter, password_field, record_refusal, typed},
     },
     sign_in::passwords,
-    words::word,
 };
 
 pub async fn own(visit: &Visit) -> Result<Page> {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::{jobs, parts::*};
+use crate::moves;
 
 const MAX_MOVES_SHOWN: usize = 200;
 const URL_HINT: &str = "Such as `postgres://admin:PASSWORD@db.example.com/postgres?sslmode=verify-full`.";
@@ -83,7 +84,7 @@ pub async fn list(visit: &Visit) -> Result<Page> {
     });
     let table = Block::table(["Cluster", "Status", "Region", "PostgreSQL", "Tenants", "Spares"], rows)
         .or("There is no cluster yet", "Add a PostgreSQL server, of version 15 or later, to hold tenants.");
-    let moves = visit.all(call("GET /v1/jobs", &[]).with("kind", crate::moves::MOVE.name).with("limit", 10)).await?;
+    let moves = visit.all(call("GET /v1/jobs", &[]).with("kind", moves::MOVE.name).with("limit", 10)).await?;
     let moves = jobs::table(&moves).or("No tenant has moved lately", "Move one from its settings, or drain a cluster.");
     Ok(Page::new("Clusters", "")
         .live(3)

@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, TimeDelta, Utc};
 
-use super::{approvals, backups, clusters, parts::*, rollouts};
+use super::{approvals, backups, clusters, onboard, parts::*, rollouts};
 
 /// Of each kind of trouble.
 const MAX_NAMED: usize = 5;
@@ -29,7 +29,7 @@ pub async fn overview(visit: &Visit) -> Result<Page> {
     );
     let (open, budget) = (sum(clusters, "openConnections"), sum(clusters, "maxConnections"));
     Ok(page
-        .action(super::onboard::button(visit))
+        .action(onboard::button(visit))
         .figure("Tenants", figure(tenants), text(format!("{} ready", counted(sum(clusters, "spares"), "spare"))))
         .figure(
             "Release",

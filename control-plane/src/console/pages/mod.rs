@@ -18,6 +18,7 @@ mod tenant;
 mod tenants;
 mod webhooks;
 
+use self::tenant::{backups::page, features, members, migrations, overview, partners, permissions, settings, sites};
 use super::Build;
 
 macro_rules! pages {
@@ -49,16 +50,16 @@ pages! {
     "/rollouts" => rollouts::list,
     "/rollouts/{id}" => rollouts::one,
     "/tenants" => tenants::list,
-    "/tenants/{tenant}" => tenant::overview::page,
-    "/tenants/{tenant}/backups" => tenant::backups::page,
-    "/tenants/{tenant}/features" => tenant::features::page,
-    "/tenants/{tenant}/members" => tenant::members::list,
-    "/tenants/{tenant}/members/{user}" => tenant::members::one,
-    "/tenants/{tenant}/migrations" => tenant::migrations::page,
-    "/tenants/{tenant}/partners" => tenant::partners::page,
-    "/tenants/{tenant}/permissions" => tenant::permissions::page,
-    "/tenants/{tenant}/settings" => tenant::settings::page,
-    "/tenants/{tenant}/sites" => tenant::sites::page,
+    "/tenants/{tenant}" => overview::page,
+    "/tenants/{tenant}/backups" => page,
+    "/tenants/{tenant}/features" => features::page,
+    "/tenants/{tenant}/members" => members::list,
+    "/tenants/{tenant}/members/{user}" => members::one,
+    "/tenants/{tenant}/migrations" => migrations::page,
+    "/tenants/{tenant}/partners" => partners::page,
+    "/tenants/{tenant}/permissions" => permissions::page,
+    "/tenants/{tenant}/settings" => settings::page,
+    "/tenants/{tenant}/sites" => sites::page,
     "/webhooks" => webhooks::list,
     "/webhooks/{name}" => webhooks::one,
 }
@@ -78,10 +79,8 @@ mod parts {
         view::{Block, Card, Item, Page},
         visit::Visit,
     };
-    pub use crate::{
-        error::{ApiError, Result},
-        words::counted,
-    };
+    pub use crate::error::{ApiError, Result};
+    pub use tenantry_api_types::words::counted;
 
     pub const ISOLATIONS: [&str; 2] = ["database", "schema"];
 }

@@ -2,16 +2,16 @@
 
 use futures_util::{StreamExt, stream};
 use serde_json::value::{RawValue, to_raw_value};
+use tenantry_api_types::{
+    list_file::ListFile,
+    tenant_import::{COLUMNS, Checked, new_tenant},
+    tenants::NewTenant,
+};
 
 use super::{clusters, parts::*, tenant};
 use crate::{
     api::{Charge, Data, input},
-    console::calls,
-    list_file::ListFile,
-    tenants::{
-        NewTenant,
-        import::{COLUMNS, Checked, new_tenant},
-    },
+    console::{calls, cell::text},
 };
 
 /// The browser waits for all of them.
@@ -83,7 +83,8 @@ async fn import(visit: &Visit, form: Filled) -> Result<Done> {
     let answer = visit.send(&call("POST /v1/import-checks", &[]), &tenants).await?;
     let verdicts = calls::json::<Data<Vec<Checked>>>(answer).await?.data;
     let problem = |(place, verdict): (_, &Checked)| Some((place, verdict.problem.clone()?));
-    file.require_sound(places.into_iter().zip(&verdicts).filter_map(problem))?;
+    file.require_sound(places.into_iter().zip(&verdicts).filter_map(problem))
+        .map_err(|body| ApiError::relayed(axum::http::StatusCode::UNPROCESSABLE_ENTITY, body))?;
     let listed = tenants.len();
     let missing = tenants.into_iter().zip(verdicts).filter(|(_, verdict)| verdict.existing.is_none());
     let missing: Vec<_> = missing.map(|(tenant, _)| tenant).collect();

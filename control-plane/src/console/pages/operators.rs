@@ -1,17 +1,12 @@
 //! Operators and their powers.
 
-use clap::ValueEnum;
+use tenantry_api_types::{choice::Choice, operators::Power, words::word};
 
 use super::parts::*;
-use crate::api::Power;
 
 fn powers(held: Vec<&str>) -> Field {
-    let options = Power::value_variants().iter().filter_map(Power::to_possible_value).map(|power| {
-        (
-            power.get_name().to_owned(),
-            format!("{}: {}", power.get_name(), power.get_help().cloned().unwrap_or_default()),
-        )
-    });
+    let options =
+        <Power as Choice>::ALL.iter().map(|(power, meaning)| (word(power), format!("{}: {meaning}", word(power))));
     Field::new("powers", "Powers", Kind::Several(options.collect())).chosen(held)
 }
 

@@ -1,11 +1,11 @@
 //! One read-only statement on every tenant.
 
 use futures_util::TryStreamExt;
+use tenantry_api_types::fleet::QueryLine;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt};
 use tokio_util::io::StreamReader;
 
 use super::parts::*;
-use crate::fleet::QueryLine;
 
 const MAX_ROWS: usize = 1000;
 const MAX_BYTES: u64 = 4 << 20;

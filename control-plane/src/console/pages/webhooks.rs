@@ -1,7 +1,8 @@
 //! Webhooks and their deliveries.
 
+use tenantry_api_types::webhooks::EVENTS;
+
 use super::parts::*;
-use crate::webhooks::EVENTS;
 
 const SET: &str = "PUT /v1/webhooks/{name}";
 

@@ -10,12 +10,13 @@ use axum::{
     middleware::Next,
     response::{Html, IntoResponse, Redirect, Response},
 };
+use tenantry_api_types::error::ErrorReply;
 use tenantry_router::Caller;
 use tenantry_tenant_schema::random_bytes;
 
 use crate::{
     app::App,
-    error::{ApiError, ErrorReply, Result},
+    error::{ApiError, Result},
     page_headers,
     people::User,
     sign_in::{

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::{Extension, extract::State, response::Response};
+use tenantry_api_types::people::{Member, MemberFilter, MemberStatus, Rank, SiteLevel};
 use uuid::Uuid;
 
 use super::frame::{Frame, Framed, render};
@@ -12,9 +13,9 @@ use crate::{
     api::{PageQuery, Path, Query},
     app::App,
     error::{ApiError, Result},
-    people::{Member, MemberFilter, MemberStatus, Rank, SiteLevel},
+    people::members,
     sign_in::{team::require_manager, visit::Me},
-    tenants::Tenant,
+    tenants,
 };
 
 const PAGE_SIZE: i64 = 25;
@@ -70,7 +71,7 @@ pub(super) async fn list(
     Query(page): Query<PageQuery>,
 ) -> Result<Response> {
     let (me, page) = (manager(&frame, "users.view")?, page.limited_to(PAGE_SIZE));
-    let found = Member::list(app.db(), me.tenant, &filter, &page).await?;
+    let found = members::list(app.db(), me.tenant, &filter, &page).await?;
     let waiting = sqlx::query_scalar("SELECT count(*) FROM memberships WHERE tenant_id = $1 AND status = 'pending'");
     let waiting = waiting.bind(me.tenant).fetch_one(app.db()).await?;
     let (members, next, is_first) = (found.data, found.meta.next_cursor, page.cursor.is_none());
@@ -92,7 +93,7 @@ struct Terms {
 
 impl Terms {
     async fn of(app: &App, tenant: Uuid, member: Option<&Member>) -> Result<Self> {
-        let tenant = Tenant::get(app.db(), tenant).await?;
+        let tenant = tenants::get(app.db(), tenant).await?;
         let offer_role = |role: Role| {
             let is_held = member.is_some_and(|member| member.roles.contains(&role.name));
             (is_held || tenant.has_any_of(&role.patterns)).then_some((role, is_held))
@@ -144,7 +145,7 @@ pub(super) async fn show(
         is_me: bool,
     }
     let me = manager(&frame, "users.view")?;
-    let member = Member::get(app.db(), me.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))?;
+    let member = members::get(app.db(), me.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))?;
     let terms = Terms::of(&app, me.tenant, Some(&member)).await?;
     let (am_owner, is_owner) = (me.caller.rank() == Some(Rank::Owner.into()), member.rank == Rank::Owner);
     let may_edit = frame.may("users.edit") && (am_owner || !is_owner);

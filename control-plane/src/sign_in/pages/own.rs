@@ -4,15 +4,22 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::{Extension, extract::State, response::Response};
+use tenantry_api_types::{
+    people::Member,
+    tenants::{Tenant, TenantKind},
+};
 
 use super::frame::{Frame, Framed, render};
 use crate::{
     access::sites::{self, Site},
     app::App,
     error::Result,
-    people::{Member, Membership, User},
+    people::{
+        User,
+        members::{self, Membership},
+    },
     sign_in::{sessions, visit::Hold},
-    tenants::{Tenant, TenantKind},
+    tenants,
 };
 
 /// Where a person lands if no application serves the host.
@@ -30,11 +37,11 @@ pub(super) async fn home(State(app): State<Arc<App>>, Extension(frame): Framed) 
     if let Some(caller) =
         frame.caller.as_ref().filter(|caller| caller.operator().is_some() && caller.user_id().is_none())
     {
-        return whole_tenant(&app, &frame, Tenant::get(app.db(), caller.tenant().id().into()).await?).await;
+        return whole_tenant(&app, &frame, tenants::get(app.db(), caller.tenant().id().into()).await?).await;
     }
     let person = frame.person()?;
     let (me, is_whole) = (&person.me, person.hold == Hold::Whole);
-    let member = Member::get(app.db(), me.tenant, me.user).await?.ok_or_else(sessions::ended)?;
+    let member = members::get(app.db(), me.tenant, me.user).await?.ok_or_else(sessions::ended)?;
     let mut tenants = Membership::of(app.db(), me.user).await?;
     tenants.retain(|one| one.tenant_id == me.tenant || (is_whole && one.is_open()));
     render(&Page { frame: &frame, title: "Your account", user: &person.user, member, is_whole, tenants })

@@ -1,9 +1,9 @@
 //! A tenant's backups, and restoring one.
 
-use super::{
-    super::{backups, parts::*},
-    home, is_ready, on, open,
-};
+use tenantry_api_types::words;
+
+use super::{super::parts::*, home, is_ready, on, open};
+use crate::console::pages::backups;
 
 const MAX_SHOWN: usize = 100;
 
@@ -37,7 +37,7 @@ pub async fn page(visit: &Visit) -> Result<Page> {
 
 fn buttons(visit: &Visit, tenant: &Value, backup: &Value) -> Cell {
     let (slug, made) = (tenant.text("slug"), backup.text("createdAt").parse().ok());
-    let made = crate::words::time(made);
+    let made = words::time(made);
     let restore = || on(tenant, "POST /v1/tenants/{tenant}/restore");
     let forms = [
         Form::new("Verify", on(tenant, "POST /v1/tenants/{tenant}/verify"), "The backup restores, and matches."),

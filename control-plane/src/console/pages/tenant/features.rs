@@ -1,10 +1,7 @@
 //! What a tenant has, and the API tokens that use it.
 
-use super::{
-    super::{parts::*, roles::PATTERN_HINT},
-    on, open,
-    settings::changes,
-};
+use super::{super::parts::*, on, open, settings::changes};
+use crate::console::pages::roles::PATTERN_HINT;
 
 pub async fn page(visit: &Visit) -> Result<Page> {
     let (tenant, page) = open(visit).await?;

@@ -1,9 +1,7 @@
 //! A tenant's members.
 
-use super::{
-    super::{parts::*, roles::PATTERN_HINT},
-    on, open, view_as,
-};
+use super::{super::parts::*, on, open, permissions, view_as};
+use crate::console::pages::roles::PATTERN_HINT;
 
 const SET: &str = "PUT /v1/tenants/{tenant}/members/{user}";
 const RANKS: [&str; 3] = ["member", "admin", "owner"];
@@ -103,7 +101,7 @@ pub async fn one(visit: &Visit) -> Result<Page> {
     let remove =
         remove(&member, "Remove").then(Then::Go(|member| format!("/tenants/{}/members", member.text("tenant"))));
     let card = Card { note: text(member.text("name")), ..Card::new(member.text("email"), "") };
-    Ok(page.card(card.action(visit.button(remove)).with(visit.inline(edit))).card(
-        Card::new("What they may do", "").with(super::permissions::matrix(visit, std::slice::from_ref(&member)).await?),
-    ))
+    Ok(page
+        .card(card.action(visit.button(remove)).with(visit.inline(edit)))
+        .card(Card::new("What they may do", "").with(permissions::matrix(visit, std::slice::from_ref(&member)).await?)))
 }

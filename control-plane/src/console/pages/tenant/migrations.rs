@@ -1,9 +1,7 @@
 //! Which migrations a tenant has run, and whether its schema is still theirs.
 
-use super::{
-    super::{parts::*, rollouts},
-    is_ready, on, open,
-};
+use super::{super::parts::*, is_ready, on, open};
+use crate::console::pages::rollouts;
 
 const MAX_FILES_SHOWN: usize = 200;
 

@@ -2,10 +2,8 @@
 
 use chrono::{TimeDelta, Utc};
 
-use super::{
-    super::{jobs, parts::*},
-    on, open,
-};
+use super::{super::parts::*, on, open};
+use crate::console::pages::jobs;
 
 const DAYS: i64 = 30;
 

@@ -1,9 +1,7 @@
 //! A tenant's domains, profile and limits, and what moves, stops or removes it.
 
-use super::{
-    super::{clusters, parts::*},
-    home, is_ready, on, open,
-};
+use super::{super::parts::*, home, is_ready, on, open};
+use crate::console::pages::clusters;
 
 const CHANGE: &str = "PATCH /v1/tenants/{tenant}";
 

@@ -1,0 +1,101 @@
+//! All tenants at once: their versions, their drift, and queries of their data.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use utoipa::ToSchema;
+
+use crate::rollouts::{FailureGroup, Rollout};
+
+/// Some of the active and suspended tenants, or all of them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Selection {
+    /// Only these tenants
+    pub tenants: Vec<String>,
+    /// Only tenants with this label
+    pub label: Option<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct FleetStatus {
+    /// The version that new tenants get.
+    pub version: Option<String>,
+    /// Active and suspended tenants by version, newest first.
+    pub versions: Vec<VersionCount>,
+    /// Why tenants did not reach their last release.
+    pub failures: Vec<FailureGroup>,
+    /// The rollout that is under way or paused.
+    pub rollout: Option<Rollout>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
+pub struct VersionCount {
+    pub version: Option<String>,
+    pub tenants: i64,
+    pub pinned: i64,
+    pub failed: i64,
+    /// As of the last check.
+    pub drifted: i64,
+}
+
+/// The output of a `check-drift` job.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+pub struct DriftReport {
+    pub checked: i64,
+    pub drifted: Vec<Drifted>,
+    pub unchecked: Vec<Unchecked>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
+#[serde(rename_all = "camelCase")]
+pub struct Drifted {
+    pub slug: String,
+    pub differences: Vec<String>,
+    pub checked_at: DateTime<Utc>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Unchecked {
+    pub slug: String,
+    pub reason: String,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct FleetQuery {
+    /// One statement.
+    pub sql: String,
+    #[serde(default)]
+    pub selection: Selection,
+    /// For each tenant. 30 seconds if absent.
+    pub timeout_ms: Option<u32>,
+}
+
+/// One line of the answer.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum QueryLine {
+    /// The rows that follow are this tenant's.
+    Tenant {
+        slug: String,
+        columns: Vec<String>,
+    },
+    Row(Vec<Box<RawValue>>),
+    Failure {
+        slug: String,
+        message: String,
+    },
+    /// The last line. Without it the answer was cut off.
+    End {
+        tenants: usize,
+    },
+}
+
+impl QueryLine {
+    pub fn text(&self) -> String {
+        serde_json::to_string(self).unwrap_or_default() + "\n"
+    }
+}

@@ -1,0 +1,42 @@
+//! What tenants use, by day and over a period.
+
+use chrono::NaiveDate;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
+
+/// How long usage is kept: enough to compare a month with the same one a year before.
+pub const MAX_DAYS: u16 = 400;
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
+#[serde(rename_all = "camelCase")]
+pub struct UsageDay {
+    /// In UTC.
+    pub day: NaiveDate,
+    pub requests: i64,
+    /// Of its tables and indexes. Null if it was not measured on that day.
+    pub size_bytes: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
+#[serde(rename_all = "camelCase")]
+pub struct UsageTotal {
+    pub tenant_id: Uuid,
+    /// For a purged tenant, the last that it had in the period.
+    pub slug: Option<String>,
+    pub requests: i64,
+    /// Over the days on which it was measured. Null if there are none.
+    pub average_size_bytes: Option<i64>,
+    pub peak_size_bytes: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Period {
+    /// The first day, such as 2026-03-01; if absent, the first of the last day's month
+    pub from: Option<NaiveDate>,
+    /// The last day, which counts too; today if absent
+    pub to: Option<NaiveDate>,
+}

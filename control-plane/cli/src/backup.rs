@@ -1,0 +1,237 @@
+//! `backup` and `recover`.
+
+use reqwest::Method;
+use serde_json::json;
+use tenantry_api_types::{
+    backups::{Backup, BackupStatus, Destination, PolicyChange, PolicyView, Recovery},
+    jobs::Job,
+    words::{counted, some_of, time, word},
+};
+use tenantry_tenant_schema::Isolation;
+use uuid::Uuid;
+
+use crate::{
+    client::Client,
+    flags::flags,
+    input::Confirmation,
+    output::{Failure, Output, fields, progress, table, tell},
+    tenant::show_when_done,
+};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Back a tenant up now
+    Create { slug: String },
+    /// List a tenant's finished backups, newest first
+    List { slug: String },
+    /// Restore a backup into scratch storage, and compare it with its manifest
+    Verify(Which),
+    /// Restore a backup, in place or as a new tenant
+    Restore {
+        #[command(flatten)]
+        which: Which,
+        /// Make a new tenant, and leave this one as it is
+        #[arg(long = "as", value_name = "NEW_SLUG")]
+        new_slug: Option<String>,
+        #[command(flatten)]
+        destination: RestoreFlags,
+        #[command(flatten)]
+        confirmation: Confirmation,
+    },
+    /// Show or change when backups are taken, and how many are kept
+    Schedule {
+        /// For this tenant alone, instead of the fleet
+        #[arg(long, value_name = "SLUG")]
+        tenant: Option<String>,
+        #[command(flatten)]
+        change: PolicyChangeFlags,
+    },
+    /// Show when each tenant was last backed up and last proved restorable; fail if one is overdue
+    Status,
+}
+
+#[derive(clap::Args)]
+pub struct Which {
+    slug: String,
+    /// Its id [default: the newest]
+    #[arg(long, value_name = "ID")]
+    backup: Option<Uuid>,
+}
+
+flags! {
+    pub struct PolicyChangeFlags for PolicyChange {
+        /// Five fields, or six with seconds first; or `off`
+        cron: Option<String>,
+        /// The schedule's time zone, such as Europe/Riga
+        #[arg(long, alias = "timezone", value_name = "ZONE")]
+        time_zone: Option<String>,
+        /// Keep every backup of the last N hours
+        #[arg(long, value_name = "N")]
+        keep_hours: Option<u32>,
+        /// Keep the last backup of each of the last N days that have one
+        #[arg(long, value_name = "N")]
+        keep_daily: Option<u32>,
+        /// The same for weeks
+        #[arg(long, value_name = "N")]
+        keep_weekly: Option<u32>,
+        /// The same for months
+        #[arg(long, value_name = "N")]
+        keep_monthly: Option<u32>,
+        /// Drop the tenant's own policy, or for the fleet go back to the default, before any other change
+        #[arg(long)]
+        reset: bool,
+    }
+}
+
+flags! {
+    pub struct RestoreFlags for Destination {
+        /// Where to put it [default: where the tenant is]
+        #[arg(long, value_name = "NAME")]
+        cluster: Option<String>,
+        /// `database` or `schema` [default: as the tenant is]
+        #[arg(long, value_name = "MODE")]
+        isolation: Option<Isolation>,
+        /// Leave the copy at its own version, for data that a later migration fails on
+        #[arg(long)]
+        no_migrate: bool,
+        ..Destination::default()
+    }
+}
+
+pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(), Failure> {
+    let (request, doing) = match command {
+        Command::Create { slug } => (client.post(&["tenants", &slug, "backups"], &json!({})), "Backing up"),
+        Command::Verify(Which { slug, backup }) => {
+            (client.post(&["tenants", &slug, "verify"], &json!({ "backup": backup })), "Verifying")
+        }
+        Command::List { slug } => {
+            output.show(&client.data::<Vec<Backup>>(client.get(&["tenants", &slug, "backups"])).await?[..], list);
+            return Ok(());
+        }
+        Command::Restore { which: Which { slug, backup }, new_slug, destination, confirmation } => {
+            let in_place = new_slug.is_none();
+            if in_place {
+                confirmation.ask(&format!("give {slug} the data of its backup, in place of any that it has"), &slug)?;
+            }
+            let request =
+                client.post(&["tenants", &slug, "restore"], &Destination { backup, new_slug, ..destination.into() });
+            show_when_done(request, client, output).await?;
+            return if in_place { warn_unless_retired(&slug, client).await } else { Ok(()) };
+        }
+        Command::Schedule { tenant, change } => return schedule(tenant, &change.into(), client, output).await,
+        Command::Status => return status(client, output).await,
+    };
+    let spinner = progress(doing, None);
+    let backup: Backup = client.job_output(request).await?;
+    drop(spinner);
+    output.show(&backup, |backup| list(std::slice::from_ref(backup)));
+    Ok(())
+}
+
+async fn warn_unless_retired(slug: &str, client: &Client) -> Result<(), Failure> {
+    let last: Option<Job> =
+        client.list(&["jobs"], &[("kind", "retire-storage"), ("tenant", slug)], Some(1)).await?.pop();
+    if let Some((id, cause)) = last.and_then(|job| Some((job.id, job.error.or(job.trouble)?))) {
+        let help = format!("remove the cause, and run `tenantry job retry {id}`");
+        tell(
+            "warning",
+            format_args!("the replaced storage is kept, because it is not backed up yet: {cause}"),
+            Some(&help),
+        );
+    }
+    Ok(())
+}
+
+fn proof(verified_at: Option<chrono::DateTime<chrono::Utc>>, milliseconds: Option<i64>) -> String {
+    verified_at
+        .map(|at| format!("{}, in {:.1} s", time(at), milliseconds.unwrap_or(0) as f64 / 1000.0))
+        .unwrap_or_default()
+}
+
+fn list(backups: &[Backup]) -> String {
+    let row = |backup: &Backup| {
+        let size = indicatif::DecimalBytes(backup.size.unwrap_or(0).cast_unsigned()).to_string();
+        let verified = if backup.verify_error.is_some() {
+            "FAILED".to_owned()
+        } else {
+            proof(backup.verified_at, backup.verify_milliseconds)
+        };
+        [word(&backup.id), time(backup.created_at), word(&backup.reason), word(&backup.version), size, verified]
+    };
+    match backups {
+        [] => "No backups. Make one with `tenantry backup create SLUG`.".into(),
+        _ => table(["ID", "TAKEN", "REASON", "VERSION", "SIZE", "VERIFIED"], backups.iter().map(row)),
+    }
+}
+
+async fn schedule(
+    tenant: Option<String>,
+    change: &PolicyChange,
+    client: &Client,
+    output: &Output,
+) -> Result<(), Failure> {
+    let request = match *change == PolicyChange::default() {
+        true => client.get(&["backup-policy"]),
+        false => client.request(Method::PATCH, &["backup-policy"]).json(change),
+    };
+    let view: PolicyView = client.data(request.query(&[("tenant", tenant)])).await?;
+    if !view.has_store {
+        tell("warning", "there is no backup store, so nothing is backed up", Some("set TENANTRY_BACKUP_URL"));
+    }
+    output.show(&view, |PolicyView { policy, next_at, .. }| {
+        let kept = format!(
+            "all for {} hours, then {} daily, {} weekly and {} monthly",
+            policy.keep_hours, policy.keep_daily, policy.keep_weekly, policy.keep_monthly
+        );
+        let schedule =
+            policy.cron.as_ref().map_or_else(|| "off".to_owned(), |cron| format!("{cron} ({})", policy.time_zone));
+        fields([("schedule", schedule), ("next", time(*next_at)), ("kept", kept)])
+    });
+    Ok(())
+}
+
+async fn status(client: &Client, output: &Output) -> Result<(), Failure> {
+    let tenants: Vec<BackupStatus> = client.data(client.get(&["backup-status"])).await?;
+    let state = |tenant: &BackupStatus| match (&tenant.verify_error, tenant.overdue) {
+        (Some(error), _) => format!("FAILED: {error}"),
+        (None, true) => "OVERDUE".to_owned(),
+        (None, false) => if tenant.last_backup_at.is_some() { "ok" } else { "not due yet" }.to_owned(),
+    };
+    let row = |tenant: &BackupStatus| {
+        [
+            word(&tenant.slug),
+            time(tenant.last_backup_at),
+            proof(tenant.verified_at, tenant.verify_milliseconds),
+            state(tenant),
+        ]
+    };
+    output.show(&tenants, |tenants| table(["SLUG", "LAST BACKUP", "LAST PROVED", "STATE"], tenants.iter().map(row)));
+    let bad: Vec<_> = tenants
+        .iter()
+        .filter(|tenant| tenant.overdue || tenant.verify_error.is_some())
+        .map(|tenant| tenant.slug.as_str())
+        .collect();
+    match bad.len() {
+        0 => Ok(()),
+        total => Err(Failure::new(
+            "overdue",
+            format!("overdue, or the last backup does not restore: {}", some_of(bad, total)),
+        )
+        .help("`tenantry job list --status failed` has the causes")),
+    }
+}
+
+pub async fn recover(confirmation: &Confirmation, client: &Client, output: &Output) -> Result<(), Failure> {
+    confirmation
+        .ask("take the backup store over from the catalog that owns it, and rebuild its tenants here", "recover")?;
+    let spinner = progress("Recovering", None);
+    let recovery: Recovery = client.job_output(client.post(&["recovery"], &json!({}))).await?;
+    drop(spinner);
+    recovery.warnings.iter().for_each(|warning| tell("warning", warning, None));
+    output.show(&recovery, |recovery| format!("Recovered {}.", counted(recovery.recovered.len(), "tenant")));
+    match recovery.failed.len() {
+        0 => Ok(()),
+        failed => Err(Failure::new("not_recovered", format!("{} did not come back:\n{}", counted(failed, "tenant"), recovery.failed.join("\n")))
+            .help("remove the cause and run `tenantry recover` again, or `tenantry backup restore SLUG --backup ID` with an older backup")),
+    }
+}

@@ -1,0 +1,28 @@
+//! `console`: a link that signs the operator in.
+
+use std::time::Duration;
+
+use serde_json::json;
+use tenantry_api_types::operators::{self, ConsoleLink};
+
+use crate::{
+    client::Client,
+    output::{Failure, Output, tell},
+};
+
+/// It waits for `lifetime`, or else for as long as the server sees fit.
+pub async fn link(client: &Client, lifetime: Option<Duration>) -> Result<String, Failure> {
+    let wish = json!({ "ttlSeconds": lifetime.map(|lifetime| lifetime.as_secs()) });
+    let link: ConsoleLink = client.data(client.post(&["console-links"], &wish)).await?;
+    Ok(format!("{}{}", client.origin(), link.path.expose()))
+}
+
+pub async fn run(client: &Client, output: &Output) -> Result<(), Failure> {
+    let url = link(client, None).await?;
+    if operators::lacks_tls(&url) {
+        let help = "set TENANTRY_URL to its HTTPS address, or to localhost through a tunnel";
+        tell("warning", "the console keeps no session over plain HTTP", Some(help));
+    }
+    output.show(&json!({ "url": url }), |_| url.clone());
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! `status` and `drift`.
+
+use tenantry_api_types::{
+    fleet::{DriftReport, FleetStatus, Selection},
+    words::{counted, word},
+};
+
+use crate::{
+    client::Client,
+    flags::flags,
+    output::{Failure, Output, progress, table, tell},
+    rollout,
+};
+
+flags! {
+    pub struct SelectionFlags for Selection {
+        /// Only these tenants
+        #[arg(long = "tenant", value_name = "SLUG")]
+        tenants: Vec<String>,
+        /// Only tenants with this label
+        #[arg(long)]
+        label: Option<String>,
+    }
+}
+
+pub async fn status(client: &Client, output: &Output) -> Result<(), Failure> {
+    let status: FleetStatus = client.data(client.get(&["status"])).await?;
+    output.show(&status, |status| {
+        let version = |version: &Option<String>| version.clone().unwrap_or_else(|| "none".into());
+        let rows = status.versions.iter().map(|row| {
+            [version(&row.version), word(&row.tenants), word(&row.pinned), word(&row.failed), word(&row.drifted)]
+        });
+        let mut text = match &status.version {
+            Some(version) => format!("New tenants get version {version}."),
+            None => "There is no release yet. Make one with `tenantry migrate DIR`.".to_owned(),
+        };
+        if !status.versions.is_empty() {
+            text += &format!("\n\n{}", table(["VERSION", "TENANTS", "PINNED", "FAILED", "DRIFTED"], rows));
+        }
+        if !status.failures.is_empty() {
+            text += &format!("\n\nFailures:{}", rollout::causes(&status.failures, None));
+        }
+        text + &status
+            .rollout
+            .as_ref()
+            .map(|under_way| format!("\n\n{}", rollout::summary(under_way)))
+            .unwrap_or_default()
+    });
+    Ok(())
+}
+
+pub async fn drift(selection: Selection, client: &Client, output: &Output) -> Result<(), Failure> {
+    let spinner = progress("Checking for drift", None);
+    let DriftReport { checked, drifted, unchecked } = client.job_output(client.post(&["drift"], &selection)).await?;
+    drop(spinner);
+    output.show(&drifted, |drifted| match &drifted[..] {
+        [] => format!("No drift in {}.", counted(checked, "tenant")),
+        _ => drifted.iter().map(|tenant| format!("{}\n  {}\n", tenant.slug, tenant.differences.join("\n  "))).collect(),
+    });
+    for tenant in &unchecked {
+        tell("warning", format_args!("{} was not checked: {}", tenant.slug, tenant.reason), None);
+    }
+    match (drifted.len(), unchecked.len()) {
+        (0, 0) => Ok(()),
+        (0, unchecked) => {
+            Err(Failure::new("unchecked", format!("{} could not be checked", counted(unchecked, "tenant"))))
+        }
+        (drifted, _) => Err(Failure::new("drift", format!("drift in {drifted} of {}", counted(checked, "tenant")))
+            .help("repair a tenant through `tenantry tenant url SLUG --owner`, or all of them with a new migration")),
+    }
+}

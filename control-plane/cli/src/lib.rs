@@ -1,0 +1,45 @@
+//! The commands that call the admin API, and how they print.
+//!
+//! This crate is a client like any other: it knows nothing of the catalog or of the server's code.
+
+mod access;
+mod adopt;
+pub mod announcement;
+mod apply;
+mod audit;
+mod backup;
+mod client;
+mod cluster;
+mod commands;
+pub mod console;
+mod doctor;
+mod erase;
+mod exec;
+mod export;
+mod flags;
+mod fleet;
+mod import;
+mod import_people;
+mod input;
+mod job;
+mod member;
+pub mod migrate;
+mod moves;
+mod operator;
+mod output;
+mod pgbouncer;
+mod query;
+pub mod rollout;
+mod service_token;
+mod split;
+mod store;
+mod tenant;
+mod tenant_flags;
+pub mod token;
+mod usage;
+mod user;
+mod webhook;
+
+pub use client::{Client, Connection};
+pub use commands::{Remote, run_remote};
+pub use output::{Failure, Output};

@@ -1,0 +1,173 @@
+use std::path::PathBuf;
+
+use serde_json::json;
+use tenantry_api_types::{
+    error::ErrorBody,
+    rollouts::{Mode, Plan, RolloutOptions, RolloutStatus, Submission, Submitted},
+    words::{counted, some_of, word},
+};
+use tenantry_migrations::{Finding, read_folder};
+use tenantry_settings::milliseconds;
+
+use crate::{
+    client::Client,
+    flags::flags,
+    output::{Failure, Output, table, tell},
+    rollout,
+};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Laid out for refinery, Flyway, sqlx, golang-migrate, Diesel, Prisma, Drizzle, goose or dbmate, or a pg_dump file
+    dir: PathBuf,
+    /// Print the plan and squawk's warnings, and change nothing
+    #[arg(long, conflicts_with = "rehearse")]
+    dry_run: bool,
+    /// Run on throwaway copies of the tenants, and report failures and timings
+    #[arg(long, conflicts_with_all = ["backup", "canary", "wave_size", "wave_delay_ms", "confirm_waves", "max_failures"])]
+    rehearse: bool,
+    /// Run a file that was merged after a later one was applied
+    #[arg(long)]
+    allow_late: bool,
+    /// Accept a new text of this applied file, for the tenants that have not run it
+    #[arg(long, value_name = "FILE")]
+    amend: Vec<String>,
+    /// Return as soon as the rollout has started
+    #[arg(long)]
+    detach: bool,
+    #[command(flatten, next_help_heading = "Rollout")]
+    options: RolloutOptionsFlags,
+}
+
+flags! {
+    pub struct RolloutOptionsFlags for RolloutOptions {
+        /// Back up every tenant that is to be migrated first, and go on only if that succeeds
+        #[arg(long)]
+        backup: bool,
+        /// Migrate the tenants with this label first, and go on only if all of them succeed
+        #[arg(long, value_name = "LABEL")]
+        canary: Option<String>,
+        /// Migrate this many tenants in each wave [default: all]
+        #[arg(long, value_name = "N")]
+        wave_size: Option<u32>,
+        /// Wait this long after the canaries and after each wave
+        #[arg(long = "wave-delay", value_name = "TIME", value_parser = milliseconds)]
+        wave_delay_ms: Option<u32>,
+        /// Pause after the canaries and after each wave, until `rollout resume`
+        #[arg(long)]
+        confirm_waves: bool,
+        /// Migrate at most this many tenants at once [default: 8, or 2 in a rehearsal]
+        #[arg(long, value_name = "N")]
+        parallel: Option<u32>,
+        /// Stop once this many tenants have failed [default: never]
+        #[arg(long, value_name = "N")]
+        max_failures: Option<u32>,
+        /// How long a statement waits for a lock [default: the server's setting]
+        #[arg(long = "lock-timeout", value_name = "TIME", value_parser = milliseconds)]
+        lock_timeout_ms: Option<u32>,
+        /// How long a locked tenant is tried again [default: the server's setting]
+        #[arg(long = "lock-retry", value_name = "TIME", value_parser = milliseconds)]
+        lock_retry_ms: Option<u32>,
+        /// Rehearse on this many tenants: the largest, and a spread of the others [default: all]
+        #[arg(long, value_name = "N", requires = "rehearse")]
+        sample: Option<u32>,
+    }
+}
+
+pub fn read(dir: &std::path::Path) -> Result<Vec<tenantry_migrations::File>, Failure> {
+    read_folder(dir).map_err(|problem| ErrorBody::problems("bad_folder", vec![problem]).into())
+}
+
+pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Result<(), Failure> {
+    let Arguments { dir, dry_run, rehearse, allow_late, amend, detach, options } = arguments;
+    let mode = match (dry_run, rehearse) {
+        (true, _) => Mode::DryRun,
+        (_, true) => Mode::Rehearse,
+        _ => Mode::Apply,
+    };
+    // A shell completes the path with the folder in front.
+    let inside = |path: String| {
+        std::path::Path::new(&path).strip_prefix(&dir).map_or(path.clone(), |rest| rest.to_string_lossy().into_owned())
+    };
+    let submission = Submission {
+        files: read(&dir)?,
+        mode,
+        allow_late,
+        amend: amend.into_iter().map(inside).collect(),
+        options: options.into(),
+    };
+    let Submitted { plan, rollout } = submit(&submission, client).await?;
+    let Some(mut rollout) = rollout else {
+        let result = json!({ "migrated": 0, "failed": 0, "version": plan.version, "plan": plan });
+        let up_to_date = || format!("Nothing to migrate: version {} is current.{}", word(&plan.version), pinned(&plan));
+        output.show(&result, |_| {
+            if dry_run && (plan.tenants > 0 || !plan.pending.is_empty()) { describe(&plan) } else { up_to_date() }
+        });
+        return Ok(());
+    };
+    if !detach {
+        rollout = rollout::follow(rollout, client).await?;
+    }
+    let mut result = json!(rollout);
+    result["plan"] = json!(plan);
+    output.show(&result, |_| rollout::summary(&rollout) + &pinned(&plan));
+    rollout::verdict(&rollout)
+}
+
+/// Waits its turn behind another rollout, and prints the plan's warnings.
+pub async fn submit(submission: &Submission, client: &Client) -> Result<Submitted, Failure> {
+    loop {
+        let failure = match client.data::<Submitted>(client.post(&["rollouts"], submission)).await {
+            Ok(submitted) => {
+                warn(&submitted.plan);
+                return Ok(submitted);
+            }
+            Err(failure) => failure,
+        };
+        let Some(other) = failure.0.details.get("rolloutId").and_then(|id| id.as_str()) else { return Err(failure) };
+        let other = rollout::follow(client.data(client.get(&["rollouts", other])).await?, client).await?;
+        if other.status == RolloutStatus::Paused {
+            return Err(Failure::new(
+                "rollout_paused",
+                format!("the rollout to version {} is paused", word(&other.version)),
+            )
+            .help("finish it with `tenantry rollout resume`, or drop it with `tenantry rollout abort`"));
+        }
+        if other.finished_at.is_none() {
+            return Err(failure);
+        }
+    }
+}
+
+fn warn(plan: &Plan) {
+    // Files that are left out for one reason share a line.
+    for group in plan
+        .warnings
+        .chunk_by(|left, right| left.line.is_none() && (&left.message, left.line) == (&right.message, right.line))
+    {
+        let file = some_of(group.iter().map(|warning| warning.file.as_str()), group.len());
+        tell("warning", Finding { file, ..group[0].clone() }, group[0].help.as_deref());
+    }
+    if let Some(reason) = plan.database_only.as_ref().filter(|_| !plan.pending.is_empty()) {
+        tell("warning", format_args!("{reason}, so this release is for database tenants only"), None);
+    }
+}
+
+fn pinned(plan: &Plan) -> String {
+    if plan.pinned == 0 { String::new() } else { format!("\nLeft behind: {}.", counted(plan.pinned, "pinned tenant")) }
+}
+
+fn describe(plan: &Plan) -> String {
+    let rows = plan
+        .pending
+        .iter()
+        .map(|file| [word(&file.file), word(&file.tenants), if file.in_transaction { "yes" } else { "no" }.to_owned()]);
+    format!(
+        "{}\nWould migrate {} to version {} ({} layout). Nothing was changed.{}",
+        table(["FILE", "TENANTS", "IN ONE TRANSACTION"], rows),
+        counted(plan.tenants, "tenant"),
+        word(&plan.version),
+        word(&plan.layout),
+        pinned(plan)
+    )
+}

@@ -1,0 +1,84 @@
+//! Reads the values of settings and flags.
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use tenantry_ops::StoreUrl;
+use tenantry_router::internal::normalise_host;
+use url::Url;
+
+pub const MAX_DURATION: Duration = Duration::from_secs(10 * 366 * 24 * 3600);
+
+/// A time such as `500ms`, `30s` or `7d`, in whole milliseconds.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).map_err(|_| "write a time with its unit, such as 30s, 10m or 7d")?;
+    if duration > MAX_DURATION {
+        Err("use at most 10 years".into())
+    } else {
+        Ok(Duration::from_millis(duration.as_millis() as u64))
+    }
+}
+
+pub fn positive(text: &str) -> Result<Duration, String> {
+    duration(text).and_then(|time| if time.is_zero() { Err("use more than 0".into()) } else { Ok(time) })
+}
+
+pub fn seconds_or_more(text: &str) -> Result<Duration, String> {
+    duration(text).and_then(|time| if time.as_secs() == 0 { Err("use 1s or more".into()) } else { Ok(time) })
+}
+
+/// A time that PostgreSQL can take as a timeout.
+pub fn milliseconds(text: &str) -> Result<u32, String> {
+    i32::try_from(duration(text)?.as_millis()).map(i32::cast_unsigned).map_err(|_| "use at most 24 days".into())
+}
+
+pub fn domain(text: &str) -> Result<String, String> {
+    normalise_host(text).ok_or_else(|| "write a domain such as example.com".into())
+}
+
+pub fn network(text: &str) -> Result<IpNet, String> {
+    let text = text.trim();
+    text.parse()
+        .or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from))
+        .map_err(|_| "write an address or a network such as 10.0.0.0/8".into())
+}
+
+pub fn region_store(text: &str) -> Result<(String, StoreUrl), String> {
+    let (region, url) =
+        text.split_once('=').filter(|(region, _)| !region.trim().is_empty()).ok_or("write REGION=URL")?;
+    Ok((region.trim().to_ascii_lowercase(), url.parse()?))
+}
+
+/// A parser whose error does not repeat the value, in case someone has put credentials in it.
+#[derive(Clone)]
+pub struct Discreet<T>(pub fn(&str) -> Result<T, String>);
+
+impl<T: Clone + Send + Sync + 'static> clap::builder::TypedValueParser for Discreet<T> {
+    type Value = T;
+
+    fn parse_ref(&self, _: &clap::Command, _: Option<&clap::Arg>, value: &std::ffi::OsStr) -> Result<T, clap::Error> {
+        self.0(&value.to_string_lossy())
+            .map_err(|cause| clap::Error::raw(clap::error::ErrorKind::InvalidValue, cause + "\n"))
+    }
+}
+
+/// `6m` is minutes, and whoever means months must not lose the log by it.
+pub fn day_or_more(text: &str) -> Result<Duration, String> {
+    let time = seconds_or_more(text)?;
+    if time.as_secs() < 24 * 3600 { Err("use 1d or more, such as 180d".into()) } else { Ok(time) }
+}
+
+pub fn web_url(text: &str) -> Result<Url, String> {
+    let url = Url::parse(text.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https") && url.has_host());
+    url.ok_or_else(|| "write a URL that starts with https:// or http://".into())
+}
+
+pub fn origin(text: &str) -> Result<String, String> {
+    let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
+    let sample = text.replacen("://*.", "://any.", 1);
+    let is_origin =
+        !sample.contains('*') && web_url(&sample).is_ok_and(|url| url.origin().ascii_serialization() == sample);
+    (text == "*" || is_origin)
+        .then_some(text)
+        .ok_or_else(|| "write an origin such as https://app.example.com, with no path".into())
+}
