@@ -8,6 +8,7 @@
 //! It decides what happens and when. How a step is done on a cluster is for the other crates.
 
 mod access;
+mod admin;
 mod adoption;
 mod api;
 mod app;
@@ -25,6 +26,7 @@ mod error;
 mod fleet;
 mod jobs;
 mod listener;
+mod listeners;
 mod messages;
 mod monitoring;
 mod moves;
@@ -35,14 +37,17 @@ mod placements;
 mod reference;
 mod releases;
 mod rollouts;
+mod route;
 mod routing;
 mod server;
 mod servers;
 mod sign_in;
 mod splits;
 mod tenants;
+mod tls;
 mod upkeep;
 mod usage;
+mod visitor;
 mod webhooks;
 
 /// It gives freed memory back. With the C library's, a server grows by each large import, rollout and listing.

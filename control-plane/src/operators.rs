@@ -1,9 +1,6 @@
 //! Operators: a kind of account of its own, which is never a member and holds some of the platform's powers.
 
-use std::sync::Arc;
-
 use aws_lc_rs::constant_time;
-use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::{
@@ -12,11 +9,10 @@ use tenantry_api_types::{
 };
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, token_hash},
+    api::token_hash,
     app::App,
     audit,
     console::sessions,
@@ -26,10 +22,6 @@ use crate::{
 };
 
 const TOKEN_PREFIX: &str = "tno_";
-
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(list_operators, add_operator)).routes(routes!(update_operator, remove_operator))
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
@@ -76,15 +68,16 @@ impl Operator {
         found.fetch_optional(db).await?.ok_or_else(|| ApiError::not_found("operator", name))
     }
 
-    pub fn has_any(&self, powers: &[Power]) -> bool {
-        self.powers.iter().any(|power| *power == Power::All || powers.contains(power))
+    pub fn require(&self, power: Power) -> Result<()> {
+        self.require_any(&[power])
     }
 
-    pub fn require(&self, powers: &[Power]) -> Result<()> {
-        if self.has_any(powers) {
+    pub fn require_any(&self, powers: &[Power]) -> Result<()> {
+        if self.powers.iter().any(|power| *power == Power::All || powers.contains(power)) {
             return Ok(());
         }
-        let names: Vec<_> = powers.iter().chain([&Power::All]).map(word).collect();
+        let names: Vec<_> =
+            powers.iter().filter(|power| **power != Power::All).chain([&Power::All]).map(word).collect();
         Err(ApiError::forbidden("missing_power", format!("this needs the power {}", names.join(" or ")))
             .help("an operator with the power all can give it, with `tenantry operator set`"))
     }
@@ -102,18 +95,11 @@ fn new_token() -> Secret {
     format!("{TOKEN_PREFIX}{}", Secret::generate().expose()).into()
 }
 
-/// List operators
-#[utoipa::path(get, path = "/v1/operators", tag = "operators", responses((status = OK, body = Data<Vec<Operator>>)))]
-async fn list_operators(State(app): State<Arc<App>>) -> Result<Data<Vec<Operator>>> {
-    Ok(sqlx::query_as(select_operators!("ORDER BY email")).fetch_all(app.db()).await?.into())
+pub async fn list(app: &App) -> Result<Vec<Operator>> {
+    Ok(sqlx::query_as(select_operators!("ORDER BY email")).fetch_all(app.db()).await?)
 }
 
-/// Add an operator, and show their token once
-#[utoipa::path(post, path = "/v1/operators", tag = "operators", responses((status = CREATED, body = Data<Operator>)))]
-async fn add_operator(
-    State(app): State<Arc<App>>,
-    Json(new): Json<NewOperator>,
-) -> Result<(StatusCode, Data<Operator>)> {
+pub async fn add(app: &App, new: NewOperator) -> Result<Operator> {
     let (email, powers, token) = (valid_email(&new.email)?, valid_powers(&new.powers)?, new_token());
     let password = passwords::hash_if_any(new.password).await?;
     let sql = "WITH account AS (INSERT INTO accounts (id, password_hash) VALUES (gen_random_uuid(), $4) RETURNING id)
@@ -125,16 +111,10 @@ async fn add_operator(
         .bind(password)
         .execute(app.db())
         .await?;
-    Ok((StatusCode::CREATED, Operator { token: Some(token), ..Operator::find(app.db(), &email).await? }.into()))
+    Ok(Operator { token: Some(token), ..Operator::find(app.db(), &email).await? })
 }
 
-/// Change an operator's powers, password or token; their console and view-as sessions end
-#[utoipa::path(patch, path = "/v1/operators/{operator}", tag = "operators", responses((status = OK, body = Data<Operator>)))]
-async fn update_operator(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Json(change): Json<OperatorChange>,
-) -> Result<Data<Operator>> {
+pub async fn update(app: &App, name: &str, change: OperatorChange) -> Result<Operator> {
     let (powers, token) = (change.powers.as_deref().map(valid_powers).transpose()?, change.new_token.then(new_token));
     let password = passwords::hash_if_any(change.password).await?;
     let mut tx = app.db().begin().await?;
@@ -160,18 +140,16 @@ async fn update_operator(
     sessions::end_all(&mut *tx, id).await?;
     let operator = Operator { token, ..Operator::find(&mut *tx, &email).await? };
     tx.commit().await?;
-    Ok(operator.into())
+    Ok(operator)
 }
 
-/// Remove an operator; their token and their view-as sessions stop working
-#[utoipa::path(delete, path = "/v1/operators/{operator}", tag = "operators", responses((status = OK, body = Data<Operator>)))]
-async fn remove_operator(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Operator>> {
+pub async fn remove(app: &App, name: &str) -> Result<Operator> {
     let mut tx = app.db().begin().await?;
     let operator = Operator::find(&mut *tx, &name).await?;
     sqlx::query("DELETE FROM accounts WHERE id = $1").bind(operator.id).execute(&mut *tx).await?;
     end_sessions(&mut *tx, &operator.email).await?;
     tx.commit().await?;
-    Ok(operator.into())
+    Ok(operator)
 }
 
 async fn end_sessions(db: impl PgExecutor<'_>, email: &str) -> Result<()> {

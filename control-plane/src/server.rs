@@ -13,13 +13,12 @@ use tokio::{
 };
 
 use crate::{
-    api,
     app::App,
     backups,
     catalog::{self, Catalog},
-    clusters, jobs,
+    clusters, console, jobs,
     listener::{listen, serve},
-    messages,
+    listeners, messages,
     monitoring::Metrics,
     servers, upkeep, usage, webhooks,
 };
@@ -103,7 +102,10 @@ impl Server {
         timeout(Duration::from_secs(15), listening)
             .await
             .context("cannot listen to the catalog: connect to it without a pooler")?;
-        let (admin_routes, router_routes) = (api::admin(&app, metrics.clone()), api::router(&app));
+        let (admin_routes, router_routes) = (
+            listeners::admin(&app, metrics.clone(), |api, description| console::routes(&app, api, description)),
+            listeners::router(&app),
+        );
         background.spawn(keep("upkeep", &app, move |app| upkeep::run(app, metrics.clone())));
         background.spawn(keep("messages", &app, messages::deliver));
         background.spawn(keep("webhooks", &app, webhooks::deliver));

@@ -1,32 +1,23 @@
 //! Shows what a member may do and why, with the function that routers decide by.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, time::Duration};
 
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json as Jsonb;
 use tenantry_api_types::tenants::Tenant;
 use tenantry_router::internal::{Pattern, Rights};
 use utoipa::{IntoParams, ToSchema};
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::{parse_patterns, permissions::valid_permission};
 use crate::{
-    api::{Data, Path, Query, Routes},
     app::App,
     error::{ApiError, Result},
-    people::User,
     routing::rights_json,
-    tenants,
 };
 
 /// Signing in does not wait longer for a tenant's database, only to list its tables.
 const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
-
-pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(explain_permissions))
-}
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Explanation {
@@ -37,21 +28,9 @@ pub struct Explanation {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Asked {
+pub struct Asked {
     /// Only this one, whether or not it is listed.
-    permission: Option<String>,
-}
-
-/// Say why a member has or lacks each permission
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/members/{user}/permissions", tag = "people", params(Asked),
-    responses((status = OK, body = Data<Vec<Explanation>>)))]
-async fn explain_permissions(
-    State(app): State<Arc<App>>,
-    Path((tenant, user)): Path<(String, String)>,
-    Query(asked): Query<Asked>,
-) -> Result<Data<Vec<Explanation>>> {
-    let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
-    Ok(explain(&app, &tenant, user.id, asked.permission.as_deref()).await?.into())
+    pub permission: Option<String>,
 }
 
 pub async fn explain(app: &App, tenant: &Tenant, user: Uuid, only: Option<&str>) -> Result<Vec<Explanation>> {

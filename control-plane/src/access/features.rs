@@ -1,29 +1,18 @@
 //! A tenant's features, and the types whose defaults are copied into them.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::Tenant;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::valid_patterns;
 use crate::{
-    api::{Data, Json, Path, Routes, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
     tenants,
 };
-
-pub(super) fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(set_features, reset_features))
-        .routes(routes!(list_types))
-        .routes(routes!(set_type, remove_type))
-}
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -63,26 +52,18 @@ impl TenantType {
     }
 }
 
-/// Set a tenant's features
-#[utoipa::path(put, path = "/v1/tenants/{tenant}/features", tag = "organizations", responses((status = OK, body = Data<Tenant>)))]
-async fn set_features(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(new): Json<Features>,
-) -> Result<Data<Tenant>> {
+pub async fn set_features(app: &App, tenant: &str, new: Features) -> Result<Tenant> {
     let (features, id) = (valid_patterns(&new.features)?, tenants::find(app.db(), &tenant).await?.id);
     sqlx::query("UPDATE tenants SET features = $2 WHERE id = $1").bind(id).bind(features).execute(app.db()).await?;
-    Ok(tenants::get(app.db(), id).await?.into())
+    Ok(tenants::get(app.db(), id).await?)
 }
 
-/// Give a tenant the default features of its types, or every feature if it has no type
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}/features", tag = "organizations", responses((status = OK, body = Data<Tenant>)))]
-async fn reset_features(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
+pub async fn reset_features(app: &App, tenant: &str) -> Result<Tenant> {
     let id = tenants::find(app.db(), &tenant).await?.id;
     let sql = "UPDATE tenants t SET features = CASE WHEN types <> '{}'
                    THEN ARRAY(SELECT DISTINCT unnest(features) FROM tenant_types WHERE name = ANY(t.types) ORDER BY 1) END WHERE id = $1";
     sqlx::query(sql).bind(id).execute(app.db()).await?;
-    Ok(tenants::get(app.db(), id).await?.into())
+    Ok(tenants::get(app.db(), id).await?)
 }
 
 /// Refuses a name that is no type's. The types cannot be removed until the transaction ends.
@@ -110,29 +91,4 @@ pub async fn change_types(tx: &mut PgConnection, tenant: Uuid, add: &[String], r
                WHERE id = $1";
     sqlx::query(sql).bind(tenant).bind(add).bind(remove).execute(tx).await?;
     Ok(())
-}
-
-/// List the types of tenant
-#[utoipa::path(get, path = "/v1/types", tag = "organizations", responses((status = OK, body = Data<Vec<TenantType>>)))]
-async fn list_types(State(app): State<Arc<App>>) -> Result<Data<Vec<TenantType>>> {
-    Ok(TenantType::list(app.db()).await?.into())
-}
-
-/// Make a type, or change its defaults; tenants that have it keep their features
-#[utoipa::path(put, path = "/v1/types/{name}", tag = "organizations", responses((status = OK, body = Data<TenantType>)))]
-async fn set_type(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Json(new): Json<Features>,
-) -> Result<Data<TenantType>> {
-    Ok(TenantType::set(app.db(), &name, &new.features).await?.into())
-}
-
-/// Remove a type that no tenant has
-#[utoipa::path(delete, path = "/v1/types/{name}", tag = "organizations", responses((status = OK, body = Data<TenantType>)))]
-async fn remove_type(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<TenantType>> {
-    let mut tx = app.db().begin().await?;
-    let removed = TenantType::remove(&mut tx, &name).await?;
-    tx.commit().await?;
-    Ok(removed.into())
 }

@@ -15,25 +15,9 @@ use std::collections::BTreeSet;
 use tenantry_router::internal::Pattern;
 
 use crate::{
-    api::{Routes, input},
+    api::input,
     error::{ApiError, Result},
 };
-
-pub fn routes() -> Routes {
-    [
-        api_tokens::routes(),
-        explain::routes(),
-        features::routes(),
-        permissions::routes(),
-        relationships::routes(),
-        roles::routes(),
-        shares::routes(),
-        sites::routes(),
-        view_as::routes(),
-    ]
-    .into_iter()
-    .fold(Routes::new(), Routes::merge)
-}
 
 pub fn parse_patterns(texts: &[String]) -> Result<Vec<Pattern>> {
     texts.iter().map(|text| text.parse().map_err(|problem| ApiError::invalid("bad_pattern", problem))).collect()

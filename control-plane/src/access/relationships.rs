@@ -1,25 +1,17 @@
 //! Edges from a seller to a buyer. An edge opens nothing by itself.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sqlx::PgExecutor;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
     tenants,
 };
-
-pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(list_relationships)).routes(routes!(set_relationship, remove_relationship))
-}
 
 /// An edge, as one of its ends sees it.
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
@@ -38,7 +30,7 @@ pub struct Relationship {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Metadata {
+pub struct Metadata {
     #[schema(value_type = Option<Object>)]
     metadata: Option<Map<String, Value>>,
 }
@@ -56,40 +48,20 @@ pub(super) async fn pair(app: &App, one: &str, other: &str) -> Result<(Uuid, Uui
     if one == other { Err(ApiError::invalid("same_tenant", "name two different tenants")) } else { Ok((one, other)) }
 }
 
-/// List a tenant's clients and suppliers
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/relationships", tag = "organizations", responses((status = OK, body = Data<Vec<Relationship>>)))]
-async fn list_relationships(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-) -> Result<Data<Vec<Relationship>>> {
-    Ok(of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
-}
-
-/// Make one tenant the supplier of another, and answer with all of its relationships
-#[utoipa::path(put, path = "/v1/tenants/{tenant}/clients/{buyer}/{kind}", tag = "organizations", responses((status = OK, body = Data<Vec<Relationship>>)))]
-async fn set_relationship(
-    State(app): State<Arc<App>>,
-    Path((seller, buyer, kind)): Path<(String, String, String)>,
-    Json(new): Json<Metadata>,
-) -> Result<Data<Vec<Relationship>>> {
+pub async fn set(app: &App, seller: &str, buyer: &str, kind: &str, new: Metadata) -> Result<Vec<Relationship>> {
     let (seller, buyer) = pair(&app, &seller, &buyer).await?;
     let sql = "INSERT INTO relationships AS r VALUES ($1, $2, $3, coalesce($4, '{}'))
                ON CONFLICT (seller_id, buyer_id, kind) DO UPDATE SET metadata = coalesce($4, r.metadata)";
     let set = sqlx::query(sql).bind(seller).bind(buyer).bind(input::plain_name("kind", &kind)?);
     set.bind(input::object("metadata", &new.metadata)?).execute(app.db()).await?;
-    Ok(of(app.db(), seller).await?.into())
+    Ok(of(app.db(), seller).await?)
 }
 
-/// Remove a relationship, and answer with the seller's others
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}/clients/{buyer}/{kind}", tag = "organizations", responses((status = OK, body = Data<Vec<Relationship>>)))]
-async fn remove_relationship(
-    State(app): State<Arc<App>>,
-    Path((seller, buyer, kind)): Path<(String, String, String)>,
-) -> Result<Data<Vec<Relationship>>> {
+pub async fn remove(app: &App, seller: &str, buyer: &str, kind: &str) -> Result<Vec<Relationship>> {
     let (seller_id, buyer_id) = pair(&app, &seller, &buyer).await?;
     let remove = sqlx::query("DELETE FROM relationships WHERE (seller_id, buyer_id, kind) = ($1, $2, lower($3))");
     if remove.bind(seller_id).bind(buyer_id).bind(&kind).execute(app.db()).await?.rows_affected() == 0 {
         return Err(ApiError::not_found("relationship", format!("{seller} {buyer} {kind}")));
     }
-    Ok(of(app.db(), seller_id).await?.into())
+    Ok(of(app.db(), seller_id).await?)
 }

@@ -1,25 +1,16 @@
 //! Roles: named lists of patterns, the same in every tenant.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::access::RoleChange;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::valid_patterns;
 use crate::{
-    api::{Data, Json, Path, Routes, input},
-    app::App,
+    api::input,
     error::{ApiError, Result},
 };
-
-pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(list_roles)).routes(routes!(set_role, remove_role))
-}
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
@@ -67,29 +58,4 @@ impl Role {
         }
         Ok(role)
     }
-}
-
-/// List roles
-#[utoipa::path(get, path = "/v1/roles", tag = "roles", responses((status = OK, body = Data<Vec<Role>>)))]
-async fn list_roles(State(app): State<Arc<App>>) -> Result<Data<Vec<Role>>> {
-    Ok(Role::list(app.db()).await?.into())
-}
-
-/// Make a role, or replace its patterns
-#[utoipa::path(put, path = "/v1/roles/{name}", tag = "roles", responses((status = OK, body = Data<Role>)))]
-async fn set_role(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Json(change): Json<RoleChange>,
-) -> Result<Data<Role>> {
-    Ok(Role::set(app.db(), &name, &change).await?.into())
-}
-
-/// Remove a role that no member has
-#[utoipa::path(delete, path = "/v1/roles/{name}", tag = "roles", responses((status = OK, body = Data<Role>)))]
-async fn remove_role(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Role>> {
-    let mut tx = app.db().begin().await?;
-    let role = Role::remove(&mut tx, &name).await?;
-    tx.commit().await?;
-    Ok(role.into())
 }

@@ -1,27 +1,18 @@
 //! Shares: one tenant's members may view or edit one feature of another's data.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::access::ShareLevel;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::{permissions::valid_permission, relationships::pair};
 use crate::{
-    api::{Data, Json, Path, Routes, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
-    tenants,
 };
-
-pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(list_shares)).routes(routes!(set_share, remove_share))
-}
 
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
@@ -39,7 +30,7 @@ pub struct Share {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct NewShare {
+pub struct NewShare {
     level: ShareLevel,
     expires_at: Option<DateTime<Utc>>,
 }
@@ -51,19 +42,7 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Share>> {
     Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
 }
 
-/// List the shares that a tenant gives and holds
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/shares", tag = "organizations", responses((status = OK, body = Data<Vec<Share>>)))]
-async fn list_shares(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Share>>> {
-    Ok(of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
-}
-
-/// Share one feature of a tenant's data with another tenant, and answer with all of its shares
-#[utoipa::path(put, path = "/v1/tenants/{tenant}/shares/{with}/{feature}", tag = "organizations", responses((status = OK, body = Data<Vec<Share>>)))]
-async fn set_share(
-    State(app): State<Arc<App>>,
-    Path((tenant, with, feature)): Path<(String, String, String)>,
-    Json(new): Json<NewShare>,
-) -> Result<Data<Vec<Share>>> {
+pub async fn set(app: &App, tenant: &str, with: &str, feature: &str, new: NewShare) -> Result<Vec<Share>> {
     if valid_permission(&format!("{feature}.view")).is_err() || feature.ends_with(".view") || feature.ends_with(".edit")
     {
         return Err(ApiError::invalid(
@@ -84,19 +63,14 @@ async fn set_share(
         .bind(new.expires_at)
         .execute(app.db())
         .await?;
-    Ok(of(app.db(), tenant).await?.into())
+    Ok(of(app.db(), tenant).await?)
 }
 
-/// End a share, and answer with the tenant's others
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}/shares/{with}/{feature}", tag = "organizations", responses((status = OK, body = Data<Vec<Share>>)))]
-async fn remove_share(
-    State(app): State<Arc<App>>,
-    Path((tenant, with, feature)): Path<(String, String, String)>,
-) -> Result<Data<Vec<Share>>> {
+pub async fn remove(app: &App, tenant: &str, with: &str, feature: &str) -> Result<Vec<Share>> {
     let (tenant_id, with_id) = pair(&app, &tenant, &with).await?;
     let remove = sqlx::query("DELETE FROM shares WHERE (tenant_id, with_id, feature) = ($1, $2, $3)");
     if remove.bind(tenant_id).bind(with_id).bind(feature.to_lowercase()).execute(app.db()).await?.rows_affected() == 0 {
         return Err(ApiError::not_found("share", format!("{tenant} {with} {feature}")));
     }
-    Ok(of(app.db(), tenant_id).await?.into())
+    Ok(of(app.db(), tenant_id).await?)
 }

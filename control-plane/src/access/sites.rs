@@ -1,8 +1,5 @@
 //! A tenant's sites, such as factories and depots.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::PgExecutor;
@@ -10,21 +7,16 @@ use tenantry_api_types::access::SiteChange;
 use tenantry_router::internal::ALL_SITES;
 use tenantry_tenant_schema::Slug;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
     tenants,
 };
 
 const MAX_SITES: usize = 1000;
-
-pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(list_sites)).routes(routes!(set_site, remove_site))
-}
 
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
@@ -51,19 +43,7 @@ fn valid_zone(text: &str) -> Result<String> {
     })
 }
 
-/// List a tenant's sites
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/sites", tag = "organizations", responses((status = OK, body = Data<Vec<Site>>)))]
-async fn list_sites(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Site>>> {
-    Ok(of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
-}
-
-/// Make or change a site
-#[utoipa::path(put, path = "/v1/tenants/{tenant}/sites/{site}", tag = "organizations", responses((status = OK, body = Data<Site>)))]
-async fn set_site(
-    State(app): State<Arc<App>>,
-    Path((tenant, slug)): Path<(String, String)>,
-    Json(change): Json<SiteChange>,
-) -> Result<Data<Site>> {
+pub async fn set(app: &App, tenant: &str, slug: &str, change: SiteChange) -> Result<Site> {
     let slug: Slug = slug.parse().map_err(|error| ApiError::invalid("bad_slug", error))?;
     if slug.as_str() == ALL_SITES {
         return Err(ApiError::invalid(
@@ -93,13 +73,11 @@ async fn set_site(
         sqlx::query_scalar("SELECT count(*) FROM sites WHERE tenant_id = $1").bind(tenant).fetch_one(&mut *tx).await?;
     input::at_most(count, MAX_SITES, "sites in a tenant")?;
     tx.commit().await?;
-    Ok(site.into())
+    Ok(site)
 }
 
-/// Remove a site for good; rows that name it stay
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}/sites/{site}", tag = "organizations", responses((status = OK, body = Data<Site>)))]
-async fn remove_site(State(app): State<Arc<App>>, Path((tenant, slug)): Path<(String, String)>) -> Result<Data<Site>> {
+pub async fn remove(app: &App, tenant: &str, slug: &str) -> Result<Site> {
     let removed = sqlx::query_as("DELETE FROM sites WHERE (tenant_id, slug) = ($1, lower($2)) RETURNING *");
     let removed = removed.bind(tenants::find(app.db(), &tenant).await?.id).bind(&slug).fetch_optional(app.db()).await?;
-    removed.map(|data| Data { data }).ok_or_else(|| ApiError::not_found("site", slug))
+    removed.ok_or_else(|| ApiError::not_found("site", slug))
 }

@@ -1,8 +1,7 @@
 //! Tokens that an operator asks for: a tenant's own, a member's, and those with which they view as either.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use axum::{Extension, extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -11,11 +10,10 @@ use tenantry_api_types::{people::MemberStatus, tenants::Tenant};
 use tenantry_router::internal::{Actor, Claims};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, input},
+    api::input,
     app::App,
     audit,
     error::{ApiError, Result},
@@ -28,13 +26,9 @@ use crate::{
 
 const HOUR: u32 = 3600;
 
-pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(issue_token)).routes(routes!(view_as, end_view_as))
-}
-
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct NewToken {
+pub struct NewToken {
     /// A slug or an id.
     tenant: String,
     /// A member's email or id. Without it the token has all of the tenant's features, and no user.
@@ -45,7 +39,7 @@ struct NewToken {
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-struct Token {
+pub struct Token {
     #[schema(value_type = String)]
     token: Secret,
     expires_at: DateTime<Utc>,
@@ -57,7 +51,7 @@ struct Token {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct ViewAs {
+pub struct ViewAs {
     /// A member's email or id. Without it, the tenant as a whole.
     user: Option<String>,
     /// It goes into the audit log, where the tenant's admins see it too.
@@ -109,9 +103,7 @@ async fn session(
     Ok(claims)
 }
 
-/// Issue a JWT for a tenant, or for one of its members
-#[utoipa::path(post, path = "/v1/tokens", tag = "tokens", responses((status = CREATED, body = Data<Token>)))]
-async fn issue_token(State(app): State<Arc<App>>, Json(new): Json<NewToken>) -> Result<(StatusCode, Data<Token>)> {
+pub async fn issue(app: &App, new: NewToken) -> Result<Token> {
     let lifetime = lifetime(new.ttl_seconds, 366 * 24 * HOUR, "a year")?;
     let mut tx = app.db().begin().await?;
     let tenant = tenants::find(&mut *tx, &new.tenant).await?;
@@ -122,17 +114,10 @@ async fn issue_token(State(app): State<Arc<App>>, Json(new): Json<NewToken>) -> 
     };
     let token = signing::sign(&app, &mut tx, &claims).await?;
     tx.commit().await?;
-    Ok((StatusCode::CREATED, Token { token, expires_at: signing::expiry(&claims), url: None }.into()))
+    Ok(Token { token, expires_at: signing::expiry(&claims), url: None })
 }
 
-/// Act as a tenant or as one of its members, for an hour at most
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/view-as", tag = "view-as", responses((status = CREATED, body = Data<Token>)))]
-async fn view_as(
-    State(app): State<Arc<App>>,
-    Extension(operator): Extension<Operator>,
-    Path(tenant): Path<String>,
-    Json(wish): Json<ViewAs>,
-) -> Result<(StatusCode, Data<Token>)> {
+pub async fn begin(app: &App, operator: Operator, tenant: &str, wish: ViewAs) -> Result<Token> {
     let (lifetime, reason) =
         (lifetime(wish.ttl_seconds, HOUR, "an hour")?, input::line("the reason", &wish.reason, 500)?);
     let mut tx = app.db().begin().await?;
@@ -151,24 +136,18 @@ async fn view_as(
     let token = signing::sign(&app, &mut tx, &claims).await?;
     let url = handover::link(&app, &mut tx, &urls::of_tenant(&app, &tenant.slug), &claims, &token, None).await?;
     tx.commit().await?;
-    Ok((StatusCode::CREATED, Token { token, expires_at: signing::expiry(&claims), url: Some(url) }.into()))
+    Ok(Token { token, expires_at: signing::expiry(&claims), url: Some(url) })
 }
 
 #[derive(Serialize, ToSchema)]
-struct ViewsEnded {
+pub struct ViewsEnded {
     ended: u64,
 }
 
-/// End the caller's own view-as sessions in a tenant
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}/view-as", tag = "view-as", responses((status = OK, body = Data<ViewsEnded>)))]
-async fn end_view_as(
-    State(app): State<Arc<App>>,
-    Extension(operator): Extension<Operator>,
-    Path(tenant): Path<String>,
-) -> Result<Data<ViewsEnded>> {
+pub async fn end(app: &App, operator: Operator, tenant: &str) -> Result<ViewsEnded> {
     let tenant = tenants::find(app.db(), &tenant).await?;
     let end = sqlx::query("DELETE FROM sessions WHERE operator = $1 AND tenant_id = $2").bind(operator.email);
-    Ok(ViewsEnded { ended: end.bind(tenant.id).execute(app.db()).await?.rows_affected() }.into())
+    Ok(ViewsEnded { ended: end.bind(tenant.id).execute(app.db()).await?.rows_affected() })
 }
 
 #[derive(sqlx::FromRow)]

@@ -3,33 +3,23 @@
 mod compare;
 mod job;
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
 pub use job::{ADOPT, CHECK};
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::{
-    adoption::{Comparison, NewAdoption, SchemaSearch},
+    adoption::{NewAdoption, SchemaSearch},
     clusters::Cluster,
-    jobs::Job,
     tenants::NewTenant,
 };
 use tenantry_tenant_schema::{EXTENSIONS_SCHEMA, Ident};
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Outcome, Query, Routes},
     app::App,
     clusters,
     error::{ApiError, Result},
-    jobs::{self, Stop},
+    jobs::{self, Outcome, Stop},
     tenants,
 };
-
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(adopt, adoptable_schemas))
-}
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -42,10 +32,7 @@ struct Input {
     allow_drift: bool,
 }
 
-/// Adopt a database or a schema as a tenant
-#[utoipa::path(post, path = "/v1/adoptions", tag = "intake",
-    responses((status = OK, body = Data<Comparison>), (status = ACCEPTED, body = Data<Job>)))]
-async fn adopt(State(app): State<Arc<App>>, Json(new): Json<NewAdoption>) -> Result<Outcome<serde_json::Value>> {
+pub async fn start(app: &App, new: NewAdoption) -> Result<Outcome<serde_json::Value>> {
     let NewAdoption { slug, name, region, labels, at, allow_drift, .. } = new;
     let tenant = tenants::validate(&NewTenant { slug, name, region, labels, ..Default::default() }, &app)?;
     let (database, schema) = (ident(&new.database)?, new.schema.as_deref().map(ident).transpose()?);
@@ -68,21 +55,16 @@ async fn adopt(State(app): State<Arc<App>>, Json(new): Json<NewAdoption>) -> Res
     }
     let job = if new.dry_run { &CHECK } else { &ADOPT }.job(&tenant.slug).on(Uuid::new_v4());
     let input = Input { tenant, cluster: cluster.id, database, schema, at, allow_drift };
-    jobs::output_of(&app, job.with(input), StatusCode::OK).await
+    jobs::output_of(&app, job.with(input)).await
 }
 
-/// List a database's schemas that are not adopted yet
-#[utoipa::path(get, path = "/v1/adoptions", tag = "intake", params(SchemaSearch), responses((status = OK, body = Data<Vec<String>>)))]
-async fn adoptable_schemas(
-    State(app): State<Arc<App>>,
-    Query(search): Query<SchemaSearch>,
-) -> Result<Data<Vec<String>>> {
+pub async fn adoptable_schemas(app: &App, search: SchemaSearch) -> Result<Vec<String>> {
     let (id, database) = (cluster(&app, search.cluster.as_deref()).await?.id, ident(&search.database)?);
     let found = clusters::open(&app, id, "tenantry adopt").await?.schemas_like(&database, &search.like).await;
     let sql = "SELECT name FROM unnest($1::text[]) AS name
                WHERE name NOT IN (SELECT schema_name FROM placements WHERE cluster_id = $2 AND adopted_database = $3)";
     let left = sqlx::query_scalar(sql).bind(found.map_err(|error| Stop::from(error).into_refusal())?);
-    Ok(left.bind(id).bind(database.as_str()).fetch_all(app.db()).await?.into())
+    Ok(left.bind(id).bind(database.as_str()).fetch_all(app.db()).await?)
 }
 
 fn ident(name: &str) -> Result<Ident> {

@@ -55,7 +55,7 @@ impl Charge {
     }
 }
 
-pub(super) async fn bounded(
+pub async fn bounded(
     State((app, party)): State<(Arc<App>, Party)>,
     mut request: Request,
     next: Next,

@@ -7,8 +7,10 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 use serde::{Deserialize, de::DeserializeOwned};
-use tenantry_api_types::limits;
-use tenantry_api_types::paging::{Meta, Page};
+use tenantry_api_types::{
+    limits,
+    paging::{Meta, Page},
+};
 use utoipa::IntoParams;
 
 use super::{Charge, body};

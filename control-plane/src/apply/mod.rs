@@ -3,27 +3,17 @@
 mod file;
 mod reconcile;
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use tenantry_api_types::apply::{AppliedFile, FileToApply};
 use tenantry_settings::toml_file::{self, Problem};
-use utoipa_axum::routes;
 
 use self::reconcile::Reconciler;
 use crate::{
-    api::{Data, Json, Routes, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
 };
 
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(apply_file))
-}
-
-/// Make roles, types and backup policies what a TOML file says: all of it, or nothing
-#[utoipa::path(post, path = "/v1/apply", tag = "fleet", responses((status = OK, body = Data<AppliedFile>)))]
-async fn apply_file(State(app): State<Arc<App>>, Json(file): Json<FileToApply>) -> Result<Data<AppliedFile>> {
+pub async fn apply_file(app: &App, file: FileToApply) -> Result<AppliedFile> {
     input::at_most(file.text.len(), toml_file::MAX_BYTES, "bytes in the file")?;
     let refuse = |problems: Vec<Problem>| {
         ApiError::problems("bad_file", toml_file::findings(format_args!("{:.200}", file.name), problems))
@@ -44,5 +34,5 @@ async fn apply_file(State(app): State<Arc<App>>, Json(file): Json<FileToApply>) 
         tx.commit().await?;
         app.upkeep_due.notify_one();
     }
-    Ok(AppliedFile { changes, dry_run: file.dry_run }.into())
+    Ok(AppliedFile { changes, dry_run: file.dry_run })
 }

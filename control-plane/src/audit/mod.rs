@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 pub use backup::{back_up, recover};
 use parking_lot::Mutex;
-pub use read::{list, of_person, routes};
+pub use read::{list, of_person};
 pub use retention::prune;
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor, types::Json};

@@ -1,8 +1,5 @@
 //! Reading the log: the catalog's part, and the part that each tenant keeps with its data.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use chrono::{DateTime, Utc};
 use serde_json::json;
 use sqlx::PgExecutor;
@@ -13,11 +10,10 @@ use tenantry_api_types::{
 use tenantry_router::internal::AuditEntry;
 use tenantry_tenant_schema::{AUDIT_TABLE, explain};
 use tokio_postgres::{error::SqlState, types::Json};
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{PageQuery, Paged, Query, Routes},
+    api::PageQuery,
     app::App,
     clusters,
     error::{ApiError, Result},
@@ -25,20 +21,6 @@ use crate::{
     placements::StoredPlacement,
     tenants,
 };
-
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(list_audit_log))
-}
-
-/// Read the audit log, newest first
-#[utoipa::path(get, path = "/v1/audit", tag = "audit", params(AuditFilter, PageQuery), responses((status = OK, body = Page<Entry>)))]
-async fn list_audit_log(
-    State(app): State<Arc<App>>,
-    Query(filter): Query<AuditFilter>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<Entry>> {
-    Ok(list(&app, &filter, &page).await?.into())
-}
 
 macro_rules! select_entries {
     ($rest:literal) => {

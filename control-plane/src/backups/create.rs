@@ -1,11 +1,8 @@
 //! Taking a backup: `pg_dump` through zstd and age into the store, while the same snapshot is digested beside it.
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use tenantry_api_types::{backups::Backup, jobs::Job};
+use tenantry_api_types::backups::Backup;
 use tenantry_ops::copy::Source;
 use uuid::Uuid;
 
@@ -17,10 +14,9 @@ use super::{
     verify,
 };
 use crate::{
-    api::{Data, Outcome, Path},
     app::App,
     error::Result,
-    jobs::{self, Kind, Run, Stop, step},
+    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::StoredPlacement,
     tenants,
 };
@@ -54,13 +50,7 @@ pub(super) struct Input {
     pub cluster_id: Option<Uuid>,
 }
 
-/// Back a tenant up now
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/backups", tag = "backups",
-    responses((status = CREATED, body = Data<Backup>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn create_backup(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-) -> Result<Outcome<serde_json::Value>> {
+pub async fn create(app: &App, tenant: &str) -> Result<Outcome<serde_json::Value>> {
     app.stores.require()?;
     let tenant = tenants::find(app.db(), &tenant).await?;
     tenants::require_ready(&tenant)?;
@@ -69,7 +59,7 @@ pub(super) async fn create_backup(
         reason: Reason::Manual,
         cluster_id: None,
     });
-    jobs::output_of(&app, job, StatusCode::CREATED).await
+    jobs::output_of(&app, job).await
 }
 
 async fn dump(run: &Run) -> Result<(), Stop> {

@@ -1,11 +1,10 @@
 //! Erasing a tenant: its storage, and every backup of it. Whatever else holds its rows is named, and the job then fails.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use axum::{extract::State, http::StatusCode};
 use sqlx::PgConnection;
 use tenantry_api_types::{
-    jobs::{Job, MAX_ATTEMPTS},
+    jobs::MAX_ATTEMPTS,
     tenants::{CopyKind, Disposal, Erasure, TenantStatus},
 };
 use uuid::Uuid;
@@ -17,11 +16,10 @@ use super::{
     vault::{self, MAIN, Vault, purged_key},
 };
 use crate::{
-    api::{Data, Outcome, Path, Query},
     app::App,
     copies,
     error::Result,
-    jobs::{self, Kind, Run, Stop, step},
+    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements, tenants,
 };
 
@@ -33,14 +31,7 @@ pub static ERASE: Kind = Kind::obligation(
 /// What is left of a purge whose cluster is gone.
 pub static MARK_PURGED: Kind = Kind::obligation("mark-purged", &[step!("tell-store", mark_purged)]);
 
-/// Drop a tenant's storage and remove all of its backups. It fails, and names them, if other copies are left
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/erase", tag = "tenants", params(Erasure),
-    responses((status = OK, body = Data<Object>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn erase_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Query(wish): Query<Erasure>,
-) -> Result<Outcome<serde_json::Value>> {
+pub async fn erase(app: &App, tenant: &str, wish: Erasure) -> Result<Outcome<serde_json::Value>> {
     let ((id, slug), mut tx) = (copies::owner(&app, &tenant).await?, app.db().begin().await?);
     if wish.with_copies {
         for copy in copies::descendants(&mut *tx, id).await? {
@@ -49,7 +40,7 @@ pub(super) async fn erase_tenant(
     }
     let job = start(&mut tx, id, &slug, wish.accept_leftovers).await?;
     tx.commit().await?;
-    Ok(jobs::settle(&app, job).await?.into_output(StatusCode::OK))
+    Ok(jobs::settle(&app, job).await?.into_output())
 }
 
 async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> Result<Uuid> {

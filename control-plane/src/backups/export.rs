@@ -1,9 +1,6 @@
 //! A tenant's data as files, streamed to the caller.
 
-use std::{convert::Infallible, sync::Arc};
-
-use axum::{body::Body, extract::State, http::header, response::IntoResponse};
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use tenantry_api_types::{
     backups::{ExportFormat, ExportLine, ExportOptions},
     tenants::TenantStatus,
@@ -15,7 +12,6 @@ use tenantry_ops::{
 use tokio::sync::mpsc;
 
 use crate::{
-    api::{Json, Path},
     app::App,
     clusters,
     error::{ApiError, Result},
@@ -23,16 +19,7 @@ use crate::{
     tenants,
 };
 
-/// Export a tenant as SQL or CSV
-///
-/// The answer has one JSON object a line: `{"file": name}`, then `{"text": …}` for each piece of that file, and last
-/// `{"end": {"error": null}}`. Without that line the export is not whole.
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/export", tag = "tenants", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
-pub(super) async fn export_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(options): Json<ExportOptions>,
-) -> Result<impl IntoResponse> {
+pub async fn export(app: &App, tenant: &str, options: ExportOptions) -> Result<impl Stream<Item = String> + use<>> {
     let tenant = tenants::find(app.db(), &tenant).await?;
     if tenant.status != TenantStatus::Deleted {
         tenants::require_ready(&tenant)?;
@@ -59,7 +46,5 @@ pub(super) async fn export_tenant(
             error: work.await.unwrap_or_else(|error| Err(error.into())).err().map(|error| error.to_string()),
         }
     };
-    let lines =
-        pieces.chain(stream::once(end)).map(|line| Ok::<_, Infallible>(serde_json::json!(line).to_string() + "\n"));
-    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)))
+    Ok(pieces.chain(stream::once(end)).map(|line| serde_json::json!(line).to_string() + "\n"))
 }

@@ -23,51 +23,32 @@ mod vault;
 mod verify;
 
 pub use catalog_copy::BACK_UP_CATALOG;
-pub use create::{BACK_UP, Reason, back_up};
-pub use erase::{ERASE, MARK_PURGED, mark_purged};
+pub use create::{BACK_UP, Reason, back_up, create};
+pub use erase::{ERASE, MARK_PURGED, erase, mark_purged};
+pub use export::export;
 pub use leftovers::{discard_unfinished, sweep_abandoned};
-pub use policy::{changed_policy, policy_of, store_policy};
+pub use policy::{Scope, change_policy, changed_policy, policy_of, policy_view, store_policy};
 pub use probe::probe_stores;
-pub use recover::RECOVER;
-pub use restore::RESTORE;
+pub use recover::{RECOVER, recover};
+pub use restore::{RESTORE, clone, restore};
 pub use retire::RETIRE;
 pub use schedule::start_due;
 use sqlx::PgExecutor;
-pub use status::BackupSummary;
-pub use store_routes::list_all;
+pub use status::{BackupSummary, list, statuses};
+pub use store_routes::{UnwantedStore, forget_store, list_all};
 pub use stores::{Stores, watch_stores};
 use tenantry_api_types::{backups::Backup, tenants::Tenant};
 pub use unpack::{from_snapshot, furnish};
-use utoipa_axum::routes;
 use uuid::Uuid;
-pub use verify::VERIFY;
+pub use verify::{VERIFY, Verification, verify};
 
-use self::{restore::request, vault::Vault};
+use self::vault::Vault;
 use crate::{
-    api::Routes,
     app::App,
-    copies,
     error::{ApiError, Result},
     jobs::Stop,
     tenants,
 };
-
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(create::create_backup, status::list_backups))
-        .routes(routes!(verify::verify_backup))
-        .routes(routes!(request::restore_tenant))
-        .routes(routes!(request::clone_tenant))
-        .routes(routes!(export::export_tenant))
-        .routes(routes!(erase::erase_tenant))
-        .routes(routes!(policy::show_policy, policy::change_policy))
-        .routes(routes!(status::backup_status))
-        .routes(routes!(status::backup_summary))
-        .routes(routes!(recover::recover))
-        .routes(routes!(store_routes::list_stores))
-        .routes(routes!(store_routes::forget_store))
-        .merge(copies::routes())
-}
 
 /// Whose backups a name stands for.
 struct Owner {

@@ -1,8 +1,5 @@
 //! When backups are taken and how many are kept, for the fleet or for one tenant.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use chrono::Utc;
 use chrono_tz::Tz;
 use croner::Cron;
@@ -14,7 +11,6 @@ use uuid::Uuid;
 
 use super::timetable::Timetable;
 use crate::{
-    api::{Data, Json, Query},
     app::App,
     error::{ApiError, Result},
     tenants,
@@ -22,7 +18,7 @@ use crate::{
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Scope {
+pub struct Scope {
     /// A slug or an id. The fleet if absent.
     tenant: Option<String>,
 }
@@ -34,21 +30,12 @@ impl Scope {
     }
 }
 
-/// Show the backup schedule and retention
-#[utoipa::path(get, path = "/v1/backup-policy", tag = "backups", params(Scope), responses((status = OK, body = Data<PolicyView>)))]
-pub(super) async fn show_policy(State(app): State<Arc<App>>, Query(scope): Query<Scope>) -> Result<Data<PolicyView>> {
+pub async fn policy_view(app: &App, scope: Scope) -> Result<PolicyView> {
     let policy = policy_of(app.db(), scope.tenant(&app).await?).await?;
-    Ok(PolicyView { next_at: Timetable::first_after(&policy, Utc::now()), has_store: app.stores.are_set(), policy }
-        .into())
+    Ok(PolicyView { next_at: Timetable::first_after(&policy, Utc::now()), has_store: app.stores.are_set(), policy })
 }
 
-/// Change the backup schedule or retention
-#[utoipa::path(patch, path = "/v1/backup-policy", tag = "backups", params(Scope), responses((status = OK, body = Data<PolicyView>)))]
-pub(super) async fn change_policy(
-    State(app): State<Arc<App>>,
-    Query(scope): Query<Scope>,
-    Json(change): Json<PolicyChange>,
-) -> Result<Data<PolicyView>> {
+pub async fn change_policy(app: &App, scope: Scope, change: PolicyChange) -> Result<PolicyView> {
     let (tenant, mut tx) = (scope.tenant(&app).await?, app.db().begin().await?);
     let old = if change.reset && tenant.is_none() {
         Policy::default()
@@ -60,7 +47,7 @@ pub(super) async fn change_policy(
     store_policy(&mut tx, tenant, policy).await?;
     tx.commit().await?;
     app.upkeep_due.notify_one();
-    show_policy(State(app), Query(scope)).await
+    policy_view(app, scope).await
 }
 
 /// The tenant's own if it has one, and otherwise the fleet's.

@@ -8,10 +8,9 @@ use std::{
     time::Duration,
 };
 
-use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use futures_util::{StreamExt, stream};
-use tenantry_api_types::{backups::Recovery, jobs::Job, words::some_of};
+use tenantry_api_types::{backups::Recovery, words::some_of};
 use tenantry_ops::Keys;
 use uuid::Uuid;
 
@@ -24,11 +23,10 @@ use super::{
     vault::{self, KEYS, MAIN, MANIFEST, Vault},
 };
 use crate::{
-    api::{Data, Outcome},
     app::App,
     audit, catalog, clusters, copies,
     error::{ApiError, Result},
-    jobs::{self, Kind, Run, Stop, step},
+    jobs::{self, Kind, Outcome, Run, Stop, step},
     releases,
 };
 
@@ -45,9 +43,7 @@ pub static RECOVER: Kind = Kind {
     )
 };
 
-/// Rebuild an empty catalog and its tenants from the backup store
-#[utoipa::path(post, path = "/v1/recovery", tag = "backups", responses((status = OK, body = Data<Recovery>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn recover(State(app): State<Arc<App>>) -> Result<Outcome<serde_json::Value>> {
+pub async fn recover(app: &App) -> Result<Outcome<serde_json::Value>> {
     app.stores.require()?;
     clusters::choose(&mut *app.db().acquire().await?, None, None).await?;
     // A recovery that has brought back only some tenants may be run again.
@@ -58,7 +54,7 @@ pub(super) async fn recover(State(app): State<Arc<App>>) -> Result<Outcome<serde
         )
         .help("start a server on an empty catalog database; to bring back one tenant, use `tenantry backup restore`"));
     }
-    jobs::output_of(&app, RECOVER.job("the fleet").on(Uuid::max()), StatusCode::OK).await
+    jobs::output_of(&app, RECOVER.job("the fleet").on(Uuid::max())).await
 }
 
 /// Learns the stores' keys, and then takes the stores over. A wrong master key changes nothing.

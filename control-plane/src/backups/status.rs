@@ -1,33 +1,17 @@
 //! A tenant's backups, and how each tenant stands.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use chrono::{TimeDelta, Utc};
 use serde::Serialize;
 use tenantry_api_types::backups::{Backup, BackupStatus};
 use utoipa::ToSchema;
 
 use super::{Owner, policy, timetable::Timetable};
-use crate::{
-    api::{Data, Path},
-    app::App,
-    error::Result,
-};
+use crate::{app::App, error::Result};
 
 const MAX_WORST: usize = 50;
 
-/// List a tenant's finished backups, newest first. A purged tenant's are listed too
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/backups", tag = "backups", responses((status = OK, body = Data<Vec<Backup>>)))]
-pub(super) async fn list_backups(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Backup>>> {
-    Ok(super::of_tenant(app.db(), Owner::find(&app, &tenant).await?.id).await?.into())
-}
-
-/// Show when each tenant was last backed up, and last proved restorable
-#[utoipa::path(get, path = "/v1/backup-status", tag = "backups", responses((status = OK, body = Data<Vec<BackupStatus>>)))]
-pub(super) async fn backup_status(State(app): State<Arc<App>>) -> Result<Data<Vec<BackupStatus>>> {
-    app.stores.require()?;
-    Ok(statuses(&app).await?.into())
+pub async fn list(app: &App, tenant: &str) -> Result<Vec<Backup>> {
+    Ok(super::of_tenant(app.db(), Owner::find(&app, &tenant).await?.id).await?)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -43,13 +27,6 @@ pub struct BackupSummary {
     pub troubled: i64,
     /// At most 50: the troubled first, and then by the age of their last backup.
     pub worst: Vec<BackupStatus>,
-}
-
-/// Count the tenants that are backed up, proved restorable or overdue, and name the worst off
-#[utoipa::path(get, path = "/v1/backup-summary", tag = "backups", responses((status = OK, body = Data<BackupSummary>)))]
-pub(super) async fn backup_summary(State(app): State<Arc<App>>) -> Result<Data<BackupSummary>> {
-    app.stores.require()?;
-    Ok(BackupSummary::read(&app).await?.into())
 }
 
 impl BackupSummary {

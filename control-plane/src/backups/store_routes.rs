@@ -1,38 +1,23 @@
 //! Listing the stores, and forgetting one.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::Deserialize;
 use sqlx::PgExecutor;
 use tenantry_api_types::backups::StoreView;
 use utoipa::ToSchema;
 
 use crate::{
-    api::{Data, Json},
     app::App,
     error::{ApiError, Result},
 };
 
-/// List the stores that the fleet uses or has used
-#[utoipa::path(get, path = "/v1/stores", tag = "backups", responses((status = OK, body = Data<Vec<StoreView>>)))]
-pub(super) async fn list_stores(State(app): State<Arc<App>>) -> Result<Data<Vec<StoreView>>> {
-    Ok(list_all(app.db()).await?.into())
-}
-
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct UnwantedStore {
+pub struct UnwantedStore {
     /// As the list of stores has it.
     url: String,
 }
 
-/// Forget a store and the backups in it. Its files stay, and no erasure will look for them
-#[utoipa::path(post, path = "/v1/stores/forget", tag = "fleet", responses((status = OK, body = Data<StoreView>)))]
-pub(super) async fn forget_store(
-    State(app): State<Arc<App>>,
-    Json(UnwantedStore { url }): Json<UnwantedStore>,
-) -> Result<Data<StoreView>> {
+pub async fn forget_store(app: &App, UnwantedStore { url }: UnwantedStore) -> Result<StoreView> {
     let mut tx = app.db().begin().await?;
     sqlx::query("LOCK stores IN EXCLUSIVE MODE").execute(&mut *tx).await?;
     let found = list_all(&mut *tx).await?.into_iter().find(|store| store.url == url);
@@ -52,7 +37,7 @@ pub(super) async fn forget_store(
     }
     tx.commit().await?;
     app.stores.follow_servers(app.db()).await?;
-    Ok(store.into())
+    Ok(store)
 }
 
 pub async fn list_all(db: impl PgExecutor<'_>) -> Result<Vec<StoreView>> {

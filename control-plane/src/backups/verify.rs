@@ -1,11 +1,9 @@
 //! Proving a backup: it is restored into scratch storage, and each table is compared with the manifest.
 
-use std::{sync::Arc, time::Instant};
+use std::time::Instant;
 
-use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use tenantry_api_types::{backups::Backup, jobs::Job};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -16,11 +14,10 @@ use super::{
     unpack::{self, Target},
 };
 use crate::{
-    api::{Data, Json, Outcome, Path},
     app::App,
     clusters,
     error::Result,
-    jobs::{self, Kind, Run, Stop, step},
+    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements,
 };
 
@@ -42,23 +39,16 @@ struct Input {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Verification {
+pub struct Verification {
     /// The newest if absent.
     backup: Option<Uuid>,
 }
 
-/// Prove that a backup restores
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/verify", tag = "backups",
-    responses((status = OK, body = Data<Backup>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn verify_backup(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(wanted): Json<Verification>,
-) -> Result<Outcome<serde_json::Value>> {
+pub async fn verify(app: &App, tenant: &str, wanted: Verification) -> Result<Outcome<serde_json::Value>> {
     app.stores.require()?;
     let owner = Owner::find(&app, &tenant).await?;
     let input = Input { backup_id: super::choose(app.db(), &owner, wanted.backup).await?.id, cluster_id: None };
-    jobs::output_of(&app, VERIFY.job(&owner.slug).on(subject(owner.id)).at(owner.id).with(input), StatusCode::OK).await
+    jobs::output_of(&app, VERIFY.job(&owner.slug).on(subject(owner.id)).at(owner.id).with(input)).await
 }
 
 /// After a scheduled backup: proves it, unless the tenant has been proved lately.

@@ -2,27 +2,17 @@
 
 use std::sync::Arc;
 
-use axum::{extract::State, http::StatusCode};
 use tenantry_api_types::clusters::{Cluster, NewCluster};
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
 use uuid::Uuid;
 
 use super::twins;
 use crate::{
-    api::{Data, Json, input},
+    api::input,
     app::App,
     catalog::Lock,
     error::{ApiError, Result},
 };
-
-/// Add a cluster
-#[utoipa::path(post, path = "/v1/clusters", tag = "clusters", responses((status = CREATED, body = Data<Cluster>)))]
-pub(super) async fn add_cluster(
-    State(app): State<Arc<App>>,
-    Json(new): Json<NewCluster>,
-) -> Result<(StatusCode, Data<Cluster>)> {
-    Ok((StatusCode::CREATED, add(&app, new).await?.into()))
-}
 
 pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
     let name = input::plain_name("cluster name", &new.name)?;

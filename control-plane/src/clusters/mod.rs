@@ -11,31 +11,22 @@ mod verifiers;
 use std::sync::Arc;
 
 pub use add::add;
-use axum::extract::State;
 pub use choose::{Load, choose, choose_near, prefer};
 use chrono::{DateTime, Utc};
 pub use health::watch;
-pub use remove::REMOVE;
+pub use remove::{REMOVE, Removal, remove};
 use sqlx::{PgExecutor, types::Json};
 use tenantry_api_types::clusters::Cluster;
 use tenantry_router::internal::Reservation;
 use tenantry_tenant_schema::{Capabilities, Login, Warrant};
-pub use update::change_login;
-use utoipa_axum::routes;
+pub use update::{change_login, update};
 use uuid::Uuid;
 pub use verifiers::upgrade_verifiers;
 
 use crate::{
-    api::{Data, Routes},
     app::App,
     error::{ApiError, Result},
 };
-
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(list_clusters, add::add_cluster))
-        .routes(routes!(update::update_cluster, remove::remove_cluster))
-}
 
 #[derive(sqlx::FromRow)]
 struct Row {
@@ -53,12 +44,6 @@ struct Row {
     cordoned: bool,
     reachable: bool,
     created_at: DateTime<Utc>,
-}
-
-/// List clusters
-#[utoipa::path(get, path = "/v1/clusters", tag = "clusters", responses((status = OK, body = Data<Vec<Cluster>>)))]
-async fn list_clusters(State(app): State<Arc<App>>) -> Result<Data<Vec<Cluster>>> {
-    Ok(list(app.db(), None).await?.into())
 }
 
 /// As the last look at it has found.

@@ -1,25 +1,22 @@
 //! Removing a cluster that has no tenants, and with it all that tenantry made there.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
 use sqlx::PgConnection;
 use tenantry_api_types::{
     clusters::Cluster,
-    jobs::Job,
     tenants::{CopyKind, TenantCopy},
 };
 use utoipa::IntoParams;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Outcome, Path, Query},
     app::App,
     backups,
     copies::Leftover,
     error::{ApiError, Result},
-    jobs::{self, Kind, Run, Settled, Stop, step},
+    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::{self, StoredPlacement, select_placements},
 };
 
@@ -30,20 +27,13 @@ pub static REMOVE: Kind = Kind::obligation(
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Removal {
+pub struct Removal {
     /// Forget it without connecting to it, for a server that is gone.
     #[serde(default)]
     force: bool,
 }
 
-/// Remove a cluster that has no tenants
-#[utoipa::path(delete, path = "/v1/clusters/{name}", tag = "clusters", params(Removal),
-    responses((status = OK, body = Data<Cluster>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn remove_cluster(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Query(removal): Query<Removal>,
-) -> Result<Outcome<Cluster>> {
+pub async fn remove(app: &App, name: &str, removal: Removal) -> Result<Outcome<Cluster>> {
     let mut tx = app.db().begin().await?;
     sqlx::query("UPDATE clusters SET removing = true WHERE name = lower($1)").bind(&name).execute(&mut *tx).await?;
     let mut cluster = super::find(&mut *tx, &name).await?;
@@ -59,15 +49,15 @@ pub(super) async fn remove_cluster(
     if removal.force {
         cluster.warnings = abandon(&mut tx, cluster.id).await?;
         tx.commit().await?;
-        return Ok(Outcome::Done(StatusCode::OK, cluster));
+        return Ok(Outcome::Done(cluster));
     }
     let job = REMOVE.job(&cluster.name).on(cluster.id).enqueue(&mut tx).await?;
     tx.commit().await?;
     let settled =
         jobs::settle(&app, job).await.map_err(|error| error.help("if the server is gone for good, add --force"))?;
     Ok(match settled {
-        Settled::Done(_) => Outcome::Done(StatusCode::OK, cluster),
-        Settled::Pending(job) => Outcome::Pending(job),
+        Outcome::Done(_) => Outcome::Done(cluster),
+        Outcome::Pending(job) => Outcome::Pending(job),
     })
 }
 

@@ -1,8 +1,5 @@
 //! Changing where a cluster is reached, what it may hold, and whether it takes tenants.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use sqlx::{PgConnection, types::Json as Jsonb};
 use tenantry_api_types::clusters::{Cluster, ClusterChange};
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
@@ -13,19 +10,13 @@ use super::{
     twins,
 };
 use crate::{
-    api::{Data, Json, Path, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
     jobs::{self, Delayed},
 };
 
-/// Change a cluster's URL, budget, capacity or region, or cordon it
-#[utoipa::path(patch, path = "/v1/clusters/{name}", tag = "clusters", responses((status = OK, body = Data<Cluster>)))]
-pub(super) async fn update_cluster(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Json(change): Json<ClusterChange>,
-) -> Result<Data<Cluster>> {
+pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Cluster> {
     let id = super::find(app.db(), &name).await?.id;
     let region = change.region.map(|region| input::plain_name("region", &region)).transpose()?;
     let probed = match &change.url {
@@ -73,7 +64,7 @@ pub(super) async fn update_cluster(
     let update = update.bind(change.capacity.is_some()).bind(valid_capacity(change.capacity)?);
     update.bind(change.dedicated).bind(change.cordoned).bind(region).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(super::find(app.db(), &name).await?.into())
+    Ok(super::find(app.db(), &name).await?)
 }
 
 /// Points a cluster at a new address or password of the same server.

@@ -31,12 +31,11 @@ use axum::{
 use futures_util::future::BoxFuture;
 
 use self::{submit::Done, view::Page, visit::Visit};
-use crate::{api::Rules, app::App, error::Result};
+use crate::{app::App, error::Result};
 
 pub struct Console {
     app: Arc<App>,
     api: Router,
-    rules: Arc<Rules>,
     /// The API's OpenAPI document.
     description: serde_json::Value,
     recent: recent::Recent,
@@ -44,8 +43,8 @@ pub struct Console {
 
 type Build = for<'a> fn(&'a Visit) -> BoxFuture<'a, Result<Page>>;
 
-pub fn routes(app: &Arc<App>, api: Router, rules: Arc<Rules>, description: serde_json::Value) -> Router<Arc<App>> {
-    let console = Console { app: app.clone(), api, rules, description, recent: recent::Recent::default() };
+pub fn routes(app: &Arc<App>, api: Router, description: serde_json::Value) -> Router<Arc<App>> {
+    let console = Console { app: app.clone(), api, description, recent: recent::Recent::default() };
     let pages = pages::ALL.iter().fold(Router::new(), |routes, (path, build)| routes.route(path, page(*build)));
     // A HEAD, such as a link checker sends, must not spend a link.
     pages

@@ -1,18 +1,16 @@
 //! Operators' sessions in the console, and the links that start one.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use axum::{Extension, extract::State, http::StatusCode};
 use serde::Deserialize;
 use sqlx::PgExecutor;
 use tenantry_api_types::operators::ConsoleLink;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Routes, token_hash},
+    api::token_hash,
     app::App,
     error::{ApiError, Result},
     operators::Operator,
@@ -20,10 +18,6 @@ use crate::{
 
 const LIFETIME: Duration = Duration::from_secs(12 * 3600);
 const TIME_TO_ENROL: Duration = Duration::from_secs(15 * 60);
-
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(create_console_link))
-}
 
 #[derive(Clone, Copy, PartialEq, sqlx::Type)]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
@@ -100,21 +94,15 @@ pub async fn end_all(db: impl PgExecutor<'_>, operator: Uuid) -> Result<()> {
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct NewConsoleLink {
+pub struct NewConsoleLink {
     /// How long it may wait to be followed: ten minutes if absent, and at most a day.
     ttl_seconds: Option<u32>,
 }
 
-/// Make a link that signs the caller in to the console, once
-#[utoipa::path(post, path = "/v1/console-links", tag = "tokens", responses((status = CREATED, body = Data<ConsoleLink>)))]
-async fn create_console_link(
-    State(app): State<Arc<App>>,
-    Extension(operator): Extension<Operator>,
-    Json(new): Json<NewConsoleLink>,
-) -> Result<(StatusCode, Data<ConsoleLink>)> {
+pub async fn create_link(app: &App, operator: Operator, new: NewConsoleLink) -> Result<ConsoleLink> {
     let seconds @ 1..=86_400 = new.ttl_seconds.unwrap_or(600) else {
         return Err(ApiError::invalid("bad_ttl", "a link lives for at least a second and at most a day"));
     };
     let code = insert(&app, app.db(), operator.id, Stage::Link, Duration::from_secs(seconds.into())).await?;
-    Ok((StatusCode::CREATED, ConsoleLink { path: format!("/sign-in?code={}", code.expose()).into() }.into()))
+    Ok(ConsoleLink { path: format!("/sign-in?code={}", code.expose()).into() })
 }

@@ -10,7 +10,7 @@ use axum::{
 use cookie::{Cookie, SameSite, time::Duration};
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use tenantry_api_types::operators::lacks_tls;
+use tenantry_api_types::operators::{Power, lacks_tls};
 use tenantry_router::internal as router;
 
 use super::{
@@ -147,9 +147,10 @@ impl Visit {
 
     pub fn require(&self, call: &Call) -> Result<()> {
         let (method, path) = call.route();
-        let powers = self.console.rules.powers(method, path);
+        let operation = &self.console.description["paths"][path][method.as_str().to_lowercase()];
+        let powers: Option<Vec<Power>> = serde_json::from_value(operation["x-powers"].clone()).ok();
         debug_assert!(powers.is_some(), "the API has no route {path}");
-        self.operator()?.require(powers.unwrap_or_default())
+        self.operator()?.require_any(&powers.unwrap_or_default())
     }
 
     pub fn may(&self, call: &Call) -> bool {

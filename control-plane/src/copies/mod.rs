@@ -2,9 +2,8 @@
 
 mod leftovers;
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use axum::extract::State;
 pub use leftovers::{Leftover, forget_gone};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{
@@ -12,21 +11,15 @@ use tenantry_api_types::{
     tenants::{CopyKind, TenantCopy},
     words::counted,
 };
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Path, Routes},
     app::App,
     error::Result,
     jobs::{Run, Stop},
     placements::{self, StoredPlacement, select_placements},
     tenants,
 };
-
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(list_copies))
-}
 
 /// For a message.
 pub fn lines(copies: &[TenantCopy]) -> String {
@@ -53,13 +46,6 @@ pub async fn owner(app: &App, name: &str) -> Result<(Uuid, String)> {
                ORDER BY at DESC, slug = tenant_id::text LIMIT 1";
     let found = sqlx::query_as(sql).bind(name.parse::<Uuid>().ok()).bind(name).fetch_optional(app.db()).await?;
     found.ok_or(error)
-}
-
-/// List every place that holds a tenant's rows. The tenant may be purged or erased already
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/copies", tag = "tenants", responses((status = OK, body = Data<Vec<TenantCopy>>)))]
-async fn list_copies(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<TenantCopy>>> {
-    let (id, _) = owner(&app, &tenant).await?;
-    Ok(of_tenant(&mut *app.db().acquire().await?, id).await?.into())
 }
 
 pub async fn of_tenant(db: &mut PgConnection, tenant: Uuid) -> Result<Vec<TenantCopy>> {

@@ -7,23 +7,10 @@ mod platform;
 mod process;
 mod servers;
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use futures_util::future::try_join_all;
 use tenantry_api_types::doctor::{Check, Verdict};
-use utoipa_axum::routes;
 
-use crate::{
-    api::{Data, Routes},
-    app::App,
-    clusters,
-    error::Result,
-};
-
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(doctor))
-}
+use crate::{app::App, clusters, error::Result};
 
 /// The checks of one part.
 struct Part {
@@ -60,9 +47,7 @@ impl Part {
     }
 }
 
-/// Check the settings, the clusters and the stores
-#[utoipa::path(get, path = "/v1/doctor", tag = "fleet", responses((status = OK, body = Data<Vec<Check>>)))]
-async fn doctor(State(app): State<Arc<App>>) -> Result<Data<Vec<Check>>> {
+pub async fn examine(app: &App) -> Result<Vec<Check>> {
     let clusters = clusters::list(app.db(), None).await?;
     let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(&app, cluster)));
     let (of_clusters, store, fleet, migrations) = tokio::try_join!(
@@ -74,5 +59,5 @@ async fn doctor(State(app): State<Arc<App>>) -> Result<Data<Vec<Check>>> {
     let parts = [platform::settings(&app, &clusters), fleet, migrations].into_iter().chain(of_clusters).chain([store]);
     let parts = [process::catalog(&app).await, process::tasks()].into_iter().chain(parts);
     let parts = parts.chain([servers::check(&app).await?, erasures::check(&app).await?]);
-    Ok(parts.flat_map(|part| part.checks).collect::<Vec<_>>().into())
+    Ok(parts.flat_map(|part| part.checks).collect::<Vec<_>>())
 }

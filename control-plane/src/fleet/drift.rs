@@ -1,27 +1,19 @@
 //! Compares what tenants hold with what their migrations give an empty database.
 
-use std::{
-    collections::{HashMap, hash_map::Entry},
-    sync::Arc,
-};
+use std::collections::{HashMap, hash_map::Entry};
 
-use axum::{extract::State, http::StatusCode};
 use chrono::Utc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use sqlx::{PgConnection, types::Json as Jsonb};
-use tenantry_api_types::{
-    fleet::{DriftReport, Drifted, Selection, Unchecked},
-    jobs::Job,
-};
+use tenantry_api_types::fleet::{DriftReport, Drifted, Selection, Unchecked};
 use tenantry_tenant_schema::{Host, Shape};
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Outcome},
     app::App,
     error::Result,
-    jobs::{self, Kind, Run, Stop, step},
+    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::{self, Migrator, PlacedTenant, Position, by_database},
 };
 
@@ -31,24 +23,17 @@ const PARALLEL: usize = 4;
 const SAVED_AT_ONCE: usize = 100;
 const MAX_DIFFERENCES: usize = 200;
 
-/// List the tenants that had drifted when they were last checked
-#[utoipa::path(get, path = "/v1/drift", tag = "fleet", responses((status = OK, body = Data<Vec<Drifted>>)))]
-pub(super) async fn last_drift(State(app): State<Arc<App>>) -> Result<Data<Vec<Drifted>>> {
+pub async fn last_found(app: &App) -> Result<Vec<Drifted>> {
     let sql = "SELECT slug, drift AS differences, drift_checked_at AS checked_at FROM tenants JOIN placements p ON p.id = placement_id
                WHERE state = 'ready' AND drift <> '{}' ORDER BY slug";
-    Ok(sqlx::query_as(sql).fetch_all(app.db()).await?.into())
+    Ok(sqlx::query_as(sql).fetch_all(app.db()).await?)
 }
 
-/// Check tenants for drift now
-#[utoipa::path(post, path = "/v1/drift", tag = "fleet", responses((status = OK, body = Data<DriftReport>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn check_drift(
-    State(app): State<Arc<App>>,
-    Json(selection): Json<Selection>,
-) -> Result<Outcome<serde_json::Value>> {
+pub async fn check_now(app: &App, selection: Selection) -> Result<Outcome<serde_json::Value>> {
     if !selection.tenants.is_empty() || selection.label.is_some() {
         super::select(&selection, app.db()).await?;
     }
-    jobs::output_of(&app, CHECK_DRIFT.job("on request").with(selection), StatusCode::OK).await
+    jobs::output_of(&app, CHECK_DRIFT.job("on request").with(selection)).await
 }
 
 /// Queues a check of every tenant. It starts after a moment, so that several rollouts in a row need only one.

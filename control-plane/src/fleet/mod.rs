@@ -4,23 +4,16 @@ mod drift;
 mod query;
 mod status;
 
-pub use drift::{CHECK_DRIFT, check_drift_soon};
+pub use drift::{CHECK_DRIFT, check_drift_soon, check_now, last_found};
+pub use query::run_on_all;
 use sqlx::PgExecutor;
+pub use status::status;
 use tenantry_api_types::fleet::Selection;
-use utoipa_axum::routes;
 
 use crate::{
-    api::Routes,
     error::{ApiError, Result},
     placements::{PlacedTenant, select_placements},
 };
-
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(status::fleet_status))
-        .routes(routes!(drift::last_drift, drift::check_drift))
-        .routes(routes!(query::query_fleet))
-}
 
 /// By slug.
 pub async fn select(selection: &Selection, db: impl PgExecutor<'_>) -> Result<Vec<PlacedTenant>> {

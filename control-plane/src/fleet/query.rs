@@ -1,9 +1,8 @@
 //! One read-only query on every tenant, streamed in the order of their slugs.
 
-use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
-use axum::{body::Body, extract::State, http::header, response::IntoResponse};
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 use tenantry_api_types::fleet::{FleetQuery, QueryLine};
 use tenantry_migrations::Failure;
@@ -15,7 +14,6 @@ use tokio::{
 use tokio_postgres::{SimpleQueryMessage, types::Type};
 
 use crate::{
-    api::Json,
     app::App,
     audit, clusters,
     error::{ApiError, Result},
@@ -33,15 +31,8 @@ const READ_TIMEOUT: Duration = Duration::from_secs(300);
 /// A line's text, and its part of [`MAX_QUEUED_BYTES`].
 type Queued = (String, Option<OwnedSemaphorePermit>);
 
-/// Run one read-only statement on every tenant, as its owner
-///
-/// The answer has one JSON object a line: `{"tenant": {slug, columns}}` and then a `{"row": [values]}` for each row, or
-/// `{"failure": {slug, message}}`; and last `{"end": {tenants}}`.
-#[utoipa::path(post, path = "/v1/queries", tag = "fleet", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
-pub(super) async fn query_fleet(
-    State(app): State<Arc<App>>,
-    Json(query): Json<FleetQuery>,
-) -> Result<impl IntoResponse> {
+pub async fn run_on_all(app: &Arc<App>, query: FleetQuery) -> Result<impl Stream<Item = String> + use<>> {
+    let app = app.clone();
     let is_one_read = query.sql.len() <= MAX_SQL_BYTES && {
         let found: Vec<_> = statements(&query.sql).take(2).collect();
         matches!(&found[..], [only] if only.starts_with("select|with|table|values|show|explain|("))
@@ -84,8 +75,8 @@ pub(super) async fn query_fleet(
     let chunks = lines
         .chain(stream::iter([(end.text(), None)]))
         .ready_chunks(256)
-        .map(|lines| Ok::<String, Infallible>(lines.into_iter().map(|(text, _): Queued| text).collect()));
-    Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(chunks)))
+        .map(|lines| lines.into_iter().map(|(text, _): Queued| text).collect());
+    Ok(chunks)
 }
 
 async fn ask(

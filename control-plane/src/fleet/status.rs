@@ -1,13 +1,8 @@
-use std::sync::Arc;
-
-use axum::extract::State;
 use tenantry_api_types::fleet::FleetStatus;
 
-use crate::{api::Data, app::App, error::Result, rollouts};
+use crate::{app::App, error::Result, rollouts};
 
-/// Count tenants by version, and group their failures by cause
-#[utoipa::path(get, path = "/v1/status", tag = "fleet", responses((status = OK, body = Data<FleetStatus>)))]
-pub(super) async fn fleet_status(State(app): State<Arc<App>>) -> Result<Data<FleetStatus>> {
+pub async fn status(app: &App) -> Result<FleetStatus> {
     let version = "SELECT version FROM releases WHERE id = (SELECT release_id FROM platform)";
     let versions = "SELECT version, count(*) AS tenants, count(*) FILTER (WHERE pinned) AS pinned, count(failure) AS failed,
                            count(*) FILTER (WHERE drift <> '{}') AS drifted
@@ -20,10 +15,10 @@ pub(super) async fn fleet_status(State(app): State<Arc<App>>) -> Result<Data<Fle
         Some(id) => Some(rollouts::get(&app, id).await?),
         None => None,
     };
-    Ok(Data::from(FleetStatus {
+    Ok(FleetStatus {
         version: sqlx::query_scalar(version).fetch_one(app.db()).await?,
         versions: sqlx::query_as(versions).fetch_all(app.db()).await?,
         failures: rollouts::group_failures(sqlx::query_as(failures).fetch_all(app.db()).await?),
         rollout,
-    }))
+    })
 }

@@ -16,7 +16,7 @@ pub use runner::run_jobs;
 use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
 use uuid::Uuid;
-pub use view::{Settled, get, output_of, settle, wait};
+pub use view::{Outcome, get, output_of, settle, wait};
 
 use crate::{adoption, backups, clusters, error::Result, fleet, moves, placements, rollouts, splits, tenants};
 

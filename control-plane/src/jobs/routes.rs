@@ -1,11 +1,7 @@
-use std::sync::Arc;
-
-use axum::extract::State;
 use tenantry_api_types::{
     jobs::{Job, JobFilter},
     paging::Page,
 };
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::{
@@ -13,26 +9,12 @@ use super::{
     view::{self, select_jobs},
 };
 use crate::{
-    api::{Data, PageQuery, Paged, Path, Query, Routes, WaitQuery},
+    api::PageQuery,
     app::App,
     error::{ApiError, Result},
 };
 
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(list_jobs))
-        .routes(routes!(show_job))
-        .routes(routes!(retry_job))
-        .routes(routes!(cancel_job))
-}
-
-/// List jobs, newest first
-#[utoipa::path(get, path = "/v1/jobs", tag = "jobs", params(JobFilter, PageQuery), responses((status = OK, body = Page<Job>)))]
-async fn list_jobs(
-    State(app): State<Arc<App>>,
-    Query(filter): Query<JobFilter>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<Job>> {
+pub async fn list(app: &App, filter: JobFilter, page: PageQuery) -> Result<Page<Job>> {
     let sql = select_jobs!(
         "WHERE ($1::text IS NULL OR status = $1) AND ($2::text IS NULL OR kind = $2) AND ($3::text IS NULL OR label = lower($3))
            AND position < $4 ORDER BY position DESC LIMIT $5"
@@ -45,24 +27,10 @@ async fn list_jobs(
         .bind(filter.tenant)
         .bind(page.position()?);
     let jobs: Vec<Job> = query.bind(page.fetch()?).fetch_all(app.db()).await?;
-    Ok(page.of(jobs.into_iter().map(view::with_steps).collect(), |job| job.position.to_string()).into())
+    Ok(page.of(jobs.into_iter().map(view::with_steps).collect(), |job| job.position.to_string()))
 }
 
-/// Show a job and its steps
-#[utoipa::path(get, path = "/v1/jobs/{id}", tag = "jobs", params(WaitQuery), responses((status = OK, body = Data<Job>)))]
-async fn show_job(
-    State(app): State<Arc<App>>,
-    Path(id): Path<Uuid>,
-    Query(wait): Query<WaitQuery>,
-) -> Result<Data<Job>> {
-    let job = view::wait(&app, id, wait.duration()).await?;
-    app.catch_up().await;
-    Ok(job.into())
-}
-
-/// Run a failed or cancelled job again, or a delayed one now
-#[utoipa::path(post, path = "/v1/jobs/{id}/retry", tag = "jobs", responses((status = OK, body = Data<Job>)))]
-async fn retry_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Job>> {
+pub async fn retry(app: &App, id: Uuid) -> Result<Job> {
     let job = view::get(&app, id).await?;
     if let Some(help) =
         Kind::named(&job.kind).and_then(|kind| kind.instead_of_retry).filter(|_| job.finished_at.is_some())
@@ -75,13 +43,7 @@ async fn retry_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<
     if sqlx::query(sql).bind(id).execute(app.db()).await?.rows_affected() == 0 {
         return Err(ApiError::conflict("not_retryable", "only a failed, cancelled or delayed job can be retried"));
     }
-    Ok(view::get(&app, id).await?.into())
-}
-
-/// Stop a job and undo what it has done
-#[utoipa::path(post, path = "/v1/jobs/{id}/cancel", tag = "jobs", responses((status = OK, body = Data<Job>)))]
-async fn cancel_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Job>> {
-    Ok(cancel(&app, id).await?.into())
+    Ok(view::get(&app, id).await?)
 }
 
 pub async fn cancel(app: &App, id: Uuid) -> Result<Job> {

@@ -9,7 +9,6 @@ use uuid::Uuid;
 
 use super::{Kind, NewJob};
 use crate::{
-    api::Outcome,
     app::App,
     error::{ApiError, Result},
 };
@@ -32,13 +31,8 @@ macro_rules! select_jobs {
 }
 pub(crate) use select_jobs;
 
-pub enum Settled {
-    Done(Box<Job>),
-    Pending(Box<Job>),
-}
-
 /// Waits for a job on behalf of the request that started it.
-pub async fn settle(app: &App, id: Uuid) -> Result<Settled> {
+pub async fn settle(app: &App, id: Uuid) -> Result<Outcome<Box<Job>>> {
     let job = wait(app, id, REQUEST_WAIT).await?;
     match job.fault() {
         Some(fault) => {
@@ -49,24 +43,15 @@ pub async fn settle(app: &App, id: Uuid) -> Result<Settled> {
             };
             Err(ApiError::relayed(status, fault))
         }
-        None if job.status == JobStatus::Succeeded => Ok(Settled::Done(job.into())),
-        None => Ok(Settled::Pending(job.into())),
-    }
-}
-
-impl Settled {
-    pub fn into_output(self, status: StatusCode) -> Outcome<serde_json::Value> {
-        match self {
-            Self::Done(job) => Outcome::Done(status, job.into_output()),
-            Self::Pending(job) => Outcome::Pending(job),
-        }
+        None if job.status == JobStatus::Succeeded => Ok(Outcome::Done(job.into())),
+        None => Ok(Outcome::Pending(job.into())),
     }
 }
 
 /// Starts a job, and answers with its output.
-pub async fn output_of(app: &App, job: NewJob, status: StatusCode) -> Result<Outcome<serde_json::Value>> {
+pub async fn output_of(app: &App, job: NewJob) -> Result<Outcome<serde_json::Value>> {
     let id = job.enqueue(&mut *app.db().acquire().await?).await?;
-    Ok(settle(app, id).await?.into_output(status))
+    Ok(settle(app, id).await?.into_output())
 }
 
 pub async fn get(app: &App, id: Uuid) -> Result<Job> {
@@ -89,5 +74,21 @@ pub async fn wait(app: &App, id: Uuid, patience: Duration) -> Result<Job> {
         }
         let announced = async { while announcements.recv().await.is_ok_and(|other| other != id) {} };
         let _ = timeout(deadline.duration_since(Instant::now()).min(Duration::from_millis(500)), announced).await;
+    }
+}
+
+/// What a request that starts a job has come to.
+pub enum Outcome<T> {
+    Done(T),
+    /// The job is taking long, and goes on.
+    Pending(Box<Job>),
+}
+
+impl Outcome<Box<Job>> {
+    pub fn into_output(self) -> Outcome<serde_json::Value> {
+        match self {
+            Self::Done(job) => Outcome::Done(job.into_output()),
+            Self::Pending(job) => Outcome::Pending(job),
+        }
     }
 }

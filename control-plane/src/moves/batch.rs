@@ -1,22 +1,20 @@
 //! Carrying a plan out: one move after another, each a job of its own.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
-use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::{
-    jobs::{Job, JobStatus},
+    jobs::JobStatus,
     moves::{Batch, BatchMove, Destination},
 };
 use uuid::Uuid;
 
 use super::MOVE;
 use crate::{
-    api::{Data, Json, Outcome},
     app::App,
     clusters,
     error::{ApiError, Result},
-    jobs::{self, Kind, Run, Stop, routes, step},
+    jobs::{self, Kind, Outcome, Run, Stop, routes, step},
     tenants,
 };
 
@@ -40,13 +38,7 @@ struct Progress {
     current_job: Option<Uuid>,
 }
 
-/// Move tenants one after another, such as those of a plan
-#[utoipa::path(post, path = "/v1/moves", tag = "clusters",
-    responses((status = OK, body = Data<Object>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn move_tenants(
-    State(app): State<Arc<App>>,
-    Json(mut batch): Json<Batch>,
-) -> Result<Outcome<serde_json::Value>> {
+pub async fn start_many(app: &App, mut batch: Batch) -> Result<Outcome<serde_json::Value>> {
     if !(1..=MAX_MOVES).contains(&batch.moves.len()) {
         return Err(ApiError::invalid("bad_moves", "give 1 to 10,000 moves"));
     }
@@ -58,7 +50,7 @@ pub(super) async fn move_tenants(
         }
     }
     let job = MOVE_MANY.job(format!("of {} tenants", batch.moves.len())).with(batch);
-    jobs::output_of(&app, job, StatusCode::OK).await
+    jobs::output_of(&app, job).await
 }
 
 async fn progress(run: &Run) -> Result<Progress, Stop> {

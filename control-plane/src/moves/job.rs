@@ -42,7 +42,7 @@ async fn plan(run: &Run) -> Result<(), Stop> {
     }
     let tenant = tenants::get(&mut *tx, run.subject).await?;
     let there = || Stop::Failed("the tenant is there already".into());
-    let route = request::route(&destination, app, &mut tx, &tenant).await?.ok_or_else(there)?;
+    let route = request::check(&destination, app, &mut tx, &tenant).await?.ok_or_else(there)?;
     tx.rollback().await?;
     let mut obstacles = request::obstacles(app, &route).await?;
     check_consent(run, &destination, &obstacles).await?;
@@ -52,7 +52,7 @@ async fn plan(run: &Run) -> Result<(), Stop> {
 
     // Again, because only the transaction that writes the move down takes its room on the cluster.
     let mut tx = run.tx().await?;
-    let route = request::route(&destination, app, &mut tx, &tenant).await?.ok_or_else(there)?;
+    let route = request::check(&destination, app, &mut tx, &tenant).await?.ok_or_else(there)?;
     let state = State { obstacles, position: json!(route.source.position), link: None, frozen: false };
     let insert = sqlx::query("INSERT INTO moves (job_id, cluster_id, source_id, state) VALUES ($1, $2, $3, $4)");
     insert.bind(run.id).bind(route.cluster).bind(route.source.id).bind(Json(state)).execute(&mut *tx).await?;

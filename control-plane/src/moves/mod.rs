@@ -9,29 +9,20 @@ mod plan;
 mod request;
 mod tidy;
 
-pub use batch::MOVE_MANY;
+pub use batch::{MOVE_MANY, start_many};
 pub use job::MOVE;
-pub use request::require_still;
+pub use plan::{plan_drain, plan_rebalance};
+pub use request::{require_still, start};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_ops::replication::Link;
 pub use tidy::TIDY;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::Routes,
     jobs::{Run, Stop},
     placements::StoredPlacement,
 };
-
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(request::move_tenant))
-        .routes(routes!(plan::plan_drain))
-        .routes(routes!(plan::plan_rebalance))
-        .routes(routes!(batch::move_tenants))
-}
 
 /// A move that is under way, or whose traces are not gone yet.
 #[derive(sqlx::FromRow)]

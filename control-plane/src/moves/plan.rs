@@ -1,11 +1,7 @@
 //! Which tenants should go where, to empty a cluster or to even out a region. Making a plan changes nothing.
 
-use std::{
-    collections::{HashMap, hash_map::Entry},
-    sync::Arc,
-};
+use std::collections::{HashMap, hash_map::Entry};
 
-use axum::extract::State;
 use tenantry_api_types::moves::{Plan, PlannedMove, Stranded};
 use uuid::Uuid;
 
@@ -14,7 +10,6 @@ use super::{
     request::{between, within},
 };
 use crate::{
-    api::{Data, Path},
     app::App,
     clusters::{self, Load},
     error::{ApiError, Result},
@@ -40,9 +35,7 @@ async fn residents(app: &App, cluster: Uuid) -> Result<Vec<Resident>> {
     Ok(sqlx::query_as(sql).bind(cluster).fetch_all(app.db()).await?)
 }
 
-/// The plan that would empty a cluster
-#[utoipa::path(get, path = "/v1/clusters/{name}/drain-plan", tag = "clusters", responses((status = OK, body = Data<Plan>)))]
-pub(super) async fn plan_drain(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Plan>> {
+pub async fn plan_drain(app: &App, name: &str) -> Result<Plan> {
     let (cluster, mut loads) = (clusters::find(app.db(), &name).await?, Load::of_all(app.db()).await?);
     let from =
         loads.iter().position(|load| load.id == cluster.id).ok_or_else(|| ApiError::not_found("cluster", &name))?;
@@ -59,12 +52,10 @@ pub(super) async fn plan_drain(State(app): State<Arc<App>>, Path(name): Path<Str
             None => stranded.push(Stranded { slug: resident.slug, reason: "no cluster can take it".into() }),
         }
     }
-    Ok(examine(&app, &loads, moves, stranded).await?.into())
+    Ok(examine(&app, &loads, moves, stranded).await?)
 }
 
-/// The plan that would even out the clusters of each region
-#[utoipa::path(get, path = "/v1/rebalance-plan", tag = "clusters", responses((status = OK, body = Data<Plan>)))]
-pub(super) async fn plan_rebalance(State(app): State<Arc<App>>) -> Result<Data<Plan>> {
+pub async fn plan_rebalance(app: &App) -> Result<Plan> {
     let mut loads = Load::of_all(app.db()).await?;
     let (mut homes, mut moves) = (HashMap::new(), Vec::new());
     for (from, to) in even_out(&mut loads) {
@@ -74,7 +65,7 @@ pub(super) async fn plan_rebalance(State(app): State<Arc<App>>) -> Result<Data<P
         // The newest, which is likely to be the smallest.
         moves.extend(homes.get_mut(&from).and_then(Vec::pop).map(|resident| (resident, from, to)));
     }
-    Ok(examine(&app, &loads, moves, Vec::new()).await?.into())
+    Ok(examine(&app, &loads, moves, Vec::new()).await?)
 }
 
 /// Moves of one tenant each, from and to positions in `loads`, until none would make a region more even.

@@ -1,11 +1,7 @@
 //! Asking for a move, and finding out whether it can be online.
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
 use sqlx::PgConnection;
 use tenantry_api_types::{
-    jobs::Job,
     moves::Destination,
     tenants::{Tenant, TenantStatus},
 };
@@ -15,24 +11,24 @@ use uuid::Uuid;
 
 use super::MOVE;
 use crate::{
-    api::{Data, Json, Outcome, Path, input},
+    api::input,
     app::App,
     clusters,
     error::{ApiError, Result},
-    jobs::Stop,
+    jobs::{Outcome, Stop},
     placements::StoredPlacement,
     tenants,
 };
 
 /// A move that nothing in the catalog speaks against.
-pub(super) struct Route {
+pub(super) struct CheckedMove {
     pub source: StoredPlacement,
     pub cluster: Uuid,
     pub isolation: Isolation,
 }
 
 /// Why the move cannot be online. It fails if it cannot be made at all.
-pub(super) async fn obstacles(app: &App, route: &Route) -> Result<Vec<String>, Stop> {
+pub(super) async fn obstacles(app: &App, route: &CheckedMove) -> Result<Vec<String>, Stop> {
     let obstacles = [between(app, route.source.cluster_id, route.cluster).await?, within(app, &route.source).await?];
     let keeps_mode = route.isolation == route.source.placement().isolation();
     Ok(if keeps_mode { obstacles.concat() } else { vec!["its isolation changes".into()] })
@@ -54,21 +50,14 @@ pub(super) async fn within(app: &App, source: &StoredPlacement) -> Result<Vec<St
     Ok(obstacles_in_tenant(&admin, &placement).await?)
 }
 
-/// Move a tenant to another cluster or isolation
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/move", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn move_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(destination): Json<Destination>,
-) -> Result<Outcome<Tenant>> {
+pub async fn start(app: &App, tenant: &str, destination: Destination) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
     let tenant = tenants::lock(&mut tx, &tenant).await?;
     require_still(&mut tx, &tenant).await?;
-    let Some(route) = route(&destination, &app, &mut tx, &tenant).await? else {
+    let Some(route) = check(&destination, &app, &mut tx, &tenant).await? else {
         bind_region(&destination, &mut tx, tenant.id).await?;
         tx.commit().await?;
-        return Ok(Outcome::Done(StatusCode::OK, tenants::get(app.db(), tenant.id).await?));
+        return Ok(Outcome::Done(tenants::get(app.db(), tenant.id).await?));
     };
     // Nothing stays locked while the clusters are asked. The job checks all of this again.
     tx.rollback().await?;
@@ -87,12 +76,12 @@ pub async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()>
 }
 
 /// `None` if the tenant is there already.
-pub async fn route(
+pub async fn check(
     destination: &Destination,
     app: &App,
     tx: &mut PgConnection,
     tenant: &Tenant,
-) -> Result<Option<Route>> {
+) -> Result<Option<CheckedMove>> {
     if tenant.status != TenantStatus::Deleted {
         tenants::require_ready(&tenant)?;
     }
@@ -120,7 +109,7 @@ pub async fn route(
     if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema && mode != isolation) {
         return Err(ApiError::invalid("database_only", format!("{reason}, so a schema tenant cannot run its release")));
     }
-    Ok(Some(Route { source, cluster: cluster.id, isolation }))
+    Ok(Some(CheckedMove { source, cluster: cluster.id, isolation }))
 }
 
 /// Refuses an offline move that the operator has not agreed to.

@@ -1,18 +1,17 @@
 //! Adds a list of users and memberships: all of it, or nothing.
 
-use std::{collections::HashSet, sync::Arc};
+use std::collections::HashSet;
 
-use axum::extract::State;
 use serde::Deserialize;
 use sqlx::{Connection, PgConnection};
 use tenantry_api_types::{
     limits::List,
-    people::{Imported, MemberStatus, PeopleList, Person, Rank, UserChange},
+    people::{Imported, MemberStatus, Person, Rank, UserChange},
 };
 
 use super::{Authority, User, members, personal, set_member, users};
 use crate::{
-    api::{Data, Lists, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
     tenants,
@@ -23,16 +22,13 @@ const MAX_ROWS: usize = 20_000;
 /// A [`PeopleList`], as the server holds it.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub(super) struct Received {
+pub struct Received {
     people: List<Person>,
     #[serde(default)]
     dry_run: bool,
 }
 
-/// Import users and memberships; what exists already keeps whatever the list leaves out
-#[utoipa::path(post, path = "/v1/people-imports", tag = "people", request_body = PeopleList,
-    responses((status = OK, body = Data<Imported>)))]
-pub(super) async fn import_people(State(app): State<Arc<App>>, Lists(list): Lists<Received>) -> Result<Data<Imported>> {
+pub async fn import_list(app: &App, list: Received) -> Result<Imported> {
     input::at_most(list.people.count, MAX_ROWS, "rows in one import")?;
     let (mut tx, mut report, mut seen) = (app.db().begin().await?, Imported::default(), HashSet::new());
     for index in 0.. {
@@ -54,7 +50,7 @@ pub(super) async fn import_people(State(app): State<Arc<App>>, Lists(list): List
     if report.problems.is_empty() && !list.dry_run {
         tx.commit().await?;
     }
-    Ok(report.into())
+    Ok(report)
 }
 
 /// Whether the user is new, and whether the membership is.

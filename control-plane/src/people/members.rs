@@ -1,8 +1,5 @@
 //! Memberships, as a tenant sees them and as a person does.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::{
@@ -13,13 +10,7 @@ use tenantry_api_types::{
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::User;
-use crate::{
-    api::{Data, PageQuery, Paged, Path, Query},
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{api::PageQuery, app::App, error::Result};
 
 // Inviting or registering an email must not show who is behind it.
 macro_rules! select_members {
@@ -68,44 +59,10 @@ impl Membership {
     }
 }
 
-/// List a tenant's members, by email
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/members", tag = "people", params(MemberFilter, PageQuery), responses((status = OK, body = Page<Member>)))]
-pub(super) async fn list_members(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Query(filter): Query<MemberFilter>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<Member>> {
-    Ok(list(app.db(), tenants::find(app.db(), &tenant).await?.id, &filter, &page).await?.into())
-}
-
-/// List the thousand members who have waited longest for approval, in any tenant
-#[utoipa::path(get, path = "/v1/waiting-members", tag = "people", responses((status = OK, body = Data<Vec<Member>>)))]
-pub(super) async fn list_waiting_members(State(app): State<Arc<App>>) -> Result<Data<Vec<Member>>> {
+pub async fn waiting(app: &App) -> Result<Vec<Member>> {
     Ok(sqlx::query_as(select_members!("WHERE m.status = 'pending' ORDER BY m.created_at LIMIT 1000"))
         .fetch_all(app.db())
-        .await?
-        .into())
-}
-
-/// List the tenants that a user belongs to
-#[utoipa::path(get, path = "/v1/users/{user}/memberships", tag = "people", responses((status = OK, body = Data<Vec<Membership>>)))]
-pub(super) async fn list_memberships(
-    State(app): State<Arc<App>>,
-    Path(user): Path<String>,
-) -> Result<Data<Vec<Membership>>> {
-    Ok(Membership::of(app.db(), User::find(app.db(), &user).await?.id).await?.into())
-}
-
-/// Show a member
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", responses((status = OK, body = Data<Member>)))]
-pub(super) async fn show_member(
-    State(app): State<Arc<App>>,
-    Path((tenant, user)): Path<(String, String)>,
-) -> Result<Data<Member>> {
-    let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
-    let member = get(app.db(), tenant.id, user.id).await?;
-    Ok(member.ok_or_else(|| ApiError::not_found("member", &user.email))?.into())
+        .await?)
 }
 
 pub async fn get(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<Option<Member>> {

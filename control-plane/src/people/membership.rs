@@ -1,8 +1,5 @@
 //! The rules for changing a membership, which are the same for operators and for a tenant's admins, but for their reach.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::Deserialize;
 use sqlx::PgConnection;
 use tenantry_api_types::{
@@ -15,7 +12,7 @@ use uuid::Uuid;
 use super::{User, members, personal};
 use crate::{
     access::{roles::Role, valid_patterns},
-    api::{Data, Json, Path, Query, input},
+    api::input,
     app::App,
     audit,
     error::{ApiError, Result},
@@ -256,45 +253,8 @@ pub async fn remove_member(tx: &mut PgConnection, tenant: &Tenant, user: &User, 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Condition {
+pub struct Condition {
     /// Refuse to change someone who is a member already.
     #[serde(default)]
-    only_new: bool,
-}
-
-/// Add or change a member; an invitation also adds the user
-#[utoipa::path(put, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", operation_id = "set_member", params(Condition), responses((status = OK, body = Data<Member>)))]
-pub(super) async fn put_member(
-    State(app): State<Arc<App>>,
-    Path((tenant, user)): Path<(String, String)>,
-    Query(condition): Query<Condition>,
-    Json(change): Json<MemberChange>,
-) -> Result<Data<Member>> {
-    let mut tx = app.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?;
-    let user = match User::find(&mut *tx, &user).await {
-        Err(error) if error.is("not_found") && change.status == Some(MemberStatus::Invited) => {
-            User::ensure(&mut tx, &user).await?.0
-        }
-        found => found?.id,
-    };
-    let member = match condition.only_new {
-        true => add_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?,
-        false => set_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?,
-    };
-    tx.commit().await?;
-    Ok(member.into())
-}
-
-/// Remove a member
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}/members/{user}", tag = "people", operation_id = "remove_member", responses((status = OK, body = Data<Member>)))]
-pub(super) async fn delete_member(
-    State(app): State<Arc<App>>,
-    Path((tenant, user)): Path<(String, String)>,
-) -> Result<Data<Member>> {
-    let mut tx = app.db().begin().await?;
-    let (tenant, user) = (tenants::lock(&mut tx, &tenant).await?, User::find(&mut *tx, &user).await?);
-    let member = remove_member(&mut tx, &tenant, &user, Authority::Operator).await?;
-    tx.commit().await?;
-    Ok(member.into())
+    pub only_new: bool,
 }

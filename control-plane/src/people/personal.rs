@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::{app::App, error::Result, tenants};
 
 /// Once in a user's life. It is not called for someone who is only invited or has only registered.
-pub(super) async fn ensure_tenant(app: &App, tx: &mut PgConnection, user: Uuid) -> Result<()> {
+pub async fn ensure_tenant(app: &App, tx: &mut PgConnection, user: Uuid) -> Result<()> {
     let first = "UPDATE users SET had_personal_tenant = true WHERE id = $1 AND NOT had_personal_tenant RETURNING name";
     if !app.settings.access.personal_tenants {
         return Ok(());

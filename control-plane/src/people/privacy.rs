@@ -1,15 +1,11 @@
 //! Exporting and erasing what the catalog has on one person. Tenants' own tables are the application's to handle.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::Serialize;
 use tenantry_api_types::{audit::Entry, people::Member};
 use utoipa::ToSchema;
 
 use super::{User, members};
 use crate::{
-    api::{Data, Path},
     app::App,
     audit,
     error::{ApiError, Result},
@@ -32,15 +28,7 @@ pub async fn export(app: &App, user: User) -> Result<PersonalData> {
     Ok(PersonalData { user, memberships, sessions, audit: audit::of_person(db, id).await? })
 }
 
-/// Export what the catalog has on a person
-#[utoipa::path(post, path = "/v1/users/{user}/export", tag = "people", responses((status = OK, body = Data<PersonalData>)))]
-pub(super) async fn export_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<PersonalData>> {
-    Ok(export(&app, User::find(app.db(), &user).await?).await?.into())
-}
-
-/// Erase a person; the audit log keeps an id that no longer leads to anyone
-#[utoipa::path(delete, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
-pub(super) async fn erase_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
+pub async fn erase(app: &App, user: &str) -> Result<User> {
     let mut tx = app.db().begin().await?;
     let user = User::find(&mut *tx, &user).await?;
     let sql = "WITH gone AS (DELETE FROM memberships WHERE user_id = $1 RETURNING tenant_id, rank, status)
@@ -57,5 +45,5 @@ pub(super) async fn erase_user(State(app): State<Arc<App>>, Path(user): Path<Str
     }
     sqlx::query("DELETE FROM accounts WHERE id = $1").bind(user.id).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(user.into())
+    Ok(user)
 }

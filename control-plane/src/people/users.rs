@@ -1,30 +1,18 @@
 //! A person's one identity.
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::{
-    paging::Page,
-    people::{NewUser, UserChange},
-};
+use tenantry_api_types::{paging::Page, people::UserChange};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use super::personal;
 use crate::{
-    api::{Data, Json, PageQuery, Paged, Path, Query, input},
+    api::{PageQuery, input},
     app::App,
-    audit,
     error::{ApiError, Result},
-    sign_in::{
-        passwords,
-        sessions::{self, Device},
-        totp,
-    },
+    sign_in::{sessions, totp},
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
@@ -107,97 +95,18 @@ pub fn valid_phone(text: &str) -> Result<String> {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct UserFilter {
+pub struct UserFilter {
     /// Only users with this text in their email, name or phone.
     search: Option<String>,
 }
 
-/// List users, by email
-#[utoipa::path(get, path = "/v1/users", tag = "people", params(UserFilter, PageQuery), responses((status = OK, body = Page<User>)))]
-pub(super) async fn list_users(
-    State(app): State<Arc<App>>,
-    Query(filter): Query<UserFilter>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<User>> {
+pub async fn list(app: &App, filter: UserFilter, page: PageQuery) -> Result<Page<User>> {
     let sql = select_users!(
         "WHERE email > $1 AND ($2::text IS NULL OR strpos(lower(concat_ws(' ', name, phone)) || ' ' || email, lower($2)) > 0) ORDER BY email LIMIT $3"
     );
     let users =
         sqlx::query_as(sql).bind(page.cursor.as_deref().unwrap_or_default()).bind(filter.search).bind(page.fetch()?);
-    Ok(page.of(users.fetch_all(app.db()).await?, |user: &User| user.email.clone()).into())
-}
-
-/// Add a user
-#[utoipa::path(post, path = "/v1/users", tag = "people", responses((status = CREATED, body = Data<User>)))]
-pub(super) async fn add_user(
-    State(app): State<Arc<App>>,
-    Json(new): Json<NewUser>,
-) -> Result<(StatusCode, Data<User>)> {
-    let NewUser { email, name, phone, profile, password } = new;
-    let (password, mut tx) = (passwords::hash_if_any(password).await?, app.db().begin().await?);
-    let (id, is_new) = User::ensure(&mut tx, &email).await?;
-    if !is_new {
-        return Err(ApiError::conflict("email_taken", format!("the user {} exists already", valid_email(&email)?))
-            .help("`tenantry user set` changes one"));
-    }
-    change_user(&UserChange { name, phone, profile, ..UserChange::default() }, &mut tx, id).await?;
-    if let Some(hash) = password {
-        passwords::replace(&mut tx, id, &hash).await?;
-    }
-    personal::ensure_tenant(&app, &mut tx, id).await?;
-    let user = User::get(&mut *tx, id).await?;
-    tx.commit().await?;
-    Ok((StatusCode::CREATED, user.into()))
-}
-
-/// Show a user, by email or id
-#[utoipa::path(get, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
-pub(super) async fn show_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
-    Ok(User::find(app.db(), &user).await?.into())
-}
-
-/// Change a user
-#[utoipa::path(patch, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
-pub(super) async fn update_user(
-    State(app): State<Arc<App>>,
-    Path(user): Path<String>,
-    Json(mut change): Json<UserChange>,
-) -> Result<Data<User>> {
-    let (password, mut tx) = (passwords::hash_if_any(change.password.take()).await?, app.db().begin().await?);
-    let id = User::find(&mut *tx, &user).await?.id;
-    // The log names a person by id alone, so it has neither the email nor the phone.
-    let details = serde_json::json!({
-        "disabled": change.disabled,
-        "email_set": change.email.is_some(),
-        "phone_set": change.phone.is_some(),
-        "password_set": password.is_some(),
-        "totp_reset": change.reset_totp,
-    });
-    audit::record(&mut *tx, None, &format!("user:{id}"), details).await?;
-    change_user(&change, &mut tx, id).await?;
-    if let Some(hash) = password {
-        passwords::replace(&mut tx, id, &hash).await?;
-    }
-    let user = User::get(&mut *tx, id).await?;
-    tx.commit().await?;
-    Ok(user.into())
-}
-
-/// List a user's sessions
-#[utoipa::path(get, path = "/v1/users/{user}/sessions", tag = "people", responses((status = OK, body = Data<Vec<Device>>)))]
-pub(super) async fn list_user_sessions(
-    State(app): State<Arc<App>>,
-    Path(user): Path<String>,
-) -> Result<Data<Vec<Device>>> {
-    Ok(sessions::devices(app.db(), User::find(app.db(), &user).await?.id, None).await?.into())
-}
-
-/// Sign a user out everywhere
-#[utoipa::path(delete, path = "/v1/users/{user}/sessions", tag = "people", responses((status = OK, body = Data<User>)))]
-pub(super) async fn end_user_sessions(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
-    let user = User::find(app.db(), &user).await?;
-    sessions::end_all(app.db(), user.id, None).await?;
-    Ok(user.into())
+    Ok(page.of(users.fetch_all(app.db()).await?, |user: &User| user.email.clone()))
 }
 
 /// All but the password, which is slow to hash and must be done before a transaction begins.

@@ -12,33 +12,21 @@ mod wave;
 pub use job::ROLL_OUT;
 pub use rehearsal::REHEARSE;
 use sqlx::{PgConnection, types::Json};
+pub use steer::{abort, pause, resume};
+pub use submit::submit;
 use tenantry_api_types::rollouts::RolloutOptions;
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::Cluster;
-use utoipa_axum::routes;
+pub use tenants::{RolloutTenant, TenantMigrations, list_tenants, migrations_of};
 use uuid::Uuid;
-pub use view::{get, group_failures};
+pub use view::{get, group_failures, list};
 
 use crate::{
-    api::Routes,
     error::Result,
     jobs::{Run, Stop},
     placements::{Migrator, PlacedTenant, select_placements},
     releases::StoredRelease,
 };
-
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(submit::submit_folder))
-        .layer(axum::extract::DefaultBodyLimit::max(tenantry_migrations::MAX_FOLDER_BYTES * 3 / 2))
-        .routes(routes!(view::list_rollouts))
-        .routes(routes!(view::show_rollout))
-        .routes(routes!(tenants::list_rollout_tenants))
-        .routes(routes!(tenants::list_tenant_migrations))
-        .routes(routes!(steer::pause_rollout))
-        .routes(routes!(steer::resume_rollout))
-        .routes(routes!(steer::abort_rollout))
-}
 
 /// A rollout or a rehearsal, as one of its steps sees it.
 struct Context<'a> {

@@ -2,7 +2,6 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use axum::{extract::State, http::StatusCode};
 use sqlx::PgConnection;
 use tenantry_api_types::rollouts::{Mode, PendingFile, Plan, RolloutOptions, Submission, Submitted};
 use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Release};
@@ -10,7 +9,6 @@ use uuid::Uuid;
 
 use super::{REHEARSE, ROLL_OUT, view};
 use crate::{
-    api::{Data, Json},
     app::App,
     catalog::Lock,
     error::{ApiError, Result},
@@ -38,18 +36,7 @@ struct Fleet {
     entries: HashMap<i64, Vec<Entry>>,
 }
 
-/// Submit a migration folder: plan it, rehearse it or roll it out
-#[utoipa::path(post, path = "/v1/rollouts", tag = "migrations",
-    responses((status = OK, body = Data<Submitted>), (status = ACCEPTED, body = Data<Submitted>)))]
-pub(super) async fn submit_folder(
-    State(app): State<Arc<App>>,
-    Json(submission): Json<Submission>,
-) -> Result<(StatusCode, Data<Submitted>)> {
-    let submitted = submit(&app, submission).await?;
-    Ok((if submitted.rollout.is_some() { StatusCode::ACCEPTED } else { StatusCode::OK }, submitted.into()))
-}
-
-async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
+pub async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
     let Submission { files, mode, allow_late, amend, options } = submission;
     check_options(&options)?;
     if options.backup {

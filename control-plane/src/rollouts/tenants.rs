@@ -1,8 +1,5 @@
 //! How far each tenant is: in one rollout, and in its own history.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 use tenantry_api_types::paging::Page;
@@ -10,27 +7,20 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, PageQuery, Paged, Path, Query},
+    api::PageQuery,
     app::App,
     error::{ApiError, Result},
     releases, tenants,
 };
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
-pub(super) struct RolloutTenant {
+pub struct RolloutTenant {
     slug: String,
     /// `migrated`, `failed`, or `waiting` while the rollout may still reach it.
     status: String,
 }
 
-/// List the tenants of a rollout, by slug
-#[utoipa::path(get, path = "/v1/rollouts/{id}/tenants", tag = "migrations", params(PageQuery),
-    responses((status = OK, body = Page<RolloutTenant>)))]
-pub(super) async fn list_rollout_tenants(
-    State(app): State<Arc<App>>,
-    Path(id): Path<Uuid>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<RolloutTenant>> {
+pub async fn list_tenants(app: &App, id: Uuid, page: PageQuery) -> Result<Page<RolloutTenant>> {
     let sql =
         "SELECT release_id, finished_at IS NULL AND kind = 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
     let found = sqlx::query_as(sql).bind(id).fetch_optional(app.db()).await?;
@@ -45,12 +35,12 @@ pub(super) async fn list_rollout_tenants(
                WHERE status IS NOT NULL ORDER BY slug LIMIT $5";
     let tenants = sqlx::query_as(sql).bind(id).bind(release).bind(goes_on);
     let tenants = tenants.bind(page.cursor.as_deref().unwrap_or_default()).bind(page.fetch()?);
-    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()).into())
+    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()))
 }
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct TenantMigrations {
+pub struct TenantMigrations {
     /// Those that it has run, and then those of the current release that it has not.
     files: Vec<TenantMigration>,
     /// What the last check found changed in its schema.
@@ -65,13 +55,7 @@ struct TenantMigration {
     applied: bool,
 }
 
-/// Show which versioned migrations a tenant has run, and its drift
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/migrations", tag = "migrations",
-    responses((status = OK, body = Data<TenantMigrations>)))]
-pub(super) async fn list_tenant_migrations(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-) -> Result<Data<TenantMigrations>> {
+pub async fn migrations_of(app: &App, tenant: &str) -> Result<TenantMigrations> {
     let mut db = app.db().acquire().await?;
     let tenant = tenants::find(&mut *db, &tenant).await?;
     tenants::require_ready(&tenant)?;
@@ -90,5 +74,5 @@ pub(super) async fn list_tenant_migrations(
         file: entry.path.clone(),
         applied,
     });
-    Ok(TenantMigrations { files: files.collect(), drift, drift_checked_at }.into())
+    Ok(TenantMigrations { files: files.collect(), drift, drift_checked_at })
 }

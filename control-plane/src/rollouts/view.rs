@@ -1,8 +1,5 @@
 //! A rollout as operators see it.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use sqlx::types::Json;
 use tenantry_api_types::{
     jobs::JobStatus,
@@ -14,7 +11,7 @@ use uuid::Uuid;
 
 use super::rehearsal;
 use crate::{
-    api::{Data, PageQuery, Paged, Path, Query, WaitQuery},
+    api::PageQuery,
     app::App,
     error::{ApiError, Result},
     jobs,
@@ -23,12 +20,7 @@ use crate::{
 /// Tenants named for each cause.
 const MAX_NAMED: usize = 1000;
 
-/// List rollouts and rehearsals, newest first
-#[utoipa::path(get, path = "/v1/rollouts", tag = "migrations", params(PageQuery), responses((status = OK, body = Page<Rollout>)))]
-pub(super) async fn list_rollouts(
-    State(app): State<Arc<App>>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<Rollout>> {
+pub async fn list(app: &App, page: PageQuery) -> Result<Page<Rollout>> {
     let sql =
         "SELECT id, position FROM rollouts JOIN jobs USING (id) WHERE position < $1 ORDER BY position DESC LIMIT $2";
     let ids = sqlx::query_as(sql).bind(page.position()?).bind(page.fetch()?).fetch_all(app.db()).await?;
@@ -37,18 +29,7 @@ pub(super) async fn list_rollouts(
     for (id, _) in ids {
         data.push(get(&app, id).await?);
     }
-    Ok(Page { data, meta }.into())
-}
-
-/// Show a rollout, with its failures grouped by cause
-#[utoipa::path(get, path = "/v1/rollouts/{id}", tag = "migrations", params(WaitQuery), responses((status = OK, body = Data<Rollout>)))]
-pub(super) async fn show_rollout(
-    State(app): State<Arc<App>>,
-    Path(id): Path<Uuid>,
-    Query(wait): Query<WaitQuery>,
-) -> Result<Data<Rollout>> {
-    let _ = jobs::wait(&app, id, wait.duration()).await;
-    Ok(get(&app, id).await?.into())
+    Ok(Page { data, meta })
 }
 
 pub async fn get(app: &App, id: Uuid) -> Result<Rollout> {

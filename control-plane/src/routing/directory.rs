@@ -12,7 +12,7 @@ use tenantry_settings::Settings;
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::{callers, equip::equip, leases, signing};
+use super::{callers, equip, leases, signing};
 use crate::{
     app::App,
     audit,
@@ -44,7 +44,7 @@ struct Row {
 }
 
 impl CatalogDirectory {
-    pub(super) async fn active_ids(&self) -> Result<Vec<TenantId>> {
+    pub async fn active_ids(&self) -> Result<Vec<TenantId>> {
         let ids = sqlx::query_scalar::<_, uuid::Uuid>("SELECT id FROM tenants WHERE status = 'active' ORDER BY id");
         Ok(ids.fetch_all(&self.catalog.pool).await?.into_iter().map(TenantId::from).collect())
     }

@@ -9,7 +9,7 @@ use crate::{
     placements::StoredPlacement,
 };
 
-pub(super) async fn equip(app: &App, tenant: Uuid) -> Result<()> {
+pub async fn equip(app: &App, tenant: Uuid) -> Result<()> {
     let stored =
         StoredPlacement::of_tenant(app.db(), tenant).await?.ok_or_else(|| ApiError::not_found("tenant", tenant))?;
     let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.migrator);

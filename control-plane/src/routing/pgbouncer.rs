@@ -1,17 +1,11 @@
 //! A configuration for PgBouncer, through which every active tenant's URL works with only its address changed.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
-    sync::Arc,
-};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use axum::extract::State;
 use tenantry_api_types::pgbouncer::{PgBouncerFiles, PoolMode, WantedPgBouncer};
 use tenantry_tenant_schema::{Ident, Server, SslMode};
-use utoipa_axum::routes;
 
 use crate::{
-    api::{Data, Json, Routes},
     app::App,
     clusters,
     error::{ApiError, Result},
@@ -21,16 +15,7 @@ use crate::{
 const USERS_FILE: &str = "userlist.txt";
 const ROOTS_FILE: &str = "server-roots.pem";
 
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(generate_pgbouncer))
-}
-
-/// Generate the files of a PgBouncer in front of the active tenants
-#[utoipa::path(post, path = "/v1/pgbouncer", tag = "tokens", responses((status = OK, body = Data<PgBouncerFiles>)))]
-async fn generate_pgbouncer(
-    State(app): State<Arc<App>>,
-    Json(wanted): Json<WantedPgBouncer>,
-) -> Result<Data<PgBouncerFiles>> {
+pub async fn generate(app: &App, wanted: WantedPgBouncer) -> Result<PgBouncerFiles> {
     let folder = wanted.folder.trim_end_matches('/');
     if !folder.starts_with('/') || folder.len() > 1000 || folder.contains(char::is_control) {
         return Err(ApiError::invalid(
@@ -109,7 +94,7 @@ async fn generate_pgbouncer(
         .into_iter()
         .chain(roots.map(|pem| (ROOTS_FILE, pem)));
     let files = files.map(|(name, text)| (name.to_owned(), text.into())).collect();
-    Ok(PgBouncerFiles { tenants: tenants.len() - left_out.len(), left_out, files }.into())
+    Ok(PgBouncerFiles { tenants: tenants.len() - left_out.len(), left_out, files })
 }
 
 fn one_each(cause: String) -> ApiError {

@@ -1,9 +1,8 @@
 //! The platform's signing keys, and the tokens that they sign. ES256, which every JWT library can check.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
-use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use jsonwebtoken::{
     Algorithm, EncodingKey, Header,
@@ -15,24 +14,18 @@ use tenantry_api_types::{people::Rank, tenants::TenantKind};
 use tenantry_router::internal::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Path, Routes},
     app::App,
     catalog::{Catalog, Keyring, Lock},
     error::{ApiError, Result},
 };
 
 /// A new key signs only once every router has heard of it.
-const ANNOUNCEMENT: Duration = Duration::from_secs(1);
+pub const ANNOUNCEMENT: Duration = Duration::from_secs(1);
 
-pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(list_signing_keys, rotate_signing_key)).routes(routes!(retire_signing_key))
-}
-
-async fn add_key(db: impl PgExecutor<'_>, keyring: &Keyring, always: bool) -> Result<()> {
+pub async fn add_key(db: impl PgExecutor<'_>, keyring: &Keyring, always: bool) -> Result<()> {
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
         .and_then(|key| key.to_pkcs8v1())
         .map_err(ApiError::internal)?;
@@ -49,7 +42,7 @@ pub async fn ensure_signing_key(tx: &mut PgConnection, keyring: &Keyring) -> Res
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
-struct SigningKey {
+pub struct SigningKey {
     /// The `kid` of its tokens.
     id: Uuid,
     created_at: DateTime<Utc>,
@@ -59,7 +52,7 @@ struct SigningKey {
 
 impl SigningKey {
     /// The one that signs comes first.
-    async fn all(db: impl PgExecutor<'_>) -> Result<Vec<Self>> {
+    pub async fn all(db: impl PgExecutor<'_>) -> Result<Vec<Self>> {
         let sql = "SELECT * FROM signing_keys ORDER BY CASE WHEN created_at <= now() - $1 THEN created_at END DESC NULLS LAST, created_at";
         Ok(sqlx::query_as(sql).bind(ANNOUNCEMENT).fetch_all(db).await?)
     }
@@ -118,23 +111,7 @@ pub async fn sign(app: &App, db: &mut PgConnection, claims: &Claims) -> Result<S
     Ok(jsonwebtoken::encode(&header, claims, &key.open(&app.catalog.keyring)?).map_err(ApiError::internal)?.into())
 }
 
-/// List the signing keys; the first one signs
-#[utoipa::path(get, path = "/v1/signing-keys", tag = "tokens", responses((status = OK, body = Data<Vec<SigningKey>>)))]
-async fn list_signing_keys(State(app): State<Arc<App>>) -> Result<Data<Vec<SigningKey>>> {
-    Ok(SigningKey::all(app.db()).await?.into())
-}
-
-/// Sign with a new key from now on; tokens of the old ones stay valid until those are retired
-#[utoipa::path(post, path = "/v1/signing-keys", tag = "tokens", responses((status = CREATED, body = Data<Vec<SigningKey>>)))]
-async fn rotate_signing_key(State(app): State<Arc<App>>) -> Result<(StatusCode, Data<Vec<SigningKey>>)> {
-    add_key(app.db(), &app.catalog.keyring, true).await?;
-    tokio::time::sleep(ANNOUNCEMENT).await;
-    Ok((StatusCode::CREATED, SigningKey::all(app.db()).await?.into()))
-}
-
-/// Retire an old key, which revokes every token that it has signed
-#[utoipa::path(delete, path = "/v1/signing-keys/{id}", tag = "tokens", responses((status = OK, body = Data<Vec<SigningKey>>)))]
-async fn retire_signing_key(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Vec<SigningKey>>> {
+pub async fn retire(app: &App, id: Uuid) -> Result<Vec<SigningKey>> {
     let mut tx = app.db().begin().await?;
     Lock::Bootstrap.take(&mut tx).await?;
     let mut keys = SigningKey::all(&mut *tx).await?;
@@ -148,5 +125,5 @@ async fn retire_signing_key(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -
     }
     sqlx::query("DELETE FROM signing_keys WHERE id = $1").bind(id).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(keys.into())
+    Ok(keys)
 }

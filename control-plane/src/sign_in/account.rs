@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::{extract::State, http::StatusCode};
+use axum::{Extension, extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use sqlx::PgTransaction;
@@ -12,7 +12,6 @@ use tenantry_api_types::{
 };
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::{
@@ -22,7 +21,6 @@ use super::{
     sessions::{self, Device},
     totp::{self, TotpSetup},
     urls,
-    visit::{Hold, Me, Visit},
 };
 use crate::{
     access::{
@@ -30,7 +28,7 @@ use crate::{
         relationships::{self, Relationship},
         shares::{self, Share},
     },
-    api::{Data, Json, Path, Routes},
+    api::{Data, Json, Path},
     app::App,
     audit,
     error::{ApiError, Result},
@@ -39,20 +37,24 @@ use crate::{
         members::Membership,
         privacy::{self, PersonalData},
     },
+    route::{Access, Route, route},
     tenants,
+    visitor::{Hold, Me, Visit},
 };
 
-pub(super) fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(show_me, update_me))
-        .routes(routes!(export_me))
-        .routes(routes!(show_partners))
-        .routes(routes!(change_password))
-        .routes(routes!(begin_totp))
-        .routes(routes!(confirm_totp))
-        .routes(routes!(turn_off_totp))
-        .routes(routes!(list_sessions))
-        .routes(routes!(end_session))
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route!(show_me, Access::Member),
+        route!(update_me, Access::Member),
+        route!(export_me, Access::Member),
+        route!(show_partners, Access::Member),
+        route!(change_password, Access::Member),
+        route!(begin_totp, Access::Member),
+        route!(confirm_totp, Access::Member),
+        route!(turn_off_totp, Access::Member),
+        route!(list_sessions, Access::Member),
+        route!(end_session, Access::Member),
+    ]
 }
 
 #[derive(Serialize, ToSchema)]
@@ -140,7 +142,7 @@ impl Standing {
 
 /// Who you are, where, and what you may do
 #[utoipa::path(get, path = "/auth/v1/me", tag = "account", responses((status = OK, body = Data<Standing>)))]
-async fn show_me(State(app): State<Arc<App>>, me: Me) -> Result<Data<Standing>> {
+async fn show_me(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Standing>> {
     let standing = Standing::of(&app, me.user, me.tenant, me.hold(&app).await? != Hold::OneTenant).await?;
     Ok(Standing { operator: me.caller.operator().map(str::to_owned), ..standing }.into())
 }
@@ -157,7 +159,11 @@ struct OwnChange {
 
 /// Change your name, profile or primary tenant
 #[utoipa::path(patch, path = "/auth/v1/me", tag = "account", responses((status = OK, body = Data<Standing>)))]
-async fn update_me(State(app): State<Arc<App>>, me: Me, Json(change): Json<OwnChange>) -> Result<Data<Standing>> {
+async fn update_me(
+    State(app): State<Arc<App>>,
+    Extension(me): Extension<Me>,
+    Json(change): Json<OwnChange>,
+) -> Result<Data<Standing>> {
     me.require(&app, Hold::Whole).await?;
     let mut tx = app.db().begin().await?;
     people::change_user(
@@ -180,7 +186,7 @@ async fn update_me(State(app): State<Arc<App>>, me: Me, Json(change): Json<OwnCh
 
 /// Export what the platform's catalog has on you
 #[utoipa::path(post, path = "/auth/v1/me/export", tag = "account", responses((status = OK, body = Data<PersonalData>)))]
-async fn export_me(State(app): State<Arc<App>>, me: Me) -> Result<Data<PersonalData>> {
+async fn export_me(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<PersonalData>> {
     me.require(&app, Hold::Whole).await?;
     Ok(privacy::export(&app, User::get(app.db(), me.user).await?).await?.into())
 }
@@ -193,7 +199,7 @@ struct Partners {
 
 /// Your tenant's clients and suppliers, and the shares that it gives and holds
 #[utoipa::path(get, path = "/auth/v1/partners", tag = "account", responses((status = OK, body = Data<Partners>)))]
-async fn show_partners(State(app): State<Arc<App>>, me: Me) -> Result<Data<Partners>> {
+async fn show_partners(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Partners>> {
     Ok(Partners {
         relationships: relationships::of(app.db(), me.tenant).await?,
         shares: shares::of(app.db(), me.tenant).await?,
@@ -247,7 +253,7 @@ impl Proof {
 #[utoipa::path(post, path = "/auth/v1/password", tag = "account", responses((status = NO_CONTENT)))]
 async fn change_password(
     State(app): State<Arc<App>>,
-    me: Me,
+    Extension(me): Extension<Me>,
     visit: Visit,
     Json(proof): Json<Proof>,
 ) -> Result<StatusCode> {
@@ -266,7 +272,7 @@ async fn change_password(
 #[utoipa::path(post, path = "/auth/v1/totp", tag = "account", responses((status = OK, body = Data<TotpSetup>)))]
 async fn begin_totp(
     State(app): State<Arc<App>>,
-    me: Me,
+    Extension(me): Extension<Me>,
     visit: Visit,
     Json(proof): Json<Proof>,
 ) -> Result<Data<TotpSetup>> {
@@ -287,7 +293,7 @@ struct TotpCode {
 #[utoipa::path(post, path = "/auth/v1/totp/confirm", tag = "account", responses((status = OK, body = Data<Vec<String>>)))]
 async fn confirm_totp(
     State(app): State<Arc<App>>,
-    me: Me,
+    Extension(me): Extension<Me>,
     visit: Visit,
     Json(code): Json<TotpCode>,
 ) -> Result<Data<Vec<String>>> {
@@ -304,7 +310,7 @@ async fn confirm_totp(
 #[utoipa::path(post, path = "/auth/v1/totp/off", tag = "account", responses((status = NO_CONTENT)))]
 async fn turn_off_totp(
     State(app): State<Arc<App>>,
-    me: Me,
+    Extension(me): Extension<Me>,
     visit: Visit,
     Json(proof): Json<Proof>,
 ) -> Result<StatusCode> {
@@ -321,13 +327,17 @@ pub(super) async fn only_in(app: &App, me: &Me) -> Result<Option<Uuid>> {
 
 /// List your sessions, by device
 #[utoipa::path(get, path = "/auth/v1/sessions", tag = "account", responses((status = OK, body = Data<Vec<Device>>)))]
-async fn list_sessions(State(app): State<Arc<App>>, me: Me) -> Result<Data<Vec<Device>>> {
+async fn list_sessions(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Vec<Device>>> {
     Ok(sessions::devices(app.db(), me.user, only_in(&app, &me).await?).await?.into())
 }
 
 /// End one of your sessions
 #[utoipa::path(delete, path = "/auth/v1/sessions/{id}", tag = "account", responses((status = NO_CONTENT)))]
-async fn end_session(State(app): State<Arc<App>>, me: Me, Path(id): Path<Uuid>) -> Result<StatusCode> {
+async fn end_session(
+    State(app): State<Arc<App>>,
+    Extension(me): Extension<Me>,
+    Path(id): Path<Uuid>,
+) -> Result<StatusCode> {
     let end = sqlx::query("DELETE FROM sessions WHERE id = $1 AND user_id = $2 AND coalesce(tenant_id = $3, true)")
         .bind(id)
         .bind(me.user);

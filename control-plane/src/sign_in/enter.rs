@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use axum::{
+    Extension,
     extract::{FromRequest, FromRequestParts, Request, State},
     http::{HeaderMap, StatusCode},
 };
@@ -21,15 +22,26 @@ use super::{
     cookies, handover, passwords,
     sessions::{self, Session},
     totp, urls,
-    visit::{Hold, Me, Visit},
 };
 use crate::{
     api::{Data, Json, bearer},
     app::App,
     audit,
     error::{ApiError, Result},
+    route::{Access, Changes, Route, route},
     routing::signing,
+    visitor::{Hold, Me, Visit},
 };
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route!(show_branding, Access::Anyone),
+        route!(sign_in, Access::Anyone).changing(Changes::Sessions),
+        route!(refresh, Access::Anyone).changing(Changes::NothingCached),
+        route!(switch_tenant, Access::Member).changing(Changes::Sessions),
+        route!(sign_out, Access::Anyone).changing(Changes::Sessions),
+    ]
+}
 
 /// What a sign-in asks for, whatever it proves itself with.
 pub(super) struct Wish {
@@ -86,7 +98,7 @@ pub(super) struct Face {
 
 /// The name and branding of the host's tenant; null on the base domain
 #[utoipa::path(get, path = "/auth/v1/branding", tag = "anyone", responses((status = OK, body = Data<Face>)))]
-pub(super) async fn show_branding(State(app): State<Arc<App>>, visit: Visit) -> Result<Data<Option<Face>>> {
+async fn show_branding(State(app): State<Arc<App>>, visit: Visit) -> Result<Data<Option<Face>>> {
     let _turn = CHEAP.turn().await?;
     let face = sqlx::query_as("SELECT slug, name, logo_url, color FROM tenants WHERE id = $1").bind(visit.tenant);
     Ok(face.fetch_optional(app.db()).await?.into())
@@ -98,11 +110,7 @@ pub(super) fn password_attempt(email: &str) -> String {
 
 /// Sign in with email and password
 #[utoipa::path(post, path = "/auth/v1/sign-in", tag = "anyone", responses((status = OK, body = Data<SignedIn>)))]
-pub(super) async fn sign_in(
-    State(app): State<Arc<App>>,
-    visit: Visit,
-    Json(given): Json<PasswordSignIn>,
-) -> Result<Answer> {
+async fn sign_in(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<PasswordSignIn>) -> Result<Answer> {
     let PasswordSignIn { email, password, totp, tenant, device_id, cookie } = given;
     let attempt = Attempt::begin(&app, visit.address, Some(password_attempt(&email))).await?;
     let find = sqlx::query_as(
@@ -241,7 +249,7 @@ impl Refresh {
 
 /// Trade a refresh token for a new one and a new JWT; using one twice ends the session
 #[utoipa::path(post, path = "/auth/v1/refresh", tag = "anyone", responses((status = OK, body = Data<SignedIn>)))]
-pub(super) async fn refresh(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Refresh>) -> Result<Answer> {
+async fn refresh(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Refresh>) -> Result<Answer> {
     let (token, cookie) = given.or_cookie(&app, &visit)?.ok_or_else(sessions::ended)?;
     let (turn, mut tx) = (CHEAP.turn().await?, app.db().begin().await?);
     let Some((session, next)) = Session::refresh(&app, &mut tx, &token).await? else {
@@ -263,9 +271,9 @@ pub(super) struct Switch {
 
 /// Go to another of your tenants; the old token is revoked
 #[utoipa::path(post, path = "/auth/v1/switch", tag = "account", responses((status = OK, body = Data<SignedIn>)))]
-pub(super) async fn switch_tenant(
+async fn switch_tenant(
     State(app): State<Arc<App>>,
-    me: Me,
+    Extension(me): Extension<Me>,
     visit: Visit,
     Json(to): Json<Switch>,
 ) -> Result<Answer> {
@@ -279,7 +287,7 @@ pub(super) async fn switch_tenant(
 
 /// End the session of a refresh token, or else of the JWT
 #[utoipa::path(post, path = "/auth/v1/sign-out", tag = "anyone", request_body = Refresh, responses((status = NO_CONTENT)))]
-pub(super) async fn sign_out(State(app): State<Arc<App>>, request: Request) -> Result<(StatusCode, HeaderMap)> {
+async fn sign_out(State(app): State<Arc<App>>, request: Request) -> Result<(StatusCode, HeaderMap)> {
     let (mut request, body) = request.into_parts();
     let visit = Visit::from_request_parts(&mut request, &app).await?;
     let Json(given) = Json::<Refresh>::from_request(Request::from_parts(request.clone(), body), &()).await?;

@@ -14,14 +14,20 @@ use tenantry_tenant_schema::Secret;
 use utoipa::IntoParams;
 use uuid::Uuid;
 
-use super::{attempts, cookies, tickets::dead_link, visit::Visit};
+use super::{attempts, cookies, tickets::dead_link};
 use crate::{
     api::{Query, token_hash},
     app::App,
     error::Result,
+    route::{Access, Route, route},
+    visitor::Visit,
 };
 
 const LIFETIME: Duration = Duration::from_secs(60);
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![route!(continue_session, Access::Anyone)]
+}
 
 /// A link that sets the cookies at `origin`, which is the address of the token's tenant.
 pub async fn link(
@@ -50,7 +56,7 @@ pub(super) struct Code {
 
 /// Take up a session that was begun on another host, and go to the tenant's front page
 #[utoipa::path(get, path = "/auth/v1/continue", tag = "anyone", params(Code), responses((status = SEE_OTHER)))]
-pub(super) async fn continue_session(
+async fn continue_session(
     State(app): State<Arc<App>>,
     visit: Visit,
     Query(Code { code }): Query<Code>,

@@ -19,7 +19,6 @@ use super::{
     tickets::{Ticket, dead_link},
     unconfirmed::{self, Unconfirmed},
     urls,
-    visit::Visit,
 };
 use crate::{
     api::{Data, Json},
@@ -28,11 +27,17 @@ use crate::{
     error::{ApiError, Result},
     messages::{self, Message},
     people::{self, Authority, User, set_member},
+    route::{Access, Route, route},
     tenants,
+    visitor::Visit,
 };
 
 const PURPOSE: &str = "invitation";
 const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![route!(accept_invitation, Access::Anyone)]
+}
 
 pub async fn send(app: &App, tx: &mut PgConnection, tenant: &Tenant, user: Uuid) -> Result<()> {
     app.channels.require_mail()?;
@@ -79,7 +84,7 @@ pub(super) struct Accepted {
 
 /// Accept an invitation with the token of its link
 #[utoipa::path(post, path = "/auth/v1/invitation", tag = "anyone", responses((status = OK, body = Data<Accepted>)))]
-pub(super) async fn accept_invitation(
+async fn accept_invitation(
     State(app): State<Arc<App>>,
     visit: Visit,
     Json(given): Json<Acceptance>,

@@ -15,7 +15,6 @@ use super::{
     sessions,
     tickets::Ticket,
     totp::wrong_code,
-    visit::Visit,
 };
 use crate::{
     api::{Data, Json},
@@ -23,10 +22,16 @@ use crate::{
     error::Result,
     messages::{self, Message},
     people::valid_phone,
+    route::{Access, Changes, Route, route},
+    visitor::Visit,
 };
 
 const PURPOSE: &str = "phone";
 const LIFETIME: Duration = Duration::from_secs(5 * 60);
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![route!(send_phone_code, Access::Anyone), route!(sign_in_by_phone, Access::Anyone).changing(Changes::Sessions)]
+}
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -56,11 +61,7 @@ async fn holder(db: impl PgExecutor<'_>, phone: &str) -> Result<Option<(Uuid, Op
 
 /// Send a code to a phone, if it is an approved member's; the answer is the same either way
 #[utoipa::path(post, path = "/auth/v1/phone/code", tag = "anyone", responses((status = NO_CONTENT)))]
-pub(super) async fn send_phone_code(
-    State(app): State<Arc<App>>,
-    visit: Visit,
-    Json(given): Json<Phone>,
-) -> Result<StatusCode> {
+async fn send_phone_code(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Phone>) -> Result<StatusCode> {
     app.channels.require_sms()?;
     evenly(send(&app, &visit, valid_phone(&given.phone)?)).await.map(|()| StatusCode::NO_CONTENT)
 }
@@ -82,11 +83,7 @@ async fn send(app: &App, visit: &Visit, phone: String) -> Result<()> {
 
 /// Sign in with the code that was sent to a phone
 #[utoipa::path(post, path = "/auth/v1/phone/sign-in", tag = "anyone", responses((status = OK, body = Data<SignedIn>)))]
-pub(super) async fn sign_in_by_phone(
-    State(app): State<Arc<App>>,
-    visit: Visit,
-    Json(given): Json<PhoneSignIn>,
-) -> Result<Answer> {
+async fn sign_in_by_phone(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<PhoneSignIn>) -> Result<Answer> {
     let PhoneSignIn { phone, code, totp, tenant, device_id, cookie } = given;
     let phone = valid_phone(&phone)?;
     let attempt = Attempt::begin(&app, visit.address, Some(format!("code of {phone}"))).await?;

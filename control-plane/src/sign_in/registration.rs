@@ -13,16 +13,21 @@ use uuid::Uuid;
 use super::{
     attempts::{Attempt, evenly},
     passwords,
-    visit::Visit,
 };
 use crate::{
     api::{Data, Json, input},
     app::App,
     error::{ApiError, Result},
     people::{User, valid_email, valid_phone},
+    route::{Access, Route, route},
+    visitor::Visit,
 };
 
 const MAX_WAITING: usize = 1000;
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![route!(register, Access::Anyone)]
+}
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -47,7 +52,7 @@ pub(super) struct Registered {
 
 /// Ask to join a tenant; the answer is the same whether or not the email is known
 #[utoipa::path(post, path = "/auth/v1/register", tag = "anyone", responses((status = ACCEPTED, body = Data<Registered>)))]
-pub(super) async fn register(
+async fn register(
     State(app): State<Arc<App>>,
     visit: Visit,
     Json(given): Json<Registration>,

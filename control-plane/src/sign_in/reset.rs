@@ -14,7 +14,6 @@ use super::{
     tickets::{Ticket, dead_link},
     unconfirmed::{self, Unconfirmed},
     urls,
-    visit::Visit,
 };
 use crate::{
     api::Json,
@@ -23,10 +22,16 @@ use crate::{
     error::Result,
     messages::{self, Message},
     people::{User, valid_email},
+    route::{Access, Route, route},
+    visitor::Visit,
 };
 
 const PURPOSE: &str = "reset";
 const LIFETIME: Duration = Duration::from_secs(3600);
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![route!(request_reset, Access::Anyone), route!(reset_password, Access::Anyone)]
+}
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -49,11 +54,7 @@ pub(super) struct Reset {
 
 /// Mail a link for a new password, if the email is known; the answer is the same either way
 #[utoipa::path(post, path = "/auth/v1/reset/request", tag = "anyone", responses((status = NO_CONTENT)))]
-pub(super) async fn request_reset(
-    State(app): State<Arc<App>>,
-    visit: Visit,
-    Json(given): Json<Email>,
-) -> Result<StatusCode> {
+async fn request_reset(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Email>) -> Result<StatusCode> {
     app.channels.require_mail()?;
     evenly(send(&app, &visit, valid_email(&given.email)?)).await.map(|()| StatusCode::NO_CONTENT)
 }
@@ -91,11 +92,7 @@ async fn send(app: &App, visit: &Visit, email: String) -> Result<()> {
 
 /// Choose a new password with the token of a link; every session ends
 #[utoipa::path(post, path = "/auth/v1/reset", tag = "anyone", responses((status = NO_CONTENT)))]
-pub(super) async fn reset_password(
-    State(app): State<Arc<App>>,
-    visit: Visit,
-    Json(given): Json<Reset>,
-) -> Result<StatusCode> {
+async fn reset_password(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Reset>) -> Result<StatusCode> {
     let attempt = Attempt::begin(&app, visit.address, None).await?;
     let (hash, mut tx) = (passwords::hash(given.password).await?, app.db().begin().await?);
     let user = Ticket::spend(&mut tx, PURPOSE, given.token.expose()).await?.ok_or_else(dead_link)?.user;

@@ -10,7 +10,6 @@ use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::visit::{Visit, unconfirmed};
 use crate::{
     api::{input, token_hash},
     app::App,
@@ -18,6 +17,7 @@ use crate::{
     error::{ApiError, Result},
     people::members::Membership,
     routing::signing,
+    visitor::{Visit, unconfirmed},
 };
 
 /// Past this many, a sign-in ends the session that has lain idle longest.

@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use axum::{
-    extract::{FromRequestParts, State},
-    http::request::Parts,
-};
+use axum::{Extension, extract::State};
 use serde::Deserialize;
 use sqlx::PgConnection;
 use tenantry_api_types::{
@@ -15,89 +12,44 @@ use tenantry_api_types::{
     tenants::Tenant,
 };
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
-use super::{attempts, visit::Me};
+use super::attempts;
 use crate::{
     access::{
         explain::{Explanation, explain},
         roles::Role,
     },
-    api::{Data, Json, PageQuery, Paged, Path, Query, Routes},
+    api::{Data, Json, PageQuery, Paged, Path, Query},
     app::App,
     audit,
     error::{ApiError, Result},
     people::{self, Authority, User, members, valid_email},
+    route::{Access, Route, route},
     tenants,
+    visitor::{Me, not_a_manager},
 };
 
 /// In the window of the other attempts.
 const MAX_INVITATIONS: i32 = 200;
 
-pub(super) fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(list_team, invite_member))
-        .routes(routes!(change_member, remove_member))
-        .routes(routes!(explain_member))
-        .routes(routes!(list_team_roles))
-        .routes(routes!(read_own_audit_log))
-}
-
-/// An owner or an admin who holds the `users` permission for the request's method.
-struct Manager(Me);
-
-impl FromRequestParts<Arc<App>> for Manager {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self> {
-        let me = Me::from_request_parts(request, app).await?;
-        let permission = match request.method.as_str() {
-            "GET" | "HEAD" => "users.view",
-            "POST" => "users.create",
-            "DELETE" => "users.delete",
-            _ => "users.edit",
-        };
-        require_manager(&me, permission).map(|()| Self(me))
-    }
-}
-
-pub(super) fn require_manager(me: &Me, permission: &str) -> Result<()> {
-    if me.caller.rank() < Some(tenantry_router::Rank::Admin) {
-        return Err(not_a_manager());
-    }
-    Ok(me.caller.require(permission)?)
-}
-
-fn not_a_manager() -> ApiError {
-    ApiError::forbidden("missing_permission", "only a tenant's owner and admins manage its members")
-}
-
-impl Manager {
-    /// Locks the tenant. Their rank is read again, since a router may not yet know that they have lost it.
-    async fn take_charge(&self, tx: &mut PgConnection) -> Result<(Tenant, Authority)> {
-        let tenant = tenants::lock(tx, &self.0.tenant.to_string()).await?;
-        let own = members::get(tx, tenant.id, self.0.user)
-            .await?
-            .filter(|own| own.status == MemberStatus::Approved && own.rank >= Rank::Admin);
-        Ok((tenant, Authority::Member(own.ok_or_else(not_a_manager)?.rank)))
-    }
-
-    /// The answer is the same for a stranger as for an id that nobody has.
-    async fn member(&self, db: &mut PgConnection, user: Uuid) -> Result<Member> {
-        members::get(db, self.0.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))
-    }
-
-    async fn count_invitation(&self, app: &App) -> Result<()> {
-        attempts::count(app, &format!("invitations of {}", self.0.tenant), MAX_INVITATIONS).await
-    }
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route!(list_team, Access::Manager("users.view")),
+        route!(invite_member, Access::Manager("users.create")),
+        route!(change_member, Access::Manager("users.edit")),
+        route!(remove_member, Access::Manager("users.delete")),
+        route!(explain_member, Access::Manager("users.view")),
+        route!(list_team_roles, Access::Manager("users.view")),
+        route!(read_own_audit_log, Access::Manager("users.view")),
+    ]
 }
 
 /// List your tenant's members
 #[utoipa::path(get, path = "/auth/v1/members", tag = "team", params(MemberFilter, PageQuery), responses((status = OK, body = Page<Member>)))]
 async fn list_team(
     State(app): State<Arc<App>>,
-    Manager(me): Manager,
+    Extension(me): Extension<Me>,
     Query(filter): Query<MemberFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Member>> {
@@ -116,13 +68,13 @@ struct Invitation {
 #[utoipa::path(post, path = "/auth/v1/members", tag = "team", responses((status = OK, body = Data<Member>)))]
 async fn invite_member(
     State(app): State<Arc<App>>,
-    manager: Manager,
+    Extension(me): Extension<Me>,
     Json(invitation): Json<Invitation>,
 ) -> Result<Data<Member>> {
     let email = valid_email(&invitation.email)?;
-    manager.count_invitation(&app).await?;
+    count_invitation(&me, &app).await?;
     let mut tx = app.db().begin().await?;
-    let ((tenant, authority), (user, _)) = (manager.take_charge(&mut tx).await?, User::ensure(&mut tx, &email).await?);
+    let ((tenant, authority), (user, _)) = (lock_as_manager(&me, &mut tx).await?, User::ensure(&mut tx, &email).await?);
     let change = MemberChange { status: Some(MemberStatus::Invited), ..invitation.membership };
     let member = people::add_member(&app, &mut tx, &tenant, user, &change, authority).await?;
     tx.commit().await?;
@@ -133,16 +85,16 @@ async fn invite_member(
 #[utoipa::path(patch, path = "/auth/v1/members/{user}", tag = "team", responses((status = OK, body = Data<Member>)))]
 async fn change_member(
     State(app): State<Arc<App>>,
-    manager: Manager,
+    Extension(me): Extension<Me>,
     Path(user): Path<Uuid>,
     Json(change): Json<MemberChange>,
 ) -> Result<Data<Member>> {
     if change.status == Some(MemberStatus::Invited) {
-        manager.count_invitation(&app).await?;
+        count_invitation(&me, &app).await?;
     }
     let mut tx = app.db().begin().await?;
-    let (tenant, authority) = manager.take_charge(&mut tx).await?;
-    manager.member(&mut tx, user).await?;
+    let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
+    find_member(&me, &mut tx, user).await?;
     let member = people::set_member(&app, &mut tx, &tenant, user, &change, authority).await?;
     tx.commit().await?;
     Ok(member.into())
@@ -150,10 +102,14 @@ async fn change_member(
 
 /// Remove a member
 #[utoipa::path(delete, path = "/auth/v1/members/{user}", tag = "team", responses((status = OK, body = Data<Member>)))]
-async fn remove_member(State(app): State<Arc<App>>, manager: Manager, Path(user): Path<Uuid>) -> Result<Data<Member>> {
+async fn remove_member(
+    State(app): State<Arc<App>>,
+    Extension(me): Extension<Me>,
+    Path(user): Path<Uuid>,
+) -> Result<Data<Member>> {
     let mut tx = app.db().begin().await?;
-    let (tenant, authority) = manager.take_charge(&mut tx).await?;
-    manager.member(&mut tx, user).await?;
+    let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
+    find_member(&me, &mut tx, user).await?;
     let user = User::get(&mut *tx, user).await?;
     let member = people::remove_member(&mut tx, &tenant, &user, authority).await?;
     tx.commit().await?;
@@ -164,7 +120,7 @@ async fn remove_member(State(app): State<Arc<App>>, manager: Manager, Path(user)
 #[utoipa::path(get, path = "/auth/v1/members/{user}/permissions", tag = "team", responses((status = OK, body = Data<Vec<Explanation>>)))]
 async fn explain_member(
     State(app): State<Arc<App>>,
-    Manager(me): Manager,
+    Extension(me): Extension<Me>,
     Path(user): Path<Uuid>,
 ) -> Result<Data<Vec<Explanation>>> {
     Ok(explain(&app, &tenants::get(app.db(), me.tenant).await?, user, None).await?.into())
@@ -172,7 +128,7 @@ async fn explain_member(
 
 /// List the roles that you can give
 #[utoipa::path(get, path = "/auth/v1/roles", tag = "team", responses((status = OK, body = Data<Vec<Role>>)))]
-async fn list_team_roles(State(app): State<Arc<App>>, Manager(me): Manager) -> Result<Data<Vec<Role>>> {
+async fn list_team_roles(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Vec<Role>>> {
     let (tenant, mut roles) = (tenants::get(app.db(), me.tenant).await?, Role::list(app.db()).await?);
     roles.retain(|role| tenant.has_any_of(&role.patterns));
     Ok(roles.into())
@@ -182,7 +138,7 @@ async fn list_team_roles(State(app): State<Arc<App>>, Manager(me): Manager) -> R
 #[utoipa::path(get, path = "/auth/v1/audit", tag = "team", params(AuditFilter, PageQuery), responses((status = OK, body = Page<Entry>)))]
 async fn read_own_audit_log(
     State(app): State<Arc<App>>,
-    Manager(me): Manager,
+    Extension(me): Extension<Me>,
     Query(filter): Query<AuditFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Entry>> {
@@ -191,4 +147,22 @@ async fn read_own_audit_log(
         return Err(ApiError::invalid("bad_user", "name the user by their id"));
     }
     Ok(audit::list(&app, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await?.into())
+}
+
+/// Locks the tenant. Their rank is read again, since a router may not yet know that they have lost it.
+async fn lock_as_manager(me: &Me, tx: &mut PgConnection) -> Result<(Tenant, Authority)> {
+    let tenant = tenants::lock(tx, &me.tenant.to_string()).await?;
+    let own = members::get(tx, tenant.id, me.user)
+        .await?
+        .filter(|own| own.status == MemberStatus::Approved && own.rank >= Rank::Admin);
+    Ok((tenant, Authority::Member(own.ok_or_else(not_a_manager)?.rank)))
+}
+
+/// The answer is the same for a stranger as for an id that nobody has.
+async fn find_member(me: &Me, db: &mut PgConnection, user: Uuid) -> Result<Member> {
+    members::get(db, me.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))
+}
+
+async fn count_invitation(me: &Me, app: &App) -> Result<()> {
+    attempts::count(app, &format!("invitations of {}", me.tenant), MAX_INVITATIONS).await
 }

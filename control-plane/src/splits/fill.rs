@@ -19,7 +19,7 @@ const WAVE: usize = 12;
 const PARALLEL_BUILDS: usize = 3;
 
 /// A tenant that is still to be made.
-pub(super) struct Pending {
+pub struct Pending {
     /// Its position among the split's tenants.
     pub at: usize,
     pub id: Uuid,

@@ -3,36 +3,24 @@
 mod fill;
 mod job;
 
-use std::sync::Arc;
-
 use aws_lc_rs::digest::{SHA256, digest};
-use axum::{extract::State, http::StatusCode};
 pub use job::SPLIT;
 use serde::{Deserialize, Serialize};
-use tenantry_api_types::{
-    jobs::Job,
-    splits::{NewSplit, SplitReport},
-    tenants::NewTenant,
-};
+use tenantry_api_types::{splits::NewSplit, tenants::NewTenant};
 use tenantry_ops::split::Rules;
 use tenantry_tenant_schema::{Ident, Login};
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Outcome, Routes},
     app::App,
     error::{ApiError, Result},
-    jobs, tenants,
+    jobs::{self, Outcome},
+    tenants,
 };
 
 const MAX_QUERY_BYTES: usize = 1 << 20;
 const MAX_COLUMNS: usize = 4;
 const MAX_RULES: usize = 5000;
-
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(start_split))
-}
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -45,10 +33,7 @@ struct Input {
     dry_run: bool,
 }
 
-/// Split a shared database into a tenant each, or go on doing so
-#[utoipa::path(post, path = "/v1/splits", tag = "intake",
-    responses((status = OK, body = Data<SplitReport>), (status = ACCEPTED, body = Data<Job>)))]
-async fn start_split(State(app): State<Arc<App>>, Json(new): Json<NewSplit>) -> Result<Outcome<serde_json::Value>> {
+pub async fn start(app: &App, new: NewSplit) -> Result<Outcome<serde_json::Value>> {
     let login = Login::parse(new.url.expose()).map_err(|error| ApiError::invalid("bad_url", error))?;
     let input = job_input(new, &login)?;
     tenants::validate(&NewTenant { slug: Uuid::nil().to_string(), ..input.defaults.clone() }, &app)?;
@@ -59,7 +44,7 @@ async fn start_split(State(app): State<Arc<App>>, Json(new): Json<NewSplit>) -> 
     let insert = sqlx::query("INSERT INTO split_sources VALUES ($1, $2)").bind(job);
     insert.bind(app.catalog.keyring.seal(job, &login)).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(jobs::settle(&app, job).await?.into_output(StatusCode::OK))
+    Ok(jobs::settle(&app, job).await?.into_output())
 }
 
 pub fn job_input(new: NewSplit, login: &Login) -> Result<Input> {

@@ -1,26 +1,21 @@
 //! A pending tenant has its slug and its members, but no storage, until an operator approves it.
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
 use sqlx::{PgConnection, types::Json as Jsonb};
-use tenantry_api_types::{
-    jobs::Job,
-    tenants::{NewTenant, Tenant, TenantStatus},
-};
+use tenantry_api_types::tenants::{NewTenant, Tenant, TenantStatus};
 use utoipa::ToSchema;
 
 use super::create;
 use crate::{
-    api::{Data, Json, Outcome, Path, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
+    jobs::Outcome,
 };
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Rejection {
+pub struct Rejection {
     reason: String,
 }
 
@@ -38,26 +33,17 @@ async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
     Ok(tenant)
 }
 
-/// Approve a pending or rejected tenant, which gives it storage
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/approve", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn approve_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Outcome<Tenant>> {
+pub async fn approve(app: &App, tenant: &str) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
     let tenant = lock_undecided(&mut tx, &tenant).await?;
     let sql = "UPDATE tenants SET state = 'provisioning', rejection = NULL WHERE id = $1 RETURNING request";
     let Jsonb::<NewTenant>(request) = sqlx::query_scalar(sql).bind(tenant.id).fetch_one(&mut *tx).await?;
     let job = create::provide_storage(&NewTenant { slug: tenant.slug, ..request }, &app, &mut tx, tenant.id).await?;
     tx.commit().await?;
-    create::answer(&app, tenant.id, job, StatusCode::OK).await
+    create::answer(&app, tenant.id, job).await
 }
 
-/// Reject a pending tenant; it keeps its slug and the reason until it is purged
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/reject", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
-pub(super) async fn reject_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(rejection): Json<Rejection>,
-) -> Result<Data<Tenant>> {
+pub async fn reject(app: &App, tenant: &str, rejection: Rejection) -> Result<Tenant> {
     let (reason, mut tx) = (input::line("the reason", &rejection.reason, 1000)?, app.db().begin().await?);
     let id = lock_undecided(&mut tx, &tenant).await?.id;
     sqlx::query("UPDATE tenants SET state = 'rejected', rejection = $2 WHERE id = $1")
@@ -67,5 +53,5 @@ pub(super) async fn reject_tenant(
         .await?;
     let tenant = super::get(&mut *tx, id).await?;
     tx.commit().await?;
-    Ok(tenant.into())
+    Ok(tenant)
 }

@@ -1,27 +1,19 @@
 //! Onboarding: claim a spare in one transaction, or else build the storage in a job.
 
-use std::sync::Arc;
-
-use axum::{
-    extract::State,
-    http::{HeaderMap, StatusCode},
-};
+use axum::http::StatusCode;
 use sqlx::{PgConnection, types::Json as Jsonb};
-use tenantry_api_types::{
-    jobs::Job,
-    tenants::{NewTenant, Tenant, TenantStatus},
-};
+use tenantry_api_types::tenants::{NewTenant, Tenant, TenantStatus};
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::{profile::Profile, valid_labels, valid_name, valid_slug};
 use crate::{
     access::features,
-    api::{Data, Json, Outcome, input},
+    api::input,
     app::App,
     clusters,
     error::{ApiError, Result},
-    jobs::{Kind, Run, Stop, step},
+    jobs::{Kind, Outcome, Run, Stop, step},
     people,
     placements::{self, Order, Purpose, StoredPlacement},
     releases::StoredRelease,
@@ -47,23 +39,7 @@ pub static CREATE: Kind = Kind {
     )
 };
 
-/// Create a tenant
-#[utoipa::path(post, path = "/v1/tenants", tag = "tenants",
-    params(("Idempotency-Key" = Option<String>, Header, description = "Makes a retry of the same request safe, for as long as the tenant exists")),
-    responses((status = CREATED, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn create_tenant(
-    State(app): State<Arc<App>>,
-    headers: HeaderMap,
-    Json(new): Json<NewTenant>,
-) -> Result<Outcome<Tenant>> {
-    let key = headers.get("idempotency-key").map(|key| {
-        let key = key.to_str().ok().filter(|key| (1..=255).contains(&key.len()));
-        key.ok_or_else(|| ApiError::invalid("bad_idempotency_key", "an Idempotency-Key has 1 to 255 ASCII characters"))
-    });
-    create(&app, &new, key.transpose()?).await
-}
-
-async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Result<Outcome<Tenant>> {
+pub async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Result<Outcome<Tenant>> {
     let new = validate(&new, app)?;
     let (id, job) = match (begin(app, &new, idempotency_key).await, idempotency_key) {
         (Err(error), Some(key)) if error.status == StatusCode::CONFLICT => {
@@ -72,13 +48,13 @@ async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Re
         (result, _) => result?,
     };
     tracing::Span::current().record("tenant_id", tracing::field::display(id));
-    answer(app, id, job, StatusCode::CREATED).await
+    answer(app, id, job).await
 }
 
-pub(super) async fn answer(app: &App, id: Uuid, job: Option<Uuid>, status: StatusCode) -> Result<Outcome<Tenant>> {
+pub(super) async fn answer(app: &App, id: Uuid, job: Option<Uuid>) -> Result<Outcome<Tenant>> {
     match job {
-        Some(job) => super::after_job(app, id, job, status).await,
-        None => Ok(Outcome::Done(status, super::get(app.db(), id).await?)),
+        Some(job) => super::after_job(app, id, job).await,
+        None => Ok(Outcome::Done(super::get(app.db(), id).await?)),
     }
 }
 

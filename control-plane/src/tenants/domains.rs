@@ -1,13 +1,10 @@
 //! A tenant's own domains, besides its subdomain.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use tenantry_api_types::tenants::Tenant;
 use tenantry_router::internal::normalise_host;
 
 use crate::{
-    api::{Data, Path, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
 };
@@ -21,12 +18,7 @@ fn valid_domain(text: &str) -> Result<String> {
     })
 }
 
-/// Route a domain to a tenant
-#[utoipa::path(put, path = "/v1/tenants/{tenant}/domains/{domain}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
-pub(super) async fn add_domain(
-    State(app): State<Arc<App>>,
-    Path((tenant, domain)): Path<(String, String)>,
-) -> Result<Data<Tenant>> {
+pub async fn add_domain(app: &App, tenant: &str, domain: &str) -> Result<Tenant> {
     let (domain, base) = (valid_domain(&domain)?, &app.settings.base_domain);
     if format!(".{domain}").ends_with(&format!(".{base}")) {
         return Err(ApiError::invalid("bad_domain", format!("{domain} is under the base domain, where slugs decide"))
@@ -43,15 +35,10 @@ pub(super) async fn add_domain(
         tenant.domains.insert(position, domain);
     }
     tx.commit().await?;
-    Ok(tenant.into())
+    Ok(tenant)
 }
 
-/// Stop routing a domain to a tenant
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}/domains/{domain}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
-pub(super) async fn remove_domain(
-    State(app): State<Arc<App>>,
-    Path((tenant, domain)): Path<(String, String)>,
-) -> Result<Data<Tenant>> {
+pub async fn remove_domain(app: &App, tenant: &str, domain: &str) -> Result<Tenant> {
     let (domain, mut tenant) = (valid_domain(&domain)?, super::find(app.db(), &tenant).await?);
     let remove = sqlx::query("DELETE FROM domains WHERE name = $1 AND tenant_id = $2").bind(&domain).bind(tenant.id);
     if remove.execute(app.db()).await?.rows_affected() == 0 {
@@ -59,5 +46,5 @@ pub(super) async fn remove_domain(
             .help(format!("`tenantry tenant show {}` lists its domains", tenant.slug)));
     }
     tenant.domains.retain(|other| *other != domain);
-    Ok(tenant.into())
+    Ok(tenant)
 }

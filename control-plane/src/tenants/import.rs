@@ -1,8 +1,7 @@
 //! A list of tenants: its columns, and the check of all of them before any is created.
 
-use std::{collections::HashMap, sync::Arc};
+use std::collections::HashMap;
 
-use axum::extract::State;
 use tenantry_api_types::{
     limits::{List, MAX_LIST_ROWS},
     tenant_import::Checked,
@@ -13,20 +12,13 @@ use tenantry_tenant_schema::Slug;
 use super::{create, select_tenants};
 use crate::{
     access::features,
-    api::{Data, Lists},
     app::App,
     error::{ApiError, Result},
 };
 
 const MAX_TENANTS: usize = MAX_LIST_ROWS;
 
-/// Check a list of tenants to create, and create none
-#[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", request_body = Vec<NewTenant>,
-    responses((status = OK, body = Data<Vec<Checked>>)))]
-pub(super) async fn check_import(
-    State(app): State<Arc<App>>,
-    Lists(list): Lists<List<NewTenant>>,
-) -> Result<Data<Vec<Checked>>> {
+pub async fn check_import(app: &App, list: List<NewTenant>) -> Result<Vec<Checked>> {
     if list.count > MAX_TENANTS {
         return Err(ApiError::invalid("too_many", format!("an import has at most {MAX_TENANTS} tenants: split it")));
     }
@@ -62,7 +54,7 @@ pub(super) async fn check_import(
         };
         verdicts.push(Checked { problem: verdict.as_ref().err().cloned(), existing: verdict.unwrap_or_default() });
     }
-    Ok(verdicts.into())
+    Ok(verdicts)
 }
 
 /// Why its code or its types cannot be.

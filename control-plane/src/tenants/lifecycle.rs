@@ -2,24 +2,16 @@
 //!
 //! The request changes the catalog, which routers obey at once. The job then makes the logins agree with it.
 
-use std::sync::Arc;
-
-use axum::{Extension, extract::State, http::StatusCode};
 use serde::Deserialize;
-use tenantry_api_types::{
-    jobs::Job,
-    tenants::{Disposal, Tenant, TenantStatus},
-};
+use tenantry_api_types::tenants::{Disposal, Tenant, TenantStatus};
 use utoipa::IntoParams;
 
 use super::{logins::set_logins, purge};
 use crate::{
-    api::{Data, Outcome, Path, Query},
     app::App,
     clusters,
     error::{ApiError, Result},
-    jobs::{Kind, Run, Stop, step},
-    operators::Operator,
+    jobs::{Kind, Outcome, Run, Stop, step},
     placements::{self, StoredPlacement},
 };
 
@@ -31,21 +23,7 @@ pub static UNDELETE: Kind = Kind {
     ..Kind::obligation("undelete-tenant", &[step!("catch-up", revive), step!("open-logins", set_logins)])
 };
 
-/// Suspend a tenant: refuse its requests, and cut its direct logins
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/suspend", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn suspend_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Outcome<Tenant>> {
-    set_suspended(&app, &tenant, true).await
-}
-
-/// Resume a suspended tenant
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/resume", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn resume_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Outcome<Tenant>> {
-    set_suspended(&app, &tenant, false).await
-}
-
-async fn set_suspended(app: &App, name: &str, suspended: bool) -> Result<Outcome<Tenant>> {
+pub async fn set_suspended(app: &App, name: &str, suspended: bool) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
     let tenant = super::lock(&mut tx, name).await?;
     super::require_ready(&tenant)?;
@@ -59,35 +37,24 @@ async fn set_suspended(app: &App, name: &str, suspended: bool) -> Result<Outcome
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Deletion {
+pub struct Deletion {
     /// Drop its storage and free its slug now, instead of after the grace period.
     #[serde(default)]
-    purge: bool,
+    pub purge: bool,
     /// Purge it without the last backup that is otherwise taken when there is a store.
     #[serde(default, rename = "noBackup")]
-    no_backup: bool,
+    pub no_backup: bool,
     /// What its purge does with storage that was adopted. Purging such a tenant now needs this; otherwise it is kept.
     #[param(inline)]
     adopted: Option<Disposal>,
 }
 
-/// Delete a tenant
-#[utoipa::path(delete, path = "/v1/tenants/{tenant}", tag = "tenants", params(Deletion),
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn delete_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Query(deletion): Query<Deletion>,
-    Extension(operator): Extension<Operator>,
-) -> Result<Outcome<Tenant>> {
+pub async fn delete(app: &App, tenant: &str, deletion: Deletion) -> Result<Outcome<Tenant>> {
     if deletion.no_backup && !deletion.purge {
         return Err(ApiError::invalid("bad_options", "only a purge takes a backup, so only a purge can go without")
             .help("add --purge"));
     }
-    if deletion.no_backup {
-        // As for erasing: nothing could undo it.
-        operator.require(&[])?;
-    }
+
     let mut tx = app.db().begin().await?;
     let tenant = super::lock(&mut tx, &tenant).await?;
     match tenant.status {
@@ -98,7 +65,7 @@ pub(super) async fn delete_tenant(
         TenantStatus::Pending | TenantStatus::Rejected => {
             sqlx::query("DELETE FROM tenants WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
             tx.commit().await?;
-            return Ok(Outcome::Done(StatusCode::OK, Tenant { status: TenantStatus::Purged, ..tenant }));
+            return Ok(Outcome::Done(Tenant { status: TenantStatus::Purged, ..tenant }));
         }
         _ => super::require_ready(&tenant)?,
     }
@@ -117,20 +84,12 @@ pub(super) async fn delete_tenant(
     sqlx::query(delete).bind(tenant.id).bind(app.fleet_settings().delete_grace).execute(&mut *tx).await?;
     match super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &DELETE)).await {
         // With no grace period it may be gone already.
-        Err(error) if error.is("not_found") => {
-            Ok(Outcome::Done(StatusCode::OK, Tenant { status: TenantStatus::Purged, ..tenant }))
-        }
+        Err(error) if error.is("not_found") => Ok(Outcome::Done(Tenant { status: TenantStatus::Purged, ..tenant })),
         result => result,
     }
 }
 
-/// Bring back a deleted tenant that is not purged yet
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/undelete", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn undelete_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-) -> Result<Outcome<Tenant>> {
+pub async fn undelete(app: &App, tenant: &str) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
     let tenant = super::lock(&mut tx, &tenant).await?;
     if tenant.status != TenantStatus::Deleted {

@@ -1,6 +1,3 @@
-use std::sync::Arc;
-
-use axum::extract::State;
 use tenantry_api_types::{
     paging::Page,
     tenants::{Tenant, TenantFilter},
@@ -8,19 +5,9 @@ use tenantry_api_types::{
 use tenantry_tenant_schema::Isolation;
 
 use super::select_tenants;
-use crate::{
-    api::{Data, PageQuery, Paged, Path, Query},
-    app::App,
-    error::Result,
-};
+use crate::{api::PageQuery, app::App, error::Result};
 
-/// List tenants, by slug
-#[utoipa::path(get, path = "/v1/tenants", tag = "tenants", params(TenantFilter, PageQuery), responses((status = OK, body = Page<Tenant>)))]
-pub(super) async fn list_tenants(
-    State(app): State<Arc<App>>,
-    Query(filter): Query<TenantFilter>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<Tenant>> {
+pub async fn list(app: &App, filter: TenantFilter, page: PageQuery) -> Result<Page<Tenant>> {
     let sql = select_tenants!(
         "WHERE t.slug > $1 AND coalesce(t.status = $2, $3 OR t.state NOT IN ('deleted', 'purging'))
            AND ($2 IS DISTINCT FROM 'pending' OR t.state = 'pending')
@@ -45,11 +32,5 @@ pub(super) async fn list_tenants(
         .bind(filter.search)
         .bind(page.fetch()?)
         .bind(filter.r#type);
-    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &Tenant| tenant.slug.clone()).into())
-}
-
-/// Show a tenant, by slug or id
-#[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
-pub(super) async fn show_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
-    Ok(super::find(app.db(), &tenant).await?.into())
+    Ok(page.of(tenants.fetch_all(app.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
 }

@@ -1,19 +1,15 @@
 //! A tenant's direct logins: their URLs, passwords and limits.
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use serde::{Deserialize, Serialize};
-use tenantry_api_types::{jobs::Job, tenants::Tenant};
+use tenantry_api_types::tenants::Tenant;
 use tenantry_tenant_schema::{Passwords, Secret};
 use utoipa::ToSchema;
 
 use crate::{
-    api::{Data, Json, Outcome, Path},
     app::App,
     audit, clusters,
     error::{ApiError, Result},
-    jobs::{Kind, Run, Stop, step},
+    jobs::{Kind, Outcome, Run, Stop, step},
     moves,
     placements::{StoredPlacement, select_placements},
 };
@@ -58,25 +54,19 @@ pub(super) async fn storage_of(db: &mut sqlx::PgConnection, tenant: &Tenant) -> 
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct WantedUrl {
+pub struct WantedUrl {
     /// The owner's login, which may run DDL, instead of the application's.
     #[serde(default)]
     owner: bool,
 }
 
 #[derive(Serialize, ToSchema)]
-pub(super) struct TenantUrl {
+pub struct TenantUrl {
     #[schema(value_type = String)]
     url: Secret,
 }
 
-/// Get a postgres:// URL for a tenant
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/url", tag = "tenants", responses((status = OK, body = Data<TenantUrl>)))]
-pub(super) async fn tenant_url(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(wanted): Json<WantedUrl>,
-) -> Result<Data<TenantUrl>> {
+pub async fn url(app: &App, tenant: &str, wanted: WantedUrl) -> Result<TenantUrl> {
     let tenant = super::find(app.db(), &tenant).await?;
     let stored = storage_of(&mut *app.db().acquire().await?, &tenant).await?;
     let (placement, passwords) = (stored.placement(), stored.passwords(&app.catalog.keyring)?);
@@ -92,25 +82,18 @@ pub(super) async fn tenant_url(
         (placement.app(), passwords.app)
     };
     let server = clusters::login_for(&app, stored.cluster_id, 0).await?.server;
-    Ok(TenantUrl { url: server.login(placement.database(), user, password).url() }.into())
+    Ok(TenantUrl { url: server.login(placement.database(), user, password).url() })
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub(super) struct Rotation {
+pub struct Rotation {
     /// Also end the sessions that are open, which otherwise go on.
     #[serde(default)]
     end_sessions: bool,
 }
 
-/// Give a tenant's two logins new passwords
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/rotate-password", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn rotate_passwords(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(rotation): Json<Rotation>,
-) -> Result<Outcome<Tenant>> {
+pub async fn rotate_passwords(app: &App, tenant: &str, rotation: Rotation) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
     let tenant = super::lock(&mut tx, &tenant).await?;
     moves::require_still(&mut tx, &tenant).await?;

@@ -11,39 +11,26 @@ mod profile;
 mod purge;
 mod update;
 
-use axum::http::StatusCode;
-pub use create::{CREATE, insert, register, storage_order, validate};
-pub use lifecycle::{DELETE, RESUME, SUSPEND, UNDELETE};
-pub use logins::{ROTATE_PASSWORDS, SET_LIMITS};
+pub use approval::{Rejection, approve, reject};
+pub use create::{CREATE, create, insert, register, storage_order, validate};
+pub use domains::{add_domain, remove_domain};
+pub use lifecycle::{DELETE, Deletion, RESUME, SUSPEND, UNDELETE, delete, set_suspended, undelete};
+pub use list::list;
+pub use logins::{ROTATE_PASSWORDS, Rotation, SET_LIMITS, TenantUrl, WantedUrl, rotate_passwords, url};
 pub use purge::{PURGE, purge_expired, start_purge};
 use sqlx::{PgConnection, PgExecutor, PgTransaction};
 use tenantry_api_types::tenants::{Tenant, TenantStatus};
 use tenantry_tenant_schema::Slug;
-use utoipa_axum::routes;
+pub use update::update;
 use uuid::Uuid;
 
 use crate::{
-    api::{Outcome, Routes, input},
+    api::input,
     app::App,
     audit,
     error::{ApiError, Result},
-    jobs::{self, Kind, NewJob, Settled},
+    jobs::{self, Kind, NewJob, Outcome},
 };
-
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(list::list_tenants, create::create_tenant))
-        .routes(routes!(list::show_tenant, update::update_tenant, lifecycle::delete_tenant))
-        .routes(routes!(lifecycle::suspend_tenant))
-        .routes(routes!(lifecycle::resume_tenant))
-        .routes(routes!(lifecycle::undelete_tenant))
-        .routes(routes!(approval::approve_tenant))
-        .routes(routes!(approval::reject_tenant))
-        .routes(routes!(logins::tenant_url))
-        .routes(routes!(logins::rotate_passwords))
-        .routes(routes!(domains::add_domain, domains::remove_domain))
-        .routes(routes!(import::check_import))
-}
 
 macro_rules! select_tenants {
     ($rest:literal) => {
@@ -126,13 +113,13 @@ pub fn require_ready(tenant: &Tenant) -> Result<()> {
 pub async fn carry_out(tenant: &Tenant, app: &App, mut tx: PgTransaction<'_>, job: NewJob) -> Result<Outcome<Tenant>> {
     let job = job.enqueue(&mut tx).await?;
     tx.commit().await?;
-    after_job(app, tenant.id, job, StatusCode::OK).await
+    after_job(app, tenant.id, job).await
 }
 
-pub async fn after_job(app: &App, id: Uuid, job: Uuid, status: StatusCode) -> Result<Outcome<Tenant>> {
+pub async fn after_job(app: &App, id: Uuid, job: Uuid) -> Result<Outcome<Tenant>> {
     Ok(match jobs::settle(app, job).await? {
-        Settled::Done(job) => Outcome::Done(status, Tenant { warnings: job.warnings, ..get(app.db(), id).await? }),
-        Settled::Pending(job) => Outcome::Pending(job),
+        Outcome::Done(job) => Outcome::Done(Tenant { warnings: job.warnings, ..get(app.db(), id).await? }),
+        Outcome::Pending(job) => Outcome::Pending(job),
     })
 }
 

@@ -1,18 +1,16 @@
 //! Dropping a tenant's storage for good.
 
-use axum::http::StatusCode;
 use sqlx::{PgConnection, PgTransaction};
 use tenantry_api_types::tenants::{Tenant, TenantStatus};
 use uuid::Uuid;
 
 use super::DELETE;
 use crate::{
-    api::Outcome,
     app::App,
     backups::{self, Reason},
     copies::{self, Leftover},
     error::Result,
-    jobs::{self, Kind, Run, Settled, Stop, step},
+    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::{self, StoredPlacement},
 };
 
@@ -58,10 +56,8 @@ pub(super) async fn now(
     let job = start_purge(&mut tx, tenant.id, &tenant.slug, back_up).await?;
     tx.commit().await?;
     Ok(match jobs::settle(app, job).await? {
-        Settled::Done(_) => {
-            Outcome::Done(StatusCode::OK, Tenant { status: TenantStatus::Purged, purge_at: None, ..tenant })
-        }
-        Settled::Pending(job) => Outcome::Pending(job),
+        Outcome::Done(_) => Outcome::Done(Tenant { status: TenantStatus::Purged, purge_at: None, ..tenant }),
+        Outcome::Pending(job) => Outcome::Pending(job),
     })
 }
 

@@ -1,30 +1,17 @@
 //! Changing what a tenant is called, its labels and its limits. A rename moves nothing.
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
-use tenantry_api_types::{
-    jobs::Job,
-    tenants::{Tenant, TenantChange},
-};
+use tenantry_api_types::tenants::{Tenant, TenantChange};
 use tenantry_tenant_schema::Limits;
 
 use super::{SET_LIMITS, logins::storage_of, profile::Profile, valid_labels, valid_name, valid_slug};
 use crate::{
     access::features,
-    api::{Data, Json, Outcome, Path},
     app::App,
     error::{ApiError, Result},
+    jobs::Outcome,
 };
 
-/// Rename, label, pin or limit a tenant
-#[utoipa::path(patch, path = "/v1/tenants/{tenant}", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub(super) async fn update_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(change): Json<TenantChange>,
-) -> Result<Outcome<Tenant>> {
+pub async fn update(app: &App, tenant: &str, change: TenantChange) -> Result<Outcome<Tenant>> {
     let slug = change.slug.as_ref().map(|slug| valid_slug(&app, slug)).transpose()?;
     let name = change.name.as_deref().map(valid_name).transpose()?;
     let mut tx = app.db().begin().await?;
@@ -68,7 +55,7 @@ pub(super) async fn update_tenant(
     }
     let tenant = super::get(&mut *tx, tenant.id).await?;
     tx.commit().await?;
-    Ok(Outcome::Done(StatusCode::OK, tenant))
+    Ok(Outcome::Done(tenant))
 }
 
 pub fn changed_limits(change: &TenantChange, old: Limits) -> Result<Limits> {

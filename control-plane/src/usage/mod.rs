@@ -3,7 +3,7 @@
 mod read;
 mod sizes;
 
-pub use read::routes;
+pub use read::{Recent, of_tenant, totals};
 pub use sizes::measure;
 use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::usage::MAX_DAYS;

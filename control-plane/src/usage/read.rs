@@ -1,6 +1,3 @@
-use std::sync::Arc;
-
-use axum::extract::State;
 use chrono::{Datelike, NaiveDate, Utc};
 use serde::Deserialize;
 use tenantry_api_types::{
@@ -8,35 +5,24 @@ use tenantry_api_types::{
     usage::{MAX_DAYS, Period, UsageDay, UsageTotal},
 };
 use utoipa::IntoParams;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, PageQuery, Paged, Path, Query, Routes},
+    api::PageQuery,
     app::App,
     error::{ApiError, Result},
     tenants,
 };
 
-pub fn routes() -> Routes {
-    Routes::new().routes(routes!(tenant_usage)).routes(routes!(fleet_usage))
-}
-
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-struct Recent {
+pub struct Recent {
     /// How many days, of which today is the last. 30 if absent.
     #[param(minimum = 1, maximum = 400)]
     days: Option<i32>,
 }
 
-/// Show a tenant's requests and size on each of the last days, oldest first
-#[utoipa::path(get, path = "/v1/tenants/{tenant}/usage", tag = "tenants", params(Recent), responses((status = OK, body = Data<Vec<UsageDay>>)))]
-async fn tenant_usage(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Query(recent): Query<Recent>,
-) -> Result<Data<Vec<UsageDay>>> {
+pub async fn of_tenant(app: &App, tenant: &str, recent: Recent) -> Result<Vec<UsageDay>> {
     let days = recent.days.unwrap_or(30);
     if !(1..=i32::from(MAX_DAYS)).contains(&days) {
         return Err(ApiError::invalid("bad_period", format!("days must be from 1 to {MAX_DAYS}")));
@@ -44,23 +30,17 @@ async fn tenant_usage(
     let id = tenants::find(app.db(), &tenant).await?.id;
     let sql = "SELECT $2 - ago AS day, coalesce(requests, 0) AS requests, size_bytes
                FROM generate_series(0, $3 - 1) ago LEFT JOIN usage u ON tenant_id = $1 AND u.day = $2::date - ago ORDER BY 1";
-    Ok(Data { data: sqlx::query_as(sql).bind(id).bind(Utc::now().date_naive()).bind(days).fetch_all(app.db()).await? })
+    Ok(sqlx::query_as(sql).bind(id).bind(Utc::now().date_naive()).bind(days).fetch_all(app.db()).await?)
 }
 
-/// Total each tenant's requests and size over a period, by id. Purged tenants are listed too
-#[utoipa::path(get, path = "/v1/usage", tag = "tenants", params(Period, PageQuery), responses((status = OK, body = Page<UsageTotal>)))]
-async fn fleet_usage(
-    State(app): State<Arc<App>>,
-    Query(period): Query<Period>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<UsageTotal>> {
+pub async fn totals(app: &App, period: Period, page: PageQuery) -> Result<Page<UsageTotal>> {
     let (from, to) = bounds(&period)?;
     let after = if page.cursor.as_deref() == Some("") { Uuid::nil() } else { page.cursor_or(Uuid::nil())? };
     let sql = "SELECT tenant_id, sum(requests)::bigint AS requests, avg(size_bytes)::bigint AS average_size_bytes, max(size_bytes) AS peak_size_bytes,
                       coalesce((SELECT slug FROM tenants WHERE id = tenant_id), (array_agg(slug ORDER BY slug IS NULL, day DESC))[1]) AS slug
                FROM usage WHERE tenant_id > $1 AND day BETWEEN $2 AND $3 GROUP BY tenant_id ORDER BY tenant_id LIMIT $4";
     let totals = sqlx::query_as(sql).bind(after).bind(from).bind(to).bind(page.fetch()?).fetch_all(app.db()).await?;
-    Ok(page.of(totals, |total: &UsageTotal| total.tenant_id.to_string()).into())
+    Ok(page.of(totals, |total: &UsageTotal| total.tenant_id.to_string()))
 }
 
 pub fn bounds(period: &Period) -> Result<(NaiveDate, NaiveDate)> {

@@ -1,8 +1,5 @@
 //! The delivery log, and what an operator can add to the outbox.
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -15,7 +12,7 @@ use uuid::Uuid;
 
 use super::Webhook;
 use crate::{
-    api::{Data, Json, PageQuery, Paged, Path, Query},
+    api::PageQuery,
     app::App,
     audit,
     error::{ApiError, Result},
@@ -34,7 +31,7 @@ pub(super) struct DeliveryAttempt {
 /// One event for one webhook.
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Delivery {
+pub struct Delivery {
     /// Sent as `webhook-id`.
     pub id: Uuid,
     #[serde(skip)]
@@ -53,57 +50,38 @@ pub(super) struct Delivery {
     pub created_at: DateTime<Utc>,
 }
 
-/// List a webhook's deliveries, newest first
-#[utoipa::path(get, path = "/v1/webhooks/{name}/deliveries", tag = "webhooks", params(DeliveryFilter, PageQuery),
-    responses((status = OK, body = Page<Delivery>)))]
-pub(super) async fn list_deliveries(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Query(filter): Query<DeliveryFilter>,
-    Query(page): Query<PageQuery>,
-) -> Result<Paged<Delivery>> {
+pub async fn list_deliveries(app: &App, name: &str, filter: DeliveryFilter, page: PageQuery) -> Result<Page<Delivery>> {
     let sql =
         "SELECT * FROM webhook_deliveries WHERE webhook_id = $1 AND ($2::text IS NULL OR status = $2) AND position < $3
                ORDER BY position DESC LIMIT $4";
     let list = sqlx::query_as(sql).bind(Webhook::find(app.db(), &name).await?.id).bind(filter.status);
     let deliveries = list.bind(page.position()?).bind(page.fetch()?).fetch_all(app.db()).await?;
-    Ok(page.of(deliveries, |delivery: &Delivery| delivery.position.to_string()).into())
+    Ok(page.of(deliveries, |delivery: &Delivery| delivery.position.to_string()))
 }
 
-/// Queue the event `webhook.test` for one webhook
-#[utoipa::path(post, path = "/v1/webhooks/{name}/test", tag = "webhooks", responses((status = CREATED, body = Data<Delivery>)))]
-pub(super) async fn test_webhook(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-) -> Result<(StatusCode, Data<Delivery>)> {
+pub async fn queue_test(app: &App, name: &str) -> Result<Delivery> {
     let mut tx = app.db().begin().await?;
     let webhook = Webhook::find(&mut *tx, &name).await?;
     let sql = "INSERT INTO webhook_deliveries (webhook_id, event, data) VALUES ($1, 'webhook.test', '{}') RETURNING *";
     let delivery: Delivery = sqlx::query_as(sql).bind(webhook.id).fetch_one(&mut *tx).await?;
     audit::record(&mut *tx, None, &format!("webhook:{}", webhook.name), json!({})).await?;
     tx.commit().await?;
-    Ok((StatusCode::CREATED, delivery.into()))
+    Ok(delivery)
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Resend {
+pub struct Resend {
     /// One delivery, even if it has arrived. Without it, all that have not.
     delivery: Option<Uuid>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub(super) struct Resent {
+pub struct Resent {
     queued: u64,
 }
 
-/// Send deliveries again now
-#[utoipa::path(post, path = "/v1/webhooks/{name}/retry", tag = "webhooks", responses((status = OK, body = Data<Resent>)))]
-pub(super) async fn retry_deliveries(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Json(Resend { delivery }): Json<Resend>,
-) -> Result<Data<Resent>> {
+pub async fn retry(app: &App, name: &str, Resend { delivery }: Resend) -> Result<Resent> {
     let mut tx = app.db().begin().await?;
     let webhook = Webhook::find(&mut *tx, &name).await?;
     let sql = "UPDATE webhook_deliveries SET status = 'pending', failures = 0, due_at = now()
@@ -116,5 +94,5 @@ pub(super) async fn retry_deliveries(
     }
     audit::record(&mut *tx, None, &format!("webhook:{}", webhook.name), json!({ "queued": queued })).await?;
     tx.commit().await?;
-    Ok(Resent { queued }.into())
+    Ok(Resent { queued })
 }

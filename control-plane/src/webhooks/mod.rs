@@ -4,12 +4,10 @@ mod copy;
 mod deliveries;
 mod send;
 
-use std::sync::Arc;
-
-use axum::extract::State;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use chrono::{DateTime, Utc};
 pub use copy::WebhookCopy;
+pub use deliveries::{Delivery, Resend, Resent, list_deliveries, queue_test, retry};
 pub use send::deliver;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
@@ -17,11 +15,10 @@ use tenantry_api_types::webhooks::EVENTS;
 use tenantry_settings::web_url;
 use tenantry_tenant_schema::{Secret, random_bytes};
 use utoipa::ToSchema;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, Path, Routes, input},
+    api::input,
     app::App,
     error::{ApiError, Result},
     messages::signed::SECRET_PREFIX,
@@ -29,15 +26,6 @@ use crate::{
 
 const MAX_WEBHOOKS: usize = 20;
 const MAX_URL_BYTES: usize = 2000;
-
-pub fn routes() -> Routes {
-    Routes::new()
-        .routes(routes!(list_webhooks))
-        .routes(routes!(set_webhook, remove_webhook))
-        .routes(routes!(deliveries::list_deliveries))
-        .routes(routes!(deliveries::test_webhook))
-        .routes(routes!(deliveries::retry_deliveries))
-}
 
 /// The sealed part of a webhook.
 #[derive(Serialize, Deserialize)]
@@ -48,7 +36,7 @@ struct Target {
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
-struct Webhook {
+pub struct Webhook {
     #[serde(skip)]
     id: Uuid,
     #[serde(skip)]
@@ -80,7 +68,7 @@ impl Webhook {
 /// What is absent stays as it is.
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-struct WebhookChange {
+pub struct WebhookChange {
     /// A new webhook needs it.
     #[schema(value_type = Option<String>)]
     url: Option<Secret>,
@@ -107,19 +95,11 @@ fn origin_of(url: &Secret) -> Result<String> {
     Ok(url.origin().ascii_serialization())
 }
 
-/// List webhooks
-#[utoipa::path(get, path = "/v1/webhooks", tag = "webhooks", responses((status = OK, body = Data<Vec<Webhook>>)))]
-async fn list_webhooks(State(app): State<Arc<App>>) -> Result<Data<Vec<Webhook>>> {
-    Ok(sqlx::query_as("SELECT * FROM webhooks ORDER BY name").fetch_all(app.db()).await?.into())
+pub async fn list(app: &App) -> Result<Vec<Webhook>> {
+    Ok(sqlx::query_as("SELECT * FROM webhooks ORDER BY name").fetch_all(app.db()).await?)
 }
 
-/// Make or change a webhook; the answer has its secret if that is new
-#[utoipa::path(put, path = "/v1/webhooks/{name}", tag = "webhooks", responses((status = OK, body = Data<Webhook>)))]
-async fn set_webhook(
-    State(app): State<Arc<App>>,
-    Path(name): Path<String>,
-    Json(change): Json<WebhookChange>,
-) -> Result<Data<Webhook>> {
+pub async fn set(app: &App, name: &str, change: WebhookChange) -> Result<Webhook> {
     let (name, events) = (input::plain_name("name", &name)?, change.events.as_deref().map(valid_events).transpose()?);
     let (keyring, mut tx) = (&app.catalog.keyring, app.db().begin().await?);
     // One change at a time. Events are still queued meanwhile.
@@ -143,16 +123,10 @@ async fn set_webhook(
     let count: i64 = sqlx::query_scalar("SELECT count(*) FROM webhooks").fetch_one(&mut *tx).await?;
     input::at_most(count, MAX_WEBHOOKS, "webhooks")?;
     tx.commit().await?;
-    Ok(Webhook { secret: is_secret_new.then_some(target.secret), ..webhook }.into())
+    Ok(Webhook { secret: is_secret_new.then_some(target.secret), ..webhook })
 }
 
-/// Remove a webhook, with its log and what it has not been sent
-#[utoipa::path(delete, path = "/v1/webhooks/{name}", tag = "webhooks", responses((status = OK, body = Data<Webhook>)))]
-async fn remove_webhook(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Webhook>> {
+pub async fn remove(app: &App, name: &str) -> Result<Webhook> {
     let removed = sqlx::query_as("DELETE FROM webhooks WHERE name = lower($1) RETURNING *").bind(&name);
-    removed
-        .fetch_optional(app.db())
-        .await?
-        .map(|data| Data { data })
-        .ok_or_else(|| ApiError::not_found("webhook", name))
+    removed.fetch_optional(app.db()).await?.ok_or_else(|| ApiError::not_found("webhook", name))
 }

@@ -1,7 +1,8 @@
 //! Restoring and cloning. The copy is built beside whatever is live, checked, migrated, and only then switched in.
 
-pub mod request;
+mod request;
 
+pub use request::{clone, restore};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_api_types::tenants::TenantStatus;

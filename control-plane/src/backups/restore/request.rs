@@ -1,34 +1,22 @@
 //! Asking for a restore or a clone.
 
-use std::sync::Arc;
-
-use axum::{extract::State, http::StatusCode};
 use tenantry_api_types::{
     backups::Destination,
-    jobs::Job,
     tenants::{NewTenant, Tenant, TenantStatus},
 };
 use uuid::Uuid;
 
 use super::{Input, Migration, RESTORE, Wishes};
 use crate::{
-    api::{Data, Json, Outcome, Path},
     app::App,
     backups::{self, Owner, access_copy, manifest::TenantRecord, retire, unpack},
     clusters, copies,
     error::{ApiError, Result},
-    jobs::{self, Stop},
+    jobs::{self, Outcome, Stop},
     tenants,
 };
 
-/// Restore a tenant from a backup, in place or as a new tenant
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/restore", tag = "backups",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub async fn restore_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(to): Json<Destination>,
-) -> Result<Outcome<Tenant>> {
+pub async fn restore(app: &App, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
     app.stores.require()?;
     let owner = Owner::find(&app, &tenant).await?;
     let backup = backups::choose(app.db(), &owner, to.backup).await?;
@@ -45,14 +33,7 @@ pub async fn restore_tenant(
     start(&app, record, to, Some(backup.id), None).await
 }
 
-/// Copy a tenant as it is now into a new tenant
-#[utoipa::path(post, path = "/v1/tenants/{tenant}/clone", tag = "tenants",
-    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
-pub async fn clone_tenant(
-    State(app): State<Arc<App>>,
-    Path(tenant): Path<String>,
-    Json(to): Json<Destination>,
-) -> Result<Outcome<Tenant>> {
+pub async fn clone(app: &App, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
     if to.new_slug.is_none() || to.backup.is_some() {
         return Err(ApiError::invalid("bad_destination", "a clone takes the new slug in `as`, and no backup"));
     }
@@ -113,7 +94,7 @@ async fn start(
         .enqueue(&mut tx)
         .await?;
     tx.commit().await?;
-    let outcome = tenants::after_job(app, id, job, StatusCode::OK).await?;
+    let outcome = tenants::after_job(app, id, job).await?;
     // The restore is done whatever becomes of the old storage, but its backup should be listed by the time we answer.
     if let Some(retiring) = retire::started_by(app, job).await? {
         let _ = jobs::settle(app, retiring).await;

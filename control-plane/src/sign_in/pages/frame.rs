@@ -19,11 +19,8 @@ use crate::{
     error::{ApiError, Result},
     page_headers,
     people::User,
-    sign_in::{
-        attempts::CHEAP,
-        cookies, team,
-        visit::{Hold, Me, Visit},
-    },
+    sign_in::{attempts::CHEAP, cookies},
+    visitor::{self, Hold, Me, Visit},
 };
 
 const DEFAULT_COLOR: &str = "#2457c5";
@@ -115,7 +112,7 @@ impl Frame {
 
     /// Whether they manage members, with such a permission as `users.edit`.
     pub fn may(&self, permission: &str) -> bool {
-        self.person().is_ok_and(|person| team::require_manager(&person.me, permission).is_ok())
+        self.person().is_ok_and(|person| visitor::require_manager(&person.me, permission).is_ok())
     }
 
     /// The path under `/account` and the label of each part that is open to them.

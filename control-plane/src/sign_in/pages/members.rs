@@ -14,8 +14,8 @@ use crate::{
     app::App,
     error::{ApiError, Result},
     people::members,
-    sign_in::{team::require_manager, visit::Me},
     tenants,
+    visitor::{Me, require_manager},
 };
 
 const PAGE_SIZE: i64 = 25;

@@ -18,8 +18,9 @@ use crate::{
         User,
         members::{self, Membership},
     },
-    sign_in::{sessions, visit::Hold},
+    sign_in::sessions,
     tenants,
+    visitor::Hold,
 };
 
 /// Where a person lands if no application serves the host.
@@ -66,7 +67,7 @@ async fn own_user<'a>(app: &App, frame: &'a Frame) -> Result<&'a User> {
     person.me.require(app, Hold::OneTenant).await.map(|_| &person.user)
 }
 
-pub(super) async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
+pub async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
     #[derive(Template)]
     #[template(path = "account/security.html")]
     struct Page<'a> {

@@ -1,4 +1,4 @@
-//! Extractors for where a request comes from, and for who has sent it.
+//! Where a request of a tenant's own people comes from, and who has sent it.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -51,25 +51,12 @@ impl Visit {
 }
 
 /// A person with a valid token.
+#[derive(Clone)]
 pub struct Me {
     pub caller: Caller,
     pub user: Uuid,
     pub tenant: Uuid,
     pub session: Option<Uuid>,
-}
-
-impl FromRequestParts<Arc<App>> for Me {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self> {
-        let (caller, session, actor) = app.router.caller(request).await?;
-        let me = Self::new(caller, session)?;
-        if me.caller.is_read_only() && !request.method.is_safe() {
-            return Err(ApiError::forbidden("read_only", "the token is read-only"));
-        }
-        audit::acting(actor, Some(me.user), me.caller.site().map(|site| site.id));
-        Ok(me)
-    }
 }
 
 /// How far a token reaches into its person's account.
@@ -83,6 +70,16 @@ pub enum Hold {
 }
 
 impl Me {
+    pub async fn of(app: &App, request: &Parts) -> Result<Self> {
+        let (caller, session, actor) = app.router.caller(request).await?;
+        let me = Self::new(caller, session)?;
+        if me.caller.is_read_only() && !request.method.is_safe() {
+            return Err(ApiError::forbidden("read_only", "the token is read-only"));
+        }
+        audit::acting(actor, Some(me.user), me.caller.site().map(|site| site.id));
+        Ok(me)
+    }
+
     pub fn new(caller: Caller, session: Option<Uuid>) -> Result<Self> {
         let user = caller.user_id().filter(|_| caller.rank().is_some());
         let user = user.ok_or_else(|| ApiError::forbidden("no_member", "this needs a member's token"))?;
@@ -110,4 +107,15 @@ impl Me {
 pub fn unconfirmed() -> ApiError {
     ApiError::forbidden("unconfirmed", "what you registered with opens only the tenant that you registered at")
         .help("confirm your email by resetting your password, and sign in with that")
+}
+
+pub fn require_manager(me: &Me, permission: &str) -> Result<()> {
+    if me.caller.rank() < Some(tenantry_router::Rank::Admin) {
+        return Err(not_a_manager());
+    }
+    Ok(me.caller.require(permission)?)
+}
+
+pub fn not_a_manager() -> ApiError {
+    ApiError::forbidden("missing_permission", "only a tenant's owner and admins manage its members")
 }

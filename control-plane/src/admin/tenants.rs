@@ -1,0 +1,189 @@
+//! Tenants, from onboarding to purging.
+
+use std::sync::Arc;
+
+use axum::{
+    Extension,
+    extract::State,
+    http::{HeaderMap, StatusCode},
+};
+use tenantry_api_types::{
+    jobs::Job,
+    limits::List,
+    operators::Power,
+    paging::Page,
+    tenant_import::Checked,
+    tenants::{NewTenant, Tenant, TenantChange, TenantFilter},
+};
+
+use crate::{
+    api::{Data, JobReply, Json, Lists, PageQuery, Paged, Path, Query},
+    app::App,
+    error::{ApiError, Result},
+    operators::Operator,
+    route::{ANY_OPERATOR, Access, Route, route},
+    tenants::{self, Deletion, Rejection, Rotation, TenantUrl, WantedUrl, create, import, set_suspended},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route!(check_import, Access::Operator(&[Power::Tenants])),
+        route!(list_tenants, ANY_OPERATOR),
+        route!(create_tenant, Access::Operator(&[Power::Tenants])),
+        route!(show_tenant, ANY_OPERATOR),
+        route!(update_tenant, Access::Operator(&[Power::Tenants])),
+        route!(delete_tenant, Access::Operator(&[Power::Tenants])),
+        route!(approve_tenant, Access::Operator(&[Power::Tenants])),
+        route!(add_domain, Access::Operator(&[Power::Tenants])),
+        route!(remove_domain, Access::Operator(&[Power::Tenants])),
+        route!(reject_tenant, Access::Operator(&[Power::Tenants])),
+        route!(resume_tenant, Access::Operator(&[Power::Tenants])),
+        route!(rotate_passwords, Access::Operator(&[Power::Tenants])),
+        route!(suspend_tenant, Access::Operator(&[Power::Tenants])),
+        route!(undelete_tenant, Access::Operator(&[Power::Tenants])),
+        route!(tenant_url, Access::Operator(&[Power::All])),
+    ]
+}
+
+/// Check a list of tenants to create, and create none
+#[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", request_body = Vec<NewTenant>,
+    responses((status = OK, body = Data<Vec<Checked>>)))]
+async fn check_import(State(app): State<Arc<App>>, Lists(list): Lists<List<NewTenant>>) -> Result<Data<Vec<Checked>>> {
+    Ok(import::check_import(&app, list).await?.into())
+}
+
+/// List tenants, by slug
+#[utoipa::path(get, path = "/v1/tenants", tag = "tenants", params(TenantFilter, PageQuery), responses((status = OK, body = Page<Tenant>)))]
+async fn list_tenants(
+    State(app): State<Arc<App>>,
+    Query(filter): Query<TenantFilter>,
+    Query(page): Query<PageQuery>,
+) -> Result<Paged<Tenant>> {
+    Ok(tenants::list(&app, filter, page).await?.into())
+}
+
+/// Create a tenant
+#[utoipa::path(post, path = "/v1/tenants", tag = "tenants",
+    params(("Idempotency-Key" = Option<String>, Header, description = "Makes a retry of the same request safe, for as long as the tenant exists")),
+    responses((status = CREATED, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn create_tenant(
+    State(app): State<Arc<App>>,
+    headers: HeaderMap,
+    Json(new): Json<NewTenant>,
+) -> Result<JobReply<Tenant>> {
+    let key = headers.get("idempotency-key").map(|key| {
+        let key = key.to_str().ok().filter(|key| (1..=255).contains(&key.len()));
+        key.ok_or_else(|| ApiError::invalid("bad_idempotency_key", "an Idempotency-Key has 1 to 255 ASCII characters"))
+    });
+    Ok(JobReply(StatusCode::CREATED, create(&app, &new, key.transpose()?).await?))
+}
+
+/// Show a tenant, by slug or id
+#[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+async fn show_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
+    Ok(tenants::find(app.db(), &tenant).await?.into())
+}
+
+/// Rename, label, pin or limit a tenant
+#[utoipa::path(patch, path = "/v1/tenants/{tenant}", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn update_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(change): Json<TenantChange>,
+) -> Result<JobReply<Tenant>> {
+    Ok(tenants::update(&app, &tenant, change).await?.into())
+}
+
+/// Delete a tenant
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}", tag = "tenants", params(Deletion),
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn delete_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Query(deletion): Query<Deletion>,
+    Extension(operator): Extension<Operator>,
+) -> Result<JobReply<Tenant>> {
+    if deletion.purge && deletion.no_backup {
+        // As for erasing: nothing could undo it.
+        operator.require(Power::All)?;
+    }
+    Ok(tenants::delete(&app, &tenant, deletion).await?.into())
+}
+
+/// Approve a pending or rejected tenant, which gives it storage
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/approve", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn approve_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<JobReply<Tenant>> {
+    Ok(tenants::approve(&app, &tenant).await?.into())
+}
+
+/// Route a domain to a tenant
+#[utoipa::path(put, path = "/v1/tenants/{tenant}/domains/{domain}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+async fn add_domain(
+    State(app): State<Arc<App>>,
+    Path((tenant, domain)): Path<(String, String)>,
+) -> Result<Data<Tenant>> {
+    Ok(tenants::add_domain(&app, &tenant, &domain).await?.into())
+}
+
+/// Stop routing a domain to a tenant
+#[utoipa::path(delete, path = "/v1/tenants/{tenant}/domains/{domain}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+async fn remove_domain(
+    State(app): State<Arc<App>>,
+    Path((tenant, domain)): Path<(String, String)>,
+) -> Result<Data<Tenant>> {
+    Ok(tenants::remove_domain(&app, &tenant, &domain).await?.into())
+}
+
+/// Reject a pending tenant; it keeps its slug and the reason until it is purged
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/reject", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
+async fn reject_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(rejection): Json<Rejection>,
+) -> Result<Data<Tenant>> {
+    Ok(tenants::reject(&app, &tenant, rejection).await?.into())
+}
+
+/// Resume a suspended tenant
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/resume", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn resume_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<JobReply<Tenant>> {
+    Ok(set_suspended(&app, &tenant, false).await?.into())
+}
+
+/// Give a tenant's two logins new passwords
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/rotate-password", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn rotate_passwords(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(rotation): Json<Rotation>,
+) -> Result<JobReply<Tenant>> {
+    Ok(tenants::rotate_passwords(&app, &tenant, rotation).await?.into())
+}
+
+/// Suspend a tenant: refuse its requests, and cut its direct logins
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/suspend", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn suspend_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<JobReply<Tenant>> {
+    Ok(set_suspended(&app, &tenant, true).await?.into())
+}
+
+/// Bring back a deleted tenant that is not purged yet
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/undelete", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn undelete_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<JobReply<Tenant>> {
+    Ok(tenants::undelete(&app, &tenant).await?.into())
+}
+
+/// Get a postgres:// URL for a tenant
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/url", tag = "tenants", responses((status = OK, body = Data<TenantUrl>)))]
+async fn tenant_url(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(wanted): Json<WantedUrl>,
+) -> Result<Data<TenantUrl>> {
+    Ok(tenants::url(&app, &tenant, wanted).await?.into())
+}

@@ -1,0 +1,82 @@
+//! What each of the two listeners serves: the admin API, console and metrics on one, and tenants' traffic on the other.
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::{DefaultBodyLimit, State},
+    http::{StatusCode, header},
+    middleware::{from_fn, from_fn_with_state},
+    routing::get,
+};
+use serde_json::{Value, json};
+use tenantry_api_types::error::ErrorReply;
+use tenantry_router::internal::Party;
+use utoipa::OpenApi;
+
+use crate::{
+    admin,
+    api::{self, bad_method},
+    app::App,
+    catalog::Condition,
+    error::ApiError,
+    monitoring::Metrics,
+    route::assemble,
+    sign_in::{self},
+    tls,
+};
+
+const MAX_BODY_BYTES: usize = 8 << 20;
+
+#[derive(OpenApi)]
+#[openapi(info(title = "tenantry admin API"), security(("bearer" = [])), components(schemas(ErrorReply)))]
+struct Description;
+
+/// `console` is given the API to call, and its description.
+pub fn admin(app: &Arc<App>, metrics: Metrics, console: impl FnOnce(Router, Value) -> Router<Arc<App>>) -> Router {
+    let (routes, description) = assemble(app, Description::openapi(), admin::routes());
+    let api = routes.clone().layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(app.clone());
+    let console = console(api, json!(description));
+    let description = axum::Json(description);
+    let metrics = move |State(app): State<Arc<App>>| async move {
+        ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], metrics.render(&app).await)
+    };
+    let routes = routes
+        .merge(console)
+        .route("/v1/openapi.json", get(move || async move { description }))
+        .route("/metrics", get(metrics))
+        .layer(from_fn_with_state((app.clone(), Party::Admin), api::bounded))
+        .route("/readyz", get(admin_ready))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES));
+    with_fallbacks(routes).layer(from_fn(|request, next| api::request("admin", request, next))).with_state(app.clone())
+}
+
+pub fn router(app: &Arc<App>) -> Router {
+    let sign_in = sign_in::routes(app).layer(from_fn_with_state((app.clone(), Party::SignIn), api::bounded));
+    let routes = app.router.0.routes().merge(sign_in).route("/readyz", get(router_ready));
+    with_fallbacks(routes.route("/tls/v1/ask", get(tls::ask)))
+        .layer(from_fn(|request, next| api::request("router", request, next)))
+        .with_state(app.clone())
+}
+
+fn with_fallbacks(routes: Router<Arc<App>>) -> Router<Arc<App>> {
+    routes
+        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "no_route", "there is no such route on this listener"))
+        .method_not_allowed_fallback(bad_method)
+}
+
+fn readiness(ready: bool) -> (StatusCode, &'static str) {
+    if ready { (StatusCode::OK, "ready\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "not ready\n") }
+}
+
+async fn admin_ready(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
+    match app.catalog.health.condition() {
+        Condition::ReadOnly => (StatusCode::SERVICE_UNAVAILABLE, "not ready: the catalog is read-only\n"),
+        _ => readiness(!app.leaving.is_cancelled() && app.notifications.is_listening()),
+    }
+}
+
+/// The router stays ready without the catalog for as long as it serves known tenants.
+async fn router_ready(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
+    readiness(!app.leaving.is_cancelled() && app.router.is_ready().await)
+}
