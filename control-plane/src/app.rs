@@ -1,18 +1,14 @@
-use std::sync::{Arc, atomic::AtomicBool};
+use std::sync::{Arc, atomic::Ordering};
 
+use tenantry_catalog::Catalog;
+use tenantry_jobs::Jobs;
 use tenantry_router::internal::{Control, Memory, Options};
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::Secret;
-use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    backups::Stores,
-    catalog::{Catalog, Notifications},
-    messages::Channels,
-    releases::Releases,
-    routing::CatalogDirectory,
-    servers::ThisServer,
+    backups::Stores, messages::Channels, registry, releases::Releases, routing::CatalogDirectory, servers::ThisServer,
 };
 
 /// What the routes and jobs of one process share.
@@ -23,14 +19,12 @@ pub struct App {
     pub releases: Releases,
     pub directory: Arc<CatalogDirectory>,
     pub router: Control,
-    pub notifications: Notifications,
-    /// Asks for upkeep now rather than at its next turn.
-    pub upkeep_due: Notify,
+    pub jobs: Arc<Jobs>,
+
     pub server: ThisServer,
     pub stores: Stores,
     pub channels: Channels,
-    /// This process has seen a change since it last started a backup of the catalog.
-    pub catalog_changed: AtomicBool,
+
     /// It has been told to stop, and is no longer ready.
     pub leaving: CancellationToken,
     pub stopping: CancellationToken,
@@ -54,19 +48,19 @@ impl App {
                 settings.stall_timeout,
             ),
         };
+        let stopping = CancellationToken::new();
         Arc::new_cyclic(|app| {
             let directory =
                 Arc::new(CatalogDirectory { catalog: catalog.clone(), settings: settings.clone(), app: app.clone() });
             Self {
                 router: Control::new(directory.clone(), options),
                 releases: Releases::default(),
-                notifications: Notifications::default(),
-                upkeep_due: Notify::new(),
+                jobs: Arc::new(Jobs::new(catalog.clone(), registry::ALL, stopping.clone())),
                 leaving: CancellationToken::new(),
-                stopping: CancellationToken::new(),
+                stopping,
                 server: ThisServer::new(&settings),
                 stores: Stores::new(&settings),
-                catalog_changed: true.into(),
+
                 channels,
                 settings,
                 admin_token,
@@ -74,6 +68,13 @@ impl App {
                 directory,
             }
         })
+    }
+
+    /// Follows a request that may have changed something: its answer waits until this process's router knows.
+    pub async fn take_effect(&self) {
+        self.catalog.changed.store(true, Ordering::SeqCst);
+        self.channels.queued.notify_one();
+        self.catalog.catch_up().await;
     }
 
     pub fn db(&self) -> &sqlx::PgPool {

@@ -4,13 +4,12 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use tenantry_api_types::error::ErrorBody;
+use tenantry_catalog::Result;
 use tenantry_cli::{Failure, Output, Remote};
 use tenantry_settings::{Secrets, Settings, WITHOUT_A_FLAG};
 
 use crate::{
-    dev,
-    error::Result,
-    monitoring, reference,
+    dev, monitoring, reference,
     server::{self, Server},
 };
 

@@ -11,6 +11,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 use tenantry_api_types::error::ErrorReply;
+use tenantry_catalog::{Condition, Error, ErrorKind};
 use tenantry_router::internal::Party;
 use utoipa::OpenApi;
 
@@ -18,12 +19,10 @@ use crate::{
     admin,
     api::{self, bad_method},
     app::App,
-    catalog::Condition,
     error::ApiError,
     monitoring::Metrics,
     route::assemble,
-    sign_in::{self},
-    tls,
+    sign_in, tls,
 };
 
 const MAX_BODY_BYTES: usize = 8 << 20;
@@ -61,7 +60,9 @@ pub fn router(app: &Arc<App>) -> Router {
 
 fn with_fallbacks(routes: Router<Arc<App>>) -> Router<Arc<App>> {
     routes
-        .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "no_route", "there is no such route on this listener"))
+        .fallback(async || {
+            ApiError::from(Error::new(ErrorKind::NotFound, "no_route", "there is no such route on this listener"))
+        })
         .method_not_allowed_fallback(bad_method)
 }
 
@@ -72,7 +73,7 @@ fn readiness(ready: bool) -> (StatusCode, &'static str) {
 async fn admin_ready(State(app): State<Arc<App>>) -> (StatusCode, &'static str) {
     match app.catalog.health.condition() {
         Condition::ReadOnly => (StatusCode::SERVICE_UNAVAILABLE, "not ready: the catalog is read-only\n"),
-        _ => readiness(!app.leaving.is_cancelled() && app.notifications.is_listening()),
+        _ => readiness(!app.leaving.is_cancelled() && app.catalog.notifications.is_listening()),
     }
 }
 

@@ -7,16 +7,14 @@ use tenantry_api_types::{
     operators::{NewOperator, OperatorChange, Power},
     words::word,
 };
+use tenantry_catalog::{Error, Result, audit, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::{
-    api::token_hash,
     app::App,
-    audit,
     console::sessions,
-    error::{ApiError, Result},
     people::valid_email,
     sign_in::{passwords, totp},
 };
@@ -65,7 +63,7 @@ impl Operator {
     pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Self> {
         let found =
             sqlx::query_as(select_operators!("WHERE email = $1 OR id::text = $1")).bind(name.trim().to_lowercase());
-        found.fetch_optional(db).await?.ok_or_else(|| ApiError::not_found("operator", name))
+        found.fetch_optional(db).await?.ok_or_else(|| Error::not_found("operator", name))
     }
 
     pub fn require(&self, power: Power) -> Result<()> {
@@ -78,7 +76,7 @@ impl Operator {
         }
         let names: Vec<_> =
             powers.iter().filter(|power| **power != Power::All).chain([&Power::All]).map(word).collect();
-        Err(ApiError::forbidden("missing_power", format!("this needs the power {}", names.join(" or ")))
+        Err(Error::forbidden("missing_power", format!("this needs the power {}", names.join(" or ")))
             .help("an operator with the power all can give it, with `tenantry operator set`"))
     }
 }
@@ -86,7 +84,7 @@ impl Operator {
 fn valid_powers(powers: &[Power]) -> Result<Vec<String>> {
     let powers: std::collections::BTreeSet<_> = powers.iter().collect();
     if powers.is_empty() {
-        return Err(ApiError::invalid("no_powers", "an operator needs at least one power").help("add --power"));
+        return Err(Error::invalid("no_powers", "an operator needs at least one power").help("add --power"));
     }
     Ok(powers.iter().map(word).collect())
 }

@@ -3,10 +3,9 @@
 use std::{collections::HashMap, ops::Deref, sync::Arc, time::Duration};
 
 use sqlx::{PgConnection, types::Json};
+use tenantry_catalog::{Error, Result};
 use tenantry_migrations::{Entry, Migration, Release};
 use uuid::Uuid;
-
-use crate::error::{ApiError, Result};
 
 const CACHED_BYTES: u64 = 256 << 20;
 
@@ -79,10 +78,9 @@ async fn load(db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
     let texts = sqlx::query_as("SELECT checksum, sql FROM migration_texts WHERE checksum = ANY($1)").bind(checksums);
     let texts: HashMap<String, String> = texts.fetch_all(db).await?.into_iter().collect();
     let parse = move |entry: Entry| {
-        let sql = texts
-            .get(&entry.checksum)
-            .ok_or_else(|| ApiError::internal(format!("the text of {} is gone", entry.path)))?;
-        Migration::new(entry, sql.clone()).map_err(ApiError::internal)
+        let sql =
+            texts.get(&entry.checksum).ok_or_else(|| Error::internal(format!("the text of {} is gone", entry.path)))?;
+        Migration::new(entry, sql.clone()).map_err(Error::internal)
     };
     let release = tokio::task::spawn_blocking(|| entries.into_iter().map(parse).collect::<Result<Release>>()).await??;
     Ok(StoredRelease { id, release: Arc::new(release) })
@@ -117,4 +115,12 @@ pub async fn store(tx: &mut PgConnection, release: &Release) -> Result<i64> {
         .bind(release.version())
         .fetch_one(tx)
         .await?)
+}
+
+/// Gives a new catalog its first release, which is empty.
+pub async fn initialise(tx: &mut PgConnection) -> Result<()> {
+    let empty = store(tx, &Release::default()).await?;
+    let sql = "INSERT INTO platform (id, release_id) VALUES (gen_random_uuid(), $1) ON CONFLICT DO NOTHING";
+    sqlx::query(sql).bind(empty).execute(tx).await?;
+    Ok(())
 }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use axum::{
     Router,
     extract::{DefaultBodyLimit, Request, State},
-    http::StatusCode,
     middleware::{Next, from_fn_with_state},
     response::{IntoResponse, Response},
 };
 use serde_json::json;
 use tenantry_api_types::operators::Power;
+use tenantry_catalog::{Error, ErrorKind, audit};
 use utoipa::openapi::{
     ContentBuilder, OpenApi, Paths, Ref, ResponseBuilder,
     path::Operation,
@@ -23,7 +23,6 @@ use utoipa_axum::router::{OpenApiRouter, UtoipaMethodRouter, UtoipaMethodRouterE
 use crate::{
     api::bearer,
     app::App,
-    audit,
     error::{ApiError, Result},
     operators::Operator,
     routing::{self, service_tokens},
@@ -147,14 +146,18 @@ async fn as_operator(rule: &Rule, powers: &[Power], mut request: Request, next: 
 // The console has signed them in.
 Some(operator) => operator,
 None => Operator::with_token(app, bearer(request.headers())).await?.ok_or_else(|| {
-ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", "the operator's token is missing or wrong").help("send the server's TENANTRY_ADMIN_TOKEN as `Authorization: Bearer`; the command line reads it from TENANTRY_TOKEN")
+Error::new(ErrorKind::Unauthenticated, "unauthorized", "the operator's token is missing or wrong").help("send the server's TENANTRY_ADMIN_TOKEN as `Authorization: Bearer`; the command line reads it from TENANTRY_TOKEN")
 })?, };
     operator.require_any(powers)?;
     if request.method().is_safe() {
         request.extensions_mut().insert(operator);
         return Ok(next.run(request).await);
     }
-    let audited = audit::Request::new(request.headers(), &format!("operator:{}", operator.email), &rule.action);
+    let audited = audit::Request::new(
+        tenantry_router::internal::request_id(request.headers()),
+        &format!("operator:{}", operator.email),
+        &rule.action,
+    );
     request.extensions_mut().insert(operator);
     let change = async {
         let response = next.run(request).await;
@@ -170,7 +173,8 @@ ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", "the operator's token is
 
 async fn as_visitor(rule: &Rule, request: Request, next: Next) -> Response {
     let is_change = !request.method().is_safe();
-    let audited = audit::Request::new(request.headers(), "anonymous", &rule.action);
+    let audited =
+        audit::Request::new(tenantry_router::internal::request_id(request.headers()), "anonymous", &rule.action);
     let (mut request, body) = request.into_parts();
     let answer = async {
         if !matches!(rule.access, Access::Anyone) {
@@ -186,7 +190,7 @@ async fn as_visitor(rule: &Rule, request: Request, next: Next) -> Response {
     match rule.changes {
         _ if !is_change || !response.status().is_success() => {}
         Changes::NothingCached => {}
-        Changes::Sessions => rule.app.catch_up().await,
+        Changes::Sessions => rule.app.catalog.catch_up().await,
         Changes::Anything => rule.app.take_effect().await,
     }
     response

@@ -3,6 +3,8 @@
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
+use tenantry_catalog::{Catalog, CatalogOptions, Lock};
+use tenantry_jobs::Runner;
 use tenantry_router::internal::supervise;
 use tenantry_settings::{Secrets, Settings};
 use tokio::{
@@ -14,12 +16,13 @@ use tokio::{
 
 use crate::{
     app::App,
-    backups,
-    catalog::{self, Catalog},
-    clusters, console, jobs,
+    backups, clusters, console,
     listener::{listen, serve},
     listeners, messages,
     monitoring::Metrics,
+    registry, releases,
+    routing::signing,
+    run::Run,
     servers, upkeep, usage, webhooks,
 };
 
@@ -86,16 +89,19 @@ impl Server {
         // A port of 0 has become a real one, which links need.
         (settings.admin_listen, settings.router_listen) = (admin_address, router_address);
         let channels = messages::Channels::new(&settings)?;
-        let catalog = Catalog::open(&secrets, &settings).await?;
+        let catalog = open_catalog(&secrets, &settings).await?;
         let app = App::new(settings, secrets.admin_token, catalog, channels);
         servers::check_in(&app).await?;
         let metrics = Metrics::install()?;
 
         let (mut draining, mut background) = (JoinSet::new(), JoinSet::new());
-        background.spawn(keep("catalog listener", &app, catalog::listen));
-        background.spawn(keep("catalog health", &app, catalog::watch));
+        background.spawn(keep("catalog listener", &app, async |app| {
+            let router = app.router.clone();
+            tenantry_catalog::listen(&app.catalog, &move |change| router.hear(change)).await
+        }));
+        background.spawn(keep("catalog health", &app, async |app| tenantry_catalog::watch_health(&app.catalog).await));
         let listening = async {
-            while !app.notifications.is_listening() {
+            while !app.catalog.notifications.is_listening() {
                 sleep(Duration::from_millis(2)).await;
             }
         };
@@ -115,7 +121,11 @@ impl Server {
         background.spawn(keep("abandoned backups", &app, backups::sweep_abandoned));
         background.spawn(keep("stores", &app, backups::watch_stores));
         draining.spawn(keep("heartbeat", &app, servers::attend));
-        draining.spawn(keep("jobs", &app, jobs::run_jobs));
+        draining.spawn(keep("jobs", &app, |app| {
+            let (jobs, server_id, lease) = (app.jobs.clone(), app.server.id, app.settings.lease);
+            let start = Box::new(move |claim| Run::new(claim, app.clone()));
+            tenantry_jobs::run_jobs(Arc::new(Runner { jobs, definitions: registry::ALL, server_id, lease, start }))
+        }));
         draining.spawn(keep_serving("admin listener", &app, (admin, admin_address), admin_routes));
         draining.spawn(keep_serving("router listener", &app, (router, router_address), router_routes));
         tracing::info!(admin = %admin_address, router = %router_address, "listening");
@@ -134,4 +144,23 @@ impl Server {
         }
         self.app.router.0.shutdown().await;
     }
+}
+
+/// A new catalog also gets what no server can do without. Each part is safe to repeat.
+async fn open_catalog(secrets: &Secrets, settings: &Settings) -> anyhow::Result<Catalog> {
+    let catalog = Catalog::open(CatalogOptions {
+        url: &secrets.catalog_url,
+        master_key: &secrets.master_key,
+        previous_master_key: secrets.previous_master_key.as_ref(),
+        connections: settings.catalog_connections,
+        lease: settings.lease,
+        new_backup_key: tenantry_ops::Keys::generate,
+    })
+    .await?;
+    let mut tx = catalog.db().begin().await?;
+    Lock::Bootstrap.take(&mut tx).await?;
+    signing::ensure_signing_key(&mut tx, &catalog.keyring).await?;
+    releases::initialise(&mut tx).await?;
+    tx.commit().await?;
+    Ok(catalog)
 }

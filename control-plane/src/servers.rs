@@ -9,11 +9,12 @@ use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgExecutor, types::Json};
+use tenantry_catalog::Result;
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Isolation, Limits};
 use uuid::Uuid;
 
-use crate::{app::App, error::Result};
+use crate::app::App;
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// After this silence, no job is left to a server.

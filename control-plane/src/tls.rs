@@ -4,12 +4,9 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
+use tenantry_catalog::{Error, ErrorKind, input::shown};
 
-use crate::{
-    api::{Query, input::shown},
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::{api::Query, app::App, error::Result};
 
 #[derive(Deserialize)]
 pub struct Question {
@@ -21,5 +18,5 @@ pub async fn ask(State(app): State<Arc<App>>, Query(Question { domain }): Query<
     if app.router.is_tenants_host(&domain).await? {
         return Ok(StatusCode::OK);
     }
-    Err(ApiError::new(StatusCode::NOT_FOUND, "unknown_host", format!("no tenant has the host {}", shown(&domain))))
+    Err(Error::new(ErrorKind::NotFound, "unknown_host", format!("no tenant has the host {}", shown(&domain))).into())
 }

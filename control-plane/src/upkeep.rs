@@ -4,12 +4,11 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 use sqlx::{Connection, PgConnection};
+use tenantry_catalog::{Code, Lock, Result, audit, schedules::is_due};
+use tenantry_jobs::failpoints;
 use tokio::time::timeout;
 
-use crate::{
-    app::App, audit, backups, catalog::Lock, error::Result, fleet, jobs::failpoints, monitoring::Metrics, placements,
-    sign_in, tenants, usage,
-};
+use crate::{app::App, backups, fleet, monitoring::Metrics, placements, sign_in, tenants, usage};
 
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 
@@ -20,11 +19,11 @@ pub async fn run(app: Arc<App>, metrics: Metrics) {
         let error = once(&app).await.err();
         let before = std::mem::replace(&mut trouble, error.as_ref().map(|error| error.body.message.clone()));
         // The catalog's trouble may last, and is said once.
-        if let Some(error) = error.filter(|error| !error.is("catalog_unavailable") || before != trouble) {
+        if let Some(error) = error.filter(|error| !error.is(Code::CatalogUnavailable) || before != trouble) {
             tracing::error!(%error, "upkeep failed");
         }
         metrics.run_upkeep();
-        let _ = timeout(Duration::from_secs(1), app.upkeep_due.notified()).await;
+        let _ = timeout(Duration::from_secs(1), app.catalog.upkeep_due.notified()).await;
     }
 }
 
@@ -34,7 +33,7 @@ const CHORES: [(&str, Chore); 7] = [
     ("restock", |app, tx| Box::pin(placements::restock(app, tx))),
     ("purge", |_, tx| Box::pin(tenants::purge_expired(tx))),
     ("sweep", |_, tx| Box::pin(sign_in::sweep(tx))),
-    ("prune audit log", |app, tx| Box::pin(audit::prune(app, tx))),
+    ("prune audit log", |app, tx| Box::pin(audit::prune(tx, app.settings.access.audit_retention))),
     ("back up", |app, tx| Box::pin(backups::start_due(app, tx))),
     ("check drift", |app, tx| Box::pin(check_drift(app, tx))),
     ("forget", |_, tx| Box::pin(forget_old(tx))),
@@ -48,7 +47,7 @@ async fn once(app: &App) -> Result<()> {
         let mut own = tx.begin().await?;
         match chore(app, &mut own).await {
             Ok(()) => own.commit().await?,
-            Err(error) if error.is("catalog_unavailable") => return Err(error),
+            Err(error) if error.is(Code::CatalogUnavailable) => return Err(error),
             Err(error) => {
                 tracing::error!(%error, chore = name, "upkeep failed");
                 own.rollback().await?;
@@ -67,17 +66,8 @@ async fn check_drift(app: &App, tx: &mut PgConnection) -> Result<()> {
 
 async fn forget_old(tx: &mut PgConnection) -> Result<()> {
     if is_due(tx, "forget-jobs", Duration::from_secs(3600)).await? {
-        let forget = "DELETE FROM jobs j WHERE finished_at < now() - $1
-                      AND NOT EXISTS (SELECT FROM placements WHERE job_id = j.id) AND NOT EXISTS (SELECT FROM hosts WHERE job_id = j.id)";
-        sqlx::query(forget).bind(KEEP_JOBS).execute(&mut *tx).await?;
+        tenantry_jobs::forget_finished(&mut *tx, KEEP_JOBS).await?;
         usage::forget_old(tx).await?;
     }
     Ok(())
-}
-
-/// True once in each `interval`, however many processes ask. The first interval starts with the first question.
-pub async fn is_due(tx: &mut PgConnection, name: &str, interval: Duration) -> Result<bool> {
-    let sql = "WITH first AS (INSERT INTO schedules VALUES ($1, now()) ON CONFLICT DO NOTHING)
-               UPDATE schedules SET last_run_at = now() WHERE name = $1 AND last_run_at <= now() - $2";
-    Ok(!interval.is_zero() && sqlx::query(sql).bind(name).bind(interval).execute(tx).await?.rows_affected() > 0)
 }

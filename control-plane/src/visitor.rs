@@ -6,12 +6,12 @@ use axum::{
     extract::FromRequestParts,
     http::{HeaderMap, Method, header, request::Parts},
 };
+use tenantry_catalog::{Error, audit};
 use tenantry_router::{Caller, internal as router};
 use uuid::Uuid;
 
 use crate::{
     app::App,
-    audit,
     error::{ApiError, Result},
 };
 
@@ -74,15 +74,15 @@ impl Me {
         let (caller, session, actor) = app.router.caller(request).await?;
         let me = Self::new(caller, session)?;
         if me.caller.is_read_only() && !request.method.is_safe() {
-            return Err(ApiError::forbidden("read_only", "the token is read-only"));
+            return Err(Error::forbidden("read_only", "the token is read-only").into());
         }
-        audit::acting(actor, Some(me.user), me.caller.site().map(|site| site.id));
+        audit::set_actor(actor, Some(me.user), me.caller.site().map(|site| site.id));
         Ok(me)
     }
 
     pub fn new(caller: Caller, session: Option<Uuid>) -> Result<Self> {
         let user = caller.user_id().filter(|_| caller.rank().is_some());
-        let user = user.ok_or_else(|| ApiError::forbidden("no_member", "this needs a member's token"))?;
+        let user = user.ok_or_else(|| Error::forbidden("no_member", "this needs a member's token"))?;
         Ok(Self { tenant: caller.tenant().id().into(), caller, user, session })
     }
 
@@ -98,14 +98,16 @@ impl Me {
     pub async fn require(&self, app: &App, least: Hold) -> Result<Hold> {
         match self.hold(app).await? {
             hold if hold >= least => Ok(hold),
-            Hold::None => Err(ApiError::forbidden("not_signed_in", "only the person can do this, after signing in")),
-            _ => Err(unconfirmed()),
+            Hold::None => {
+                Err(Error::forbidden("not_signed_in", "only the person can do this, after signing in").into())
+            }
+            _ => Err(unconfirmed().into()),
         }
     }
 }
 
-pub fn unconfirmed() -> ApiError {
-    ApiError::forbidden("unconfirmed", "what you registered with opens only the tenant that you registered at")
+pub fn unconfirmed() -> Error {
+    Error::forbidden("unconfirmed", "what you registered with opens only the tenant that you registered at")
         .help("confirm your email by resetting your password, and sign in with that")
 }
 
@@ -117,5 +119,5 @@ pub fn require_manager(me: &Me, permission: &str) -> Result<()> {
 }
 
 pub fn not_a_manager() -> ApiError {
-    ApiError::forbidden("missing_permission", "only a tenant's owner and admins manage its members")
+    Error::forbidden("missing_permission", "only a tenant's owner and admins manage its members").into()
 }

@@ -2,18 +2,17 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use tenantry_catalog::{
+    Error, Result,
+    input::{self, valid_patterns},
+    token_hash,
+};
 use tenantry_router::internal::API_TOKEN_PREFIX;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::valid_patterns;
-use crate::{
-    api::{input, token_hash},
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 const MAX_TOKENS: usize = 200;
 
@@ -47,7 +46,7 @@ pub async fn list(app: &App, tenant: &str) -> Result<Vec<ApiToken>> {
 
 pub async fn create(app: &App, tenant: &str, new: NewApiToken) -> Result<ApiToken> {
     if new.expires_at.is_some_and(|end| end <= Utc::now()) {
-        return Err(ApiError::invalid("bad_expiry", "the token would have expired already"));
+        return Err(Error::invalid("bad_expiry", "the token would have expired already"));
     }
     let mut tx = app.db().begin().await?;
     let tenant = tenants::lock(&mut tx, &tenant).await?;
@@ -73,5 +72,5 @@ pub async fn revoke(app: &App, tenant: &str, name: &str) -> Result<ApiToken> {
     let revoked =
         sqlx::query_as("DELETE FROM api_tokens WHERE tenant_id = $1 AND lower($2) IN (name, id::text) RETURNING *");
     let revoked = revoked.bind(tenants::find(app.db(), &tenant).await?.id).bind(&name).fetch_optional(app.db()).await?;
-    revoked.ok_or_else(|| ApiError::not_found("api-token", name))
+    revoked.ok_or_else(|| Error::not_found("api-token", name))
 }

@@ -5,16 +5,13 @@ use std::{collections::BTreeSet, time::Duration};
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json as Jsonb;
 use tenantry_api_types::tenants::Tenant;
+use tenantry_catalog::{Error, Result, input::parse_patterns};
 use tenantry_router::internal::{Pattern, Rights};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use super::{parse_patterns, permissions::valid_permission};
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-    routing::rights_json,
-};
+use super::permissions::valid_permission;
+use crate::{app::App, routing::rights_json};
 
 /// Signing in does not wait longer for a tenant's database, only to list its tables.
 const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
@@ -39,8 +36,7 @@ pub async fn explain(app: &App, tenant: &Tenant, user: Uuid, only: Option<&str>)
          FROM memberships m JOIN users u ON u.id = user_id WHERE (tenant_id, user_id) = ($1, $2)"
     );
     let row = sqlx::query_as(sql).bind(tenant.id).bind(user).fetch_optional(app.db()).await?;
-    let (Jsonb::<Rights>(rights), barred): (_, Option<String>) =
-        row.ok_or_else(|| ApiError::not_found("member", user))?;
+    let (Jsonb::<Rights>(rights), barred): (_, Option<String>) = row.ok_or_else(|| Error::not_found("member", user))?;
     let features = tenant.features.as_deref().map(parse_patterns).transpose()?;
     let permissions = match only {
         Some(only) => [valid_permission(only)?].into(),

@@ -3,16 +3,14 @@
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::Tenant;
+use tenantry_catalog::{
+    Code, Error, Result,
+    input::{self, valid_patterns},
+};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::valid_patterns;
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -42,10 +40,10 @@ impl TenantType {
     /// After a refusal, the transaction must not be committed.
     pub async fn remove(tx: &mut PgConnection, name: &str) -> Result<Self> {
         let removed = sqlx::query_as("DELETE FROM tenant_types WHERE name = lower($1) RETURNING *").bind(name);
-        let removed: Self = removed.fetch_optional(&mut *tx).await?.ok_or_else(|| ApiError::not_found("type", name))?;
+        let removed: Self = removed.fetch_optional(&mut *tx).await?.ok_or_else(|| Error::not_found("type", name))?;
         let holder = sqlx::query_scalar("SELECT min(slug) FROM tenants WHERE $1 = ANY(types)").bind(&removed.name);
         if let Some::<String>(slug) = holder.fetch_one(&mut *tx).await? {
-            return Err(ApiError::conflict("in_use", format!("the tenant {slug} has the type {}", removed.name))
+            return Err(Error::conflict(Code::InUse, format!("the tenant {slug} has the type {}", removed.name))
                 .help(format!("`tenantry tenant set {slug} --remove-type {}` takes it away", removed.name)));
         }
         Ok(removed)
@@ -75,7 +73,7 @@ pub async fn require_types(tx: &mut PgConnection, names: &[String]) -> Result<Ve
     names
         .iter()
         .find(|name| !known.contains(name))
-        .map_or(Ok(known), |name| Err(ApiError::not_found("type", name).in_body()))
+        .map_or(Ok(known), |name| Err(Error::not_found("type", name).in_body()))
 }
 
 /// A type that is new to the tenant adds its default features. One that is taken away leaves them.

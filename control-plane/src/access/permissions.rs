@@ -2,14 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::access::PermissionText;
+use tenantry_catalog::{Error, Result, input};
 use tenantry_router::internal::Pattern;
 use utoipa::ToSchema;
 
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 pub struct Permission {
@@ -23,7 +20,7 @@ pub struct Permission {
 pub fn valid_permission(code: &str) -> Result<String> {
     let exact = code.parse().ok().filter(Pattern::is_exact).map(String::from);
     exact.ok_or_else(|| {
-        ApiError::invalid("bad_permission", format!("{} is not a permission such as orders.view", input::shown(code)))
+        Error::invalid("bad_permission", format!("{} is not a permission such as orders.view", input::shown(code)))
     })
 }
 
@@ -45,5 +42,5 @@ pub async fn set(app: &App, code: &str, text: PermissionText) -> Result<Permissi
 
 pub async fn remove(app: &App, code: &str) -> Result<Permission> {
     let removed = sqlx::query_as("DELETE FROM permissions WHERE code = $1 RETURNING *").bind(code.to_lowercase());
-    removed.fetch_optional(app.db()).await?.ok_or_else(|| ApiError::not_found("permission", code))
+    removed.fetch_optional(app.db()).await?.ok_or_else(|| Error::not_found("permission", code))
 }

@@ -3,15 +3,11 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sqlx::PgExecutor;
+use tenantry_catalog::{Error, Result, input};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 /// An edge, as one of its ends sees it.
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
@@ -45,7 +41,7 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Relationshi
 /// Two different tenants.
 pub(super) async fn pair(app: &App, one: &str, other: &str) -> Result<(Uuid, Uuid)> {
     let (one, other) = (tenants::find(app.db(), one).await?.id, tenants::find(app.db(), other).await?.id);
-    if one == other { Err(ApiError::invalid("same_tenant", "name two different tenants")) } else { Ok((one, other)) }
+    if one == other { Err(Error::invalid("same_tenant", "name two different tenants")) } else { Ok((one, other)) }
 }
 
 pub async fn set(app: &App, seller: &str, buyer: &str, kind: &str, new: Metadata) -> Result<Vec<Relationship>> {
@@ -61,7 +57,7 @@ pub async fn remove(app: &App, seller: &str, buyer: &str, kind: &str) -> Result<
     let (seller_id, buyer_id) = pair(&app, &seller, &buyer).await?;
     let remove = sqlx::query("DELETE FROM relationships WHERE (seller_id, buyer_id, kind) = ($1, $2, lower($3))");
     if remove.bind(seller_id).bind(buyer_id).bind(&kind).execute(app.db()).await?.rows_affected() == 0 {
-        return Err(ApiError::not_found("relationship", format!("{seller} {buyer} {kind}")));
+        return Err(Error::not_found("relationship", format!("{seller} {buyer} {kind}")));
     }
     Ok(of(app.db(), seller_id).await?)
 }

@@ -3,14 +3,12 @@
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::access::RoleChange;
+use tenantry_catalog::{
+    Code, Error, Result,
+    input::{self, valid_patterns},
+};
 use utoipa::ToSchema;
 use uuid::Uuid;
-
-use super::valid_patterns;
-use crate::{
-    api::input,
-    error::{ApiError, Result},
-};
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
@@ -30,7 +28,7 @@ impl Role {
     /// By name or code. It cannot be removed until the transaction ends.
     pub async fn find(tx: &mut PgConnection, name: &str) -> Result<Self> {
         let sql = "SELECT * FROM roles WHERE lower($1) IN (lower(name), lower(code)) ORDER BY lower(name) <> lower($1) LIMIT 1 FOR KEY SHARE";
-        sqlx::query_as(sql).bind(name.trim()).fetch_optional(tx).await?.ok_or_else(|| ApiError::not_found("role", name))
+        sqlx::query_as(sql).bind(name.trim()).fetch_optional(tx).await?.ok_or_else(|| Error::not_found("role", name))
     }
 
     pub async fn set(db: impl PgExecutor<'_>, name: &str, change: &RoleChange) -> Result<Self> {
@@ -46,14 +44,14 @@ impl Role {
     pub async fn remove(tx: &mut PgConnection, name: &str) -> Result<Self> {
         let role = Self::find(tx, name).await?;
         if role.built_in {
-            return Err(ApiError::conflict("built_in", format!("the role {} is built in", role.name)));
+            return Err(Error::conflict("built_in", format!("the role {} is built in", role.name)));
         }
         sqlx::query("DELETE FROM roles WHERE id = $1").bind(role.id).execute(&mut *tx).await?;
         let holder = sqlx::query_scalar(
             "SELECT min(slug) FROM memberships JOIN tenants t ON t.id = tenant_id WHERE $1 = ANY(roles)",
         );
         if let Some::<String>(slug) = holder.bind(role.id).fetch_one(&mut *tx).await? {
-            return Err(ApiError::conflict("in_use", format!("a member of {slug} has the role {}", role.name))
+            return Err(Error::conflict(Code::InUse, format!("a member of {slug} has the role {}", role.name))
                 .help(format!("`tenantry member list {slug}` shows who; take it from them first")));
         }
         Ok(role)

@@ -4,15 +4,12 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::access::ShareLevel;
+use tenantry_catalog::{Error, Result, input};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{permissions::valid_permission, relationships::pair};
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
@@ -45,13 +42,13 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Share>> {
 pub async fn set(app: &App, tenant: &str, with: &str, feature: &str, new: NewShare) -> Result<Vec<Share>> {
     if valid_permission(&format!("{feature}.view")).is_err() || feature.ends_with(".view") || feature.ends_with(".edit")
     {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "bad_feature",
             format!("{} is not one feature, such as shipments", input::shown(&feature)),
         ));
     }
     if new.expires_at.is_some_and(|end| end <= Utc::now()) {
-        return Err(ApiError::invalid("bad_expiry", "the share would have expired already"));
+        return Err(Error::invalid("bad_expiry", "the share would have expired already"));
     }
     let (tenant, with) = pair(&app, &tenant, &with).await?;
     let sql = "INSERT INTO shares VALUES ($1, $2, $3, $4, $5) ON CONFLICT (tenant_id, with_id, feature) DO UPDATE SET level = $4, expires_at = $5";
@@ -70,7 +67,7 @@ pub async fn remove(app: &App, tenant: &str, with: &str, feature: &str) -> Resul
     let (tenant_id, with_id) = pair(&app, &tenant, &with).await?;
     let remove = sqlx::query("DELETE FROM shares WHERE (tenant_id, with_id, feature) = ($1, $2, $3)");
     if remove.bind(tenant_id).bind(with_id).bind(feature.to_lowercase()).execute(app.db()).await?.rows_affected() == 0 {
-        return Err(ApiError::not_found("share", format!("{tenant} {with} {feature}")));
+        return Err(Error::not_found("share", format!("{tenant} {with} {feature}")));
     }
     Ok(of(app.db(), tenant_id).await?)
 }

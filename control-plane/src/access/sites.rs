@@ -4,17 +4,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::PgExecutor;
 use tenantry_api_types::access::SiteChange;
+use tenantry_catalog::{Error, Result, input};
 use tenantry_router::internal::ALL_SITES;
 use tenantry_tenant_schema::Slug;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 const MAX_SITES: usize = 1000;
 
@@ -39,17 +35,14 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Site>> {
 fn valid_zone(text: &str) -> Result<String> {
     let zone = chrono_tz::TZ_VARIANTS.iter().find(|zone| zone.name().eq_ignore_ascii_case(text.trim()));
     zone.map(ToString::to_string).ok_or_else(|| {
-        ApiError::invalid("bad_time_zone", format!("{} is not a time zone such as Europe/Riga", input::shown(text)))
+        Error::invalid("bad_time_zone", format!("{} is not a time zone such as Europe/Riga", input::shown(text)))
     })
 }
 
 pub async fn set(app: &App, tenant: &str, slug: &str, change: SiteChange) -> Result<Site> {
-    let slug: Slug = slug.parse().map_err(|error| ApiError::invalid("bad_slug", error))?;
+    let slug: Slug = slug.parse().map_err(|error| Error::invalid("bad_slug", error))?;
     if slug.as_str() == ALL_SITES {
-        return Err(ApiError::invalid(
-            "bad_slug",
-            format!("the slug \"{slug}\" stands for every site: choose another"),
-        ));
+        return Err(Error::invalid("bad_slug", format!("the slug \"{slug}\" stands for every site: choose another")));
     }
     let mut tx = app.db().begin().await?;
     let tenant = tenants::lock(&mut tx, &tenant).await?.id;
@@ -79,5 +72,5 @@ pub async fn set(app: &App, tenant: &str, slug: &str, change: SiteChange) -> Res
 pub async fn remove(app: &App, tenant: &str, slug: &str) -> Result<Site> {
     let removed = sqlx::query_as("DELETE FROM sites WHERE (tenant_id, slug) = ($1, lower($2)) RETURNING *");
     let removed = removed.bind(tenants::find(app.db(), &tenant).await?.id).bind(&slug).fetch_optional(app.db()).await?;
-    removed.ok_or_else(|| ApiError::not_found("site", slug))
+    removed.ok_or_else(|| Error::not_found("site", slug))
 }

@@ -7,16 +7,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sqlx::PgConnection;
 use tenantry_api_types::{people::MemberStatus, tenants::Tenant};
+use tenantry_catalog::{Error, Result, audit, input};
 use tenantry_router::internal::{Actor, Claims};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::{
-    api::input,
     app::App,
-    audit,
-    error::{ApiError, Result},
     operators::Operator,
     people::{User, members},
     routing::signing,
@@ -65,8 +63,7 @@ pub struct ViewAs {
 
 fn lifetime(seconds: Option<u32>, most: u32, longest: &str) -> Result<Duration> {
     let seconds = Some(seconds.unwrap_or(HOUR)).filter(|seconds| (1..=most).contains(seconds));
-    let refusal =
-        || ApiError::invalid("bad_ttl", format!("this token lives for at least a second and at most {longest}"));
+    let refusal = || Error::invalid("bad_ttl", format!("this token lives for at least a second and at most {longest}"));
     seconds.map(|seconds| Duration::from_secs(seconds.into())).ok_or_else(refusal)
 }
 
@@ -82,11 +79,10 @@ async fn session(
     let mut claims = Claims { sid: Some(Uuid::new_v4()), ..signing::claims(app, tenant.id, lifetime) };
     if let Some(user) = user {
         let user = User::find(&mut *tx, user).await?;
-        let member = members::get(&mut *tx, tenant.id, user.id)
-            .await?
-            .ok_or_else(|| ApiError::not_found("member", &user.email))?;
+        let member =
+            members::get(&mut *tx, tenant.id, user.id).await?.ok_or_else(|| Error::not_found("member", &user.email))?;
         if member.status != MemberStatus::Approved || user.disabled {
-            return Err(ApiError::conflict("not_approved", format!("{} may not enter {}", user.email, tenant.slug))
+            return Err(Error::conflict("not_approved", format!("{} may not enter {}", user.email, tenant.slug))
                 .help(format!("`tenantry member why {} {}` says why", tenant.slug, user.email)));
         }
         signing::name_member(&mut claims, user.id, tenant.kind, member.rank);

@@ -8,9 +8,10 @@ use tenantry_api_types::{
     operators::Power,
     paging::Page,
 };
+use tenantry_catalog::PageQuery;
 
 use crate::{
-    api::{PageQuery, Paged, Query},
+    api::{Paged, Query},
     app::App,
     audit::list,
     error::Result,

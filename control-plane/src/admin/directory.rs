@@ -2,11 +2,8 @@
 
 use std::sync::Arc;
 
-use axum::{
-    extract::State,
-    http::{HeaderMap, StatusCode},
-    response::IntoResponse,
-};
+use axum::{extract::State, http::HeaderMap, response::IntoResponse};
+use tenantry_catalog::{Code, Error, ErrorKind, audit};
 use tenantry_router::internal::{
     AuditEntry, CallerKey, Change, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord, UsageReport,
 };
@@ -14,8 +11,7 @@ use tenantry_router::internal::{
 use crate::{
     api::{self, Data, Json, bearer},
     app::App,
-    audit,
-    error::{ApiError, Result},
+    error::Result,
     route::{Access, Route, route},
     routing::{self, equip},
     usage,
@@ -38,14 +34,10 @@ pub(super) fn routes() -> Vec<Route> {
 /// For the router library: changes as they happen, one JSON value a line
 #[utoipa::path(get, path = "/v1/router/changes", tag = "router", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
 async fn changes(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl IntoResponse> {
-    let changes = app.notifications.changes.subscribe();
+    let changes = app.catalog.notifications.changes.subscribe();
     // A router that connects forgets all that it knows, so it must be able to learn it again.
-    if !app.notifications.is_listening() {
-        return Err(ApiError::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "catalog_unavailable",
-            "the catalog is unavailable",
-        ));
+    if !app.catalog.notifications.is_listening() {
+        return Err(Error::new(ErrorKind::Unavailable, Code::CatalogUnavailable, "the catalog is unavailable").into());
     }
     let lines = futures_util::stream::unfold((app, headers, changes), |(app, headers, mut changes)| async move {
         let change = app.stopping.run_until_cancelled(changes.recv()).await?.unwrap_or(Change::Everything);
@@ -60,7 +52,7 @@ async fn changes(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl
 /// For the router library: make the router's own tables in a tenant
 #[utoipa::path(post, path = "/v1/router/equipment", tag = "router", request_body = String, responses((status = OK, body = Object)))]
 async fn equip_tenant(State(app): State<Arc<App>>, Json(tenant): Json<uuid::Uuid>) -> Result<Data<()>> {
-    equip(&app, tenant).await.map(Data::from)
+    Ok(equip(&app, tenant).await.map(Data::from)?)
 }
 
 /// For the router library: renew a slice of a cluster's budget
@@ -90,7 +82,7 @@ async fn platform(State(app): State<Arc<App>>) -> Result<Data<Platform>> {
 /// For the router library: add uses of shares to the audit log
 #[utoipa::path(post, path = "/v1/router/share-uses", tag = "router", request_body = Vec<Object>, responses((status = OK, body = Object)))]
 async fn record_share_uses(State(app): State<Arc<App>>, Json(uses): Json<Vec<AuditEntry>>) -> Result<Data<()>> {
-    audit::record_share_uses(app.db(), &uses).await.map(Data::from)
+    Ok(audit::record_share_uses(app.db(), &uses).await.map(Data::from)?)
 }
 
 /// For the router library: the ids of the active tenants
@@ -102,5 +94,5 @@ async fn list_tenant_ids(State(app): State<Arc<App>>) -> Result<Data<Vec<tenantr
 /// For the router library: add requests to their tenants' usage
 #[utoipa::path(post, path = "/v1/router/usage", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
 async fn report_usage(State(app): State<Arc<App>>, Json(report): Json<UsageReport>) -> Result<Data<()>> {
-    usage::record(app.db(), &report).await.map(Data::from)
+    Ok(usage::record(app.db(), &report).await.map(Data::from)?)
 }

@@ -8,16 +8,14 @@ use tenantry_api_types::{
     operators::Power,
     paging::Page,
 };
+use tenantry_catalog::PageQuery;
+use tenantry_jobs::cancel;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, PageQuery, Paged, Path, Query, WaitQuery},
+    api::{Data, Paged, Path, Query, WaitQuery},
     app::App,
     error::Result,
-    jobs::{
-        self,
-        routes::{self, cancel},
-    },
     route::{ANY_OPERATOR, Access, Route, route},
 };
 
@@ -37,7 +35,7 @@ async fn list_jobs(
     Query(filter): Query<JobFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Job>> {
-    Ok(routes::list(&app, filter, page).await?.into())
+    Ok(tenantry_jobs::list_jobs(&app.jobs, filter, page).await?.into())
 }
 
 /// Show a job and its steps
@@ -47,19 +45,19 @@ async fn show_job(
     Path(id): Path<Uuid>,
     Query(wait): Query<WaitQuery>,
 ) -> Result<Data<Job>> {
-    let job = jobs::wait(&app, id, wait.duration()).await?;
-    app.catch_up().await;
+    let job = tenantry_jobs::wait_for_job(&app.jobs, id, wait.duration()).await?;
+    app.catalog.catch_up().await;
     Ok(job.into())
 }
 
 /// Stop a job and undo what it has done
 #[utoipa::path(post, path = "/v1/jobs/{id}/cancel", tag = "jobs", responses((status = OK, body = Data<Job>)))]
 async fn cancel_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Job>> {
-    Ok(cancel(&app, id).await?.into())
+    Ok(cancel(&app.jobs, id).await?.into())
 }
 
 /// Run a failed or cancelled job again, or a delayed one now
 #[utoipa::path(post, path = "/v1/jobs/{id}/retry", tag = "jobs", responses((status = OK, body = Data<Job>)))]
 async fn retry_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Job>> {
-    Ok(routes::retry(&app, id).await?.into())
+    Ok(tenantry_jobs::retry(&app.jobs, id).await?.into())
 }

@@ -8,13 +8,13 @@ use tenantry_api_types::{
     paging::Page,
     people::{Imported, Member, MemberChange, MemberFilter, MemberStatus, NewUser, PeopleList, UserChange},
 };
+use tenantry_catalog::{Code, Error, PageQuery, audit};
 
 use crate::{
     access::explain::{Asked, Explanation, explain},
-    api::{Data, Json, Lists, PageQuery, Paged, Path, Query},
+    api::{Data, Json, Lists, Paged, Path, Query},
     app::App,
-    audit,
-    error::{ApiError, Result},
+    error::Result,
     people::{
         self, Authority, Condition, User, UserFilter, add_member, change_user,
         import::{self, Received},
@@ -77,7 +77,7 @@ async fn show_member(
 ) -> Result<Data<Member>> {
     let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
     let member = get(app.db(), tenant.id, user.id).await?;
-    Ok(member.ok_or_else(|| ApiError::not_found("member", &user.email))?.into())
+    Ok(member.ok_or_else(|| Error::not_found("member", &user.email))?.into())
 }
 
 /// Add or change a member; an invitation also adds the user
@@ -91,7 +91,7 @@ async fn put_member(
     let mut tx = app.db().begin().await?;
     let tenant = tenants::lock(&mut tx, &tenant).await?;
     let user = match User::find(&mut *tx, &user).await {
-        Err(error) if error.is("not_found") && change.status == Some(MemberStatus::Invited) => {
+        Err(error) if error.is(Code::NotFound) && change.status == Some(MemberStatus::Invited) => {
             User::ensure(&mut tx, &user).await?.0
         }
         found => found?.id,
@@ -146,8 +146,9 @@ async fn add_user(State(app): State<Arc<App>>, Json(new): Json<NewUser>) -> Resu
     let (password, mut tx) = (passwords::hash_if_any(password).await?, app.db().begin().await?);
     let (id, is_new) = User::ensure(&mut tx, &email).await?;
     if !is_new {
-        return Err(ApiError::conflict("email_taken", format!("the user {} exists already", valid_email(&email)?))
-            .help("`tenantry user set` changes one"));
+        return Err(Error::conflict("email_taken", format!("the user {} exists already", valid_email(&email)?))
+            .help("`tenantry user set` changes one")
+            .into());
     }
     change_user(&UserChange { name, phone, profile, ..UserChange::default() }, &mut tx, id).await?;
     if let Some(hash) = password {

@@ -8,13 +8,13 @@ use tenantry_api_types::{
     paging::Page,
     rollouts::{Rollout, Submission, Submitted},
 };
+use tenantry_catalog::PageQuery;
 use uuid::Uuid;
 
 use crate::{
-    api::{Data, Json, PageQuery, Paged, Path, Query, WaitQuery},
+    api::{Data, Json, Paged, Path, Query, WaitQuery},
     app::App,
     error::Result,
-    jobs,
     rollouts::{self, RolloutTenant, TenantMigrations, get, submit},
     route::{ANY_OPERATOR, Access, Route, route},
 };
@@ -57,7 +57,7 @@ async fn show_rollout(
     Path(id): Path<Uuid>,
     Query(wait): Query<WaitQuery>,
 ) -> Result<Data<Rollout>> {
-    let _ = jobs::wait(&app, id, wait.duration()).await;
+    let _ = tenantry_jobs::wait_for_job(&app.jobs, id, wait.duration()).await;
     Ok(get(&app, id).await?.into())
 }
 

@@ -15,11 +15,12 @@ use tenantry_api_types::{
     tenant_import::Checked,
     tenants::{NewTenant, Tenant, TenantChange, TenantFilter},
 };
+use tenantry_catalog::{Error, PageQuery};
 
 use crate::{
-    api::{Data, JobReply, Json, Lists, PageQuery, Paged, Path, Query},
+    api::{Data, JobReply, Json, Lists, Paged, Path, Query},
     app::App,
-    error::{ApiError, Result},
+    error::Result,
     operators::Operator,
     route::{ANY_OPERATOR, Access, Route, route},
     tenants::{self, Deletion, Rejection, Rotation, TenantUrl, WantedUrl, create, import, set_suspended},
@@ -73,7 +74,7 @@ async fn create_tenant(
 ) -> Result<JobReply<Tenant>> {
     let key = headers.get("idempotency-key").map(|key| {
         let key = key.to_str().ok().filter(|key| (1..=255).contains(&key.len()));
-        key.ok_or_else(|| ApiError::invalid("bad_idempotency_key", "an Idempotency-Key has 1 to 255 ASCII characters"))
+        key.ok_or_else(|| Error::invalid("bad_idempotency_key", "an Idempotency-Key has 1 to 255 ASCII characters"))
     });
     Ok(JobReply(StatusCode::CREATED, create(&app, &new, key.transpose()?).await?))
 }

@@ -9,6 +9,7 @@ use tenantry_api_types::{
     service_tokens::{NewServiceToken, ServiceToken},
     tenants::TenantStatus,
 };
+use tenantry_catalog::{Code, Error, ErrorKind, audit};
 use uuid::Uuid;
 
 use crate::{
@@ -18,8 +19,8 @@ use crate::{
     },
     api::{Data, Json, Path},
     app::App,
-    audit, clusters,
-    error::{ApiError, Result},
+    clusters,
+    error::Result,
     placements::StoredPlacement,
     route::{Access, Route, route},
     routing::{
@@ -110,23 +111,27 @@ async fn service_url(
     Path(name): Path<String>,
 ) -> Result<Data<ServiceUrl>> {
     // The same answer whether or not a tenant outside its scope exists.
-    let unknown = || ApiError::new(StatusCode::NOT_FOUND, "not_found", "this token opens no such tenant");
+    let unknown = || Error::new(ErrorKind::NotFound, Code::NotFound, "this token opens no such tenant");
     let tenant = match tenants::find(app.db(), &name).await {
         Ok(tenant) if token.opens(&tenant) => tenant,
-        Err(error) if !error.is("not_found") => return Err(error),
-        _ => return Err(unknown()),
+        Err(error) if !error.is(Code::NotFound) => return Err(error.into()),
+        _ => return Err(unknown().into()),
     };
     match tenant.status {
         TenantStatus::Active => {}
         TenantStatus::Suspended => {
-            return Err(ApiError::new(StatusCode::FORBIDDEN, "tenant_suspended", "the tenant is suspended"));
+            return Err(Error::new(ErrorKind::Forbidden, "tenant_suspended", "the tenant is suspended").into());
         }
-        _ => return Err(unknown()),
+        _ => return Err(unknown().into()),
     }
     let stored = StoredPlacement::of_tenant(app.db(), tenant.id).await?.ok_or_else(unknown)?;
     let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.app);
     let server = clusters::login_for(&app, stored.cluster_id, 0).await?.server;
-    let fetch = audit::Request::new(&headers, &format!("service-token:{}", token.name), "service_url");
+    let fetch = audit::Request::new(
+        tenantry_router::internal::request_id(&headers),
+        &format!("service-token:{}", token.name),
+        "service_url",
+    );
     fetch
         .covers(audit::record(app.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), serde_json::json!({})))
         .await?;

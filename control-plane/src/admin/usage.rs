@@ -7,9 +7,10 @@ use tenantry_api_types::{
     paging::Page,
     usage::{Period, UsageDay, UsageTotal},
 };
+use tenantry_catalog::PageQuery;
 
 use crate::{
-    api::{Data, PageQuery, Paged, Path, Query},
+    api::{Data, Paged, Path, Query},
     app::App,
     error::Result,
     route::{ANY_OPERATOR, Route, route},

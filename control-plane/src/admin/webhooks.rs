@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
 use tenantry_api_types::{operators::Power, paging::Page, webhooks::DeliveryFilter};
+use tenantry_catalog::PageQuery;
 
 use crate::{
-    api::{Data, Json, PageQuery, Paged, Path, Query},
+    api::{Data, Json, Paged, Path, Query},
     app::App,
     error::Result,
     route::{Access, Route, route},

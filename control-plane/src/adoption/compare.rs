@@ -2,6 +2,7 @@
 
 use sqlx::PgConnection;
 use tenantry_api_types::adoption::Comparison;
+use tenantry_jobs::Stop;
 use tenantry_migrations::{Release, is_bookkeeping};
 use tenantry_tenant_schema::{Adopted, Difference, HISTORY_TABLE, Host, Ident, Placement, Shape, Survey};
 use uuid::Uuid;
@@ -9,9 +10,9 @@ use uuid::Uuid;
 use super::Input;
 use crate::{
     copies::Leftover,
-    jobs::{Run, Stop},
     placements::{self, Position},
     releases::{self, StoredRelease},
+    run::Run,
 };
 
 const MAX_DIFFERENCES: usize = 200;

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use sqlx::{PgConnection, types::Json};
+use tenantry_catalog::{Lock, Result};
+use tenantry_jobs::{Kind, Stop, step};
 use tenantry_tenant_schema::{Ident, Passwords, Secret};
 use uuid::Uuid;
 
@@ -11,30 +13,28 @@ use super::{
     compare::{Candidate, compare, refuse_if_ours},
 };
 use crate::{
-    catalog::Lock,
     copies::{self, Leftover},
-    jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Position, StoredPlacement},
+    run::{Run, Workflow},
 };
 
-pub static ADOPT: Kind = Kind::attempt(
-    "adopt-tenant",
-    &[
-        step!("compare", reserve, undo: placements::clean_up),
-        step!("take-over", take_over),
-        step!("activate", activate),
-    ],
-);
-pub static CHECK: Kind = Kind::attempt("check-adoption", &[step!("compare", check, undo: placements::clean_up)]);
+pub static ADOPT: Workflow<Input> = Kind::cancellable("adopt-tenant").steps(&[
+    step!("compare", reserve, undo: placements::clean_up),
+    step!("take-over", take_over),
+    step!("activate", activate),
+]);
+
+pub static CHECK: Workflow<Input> =
+    Kind::cancellable("check-adoption").steps(&[step!("compare", check, undo: placements::clean_up)]);
 
 async fn check(run: &Run) -> Result<(), Stop> {
     placements::clean_up(run).await?;
-    run.set_output(compare(run, &run.input()?).await?.0).await
+    run.set_output(compare(run, &ADOPT.input(run)?).await?.0).await
 }
 
 async fn reserve(run: &Run) -> Result<(), Stop> {
     placements::clean_up(run).await?;
-    let input = run.input::<Input>()?;
+    let input = ADOPT.input(run)?;
     let (mut comparison, candidate) = compare(run, &input).await?;
     let Some(Candidate { placement, survey, baseline }) = candidate else {
         let list: String = comparison.problems.iter().map(|problem| format!("\n- {problem}")).collect();
@@ -64,7 +64,7 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
         .bind(host)
         .bind(placement.schema.as_str())
         .bind(run.id)
-        .bind(run.app.catalog.keyring.seal(placement.id, &Passwords::generate()))
+        .bind(run.catalog.keyring.seal(placement.id, &Passwords::generate()))
         .bind(Json(run.app.fleet_settings().limits))
         .bind(baseline.id)
         .bind(input.database.as_str())
@@ -85,8 +85,7 @@ async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<Uuid, S
     let sql =
         "INSERT INTO hosts (id, cluster_id, sealed_password, ready, adopted_database) VALUES ($1, $2, $3, true, $4)
                ON CONFLICT DO NOTHING";
-    let insert =
-        sqlx::query(sql).bind(id).bind(input.cluster).bind(run.app.catalog.keyring.seal(id, &Secret::generate()));
+    let insert = sqlx::query(sql).bind(id).bind(input.cluster).bind(run.catalog.keyring.seal(id, &Secret::generate()));
     insert.bind(database).execute(&mut *tx).await?;
     let sql = "SELECT id FROM hosts WHERE cluster_id = $1 AND adopted_database = $2 AND job_id IS NULL";
     let host = sqlx::query_scalar(sql).bind(input.cluster).bind(database).fetch_optional(tx).await?;
@@ -112,7 +111,7 @@ async fn take_over(run: &Run) -> Result<(), Stop> {
 async fn activate(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else { return Ok(()) };
-    let input = run.input::<Input>()?;
+    let input = ADOPT.input(run)?;
     placements::open_as_tenant(&mut tx, stored.id, run.subject, &input.tenant).await?;
     let left = Leftover::in_storage(&mut *tx, input.cluster, &input.database, input.schema.as_ref()).await?;
     copies::note_origins(&mut tx, run.subject, &left.iter().map(|left| left.tenant_id).collect::<Vec<_>>()).await?;

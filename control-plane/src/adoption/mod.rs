@@ -10,20 +10,16 @@ use tenantry_api_types::{
     clusters::Cluster,
     tenants::NewTenant,
 };
+use tenantry_catalog::{Code, Error, Result};
+use tenantry_jobs::{Outcome, Stop};
 use tenantry_tenant_schema::{EXTENSIONS_SCHEMA, Ident};
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    clusters,
-    error::{ApiError, Result},
-    jobs::{self, Outcome, Stop},
-    tenants,
-};
+use crate::{app::App, clusters, tenants};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Input {
+pub struct Input {
     tenant: NewTenant,
     cluster: Uuid,
     database: Ident,
@@ -39,23 +35,23 @@ pub async fn start(app: &App, new: NewAdoption) -> Result<Outcome<serde_json::Va
     let is_shared =
         |name: &str| ["public", "information_schema", EXTENSIONS_SCHEMA].contains(&name) || name.starts_with("pg_");
     if let Some(schema) = schema.as_ref().filter(|schema| is_shared(schema.as_str())) {
-        return Err(ApiError::invalid("bad_name", format!("the schema {schema} cannot be one tenant's among others"))
+        return Err(Error::invalid("bad_name", format!("the schema {schema} cannot be one tenant's among others"))
             .help("leave --schema out to adopt the whole database"));
     }
     if at.as_ref().is_some_and(|version| version.len() > 255) {
-        return Err(ApiError::invalid("bad_version", "a version has at most 255 bytes"));
+        return Err(Error::invalid("bad_version", "a version has at most 255 bytes"));
     }
     let cluster = cluster(&app, new.cluster.as_deref()).await?;
     if tenant.region.is_some() && tenant.region != cluster.region {
-        return Err(ApiError::invalid("wrong_region", format!("the cluster {} is not in that region", cluster.name)));
+        return Err(Error::invalid("wrong_region", format!("the cluster {} is not in that region", cluster.name)));
     }
     match tenants::find(app.db(), &tenant.slug).await {
-        Err(error) if error.is("not_found") => {}
-        found => return Err(ApiError::conflict("slug_taken", format!("the slug \"{}\" is taken", found?.slug))),
+        Err(error) if error.is(Code::NotFound) => {}
+        found => return Err(Error::conflict(Code::SlugTaken, format!("the slug \"{}\" is taken", found?.slug))),
     }
     let job = if new.dry_run { &CHECK } else { &ADOPT }.job(&tenant.slug).on(Uuid::new_v4());
     let input = Input { tenant, cluster: cluster.id, database, schema, at, allow_drift };
-    jobs::output_of(&app, job.with(input)).await
+    tenantry_jobs::run_for_output(&app.jobs, job.with(input)).await
 }
 
 pub async fn adoptable_schemas(app: &App, search: SchemaSearch) -> Result<Vec<String>> {
@@ -68,7 +64,7 @@ pub async fn adoptable_schemas(app: &App, search: SchemaSearch) -> Result<Vec<St
 }
 
 fn ident(name: &str) -> Result<Ident> {
-    Ident::new(name).map_err(|error| ApiError::invalid("bad_name", error))
+    Ident::new(name).map_err(|error| Error::invalid("bad_name", error))
 }
 
 async fn cluster(app: &App, name: Option<&str>) -> Result<Cluster> {
@@ -77,7 +73,7 @@ async fn cluster(app: &App, name: Option<&str>) -> Result<Cluster> {
     }
     let only = <[Cluster; 1]>::try_from(clusters::list(app.db(), None).await?).map(|[only]| only);
     only.map_err(|_| {
-        ApiError::invalid("no_cluster", "say with --cluster which cluster has the database")
+        Error::invalid(Code::NoCluster, "say with --cluster which cluster has the database")
             .help("`tenantry cluster list` shows what there is, and `tenantry cluster add NAME URL` adds one")
     })
 }

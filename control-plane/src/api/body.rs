@@ -13,12 +13,10 @@ use axum::{
 use futures_util::stream;
 use parking_lot::Mutex;
 use tenantry_api_types::limits::MAX_VALUES;
+use tenantry_catalog::Error;
 use tenantry_router::internal::{Hold, Memory, Need, Party, SMALL_ANSWER_BYTES, no_memory};
 
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::{app::App, error::Result};
 
 /// What a value takes once it is parsed, at worst.
 const VALUE_BYTES: usize = 150;
@@ -76,7 +74,7 @@ pub async fn bounded(
         return Err(no_memory().into());
     }
     let (head, body) = response.into_parts();
-    let body = to_bytes(body, size).await.map_err(ApiError::internal)?;
+    let body = to_bytes(body, size).await.map_err(Error::internal)?;
     Ok(Response::from_parts(head, hold.attach(body).into()))
 }
 

@@ -4,13 +4,11 @@ use std::{str::FromStr, time::Duration};
 
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},
-    http::{StatusCode, request::Parts},
+    http::{HeaderMap, StatusCode, request::Parts},
 };
 use serde::{Deserialize, de::DeserializeOwned};
-use tenantry_api_types::{
-    limits,
-    paging::{Meta, Page},
-};
+use tenantry_api_types::limits;
+use tenantry_catalog::Code;
 use utoipa::IntoParams;
 
 use super::{Charge, body};
@@ -59,7 +57,7 @@ async fn json<T: DeserializeOwned + Send + 'static>(
         check(json).map_err(|problem| {
             ApiError::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
-                "too_large",
+                Code::TooLarge,
                 format!("the body is too large: it has {problem}"),
             )
         })?;
@@ -95,45 +93,6 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct PageQuery {
-    /// How many to return. 100 if absent.
-    #[param(minimum = 1, maximum = 1000)]
-    limit: Option<i64>,
-    /// `meta.nextCursor` of the page before.
-    pub cursor: Option<String>,
-}
-
-impl PageQuery {
-    pub fn limited_to(self, limit: i64) -> Self {
-        Self { limit: Some(limit), ..self }
-    }
-
-    /// How many rows to fetch: one more than a page, to learn whether another follows.
-    pub fn fetch(&self) -> Result<i64> {
-        match self.limit.unwrap_or(100) {
-            limit @ 1..=1000 => Ok(limit + 1),
-            _ => Err(ApiError::invalid("bad_limit", "limit must be from 1 to 1000")),
-        }
-    }
-
-    /// The cursor of a list that runs from the newest job to the oldest.
-    pub fn position(&self) -> Result<i64> {
-        self.cursor_or(i64::MAX)
-    }
-
-    pub fn cursor_or<T: FromStr>(&self, start: T) -> Result<T> {
-        let cursor = self.cursor.as_deref().map_or(Ok(start), str::parse);
-        cursor.map_err(|_| ApiError::invalid("bad_cursor", "cursor must be the nextCursor of an earlier page"))
-    }
-
-    pub fn of<T>(&self, mut data: Vec<T>, cursor: impl Fn(&T) -> String) -> Page<T> {
-        let has_more = self.fetch().is_ok_and(|fetch| data.len() as i64 == fetch) && data.pop().is_some();
-        Page { meta: Meta { next_cursor: data.last().filter(|_| has_more).map(cursor) }, data }
-    }
-}
-
-#[derive(Deserialize, IntoParams)]
-#[into_params(parameter_in = Query)]
 pub struct WaitQuery {
     /// Wait up to this long for it to end, and at most 30 seconds.
     #[serde(rename = "waitMs")]
@@ -144,4 +103,9 @@ impl WaitQuery {
     pub fn duration(&self) -> Duration {
         Duration::from_millis(self.wait_ms.unwrap_or(0).min(30_000))
     }
+}
+
+/// The bearer token, or nothing.
+pub fn bearer(headers: &HeaderMap) -> &str {
+    tenantry_router::internal::bearer(headers).unwrap_or_default()
 }

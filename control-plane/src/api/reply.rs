@@ -11,9 +11,10 @@ use axum::{
 use futures_util::{Stream, StreamExt};
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::paging::Page;
+use tenantry_jobs::Outcome;
 use utoipa::ToSchema;
 
-use crate::{error::ApiError, jobs::Outcome};
+use crate::error::ApiError;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Data<T> {

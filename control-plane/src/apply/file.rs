@@ -3,9 +3,13 @@
 use std::collections::HashMap;
 
 use tenantry_api_types::backups::{Policy, PolicyChange};
+use tenantry_catalog::{
+    Error, Result,
+    input::{self, valid_patterns},
+};
 use tenantry_settings::toml_file::{Entry, Problem, recognise};
 
-use crate::{access::valid_patterns, api::input, backups, error::ApiError};
+use crate::backups;
 
 const MAX_ITEMS: usize = 10_000;
 
@@ -31,7 +35,7 @@ pub(super) struct WantedRole {
 }
 
 /// The API's refusal of a value, at the line where the file has it.
-pub(super) fn at(line: impl Into<Option<u32>>, error: &ApiError) -> Problem {
+pub(super) fn at(line: impl Into<Option<u32>>, error: &Error) -> Problem {
     let problem = Problem::new(line, &error.body.message);
     match error.body.details.get("help").and_then(|help| help.as_str()) {
         Some(help) => problem.help(help),
@@ -65,7 +69,7 @@ impl Reader {
     fn items<T>(
         &mut self,
         part: &Entry,
-        name: fn(&str) -> Result<String, ApiError>,
+        name: fn(&str) -> Result<String, Error>,
         value: fn(&mut Self, &Entry) -> Option<T>,
     ) -> Option<Vec<Item<T>>> {
         let entries = self.keep(part.table())?;

@@ -4,19 +4,16 @@ mod file;
 mod reconcile;
 
 use tenantry_api_types::apply::{AppliedFile, FileToApply};
+use tenantry_catalog::{Error, Result, input};
 use tenantry_settings::toml_file::{self, Problem};
 
 use self::reconcile::Reconciler;
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 pub async fn apply_file(app: &App, file: FileToApply) -> Result<AppliedFile> {
     input::at_most(file.text.len(), toml_file::MAX_BYTES, "bytes in the file")?;
     let refuse = |problems: Vec<Problem>| {
-        ApiError::problems("bad_file", toml_file::findings(format_args!("{:.200}", file.name), problems))
+        Error::problems("bad_file", toml_file::findings(format_args!("{:.200}", file.name), problems))
     };
     let entries = toml_file::parse(&file.text).map_err(|problem| refuse(vec![problem]))?;
     let (wanted, problems) = tokio::task::spawn_blocking(move || file::read(&entries)).await?;
@@ -32,7 +29,7 @@ pub async fn apply_file(app: &App, file: FileToApply) -> Result<AppliedFile> {
         tx.rollback().await?;
     } else {
         tx.commit().await?;
-        app.upkeep_due.notify_one();
+        app.catalog.upkeep_due.notify_one();
     }
     Ok(AppliedFile { changes, dry_run: file.dry_run })
 }

@@ -9,6 +9,7 @@ use tenantry_api_types::{
     apply::{PlannedAction, PlannedChange},
     backups::{Policy, PolicyChange},
 };
+use tenantry_catalog::{Code, Error, Result};
 use tenantry_settings::toml_file::Problem;
 use uuid::Uuid;
 
@@ -16,7 +17,6 @@ use super::file::{Item, Wanted, WantedRole, at};
 use crate::{
     access::{features::TenantType, roles::Role},
     backups,
-    error::{ApiError, Result},
 };
 
 pub(super) struct Reconciler<'a> {
@@ -65,7 +65,7 @@ impl<'a> Reconciler<'a> {
 
     fn note_if_in_use<T>(&mut self, removal: Result<T>) -> Result<()> {
         match removal {
-            Err(error) if error.is("in_use") => self.problems.push(at(None, &error)),
+            Err(error) if error.is(Code::InUse) => self.problems.push(at(None, &error)),
             removal => drop(removal?),
         }
         Ok(())
@@ -158,7 +158,7 @@ impl<'a> Reconciler<'a> {
             stored.into_iter().map(|(slug, id, own)| (slug, (id, own.map(|own| own.0)))).collect();
         for Item { name, line, value: change } in wanted {
             let Some((id, own)) = others.remove(&name) else {
-                self.problems.push(at(line, &ApiError::not_found("tenant", &name)));
+                self.problems.push(at(line, &Error::not_found("tenant", &name)));
                 continue;
             };
             let new =

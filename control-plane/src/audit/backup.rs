@@ -7,10 +7,11 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 use sqlx::types::Json;
+use tenantry_catalog::{Result, audit::put_back};
+use tenantry_jobs::Stop;
 use tenantry_ops::{Keys, Store};
 
-use super::retention::allow_removal;
-use crate::jobs::{Run, Stop};
+use crate::run::Run;
 
 const FOLDER: &str = "audit/";
 /// Part of the store's format.
@@ -35,7 +36,7 @@ async fn stored(store: &Store) -> Result<BTreeMap<i64, Vec<String>>, Stop> {
 
 /// Brings the store's segments up to date, and removes those that the retention has emptied.
 pub async fn back_up(run: &Run, store: &Store, keys: &Keys) -> Result<(), Stop> {
-    let db = run.app.db();
+    let db = run.db();
     store.abandon(FOLDER, None).await?;
     let stored = stored(store).await?;
     let ends = sqlx::query_as("SELECT min(position) / $1, max(position) / $1 FROM audit_log").bind(SEGMENT_POSITIONS);
@@ -71,7 +72,7 @@ pub async fn back_up(run: &Run, store: &Store, keys: &Keys) -> Result<(), Stop> 
 async fn write_segment(run: &Run, store: &Store, keys: &Keys, segment: i64) -> Result<String, Stop> {
     let sql = "SELECT position, to_jsonb(a) FROM audit_log a WHERE position >= $1 * $2 AND position < ($1 + 1) * $2 ORDER BY position";
     let rows: Vec<(i64, Json<Box<RawValue>>)> =
-        sqlx::query_as(sql).bind(segment).bind(SEGMENT_POSITIONS).fetch_all(run.app.db()).await?;
+        sqlx::query_as(sql).bind(segment).bind(SEGMENT_POSITIONS).fetch_all(run.db()).await?;
     let (positions, entries): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
     let key = object_key(segment, positions.iter().sum(), positions.len() as i64);
     run.while_leased(store.put(&key, &keys.seal_json(&entries).await?)).await?;
@@ -95,7 +96,9 @@ pub async fn recover(run: &Run, store: &Store, keys: &Keys) -> Result<Vec<String
         match Stop::tolerate_failure(read_segment(store, keys, key).await)? {
             Ok(entries) => {
                 let to = (segment + 1) * SEGMENT_POSITIONS;
-                put_back(run, &entries, (from, to)).await?;
+                let mut tx = run.tx().await?;
+                put_back(&mut tx, &entries, (from, to)).await?;
+                tx.commit().await?;
                 from = to;
             }
             Err(cause) => {
@@ -109,22 +112,4 @@ pub async fn recover(run: &Run, store: &Store, keys: &Keys) -> Result<Vec<String
 async fn read_segment(store: &Store, keys: &Keys, key: &str) -> Result<Box<RawValue>, Stop> {
     let sealed = store.read(key).await?.ok_or_else(|| Stop::Failed(format!("{key} is missing from {}", store.url)))?;
     Ok(keys.open_json(key, sealed).await?)
-}
-
-/// Makes `entries` the only ones in a range of positions, unless they are all there.
-async fn put_back(run: &Run, entries: &RawValue, (from, to): (i64, i64)) -> Result<(), Stop> {
-    let make_room = "WITH saved AS (SELECT position, key FROM jsonb_populate_recordset(NULL::audit_log, $1)),
-                     moved AS (
-                         DELETE FROM audit_log WHERE position >= $2 AND position < $3 AND (position, key) NOT IN (TABLE saved)
-                           AND EXISTS (TABLE saved EXCEPT SELECT position, key FROM audit_log WHERE position >= $2 AND position < $3)
-                         RETURNING *)
-                     INSERT INTO audit_log OVERRIDING USER VALUE SELECT * FROM moved ORDER BY position";
-    let insert =
-        "INSERT INTO audit_log OVERRIDING SYSTEM VALUE SELECT * FROM jsonb_populate_recordset(NULL::audit_log, $1)
-                  ON CONFLICT DO NOTHING";
-    let mut tx = run.tx().await?;
-    allow_removal(&mut tx).await?;
-    sqlx::query(make_room).bind(Json(entries)).bind(from).bind(to).execute(&mut *tx).await?;
-    sqlx::query(insert).bind(Json(entries)).execute(&mut *tx).await?;
-    Ok(tx.commit().await?)
 }

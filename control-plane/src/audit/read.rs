@@ -2,31 +2,20 @@
 
 use chrono::{DateTime, Utc};
 use serde_json::json;
-use sqlx::PgExecutor;
 use tenantry_api_types::{
     audit::{AuditFilter, Entry},
     paging::Page,
+};
+use tenantry_catalog::{
+    Code, Error, ErrorKind, PageQuery, Result,
+    audit::{self, time_of},
 };
 use tenantry_router::internal::AuditEntry;
 use tenantry_tenant_schema::{AUDIT_TABLE, explain};
 use tokio_postgres::{error::SqlState, types::Json};
 use uuid::Uuid;
 
-use crate::{
-    api::PageQuery,
-    app::App,
-    clusters,
-    error::{ApiError, Result},
-    people::User,
-    placements::StoredPlacement,
-    tenants,
-};
-
-macro_rules! select_entries {
-    ($rest:literal) => {
-        concat!("SELECT position::text AS id, at, tenant_id, site_id, actor, user_id, action, target, request_id, details FROM audit_log ", $rest)
-    };
-}
+use crate::{app::App, clusters, people::User, placements::StoredPlacement, tenants};
 
 pub async fn list(app: &App, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
     let tenant = match &filter.tenant {
@@ -41,31 +30,12 @@ pub async fn list(app: &App, filter: &AuditFilter, page: &PageQuery) -> Result<P
     };
     let entries = if filter.data {
         let tenant =
-            tenant.ok_or_else(|| ApiError::invalid("no_tenant", "each tenant keeps its own writes: name one"))?;
+            tenant.ok_or_else(|| Error::invalid(Code::NoTenant, "each tenant keeps its own writes: name one"))?;
         data_writes(app, tenant, user, filter, page).await?
     } else {
-        let sql = select_entries!(
-            "WHERE position < $1 AND ($2::uuid IS NULL OR tenant_id = $2) AND ($3::uuid IS NULL OR user_id = $3 OR target IN ('user:' || $3, 'site-access:' || $3))
-               AND ($4::text IS NULL OR actor = $4) AND ($5::text IS NULL OR action = $5)
-               AND ($6::timestamptz IS NULL OR at >= $6) AND ($7::timestamptz IS NULL OR at < $7) ORDER BY position DESC LIMIT $8"
-        );
-        // Planned anew each time, so that it uses the index of whichever filter is given.
-        let query =
-            sqlx::query_as(sql).persistent(false).bind(page.position()?).bind(tenant).bind(user).bind(&filter.actor);
-        query.bind(&filter.action).bind(filter.since).bind(filter.until).bind(page.fetch()?).fetch_all(app.db()).await?
+        audit::entries(app.db(), tenant, user, filter, page).await?
     };
     Ok(page.of(entries, |entry| entry.id.clone()))
-}
-
-/// All that the catalog's log has by or about one person.
-pub async fn of_person(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Entry>> {
-    let sql =
-        select_entries!("WHERE user_id = $1 OR target IN ('user:' || $1, 'site-access:' || $1) ORDER BY position");
-    Ok(sqlx::query_as(sql).bind(user).fetch_all(db).await?)
-}
-
-pub(super) fn time_of(id: Uuid) -> DateTime<Utc> {
-    DateTime::from_timestamp_millis((id.as_u128() >> 80) as i64).unwrap_or_default()
 }
 
 fn first_id_at(time: DateTime<Utc>) -> Uuid {
@@ -87,11 +57,7 @@ async fn data_writes(
     wanted.as_object_mut().into_iter().for_each(|wanted| wanted.retain(|_, value| !value.is_null()));
 
     let unreachable = |cause: String| {
-        ApiError::new(
-            axum::http::StatusCode::SERVICE_UNAVAILABLE,
-            "cluster_unavailable",
-            format!("cannot read the tenant's log: {cause}"),
-        )
+        Error::new(ErrorKind::Unavailable, "cluster_unavailable", format!("cannot read the tenant's log: {cause}"))
     };
     let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.migrator);
     let cluster = clusters::open_for(app, stored.cluster_id, tenant, "tenantry audit").await?;

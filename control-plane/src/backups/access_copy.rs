@@ -6,9 +6,10 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{AssertSqlSafe, PgConnection};
+use tenantry_catalog::Result;
 use uuid::Uuid;
 
-use crate::{app::App, error::Result};
+use crate::app::App;
 
 /// The part of the tenant `t`.
 macro_rules! tenant_access_json {

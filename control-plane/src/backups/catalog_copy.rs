@@ -4,6 +4,8 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::backups::Policy;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
 
 use super::{
@@ -14,13 +16,12 @@ use super::{
 use crate::{
     app::App,
     audit,
-    error::Result,
-    jobs::{Kind, Run, Stop, step},
+    run::{Run, Workflow},
     webhooks::WebhookCopy,
 };
 
-pub static BACK_UP_CATALOG: Kind =
-    Kind::attempt("backup-catalog", &[step!("write", write), step!("update-keys", update_keys)]);
+pub static BACK_UP_CATALOG: Workflow =
+    Kind::cancellable("backup-catalog").steps(&[step!("write", write), step!("update-keys", update_keys)]);
 
 pub(super) const FOLDER: &str = "catalog/";
 const KEPT: usize = 30;

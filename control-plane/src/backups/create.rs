@@ -2,7 +2,10 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
 use tenantry_api_types::backups::Backup;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_ops::copy::Source;
 use uuid::Uuid;
 
@@ -15,20 +18,22 @@ use super::{
 };
 use crate::{
     app::App,
-    error::Result,
-    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::StoredPlacement,
+    run::{Run, Workflow},
     tenants,
 };
 
-pub static BACK_UP: Kind = Kind {
-    // A scheduled backup that has failed does not wait a whole day for its next try.
-    on_giving_up: Some(
-        "UPDATE tenants t SET backup_due_at = least(backup_due_at, now() + interval '10 min') FROM jobs j
-         WHERE j.id = $1 AND j.input->>'reason' = 'scheduled' AND t.id = (j.input->>'tenantId')::uuid",
-    ),
-    ..Kind::attempt("backup", &[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
-};
+pub static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
+    .steps(&[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
+    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
+
+/// A scheduled backup that has failed does not wait a whole day for its next try.
+async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
+    let sql = "UPDATE tenants t SET backup_due_at = least(backup_due_at, now() + interval '10 min') FROM jobs j
+         WHERE j.id = $1 AND j.input->>'reason' = 'scheduled' AND t.id = (j.input->>'tenantId')::uuid";
+    sqlx::query(sql).bind(job).execute(tx).await?;
+    Ok(())
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
 #[serde(rename_all = "kebab-case")]
@@ -43,7 +48,7 @@ pub enum Reason {
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Input {
+pub struct Input {
     pub tenant_id: Uuid,
     pub reason: Reason,
     /// Whose limit of scheduled work it counts against.
@@ -59,13 +64,13 @@ pub async fn create(app: &App, tenant: &str) -> Result<Outcome<serde_json::Value
         reason: Reason::Manual,
         cluster_id: None,
     });
-    jobs::output_of(&app, job).await
+    tenantry_jobs::run_for_output(&app.jobs, job).await
 }
 
 async fn dump(run: &Run) -> Result<(), Stop> {
-    let Input { tenant_id, reason, .. } = run.input()?;
+    let Input { tenant_id, reason, .. } = BACK_UP.input(run)?;
     discard_unfinished(run).await?;
-    let stored = StoredPlacement::of_tenant(run.app.db(), tenant_id)
+    let stored = StoredPlacement::of_tenant(run.db(), tenant_id)
         .await?
         .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
     run.set_output(back_up(run, tenant_id, &stored, reason).await?).await
@@ -73,7 +78,7 @@ async fn dump(run: &Run) -> Result<(), Stop> {
 
 /// The backup is good whatever happens here, so a failure is only logged. The next one prunes again.
 async fn prune(run: &Run) -> Result<(), Stop> {
-    let input: Input = run.input()?;
+    let input: Input = BACK_UP.input(run)?;
     let mut tx = run.tx().await?;
     run.point_of_no_return(&mut tx).await?;
     if input.reason == Reason::Scheduled {
@@ -86,7 +91,7 @@ async fn prune(run: &Run) -> Result<(), Stop> {
         result => result?,
     }
     // The cluster has room for the next.
-    run.app.upkeep_due.notify_one();
+    run.catalog.upkeep_due.notify_one();
     Ok(())
 }
 

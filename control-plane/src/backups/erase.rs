@@ -7,6 +7,8 @@ use tenantry_api_types::{
     jobs::MAX_ATTEMPTS,
     tenants::{CopyKind, Disposal, Erasure, TenantStatus},
 };
+use tenantry_catalog::{Code, Result};
+use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use uuid::Uuid;
 
 use super::{
@@ -17,19 +19,19 @@ use super::{
 };
 use crate::{
     app::App,
-    copies,
-    error::Result,
-    jobs::{self, Kind, Outcome, Run, Stop, step},
-    placements, tenants,
+    copies, placements,
+    run::{Run, Workflow},
+    tenants,
 };
 
-pub static ERASE: Kind = Kind::obligation(
-    "erase-backups",
-    &[step!("await-purge", await_purge), step!("remove-backups", remove_backups), step!("find-leftovers", conclude)],
-);
+pub static ERASE: Workflow<Uuid> = Kind::must_finish("erase-backups").steps(&[
+    step!("await-purge", await_purge),
+    step!("remove-backups", remove_backups),
+    step!("find-leftovers", conclude),
+]);
 
 /// What is left of a purge whose cluster is gone.
-pub static MARK_PURGED: Kind = Kind::obligation("mark-purged", &[step!("tell-store", mark_purged)]);
+pub static MARK_PURGED: Workflow = Kind::must_finish("mark-purged").steps(&[step!("tell-store", mark_purged)]);
 
 pub async fn erase(app: &App, tenant: &str, wish: Erasure) -> Result<Outcome<serde_json::Value>> {
     let ((id, slug), mut tx) = (copies::owner(&app, &tenant).await?, app.db().begin().await?);
@@ -40,14 +42,14 @@ pub async fn erase(app: &App, tenant: &str, wish: Erasure) -> Result<Outcome<ser
     }
     let job = start(&mut tx, id, &slug, wish.accept_leftovers).await?;
     tx.commit().await?;
-    Ok(jobs::settle(&app, job).await?.into_output())
+    Ok(tenantry_jobs::outcome_of(&app.jobs, job).await?.into_output())
 }
 
 async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> Result<Uuid> {
     match tenants::lock(tx, &id.to_string()).await {
         Ok(tenant) if tenant.status == TenantStatus::Provisioning => tenants::require_ready(&tenant)?,
         Ok(_) => drop(tenants::start_purge(tx, id, slug, false).await?),
-        Err(error) if error.is("not_found") => {}
+        Err(error) if error.is(Code::NotFound) => {}
         Err(error) => return Err(error),
     }
     placements::set_disposal(tx, id, Disposal::Drop).await?;
@@ -58,7 +60,7 @@ async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> R
 
 async fn await_purge(run: &Run) -> Result<(), Stop> {
     let sql = "SELECT count(j.id), max(trouble) FROM tenants t LEFT JOIN jobs j ON subject = t.id AND finished_at IS NULL WHERE t.id = $1 GROUP BY t.id";
-    match sqlx::query_as(sql).bind(run.input::<Uuid>()?).fetch_optional(run.app.db()).await? {
+    match sqlx::query_as(sql).bind(ERASE.input(run)?).fetch_optional(run.db()).await? {
         Some((0i64, _)) => Err(Stop::Failed("the tenant's purge has not succeeded".into())),
         Some((_, Some(trouble))) => Err(Stop::Trouble(trouble)),
         Some((_, None)) => Err(Stop::Later(Duration::from_millis(50))),
@@ -68,13 +70,13 @@ async fn await_purge(run: &Run) -> Result<(), Stop> {
 
 /// It takes as many servers as it must: each clears the stores that it reaches.
 async fn remove_backups(run: &Run) -> Result<(), Stop> {
-    let (app, tenant, mut tx) = (&run.app, run.input::<Uuid>()?, run.tx().await?);
+    let (app, tenant, mut tx) = (&run.app, ERASE.input(run)?, run.tx().await?);
     let sql = "INSERT INTO erasures SELECT $1, label FROM jobs WHERE id = $2
                ON CONFLICT (tenant_id) DO UPDATE SET slug = erasures.slug RETURNING stores_done";
     let done: Vec<String> = sqlx::query_scalar(sql).bind(tenant).bind(run.id).fetch_one(&mut *tx).await?;
     let unlist = sqlx::query("UPDATE backups SET finished = false, job_id = $2 WHERE tenant_id = $1");
     unlist.bind(tenant).bind(run.id).execute(&mut *tx).await?;
-    jobs::hurry(&mut tx, jobs::Delayed::Holding(tenant)).await?;
+    tenantry_jobs::retry_delayed(&mut tx, Delayed::Holding(tenant)).await?;
     tx.commit().await?;
 
     app.stores.follow_servers(app.db()).await?;
@@ -102,7 +104,7 @@ async fn clear(run: &Run, known: &KnownStore, tenant: Uuid) -> Result<(), Stop> 
     let (Vault { store, .. }, folder) = (Vault::own(&run.app, &known.url).await?, format!("tenants/{tenant}/"));
     let sql = "SELECT id, upload_id FROM backups WHERE tenant_id = $1 AND coalesce(store_url = $2, store = ANY($3))";
     let rows = sqlx::query_as(sql).bind(tenant).bind(&known.url).bind(&known.regions);
-    let rows: Vec<(Uuid, Option<String>)> = rows.fetch_all(run.app.db()).await?;
+    let rows: Vec<(Uuid, Option<String>)> = rows.fetch_all(run.db()).await?;
     for (id, upload_id) in rows.iter().filter(|(_, upload_id)| upload_id.is_some()) {
         store.abandon(&vault::data_key(tenant, *id), upload_id.as_deref()).await?;
     }
@@ -115,7 +117,7 @@ async fn clear(run: &Run, known: &KnownStore, tenant: Uuid) -> Result<(), Stop> 
 }
 
 async fn conclude(run: &Run) -> Result<(), Stop> {
-    let (app, tenant) = (&run.app, run.input::<Uuid>()?);
+    let (app, tenant) = (&run.app, ERASE.input(run)?);
     copies::await_storage(run, tenant).await?;
     let sql = "SELECT FROM jobs JOIN tenant_origins ON input = to_jsonb(copy_id)
                WHERE origin_id = $1 AND kind = 'erase-backups' AND finished_at IS NULL AND attempts < $2";
@@ -127,8 +129,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     let sql = "UPDATE erasures SET stores_done = '{}' WHERE tenant_id = $1 RETURNING accepted";
     let Some(accepted): Option<bool> = sqlx::query_scalar(sql).bind(tenant).fetch_optional(&mut *tx).await? else {
-        let output = sqlx::query("UPDATE jobs SET output = coalesce(output, $2) WHERE id = $1").bind(run.id);
-        output.bind(serde_json::json!({ "id": tenant, "left": [] })).execute(&mut *tx).await?;
+        run.output_if_none(serde_json::json!({ "id": tenant, "left": [] })).execute(&mut *tx).await?;
         return Ok(tx.commit().await?);
     };
     let left = copies::of_tenant(&mut tx, tenant).await?;
@@ -143,9 +144,9 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
         }
     }
     let output = serde_json::json!({ "id": tenant, "left": left });
-    sqlx::query("UPDATE jobs SET output = $2 WHERE id = $1").bind(run.id).bind(output).execute(&mut *tx).await?;
+    run.output(output).execute(&mut *tx).await?;
     tx.commit().await?;
-    app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
+    app.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
     if left.is_empty() || accepted {
         return Ok(());
     }

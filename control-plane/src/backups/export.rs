@@ -5,19 +5,14 @@ use tenantry_api_types::{
     backups::{ExportFormat, ExportLine, ExportOptions},
     tenants::TenantStatus,
 };
+use tenantry_catalog::{Error, Result};
 use tenantry_ops::{
     copy::Source,
     export::{self, Piece},
 };
 use tokio::sync::mpsc;
 
-use crate::{
-    app::App,
-    clusters,
-    error::{ApiError, Result},
-    placements::StoredPlacement,
-    tenants,
-};
+use crate::{app::App, clusters, placements::StoredPlacement, tenants};
 
 pub async fn export(app: &App, tenant: &str, options: ExportOptions) -> Result<impl Stream<Item = String> + use<>> {
     let tenant = tenants::find(app.db(), &tenant).await?;
@@ -26,7 +21,7 @@ pub async fn export(app: &App, tenant: &str, options: ExportOptions) -> Result<i
     }
     let stored = StoredPlacement::of_tenant(app.db(), tenant.id)
         .await?
-        .ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))?;
+        .ok_or_else(|| Error::not_found("tenant", &tenant.slug))?;
     let cluster = clusters::open(&app, stored.cluster_id, "tenantry export").await?;
     let (pieces, mut written) = mpsc::channel(4);
     let work = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {

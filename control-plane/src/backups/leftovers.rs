@@ -6,15 +6,13 @@
 use std::{sync::Arc, time::Duration};
 
 use tenantry_api_types::backups::Backup;
+use tenantry_catalog::{Code, Result};
+use tenantry_jobs::Stop;
 use tokio::time::sleep;
 use uuid::Uuid;
 
 use super::vault::{Vault, data_key, manifest_key};
-use crate::{
-    app::App,
-    error::Result,
-    jobs::{Run, Stop},
-};
+use crate::{app::App, run::Run};
 
 const SWEEP_PAUSE: Duration = Duration::from_secs(1);
 /// Far longer than a request can be on its way, or a process is likely to stay frozen.
@@ -71,7 +69,9 @@ pub async fn sweep_abandoned(app: Arc<App>) {
     loop {
         sleep(SWEEP_PAUSE).await;
         match sweep_due(&app).await {
-            Err(error) if !error.is("catalog_unavailable") => tracing::error!(%error, "cannot sweep abandoned backups"),
+            Err(error) if !error.is(Code::CatalogUnavailable) => {
+                tracing::error!(%error, "cannot sweep abandoned backups")
+            }
             _ => {}
         }
     }

@@ -4,6 +4,8 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::backups::Policy;
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::Stop;
 use tenantry_migrations::{Entry, Migration, Release};
 use tenantry_ops::{
     Fingerprint,
@@ -16,12 +18,7 @@ use super::{
     access_copy::{self, tenant_access_json},
     vault::{self, FORMAT, Vault, release_key},
 };
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-    jobs::Stop,
-    placements::StoredPlacement,
-};
+use crate::{app::App, placements::StoredPlacement};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -105,7 +102,7 @@ pub(super) async fn release_id(db: impl PgExecutor<'_>, checksum: &str) -> Resul
     let id =
         sqlx::query_scalar("SELECT id FROM releases WHERE checksum = $1").bind(checksum).fetch_optional(db).await?;
     id.ok_or_else(|| {
-        ApiError::conflict("no_release", format!("the release {checksum} is in neither the catalog nor the store"))
+        Error::conflict("no_release", format!("the release {checksum} is in neither the catalog nor the store"))
     })
 }
 
@@ -136,7 +133,7 @@ impl ReleaseCopy {
     }
 
     pub(super) fn parse(self) -> Result<Release> {
-        self.0.into_iter().map(|(entry, sql)| Migration::new(entry, sql).map_err(ApiError::internal)).collect()
+        self.0.into_iter().map(|(entry, sql)| Migration::new(entry, sql).map_err(Error::internal)).collect()
     }
 }
 
@@ -191,7 +188,7 @@ impl TenantRecord {
         Self::read(db, Some(id))
             .await?
             .pop()
-            .ok_or_else(|| ApiError::conflict("storage_gone", "the tenant has been purged"))
+            .ok_or_else(|| Error::conflict("storage_gone", "the tenant has been purged"))
     }
 
     /// Puts the tenant back in the catalog, with no storage yet. A domain that another tenant has now stays with that.

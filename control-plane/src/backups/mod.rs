@@ -38,17 +38,14 @@ pub use status::{BackupSummary, list, statuses};
 pub use store_routes::{UnwantedStore, forget_store, list_all};
 pub use stores::{Stores, watch_stores};
 use tenantry_api_types::{backups::Backup, tenants::Tenant};
+use tenantry_catalog::{Code, Error, ErrorKind, Result};
+use tenantry_jobs::Stop;
 pub use unpack::{from_snapshot, furnish};
 use uuid::Uuid;
 pub use verify::{VERIFY, Verification, verify};
 
 use self::vault::Vault;
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-    jobs::Stop,
-    tenants,
-};
+use crate::{app::App, tenants};
 
 /// Whose backups a name stands for.
 struct Owner {
@@ -63,7 +60,7 @@ impl Owner {
     async fn find(app: &App, name: &str) -> Result<Self> {
         let error = match tenants::find(app.db(), name).await {
             Ok(tenant) => return Ok(Self { id: tenant.id, slug: tenant.slug.clone(), tenant: Some(tenant) }),
-            Err(error) if error.is("not_found") => error,
+            Err(error) if error.is(Code::NotFound) => error,
             Err(error) => return Err(error),
         };
         let sql = "SELECT tenant_id, slug FROM backups b WHERE (tenant_id = $1 OR slug = lower($2)) AND finished
@@ -110,12 +107,11 @@ pub async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<Uuid>) ->
     found.ok_or_else(|| {
         let message =
             format!("the tenant {} has no backup{}", owner.slug, id.map(|id| format!(" {id}")).unwrap_or_default());
-        ApiError::new(axum::http::StatusCode::NOT_FOUND, "no_backup", message)
-            .help(format!("see `tenantry backup list {}`", owner.slug))
+        Error::new(ErrorKind::NotFound, "no_backup", message).help(format!("see `tenantry backup list {}`", owner.slug))
     })
 }
 
 pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Backup> {
     let found = sqlx::query_as("SELECT * FROM backups WHERE id = $1 AND finished").bind(id).fetch_optional(db).await?;
-    found.ok_or_else(|| ApiError::conflict("no_backup", format!("the backup {id} has been removed")))
+    found.ok_or_else(|| Error::conflict("no_backup", format!("the backup {id} has been removed")))
 }

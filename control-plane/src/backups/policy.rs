@@ -6,15 +6,12 @@ use croner::Cron;
 use serde::Deserialize;
 use sqlx::{PgConnection, PgExecutor, types::Json as Jsonb};
 use tenantry_api_types::backups::{Policy, PolicyChange, PolicyView};
+use tenantry_catalog::{Error, Result};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::timetable::Timetable;
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -46,7 +43,7 @@ pub async fn change_policy(app: &App, scope: Scope, change: PolicyChange) -> Res
     let policy = (!only_resets).then(|| changed_policy(change, old)).transpose()?;
     store_policy(&mut tx, tenant, policy).await?;
     tx.commit().await?;
-    app.upkeep_due.notify_one();
+    app.catalog.upkeep_due.notify_one();
     policy_view(app, scope).await
 }
 
@@ -81,8 +78,9 @@ pub fn changed_policy(change: PolicyChange, old: Policy) -> Result<Policy> {
         keep_monthly: change.keep_monthly.unwrap_or(old.keep_monthly),
     };
     if policy.time_zone.parse::<Tz>().is_err() {
-        return Err(ApiError::invalid("bad_time_zone", "there is no such time zone")
-            .help("write one such as UTC or Europe/Riga"));
+        return Err(
+            Error::invalid("bad_time_zone", "there is no such time zone").help("write one such as UTC or Europe/Riga")
+        );
     }
     let problem = match policy
         .cron
@@ -96,6 +94,6 @@ pub fn changed_policy(change: PolicyChange, old: Policy) -> Result<Policy> {
         }
         _ => return Ok(policy),
     };
-    Err(ApiError::invalid("bad_cron", format!("the schedule is not usable: {problem}"))
+    Err(Error::invalid("bad_cron", format!("the schedule is not usable: {problem}"))
         .help("write five fields in quotes, such as '0 2 * * *', or six with seconds first"))
 }

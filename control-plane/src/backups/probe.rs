@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use tenantry_jobs::Stop;
 use uuid::Uuid;
 
 use super::vault::Vault;
-use crate::{app::App, jobs::Stop};
+use crate::app::App;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 

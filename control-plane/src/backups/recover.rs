@@ -11,6 +11,8 @@ use std::{
 use chrono::{DateTime, Utc};
 use futures_util::{StreamExt, stream};
 use tenantry_api_types::{backups::Recovery, words::some_of};
+use tenantry_catalog::{Code, Error, Result};
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_ops::Keys;
 use uuid::Uuid;
 
@@ -24,37 +26,31 @@ use super::{
 };
 use crate::{
     app::App,
-    audit, catalog, clusters, copies,
-    error::{ApiError, Result},
-    jobs::{self, Kind, Outcome, Run, Stop, step},
-    releases,
+    audit, clusters, copies, releases,
+    run::{Run, Workflow},
 };
 
-pub static RECOVER: Kind = Kind {
-    instead_of_retry: Some("run `tenantry recover` again"),
-    ..Kind::attempt(
-        "recover",
-        &[
-            step!("unlock-stores", unlock),
-            step!("read-releases", read_releases),
-            step!("start-restores", start_restores),
-            step!("await-restores", finish),
-        ],
-    )
-};
+pub static RECOVER: Workflow = Kind::cancellable("recover")
+    .steps(&[
+        step!("unlock-stores", unlock),
+        step!("read-releases", read_releases),
+        step!("start-restores", start_restores),
+        step!("await-restores", finish),
+    ])
+    .instead_of_retry("run `tenantry recover` again");
 
 pub async fn recover(app: &App) -> Result<Outcome<serde_json::Value>> {
     app.stores.require()?;
     clusters::choose(&mut *app.db().acquire().await?, None, None).await?;
     // A recovery that has brought back only some tenants may be run again.
     if sqlx::query_scalar("SELECT NOT recovered AND EXISTS (TABLE tenants) FROM platform").fetch_one(app.db()).await? {
-        return Err(ApiError::conflict(
+        return Err(Error::conflict(
             "catalog_not_empty",
             "this catalog has tenants, and a recovery needs one that has none",
         )
         .help("start a server on an empty catalog database; to bring back one tenant, use `tenantry backup restore`"));
     }
-    jobs::output_of(&app, RECOVER.job("the fleet").on(Uuid::max())).await
+    tenantry_jobs::run_for_output(&app.jobs, RECOVER.job("the fleet").on(Uuid::max())).await
 }
 
 /// Learns the stores' keys, and then takes the stores over. A wrong master key changes nothing.
@@ -73,20 +69,19 @@ async fn unlock(run: &Run) -> Result<(), Stop> {
             }
             None => {}
             Some(file) => {
-                let unlocked = tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key))
-                    .await
-                    .map_err(ApiError::from)?;
+                let unlocked =
+                    tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key)).await.map_err(Error::from)?;
                 identities.extend(unlocked.ok_or_else(|| {
                     Stop::Failed(format!("TENANTRY_MASTER_KEY is not the master key of the backups in {}", store.url))
                 })?);
             }
         }
     }
-    let known = catalog::backup_keys(&app.catalog).await?.identities;
+    let known = tenantry_catalog::backup_keys(&app.catalog).await?.identities;
     let mut tx = run.tx().await?;
     for (index, identity) in identities.iter().enumerate() {
         if !known.contains(identity) && !identities[..index].contains(identity) {
-            catalog::add_backup_key(&mut tx, &app.catalog.keyring, identity).await?;
+            tenantry_catalog::add_backup_key(&mut tx, &app.catalog.keyring, identity).await?;
         }
     }
     tx.commit().await?;
@@ -102,7 +97,7 @@ async fn read_releases(run: &Run) -> Result<(), Stop> {
         for key in vault.store.list("releases/").await? {
             // The tenants that need a damaged release fail by themselves, and say so.
             let Ok(copy) = Stop::tolerate_failure(vault.get_json::<ReleaseCopy>(&key).await)? else { continue };
-            let release = tokio::task::spawn_blocking(|| copy.parse()).await.map_err(ApiError::from)??;
+            let release = tokio::task::spawn_blocking(|| copy.parse()).await.map_err(Error::from)??;
             let mut tx = run.tx().await?;
             releases::store(&mut tx, &release).await?;
             tx.commit().await?;
@@ -260,7 +255,7 @@ async fn start_restore(
         None => {}
     }
     let cluster = match clusters::prefer(&mut tx, &tenant.cluster, tenant.region.as_deref()).await {
-        Err(error) if error.is("no_cluster") => {
+        Err(error) if error.is(Code::NoCluster) => {
             report.failed.push(format!("{}: {error}", tenant.slug));
             return Ok(());
         }
@@ -280,7 +275,7 @@ async fn finish(run: &Run) -> Result<(), Stop> {
                FROM jobs r, jobs j WHERE j.id = $1 AND r.kind = 'restore-tenant' AND r.background AND (r.position > j.position OR r.finished_at IS NULL)
                ORDER BY r.label";
     let restores: Vec<(String, bool, Option<String>, Vec<String>)> =
-        sqlx::query_as(sql).bind(run.id).fetch_all(run.app.db()).await?;
+        sqlx::query_as(sql).bind(run.id).fetch_all(run.db()).await?;
     if restores.iter().any(|(_, ended, ..)| !ended) {
         return Err(Stop::Later(Duration::from_millis(250)));
     }

@@ -5,10 +5,10 @@ use std::collections::HashSet;
 use chrono::{DateTime, TimeDelta, Utc};
 use sqlx::PgConnection;
 use tenantry_api_types::backups::{Backup, Policy};
+use tenantry_catalog::Result;
 use uuid::Uuid;
 
 use super::{policy, timetable};
-use crate::error::Result;
 
 /// Unlists the tenant's expired backups, and gives them to `job` to remove, with any that an ended job has left.
 pub(super) async fn condemn(tx: &mut PgConnection, tenant: Uuid, job: Uuid) -> Result<()> {

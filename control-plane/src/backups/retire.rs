@@ -4,25 +4,25 @@
 
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
 
 use super::{Reason, create, discard_unfinished, manifest::TenantRecord, subject};
 use crate::{
     app::App,
     clusters,
-    error::Result,
-    jobs::{Kind, Run, Stop, step},
     placements::{self, StoredPlacement},
+    run::{Run, Workflow},
 };
 
-pub static RETIRE: Kind = Kind {
-    steps_aside: true,
-    ..Kind::obligation("retire-storage", &[step!("back-up", back_up_old), step!("drop-storage", placements::clean_up)])
-};
+pub static RETIRE: Workflow<Input> = Kind::must_finish("retire-storage")
+    .steps_aside()
+    .steps(&[step!("back-up", back_up_old), step!("drop-storage", placements::clean_up)]);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Input {
+pub struct Input {
     tenant_id: Uuid,
     restore_id: Uuid,
     backup_id: Option<Uuid>,
@@ -57,17 +57,16 @@ pub(super) async fn started_by(app: &App, restore_id: Uuid) -> Result<Option<Uui
 }
 
 async fn fence(run: &Run, old: &StoredPlacement) -> Result<(), Stop> {
-    let (passwords, limits) =
-        (old.passwords(&run.app.catalog.keyring)?, old.limits().unwrap_or(run.app.settings.limits()));
+    let (passwords, limits) = (old.passwords(&run.catalog.keyring)?, old.limits().unwrap_or(run.app.settings.limits()));
     Ok(run.cluster(old.cluster_id).await?.set_logins(&old.placement(), &passwords, limits, false).await?)
 }
 
 /// A step of the restore: the old URLs stop working now, even if the retirement has to wait its turn.
 pub(super) async fn close(run: &Run) -> Result<(), Stop> {
     let Some(retiring) = started_by(&run.app, run.id).await? else { return Ok(()) };
-    for old in StoredPlacement::of_job(run.app.db(), retiring).await? {
+    for old in StoredPlacement::of_job(run.db(), retiring).await? {
         // A rescue does not wait for the cluster that it saves the tenant from.
-        if clusters::is_down(run.app.db(), old.cluster_id).await? {
+        if clusters::is_down(run.db(), old.cluster_id).await? {
             continue;
         }
         // The retirement does it again, and can wait for a cluster that is down.
@@ -77,15 +76,15 @@ pub(super) async fn close(run: &Run) -> Result<(), Stop> {
 }
 
 async fn back_up_old(run: &Run) -> Result<(), Stop> {
-    let Input { tenant_id, backup_id, .. } = run.input()?;
+    let Input { tenant_id, backup_id, .. } = RETIRE.input(run)?;
     discard_unfinished(run).await?;
-    for old in StoredPlacement::of_job(run.app.db(), run.id).await? {
+    for old in StoredPlacement::of_job(run.db(), run.id).await? {
         // Its record is all that leads to the move's replication slot.
         let moving = sqlx::query("SELECT FROM moves WHERE $1 IN (source_id, target_id)").bind(old.id);
-        if moving.fetch_optional(run.app.db()).await?.is_some() {
+        if moving.fetch_optional(run.db()).await?.is_some() {
             return Err(Stop::Trouble("a move has yet to remove its replication from it".into()));
         }
-        let has_tenant = !TenantRecord::read(run.app.db(), Some(tenant_id)).await?.is_empty();
+        let has_tenant = !TenantRecord::read(run.db(), Some(tenant_id)).await?.is_empty();
         if has_tenant && run.cluster(old.cluster_id).await?.has_database(&old.placement()).await? {
             fence(run, &old).await?;
             create::take(run, tenant_id, &old, Reason::BeforeRestore, backup_id).await?;

@@ -5,10 +5,14 @@ use std::{collections::HashMap, sync::atomic::Ordering, time::Duration};
 use chrono::{DateTime, TimeDelta, Utc};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::{backups::Policy, jobs::JobStatus};
+use tenantry_catalog::{
+    Result,
+    schedules::{self, is_due},
+};
 use uuid::Uuid;
 
 use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy, subject, timetable::Timetable};
-use crate::{app::App, error::Result, upkeep::is_due};
+use crate::app::App;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -27,13 +31,13 @@ async fn start_for_catalog(app: &App, tx: &mut PgConnection) -> Result<()> {
                       (SELECT status FROM jobs WHERE kind = 'backup-catalog' ORDER BY position DESC LIMIT 1)";
     let (is_under_way, last): (bool, Option<JobStatus>) = sqlx::query_as(sql).fetch_one(&mut *tx).await?;
     let interval = match last {
-        _ if app.catalog_changed.load(Ordering::SeqCst) => app.settings.catalog_backup_interval,
+        _ if app.catalog.changed.load(Ordering::SeqCst) => app.settings.catalog_backup_interval,
         // The changes that it was started for are still in no backup.
         Some(JobStatus::Failed) => DAY.min(app.settings.catalog_backup_interval * 10),
         _ => DAY,
     };
-    if !is_under_way && is_due(tx, "catalog-backup", interval).await? {
-        app.catalog_changed.store(false, Ordering::SeqCst);
+    if !is_under_way && is_due(tx, schedules::CATALOG_BACKUP, interval).await? {
+        app.catalog.changed.store(false, Ordering::SeqCst);
         BACK_UP_CATALOG.job("catalog").enqueue(tx).await?;
     }
     Ok(())

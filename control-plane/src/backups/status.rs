@@ -3,10 +3,11 @@
 use chrono::{TimeDelta, Utc};
 use serde::Serialize;
 use tenantry_api_types::backups::{Backup, BackupStatus};
+use tenantry_catalog::Result;
 use utoipa::ToSchema;
 
 use super::{Owner, policy, timetable::Timetable};
-use crate::{app::App, error::Result};
+use crate::app::App;
 
 const MAX_WORST: usize = 50;
 

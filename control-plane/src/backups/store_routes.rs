@@ -3,12 +3,10 @@
 use serde::Deserialize;
 use sqlx::PgExecutor;
 use tenantry_api_types::backups::StoreView;
+use tenantry_catalog::{Error, Result};
 use utoipa::ToSchema;
 
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -22,9 +20,9 @@ pub async fn forget_store(app: &App, UnwantedStore { url }: UnwantedStore) -> Re
     sqlx::query("LOCK stores IN EXCLUSIVE MODE").execute(&mut *tx).await?;
     let found = list_all(&mut *tx).await?.into_iter().find(|store| store.url == url);
     // The URL is not repeated, in case someone has put credentials in it.
-    let store = found.ok_or_else(|| ApiError::not_found("store", "with that URL").help("see `tenantry store list`"))?;
+    let store = found.ok_or_else(|| Error::not_found("store", "with that URL").help("see `tenantry store list`"))?;
     if let Some(server) = store.named_by.first() {
-        return Err(ApiError::conflict("store_in_use", format!("the server {server} has this store in its settings"))
+        return Err(Error::conflict("store_in_use", format!("the server {server} has this store in its settings"))
             .help("take it out of TENANTRY_BACKUP_URL and TENANTRY_REGION_BACKUP_URLS, and restart the servers"));
     }
     for sql in [

@@ -13,6 +13,8 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgPool, types::Json};
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::Stop;
 use tenantry_ops::{Store, StoreUrl};
 use tenantry_settings::Settings;
 use tokio::{
@@ -21,12 +23,7 @@ use tokio::{
 };
 
 use super::vault::{MAIN, OWNER, backups_in};
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-    jobs::Stop,
-    servers,
-};
+use crate::{app::App, servers};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(30);
 const LOOK_PATIENCE: Duration = Duration::from_secs(10);
@@ -129,7 +126,7 @@ impl Stores {
         if self.are_set() {
             return Ok(());
         }
-        Err(ApiError::conflict("no_store", "there is no backup store")
+        Err(Error::conflict("no_store", "there is no backup store")
             .help("set TENANTRY_BACKUP_URL to file:///folder or s3://bucket/prefix"))
     }
 

@@ -1,6 +1,8 @@
 //! From an archive to fresh storage that is checked to hold just what the archive should.
 
 use tenantry_api_types::backups::Backup;
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_ops::{
     Reader,
     copy::{Origin, Snapshot, Source, conform, first_other_object, load, refill, require_same_rows},
@@ -14,10 +16,9 @@ use super::{
 };
 use crate::{
     app::App,
-    error::Result,
-    jobs::{Run, Stop},
     placements::{self, Migrator, Order, Position, Purpose, StoredPlacement},
     releases::StoredRelease,
+    run::Run,
 };
 
 /// Where a copy goes.
@@ -32,7 +33,7 @@ pub(super) struct Target {
 /// Restores a backup into storage that belongs to the job.
 pub(super) async fn from_store(run: &Run, vault: &Vault, manifest: &Manifest, target: &Target) -> Result<(), Stop> {
     let key = data_key(manifest.tenant.id, manifest.id);
-    let release = release_id(run.app.db(), &manifest.contents.release).await?;
+    let release = release_id(run.db(), &manifest.contents.release).await?;
     let origin = &manifest.contents.origin;
     let stored = prepare(run, &origin.schema, origin.locale(), release, target).await?;
     placements::note_contents(run, stored.id, manifest.tenant.id).await?;
@@ -61,7 +62,7 @@ pub async fn from_snapshot(
 
 async fn releases(run: &Run, contents: &Contents) -> Result<[StoredRelease; 2], Stop> {
     let (base, release) =
-        (release_id(run.app.db(), &contents.base_release).await?, release_id(run.app.db(), &contents.release).await?);
+        (release_id(run.db(), &contents.base_release).await?, release_id(run.db(), &contents.release).await?);
     Ok([run.release(base).await?, run.release(release).await?])
 }
 

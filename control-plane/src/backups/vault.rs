@@ -13,17 +13,13 @@
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::Stop;
 use tenantry_ops::{Keys, Reader, Store};
 use uuid::Uuid;
 
 use super::stores::{KnownStore, Reached, look_at, reach};
-
-use crate::{
-    app::App,
-    catalog,
-    error::{ApiError, Result},
-    jobs::Stop,
-};
+use crate::app::App;
 
 /// The name of the store that is not a region's.
 pub(super) const MAIN: &str = "";
@@ -80,7 +76,7 @@ pub(super) struct Vault {
 impl Vault {
     /// For reading, whoever owns it.
     pub(super) async fn open(app: &App, name: &str) -> Result<Self, Stop> {
-        let keys = catalog::backup_keys(&app.catalog).await?;
+        let keys = tenantry_catalog::backup_keys(&app.catalog).await?;
         let Reached { known, store, .. } = reach(app, name).await?;
         Ok(Self { url: known.url, store, keys: Keys::new(&keys.identities)? })
     }
@@ -124,7 +120,7 @@ impl Vault {
 
     /// Nothing is encrypted with a key before the store has that key.
     async fn with_keys_stored(app: &App, url: String, store: Arc<Store>, stored: Option<Uuid>) -> Result<Self, Stop> {
-        let keys = catalog::backup_keys(&app.catalog).await?;
+        let keys = tenantry_catalog::backup_keys(&app.catalog).await?;
         if stored != Some(keys.newest) {
             let Some(master_key) = app.catalog.current_master_key().await? else {
                 return Err(Stop::Trouble(
@@ -137,7 +133,7 @@ impl Vault {
                     KEYS,
                     &tokio::task::spawn_blocking(move || Keys::lock(&identities, &master_key))
                         .await
-                        .map_err(ApiError::from)?,
+                        .map_err(Error::from)?,
                 )
                 .await?;
             let ownership = Ownership { format: FORMAT, catalog_id: catalog_id(app).await?, key_id: Some(keys.newest) };
@@ -180,7 +176,7 @@ async fn holds_no_strangers_keys(app: &App, keys_file: Option<Vec<u8>>) -> Resul
     };
     let (theirs, ours) = (
         tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key)).await?,
-        catalog::backup_keys(&app.catalog).await?,
+        tenantry_catalog::backup_keys(&app.catalog).await?,
     );
     Ok(theirs.is_some_and(|theirs| theirs.iter().all(|identity| ours.identities.contains(identity))))
 }
@@ -200,7 +196,7 @@ async fn note_losses(app: &App, known: &KnownStore, store: &Store) -> Result<(),
     let note = sqlx::query_scalar(sql).bind(&known.url).bind(&known.regions).bind(backups_in(store).await?);
     if note.fetch_one(app.db()).await? {
         tracing::error!(store = %store.url, "backups have gone from the store");
-        app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
+        app.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
     }
     Ok(())
 }

@@ -4,6 +4,8 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -15,23 +17,17 @@ use super::{
 };
 use crate::{
     app::App,
-    clusters,
-    error::Result,
-    jobs::{self, Kind, Outcome, Run, Stop, step},
-    placements,
+    clusters, placements,
+    run::{Run, Workflow},
 };
 
-pub static VERIFY: Kind = Kind {
-    steps_aside: true,
-    ..Kind::attempt(
-        "verify-backup",
-        &[step!("restore", restore, undo: placements::clean_up), step!("drop-copy", drop_copy)],
-    )
-};
+pub static VERIFY: Workflow<Input> = Kind::cancellable("verify-backup")
+    .steps_aside()
+    .steps(&[step!("restore", restore, undo: placements::clean_up), step!("drop-copy", drop_copy)]);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Input {
+pub struct Input {
     backup_id: Uuid,
     /// Whose limit of scheduled work it counts against.
     cluster_id: Option<Uuid>,
@@ -48,7 +44,8 @@ pub async fn verify(app: &App, tenant: &str, wanted: Verification) -> Result<Out
     app.stores.require()?;
     let owner = Owner::find(&app, &tenant).await?;
     let input = Input { backup_id: super::choose(app.db(), &owner, wanted.backup).await?.id, cluster_id: None };
-    jobs::output_of(&app, VERIFY.job(&owner.slug).on(subject(owner.id)).at(owner.id).with(input)).await
+    tenantry_jobs::run_for_output(&app.jobs, VERIFY.job(&owner.slug).on(subject(owner.id)).at(owner.id).with(input))
+        .await
 }
 
 /// After a scheduled backup: proves it, unless the tenant has been proved lately.
@@ -76,14 +73,14 @@ async fn drop_copy(run: &Run) -> Result<(), Stop> {
 }
 
 async fn restore(run: &Run) -> Result<(), Stop> {
-    let (backup, started) = (super::get(run.app.db(), run.input::<Input>()?.backup_id).await?, Instant::now());
+    let (backup, started) = (super::get(run.db(), VERIFY.input(run)?.backup_id).await?, Instant::now());
     let result = async {
         let (vault, manifest) = unpack::manifest_of(&backup, &run.app).await?;
         // Where the tenant is now: its old cluster may be gone, or outside its region.
-        let present = TenantRecord::read(run.app.db(), Some(backup.tenant_id)).await?.pop();
+        let present = TenantRecord::read(run.db(), Some(backup.tenant_id)).await?.pop();
         let tenant = present.as_ref().unwrap_or(&manifest.tenant);
         let cluster =
-            clusters::prefer(&mut *run.app.db().acquire().await?, &tenant.cluster, tenant.region.as_deref()).await?;
+            clusters::prefer(&mut *run.db().acquire().await?, &tenant.cluster, tenant.region.as_deref()).await?;
         let target =
             Target { cluster, isolation: manifest.tenant.isolation, alone: true, limits: run.app.settings.limits() };
         unpack::from_store(run, &vault, &manifest, &target).await
@@ -94,7 +91,7 @@ async fn restore(run: &Run) -> Result<(), Stop> {
                 "UPDATE backups SET verified_at = now(), verify_milliseconds = $2, verify_error = NULL WHERE id = $1",
             );
             run.write(proved.bind(backup.id).bind(started.elapsed().as_millis() as i64)).await?;
-            run.set_output(super::get(run.app.db(), backup.id).await?).await
+            run.set_output(super::get(run.db(), backup.id).await?).await
         }
         Err(Stop::Failed(cause)) => {
             run.write(

@@ -3,22 +3,18 @@
 use std::sync::Arc;
 
 use tenantry_api_types::clusters::{Cluster, NewCluster};
+use tenantry_catalog::{Error, Lock, Result, input};
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
 use uuid::Uuid;
 
 use super::twins;
-use crate::{
-    api::input,
-    app::App,
-    catalog::Lock,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
     let name = input::plain_name("cluster name", &new.name)?;
     let region = new.region.map(|region| input::plain_name("region", &region)).transpose()?;
     if new.max_connections == Some(0) {
-        return Err(ApiError::invalid("bad_budget", "a cluster's budget must be at least 1 connection"));
+        return Err(Error::invalid("bad_budget", "a cluster's budget must be at least 1 connection"));
     }
     let (login, capabilities) = probe(&new.url).await?;
     let usable = capabilities.usable_connections();
@@ -48,7 +44,7 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
         .execute(&mut *tx)
         .await?;
     tx.commit().await?;
-    app.upkeep_due.notify_one();
+    app.catalog.upkeep_due.notify_one();
 
     let mut cluster = super::find(app.db(), &name).await?;
     cluster.warnings.extend(
@@ -66,25 +62,25 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
 /// As it is stored, where 0 is none.
 pub(super) fn valid_capacity(capacity: Option<u32>) -> Result<Option<i32>> {
     let capacity = capacity.filter(|capacity| *capacity > 0).map(i32::try_from).transpose();
-    capacity.map_err(|_| ApiError::invalid("bad_capacity", "a capacity is at most 2,147,483,647 tenants"))
+    capacity.map_err(|_| Error::invalid("bad_capacity", "a capacity is at most 2,147,483,647 tenants"))
 }
 
 pub(super) async fn probe(url: &Secret) -> Result<(Login, Capabilities)> {
-    let login = Login::parse(url.expose()).map_err(|error| ApiError::invalid("bad_url", error))?;
+    let login = Login::parse(url.expose()).map_err(|error| Error::invalid("bad_url", error))?;
     let server = tenantry_tenant_schema::Cluster::new(login.clone(), "tenantry check".into(), 1, Arc::new(()));
     let capabilities = server.capabilities().await.map_err(|error| {
-        ApiError::invalid("cluster_unreachable", error)
+        Error::invalid("cluster_unreachable", error)
             .help("check the URL, and that the server accepts connections from where tenantry runs")
     })?;
     let (major, missing, admin) = (capabilities.major_version(), capabilities.missing(), &login.user);
     if major < 15 {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "cluster_too_old",
             format!("the server runs PostgreSQL {major}; tenantry needs 15 or later"),
         ));
     }
     server.require_writable().await.map_err(|error| {
-        ApiError::invalid("cluster_read_only", error).help("give the URL of the primary, or list all hosts in it")
+        Error::invalid("cluster_read_only", error).help("give the URL of the primary, or list all hosts in it")
     })?;
     if !missing.is_empty() {
         let message =
@@ -92,7 +88,7 @@ pub(super) async fn probe(url: &Secret) -> Result<(Login, Capabilities)> {
         let help = format!(
             "as a superuser, run: ALTER ROLE {admin} CREATEDB CREATEROLE INHERIT; GRANT pg_signal_backend TO {admin};"
         );
-        return Err(ApiError::invalid("missing_privileges", message).help(help));
+        return Err(Error::invalid("missing_privileges", message).help(help));
     }
     Ok((login, capabilities))
 }

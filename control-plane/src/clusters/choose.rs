@@ -1,12 +1,8 @@
 //! Which cluster a tenant goes to.
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_catalog::{Code, Error, Lock, Result};
 use uuid::Uuid;
-
-use crate::{
-    catalog::Lock,
-    error::{ApiError, Result},
-};
 
 /// What decides whether a cluster gets the next tenant.
 #[derive(Default, sqlx::FromRow)]
@@ -90,7 +86,7 @@ pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&s
 /// As [`choose`], and the cluster of this name comes first.
 pub async fn choose_near(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<Uuid> {
     match choose(tx, Some(name), region).await {
-        Err(error) if error.is("no_cluster") => choose(tx, None, region).await,
+        Err(error) if error.is(Code::NoCluster) => choose(tx, None, region).await,
         chosen => chosen,
     }
 }
@@ -109,11 +105,11 @@ async fn keep(tx: &mut PgConnection, id: Uuid) -> Result<bool> {
     Ok(lock.fetch_optional(tx).await?.is_some())
 }
 
-fn refusal(fitting: &[Load], name: Option<&str>, region: Option<&str>) -> ApiError {
+fn refusal(fitting: &[Load], name: Option<&str>, region: Option<&str>) -> Error {
     let named = name.map(|name| format!(" {name:?}")).unwrap_or_default();
     let placed = region.map(|region| format!(" in the region {region:?}")).unwrap_or_default();
     if fitting.is_empty() {
-        return ApiError::invalid("no_cluster", format!("there is no cluster{named}{placed}"))
+        return Error::invalid(Code::NoCluster, format!("there is no cluster{named}{placed}"))
             .help("`tenantry cluster list` shows what there is, and `tenantry cluster add NAME URL` adds one");
     }
     let why = |load: &Load| match load {
@@ -122,6 +118,6 @@ fn refusal(fitting: &[Load], name: Option<&str>, region: Option<&str>) -> ApiErr
         _ => format!("{} is dedicated", load.name),
     };
     let reasons: Vec<_> = fitting.iter().take(10).map(why).collect();
-    ApiError::invalid("no_cluster", format!("no cluster{placed} can take the tenant: {}", reasons.join(", ")))
+    Error::invalid(Code::NoCluster, format!("no cluster{placed} can take the tenant: {}", reasons.join(", ")))
         .help("add a cluster, or make room with `tenantry cluster uncordon` or `tenantry cluster set --capacity`")
 }

@@ -2,13 +2,14 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use tenantry_catalog::{Result, schedules::is_due};
 use tokio::{
     task::{AbortHandle, JoinSet},
     time::timeout,
 };
 use uuid::Uuid;
 
-use crate::{app::App, error::Result, upkeep::is_due};
+use crate::app::App;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// With one cluster there is no choice to make, and only the metrics want to know.

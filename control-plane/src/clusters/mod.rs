@@ -17,16 +17,14 @@ pub use health::watch;
 pub use remove::{REMOVE, Removal, remove};
 use sqlx::{PgExecutor, types::Json};
 use tenantry_api_types::clusters::Cluster;
+use tenantry_catalog::{Error, Result};
 use tenantry_router::internal::Reservation;
 use tenantry_tenant_schema::{Capabilities, Login, Warrant};
 pub use update::{change_login, update};
 use uuid::Uuid;
 pub use verifiers::upgrade_verifiers;
 
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 #[derive(sqlx::FromRow)]
 struct Row {
@@ -56,12 +54,11 @@ pub async fn login_for(app: &App, id: Uuid, connections: usize) -> Result<Login>
     let row = sqlx::query_as("SELECT name, budget, sealed_login FROM clusters WHERE id = $1")
         .bind(id)
         .fetch_optional(app.db());
-    let (name, budget, sealed): (String, i32, Vec<u8>) =
-        row.await?.ok_or_else(|| ApiError::not_found("cluster", id))?;
+    let (name, budget, sealed): (String, i32, Vec<u8>) = row.await?.ok_or_else(|| Error::not_found("cluster", id))?;
     if (budget as usize) < connections {
         let message =
             format!("this needs {connections} connections at once, and the budget of the cluster {name} is {budget}");
-        return Err(ApiError::conflict("budget_too_small", message));
+        return Err(Error::conflict("budget_too_small", message));
     }
     app.catalog.keyring.unseal(id, &sealed)
 }
@@ -137,5 +134,5 @@ pub async fn list(db: impl PgExecutor<'_>, name: Option<&str>) -> Result<Vec<Clu
 }
 
 pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Cluster> {
-    list(db, Some(name)).await?.pop().ok_or_else(|| ApiError::not_found("cluster", name))
+    list(db, Some(name)).await?.pop().ok_or_else(|| Error::not_found("cluster", name))
 }

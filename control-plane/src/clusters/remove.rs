@@ -8,6 +8,8 @@ use tenantry_api_types::{
     clusters::Cluster,
     tenants::{CopyKind, TenantCopy},
 };
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
@@ -15,15 +17,15 @@ use crate::{
     app::App,
     backups,
     copies::Leftover,
-    error::{ApiError, Result},
-    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::{self, StoredPlacement, select_placements},
+    run::{Run, Workflow},
 };
 
-pub static REMOVE: Kind = Kind::obligation(
-    "remove-cluster",
-    &[step!("collect", collect), step!("drop-storage", placements::clean_up), step!("forget", forget)],
-);
+pub static REMOVE: Workflow = Kind::must_finish("remove-cluster").steps(&[
+    step!("collect", collect),
+    step!("drop-storage", placements::clean_up),
+    step!("forget", forget),
+]);
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -40,7 +42,7 @@ pub async fn remove(app: &App, name: &str, removal: Removal) -> Result<Outcome<C
     let kept = "SELECT count(*) FROM tenants JOIN placements p ON p.id = placement_id WHERE cluster_id = $1 AND state <> 'purging'";
     let kept: i64 = sqlx::query_scalar(kept).bind(cluster.id).fetch_one(&mut *tx).await?;
     if kept > 0 {
-        return Err(ApiError::conflict(
+        return Err(Error::conflict(
             "cluster_in_use",
             format!("the cluster {} still has {kept} tenants, counting deleted ones", cluster.name),
         )
@@ -53,8 +55,9 @@ pub async fn remove(app: &App, name: &str, removal: Removal) -> Result<Outcome<C
     }
     let job = REMOVE.job(&cluster.name).on(cluster.id).enqueue(&mut tx).await?;
     tx.commit().await?;
-    let settled =
-        jobs::settle(&app, job).await.map_err(|error| error.help("if the server is gone for good, add --force"))?;
+    let settled = tenantry_jobs::outcome_of(&app.jobs, job)
+        .await
+        .map_err(|error| error.help("if the server is gone for good, add --force"))?;
     Ok(match settled {
         Outcome::Done(_) => Outcome::Done(cluster),
         Outcome::Pending(job) => Outcome::Pending(job),
@@ -72,13 +75,12 @@ async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<Vec<String>> {
         }
     }
     // The jobs that have waited for the cluster find that there is nothing more to do there.
-    jobs::hurry(tx, jobs::Delayed::All).await?;
+    tenantry_jobs::retry_delayed(tx, Delayed::All).await?;
     let purging = "SELECT t.id, slug FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1";
     let purging: Vec<(Uuid, String)> = sqlx::query_as(purging).bind(id).fetch_all(&mut *tx).await?;
+    let subjects: Vec<Uuid> = purging.iter().map(|(tenant, _)| *tenant).chain([id]).collect();
+    tenantry_jobs::abandon(tx, &subjects).await?;
     for sql in [
-        "UPDATE jobs SET status = 'cancelled', finished_at = now(), epoch = epoch + 1
-         WHERE finished_at IS NULL AND (subject = $1
-             OR subject IN (SELECT t.id FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1))",
         "DELETE FROM tenants WHERE placement_id IN (SELECT id FROM placements WHERE cluster_id = $1)",
         "DELETE FROM placements WHERE cluster_id = $1",
         "DELETE FROM hosts WHERE cluster_id = $1",

@@ -3,14 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use sqlx::PgExecutor;
+use tenantry_catalog::Result;
 use tenantry_tenant_schema::{Cluster, Error, Login};
 use tokio::time::timeout;
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -31,7 +29,8 @@ pub(super) async fn require_another(app: &App, login: &Login, relatives: &[(Uuid
     let new = Cluster::new(login.clone(), "tenantry check".into(), 1, Arc::new(()));
     let mut warnings = Vec::new();
     for (id, name) in relatives {
-        let ours = start_time(&new).await.map_err(|error| ApiError::invalid("cluster_unreachable", error))?;
+        let ours =
+            start_time(&new).await.map_err(|error| tenantry_catalog::Error::invalid("cluster_unreachable", error))?;
         let ask = async {
             let known = super::open_to_examine(app, *id, "tenantry check").await.ok()?;
             known.require_writable().await.ok()?;
@@ -41,7 +40,7 @@ pub(super) async fn require_another(app: &App, login: &Login, relatives: &[(Uuid
         match timeout(PATIENCE, ask).await.ok().flatten() {
             Some(theirs) if theirs == ours => {
                 let message = format!("the server at {address} is the cluster {name} already");
-                return Err(ApiError::conflict("same_server", message)
+                return Err(tenantry_catalog::Error::conflict("same_server", message)
                     .help(format!("to change its URL or its budget, run `tenantry cluster set {name}`")));
             }
             Some(_) => {}

@@ -2,6 +2,8 @@
 
 use sqlx::{PgConnection, types::Json as Jsonb};
 use tenantry_api_types::clusters::{Cluster, ClusterChange};
+use tenantry_catalog::{Error, Result, input};
+use tenantry_jobs::Delayed;
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
 use uuid::Uuid;
 
@@ -9,12 +11,7 @@ use super::{
     add::{probe, valid_capacity},
     twins,
 };
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-    jobs::{self, Delayed},
-};
+use crate::app::App;
 
 pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Cluster> {
     let id = super::find(app.db(), &name).await?.id;
@@ -37,7 +34,7 @@ pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Clus
         if found.system_id != server.system_id && !change.force {
             let message =
                 format!("the server at {} is neither the cluster {name} nor a replica of it", login.server.address());
-            return Err(ApiError::conflict("other_server", message)
+            return Err(Error::conflict("other_server", message)
                 .help("check the URL; if the server does hold this cluster's tenants and roles, add --force"));
         }
         save_login(&app, &mut tx, id, &login, &found).await?;
@@ -45,7 +42,7 @@ pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Clus
     }
     let usable = server.usable_connections();
     if change.max_connections.is_some_and(|wanted| !(1..=usable.cast_unsigned()).contains(&wanted)) {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "bad_budget",
             format!("this server's budget must be from 1 to {usable} connections"),
         ));
@@ -54,7 +51,7 @@ pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Clus
     if let Some(slug) =
         sqlx::query_scalar::<_, Option<String>>(bound).bind(id).bind(&region).fetch_one(&mut *tx).await?
     {
-        return Err(ApiError::conflict("wrong_region", format!("the tenant {slug} is bound to the cluster's region"))
+        return Err(Error::conflict("wrong_region", format!("the tenant {slug} is bound to the cluster's region"))
             .help("move the tenants that are bound to it first"));
     }
     let sql = "UPDATE clusters SET budget = least(coalesce($2, budget), $3), capacity = CASE WHEN $4 THEN $5 ELSE capacity END,
@@ -78,5 +75,5 @@ async fn save_login(app: &App, tx: &mut PgConnection, id: Uuid, login: &Login, s
     let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(app.catalog.keyring.seal(id, login));
     update.bind(Jsonb(server)).execute(&mut *tx).await?;
     // Jobs that have been waiting for it need not sit out their delay.
-    Ok(jobs::hurry(tx, Delayed::All).await?)
+    Ok(tenantry_jobs::retry_delayed(tx, Delayed::All).await?)
 }

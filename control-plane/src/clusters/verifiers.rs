@@ -4,13 +4,13 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use tenantry_tenant_schema::{Error, Passwords, Session};
+use tenantry_catalog::{Error, Result};
+use tenantry_tenant_schema::{Passwords, Session};
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
 use crate::{
     app::App,
-    error::{ApiError, Result},
     placements::{StoredPlacement, host_password, select_placements},
 };
 
@@ -48,7 +48,7 @@ async fn upgrade_all(app: &App) -> Result<bool> {
     for (cluster, placements) in &outdated {
         for batch in placements.chunks(BATCH) {
             let upgraded = timeout(BATCH_PATIENCE, upgrade_batch(app, *cluster, batch)).await;
-            if let Err(error) = upgraded.unwrap_or_else(|silence| Err(ApiError::internal(silence))) {
+            if let Err(error) = upgraded.unwrap_or_else(|silence| Err(Error::internal(silence))) {
                 tracing::warn!(%cluster, %error, "cannot upgrade the SCRAM verifiers of a cluster yet");
                 break;
             }
@@ -57,8 +57,8 @@ async fn upgrade_all(app: &App) -> Result<bool> {
     Ok(outdated.is_empty())
 }
 
-fn failed(error: impl Into<Error>) -> ApiError {
-    ApiError::conflict("cluster_failed", error.into().to_string())
+fn failed(error: impl Into<tenantry_tenant_schema::Error>) -> Error {
+    Error::conflict("cluster_failed", error.into().to_string())
 }
 
 async fn upgrade_batch(app: &App, cluster: Uuid, placements: &[Uuid]) -> Result<()> {

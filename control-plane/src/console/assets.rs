@@ -3,8 +3,7 @@
 use std::sync::LazyLock;
 
 use axum::{Router, http::header, routing::get};
-
-use crate::api::token_hash;
+use tenantry_catalog::token_hash;
 
 const FILES: [(&str, &str, &str); 3] = [
     ("/assets/console.css", "text/css; charset=utf-8", include_str!("../../templates/console/console.css")),

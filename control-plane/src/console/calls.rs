@@ -10,6 +10,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tenantry_api_types::error::ErrorReply;
+use tenantry_catalog::{Code, Error};
 use tower::ServiceExt;
 
 use super::{Console, visit::Visit};
@@ -74,15 +75,15 @@ pub fn address(path: &str, query: &[(impl AsRef<str>, impl AsRef<str>)]) -> Stri
 }
 
 pub(super) async fn json<T: DeserializeOwned>(response: Response) -> Result<T> {
-    let bytes = to_bytes(response.into_body(), usize::MAX).await.map_err(ApiError::internal)?;
-    serde_json::from_slice(&bytes).map_err(ApiError::internal)
+    let bytes = to_bytes(response.into_body(), usize::MAX).await.map_err(Error::internal)?;
+    Ok(serde_json::from_slice(&bytes).map_err(Error::internal)?)
 }
 
 impl Console {
     async fn send(&self, operator: Operator, request_id: &str, call: &Call, body: Vec<u8>) -> Result<Response> {
         let request = Request::builder().method(call.route().0).uri(call.uri()).header("x-request-id", request_id);
         let request = request.extension(operator).body(Body::from(body));
-        let request = request.map_err(|_| ApiError::invalid("too_large", "a name or a search is too long"))?;
+        let request = request.map_err(|_| Error::invalid(Code::TooLarge, "a name or a search is too long"))?;
         let Ok(response) = self.api.clone().oneshot(request).await;
         match response.status() {
             status if status.is_success() => Ok(response),
@@ -108,7 +109,7 @@ impl Listing {
     pub(super) fn of(mut reply: Value) -> Result<Self> {
         Ok(Self {
             next_cursor: reply["meta"]["nextCursor"].as_str().map(str::to_owned),
-            items: serde_json::from_value(reply["data"].take()).map_err(ApiError::internal)?,
+            items: serde_json::from_value(reply["data"].take()).map_err(Error::internal)?,
         })
     }
 }
@@ -122,7 +123,7 @@ pub enum Changed {
 
 impl Visit {
     pub async fn send(&self, call: &Call, body: &impl Serialize) -> Result<Response> {
-        let body = serde_json::to_vec(body).map_err(ApiError::internal)?;
+        let body = serde_json::to_vec(body).map_err(Error::internal)?;
         self.console.send(self.operator()?.clone(), self.request_id(), call, body).await
     }
 
@@ -141,7 +142,7 @@ impl Visit {
     }
 
     pub async fn all(&self, call: Call) -> Result<Vec<Value>> {
-        serde_json::from_value(self.get(call).await?).map_err(ApiError::internal)
+        Ok(serde_json::from_value(self.get(call).await?).map_err(Error::internal)?)
     }
 
     /// The page that the address asks for, filtered by those of its parameters that are named.

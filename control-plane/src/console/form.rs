@@ -3,6 +3,7 @@
 use askama::Template;
 use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
+use tenantry_catalog::token_hash;
 
 use super::{
     calls::Call,
@@ -11,7 +12,7 @@ use super::{
     submit::{Done, Filled},
     visit::Visit,
 };
-use crate::{api::token_hash, error::Result};
+use crate::error::Result;
 
 pub type Run = for<'a> fn(&'a Visit, Filled) -> BoxFuture<'a, Result<Done>>;
 type Reshape = Box<dyn Fn(&mut Value) + Send + Sync>;

@@ -5,6 +5,7 @@ use axum::{
     http::StatusCode,
     response::{Html, IntoResponse, Response},
 };
+use tenantry_catalog::Error;
 
 use super::{
     assets,
@@ -154,7 +155,7 @@ impl Frame {
             forms: std::mem::take(&mut *visit.forms.lock()),
             version: &assets::VERSION,
         };
-        Ok((status, Html(document.render().map_err(ApiError::internal)?)).into_response())
+        Ok((status, Html(document.render().map_err(Error::internal)?)).into_response())
     }
 }
 

@@ -5,16 +5,12 @@ use std::time::Duration;
 use serde::Deserialize;
 use sqlx::PgExecutor;
 use tenantry_api_types::operators::ConsoleLink;
+use tenantry_catalog::{Error, Result, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    api::token_hash,
-    app::App,
-    error::{ApiError, Result},
-    operators::Operator,
-};
+use crate::{app::App, operators::Operator};
 
 const LIFETIME: Duration = Duration::from_secs(12 * 3600);
 const TIME_TO_ENROL: Duration = Duration::from_secs(15 * 60);
@@ -101,7 +97,7 @@ pub struct NewConsoleLink {
 
 pub async fn create_link(app: &App, operator: Operator, new: NewConsoleLink) -> Result<ConsoleLink> {
     let seconds @ 1..=86_400 = new.ttl_seconds.unwrap_or(600) else {
-        return Err(ApiError::invalid("bad_ttl", "a link lives for at least a second and at most a day"));
+        return Err(Error::invalid("bad_ttl", "a link lives for at least a second and at most a day"));
     };
     let code = insert(&app, app.db(), operator.id, Stage::Link, Duration::from_secs(seconds.into())).await?;
     Ok(ConsoleLink { path: format!("/sign-in?code={}", code.expose()).into() })

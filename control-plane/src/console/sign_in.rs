@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use axum::{
     extract::{Request, State},
-    http::{StatusCode, header},
+    http::header,
     response::{IntoResponse, Redirect, Response},
 };
 use serde_json::json;
 use sqlx::PgConnection;
+use tenantry_catalog::{Error, ErrorKind, Result, audit};
 use tenantry_router::internal::client_address;
 use tenantry_tenant_schema::Secret;
 use uuid::Uuid;
@@ -24,8 +25,7 @@ use super::{
     visit::{SESSION_COOKIE, Visit},
 };
 use crate::{
-    audit,
-    error::{ApiError, Result},
+    error::{self, ApiError},
     operators::Operator,
     sign_in::{attempts::Attempt, passwords, totp},
 };
@@ -61,13 +61,13 @@ pub async fn check_password(visit: &Visit, email: &str, password: &Secret) -> Re
     let sql = "SELECT id, password_hash FROM operators JOIN accounts USING (id) WHERE email = $1";
     let found = sqlx::query_as(sql).bind(email).fetch_optional(visit.app().db()).await?;
     let (id, hash): (Uuid, _) = found.unwrap_or_default();
-    let wrong = || ApiError::new(StatusCode::UNAUTHORIZED, "wrong_password", "the email or the password is wrong");
+    let wrong = || Error::new(ErrorKind::Unauthenticated, "wrong_password", "the email or the password is wrong");
     passwords::matches(password, hash).await?.then_some(id).ok_or_else(wrong)
 }
 
 /// Records a try that was refused for its password or its code. No transaction may be open.
 pub async fn record_refusal<T>(visit: &Visit, email: &str, action: &str, result: Result<T>) -> Result<T> {
-    let Some(error) = result.as_ref().err().filter(|error| error.status == StatusCode::UNAUTHORIZED) else {
+    let Some(error) = result.as_ref().err().filter(|error| error.kind == ErrorKind::Unauthenticated) else {
         return result;
     };
     // What was typed is kept only if it is an operator's email, since it may be a password.
@@ -76,7 +76,9 @@ pub async fn record_refusal<T>(visit: &Visit, email: &str, action: &str, result:
     let record = sqlx::query(sql).bind(email).bind(json!({ "failed": true, "reason": error.body.code }));
     let actor =
         visit.operator().map_or_else(|_| "anonymous".to_owned(), |operator| format!("operator:{}", operator.email));
-    audit::Request::new(&visit.request.headers, &actor, action).covers(record.execute(visit.app().db())).await?;
+    audit::Request::new(tenantry_router::internal::request_id(&visit.request.headers), &actor, action)
+        .covers(record.execute(visit.app().db()))
+        .await?;
     result
 }
 
@@ -85,10 +87,12 @@ pub async fn enter(visit: &Visit, tx: &mut PgConnection, who: &Operator, stage: 
     let secret = sessions::begin(visit.app(), &mut *tx, who.id, stage).await?;
     let name = format!("operator:{}", who.email);
     let record = async {
-        audit::tell(tx).await?;
+        audit::set_audit_context(tx).await?;
         audit::record(&mut *tx, None, &name, json!({})).await
     };
-    audit::Request::new(&visit.request.headers, &name, action).covers(record).await?;
+    audit::Request::new(tenantry_router::internal::request_id(&visit.request.headers), &name, action)
+        .covers(record)
+        .await?;
     visit.set_cookie(SESSION_COOKIE, secret.expose());
     Ok(())
 }
@@ -97,11 +101,12 @@ pub fn typed(form: &Filled, name: &str) -> Secret {
     form.body[name].as_str().unwrap_or_default().to_owned().into()
 }
 
-async fn sign_in(visit: &Visit, form: Filled) -> Result<Done> {
+async fn sign_in(visit: &Visit, form: Filled) -> error::Result<Done> {
     let origin = visit.request.headers.get(header::ORIGIN);
     if !visit.is_local() && origin.is_some_and(|origin| origin.as_bytes().starts_with(b"http:")) {
-        return Err(ApiError::forbidden("needs_tls", "the console keeps no session over plain HTTP")
-            .help("put a TLS proxy in front of it, or reach it at localhost through a tunnel"));
+        return Err(Error::forbidden("needs_tls", "the console keeps no session over plain HTTP")
+            .help("put a TLS proxy in front of it, or reach it at localhost through a tunnel")
+            .into());
     }
     let (app, email) = (visit.app(), typed(&form, "email").expose().to_lowercase());
     let attempt = attempt(visit, &email).await?;
@@ -123,11 +128,11 @@ async fn sign_in(visit: &Visit, form: Filled) -> Result<Done> {
     Ok(Done::Go { to: visit.here(), notice: String::new() })
 }
 
-fn enrolling(visit: &Visit) -> Result<&Operator> {
-    visit.session.as_ref().map(|session| &session.operator).ok_or_else(|| ApiError::internal("nobody is enrolling"))
+fn enrolling(visit: &Visit) -> error::Result<&Operator> {
+    Ok(visit.session.as_ref().map(|session| &session.operator).ok_or_else(|| Error::internal("nobody is enrolling"))?)
 }
 
-pub async fn enrol(visit: &Visit) -> Result<Page> {
+pub async fn enrol(visit: &Visit) -> error::Result<Page> {
     let (app, operator) = (visit.app(), enrolling(visit)?);
     let setup = totp::waiting(app, &mut *app.db().acquire().await?, operator.id, &operator.email).await?;
     let form = Form::new("Turn TOTP on", None, "").primary().ask([code_field("The code that it shows").required()]);
@@ -138,7 +143,7 @@ pub async fn enrol(visit: &Visit) -> Result<Page> {
     Ok(Page::new("Set up TOTP", "Operators need a second factor. Scan this with an authenticator app.").card(card))
 }
 
-async fn confirm(visit: &Visit, form: Filled) -> Result<Done> {
+async fn confirm(visit: &Visit, form: Filled) -> error::Result<Done> {
     let (app, operator) = (visit.app(), enrolling(visit)?);
     let attempt = attempt(visit, &operator.email).await?;
     let proof = async {
@@ -160,7 +165,7 @@ async fn confirm(visit: &Visit, form: Filled) -> Result<Done> {
 }
 
 pub fn sign_out(visit: &Visit) -> Cell {
-    async fn leave(visit: &Visit) -> Result<Done> {
+    async fn leave(visit: &Visit) -> error::Result<Done> {
         sessions::end(visit.app(), visit.cookie(SESSION_COOKIE).unwrap_or_default()).await?;
         visit.set_cookie(SESSION_COOKIE, "");
         Ok(Done::Go { to: "/".to_owned(), notice: "You are signed out.".to_owned() })
@@ -180,12 +185,13 @@ pub async fn follow_link(State(console): State<Arc<Console>>, request: Request) 
             }
             None if visit.session.is_some() || visit.query("code").is_empty() => {}
             None => {
-                return Err(ApiError::new(StatusCode::UNAUTHORIZED, "dead_link", "this link is used or too old")
-                    .help("`tenantry console` prints a new one"));
+                return Err(Error::new(ErrorKind::Unauthenticated, "dead_link", "this link is used or too old")
+                    .help("`tenantry console` prints a new one")
+                    .into());
             }
         }
-        Ok(Redirect::to("/").into_response())
+        Ok::<_, ApiError>(Redirect::to("/").into_response())
     };
-    let response = follow.await.unwrap_or_else(|error| frame::refusal(&visit, error));
+    let response = follow.await.unwrap_or_else(|error| frame::refusal(&visit, error.into()));
     visit.finish(response)
 }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use chrono::NaiveDate;
 use serde_json::{Value, json};
 use tenantry_api_types::limits::parse_object;
+use tenantry_catalog::{Code, Error, ErrorKind};
 
 use super::{
     calls::{Call, Changed},
@@ -61,15 +62,15 @@ impl Posted {
         let limit = if visit.operator().is_ok() { MAX_FORM_BYTES } else { MAX_OPEN_FORM_BYTES };
         let too_large = || {
             let message = format!("a form may have {} kB and {MAX_VALUES} values", limit >> 10);
-            ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message).help("send less at a time")
+            ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, Code::TooLarge, message).help("send less at a time")
         };
         // A file of short rows takes many times its size, and so do the calls that are made of it.
         let bytes = Charge::of(&visit.request.extensions).read(body, limit, |size| size.saturating_mul(200)).await;
-        let bytes = bytes.map_err(|error| if error.is("too_large") { too_large() } else { error })?;
+        let bytes = bytes.map_err(|error| if error.is(Code::TooLarge) { too_large() } else { error })?;
         let mut posted = Self::default();
         let kind = visit.request.headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
         if let Some(boundary) = kind.and_then(|kind| multer::parse_boundary(kind).ok()) {
-            let broken = |error| ApiError::invalid("bad_form", format!("the form did not arrive whole: {error}"));
+            let broken = |error| Error::invalid("bad_form", format!("the form did not arrive whole: {error}"));
             let mut parts = multer::Multipart::new(Body::from(bytes).into_data_stream(), boundary);
             while posted.values.len() <= MAX_VALUES
                 && let Some(part) = parts.next_field().await.map_err(broken)?
@@ -101,13 +102,15 @@ impl Field {
     fn json(&self) -> Result<Value> {
         let given = self.values.first().map_or("", String::as_str);
         let text = if self.is_secret() { given } else { given.trim() };
-        let bad = |rule: &str| ApiError::invalid("bad_field", format!("{}: {rule}", self.label));
+        let bad = |rule: &str| Error::invalid("bad_field", format!("{}: {rule}", self.label));
         let words = || text.split([' ', ',', '\n', '\r', '\t']).filter(|word| !word.is_empty());
         Ok(match &self.kind {
-            _ if text.is_empty() && self.is_required => return Err(bad("this is needed")),
+            _ if text.is_empty() && self.is_required => return Err(bad("this is needed").into()),
             Kind::Check => json!(!text.is_empty()),
             Kind::Several(_) => json!(self.values),
-            Kind::Words if words().nth(MAX_WORDS).is_some() => return Err(bad(&format!("write at most {MAX_WORDS}"))),
+            Kind::Words if words().nth(MAX_WORDS).is_some() => {
+                return Err(bad(&format!("write at most {MAX_WORDS}")).into());
+            }
             Kind::Words => words().collect(),
             _ if text.is_empty() => json!(self.is_clearable.then_some("")),
             Kind::Number => json!(text.parse::<u32>().map_err(|_| bad("write a whole number, 0 or more"))?),
@@ -131,7 +134,7 @@ impl Form {
             wanted.push(!field.only_if_changed || field.is_required || before.concat() != field.values.concat());
         }
         if let Some(name) = self.confirmation.as_ref().filter(|name| posted.all("confirm").concat().trim() != *name) {
-            return Err(ApiError::invalid("not_confirmed", format!("nothing was done: type {name} to confirm")));
+            return Err(Error::invalid("not_confirmed", format!("nothing was done: type {name} to confirm")).into());
         }
         let mut body = self.given.clone();
         for (field, _) in self.fields.iter().zip(wanted).filter(|(_, is_wanted)| *is_wanted) {
@@ -161,9 +164,9 @@ pub async fn run(visit: &Visit, body: Body) -> Result<Done> {
     let (call, body, then, notice) = {
         let (mut forms, id) = (visit.forms.lock(), posted.all("form").concat());
         let form = forms.iter_mut().find(|form| form.id == id).ok_or_else(|| match visit.session {
-            Some(_) => ApiError::conflict("outdated", "nothing was done: this page no longer offers that")
+            Some(_) => Error::conflict("outdated", "nothing was done: this page no longer offers that")
                 .help("it has changed since you opened it, or your powers do not cover it"),
-            None => ApiError::new(StatusCode::UNAUTHORIZED, "signed_out", "nothing was done: your session has ended"),
+            None => Error::new(ErrorKind::Unauthenticated, "signed_out", "nothing was done: your session has ended"),
         })?;
         let (call, body) = form.fill(&posted)?;
         (call, body, std::mem::replace(&mut form.then, Then::Stay), form.notice.clone())
@@ -171,7 +174,7 @@ pub async fn run(visit: &Visit, body: Body) -> Result<Done> {
     let done = match (then, call) {
         (Then::Run(run), _) => run(visit, Filled { body, file: posted.file }).await,
         (then, Some(call)) => visit.change(&call, &body).await.map(|changed| follow(visit, changed, &then, notice)),
-        (_, None) => Err(ApiError::internal("a form has nothing to do")),
+        (_, None) => Err(Error::internal("a form has nothing to do").into()),
     };
     if visit.operator().is_ok() {
         visit.console.recent.forget();

@@ -11,6 +11,7 @@ use cookie::{Cookie, SameSite, time::Duration};
 use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use tenantry_api_types::operators::{Power, lacks_tls};
+use tenantry_catalog::Error;
 use tenantry_router::internal as router;
 
 use super::{
@@ -21,13 +22,7 @@ use super::{
     sessions::Session,
     view::Block,
 };
-use crate::{
-    api::bearer,
-    app::App,
-    error::{ApiError, Result},
-    operators::Operator,
-    page_headers,
-};
+use crate::{api::bearer, app::App, error::Result, operators::Operator, page_headers};
 
 pub const SESSION_COOKIE: &str = "tenantry-console";
 const NOTICE_COOKIE: &str = "tenantry-notice";
@@ -78,7 +73,7 @@ impl Visit {
 
     pub fn operator(&self) -> Result<&Operator> {
         let session = self.session.as_ref().filter(|session| !session.enrolling);
-        session.map(|session| &session.operator).ok_or_else(|| ApiError::forbidden("signed_out", "sign in first"))
+        Ok(session.map(|session| &session.operator).ok_or_else(|| Error::forbidden("signed_out", "sign in first"))?)
     }
 
     pub fn request_id(&self) -> &str {
@@ -150,7 +145,7 @@ impl Visit {
         let operation = &self.console.description["paths"][path][method.as_str().to_lowercase()];
         let powers: Option<Vec<Power>> = serde_json::from_value(operation["x-powers"].clone()).ok();
         debug_assert!(powers.is_some(), "the API has no route {path}");
-        self.operator()?.require_any(&powers.unwrap_or_default())
+        Ok(self.operator()?.require_any(&powers.unwrap_or_default())?)
     }
 
     pub fn may(&self, call: &Call) -> bool {

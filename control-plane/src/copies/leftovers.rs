@@ -2,16 +2,14 @@
 
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::{CopyKind, TenantCopy};
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_tenant_schema::Ident;
 use tokio_postgres::types::Type;
 use uuid::Uuid;
 
 use super::place;
-use crate::{
-    error::Result,
-    jobs::{Run, Stop},
-    placements::StoredPlacement,
-};
+use crate::{placements::StoredPlacement, run::Run};
 
 #[derive(sqlx::FromRow)]
 pub struct Leftover {
@@ -127,7 +125,7 @@ impl Leftover {
 
 /// Forgets the tenant's leftovers that someone has dropped. One whose server does not answer stays.
 pub async fn forget_gone(run: &Run, tenant: Uuid) -> Result<(), Stop> {
-    for leftover in Leftover::of_tenant(run.app.db(), tenant).await? {
+    for leftover in Leftover::of_tenant(run.db(), tenant).await? {
         if let Some(cluster) = leftover.through
             && let Ok(false) = leftover.exists(run, cluster).await
         {

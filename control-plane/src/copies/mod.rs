@@ -11,13 +11,14 @@ use tenantry_api_types::{
     tenants::{CopyKind, TenantCopy},
     words::counted,
 };
+use tenantry_catalog::{Code, Result};
+use tenantry_jobs::Stop;
 use uuid::Uuid;
 
 use crate::{
     app::App,
-    error::Result,
-    jobs::{Run, Stop},
     placements::{self, StoredPlacement, select_placements},
+    run::Run,
     tenants,
 };
 
@@ -32,7 +33,7 @@ pub fn lines(copies: &[TenantCopy]) -> String {
 pub async fn owner(app: &App, name: &str) -> Result<(Uuid, String)> {
     let error = match tenants::find(app.db(), name).await {
         Ok(tenant) => return Ok((tenant.id, tenant.slug)),
-        Err(error) if error.is("not_found") => error,
+        Err(error) if error.is(Code::NotFound) => error,
         Err(error) => return Err(error),
     };
     let sql = "SELECT tenant_id, slug FROM (

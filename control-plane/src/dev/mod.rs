@@ -8,6 +8,7 @@ use std::{net::TcpListener, path::PathBuf, time::Duration};
 use anyhow::Context;
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
 use tenantry_api_types::clusters::NewCluster;
+use tenantry_catalog::{Error, Result};
 use tenantry_cli::{
     Client, Connection, Failure, Output,
     announcement::{self, Running},
@@ -19,9 +20,7 @@ use tenantry_tenant_schema::Secret;
 
 use self::folder::{Folder, State};
 use crate::{
-    clusters,
-    error::{ApiError, Result},
-    monitoring,
+    clusters, monitoring,
     server::{self, Server},
 };
 
@@ -117,7 +116,7 @@ async fn create_catalog(admin_url: &Secret) -> anyhow::Result<()> {
     Ok(sqlx::Connection::close(admin).await?)
 }
 
-async fn register_cluster(server: &Server, url: Secret) -> Result<(), ApiError> {
+async fn register_cluster(server: &Server, url: Secret) -> Result<(), Error> {
     match clusters::list(server.app.db(), Some(CLUSTER)).await?.pop() {
         Some(cluster) => clusters::change_login(&server.app, &cluster, &url).await?,
         None => drop(
@@ -135,6 +134,6 @@ async fn register_cluster(server: &Server, url: Secret) -> Result<(), ApiError> 
             .await?,
         ),
     }
-    server.app.catch_up().await;
+    server.app.catalog.catch_up().await;
     Ok(())
 }

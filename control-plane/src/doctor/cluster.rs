@@ -3,6 +3,7 @@
 use std::{collections::HashSet, time::Duration};
 
 use tenantry_api_types::{clusters::Cluster, doctor::Verdict, words::some_of};
+use tenantry_catalog::Result;
 use tenantry_ops::Binaries;
 use tenantry_tenant_schema::{Capabilities, Ident, Inventory};
 use uuid::Uuid;
@@ -11,7 +12,6 @@ use super::Part;
 use crate::{
     app::App,
     clusters,
-    error::Result,
     placements::{PlacedTenant, select_placements},
 };
 

@@ -1,9 +1,10 @@
 //! What is left of erased tenants.
 
+use tenantry_catalog::Result;
 use uuid::Uuid;
 
 use super::Part;
-use crate::{app::App, copies, error::Result};
+use crate::{app::App, copies};
 
 pub(super) async fn check(app: &App) -> Result<Part> {
     let (mut part, mut db) = (Part::new("erasures"), app.db().acquire().await?);

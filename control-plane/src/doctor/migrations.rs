@@ -7,6 +7,7 @@ use std::{
 
 use futures_util::future::join_all;
 use tenantry_api_types::words::{counted, some_of};
+use tenantry_catalog::Result;
 use tenantry_migrations::{Failure, Finding, Narrowing, review};
 use tenantry_tenant_schema::Cluster;
 use tokio::time::{Instant, timeout_at};
@@ -16,7 +17,6 @@ use super::Part;
 use crate::{
     app::App,
     clusters,
-    error::Result,
     placements::{Migrator, PlacedTenant, select_placements},
     releases::StoredRelease,
 };

@@ -9,8 +9,9 @@ mod servers;
 
 use futures_util::future::try_join_all;
 use tenantry_api_types::doctor::{Check, Verdict};
+use tenantry_catalog::Result;
 
-use crate::{app::App, clusters, error::Result};
+use crate::{app::App, clusters};
 
 /// The checks of one part.
 struct Part {

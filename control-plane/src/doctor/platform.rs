@@ -1,15 +1,12 @@
 //! The checks that are about no one cluster.
 
 use tenantry_api_types::{clusters::Cluster, words::counted};
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::Stop;
 use uuid::Uuid;
 
 use super::Part;
-use crate::{
-    app::App,
-    backups,
-    error::{ApiError, Result},
-    jobs::Stop,
-};
+use crate::{app::App, backups};
 
 pub(super) fn settings(app: &App, clusters: &[Cluster]) -> Part {
     let (mut part, settings) = (Part::new("settings"), &app.settings);
@@ -107,7 +104,7 @@ pub(super) async fn store(app: &App) -> Result<Part> {
             Err(Stop::Failed(cause) | Stop::Trouble(cause) | Stop::Interrupted(cause)) => {
                 part.fault(format!("{name} does not work: {cause}"), fix)
             }
-            Err(other) => return Err(ApiError::internal(format!("{other:?}"))),
+            Err(other) => return Err(Error::internal(format!("{other:?}"))),
         }
         if store.named_by.is_empty() {
             part.warn(

@@ -1,18 +1,16 @@
 //! The checks of what this process lives on: the catalog, and its own background tasks.
 
 use tenantry_api_types::words::counted;
+use tenantry_catalog::schedules;
 use tenantry_router::internal::restarts;
 
 use super::Part;
-use crate::{app::App, error::Result};
+use crate::app::App;
 
 pub(super) async fn catalog(app: &App) -> Part {
     let mut part = Part::new("catalog");
-    let write = async || -> Result<()> {
-        let sql = "INSERT INTO schedules VALUES ('doctor', now()) ON CONFLICT (name) DO UPDATE SET last_run_at = now()";
-        Ok(sqlx::query(sql).execute(app.db()).await.map(drop)?)
-    };
-    match write().await {
+
+    match schedules::try_write(app.db()).await {
         Ok(()) => part.ok("it takes writes"),
         Err(error) => part.fault(error.to_string(), error.body.help().unwrap_or_default()),
     }

@@ -1,9 +1,10 @@
 //! Whether the running servers agree on the fleet's settings.
 
 use tenantry_api_types::words::counted;
+use tenantry_catalog::Result;
 
 use super::Part;
-use crate::{app::App, error::Result, servers};
+use crate::{app::App, servers};
 
 pub(super) async fn check(app: &App) -> Result<Part> {
     let (mut part, running) = (Part::new("servers"), servers::running(app.db()).await?);

@@ -1,23 +1,28 @@
 //! Compares what tenants hold with what their migrations give an empty database.
 
-use std::collections::{HashMap, hash_map::Entry};
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    time::Duration,
+};
 
 use chrono::Utc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use sqlx::{PgConnection, types::Json as Jsonb};
 use tenantry_api_types::fleet::{DriftReport, Drifted, Selection, Unchecked};
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::{Host, Shape};
 use uuid::Uuid;
 
 use crate::{
     app::App,
-    error::Result,
-    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::{self, Migrator, PlacedTenant, Position, by_database},
+    run::{Run, Workflow},
 };
 
-pub static CHECK_DRIFT: Kind = Kind::attempt("check-drift", &[step!("compare", compare, undo: placements::clean_up)]);
+pub static CHECK_DRIFT: Workflow<Selection> =
+    Kind::cancellable("check-drift").steps(&[step!("compare", compare, undo: placements::clean_up)]);
 
 const PARALLEL: usize = 4;
 const SAVED_AT_ONCE: usize = 100;
@@ -33,15 +38,15 @@ pub async fn check_now(app: &App, selection: Selection) -> Result<Outcome<serde_
     if !selection.tenants.is_empty() || selection.label.is_some() {
         super::select(&selection, app.db()).await?;
     }
-    jobs::output_of(&app, CHECK_DRIFT.job("on request").with(selection)).await
+    tenantry_jobs::run_for_output(&app.jobs, CHECK_DRIFT.job("on request").with(selection)).await
 }
 
 /// Queues a check of every tenant. It starts after a moment, so that several rollouts in a row need only one.
 pub async fn check_drift_soon(tx: &mut PgConnection) -> Result<()> {
     let queued = "SELECT FROM jobs WHERE kind = 'check-drift' AND background AND finished_at IS NULL AND epoch = 0";
     if sqlx::query(queued).fetch_optional(&mut *tx).await?.is_none() {
-        let id = CHECK_DRIFT.job("of the fleet").with(Selection::default()).in_background().enqueue(tx).await?;
-        sqlx::query("UPDATE jobs SET due_at = now() + interval '3s' WHERE id = $1").bind(id).execute(tx).await?;
+        let job = CHECK_DRIFT.job("of the fleet").with(Selection::default());
+        job.in_background().after(Duration::from_secs(3)).enqueue(tx).await?;
     }
     Ok(())
 }
@@ -57,7 +62,7 @@ fn tolerate<T>(result: Result<T, Stop>) -> Result<Result<T, String>, Stop> {
 }
 
 async fn compare(run: &Run) -> Result<(), Stop> {
-    let tenants = super::select(&run.input::<Selection>()?, run.app.db()).await?;
+    let tenants = super::select(&CHECK_DRIFT.input(run)?, run.db()).await?;
     let (tenants, moving): (Vec<_>, Vec<_>) =
         tenants.into_iter().partition(|tenant| tenant.stored.position.applied == tenant.stored.position.maybe_applied);
     let unchecked = moving.into_iter().map(|tenant| Unchecked { slug: tenant.slug, reason: MOVING.into() }).collect();

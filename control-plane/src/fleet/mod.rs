@@ -9,11 +9,9 @@ pub use query::run_on_all;
 use sqlx::PgExecutor;
 pub use status::status;
 use tenantry_api_types::fleet::Selection;
+use tenantry_catalog::{Error, Result};
 
-use crate::{
-    error::{ApiError, Result},
-    placements::{PlacedTenant, select_placements},
-};
+use crate::placements::{PlacedTenant, select_placements};
 
 /// By slug.
 pub async fn select(selection: &Selection, db: impl PgExecutor<'_>) -> Result<Vec<PlacedTenant>> {
@@ -25,10 +23,10 @@ pub async fn select(selection: &Selection, db: impl PgExecutor<'_>) -> Result<Ve
     let slugs: Vec<_> = selection.tenants.iter().map(|slug| slug.to_ascii_lowercase()).collect();
     let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).bind(&slugs).bind(&selection.label).fetch_all(db).await?;
     match slugs.iter().find(|slug| tenants.binary_search_by(|tenant| tenant.slug.cmp(slug)).is_err()) {
-        Some(missing) if selection.label.is_none() => Err(ApiError::not_found("tenant", missing)),
-        Some(missing) => Err(ApiError::invalid("no_tenants", format!("no tenant {missing:.80} has that label"))),
+        Some(missing) if selection.label.is_none() => Err(Error::not_found("tenant", missing)),
+        Some(missing) => Err(Error::invalid("no_tenants", format!("no tenant {missing:.80} has that label"))),
         _ if selection.label.is_some() && tenants.is_empty() => {
-            Err(ApiError::invalid("no_tenants", "no tenant has that label"))
+            Err(Error::invalid("no_tenants", "no tenant has that label"))
         }
         _ => Ok(tenants),
     }

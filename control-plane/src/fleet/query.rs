@@ -5,6 +5,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 use tenantry_api_types::fleet::{FleetQuery, QueryLine};
+use tenantry_catalog::{Error, Result, audit};
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::{Cluster, sql::statements};
 use tokio::{
@@ -15,8 +16,7 @@ use tokio_postgres::{SimpleQueryMessage, types::Type};
 
 use crate::{
     app::App,
-    audit, clusters,
-    error::{ApiError, Result},
+    clusters,
     placements::{Migrator, PlacedTenant},
 };
 
@@ -38,7 +38,7 @@ pub async fn run_on_all(app: &Arc<App>, query: FleetQuery) -> Result<impl Stream
         matches!(&found[..], [only] if only.starts_with("select|with|table|values|show|explain|("))
     };
     if !is_one_read {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "bad_query",
             "a fleet query is one read-only statement, such as a SELECT, of at most 1 MB",
         )

@@ -1,6 +1,7 @@
 use tenantry_api_types::fleet::FleetStatus;
+use tenantry_catalog::Result;
 
-use crate::{app::App, error::Result, rollouts};
+use crate::{app::App, rollouts};
 
 pub async fn status(app: &App) -> Result<FleetStatus> {
     let version = "SELECT version FROM releases WHERE id = (SELECT release_id FROM platform)";

@@ -5,7 +5,6 @@ pub mod signed;
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
-use axum::http::StatusCode;
 use futures_util::future::join_all;
 use lettre::{
     AsyncSmtpTransport, AsyncTransport, Tokio1Executor,
@@ -14,15 +13,13 @@ use lettre::{
 };
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_catalog::{Code, Error, ErrorKind, Result};
 use tenantry_settings::Settings;
 use tokio::{sync::Notify, time::timeout};
 use uuid::Uuid;
 
 use self::signed::Endpoint;
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(15);
 
@@ -114,8 +111,8 @@ fn transport(url: &str, base_domain: &str) -> Option<AsyncSmtpTransport<Tokio1Ex
     Some(builder.build())
 }
 
-fn not_set_up(what: &str, variable: &str) -> ApiError {
-    ApiError::new(StatusCode::CONFLICT, "not_set_up", format!("this platform sends no {what}"))
+fn not_set_up(what: &str, variable: &str) -> Error {
+    Error::new(ErrorKind::Conflict, "not_set_up", format!("this platform sends no {what}"))
         .help(format!("its operator can set {variable}"))
 }
 
@@ -134,7 +131,7 @@ pub async fn deliver(app: Arc<App>) {
     while app.channels.has_mail() || app.channels.has_sms() {
         match deliver_due(&app).await {
             Ok(1..) => continue,
-            Err(error) if !error.is("catalog_unavailable") => tracing::error!(%error, "cannot deliver messages"),
+            Err(error) if !error.is(Code::CatalogUnavailable) => tracing::error!(%error, "cannot deliver messages"),
             _ => {}
         }
         let _ = timeout(Duration::from_secs(2), app.channels.queued.notified()).await;

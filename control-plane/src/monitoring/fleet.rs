@@ -7,9 +7,10 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 use parking_lot::Mutex;
 use sqlx::FromRow;
 use tenantry_api_types::{choice::Choice, tenants::TenantStatus, words::word};
+use tenantry_catalog::Result;
 use tokio::time::{Instant, timeout};
 
-use crate::{app::App, backups::BackupSummary, error::Result};
+use crate::{app::App, backups::BackupSummary};
 
 /// How long a scrape waits for a new reading before it takes the one before.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(2);

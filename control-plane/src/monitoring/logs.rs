@@ -1,15 +1,16 @@
 use std::io::IsTerminal;
 
 use anyhow::Context;
+use tenantry_jobs::STEP_SPANS;
 use tenantry_settings::{LogFormat, Settings};
 use tracing_subscriber::{EnvFilter, Layer, layer::SubscriberExt, util::SubscriberInitExt};
 
-use super::traces::{STEPS, Traces};
+use super::traces::Traces;
 
 /// Starts the log, and traces if they are asked for. Dropping the result sends the last of those.
 pub fn start_logging(settings: &Settings) -> anyhow::Result<Option<Traces>> {
     // The drivers log statements, and statements hold data.
-    let filter = format!("{},sqlx=warn,tokio_postgres=warn,refinery_core=off,{STEPS}=off", settings.log);
+    let filter = format!("{},sqlx=warn,tokio_postgres=warn,refinery_core=off,{STEP_SPANS}=off", settings.log);
     let filter = EnvFilter::try_new(filter).context("TENANTRY_LOG is not a filter")?;
     let log = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
     let log = match settings.log_format {

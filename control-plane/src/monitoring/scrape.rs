@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
+use tenantry_catalog::Condition;
 
 use super::fleet::Fleet;
-use crate::{app::App, catalog::Condition};
+use crate::app::App;
 
 #[derive(Clone)]
 pub struct Metrics {
@@ -51,7 +52,7 @@ impl Metrics {
     }
 
     pub async fn render(&self, app: &Arc<App>) -> String {
-        let is_up = app.notifications.is_listening();
+        let is_up = app.catalog.notifications.is_listening();
         gauge!("tenantry_catalog_up").set(u8::from(is_up));
         gauge!("tenantry_catalog_writable").set(u8::from(app.catalog.health.condition() == Condition::Writable));
         let reading = if is_up { self.fleet.reading(app).await } else { None };

@@ -25,8 +25,6 @@ use tracing::{Level, Metadata, Span, Subscriber};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::{Layer, filter::DynFilterFn, registry::LookupSpan};
 
-/// The target of spans that are in traces and not in the log.
-pub const STEPS: &str = "tenantry::steps";
 /// The target of spans that are in the log and not in traces.
 pub const CHORES: &str = "tenantry::chores";
 

@@ -7,21 +7,21 @@ use tenantry_api_types::{
     jobs::JobStatus,
     moves::{Batch, BatchMove, Destination},
 };
+use tenantry_catalog::{Code, Error, Result};
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use uuid::Uuid;
 
 use super::MOVE;
 use crate::{
     app::App,
     clusters,
-    error::{ApiError, Result},
-    jobs::{self, Kind, Outcome, Run, Stop, routes, step},
+    run::{Run, Workflow},
     tenants,
 };
 
-pub static MOVE_MANY: Kind = Kind {
-    instead_of_retry: Some("make a new plan; it has the tenants that are left"),
-    ..Kind::attempt("move-tenants", &[step!("move", move_each, undo: stop_current)])
-};
+pub static MOVE_MANY: Workflow<Batch> = Kind::cancellable("move-tenants")
+    .steps(&[step!("move", move_each, undo: stop_current)])
+    .instead_of_retry("make a new plan; it has the tenants that are left");
 
 pub(super) const MAX_MOVES: usize = 10_000;
 /// Failures in a row, after which something is wrong that the next tenant would meet too.
@@ -40,21 +40,21 @@ struct Progress {
 
 pub async fn start_many(app: &App, mut batch: Batch) -> Result<Outcome<serde_json::Value>> {
     if !(1..=MAX_MOVES).contains(&batch.moves.len()) {
-        return Err(ApiError::invalid("bad_moves", "give 1 to 10,000 moves"));
+        return Err(Error::invalid("bad_moves", "give 1 to 10,000 moves"));
     }
     let clusters = clusters::list(app.db(), None).await?;
     for wanted in &mut batch.moves {
         wanted.tenant = tenants::find(app.db(), &wanted.tenant).await?.id.to_string();
         if !clusters.iter().any(|cluster| cluster.name.eq_ignore_ascii_case(&wanted.to)) {
-            return Err(ApiError::not_found("cluster", &wanted.to));
+            return Err(Error::not_found("cluster", &wanted.to));
         }
     }
     let job = MOVE_MANY.job(format!("of {} tenants", batch.moves.len())).with(batch);
-    jobs::output_of(&app, job).await
+    tenantry_jobs::run_for_output(&app.jobs, job).await
 }
 
 async fn progress(run: &Run) -> Result<Progress, Stop> {
-    Ok(jobs::get(&run.app, run.id)
+    Ok(tenantry_jobs::get_job(&run.app.jobs, run.id)
         .await?
         .output
         .and_then(|output| serde_json::from_value(output).ok())
@@ -62,10 +62,10 @@ async fn progress(run: &Run) -> Result<Progress, Stop> {
 }
 
 async fn move_each(run: &Run) -> Result<(), Stop> {
-    let (moves, mut progress) = (run.input::<Batch>()?.moves, progress(run).await?);
+    let (moves, mut progress) = (MOVE_MANY.input(run)?.moves, progress(run).await?);
     loop {
         if let Some(id) = progress.current_job {
-            let job = jobs::wait(&run.app, id, Duration::from_secs(30)).await?;
+            let job = tenantry_jobs::wait_for_job(&run.app.jobs, id, Duration::from_secs(30)).await?;
             match (job.status, job.fault()) {
                 (JobStatus::Succeeded, _) => {
                     run.warn(job.warnings.iter().map(|warning| format!("{}: {warning}", job.label)).collect()).await?;
@@ -98,14 +98,13 @@ async fn move_each(run: &Run) -> Result<(), Stop> {
                     progress.current_job =
                         Some(tenants::job_on(&tenant, &MOVE).with(destination).enqueue(&mut tx).await?)
                 }
-                Err(error) if error.is("not_found") => {
+                Err(error) if error.is(Code::NotFound) => {
                     progress.failures.push(format!("the tenant {tenant} has been purged"))
                 }
                 Err(error) => return Err(error.into()),
             }
         }
-        let save = sqlx::query("UPDATE jobs SET output = $2 WHERE id = $1").bind(run.id);
-        save.bind(sqlx::types::Json(&progress)).execute(&mut *tx).await?;
+        run.output(&progress).execute(&mut *tx).await?;
         tx.commit().await?;
         if next.is_none() {
             let Progress { moved, failures, .. } = progress;
@@ -119,8 +118,8 @@ async fn move_each(run: &Run) -> Result<(), Stop> {
 /// Tenants that have moved stay where they are now.
 async fn stop_current(run: &Run) -> Result<(), Stop> {
     let Some(id) = progress(run).await?.current_job else { return Ok(()) };
-    match routes::cancel(&run.app, id).await {
-        Err(error) if !error.is("not_cancellable") => Err(error.into()),
+    match tenantry_jobs::cancel(&run.app.jobs, id).await {
+        Err(error) if !error.is(Code::NotCancellable) => Err(error.into()),
         _ => Ok(()),
     }
 }

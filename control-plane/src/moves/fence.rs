@@ -5,14 +5,13 @@
 
 use std::time::{Duration, Instant};
 
+use tenantry_catalog::Result;
+use tenantry_jobs::{Stop, failpoints};
 use tokio::time::sleep;
 use tokio_postgres::Client;
 
 use super::Move;
-use crate::{
-    jobs::{Run, Stop, failpoints},
-    placements::StoredPlacement,
-};
+use crate::{placements::StoredPlacement, run::Run};
 
 /// How long a slow request may put the fence off.
 const LULL_PATIENCE: Duration = Duration::from_secs(30);
@@ -65,7 +64,7 @@ pub(super) async fn release(run: &Run, source: &StoredPlacement, read_only: bool
 
 pub(super) async fn is_active(run: &Run) -> Result<bool, Stop> {
     let active = sqlx::query("SELECT FROM tenants WHERE id = $1 AND status = 'active'").bind(run.subject);
-    Ok(active.fetch_optional(run.app.db()).await?.is_some())
+    Ok(active.fetch_optional(run.db()).await?.is_some())
 }
 
 /// Opens the logins, unless the tenant is suspended or deleted.
@@ -79,7 +78,7 @@ pub(super) async fn open(run: &Run, admin: &Client, stored: &StoredPlacement) ->
 /// The undo: the tenant stays where it was. Nobody has been told the target's passwords.
 pub(super) async fn lift(run: &Run) -> Result<(), Stop> {
     let Some(record) = Move::find(run).await? else { return Ok(()) };
-    let current = StoredPlacement::of_tenant(run.app.db(), run.subject).await?;
+    let current = StoredPlacement::of_tenant(run.db(), run.subject).await?;
     let Some(source) = current.filter(|current| Some(current.id) == record.source_id) else { return Ok(()) };
     let admin = run.cluster(source.cluster_id).await?.admin().await?;
     if record.state.frozen {

@@ -5,37 +5,34 @@ use std::time::Duration;
 use serde_json::json;
 use sqlx::types::Json;
 use tenantry_api_types::moves::Destination;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Stop, step};
 use tenantry_tenant_schema::{Ident, Isolation};
 
 use super::{Move, State, fence, offline, online, removed, request, tidy};
 use crate::{
-    error::Result,
-    jobs::{Kind, Run, Stop, step},
     placements::{self, Order, Purpose, StoredPlacement},
+    run::{Run, Workflow},
     tenants,
 };
 
-pub static MOVE: Kind = Kind {
-    instead_of_retry: Some("run `tenantry tenant move` again"),
-    ..Kind::attempt(
-        "move-tenant",
-        &[
-            step!("plan", plan, undo: tidy::after_move),
-            step!("prepare", prepare),
-            step!("replicate", online::replicate),
-            step!("compare", online::compare),
-            step!("cut-over", cut_over, undo: fence::lift),
-            step!("switch", switch),
-            step!("clean-up", tidy::after_move),
-        ],
-    )
-};
+pub static MOVE: Workflow<Destination> = Kind::cancellable("move-tenant")
+    .steps(&[
+        step!("plan", plan, undo: tidy::after_move),
+        step!("prepare", prepare),
+        step!("replicate", online::replicate),
+        step!("compare", online::compare),
+        step!("cut-over", cut_over, undo: fence::lift),
+        step!("switch", switch),
+        step!("clean-up", tidy::after_move),
+    ])
+    .instead_of_retry("run `tenantry tenant move` again");
 
 async fn plan(run: &Run) -> Result<(), Stop> {
     if Move::find(run).await?.is_some() {
         return Ok(());
     }
-    let (app, destination) = (&run.app, run.input::<Destination>()?);
+    let (app, destination) = (&run.app, MOVE.input(run)?);
     let mut tx = run.tx().await?;
     if placements::is_rolling_out(app, &mut tx).await? {
         return Err(Stop::Later(Duration::from_millis(500)));
@@ -70,7 +67,7 @@ async fn prepare(run: &Run) -> Result<(), Stop> {
     let mut record = Move::of(run).await?;
     let source = record.source(run).await?;
     // The router would otherwise make its tables in the middle of the move.
-    let (placement, passwords) = (source.placement(), source.passwords(&run.app.catalog.keyring)?);
+    let (placement, passwords) = (source.placement(), source.passwords(&run.catalog.keyring)?);
     let cluster = run.cluster(source.cluster_id).await?;
     cluster.migrator(&placement, &passwords.migrator).await?.batch_execute(&placement.equip_sql()).await?;
     drop(cluster);
@@ -78,7 +75,7 @@ async fn prepare(run: &Run) -> Result<(), Stop> {
     if record.is_online() {
         let Err(obstacle) = online::set_up(run, &mut record).await? else { return Ok(()) };
         record.state.obstacles.push(obstacle);
-        check_consent(run, &run.input()?, &record.state.obstacles).await?;
+        check_consent(run, &MOVE.input(run)?, &record.state.obstacles).await?;
         record.save(run).await?;
     }
     build_target(run, &mut record).await.map(drop)
@@ -88,7 +85,7 @@ async fn prepare(run: &Run) -> Result<(), Stop> {
 pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredPlacement, Stop> {
     tidy::stop_replication(run, record).await?.both()?;
     placements::clean_up(run).await?;
-    let (source, destination) = (record.source(run).await?, run.input::<Destination>()?);
+    let (source, destination) = (record.source(run).await?, MOVE.input(run)?);
     let (from, release) = (source.placement(), run.release(source.position.release_id).await?);
     let isolation = destination.isolation.unwrap_or(from.isolation());
     let order = Order {
@@ -114,7 +111,7 @@ pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredP
 /// When this is done, the source is fenced and the target has every write.
 async fn cut_over(run: &Run) -> Result<(), Stop> {
     let record = Move::of(run).await?;
-    record.require_unmigrated(&mut *run.app.db().acquire().await?).await?;
+    record.require_unmigrated(&mut *run.db().acquire().await?).await?;
     if record.is_online() { online::cut_over(run, &record).await } else { offline::cut_over(run, record).await }
 }
 
@@ -129,7 +126,7 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         return Err(Stop::Failed("the tenant's storage was replaced during the move".into()));
     }
     record.require_unmigrated(&mut tx).await?;
-    request::bind_region(&run.input::<Destination>()?, &mut tx, run.subject).await?;
+    request::bind_region(&MOVE.input(run)?, &mut tx, run.subject).await?;
     // A job that is queued behind this one applies limits that have changed in the meantime.
     let adopt = "UPDATE placements new SET purpose = 'tenant', job_id = NULL, limits = old.limits, owner_disclosed = old.owner_disclosed,
                         failure = old.failure, drift = old.drift, drift_checked_at = old.drift_checked_at
@@ -139,10 +136,10 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         "UPDATE placements SET purpose = 'scratch', job_id = $2, kept_for = $3, kept_until = now() + $4 WHERE id = $1";
     let keep = sqlx::query(keep).bind(record.source_id).bind(run.id).bind(run.subject);
     keep.bind(run.app.fleet_settings().move_grace).execute(&mut *tx).await?;
-    let note =
-        "WITH noted AS (UPDATE moves SET switched = true WHERE job_id = $1) UPDATE jobs SET output = $2 WHERE id = $1";
+
     let output = json!({ "online": record.is_online(), "reasons": record.state.obstacles });
-    sqlx::query(note).bind(run.id).bind(output).execute(&mut *tx).await?;
+    run.output(output).execute(&mut *tx).await?;
+    sqlx::query("UPDATE moves SET switched = true WHERE job_id = $1").bind(run.id).execute(&mut *tx).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
 }

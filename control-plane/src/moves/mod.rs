@@ -15,14 +15,13 @@ pub use plan::{plan_drain, plan_rebalance};
 pub use request::{require_still, start};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_ops::replication::Link;
 pub use tidy::TIDY;
 use uuid::Uuid;
 
-use crate::{
-    jobs::{Run, Stop},
-    placements::StoredPlacement,
-};
+use crate::{placements::StoredPlacement, run::Run};
 
 /// A move that is under way, or whose traces are not gone yet.
 #[derive(sqlx::FromRow)]
@@ -49,7 +48,7 @@ struct State {
 
 impl Move {
     async fn find(run: &Run) -> Result<Option<Self>, Stop> {
-        Ok(sqlx::query_as("SELECT * FROM moves WHERE job_id = $1").bind(run.id).fetch_optional(run.app.db()).await?)
+        Ok(sqlx::query_as("SELECT * FROM moves WHERE job_id = $1").bind(run.id).fetch_optional(run.db()).await?)
     }
 
     async fn of(run: &Run) -> Result<Self, Stop> {
@@ -65,11 +64,11 @@ impl Move {
     }
 
     async fn source(&self, run: &Run) -> Result<StoredPlacement, Stop> {
-        Ok(StoredPlacement::get(run.app.db(), self.source_id.ok_or_else(removed)?).await?)
+        Ok(StoredPlacement::get(run.db(), self.source_id.ok_or_else(removed)?).await?)
     }
 
     async fn target(&self, run: &Run) -> Result<StoredPlacement, Stop> {
-        Ok(StoredPlacement::get(run.app.db(), self.target_id.ok_or_else(removed)?).await?)
+        Ok(StoredPlacement::get(run.db(), self.target_id.ok_or_else(removed)?).await?)
     }
 
     async fn save(&self, run: &Run) -> Result<(), Stop> {

@@ -2,14 +2,11 @@
 
 use std::time::Duration;
 
+use tenantry_jobs::Stop;
 use tenantry_ops::copy::{Source, analyse};
 
 use super::{Move, fence, job::build_target};
-use crate::{
-    backups,
-    jobs::{Run, Stop},
-    placements::Migrator,
-};
+use crate::{backups, placements::Migrator, run::Run};
 
 /// Routers hold every request for this long before they let reads through, so a small tenant refuses no write.
 const HOLD: Duration = Duration::from_secs(4);

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_ops::{
     copy::{Source, analyse, load_schema},
     replication::{Link, obstacle_in_settings},
@@ -12,8 +14,8 @@ use tokio::time::sleep;
 use super::{Move, fence, job::build_target};
 use crate::{
     backups,
-    jobs::{Run, Stop},
     placements::{Migrator, Position, StoredPlacement},
+    run::Run,
 };
 
 /// How long the last changes may take to arrive. Held requests would be refused not much later.
@@ -92,7 +94,7 @@ pub(super) async fn replicate(run: &Run) -> Result<(), Stop> {
 }
 
 async fn require_unchanged(run: &Run, record: &Move, source: &StoredPlacement) -> Result<(), Stop> {
-    record.require_unmigrated(&mut *run.app.db().acquire().await?).await?;
+    record.require_unmigrated(&mut *run.db().acquire().await?).await?;
     let (cluster, from) = (run.cluster(source.cluster_id).await?, source.placement());
     Ok(record.link()?.require_unchanged(&*cluster.admin_in(from.database()).await?, &from).await?)
 }

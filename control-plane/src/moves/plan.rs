@@ -3,6 +3,8 @@
 use std::collections::{HashMap, hash_map::Entry};
 
 use tenantry_api_types::moves::{Plan, PlannedMove, Stranded};
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::Stop;
 use uuid::Uuid;
 
 use super::{
@@ -12,8 +14,6 @@ use super::{
 use crate::{
     app::App,
     clusters::{self, Load},
-    error::{ApiError, Result},
-    jobs::Stop,
     placements::{StoredPlacement, select_placements},
 };
 
@@ -37,8 +37,7 @@ async fn residents(app: &App, cluster: Uuid) -> Result<Vec<Resident>> {
 
 pub async fn plan_drain(app: &App, name: &str) -> Result<Plan> {
     let (cluster, mut loads) = (clusters::find(app.db(), &name).await?, Load::of_all(app.db()).await?);
-    let from =
-        loads.iter().position(|load| load.id == cluster.id).ok_or_else(|| ApiError::not_found("cluster", &name))?;
+    let from = loads.iter().position(|load| load.id == cluster.id).ok_or_else(|| Error::not_found("cluster", &name))?;
     let (mut moves, mut stranded) = (Vec::new(), Vec::new());
     for resident in residents(&app, cluster.id).await? {
         let open = (0..loads.len()).filter(|at| *at != from && loads[*at].is_open() && loads[*at].reachable);

@@ -5,20 +5,14 @@ use tenantry_api_types::{
     moves::Destination,
     tenants::{Tenant, TenantStatus},
 };
+use tenantry_catalog::{Error, Result, input};
+use tenantry_jobs::{Outcome, Stop};
 use tenantry_ops::replication::{obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::MOVE;
-use crate::{
-    api::input,
-    app::App,
-    clusters,
-    error::{ApiError, Result},
-    jobs::{Outcome, Stop},
-    placements::StoredPlacement,
-    tenants,
-};
+use crate::{app::App, clusters, placements::StoredPlacement, tenants};
 
 /// A move that nothing in the catalog speaks against.
 pub(super) struct CheckedMove {
@@ -70,7 +64,7 @@ pub async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()>
     let sql = "SELECT id FROM jobs WHERE subject = $1 AND kind = $2 AND finished_at IS NULL LIMIT 1";
     match sqlx::query_scalar::<_, Uuid>(sql).bind(tenant.id).bind(MOVE.name).fetch_optional(tx).await? {
         None => Ok(()),
-        Some(job) => Err(ApiError::conflict("tenant_moving", format!("the tenant {} is being moved", tenant.slug))
+        Some(job) => Err(Error::conflict("tenant_moving", format!("the tenant {} is being moved", tenant.slug))
             .help(format!("wait for that, or stop it with `tenantry job cancel {job}`"))),
     }
 }
@@ -86,7 +80,7 @@ pub async fn check(
         tenants::require_ready(&tenant)?;
     }
     let source = StoredPlacement::of_tenant(&mut *tx, tenant.id).await?;
-    let source = source.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))?;
+    let source = source.ok_or_else(|| Error::not_found("tenant", &tenant.slug))?;
     let (cluster, mode) = (clusters::find(&mut *tx, &destination.to).await?, source.placement().isolation());
     let bound = sqlx::query_scalar("SELECT region FROM tenants WHERE id = $1").bind(tenant.id);
     let bound: Option<String> = bound.fetch_one(&mut *tx).await?;
@@ -96,7 +90,7 @@ pub async fn check(
             "the tenant {} must stay in the region {region}, and the cluster {} is not there",
             tenant.slug, cluster.name
         );
-        return Err(ApiError::conflict("wrong_region", message)
+        return Err(Error::conflict("wrong_region", message)
             .help("choose a cluster of that region, or bind the tenant to the cluster's with --region"));
     }
     let isolation = destination.isolation.unwrap_or(mode);
@@ -107,7 +101,7 @@ pub async fn check(
     }
     let release = app.releases.get(tx, source.position.release_id).await?;
     if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema && mode != isolation) {
-        return Err(ApiError::invalid("database_only", format!("{reason}, so a schema tenant cannot run its release")));
+        return Err(Error::invalid("database_only", format!("{reason}, so a schema tenant cannot run its release")));
     }
     Ok(Some(CheckedMove { source, cluster: cluster.id, isolation }))
 }
@@ -118,7 +112,7 @@ pub fn require_consent(destination: &Destination, obstacles: &[String]) -> Resul
         return Ok(());
     }
     let message = format!("the tenant cannot be moved online: {}", obstacles.join("; "));
-    Err(ApiError::conflict("offline_only", message)
+    Err(Error::conflict("offline_only", message)
         .help("add --yes to copy it while it is read-only and its owner is locked out")
         .detail("reasons", obstacles))
 }

@@ -3,13 +3,16 @@
 //! What is left on a cluster that is down, and where the tenant does not live, passes to a job of its own. So it holds
 //! up nothing else that is done to the tenant.
 
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Stop, step};
+
 use super::Move;
 use crate::{
-    jobs::{Kind, Run, Stop, step},
     placements::{self, StoredPlacement},
+    run::{Run, Workflow},
 };
 
-pub static TIDY: Kind = Kind::obligation("tidy-move", &[step!("clean-up", finish)]);
+pub static TIDY: Workflow = Kind::must_finish("tidy-move").steps(&[step!("clean-up", finish)]);
 
 /// How it went at each end. One that is down does not keep the other from being done.
 pub(super) struct Stopped {
@@ -27,7 +30,7 @@ pub(super) async fn stop_replication(run: &Run, record: &mut Move) -> Result<Sto
     let Some(mut link) = record.state.link.clone() else { return Ok(Stopped { source: Ok(()), target: Ok(()) }) };
     let enter = async |id| {
         let Some(id) = id else { return Ok(None) };
-        let stored = StoredPlacement::get(run.app.db(), id).await?;
+        let stored = StoredPlacement::get(run.db(), id).await?;
         let (cluster, placement) = (run.cluster(stored.cluster_id).await?, stored.placement());
         match cluster.admin_in(placement.database()).await {
             Err(error) if error.code().is_some_and(|code| code.code() == "3D000") => Ok(None),
@@ -55,7 +58,7 @@ pub(super) async fn after_move(run: &Run) -> Result<(), Stop> {
     let Some(mut record) = Move::find(run).await? else { return Ok(()) };
     let Stopped { source, target } = stop_replication(run, &mut record).await?;
     // A restore may have taken the tenant to a third place.
-    let lives_in = StoredPlacement::of_tenant(run.app.db(), run.subject).await?.map(|stored| stored.id);
+    let lives_in = StoredPlacement::of_tenant(run.db(), run.subject).await?.map(|stored| stored.id);
     let (home, away) = match lives_in {
         Some(_) if lives_in == record.target_id => (target, source),
         Some(_) if lives_in == record.source_id => (source, target),

@@ -8,14 +8,10 @@ use tenantry_api_types::{
     limits::List,
     people::{Imported, MemberStatus, Person, Rank, UserChange},
 };
+use tenantry_catalog::{Error, Result, input};
 
 use super::{Authority, User, members, personal, set_member, users};
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 const MAX_ROWS: usize = 20_000;
 
@@ -40,7 +36,7 @@ pub async fn import_list(app: &App, list: Received) -> Result<Imported> {
                 report.users_added += usize::from(user);
                 report.members_added += usize::from(member);
             }
-            Err(error) if error.status.is_client_error() => {
+            Err(error) if error.is_refusal() => {
                 row.rollback().await?;
                 report.problems.push((index, error.body.message));
             }
@@ -74,10 +70,10 @@ async fn import(app: &App, tx: &mut PgConnection, person: &Person, seen: &mut Ha
     let by_code: Option<String> = by_code.bind(name).fetch_optional(&mut *tx).await?;
     let tenant = tenants::lock(tx, by_code.as_ref().unwrap_or(name)).await?;
     if !seen.insert(format!("{} {user}", tenant.id)) {
-        return Err(ApiError::invalid("twice", format!("{} is in the list twice for {}", person.email, tenant.slug)));
+        return Err(Error::invalid("twice", format!("{} is in the list twice for {}", person.email, tenant.slug)));
     }
     if person.membership.rank == Some(Rank::Owner) && !seen.insert(format!("{} owner", tenant.id)) {
-        return Err(ApiError::invalid("twice", format!("the list gives {} two owners", tenant.slug)));
+        return Err(Error::invalid("twice", format!("the list gives {} two owners", tenant.slug)));
     }
     let (existed, mut change) = (members::get(&mut *tx, tenant.id, user).await?.is_some(), person.membership.clone());
     // An import that is run again invites nobody twice.

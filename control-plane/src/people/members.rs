@@ -7,10 +7,11 @@ use tenantry_api_types::{
     people::{Member, MemberFilter, MemberStatus, Rank},
     tenants::{TenantKind, TenantStatus},
 };
+use tenantry_catalog::{PageQuery, Result};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{api::PageQuery, app::App, error::Result};
+use crate::app::App;
 
 // Inviting or registering an email must not show who is behind it.
 macro_rules! select_members {

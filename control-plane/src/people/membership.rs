@@ -6,19 +6,15 @@ use tenantry_api_types::{
     people::{Member, MemberChange, MemberStatus, Rank, SiteAccess},
     tenants::{Tenant, TenantKind},
 };
+use tenantry_catalog::{
+    Error, Result, audit,
+    input::{self, valid_patterns},
+};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::{User, members, personal};
-use crate::{
-    access::{roles::Role, valid_patterns},
-    api::input,
-    app::App,
-    audit,
-    error::{ApiError, Result},
-    sign_in::invitation,
-    tenants,
-};
+use crate::{access::roles::Role, app::App, sign_in::invitation, tenants};
 
 #[derive(Clone, Copy)]
 pub enum Authority {
@@ -27,8 +23,8 @@ pub enum Authority {
     Member(Rank),
 }
 
-fn owner_stays(tenant: &Tenant) -> ApiError {
-    ApiError::conflict("owner_stays", format!("the owner of {} leaves only by handing over", tenant.slug)).help(
+fn owner_stays(tenant: &Tenant) -> Error {
+    Error::conflict("owner_stays", format!("the owner of {} leaves only by handing over", tenant.slug)).help(
         match tenant.kind {
             TenantKind::Organization => "make another member the owner first",
             TenantKind::Person => "a personal tenant goes with its member: delete the tenant",
@@ -40,7 +36,7 @@ impl Authority {
     fn may_touch(self, rank: Rank) -> Result<()> {
         match self {
             Self::Member(own) if rank > own => {
-                Err(ApiError::forbidden("rank_too_high", "you cannot give or touch a rank above your own"))
+                Err(Error::forbidden("rank_too_high", "you cannot give or touch a rank above your own"))
             }
             _ => Ok(()),
         }
@@ -51,7 +47,7 @@ impl Authority {
         if matches!(self, Self::Operator) || tenant.has_any_of(patterns) {
             return Ok(());
         }
-        Err(ApiError::forbidden("not_a_feature", format!("{what} lies outside this tenant's features")))
+        Err(Error::forbidden("not_a_feature", format!("{what} lies outside this tenant's features")))
     }
 }
 
@@ -71,13 +67,13 @@ pub async fn set_member(
     by.may_touch(old.as_ref().map_or(rank, |old| old.rank.max(rank)))?;
     check_standing(tx, tenant, old.as_ref(), (rank, status), by).await?;
     if change.primary && matches!(by, Authority::Member(_)) {
-        return Err(ApiError::forbidden("not_yours", "a person chooses their own primary tenant"));
+        return Err(Error::forbidden("not_yours", "a person chooses their own primary tenant"));
     }
 
     input::at_most(change.roles.as_ref().map_or(0, Vec::len), 100, "roles for a member")?;
     let mut roles = change.roles.as_ref().map(|_| Vec::new());
     for name in change.roles.iter().flatten() {
-        let role = Role::find(tx, name).await.map_err(ApiError::in_body)?;
+        let role = Role::find(tx, name).await.map_err(Error::in_body)?;
         if old.as_ref().is_none_or(|old| !old.roles.contains(&role.name)) {
             by.may_give(tenant, &format!("the role {}", role.name), &role.patterns)?;
         }
@@ -118,7 +114,7 @@ pub async fn set_member(
             .execute(&mut *tx)
             .await?;
     }
-    let member = members::get(&mut *tx, tenant.id, user).await?.ok_or_else(|| ApiError::not_found("member", user))?;
+    let member = members::get(&mut *tx, tenant.id, user).await?.ok_or_else(|| Error::not_found("member", user))?;
     if member.sites != old.map(|old| old.sites).unwrap_or_default() {
         // A request has one entry for each target, and the member's own is written by now.
         let sites = serde_json::json!({ "sites": member.sites });
@@ -145,7 +141,7 @@ pub async fn add_member(
     old.filter(|old| *old != member).map_or(Ok(member), |old| Err(already_member(&old)))
 }
 
-fn already_member(member: &Member) -> ApiError {
+fn already_member(member: &Member) -> Error {
     let (standing, help) = match member.status {
         MemberStatus::Approved => ("", "change the member instead"),
         MemberStatus::Invited => {
@@ -154,7 +150,7 @@ fn already_member(member: &Member) -> ApiError {
         MemberStatus::Pending => (", and is waiting for approval", "approve or remove the member"),
         MemberStatus::Disabled => (", and is disabled", "change their status, or remove them first"),
     };
-    ApiError::conflict("already_member", format!("nothing was changed: {} is already a member{standing}", member.email))
+    Error::conflict("already_member", format!("nothing was changed: {} is already a member{standing}", member.email))
         .help(help)
 }
 
@@ -182,26 +178,26 @@ async fn check_standing(
         return Err(owner_stays(tenant));
     }
     if was_approved && status == MemberStatus::Invited {
-        return Err(ApiError::conflict("already_member", format!("they are a member of {} already", tenant.slug)));
+        return Err(Error::conflict("already_member", format!("they are a member of {} already", tenant.slug)));
     }
     if matches!(by, Authority::Member(_))
         && status == MemberStatus::Approved
         && old.is_none_or(|old| old.awaits_consent)
     {
-        return Err(ApiError::forbidden("not_accepted", "only the person can accept their invitation"));
+        return Err(Error::forbidden("not_accepted", "only the person can accept their invitation"));
     }
     let has_owner =
         sqlx::query_scalar("SELECT EXISTS (SELECT FROM memberships WHERE tenant_id = $1 AND rank = 'owner')")
             .bind(tenant.id);
     let replaces_owner = rank == Rank::Owner && !was_owner && has_owner.fetch_one(tx).await?;
     if tenant.kind == TenantKind::Person && (replaces_owner || rank != Rank::Owner) {
-        return Err(ApiError::conflict(
+        return Err(Error::conflict(
             "personal_tenant",
             format!("{} is a personal tenant, whose one member is its owner", tenant.slug),
         ));
     }
     if replaces_owner && status != MemberStatus::Approved {
-        return Err(ApiError::conflict("not_approved", "a tenant can be handed over only to an approved member"));
+        return Err(Error::conflict("not_approved", "a tenant can be handed over only to an approved member"));
     }
     Ok(())
 }
@@ -228,7 +224,7 @@ async fn set_sites(tx: &mut PgConnection, tenant: &Tenant, user: Uuid, sites: &[
             .rows_affected()
             == 0
         {
-            return Err(ApiError::not_found("site", site).in_body());
+            return Err(Error::not_found("site", site).in_body());
         }
     }
     Ok(())
@@ -237,7 +233,7 @@ async fn set_sites(tx: &mut PgConnection, tenant: &Tenant, user: Uuid, sites: &[
 /// Takes a member out of a tenant that the transaction has locked. Their sessions there go with them.
 pub async fn remove_member(tx: &mut PgConnection, tenant: &Tenant, user: &User, by: Authority) -> Result<Member> {
     let member =
-        members::get(&mut *tx, tenant.id, user.id).await?.ok_or_else(|| ApiError::not_found("member", &user.email))?;
+        members::get(&mut *tx, tenant.id, user.id).await?.ok_or_else(|| Error::not_found("member", &user.email))?;
     by.may_touch(member.rank)?;
     if member.rank == Rank::Owner && member.status == MemberStatus::Approved {
         return Err(owner_stays(tenant));

@@ -2,9 +2,10 @@
 
 use sqlx::PgConnection;
 use tenantry_api_types::tenants::{NewTenant, TenantKind};
+use tenantry_catalog::Result;
 use uuid::Uuid;
 
-use crate::{app::App, error::Result, tenants};
+use crate::{app::App, tenants};
 
 /// Once in a user's life. It is not called for someone who is only invited or has only registered.
 pub async fn ensure_tenant(app: &App, tx: &mut PgConnection, user: Uuid) -> Result<()> {

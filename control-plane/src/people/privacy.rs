@@ -2,13 +2,12 @@
 
 use serde::Serialize;
 use tenantry_api_types::{audit::Entry, people::Member};
+use tenantry_catalog::{Error, Result, audit};
 use utoipa::ToSchema;
 
 use super::{User, members};
 use crate::{
     app::App,
-    audit,
-    error::{ApiError, Result},
     sign_in::sessions::{self, Device},
 };
 
@@ -41,7 +40,7 @@ pub async fn erase(app: &App, user: &str) -> Result<User> {
             true => format!("it is their personal tenant: `tenantry tenant erase {slug}` removes it and its backups"),
             false => format!("hand it over first, with `tenantry member set {slug} EMAIL --rank owner`"),
         };
-        return Err(ApiError::conflict("owner_stays", format!("{} owns {slug}", user.email)).help(help));
+        return Err(Error::conflict("owner_stays", format!("{} owns {slug}", user.email)).help(help));
     }
     sqlx::query("DELETE FROM accounts WHERE id = $1").bind(user.id).execute(&mut *tx).await?;
     tx.commit().await?;

@@ -5,13 +5,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{paging::Page, people::UserChange};
+use tenantry_catalog::{Error, PageQuery, Result, input};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use crate::{
-    api::{PageQuery, input},
     app::App,
-    error::{ApiError, Result},
     sign_in::{sessions, totp},
 };
 
@@ -42,7 +41,7 @@ impl User {
         let found = sqlx::query_as(select_users!("WHERE id = coalesce($1, (SELECT id FROM users WHERE email = $2))"));
         let found = found.bind(name.parse::<Uuid>().ok()).bind(name.trim().to_lowercase()).fetch_optional(db).await?;
         found.ok_or_else(|| {
-            ApiError::not_found("user", name)
+            Error::not_found("user", name)
                 .help("`tenantry user add EMAIL` adds one, and `tenantry user list` shows who there is")
         })
     }
@@ -71,7 +70,7 @@ pub fn valid_email(text: &str) -> Result<String> {
     if is_plain && email.parse::<lettre::Address>().is_ok() {
         return Ok(email);
     }
-    Err(ApiError::invalid("bad_email", format!("{} is not an email address", input::shown(text))))
+    Err(Error::invalid("bad_email", format!("{} is not an email address", input::shown(text))))
 }
 
 /// As E.164 writes it.
@@ -86,7 +85,7 @@ pub fn valid_phone(text: &str) -> Result<String> {
         (7..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit()) && !digits.starts_with('0')
     });
     digits.map(|digits| format!("+{digits}")).ok_or_else(|| {
-        ApiError::invalid(
+        Error::invalid(
             "bad_phone",
             format!("{} is not a phone number with its country code, such as +37120000000", input::shown(text)),
         )

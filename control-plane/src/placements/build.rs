@@ -2,19 +2,17 @@
 
 use sqlx::PgConnection;
 use tenantry_api_types::tenants::NewTenant;
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Host, Locale};
 use uuid::Uuid;
 
 use super::{Migrator, Order, Position, StoredPlacement, catch_up, host_password};
-use crate::{
-    error::Result,
-    jobs::{Run, Stop},
-    tenants,
-};
+use crate::{run::Run, tenants};
 
 /// The one placement that the job is building.
 pub async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
-    let placement = StoredPlacement::of_job(run.app.db(), run.id).await?.pop();
+    let placement = StoredPlacement::of_job(run.db(), run.id).await?.pop();
     placement.ok_or_else(|| Stop::Failed("its cluster has been removed".into()))
 }
 
@@ -98,9 +96,9 @@ async fn host_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -
 
 async fn storage_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let template = match stored.template_id {
-        Some(id) => Some(StoredPlacement::get(run.app.db(), id).await?.placement()),
+        Some(id) => Some(StoredPlacement::get(run.db(), id).await?.placement()),
         None => None,
     };
-    let (cluster, passwords) = (run.cluster(stored.cluster_id).await?, stored.passwords(&run.app.catalog.keyring)?);
+    let (cluster, passwords) = (run.cluster(stored.cluster_id).await?, stored.passwords(&run.catalog.keyring)?);
     Ok(cluster.create_placement(&stored.placement(), &passwords, stored.limits(), template.as_ref(), locale).await?)
 }

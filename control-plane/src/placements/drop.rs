@@ -2,25 +2,23 @@
 
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::tenants::{CopyKind, Disposal};
+use tenantry_catalog::{Lock, Result};
+use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Host, Ident, Owners};
 use uuid::Uuid;
 
 use super::StoredPlacement;
-use crate::{
-    catalog::Lock,
-    copies::Leftover,
-    jobs::{Run, Stop},
-};
+use crate::{copies::Leftover, run::Run};
 
 /// Drops every placement that still names the job, and the hosts that this leaves empty. It is a step or an undo.
 pub async fn clean_up(run: &Run) -> Result<(), Stop> {
-    for stored in StoredPlacement::of_job(run.app.db(), run.id).await? {
+    for stored in StoredPlacement::of_job(run.db(), run.id).await? {
         drop_one(run, &stored).await?;
     }
     let hosts: Vec<(Uuid, Uuid, Option<String>)> =
         sqlx::query_as("SELECT id, cluster_id, adopted_database FROM hosts WHERE job_id = $1")
             .bind(run.id)
-            .fetch_all(run.app.db())
+            .fetch_all(run.db())
             .await?;
     for (host, cluster, adopted) in hosts {
         run.cluster(cluster).await?.drop_host(Host(host), adopted.map(Ident::try_from).transpose()?).await?;
@@ -36,11 +34,9 @@ pub async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
     let sql = "SELECT coalesce(former_owners, '{}'), drop_adopted FROM placements WHERE id = $1";
     let placement = stored.placement();
     let kept = match placement.adopted {
-        Some(_) => sqlx::query_as(sql)
-            .bind(stored.id)
-            .fetch_optional(run.app.db())
-            .await?
-            .or(Some((Json(Owners::new()), false))),
+        Some(_) => {
+            sqlx::query_as(sql).bind(stored.id).fetch_optional(run.db()).await?.or(Some((Json(Owners::new()), false)))
+        }
         None => None,
     };
     let cluster = run.cluster(stored.cluster_id).await?;

@@ -2,17 +2,13 @@
 
 use std::time::Duration;
 
+use tenantry_jobs::Stop;
 use tenantry_migrations::{ApplyOptions, Failure, Release};
 use tenantry_tenant_schema::{Cluster, Error, Host, Session};
 use uuid::Uuid;
 
 use super::{Position, StoredPlacement, host_password};
-use crate::{
-    app::App,
-    error::ApiError,
-    jobs::{Run, Stop},
-    releases::StoredRelease,
-};
+use crate::{app::App, releases::StoredRelease, run::Run};
 
 /// Migrates placements of one cluster, one after another, through one connection at a time.
 pub struct Migrator<'a> {
@@ -23,12 +19,6 @@ pub struct Migrator<'a> {
     shared: Option<(Uuid, Session)>,
     /// A database that has the extensions of all migrations after this many.
     extended: Option<(Uuid, usize)>,
-}
-
-impl From<ApiError> for Failure {
-    fn from(error: ApiError) -> Self {
-        Self { unreachable: error.is("catalog_unavailable"), ..Self::new(error.to_string()) }
-    }
 }
 
 impl<'a> Migrator<'a> {

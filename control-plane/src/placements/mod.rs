@@ -19,14 +19,11 @@ pub use reserve::{Order, Purpose, claim_spare, note_contents};
 pub use shapes::{empty_tenant, expected_shape, store_shape};
 use sqlx::{PgExecutor, types::Json};
 pub use stock::{BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, discard_unattended, is_rolling_out, restock};
+use tenantry_catalog::{Error, Keyring, Result};
 use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement, Secret};
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    catalog::Keyring,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 /// A query for [`StoredPlacement`]s from `placements p`, after any other columns.
 macro_rules! select_placements {
@@ -64,7 +61,7 @@ pub struct StoredPlacement {
 impl StoredPlacement {
     pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
         let found = sqlx::query_as(select_placements!("", "WHERE id = $1")).bind(id).fetch_optional(db).await?;
-        found.ok_or_else(|| ApiError::conflict("storage_gone", "the storage has been dropped in the meantime"))
+        found.ok_or_else(|| Error::conflict("storage_gone", "the storage has been dropped in the meantime"))
     }
 
     pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Option<Self>> {
@@ -124,6 +121,6 @@ pub async fn host_password(app: &App, host: Uuid) -> Result<(Secret, bool)> {
     let row =
         sqlx::query_as("SELECT sealed_password, ready FROM hosts WHERE id = $1").bind(host).fetch_optional(app.db());
     let (sealed, ready): (Vec<u8>, bool) =
-        row.await?.ok_or_else(|| ApiError::conflict("storage_gone", "the host database has been dropped"))?;
+        row.await?.ok_or_else(|| Error::conflict("storage_gone", "the host database has been dropped"))?;
     Ok((app.catalog.keyring.unseal(host, &sealed)?, ready))
 }

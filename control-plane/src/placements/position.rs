@@ -2,10 +2,11 @@
 
 use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
+use tenantry_catalog::Result;
 use tenantry_migrations::{Cause, Failure};
 use uuid::Uuid;
 
-use crate::{error::Result, releases::StoredRelease};
+use crate::releases::StoredRelease;
 
 #[derive(Clone, Debug, Serialize, sqlx::FromRow)]
 pub struct Position {

@@ -1,16 +1,12 @@
 //! Writing down a placement before it is made, or taking one that is made already.
 
 use sqlx::{PgConnection, types::Json};
+use tenantry_catalog::{Lock, Result};
+use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Host, Ident, Isolation, Limits, Locale, Passwords, Placement, Secret};
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    catalog::Lock,
-    error::Result,
-    jobs::{Run, Stop},
-    releases::StoredRelease,
-};
+use crate::{app::App, releases::StoredRelease, run::Run};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
 #[sqlx(type_name = "text", rename_all = "lowercase")]

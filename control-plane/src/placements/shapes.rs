@@ -3,14 +3,13 @@
 //! Each is built alone in a database, where no neighbour's objects can mislead a migration.
 
 use sqlx::types::Json;
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Isolation, Shape};
 use uuid::Uuid;
 
 use super::{Migrator, Order, Position, Purpose, StoredPlacement, build_for_job, drop_one};
-use crate::{
-    jobs::{Run, Stop},
-    releases::StoredRelease,
-};
+use crate::{releases::StoredRelease, run::Run};
 
 /// A database with no migrations run and no application login. It belongs to the job.
 pub async fn empty_tenant(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
@@ -40,7 +39,7 @@ pub async fn store_shape(run: &Run, stored: &StoredPlacement, position: &Positio
 pub async fn expected_shape(run: &Run, cluster: Uuid, position: &Position) -> Result<Shape, Stop> {
     let sql = "SELECT shape FROM shapes, clusters WHERE path = $1 AND id = $2 AND major_version = (capabilities->>'version')::integer / 10000";
     let known = || sqlx::query_scalar::<_, Json<Shape>>(sql).bind(position.path()).bind(cluster);
-    if let Some(shape) = known().fetch_optional(run.app.db()).await? {
+    if let Some(shape) = known().fetch_optional(run.db()).await? {
         return Ok(shape.0);
     }
     let base = run.release(position.base_release_id.unwrap_or(position.release_id)).await?;
@@ -55,5 +54,5 @@ pub async fn expected_shape(run: &Run, cluster: Uuid, position: &Position) -> Re
     }
     store_shape(run, &empty, position).await?;
     drop_one(run, &empty).await?;
-    Ok(known().fetch_one(run.app.db()).await?.0)
+    Ok(known().fetch_one(run.db()).await?.0)
 }

@@ -1,28 +1,32 @@
 //! Keeps each cluster stocked with a template and spares of the current release, and drops those of others.
 
 use sqlx::{PgConnection, types::Json};
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Step, Stop, step};
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::{Order, Purpose, StoredPlacement, clean_up, create_host, create_storage, run_migrations};
 use crate::{
     app::App,
-    error::Result,
-    jobs::{Kind, Run, Step, Stop, step},
+    run::{Run, Workflow},
     servers::FleetSettings,
 };
 
-const BUILD: &[Step] = &[
+const BUILD: &[Step<Run>] = &[
     step!("create-host", create_host, undo: clean_up),
     step!("create-storage", create_storage),
     step!("migrate", run_migrations),
     step!("shelve", shelve),
 ];
-const AUTOMATIC: Option<&str> = Some("tenantry builds another by itself");
 
-pub static BUILD_SPARE: Kind = Kind { instead_of_retry: AUTOMATIC, ..Kind::attempt("build-spare", BUILD) };
-pub static BUILD_TEMPLATE: Kind = Kind { instead_of_retry: AUTOMATIC, ..Kind::attempt("build-template", BUILD) };
-pub static DROP_UNUSED: Kind = Kind::obligation("drop-unused", &[step!("drop-storage", clean_up)]);
+const AUTOMATIC: &str = "tenantry builds another by itself";
+
+pub static BUILD_SPARE: Workflow = Kind::cancellable("build-spare").steps(BUILD).instead_of_retry(AUTOMATIC);
+
+pub static BUILD_TEMPLATE: Workflow = Kind::cancellable("build-template").steps(BUILD).instead_of_retry(AUTOMATIC);
+
+pub static DROP_UNUSED: Workflow = Kind::must_finish("drop-unused").steps(&[step!("drop-storage", clean_up)]);
 
 /// Jobs started for one cluster and mode in one turn, so that the transaction stays short.
 const MAX_BUILDS_AT_ONCE: i64 = 20;
@@ -32,7 +36,7 @@ async fn shelve(run: &Run) -> Result<(), Stop> {
     sqlx::query("UPDATE placements SET job_id = NULL WHERE job_id = $1").bind(run.id).execute(&mut *tx).await?;
     run.point_of_no_return(&mut tx).await?;
     tx.commit().await?;
-    run.app.upkeep_due.notify_one();
+    run.catalog.upkeep_due.notify_one();
     Ok(())
 }
 

@@ -3,29 +3,28 @@
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tenantry_api_types::rollouts::RolloutOptions;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Stop, step};
 
 use super::{Context, trial, wave};
 use crate::{
     backups::{self, Reason},
     fleet,
-    jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, PlacedTenant, Position, select_placements},
+    run::{Run, Workflow},
 };
 
-pub static ROLL_OUT: Kind = Kind {
-    instead_of_retry: Some("run `tenantry migrate` again; it picks up the tenants that are behind"),
-    ..Kind::attempt(
-        "rollout",
-        &[
-            step!("trial", trial::run, undo: placements::clean_up),
-            step!("back-up", back_up, undo: backups::discard_unfinished),
-            step!("canaries", canaries, undo: look_again),
-            step!("promote", promote),
-            step!("waves", waves),
-            step!("follow-up", follow_up),
-        ],
-    )
-};
+pub static ROLL_OUT: Workflow<RolloutOptions> = Kind::cancellable("rollout")
+    .steps(&[
+        step!("trial", trial::run, undo: placements::clean_up),
+        step!("back-up", back_up, undo: backups::discard_unfinished),
+        step!("canaries", canaries, undo: look_again),
+        step!("promote", promote),
+        step!("waves", waves),
+        step!("follow-up", follow_up),
+    ])
+    .instead_of_retry("run `tenantry migrate` again; it picks up the tenants that are behind");
 
 async fn back_up(run: &Run) -> Result<(), Stop> {
     let context = Context::load(run).await?;
@@ -136,7 +135,7 @@ async fn look_again(run: &Run) -> Result<(), Stop> {
         "t.id AS tenant_id, t.slug,",
         "JOIN tenants t ON t.placement_id = p.id WHERE t.state = 'ready' AND p.release_id = $1 AND p.maybe_applied > p.applied"
     );
-    let in_doubt: Vec<PlacedTenant> = sqlx::query_as(sql).bind(release.id).fetch_all(run.app.db()).await?;
+    let in_doubt: Vec<PlacedTenant> = sqlx::query_as(sql).bind(release.id).fetch_all(run.db()).await?;
     for PlacedTenant { stored, .. } in in_doubt {
         let Ok(cluster) = run.cluster(stored.cluster_id).await else { continue };
         let Ok(session) = Migrator::new(&run.app, &cluster).own_session(&stored).await else { continue };

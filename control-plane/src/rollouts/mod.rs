@@ -15,6 +15,8 @@ use sqlx::{PgConnection, types::Json};
 pub use steer::{abort, pause, resume};
 pub use submit::submit;
 use tenantry_api_types::rollouts::RolloutOptions;
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::Cluster;
 pub use tenants::{RolloutTenant, TenantMigrations, list_tenants, migrations_of};
@@ -22,10 +24,9 @@ use uuid::Uuid;
 pub use view::{get, group_failures, list};
 
 use crate::{
-    error::Result,
-    jobs::{Run, Stop},
     placements::{Migrator, PlacedTenant, select_placements},
     releases::StoredRelease,
+    run::Run,
 };
 
 /// A rollout or a rehearsal, as one of its steps sees it.
@@ -46,9 +47,9 @@ impl<'a> Context<'a> {
     async fn load(run: &'a Run) -> Result<Self, Stop> {
         let release_id = sqlx::query_scalar("SELECT release_id FROM rollouts WHERE id = $1")
             .bind(run.id)
-            .fetch_one(run.app.db())
+            .fetch_one(run.db())
             .await?;
-        Ok(Self { run, release: run.release(release_id).await?, options: run.input()? })
+        Ok(Self { run, release: run.release(release_id).await?, options: job::ROLL_OUT.input(run)? })
     }
 
     fn migrator<'c>(&'c self, cluster: &'c Cluster) -> Migrator<'c> {
@@ -66,13 +67,13 @@ impl<'a> Context<'a> {
                AND NOT EXISTS (SELECT FROM rollout_results WHERE rollout_id = $2 AND tenant_id = t.id)
              ORDER BY t.slug"
         );
-        Ok(sqlx::query_as(sql).bind(self.release.id).bind(self.run.id).bind(label).fetch_all(self.run.app.db()).await?)
+        Ok(sqlx::query_as(sql).bind(self.release.id).bind(self.run.id).bind(label).fetch_all(self.run.db()).await?)
     }
 
     /// How many have been tried, and how many of those failed.
     async fn tally(&self, canaries: bool) -> Result<(i64, i64), Stop> {
         let sql = "SELECT count(*), count(failure) FROM rollout_results WHERE rollout_id = $1 AND canary = $2";
-        Ok(sqlx::query_as(sql).bind(self.run.id).bind(canaries).fetch_one(self.run.app.db()).await?)
+        Ok(sqlx::query_as(sql).bind(self.run.id).bind(canaries).fetch_one(self.run.db()).await?)
     }
 
     /// A tenant that has been deleted in the meantime is left out.

@@ -3,6 +3,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
+use tenantry_api_types::rollouts::RolloutOptions;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Stop, step};
 use tenantry_migrations::Failure;
 use tenantry_ops::copy::{Source, conform, load};
 use tenantry_tenant_schema::Isolation;
@@ -11,17 +14,13 @@ use tokio::time::Instant;
 use super::{Attempt, Context};
 use crate::{
     backups, clusters,
-    jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Order, PlacedTenant, Purpose, StoredPlacement, by_database, empty_tenant},
+    run::{Run, Workflow},
 };
 
-pub static REHEARSE: Kind = Kind {
-    instead_of_retry: Some("run `tenantry migrate --rehearse` again"),
-    ..Kind::attempt(
-        "rehearsal",
-        &[step!("rehearse", rehearse, undo: placements::clean_up), step!("drop-copies", placements::clean_up)],
-    )
-};
+pub static REHEARSE: Workflow<RolloutOptions> = Kind::cancellable("rehearsal")
+    .steps(&[step!("rehearse", rehearse, undo: placements::clean_up), step!("drop-copies", placements::clean_up)])
+    .instead_of_retry("run `tenantry migrate --rehearse` again");
 
 async fn rehearse(run: &Run) -> Result<(), Stop> {
     placements::clean_up(run).await?;
@@ -29,7 +28,7 @@ async fn rehearse(run: &Run) -> Result<(), Stop> {
     let (mut tenants, (tried, _)) = (context.remaining(None).await?, context.tally(false).await?);
     if tenants.is_empty() && tried == 0 {
         // With nobody to copy, an empty tenant still shows whether the SQL runs.
-        let cluster = clusters::choose(&mut *run.app.db().acquire().await?, None, None).await?;
+        let cluster = clusters::choose(&mut *run.db().acquire().await?, None, None).await?;
         return Ok(
             placements::catch_up(run, &empty_tenant(run, cluster, &context.release).await?, &context.release).await??
         );
@@ -40,7 +39,7 @@ async fn rehearse(run: &Run) -> Result<(), Stop> {
     // A pause is no error here, which would cut off the copies that are under way.
     let (context, paused) = (&context, &AtomicBool::new(false));
     let take_turn = |tenant: PlacedTenant| async move {
-        if paused.load(SeqCst) || context.is_paused(&mut *run.app.db().acquire().await?).await? {
+        if paused.load(SeqCst) || context.is_paused(&mut *run.db().acquire().await?).await? {
             paused.store(true, SeqCst);
             return Ok(());
         }

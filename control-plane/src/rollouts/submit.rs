@@ -4,14 +4,13 @@ use std::{collections::HashMap, sync::Arc};
 
 use sqlx::PgConnection;
 use tenantry_api_types::rollouts::{Mode, PendingFile, Plan, RolloutOptions, Submission, Submitted};
+use tenantry_catalog::{Error, Lock, Result};
 use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Release};
 use uuid::Uuid;
 
 use super::{REHEARSE, ROLL_OUT, view};
 use crate::{
     app::App,
-    catalog::Lock,
-    error::{ApiError, Result},
     releases::{self, StoredRelease},
 };
 
@@ -45,13 +44,13 @@ pub async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
     let fleet = Fleet::read(&mut *app.db().acquire().await?, mode).await?;
     let (current_id, last_rollout) = (fleet.current_id, fleet.last_rollout);
     let planning = tokio::task::spawn_blocking(move || fleet.plan(files, &PlanOptions { allow_late, amend }, mode));
-    let (release, plan, is_current) = planning.await?.map_err(|problems| ApiError::problems("bad_folder", problems))?;
+    let (release, plan, is_current) = planning.await?.map_err(|problems| Error::problems("bad_folder", problems))?;
     if let Some(label) = &options.canary {
         let canary =
             sqlx::query("SELECT FROM tenants WHERE state = 'ready' AND NOT pinned AND lower($1) = ANY(labels) LIMIT 1")
                 .bind(label);
         canary.fetch_optional(app.db()).await?.ok_or_else(|| {
-            ApiError::invalid("no_canaries", format!("no tenant that a rollout would migrate has the label {label:?}"))
+            Error::invalid("no_canaries", format!("no tenant that a rollout would migrate has the label {label:?}"))
                 .help("give some the label with `tenantry tenant set SLUG --label LABEL`")
         })?;
     }
@@ -68,8 +67,11 @@ pub async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
     }
     let release_id = if is_current { current_id } else { releases::store(&mut tx, &release).await? };
     let kind = if mode == Mode::Apply { &ROLL_OUT } else { &REHEARSE };
-    let id =
-        kind.job(format!("to version {}", release.version().unwrap_or("none"))).with(&options).enqueue(&mut tx).await?;
+    let id = kind
+        .job(format!("to version {}", release.version().unwrap_or("none")))
+        .with(options.clone())
+        .enqueue(&mut tx)
+        .await?;
     let total = options
         .sample
         .filter(|_| mode == Mode::Rehearse)
@@ -85,8 +87,8 @@ pub async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
     Ok(Submitted { plan, rollout: Some(view::get(app, id).await?) })
 }
 
-fn in_progress(id: Uuid) -> ApiError {
-    ApiError::conflict("rollout_in_progress", "another rollout is under way")
+fn in_progress(id: Uuid) -> Error {
+    Error::conflict("rollout_in_progress", "another rollout is under way")
         .help("wait for it, or see `tenantry rollout show`, `rollout resume` and `rollout abort`")
         .detail("rolloutId", id)
 }
@@ -173,5 +175,5 @@ pub fn check_options(options: &RolloutOptions) -> Result<()> {
     } else {
         return Ok(());
     };
-    Err(ApiError::invalid("bad_options", problem))
+    Err(Error::invalid("bad_options", problem))
 }

@@ -3,15 +3,11 @@
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 use tenantry_api_types::paging::Page;
+use tenantry_catalog::{Error, PageQuery, Result};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    api::PageQuery,
-    app::App,
-    error::{ApiError, Result},
-    releases, tenants,
-};
+use crate::{app::App, releases, tenants};
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct RolloutTenant {
@@ -24,7 +20,7 @@ pub async fn list_tenants(app: &App, id: Uuid, page: PageQuery) -> Result<Page<R
     let sql =
         "SELECT release_id, finished_at IS NULL AND kind = 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
     let found = sqlx::query_as(sql).bind(id).fetch_optional(app.db()).await?;
-    let (release, goes_on): (i64, bool) = found.ok_or_else(|| ApiError::not_found("rollout", id))?;
+    let (release, goes_on): (i64, bool) = found.ok_or_else(|| Error::not_found("rollout", id))?;
     let sql = "SELECT slug, status FROM (
                    SELECT slug, coalesce(
                        (SELECT CASE WHEN failure IS NULL THEN 'migrated' ELSE 'failed' END FROM rollout_results
@@ -63,7 +59,7 @@ pub async fn migrations_of(app: &App, tenant: &str) -> Result<TenantMigrations> 
                FROM tenants t JOIN placements p ON p.id = placement_id, platform WHERE t.id = $1";
     let found = sqlx::query_as(sql).bind(tenant.id).fetch_optional(&mut *db).await?;
     let (own, applied, current, drift, drift_checked_at): (i64, i32, i64, _, _) =
-        found.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))?;
+        found.ok_or_else(|| Error::not_found("tenant", &tenant.slug))?;
     let mut run = releases::entries(&mut db, own).await?;
     run.truncate(applied as usize);
     let current = releases::entries(&mut db, current).await?;

@@ -1,22 +1,24 @@
 //! Tries a release on an empty tenant, which then becomes its cluster's template.
 
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use uuid::Uuid;
 
 use super::Context;
 use crate::{
-    jobs::{Run, Stop},
     placements::{self, Migrator, Position, StoredPlacement, select_placements},
     releases::StoredRelease,
+    run::Run,
 };
 
 pub(super) async fn run(run: &Run) -> Result<(), Stop> {
     let release = Context::load(run).await?.release;
-    if run.app.releases.current(&mut *run.app.db().acquire().await?).await?.id == release.id {
+    if run.app.releases.current(&mut *run.db().acquire().await?).await?.id == release.id {
         return Ok(());
     }
     let sql = "SELECT id FROM clusters c WHERE NOT removing
                ORDER BY EXISTS (SELECT FROM placements WHERE cluster_id = c.id AND purpose = 'template') DESC, name";
-    let clusters: Vec<Uuid> = sqlx::query_scalar(sql).fetch_all(run.app.db()).await?;
+    let clusters: Vec<Uuid> = sqlx::query_scalar(sql).fetch_all(run.db()).await?;
     // With no cluster there is no tenant either, so the files can still be corrected.
     let mut result = Ok(());
     for cluster in clusters {
@@ -58,7 +60,7 @@ async fn refuse_misnamed(run: &Run, stored: &StoredPlacement, release: &StoredRe
     if release.narrowing().is_empty() {
         return Ok(());
     }
-    let accepted = run.app.releases.current(&mut *run.app.db().acquire().await?).await?.entries();
+    let accepted = run.app.releases.current(&mut *run.db().acquire().await?).await?.entries();
     let mut new = release.entries();
     new.retain(|entry| accepted.iter().all(|other| other.checksum != entry.checksum));
     let cluster = run.cluster(stored.cluster_id).await?;

@@ -6,16 +6,12 @@ use tenantry_api_types::{
     paging::Page,
     rollouts::{FailedTenant, FailureGroup, Rollout, RolloutStatus},
 };
+use tenantry_catalog::{Code, Error, PageQuery, Result};
 use tenantry_migrations::Cause;
 use uuid::Uuid;
 
 use super::rehearsal;
-use crate::{
-    api::PageQuery,
-    app::App,
-    error::{ApiError, Result},
-    jobs,
-};
+use crate::app::App;
 
 /// Tenants named for each cause.
 const MAX_NAMED: usize = 1000;
@@ -34,14 +30,14 @@ pub async fn list(app: &App, page: PageQuery) -> Result<Page<Rollout>> {
 
 pub async fn get(app: &App, id: Uuid) -> Result<Rollout> {
     // The job is read first: once it has ended, the results that are read after it are final.
-    let job = jobs::get(app, id)
+    let job = tenantry_jobs::get_job(&app.jobs, id)
         .await
-        .map_err(|error| if error.is("not_found") { ApiError::not_found("rollout", id) } else { error })?;
+        .map_err(|error| if error.is(Code::NotFound) { Error::not_found("rollout", id) } else { error })?;
     let sql = "SELECT version, total::bigint, count(tenant_id), count(failure)
                FROM rollouts r JOIN releases l ON l.id = release_id LEFT JOIN rollout_results ON rollout_id = r.id
                WHERE r.id = $1 GROUP BY version, total";
     let counts: Option<(_, i64, i64, i64)> = sqlx::query_as(sql).bind(id).fetch_optional(app.db()).await?;
-    let (version, total, tried, failed) = counts.ok_or_else(|| ApiError::not_found("rollout", id))?;
+    let (version, total, tried, failed) = counts.ok_or_else(|| Error::not_found("rollout", id))?;
     let (mut failures, mut slowest) = (Vec::new(), Vec::new());
     if failed > 0 {
         let sql = "SELECT slug, failure FROM rollout_results JOIN tenants ON id = tenant_id WHERE rollout_id = $1 AND failure IS NOT NULL ORDER BY slug";

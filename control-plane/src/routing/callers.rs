@@ -1,10 +1,9 @@
 //! What a router learns of a member, and of a tenant's access rules.
 
 use sqlx::{PgExecutor, types::Json};
+use tenantry_catalog::Result;
 use tenantry_router::internal::{CallerKey, MemberRecord};
 use uuid::Uuid;
-
-use crate::error::Result;
 
 /// The `Rights` of the membership `m`, as JSON.
 macro_rules! rights_json {

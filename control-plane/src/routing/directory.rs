@@ -4,6 +4,7 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use sqlx::FromRow;
+use tenantry_catalog::{Catalog, Error, Result, audit};
 use tenantry_router::internal::{
     AuditEntry, CallerKey, Directory, LeaseRequest, MemberRecord, Platform, TenantAccess, TenantKey, TenantRecord,
     Unavailable, UsageReport,
@@ -15,9 +16,6 @@ use uuid::Uuid;
 use super::{callers, equip, leases, signing};
 use crate::{
     app::App,
-    audit,
-    catalog::Catalog,
-    error::{ApiError, Result},
     placements::{StoredPlacement, select_placements},
     usage,
 };
@@ -90,7 +88,7 @@ impl CatalogDirectory {
         login.salted = passwords.app_salted;
         Ok(Some(TenantRecord {
             id: tenant_id.into(),
-            slug: slug.parse().map_err(ApiError::internal)?,
+            slug: slug.parse().map_err(Error::internal)?,
             name,
             suspended,
             held,
@@ -110,7 +108,7 @@ impl CatalogDirectory {
     }
 }
 
-fn unavailable(error: ApiError) -> Unavailable {
+fn unavailable(error: Error) -> Unavailable {
     Unavailable(error.to_string())
 }
 

@@ -1,25 +1,21 @@
 //! Gives a tenant the router's own tables. This is no job: it is one transaction, inside storage that the catalog has.
 
+use tenantry_catalog::{Error, Result};
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    clusters,
-    error::{ApiError, Result},
-    placements::StoredPlacement,
-};
+use crate::{app::App, clusters, placements::StoredPlacement};
 
 pub async fn equip(app: &App, tenant: Uuid) -> Result<()> {
     let stored =
-        StoredPlacement::of_tenant(app.db(), tenant).await?.ok_or_else(|| ApiError::not_found("tenant", tenant))?;
+        StoredPlacement::of_tenant(app.db(), tenant).await?.ok_or_else(|| Error::not_found("tenant", tenant))?;
     let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.migrator);
     let cluster = clusters::open_for(app, stored.cluster_id, tenant, "tenantry equip").await?;
     let (session, sql) =
-        (cluster.migrator(&placement, &password).await.map_err(ApiError::internal)?, placement.equip_sql());
+        (cluster.migrator(&placement, &password).await.map_err(Error::internal)?, placement.equip_sql());
     // Of two that do it at once, one fails, and then finds it done.
     if session.batch_execute(&sql).await.is_err() {
         let again = session.batch_execute(&format!("ROLLBACK; {sql}")).await;
-        again.map_err(|error| ApiError::internal(tenantry_tenant_schema::explain(&error)))?;
+        again.map_err(|error| Error::internal(tenantry_tenant_schema::explain(&error)))?;
     }
     Ok(())
 }

@@ -5,13 +5,9 @@
 
 use std::{cmp::Reverse, time::Duration};
 
+use tenantry_catalog::{Catalog, Lock, Result};
 use tenantry_router::internal::{Demand, LeaseRequest};
 use uuid::Uuid;
-
-use crate::{
-    catalog::{Catalog, Lock},
-    error::Result,
-};
 
 /// Where a budget is too small for all who want it, they change places this often.
 const TURN_SECONDS: i64 = 2;

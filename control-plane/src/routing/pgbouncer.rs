@@ -3,12 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use tenantry_api_types::pgbouncer::{PgBouncerFiles, PoolMode, WantedPgBouncer};
+use tenantry_catalog::{Error, Result};
 use tenantry_tenant_schema::{Ident, Server, SslMode};
 
 use crate::{
     app::App,
     clusters,
-    error::{ApiError, Result},
     placements::{StoredPlacement, select_placements},
 };
 
@@ -18,7 +18,7 @@ const ROOTS_FILE: &str = "server-roots.pem";
 pub async fn generate(app: &App, wanted: WantedPgBouncer) -> Result<PgBouncerFiles> {
     let folder = wanted.folder.trim_end_matches('/');
     if !folder.starts_with('/') || folder.len() > 1000 || folder.contains(char::is_control) {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "bad_folder",
             "the folder must be an absolute path of at most 1,000 bytes, on one line",
         ));
@@ -39,7 +39,7 @@ pub async fn generate(app: &App, wanted: WantedPgBouncer) -> Result<PgBouncerFil
         if !server.other_hosts.is_empty() {
             let found = clusters::open_to_examine(&app, id, "tenantry check").await?.require_writable().await;
             found.map_err(|error| {
-                ApiError::conflict("no_primary", error.to_string()).help("try again after the failover")
+                Error::conflict("no_primary", error.to_string()).help("try again after the failover")
             })?;
         }
         servers.insert(id, server.primary());
@@ -97,8 +97,8 @@ pub async fn generate(app: &App, wanted: WantedPgBouncer) -> Result<PgBouncerFil
     Ok(PgBouncerFiles { tenants: tenants.len() - left_out.len(), left_out, files })
 }
 
-fn one_each(cause: String) -> ApiError {
-    ApiError::conflict("clusters_differ", format!("{cause}, so one PgBouncer cannot serve both"))
+fn one_each(cause: String) -> Error {
+    Error::conflict("clusters_differ", format!("{cause}, so one PgBouncer cannot serve both"))
         .help("generate one for each, with --cluster")
 }
 

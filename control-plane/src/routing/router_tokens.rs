@@ -1,22 +1,18 @@
 //! Tokens for embedded routers. One opens the directory, and so every tenant's application login, but nothing else.
 
-use axum::http::StatusCode;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use tenantry_catalog::{Error, ErrorKind, Result, input, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 
-use crate::{
-    api::{input, token_hash},
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 pub async fn check(app: &App, token: &str) -> Result<()> {
     let known =
         sqlx::query("SELECT FROM router_tokens WHERE hash = $1").bind(token_hash(token)).fetch_optional(app.db());
     known.await?.map(drop).ok_or_else(|| {
-        ApiError::new(StatusCode::UNAUTHORIZED, "unauthorized", "the router token is missing, wrong or revoked")
+        Error::new(ErrorKind::Unauthenticated, "unauthorized", "the router token is missing, wrong or revoked")
             .help("make one with `tenantry router-token create NAME`")
     })
 }
@@ -54,5 +50,5 @@ pub async fn revoke(app: &App, name: &str) -> Result<RouterToken> {
     let revoked = sqlx::query_as("DELETE FROM router_tokens WHERE name = lower($1) RETURNING *")
         .bind(&name)
         .fetch_optional(app.db());
-    revoked.await?.ok_or_else(|| ApiError::not_found("router-token", name))
+    revoked.await?.ok_or_else(|| Error::not_found("router-token", name))
 }

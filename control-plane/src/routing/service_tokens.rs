@@ -2,28 +2,23 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use axum::http::StatusCode;
 use serde::Serialize;
 use tenantry_api_types::service_tokens::{NewServiceToken, ServiceToken};
+use tenantry_catalog::{Error, ErrorKind, Result, input, token_hash};
 use tenantry_settings::MAX_DURATION;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    api::{input, token_hash},
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 const MAX_TENANTS: usize = 1000;
 
 pub async fn check(app: &App, token: &str) -> Result<ServiceToken> {
     let known = sqlx::query_as("SELECT * FROM service_tokens WHERE hash = $1 AND coalesce(expires_at > now(), true)");
     let token: ServiceToken = known.bind(token_hash(token)).fetch_optional(app.db()).await?.ok_or_else(|| {
-        ApiError::new(
-            StatusCode::UNAUTHORIZED,
+        Error::new(
+            ErrorKind::Unauthenticated,
             "unauthorized",
             "the service token is missing, wrong, expired or revoked",
         )
@@ -48,11 +43,11 @@ pub async fn create(app: &App, new: NewServiceToken) -> Result<ServiceToken> {
     if scopes.into_iter().filter(|given| *given).count() != 1 || new.tenants.len() > MAX_TENANTS {
         let message =
             format!("a service token opens up to {MAX_TENANTS} named tenants, those of one label, or all: choose one");
-        return Err(ApiError::invalid("bad_scope", message));
+        return Err(Error::invalid("bad_scope", message));
     }
     let ttl = new.ttl_seconds.map(Duration::from_secs);
     if ttl.is_some_and(|ttl| ttl.is_zero() || ttl > MAX_DURATION) {
-        return Err(ApiError::invalid("bad_ttl", "a service token lasts from 1 second to 10 years"));
+        return Err(Error::invalid("bad_ttl", "a service token lasts from 1 second to 10 years"));
     }
     let mut ids = BTreeSet::new();
     for tenant in &new.tenants {
@@ -63,9 +58,8 @@ pub async fn create(app: &App, new: NewServiceToken) -> Result<ServiceToken> {
         "INSERT INTO service_tokens VALUES ($1, $2, $3, $4, $5, now() + $6) ON CONFLICT (name) DO NOTHING RETURNING *";
     let insert = sqlx::query_as(sql).bind(name).bind(token_hash(token.expose())).bind(Vec::from_iter(ids)).bind(label);
     let created = insert.bind(new.all_tenants).bind(ttl).fetch_optional(app.db()).await?;
-    let created = created.ok_or_else(|| {
-        ApiError::conflict("name_taken", "another service token has this name").help("choose another")
-    })?;
+    let created = created
+        .ok_or_else(|| Error::conflict("name_taken", "another service token has this name").help("choose another"))?;
     Ok(ServiceToken { token: Some(token), ..created })
 }
 
@@ -75,5 +69,5 @@ pub async fn list(app: &App) -> Result<Vec<ServiceToken>> {
 
 pub async fn revoke(app: &App, name: &str) -> Result<ServiceToken> {
     let revoked = sqlx::query_as("DELETE FROM service_tokens WHERE name = lower($1) RETURNING *").bind(&name);
-    revoked.fetch_optional(app.db()).await?.ok_or_else(|| ApiError::not_found("service-token", name))
+    revoked.fetch_optional(app.db()).await?.ok_or_else(|| Error::not_found("service-token", name))
 }

@@ -11,16 +11,13 @@ use jsonwebtoken::{
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{people::Rank, tenants::TenantKind};
+use tenantry_catalog::{Catalog, Code, Error, Keyring, Lock, Result};
 use tenantry_router::internal::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    catalog::{Catalog, Keyring, Lock},
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 /// A new key signs only once every router has heard of it.
 pub const ANNOUNCEMENT: Duration = Duration::from_secs(1);
@@ -28,7 +25,7 @@ pub const ANNOUNCEMENT: Duration = Duration::from_secs(1);
 pub async fn add_key(db: impl PgExecutor<'_>, keyring: &Keyring, always: bool) -> Result<()> {
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
         .and_then(|key| key.to_pkcs8v1())
-        .map_err(ApiError::internal)?;
+        .map_err(Error::internal)?;
     let id = Uuid::new_v4();
     let insert =
         sqlx::query("INSERT INTO signing_keys (id, sealed) SELECT $1, $2 WHERE $3 OR NOT EXISTS (TABLE signing_keys)");
@@ -65,7 +62,7 @@ impl SigningKey {
 pub(super) async fn public_keys(catalog: &Catalog) -> Result<JwkSet> {
     let public = |key: &SigningKey| {
         let mut public =
-            Jwk::from_encoding_key(&key.open(&catalog.keyring)?, Algorithm::ES256).map_err(ApiError::internal)?;
+            Jwk::from_encoding_key(&key.open(&catalog.keyring)?, Algorithm::ES256).map_err(Error::internal)?;
         (public.common.key_id, public.common.public_key_use) =
             (Some(key.id.to_string()), Some(PublicKeyUse::Signature));
         Ok(public)
@@ -106,9 +103,9 @@ pub fn expiry(claims: &Claims) -> DateTime<Utc> {
 
 pub async fn sign(app: &App, db: &mut PgConnection, claims: &Claims) -> Result<Secret> {
     let keys = SigningKey::all(db).await?;
-    let key = keys.first().ok_or_else(|| ApiError::internal("there is no signing key"))?;
+    let key = keys.first().ok_or_else(|| Error::internal("there is no signing key"))?;
     let header = Header { kid: Some(key.id.to_string()), ..Header::new(Algorithm::ES256) };
-    Ok(jsonwebtoken::encode(&header, claims, &key.open(&app.catalog.keyring)?).map_err(ApiError::internal)?.into())
+    Ok(jsonwebtoken::encode(&header, claims, &key.open(&app.catalog.keyring)?).map_err(Error::internal)?.into())
 }
 
 pub async fn retire(app: &App, id: Uuid) -> Result<Vec<SigningKey>> {
@@ -116,9 +113,9 @@ pub async fn retire(app: &App, id: Uuid) -> Result<Vec<SigningKey>> {
     Lock::Bootstrap.take(&mut tx).await?;
     let mut keys = SigningKey::all(&mut *tx).await?;
     match keys.iter().position(|key| key.id == id) {
-        None => return Err(ApiError::not_found("signing-key", id)),
+        None => return Err(Error::not_found("signing-key", id)),
         Some(0) => {
-            return Err(ApiError::conflict("in_use", "this key signs new tokens")
+            return Err(Error::conflict(Code::InUse, "this key signs new tokens")
                 .help("run `tenantry signing-key rotate` first"));
         }
         Some(position) => drop(keys.remove(position)),

@@ -10,6 +10,7 @@ use tenantry_api_types::{
     people::{Rank, SiteLevel, UserChange},
     tenants::{Branding, Tenant, TenantKind},
 };
+use tenantry_catalog::{Error, audit};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -30,8 +31,7 @@ use crate::{
     },
     api::{Data, Json, Path},
     app::App,
-    audit,
-    error::{ApiError, Result},
+    error::Result,
     people::{
         self, User,
         members::Membership,
@@ -236,7 +236,7 @@ impl Proof {
             .await?;
         if !passwords::matches(&self.password, hash).await? {
             record_failure(app, visit, Some(me.user)).await?;
-            return Err(ApiError::forbidden("wrong_password", "the password is wrong"));
+            return Err(Error::forbidden("wrong_password", "the password is wrong").into());
         }
         Ok(attempt)
     }
@@ -265,7 +265,7 @@ async fn change_password(
     passwords::store(&mut tx, me.user, &hash).await?;
     sessions::end_all(&mut *tx, me.user, me.session).await?;
     tx.commit().await?;
-    attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)
+    Ok(attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// Get a TOTP secret, which counts once it is confirmed
@@ -280,7 +280,7 @@ async fn begin_totp(
     let email = User::get(&mut *tx, me.user).await?.email;
     let setup = totp::begin(&app, &mut tx, me.user, &email).await?;
     tx.commit().await?;
-    attempt.succeed(&app).await.map(|()| setup.into())
+    Ok(attempt.succeed(&app).await.map(|()| setup.into())?)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -303,7 +303,7 @@ async fn confirm_totp(
     let codes = totp::confirm(&app, &mut tx, me.user, &code.totp).await?;
     audit::record(&mut *tx, None, &format!("user:{}", me.user), json!({})).await?;
     tx.commit().await?;
-    attempt.succeed(&app).await.map(|()| codes.into())
+    Ok(attempt.succeed(&app).await.map(|()| codes.into())?)
 }
 
 /// Turn TOTP off
@@ -317,7 +317,7 @@ async fn turn_off_totp(
     let (mut tx, attempt) = proof.check(&app, &me, &visit).await?;
     totp::turn_off(&mut tx, me.user).await?;
     tx.commit().await?;
-    attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)
+    Ok(attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// The one tenant whose sessions they may see, unless they may see all.
@@ -342,7 +342,7 @@ async fn end_session(
         .bind(id)
         .bind(me.user);
     match end.bind(only_in(&app, &me).await?).execute(app.db()).await?.rows_affected() {
-        0 => Err(ApiError::not_found("session", id)),
+        0 => Err(Error::not_found("session", id).into()),
         _ => Ok(StatusCode::NO_CONTENT),
     }
 }

@@ -7,13 +7,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use tenantry_catalog::{Error, ErrorKind, Result, token_hash};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::{
-    api::token_hash,
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 const MAX_WAITING: usize = 200;
@@ -44,14 +41,14 @@ impl Queue {
         let place = self
             .room
             .try_acquire()
-            .map_err(|_| ApiError::too_many("too many people are signing in; try again", Duration::ZERO))?;
-        Ok(Turn([place, self.turns.acquire().await.map_err(ApiError::internal)?]))
+            .map_err(|_| Error::too_many("too many people are signing in; try again", Duration::ZERO))?;
+        Ok(Turn([place, self.turns.acquire().await.map_err(Error::internal)?]))
     }
 }
 
-fn refusal(wait: Duration) -> ApiError {
+fn refusal(wait: Duration) -> Error {
     metrics::counter!("tenantry_attempts_refused_total").increment(1);
-    ApiError::too_many(format!("too many attempts; try again in {} minutes", wait.as_secs().div_ceil(60).max(1)), wait)
+    Error::too_many(format!("too many attempts; try again in {} minutes", wait.as_secs().div_ceil(60).max(1)), wait)
 }
 
 fn recall(key: &[u8]) -> Result<()> {
@@ -140,7 +137,7 @@ mod tests {
         let served = QUEUE.turn().now_or_never().unwrap().unwrap();
         let mut waiting: Vec<_> = (1..200).map(|_| Box::pin(QUEUE.turn())).collect();
         assert!(waiting.iter_mut().all(|turn| turn.now_or_never().is_none()));
-        assert!(QUEUE.turn().now_or_never().unwrap().is_err_and(|error| error.is("rate_limited")));
+        assert!(QUEUE.turn().now_or_never().unwrap().is_err_and(|error| error.kind == ErrorKind::RateLimited));
         drop(served);
         assert!(QUEUE.turn().now_or_never().is_none());
         assert!(waiting.remove(0).now_or_never().unwrap().is_ok());

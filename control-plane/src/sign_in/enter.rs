@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sqlx::PgTransaction;
 use tenantry_api_types::tenants::Branding;
+use tenantry_catalog::{Code, Error, ErrorKind, audit};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -26,8 +27,7 @@ use super::{
 use crate::{
     api::{Data, Json, bearer},
     app::App,
-    audit,
-    error::{ApiError, Result},
+    error::Result,
     route::{Access, Changes, Route, route},
     routing::signing,
     visitor::{Hold, Me, Visit},
@@ -127,11 +127,11 @@ async fn sign_in(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Pa
         }
     }
     record_failure(&app, &visit, user).await?;
-    Err(ApiError::new(StatusCode::UNAUTHORIZED, "wrong_credentials", "the email or the password is wrong"))
+    Err(Error::new(ErrorKind::Unauthenticated, "wrong_credentials", "the email or the password is wrong").into())
 }
 
 /// A tenant's admins see it only for their own members.
-pub(super) async fn record_failure(app: &App, visit: &Visit, user: Option<Uuid>) -> Result<()> {
+pub(super) async fn record_failure(app: &App, visit: &Visit, user: Option<Uuid>) -> tenantry_catalog::Result<()> {
     let sql =
         "SELECT audit((SELECT tenant_id FROM memberships WHERE (tenant_id, user_id) = ($1, $2) AND known_as IS NULL),
                             'user:' || coalesce($2::text, 'unknown'), $3)";
@@ -153,14 +153,14 @@ pub(super) async fn enter(
     }
     if let Err(error) = totp::require(app, &mut tx, user, wish.totp.as_deref()).await {
         tx.rollback().await?;
-        if error.is("wrong_code") {
+        if error.is(Code::WrongCode) {
             record_failure(app, visit, Some(user)).await?;
         }
-        return Err(error);
+        return Err(error.into());
     }
     let wanted = visit.tenant.map(|tenant| tenant.to_string()).or(wish.tenant);
     let tenant = sessions::choose(&mut *tx, user, wanted.as_deref(), opens).await?.tenant_id;
-    audit::acting_user(&mut tx, user).await?;
+    audit::set_user(&mut tx, user).await?;
     let (session, refresh) =
         Session::start(app, &mut tx, visit, user, tenant, wish.device_id.as_deref(), opens.is_some()).await?;
     let issued = Issued::commit(app, tx, visit, session, Some(refresh), wish.cookie).await?;
@@ -254,8 +254,8 @@ async fn refresh(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Re
     let (turn, mut tx) = (CHEAP.turn().await?, app.db().begin().await?);
     let Some((session, next)) = Session::refresh(&app, &mut tx, &token).await? else {
         tx.commit().await?;
-        app.catch_up().await;
-        return Err(sessions::ended());
+        app.catalog.catch_up().await;
+        return Err(sessions::ended().into());
     };
     let issued = Issued::commit(&app, tx, &visit, session, Some(next), cookie).await?;
     drop(turn);
@@ -298,9 +298,8 @@ async fn sign_out(State(app): State<Arc<App>>, request: Request) -> Result<(Stat
         }
         None => {
             let (caller, session, actor) = app.router.caller(&request).await?;
-            let session =
-                session.ok_or_else(|| ApiError::conflict("no_session", "this token has no session to end"))?;
-            audit::acting(actor, caller.user_id(), None);
+            let session = session.ok_or_else(|| Error::conflict("no_session", "this token has no session to end"))?;
+            audit::set_actor(actor, caller.user_id(), None);
             sqlx::query("DELETE FROM sessions WHERE id = $1").bind(session).execute(app.db()).await?;
         }
     }

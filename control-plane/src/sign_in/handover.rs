@@ -9,6 +9,7 @@ use axum::{
 };
 use serde::Deserialize;
 use sqlx::PgConnection;
+use tenantry_catalog::{Result, token_hash};
 use tenantry_router::internal::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::IntoParams;
@@ -16,9 +17,9 @@ use uuid::Uuid;
 
 use super::{attempts, cookies, tickets::dead_link};
 use crate::{
-    api::{Query, token_hash},
+    api::Query,
     app::App,
-    error::Result,
+    error,
     route::{Access, Route, route},
     visitor::Visit,
 };
@@ -49,18 +50,18 @@ pub async fn link(
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Code {
+pub(super) struct LinkCode {
     #[param(value_type = String)]
     code: Secret,
 }
 
 /// Take up a session that was begun on another host, and go to the tenant's front page
-#[utoipa::path(get, path = "/auth/v1/continue", tag = "anyone", params(Code), responses((status = SEE_OTHER)))]
+#[utoipa::path(get, path = "/auth/v1/continue", tag = "anyone", params(LinkCode), responses((status = SEE_OTHER)))]
 async fn continue_session(
     State(app): State<Arc<App>>,
     visit: Visit,
-    Query(Code { code }): Query<Code>,
-) -> Result<impl IntoResponse> {
+    Query(LinkCode { code }): Query<LinkCode>,
+) -> error::Result<impl IntoResponse> {
     let (_turn, tenant) = (attempts::CHEAP.turn().await?, visit.tenant.ok_or_else(dead_link)?);
     let spend = sqlx::query_scalar(
         "DELETE FROM tickets WHERE hash = $1 AND purpose = 'handover' AND subject = $2 AND expires_at > now() RETURNING sealed",

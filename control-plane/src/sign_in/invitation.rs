@@ -9,6 +9,7 @@ use tenantry_api_types::{
     people::{MemberChange, MemberStatus, UserChange},
     tenants::Tenant,
 };
+use tenantry_catalog::{Error, Result, audit};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -23,8 +24,7 @@ use super::{
 use crate::{
     api::{Data, Json},
     app::App,
-    audit,
-    error::{ApiError, Result},
+    error,
     messages::{self, Message},
     people::{self, Authority, User, set_member},
     route::{Access, Route, route},
@@ -88,7 +88,7 @@ async fn accept_invitation(
     State(app): State<Arc<App>>,
     visit: Visit,
     Json(given): Json<Acceptance>,
-) -> Result<Data<Accepted>> {
+) -> error::Result<Data<Accepted>> {
     let attempt = Attempt::begin(&app, visit.address, None).await?;
     let (hash, mut tx) = (passwords::hash_if_any(given.password).await?, app.db().begin().await?);
     let Ticket { user, subject } =
@@ -98,10 +98,10 @@ async fn accept_invitation(
                WHERE (tenant_id, user_id) = ($1, $2) AND status = 'invited' AND NOT disabled";
     let (email, password_set) =
         sqlx::query_as(sql).bind(tenant.id).bind(user).fetch_optional(&mut *tx).await?.ok_or_else(dead_link)?;
-    audit::acting_user(&mut tx, user).await?;
+    audit::set_user(&mut tx, user).await?;
     if password_set {
         let hash =
-            hash.ok_or_else(|| ApiError::invalid("password_required", "choose a password to accept the invitation"))?;
+            hash.ok_or_else(|| Error::invalid("password_required", "choose a password to accept the invitation"))?;
         unconfirmed::set_password(&mut tx, user, &hash, given.reset_totp).await?;
         people::change_user(&UserChange { name: given.name, ..UserChange::default() }, &mut tx, user).await?;
     }

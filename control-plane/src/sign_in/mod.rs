@@ -23,9 +23,10 @@ use std::{sync::Arc, time::Duration};
 use axum::{Router, extract::DefaultBodyLimit, routing::get};
 use sqlx::PgConnection;
 use tenantry_api_types::error::ErrorReply;
+use tenantry_catalog::{Result, schedules::is_due};
 use utoipa::OpenApi;
 
-use crate::{api, app::App, error::Result, route::assemble, upkeep::is_due};
+use crate::{api, app::App, route::assemble};
 
 const MAX_BODY_BYTES: usize = 128 << 10;
 

@@ -7,12 +7,12 @@ use argon2::{
     password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
 };
 use sqlx::PgConnection;
+use tenantry_catalog::{Error, Result};
 use tenantry_tenant_schema::Secret;
 use tokio::sync::Semaphore;
 use uuid::Uuid;
 
 use super::sessions;
-use crate::error::{ApiError, Result};
 
 const LENGTHS: std::ops::RangeInclusive<usize> = 8..=256;
 
@@ -22,14 +22,14 @@ static CORES: LazyLock<Semaphore> = LazyLock::new(|| {
 });
 
 async fn in_turn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    let turn = CORES.acquire().await.map_err(ApiError::internal)?;
+    let turn = CORES.acquire().await.map_err(Error::internal)?;
     // The turn moves with the work, which goes on even if the client hangs up.
     Ok(tokio::task::spawn_blocking(move || (work(), turn).0).await?)
 }
 
 pub fn require_usable(password: &Secret) -> Result<()> {
     if !LENGTHS.contains(&password.expose().chars().count()) {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "bad_password",
             format!("a password has {} to {} characters", LENGTHS.start(), LENGTHS.end()),
         ));
@@ -41,7 +41,7 @@ pub async fn hash(password: Secret) -> Result<String> {
     require_usable(&password)?;
     in_turn(move || Argon2::default().hash_password(password.expose().as_bytes()).map(|hash| hash.to_string()))
         .await?
-        .map_err(ApiError::internal)
+        .map_err(Error::internal)
 }
 
 pub async fn hash_if_any(password: Option<Secret>) -> Result<Option<String>> {

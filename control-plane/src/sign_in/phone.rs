@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
 use sqlx::PgExecutor;
+use tenantry_catalog::{ErrorKind, Result};
 use tenantry_tenant_schema::random_bytes;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -19,7 +20,7 @@ use super::{
 use crate::{
     api::{Data, Json},
     app::App,
-    error::Result,
+    error,
     messages::{self, Message},
     people::valid_phone,
     route::{Access, Changes, Route, route},
@@ -61,9 +62,13 @@ async fn holder(db: impl PgExecutor<'_>, phone: &str) -> Result<Option<(Uuid, Op
 
 /// Send a code to a phone, if it is an approved member's; the answer is the same either way
 #[utoipa::path(post, path = "/auth/v1/phone/code", tag = "anyone", responses((status = NO_CONTENT)))]
-async fn send_phone_code(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Phone>) -> Result<StatusCode> {
+async fn send_phone_code(
+    State(app): State<Arc<App>>,
+    visit: Visit,
+    Json(given): Json<Phone>,
+) -> error::Result<StatusCode> {
     app.channels.require_sms()?;
-    evenly(send(&app, &visit, valid_phone(&given.phone)?)).await.map(|()| StatusCode::NO_CONTENT)
+    Ok(evenly(send(&app, &visit, valid_phone(&given.phone)?)).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 async fn send(app: &App, visit: &Visit, phone: String) -> Result<()> {
@@ -72,7 +77,7 @@ async fn send(app: &App, visit: &Visit, phone: String) -> Result<()> {
     let Some((user, opens)) = holder(&mut *tx, &phone).await? else { return Ok(()) };
     let tenant =
         match sessions::choose(&mut *tx, user, visit.tenant.map(|tenant| tenant.to_string()).as_deref(), opens).await {
-            Err(error) if error.status == StatusCode::FORBIDDEN => return Ok(()),
+            Err(error) if error.kind == ErrorKind::Forbidden => return Ok(()),
             membership => membership?.slug,
         };
     let code = format!("{:06}", u64::from_le_bytes(random_bytes()) % 1_000_000);
@@ -83,7 +88,11 @@ async fn send(app: &App, visit: &Visit, phone: String) -> Result<()> {
 
 /// Sign in with the code that was sent to a phone
 #[utoipa::path(post, path = "/auth/v1/phone/sign-in", tag = "anyone", responses((status = OK, body = Data<SignedIn>)))]
-async fn sign_in_by_phone(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<PhoneSignIn>) -> Result<Answer> {
+async fn sign_in_by_phone(
+    State(app): State<Arc<App>>,
+    visit: Visit,
+    Json(given): Json<PhoneSignIn>,
+) -> error::Result<Answer> {
     let PhoneSignIn { phone, code, totp, tenant, device_id, cookie } = given;
     let phone = valid_phone(&phone)?;
     let attempt = Attempt::begin(&app, visit.address, Some(format!("code of {phone}"))).await?;
@@ -95,5 +104,5 @@ async fn sign_in_by_phone(State(app): State<Arc<App>>, visit: Visit, Json(given)
     }
     tx.rollback().await?;
     record_failure(&app, &visit, holder.map(|(user, _)| user)).await?;
-    Err(wrong_code())
+    Err(wrong_code().into())
 }

@@ -6,6 +6,7 @@ use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tenantry_api_types::people::MemberStatus;
+use tenantry_catalog::{Error, input};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -15,9 +16,9 @@ use super::{
     passwords,
 };
 use crate::{
-    api::{Data, Json, input},
+    api::{Data, Json},
     app::App,
-    error::{ApiError, Result},
+    error::Result,
     people::{User, valid_email, valid_phone},
     route::{Access, Route, route},
     visitor::Visit,
@@ -64,12 +65,12 @@ async fn register(
     ))
 }
 
-async fn apply(app: &App, visit: &Visit, given: Registration) -> Result<()> {
+async fn apply(app: &App, visit: &Visit, given: Registration) -> tenantry_catalog::Result<()> {
     let (email, name) = (valid_email(&given.email)?, input::line("a person's name", &given.name, 200)?);
     let (phone, profile) =
         (given.phone.as_deref().map(valid_phone).transpose()?, input::object("a profile", &given.profile)?);
     if phone.is_none() && given.password.is_none() {
-        return Err(ApiError::invalid("no_credentials", "give a password or a phone number, to sign in with"));
+        return Err(Error::invalid("no_credentials", "give a password or a phone number, to sign in with"));
     }
     let _attempt = Attempt::begin(app, visit.address, Some(format!("register {email}"))).await?;
     let (hash, mut tx) = (passwords::hash_if_any(given.password).await?, app.db().begin().await?);
@@ -78,7 +79,7 @@ async fn apply(app: &App, visit: &Visit, given: Registration) -> Result<()> {
     let found: Option<(Uuid, i64)> =
         sqlx::query_as(find).bind(given.code.trim()).bind(visit.tenant).fetch_optional(&mut *tx).await?;
     let (tenant, waiting) = found.ok_or_else(|| {
-        ApiError::invalid("unknown_code", "no approved tenant has this code").help("ask the tenant for it")
+        Error::invalid("unknown_code", "no approved tenant has this code").help("ask the tenant for it")
     })?;
     input::at_most(waiting + 1, MAX_WAITING, "people waiting for a tenant's approval")?;
     // What is given never changes an account that exists, and a phone that is someone else's is left out in silence.

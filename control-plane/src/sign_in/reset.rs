@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
+use tenantry_catalog::audit;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 
@@ -18,7 +19,6 @@ use super::{
 use crate::{
     api::Json,
     app::App,
-    audit,
     error::Result,
     messages::{self, Message},
     people::{User, valid_email},
@@ -56,10 +56,10 @@ pub(super) struct Reset {
 #[utoipa::path(post, path = "/auth/v1/reset/request", tag = "anyone", responses((status = NO_CONTENT)))]
 async fn request_reset(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Email>) -> Result<StatusCode> {
     app.channels.require_mail()?;
-    evenly(send(&app, &visit, valid_email(&given.email)?)).await.map(|()| StatusCode::NO_CONTENT)
+    Ok(evenly(send(&app, &visit, valid_email(&given.email)?)).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
-async fn send(app: &App, visit: &Visit, email: String) -> Result<()> {
+async fn send(app: &App, visit: &Visit, email: String) -> tenantry_catalog::Result<()> {
     let _attempt = Attempt::begin(app, visit.address, Some(format!("send to {email}"))).await?;
     let mut tx = app.db().begin().await?;
     // The link leads to a tenant's host only for its own members, and otherwise to the base domain.
@@ -96,10 +96,10 @@ async fn reset_password(State(app): State<Arc<App>>, visit: Visit, Json(given): 
     let attempt = Attempt::begin(&app, visit.address, None).await?;
     let (hash, mut tx) = (passwords::hash(given.password).await?, app.db().begin().await?);
     let user = Ticket::spend(&mut tx, PURPOSE, given.token.expose()).await?.ok_or_else(dead_link)?.user;
-    audit::acting_user(&mut tx, user).await?;
+    audit::set_user(&mut tx, user).await?;
     unconfirmed::set_password(&mut tx, user, &hash, given.reset_totp).await?;
     let email = User::get(&mut *tx, user).await?.email;
     tx.commit().await?;
     attempts::forget(&app, &password_attempt(&email)).await?;
-    attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)
+    Ok(attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)?)
 }

@@ -1,20 +1,17 @@
 //! A person's session on one device: its rotating refresh token, and the short-lived JWTs that it issues.
 
-use axum::http::StatusCode;
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{people::MemberStatus, tenants::TenantStatus};
+use tenantry_catalog::{Error, ErrorKind, Result, audit, input, token_hash};
 use tenantry_router::internal::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::{
-    api::{input, token_hash},
     app::App,
-    audit,
-    error::{ApiError, Result},
     people::members::Membership,
     routing::signing,
     visitor::{Visit, unconfirmed},
@@ -64,8 +61,8 @@ pub async fn end_all(db: impl PgExecutor<'_>, user: Uuid, except: Option<Uuid>) 
     Ok(())
 }
 
-pub fn ended() -> ApiError {
-    ApiError::new(StatusCode::UNAUTHORIZED, "session_ended", "the session has ended; sign in again")
+pub fn ended() -> Error {
+    Error::new(ErrorKind::Unauthenticated, "session_ended", "the session has ended; sign in again")
 }
 
 /// The membership to enter: the one that is asked for, or else the best that is open. `opens` confines the choice.
@@ -84,7 +81,7 @@ pub async fn choose(
     // One who has only registered learns nothing of the account's other tenants.
     let best = fitting.into_iter().next().filter(is_within);
     let best = best.ok_or_else(|| {
-        if opens.is_some() { unconfirmed() } else { ApiError::forbidden("not_a_member", "you are not a member here") }
+        if opens.is_some() { unconfirmed() } else { Error::forbidden("not_a_member", "you are not a member here") }
     })?;
     let (code, message) = match (best.status, best.tenant_status) {
         _ if best.is_open() => return Ok(best),
@@ -94,7 +91,7 @@ pub async fn choose(
         (_, TenantStatus::Rejected) => ("tenant_rejected", "this tenant was not approved"),
         _ => ("awaiting_approval", "you are awaiting approval"),
     };
-    Err(ApiError::forbidden(code, message))
+    Err(Error::forbidden(code, message))
 }
 
 fn family_of(refresh: &Secret) -> &str {
@@ -165,7 +162,7 @@ impl Session {
         let find = sqlx::query_as("SELECT id, user_id FROM sessions WHERE family_hash = $1")
             .bind(token_hash(family_of(refresh)));
         if let Some::<(Uuid, Uuid)>((id, user)) = find.fetch_optional(&mut *tx).await? {
-            audit::acting_user(tx, user).await?;
+            audit::set_user(tx, user).await?;
             sqlx::query("DELETE FROM sessions WHERE id = $1").bind(id).execute(tx).await?;
         }
         Ok(())

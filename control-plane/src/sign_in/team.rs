@@ -11,6 +11,7 @@ use tenantry_api_types::{
     people::{Member, MemberChange, MemberFilter, MemberStatus, Rank},
     tenants::Tenant,
 };
+use tenantry_catalog::{Error, PageQuery};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -20,10 +21,10 @@ use crate::{
         explain::{Explanation, explain},
         roles::Role,
     },
-    api::{Data, Json, PageQuery, Paged, Path, Query},
+    api::{Data, Json, Paged, Path, Query},
     app::App,
     audit,
-    error::{ApiError, Result},
+    error::Result,
     people::{self, Authority, User, members, valid_email},
     route::{Access, Route, route},
     tenants,
@@ -144,7 +145,7 @@ async fn read_own_audit_log(
 ) -> Result<Paged<Entry>> {
     // Looking an email up would tell whether it has an account.
     if filter.user.as_ref().is_some_and(|user| user.parse::<Uuid>().is_err()) {
-        return Err(ApiError::invalid("bad_user", "name the user by their id"));
+        return Err(Error::invalid("bad_user", "name the user by their id").into());
     }
     Ok(audit::list(&app, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await?.into())
 }
@@ -160,9 +161,9 @@ async fn lock_as_manager(me: &Me, tx: &mut PgConnection) -> Result<(Tenant, Auth
 
 /// The answer is the same for a stranger as for an id that nobody has.
 async fn find_member(me: &Me, db: &mut PgConnection, user: Uuid) -> Result<Member> {
-    members::get(db, me.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))
+    Ok(members::get(db, me.tenant, user).await?.ok_or_else(|| Error::not_found("member", user))?)
 }
 
-async fn count_invitation(me: &Me, app: &App) -> Result<()> {
+async fn count_invitation(me: &Me, app: &App) -> tenantry_catalog::Result<()> {
     attempts::count(app, &format!("invitations of {}", me.tenant), MAX_INVITATIONS).await
 }

@@ -3,12 +3,8 @@
 use std::time::Duration;
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_catalog::{Error, Result, token_hash};
 use uuid::Uuid;
-
-use crate::{
-    api::token_hash,
-    error::{ApiError, Result},
-};
 
 pub struct Ticket {
     pub user: Uuid,
@@ -56,6 +52,6 @@ impl Ticket {
     }
 }
 
-pub fn dead_link() -> ApiError {
-    ApiError::invalid("dead_link", "this link has expired, or has been used").help("ask for a new one")
+pub fn dead_link() -> Error {
+    Error::invalid("dead_link", "this link has expired, or has been used").help("ask for a new one")
 }

@@ -1,21 +1,17 @@
 //! The second factor of users and operators: time-based codes, and recovery codes for a lost phone.
 
-use axum::http::StatusCode;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use qrcode::{QrCode, render::svg};
 use serde::Serialize;
 use sqlx::PgConnection;
+use tenantry_catalog::{Code, Error, ErrorKind, Result, token_hash};
 use tenantry_tenant_schema::{Secret, random_bytes};
 use totp_rs::{Builder, Totp};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    api::token_hash,
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 const RECOVERY_CODES: usize = 10;
 
@@ -34,11 +30,11 @@ pub struct TotpSetup {
 }
 
 fn generator(secret: [u8; 20]) -> Result<Totp> {
-    Builder::new().with_secret(totp_rs::Secret::new_stack(secret)).with_skew(1).build().map_err(ApiError::internal)
+    Builder::new().with_secret(totp_rs::Secret::new_stack(secret)).with_skew(1).build().map_err(Error::internal)
 }
 
-pub fn wrong_code() -> ApiError {
-    ApiError::new(StatusCode::UNAUTHORIZED, "wrong_code", "the code is wrong, or has been used")
+pub fn wrong_code() -> Error {
+    Error::new(ErrorKind::Unauthenticated, Code::WrongCode, "the code is wrong, or has been used")
 }
 
 /// Makes a secret, which counts once a code has confirmed it.
@@ -47,13 +43,13 @@ pub async fn begin(app: &App, db: &mut PgConnection, account: Uuid, email: &str)
     let begin = sqlx::query("UPDATE accounts SET sealed_totp = $2, totp_step = 0 WHERE id = $1 AND NOT totp_confirmed")
         .bind(account);
     if begin.bind(app.catalog.keyring.seal(account, &bytes)).execute(db).await?.rows_affected() == 0 {
-        return Err(ApiError::conflict("totp_is_on", "TOTP is on already").help("turn it off first"));
+        return Err(Error::conflict("totp_is_on", "TOTP is on already").help("turn it off first"));
     }
     setup(app, bytes, email)
 }
 
-fn no_setup() -> ApiError {
-    ApiError::conflict("no_setup", "no TOTP setup is waiting for its code")
+fn no_setup() -> Error {
+    Error::conflict("no_setup", "no TOTP setup is waiting for its code")
 }
 
 /// The secret that [`begin`] has made, for as long as no code has confirmed it.
@@ -67,7 +63,7 @@ fn setup(app: &App, bytes: [u8; 20], email: &str) -> Result<TotpSetup> {
     let [issuer, email] =
         [app.settings.base_domain.as_str(), email].map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC));
     let url = format!("otpauth://totp/{issuer}:{email}?secret={secret}&issuer={issuer}");
-    let picture = QrCode::new(&url).map_err(ApiError::internal)?.render::<svg::Color>().build();
+    let picture = QrCode::new(&url).map_err(Error::internal)?.render::<svg::Color>().build();
     let qr_code = format!("data:image/svg+xml;base64,{}", BASE64_STANDARD.encode(picture));
     Ok(TotpSetup { url: url.into(), secret: secret.into(), qr_code: qr_code.into() })
 }
@@ -115,8 +111,8 @@ pub async fn confirm(app: &App, tx: &mut PgConnection, account: Uuid, code: &str
 pub async fn require(app: &App, tx: &mut PgConnection, account: Uuid, code: Option<&str>) -> Result<()> {
     let Some(sealed) = secret(tx, account, true).await? else { return Ok(()) };
     match code.filter(|code| !code.trim().is_empty()) {
-        None => Err(ApiError::new(
-            StatusCode::UNAUTHORIZED,
+        None => Err(Error::new(
+            ErrorKind::Unauthenticated,
             "totp_required",
             "also give the code from your authenticator, or a recovery code",
         )),

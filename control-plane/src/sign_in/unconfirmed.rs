@@ -2,14 +2,11 @@
 //! be a stranger's, so the first mailed link that sets a password takes it over, and says beforehand what that does.
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_catalog::{Error, Result, audit};
 use uuid::Uuid;
 
 use super::{attempts::CHEAP, passwords, tickets::Ticket, totp};
-use crate::{
-    app::App,
-    audit,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 #[derive(sqlx::FromRow)]
 pub(super) struct Unconfirmed {
@@ -57,7 +54,7 @@ impl Unconfirmed {
 pub(super) async fn set_password(tx: &mut PgConnection, user: Uuid, hash: &str, reset_totp: bool) -> Result<()> {
     if reset_totp {
         Unconfirmed::of(&mut *tx, user).await?.ok_or_else(|| {
-            ApiError::forbidden("totp_stays", "a link cannot turn this account's TOTP off")
+            Error::forbidden("totp_stays", "a link cannot turn this account's TOTP off")
                 .help("sign in with a recovery code, or ask the platform's operator")
         })?;
         totp::turn_off(tx, user).await?;

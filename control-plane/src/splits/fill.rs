@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use tenantry_api_types::tenants::NewTenant;
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
 use tenantry_ops::split::{Split, Target};
 use uuid::Uuid;
 
 use crate::{
-    jobs::{Run, Stop},
     placements::{self, StoredPlacement},
     releases::StoredRelease,
+    run::Run,
     tenants,
 };
 
@@ -70,7 +72,7 @@ async fn build(run: &Run, stored: StoredPlacement) -> Result<(), Stop> {
 async fn width(run: &Run, cluster: Uuid) -> Result<usize, Stop> {
     let sql = "SELECT budget / 4 / greatest(1, (SELECT count(*) FROM budget_leases WHERE cluster_id = $1 AND expires_at > now()))
                FROM clusters WHERE id = $1";
-    let share: i64 = sqlx::query_scalar(sql).bind(cluster).fetch_one(run.app.db()).await?;
+    let share: i64 = sqlx::query_scalar(sql).bind(cluster).fetch_one(run.db()).await?;
     Ok((share as usize).clamp(1, WAVE))
 }
 
@@ -78,7 +80,7 @@ async fn load(run: &Run, split: &Split, cluster: Uuid, group: &[(&Pending, Store
     let cluster = &run.cluster_with(cluster, group.len()).await?;
     let mut targets = Vec::new();
     for (tenant, stored) in group {
-        let (placement, password) = (stored.placement(), stored.passwords(&run.app.catalog.keyring)?.migrator);
+        let (placement, password) = (stored.placement(), stored.passwords(&run.catalog.keyring)?.migrator);
         targets.push(async move {
             let session = cluster.migrator(&placement, &password).await?;
             Ok::<_, Stop>(Target { tenant: tenant.at, placement, session })
@@ -100,7 +102,7 @@ async fn activate(run: &Run, source: &str, split: &Split, tenant: &Pending, plac
             let insert = insert.bind(&tenant.column).bind(&split.tenants[tenant.at].key).bind(split.mark_of(tenant.at));
             insert.execute(&mut *tx).await?;
             tx.commit().await?;
-            run.app.catalog_changed.store(true, std::sync::atomic::Ordering::SeqCst);
+            run.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
             return Ok(());
         }
         tx.rollback().await?;

@@ -8,6 +8,8 @@ use tenantry_api_types::{
     splits::{SplitReport, SplitTenant},
     tenants::NewTenant,
 };
+use tenantry_catalog::{Code, Error, Result};
+use tenantry_jobs::{Kind, Stop, step};
 use tenantry_ops::split::{Layout, Listed, Split};
 use tenantry_tenant_schema::{Isolation, Login};
 use uuid::Uuid;
@@ -17,22 +19,20 @@ use super::{
     fill::{Pending, fill},
 };
 use crate::{
-    error::{ApiError, Result},
-    jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Order, Purpose},
     releases::StoredRelease,
+    run::{Run, Workflow},
     tenants,
 };
 
-pub static SPLIT: Kind = Kind {
-    instead_of_retry: Some("run the same `tenantry split` again; it goes on where it stopped"),
-    ..Kind::attempt("split", &[step!("copy", copy, undo: give_up), step!("forget-source", forget_source)])
-};
+pub static SPLIT: Workflow<Input> = Kind::cancellable("split")
+    .steps(&[step!("copy", copy, undo: give_up), step!("forget-source", forget_source)])
+    .instead_of_retry("run the same `tenantry split` again; it goes on where it stopped");
 
 const MAX_PROBLEMS_IN_ERROR: usize = 10;
 
 async fn copy(run: &Run) -> Result<(), Stop> {
-    let (app, input) = (&run.app, run.input::<Input>()?);
+    let (app, input) = (&run.app, SPLIT.input(run)?);
     placements::clean_up(run).await?;
     let sealed = sqlx::query_scalar("SELECT sealed_login FROM split_sources WHERE job_id = $1").bind(run.id);
     let sealed: Vec<u8> = sealed.fetch_one(app.db()).await?;
@@ -62,7 +62,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
 /// Builds an empty tenant to see what the release amounts to.
 async fn layout_of(run: &Run, like: &NewTenant, release: &StoredRelease) -> Result<Layout, Stop> {
     let alone = NewTenant { isolation: Some(Isolation::Database), ..like.clone() };
-    let order = tenants::storage_order(&alone, &run.app, &mut *run.app.db().acquire().await?, release).await?;
+    let order = tenants::storage_order(&alone, &run.app, &mut *run.db().acquire().await?, release).await?;
     let empty = placements::build_for_job(run, Order { purpose: Purpose::Scratch, ..order }).await?;
     placements::migrate_new(run, &empty).await?;
     let layout = {
@@ -90,7 +90,7 @@ async fn sort_out(
     release: &StoredRelease,
     split: &mut Split,
 ) -> Result<(Vec<SplitTenant>, Vec<Pending>), Stop> {
-    let (app, mut db) = (&run.app, run.app.db().acquire().await?);
+    let (app, mut db) = (&run.app, run.db().acquire().await?);
     let sql = "SELECT id, slug, state, tenant_column, key, mark FROM split_tenants JOIN tenants ON id = tenant_id WHERE source = $1";
     let earlier: Vec<Earlier> = sqlx::query_as(sql).bind(&input.source).fetch_all(&mut *db).await?;
     let earlier: HashMap<_, _> =
@@ -117,14 +117,14 @@ async fn sort_out(
         let checked = async {
             let new = tenants::validate(&new_tenant(listed, &input.defaults)?, app)?;
             if !seen.insert(new.slug.clone()) {
-                return Err(ApiError::conflict(
-                    "slug_taken",
+                return Err(Error::conflict(
+                    Code::SlugTaken,
                     format!("the query yields the slug \"{}\" twice", new.slug),
                 ));
             }
             if taken.contains(&new.slug) {
                 let message = format!("the slug \"{}\" is taken by a tenant that did not come from this key", new.slug);
-                return Err(ApiError::conflict("slug_taken", message));
+                return Err(Error::conflict(Code::SlugTaken, message));
             }
             if placeable.insert((new.isolation, new.cluster.clone(), new.region.clone())) {
                 tenants::storage_order(&new, app, &mut db, release).await?;
@@ -133,7 +133,7 @@ async fn sort_out(
         };
         match checked.await {
             Ok(new) => pending.push(Pending { at, id: Uuid::new_v4(), column: column.to_owned(), new }),
-            Err(error) if error.status.is_server_error() => return Err(error.into()),
+            Err(error) if !error.is_refusal() => return Err(error.into()),
             Err(error) => split.report.problems.push(format!("the tenant with the key {key:?}: {error}")),
         }
         tenants.push(SplitTenant { key, slug: listed.slug.to_ascii_lowercase(), id: None, rows });
@@ -146,7 +146,7 @@ fn new_tenant(listed: &Listed, defaults: &NewTenant) -> Result<NewTenant> {
     Ok(NewTenant {
         slug: listed.slug.clone(),
         name: listed.name.clone().filter(|name| !name.trim().is_empty()),
-        isolation: isolation.map_err(|error| ApiError::invalid("bad_isolation", error))?.or(defaults.isolation),
+        isolation: isolation.map_err(|error| Error::invalid("bad_isolation", error))?.or(defaults.isolation),
         cluster: listed.cluster.clone().or_else(|| defaults.cluster.clone()),
         region: listed.region.clone().or_else(|| defaults.region.clone()),
         ..defaults.clone()

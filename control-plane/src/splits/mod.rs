@@ -7,16 +7,13 @@ use aws_lc_rs::digest::{SHA256, digest};
 pub use job::SPLIT;
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::{splits::NewSplit, tenants::NewTenant};
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::Outcome;
 use tenantry_ops::split::Rules;
 use tenantry_tenant_schema::{Ident, Login};
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-    jobs::{self, Outcome},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 const MAX_QUERY_BYTES: usize = 1 << 20;
 const MAX_COLUMNS: usize = 4;
@@ -24,7 +21,7 @@ const MAX_RULES: usize = 5000;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Input {
+pub struct Input {
     /// What the source is called. Its login is sealed, in a table of its own.
     source: String,
     rules: Rules,
@@ -34,7 +31,7 @@ struct Input {
 }
 
 pub async fn start(app: &App, new: NewSplit) -> Result<Outcome<serde_json::Value>> {
-    let login = Login::parse(new.url.expose()).map_err(|error| ApiError::invalid("bad_url", error))?;
+    let login = Login::parse(new.url.expose()).map_err(|error| Error::invalid("bad_url", error))?;
     let input = job_input(new, &login)?;
     tenants::validate(&NewTenant { slug: Uuid::nil().to_string(), ..input.defaults.clone() }, &app)?;
     // Splits of one source run one after another, so that the second finds what the first has made.
@@ -44,11 +41,11 @@ pub async fn start(app: &App, new: NewSplit) -> Result<Outcome<serde_json::Value
     let insert = sqlx::query("INSERT INTO split_sources VALUES ($1, $2)").bind(job);
     insert.bind(app.catalog.keyring.seal(job, &login)).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(jobs::settle(&app, job).await?.into_output())
+    Ok(tenantry_jobs::outcome_of(&app.jobs, job).await?.into_output())
 }
 
 pub fn job_input(new: NewSplit, login: &Login) -> Result<Input> {
-    let refuse = |message: String| Err(ApiError::invalid("bad_split", message));
+    let refuse = |message: String| Err(Error::invalid("bad_split", message));
     let NewSplit { exclude, share, where_referenced, share_unowned, skip_unowned, link, unlink, .. } = new;
     let lists = [&exclude, &share, &where_referenced, &share_unowned, &skip_unowned, &link, &unlink];
     if new.tenants.len() > MAX_QUERY_BYTES {
@@ -57,7 +54,7 @@ pub fn job_input(new: NewSplit, login: &Login) -> Result<Input> {
     if lists.iter().map(|list| list.len()).sum::<usize>() > MAX_RULES {
         return refuse(format!("a split takes at most {MAX_RULES} tables, columns and links in its options"));
     }
-    let name = |text: &String| Ident::new(text.trim()).map_err(|error| ApiError::invalid("bad_name", error));
+    let name = |text: &String| Ident::new(text.trim()).map_err(|error| Error::invalid("bad_name", error));
     let by = new.by.iter().map(name).collect::<Result<Vec<_>>>()?;
     if !(1..=MAX_COLUMNS).contains(&by.len()) || (1..by.len()).any(|at| by[..at].contains(&by[at])) {
         return refuse(format!("name 1 to {MAX_COLUMNS} different tenant columns"));

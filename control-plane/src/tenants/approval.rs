@@ -3,15 +3,12 @@
 use serde::Deserialize;
 use sqlx::{PgConnection, types::Json as Jsonb};
 use tenantry_api_types::tenants::{NewTenant, Tenant, TenantStatus};
+use tenantry_catalog::{Error, Result, input};
+use tenantry_jobs::Outcome;
 use utoipa::ToSchema;
 
 use super::create;
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-    jobs::Outcome,
-};
+use crate::app::App;
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -25,10 +22,7 @@ async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
         super::require_ready(&tenant)?;
     }
     if !tenant.lacks_approval() {
-        return Err(ApiError::conflict(
-            "not_pending",
-            format!("the tenant {} is not waiting for approval", tenant.slug),
-        ));
+        return Err(Error::conflict("not_pending", format!("the tenant {} is not waiting for approval", tenant.slug)));
     }
     Ok(tenant)
 }

@@ -1,48 +1,46 @@
 //! Onboarding: claim a spare in one transaction, or else build the storage in a job.
 
-use axum::http::StatusCode;
 use sqlx::{PgConnection, types::Json as Jsonb};
 use tenantry_api_types::tenants::{NewTenant, Tenant, TenantStatus};
+use tenantry_catalog::{Code, Error, ErrorKind, Result, input};
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::{profile::Profile, valid_labels, valid_name, valid_slug};
 use crate::{
     access::features,
-    api::input,
     app::App,
-    clusters,
-    error::{ApiError, Result},
-    jobs::{Kind, Outcome, Run, Stop, step},
-    people,
+    clusters, people,
     placements::{self, Order, Purpose, StoredPlacement},
     releases::StoredRelease,
+    run::{Run, Workflow},
 };
 
-pub static CREATE: Kind = Kind {
-    // The slug is free at once, even if the cluster is down and the clean-up has to wait. One that was approved
-    // keeps its slug and its members, and can be approved again.
-    on_giving_up: Some(
-        "WITH abandoned AS (UPDATE placements SET purpose = 'scratch' WHERE job_id = $1 RETURNING id),
+pub static CREATE: Workflow<NewTenant> = Kind::cancellable("create-tenant")
+    .steps(&[
+        step!("reserve", reserve_again, undo: placements::clean_up),
+        step!("create-host", placements::create_host),
+        step!("create-storage", placements::create_storage),
+        step!("migrate", placements::run_migrations),
+        step!("activate", activate),
+    ])
+    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
+
+/// The slug is free at once, even if the cluster is down and the clean-up has to wait. One that was approved
+/// keeps its slug and its members, and can be approved again.
+async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
+    let sql = "WITH abandoned AS (UPDATE placements SET purpose = 'scratch' WHERE job_id = $1 RETURNING id),
               waiting AS (UPDATE tenants SET state = 'pending', placement_id = NULL WHERE placement_id IN (TABLE abandoned) AND request IS NOT NULL)
-         DELETE FROM tenants WHERE placement_id IN (TABLE abandoned) AND request IS NULL",
-    ),
-    ..Kind::attempt(
-        "create-tenant",
-        &[
-            step!("reserve", reserve_again, undo: placements::clean_up),
-            step!("create-host", placements::create_host),
-            step!("create-storage", placements::create_storage),
-            step!("migrate", placements::run_migrations),
-            step!("activate", activate),
-        ],
-    )
-};
+         DELETE FROM tenants WHERE placement_id IN (TABLE abandoned) AND request IS NULL";
+    sqlx::query(sql).bind(job).execute(tx).await?;
+    Ok(())
+}
 
 pub async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Result<Outcome<Tenant>> {
     let new = validate(&new, app)?;
     let (id, job) = match (begin(app, &new, idempotency_key).await, idempotency_key) {
-        (Err(error), Some(key)) if error.status == StatusCode::CONFLICT => {
+        (Err(error), Some(key)) if error.kind == ErrorKind::Conflict => {
             first_attempt(app, &new, key).await?.ok_or(error)?
         }
         (result, _) => result?,
@@ -80,7 +78,7 @@ async fn first_attempt(app: &App, new: &NewTenant, key: &str) -> Result<Option<(
                FROM tenants t LEFT JOIN placements p ON p.id = placement_id WHERE idempotency_key = $1";
     match sqlx::query_as(sql).bind(key).fetch_optional(app.db()).await? {
         Some((id, job, Jsonb::<NewTenant>(first))) if first == new.impersonal() => Ok(Some((id, job))),
-        Some(_) => Err(ApiError::invalid("idempotency_key_taken", "this Idempotency-Key was used for another request")
+        Some(_) => Err(Error::invalid("idempotency_key_taken", "this Idempotency-Key was used for another request")
             .help("make a new key for each tenant")),
         None => Ok(None),
     }
@@ -88,10 +86,10 @@ async fn first_attempt(app: &App, new: &NewTenant, key: &str) -> Result<Option<(
 
 /// The request has done this already, unless the job is being retried after its undo.
 async fn reserve_again(run: &Run) -> Result<(), Stop> {
-    if StoredPlacement::of_tenant(run.app.db(), run.subject).await?.is_some() {
+    if StoredPlacement::of_tenant(run.db(), run.subject).await?.is_some() {
         return Ok(());
     }
-    let (new, mut tx) = (run.input::<NewTenant>()?, run.tx().await?);
+    let (new, mut tx) = (CREATE.input(run)?, run.tx().await?);
     if new.pending {
         return Err(Stop::Failed(format!("approve it again instead, with `tenantry tenant approve {}`", new.slug)));
     }
@@ -155,7 +153,7 @@ pub async fn storage_order<'a>(
 ) -> Result<Order<'a>> {
     let isolation = new.isolation.unwrap_or(app.fleet_settings().isolation);
     if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema) {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "database_only",
             format!("{reason}, so a schema tenant cannot run the current release"),
         )
@@ -196,9 +194,9 @@ pub async fn insert(new: &NewTenant, tx: &mut PgConnection, id: Uuid, idempotenc
         .bind(idempotency_key)
         .bind(idempotency_key.map(|_| Jsonb(new.impersonal())))
         .bind(new.kind.unwrap_or_default());
-    match insert.bind(new.pending.then(|| Jsonb(new.impersonal()))).execute(&mut *tx).await.map_err(ApiError::from) {
-        Err(error) if error.is("slug_taken") => {
-            return Err(ApiError::conflict("slug_taken", format!("the slug \"{}\" is taken", new.slug))
+    match insert.bind(new.pending.then(|| Jsonb(new.impersonal()))).execute(&mut *tx).await.map_err(Error::from) {
+        Err(error) if error.is(Code::SlugTaken) => {
+            return Err(Error::conflict(Code::SlugTaken, format!("the slug \"{}\" is taken", new.slug))
                 .help("choose another; a deleted tenant keeps its slug until it is purged"));
         }
         result => result?,

@@ -1,19 +1,16 @@
 //! A tenant's own domains, besides its subdomain.
 
 use tenantry_api_types::tenants::Tenant;
+use tenantry_catalog::{Error, Result, input};
 use tenantry_router::internal::normalise_host;
 
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 const MAX_DOMAINS: usize = 100;
 
 fn valid_domain(text: &str) -> Result<String> {
     normalise_host(text).filter(|_| !text.contains(':')).ok_or_else(|| {
-        ApiError::invalid("bad_domain", format!("{} is not a domain", input::shown(text)))
+        Error::invalid("bad_domain", format!("{} is not a domain", input::shown(text)))
             .help("write one such as shop.example.com, with no port, and with any other letters in their xn-- form")
     })
 }
@@ -21,7 +18,7 @@ fn valid_domain(text: &str) -> Result<String> {
 pub async fn add_domain(app: &App, tenant: &str, domain: &str) -> Result<Tenant> {
     let (domain, base) = (valid_domain(&domain)?, &app.settings.base_domain);
     if format!(".{domain}").ends_with(&format!(".{base}")) {
-        return Err(ApiError::invalid("bad_domain", format!("{domain} is under the base domain, where slugs decide"))
+        return Err(Error::invalid("bad_domain", format!("{domain} is under the base domain, where slugs decide"))
             .help("rename the tenant instead"));
     }
     let mut tx = app.db().begin().await?;
@@ -29,7 +26,7 @@ pub async fn add_domain(app: &App, tenant: &str, domain: &str) -> Result<Tenant>
     super::require_ready(&tenant)?;
     if let Err(position) = tenant.domains.binary_search(&domain) {
         if tenant.domains.len() >= MAX_DOMAINS {
-            return Err(ApiError::invalid("too_many_domains", format!("a tenant has at most {MAX_DOMAINS} domains")));
+            return Err(Error::invalid("too_many_domains", format!("a tenant has at most {MAX_DOMAINS} domains")));
         }
         sqlx::query("INSERT INTO domains VALUES ($1, $2)").bind(&domain).bind(tenant.id).execute(&mut *tx).await?;
         tenant.domains.insert(position, domain);
@@ -42,7 +39,7 @@ pub async fn remove_domain(app: &App, tenant: &str, domain: &str) -> Result<Tena
     let (domain, mut tenant) = (valid_domain(&domain)?, super::find(app.db(), &tenant).await?);
     let remove = sqlx::query("DELETE FROM domains WHERE name = $1 AND tenant_id = $2").bind(&domain).bind(tenant.id);
     if remove.execute(app.db()).await?.rows_affected() == 0 {
-        return Err(ApiError::not_found("domain", domain)
+        return Err(Error::not_found("domain", domain)
             .help(format!("`tenantry tenant show {}` lists its domains", tenant.slug)));
     }
     tenant.domains.retain(|other| *other != domain);

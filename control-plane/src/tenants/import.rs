@@ -7,20 +7,17 @@ use tenantry_api_types::{
     tenant_import::Checked,
     tenants::{NewTenant, Tenant, TenantStatus},
 };
+use tenantry_catalog::{Error, Result};
 use tenantry_tenant_schema::Slug;
 
 use super::{create, select_tenants};
-use crate::{
-    access::features,
-    app::App,
-    error::{ApiError, Result},
-};
+use crate::{access::features, app::App};
 
 const MAX_TENANTS: usize = MAX_LIST_ROWS;
 
 pub async fn check_import(app: &App, list: List<NewTenant>) -> Result<Vec<Checked>> {
     if list.count > MAX_TENANTS {
-        return Err(ApiError::invalid("too_many", format!("an import has at most {MAX_TENANTS} tenants: split it")));
+        return Err(Error::invalid("too_many", format!("an import has at most {MAX_TENANTS} tenants: split it")));
     }
     let mut db = app.db().acquire().await?;
     let release = app.releases.current(&mut db).await?;
@@ -60,7 +57,7 @@ pub async fn check_import(app: &App, list: List<NewTenant>) -> Result<Vec<Checke
 /// Why its code or its types cannot be.
 async fn clash(db: &mut sqlx::PgConnection, new: &NewTenant) -> Result<Option<String>> {
     if let Err(error) = features::require_types(db, &new.types).await {
-        return if error.status.is_client_error() { Ok(Some(error.body.message)) } else { Err(error) };
+        return if error.is_refusal() { Ok(Some(error.body.message)) } else { Err(error) };
     }
     let Some(code) = &new.code else { return Ok(None) };
     let holder = sqlx::query_scalar("SELECT slug FROM tenants WHERE lower(code) = lower($1) AND slug <> $2")

@@ -4,24 +4,27 @@
 
 use serde::Deserialize;
 use tenantry_api_types::tenants::{Disposal, Tenant, TenantStatus};
+use tenantry_catalog::{Code, Error, Result};
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use utoipa::IntoParams;
 
 use super::{logins::set_logins, purge};
 use crate::{
     app::App,
     clusters,
-    error::{ApiError, Result},
-    jobs::{Kind, Outcome, Run, Stop, step},
     placements::{self, StoredPlacement},
+    run::{Run, Workflow},
 };
 
-pub static SUSPEND: Kind = Kind::obligation("suspend-tenant", &[step!("close-logins", set_logins)]);
-pub static RESUME: Kind = Kind::obligation("resume-tenant", &[step!("open-logins", set_logins)]);
-pub static DELETE: Kind = Kind::obligation("delete-tenant", &[step!("close-logins", set_logins)]);
-pub static UNDELETE: Kind = Kind {
-    rescues: true,
-    ..Kind::obligation("undelete-tenant", &[step!("catch-up", revive), step!("open-logins", set_logins)])
-};
+pub static SUSPEND: Workflow = Kind::must_finish("suspend-tenant").steps(&[step!("close-logins", set_logins)]);
+
+pub static RESUME: Workflow = Kind::must_finish("resume-tenant").steps(&[step!("open-logins", set_logins)]);
+
+pub static DELETE: Workflow = Kind::must_finish("delete-tenant").steps(&[step!("close-logins", set_logins)]);
+
+pub static UNDELETE: Workflow = Kind::must_finish("undelete-tenant")
+    .rescues()
+    .steps(&[step!("catch-up", revive), step!("open-logins", set_logins)]);
 
 pub async fn set_suspended(app: &App, name: &str, suspended: bool) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
@@ -51,7 +54,7 @@ pub struct Deletion {
 
 pub async fn delete(app: &App, tenant: &str, deletion: Deletion) -> Result<Outcome<Tenant>> {
     if deletion.no_backup && !deletion.purge {
-        return Err(ApiError::invalid("bad_options", "only a purge takes a backup, so only a purge can go without")
+        return Err(Error::invalid("bad_options", "only a purge takes a backup, so only a purge can go without")
             .help("add --purge"));
     }
 
@@ -71,7 +74,7 @@ pub async fn delete(app: &App, tenant: &str, deletion: Deletion) -> Result<Outco
     }
     let is_adopted = placements::set_disposal(&mut tx, tenant.id, deletion.adopted.unwrap_or(Disposal::Keep)).await?;
     if is_adopted && deletion.purge && deletion.adopted.is_none() {
-        return Err(ApiError::conflict(
+        return Err(Error::conflict(
             "adopted_storage",
             format!("tenantry did not make the storage of {}", tenant.slug),
         )
@@ -84,7 +87,7 @@ pub async fn delete(app: &App, tenant: &str, deletion: Deletion) -> Result<Outco
     sqlx::query(delete).bind(tenant.id).bind(app.fleet_settings().delete_grace).execute(&mut *tx).await?;
     match super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &DELETE)).await {
         // With no grace period it may be gone already.
-        Err(error) if error.is("not_found") => Ok(Outcome::Done(Tenant { status: TenantStatus::Purged, ..tenant })),
+        Err(error) if error.is(Code::NotFound) => Ok(Outcome::Done(Tenant { status: TenantStatus::Purged, ..tenant })),
         result => result,
     }
 }
@@ -94,7 +97,7 @@ pub async fn undelete(app: &App, tenant: &str) -> Result<Outcome<Tenant>> {
     let tenant = super::lock(&mut tx, &tenant).await?;
     if tenant.status != TenantStatus::Deleted {
         super::require_ready(&tenant)?;
-        return Err(ApiError::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
+        return Err(Error::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
     }
 
     sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;

@@ -2,10 +2,11 @@ use tenantry_api_types::{
     paging::Page,
     tenants::{Tenant, TenantFilter},
 };
+use tenantry_catalog::{PageQuery, Result};
 use tenantry_tenant_schema::Isolation;
 
 use super::select_tenants;
-use crate::{api::PageQuery, app::App, error::Result};
+use crate::app::App;
 
 pub async fn list(app: &App, filter: TenantFilter, page: PageQuery) -> Result<Page<Tenant>> {
     let sql = select_tenants!(

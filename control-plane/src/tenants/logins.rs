@@ -2,21 +2,21 @@
 
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::tenants::Tenant;
+use tenantry_catalog::{Error, Result, audit};
+use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::{Passwords, Secret};
 use utoipa::ToSchema;
 
 use crate::{
     app::App,
-    audit, clusters,
-    error::{ApiError, Result},
-    jobs::{Kind, Outcome, Run, Stop, step},
-    moves,
+    clusters, moves,
     placements::{StoredPlacement, select_placements},
+    run::{Run, Workflow},
 };
 
-pub static SET_LIMITS: Kind = Kind::obligation("limit-tenant", &[step!("set-limits", set_logins)]);
-pub static ROTATE_PASSWORDS: Kind =
-    Kind::obligation("rekey-tenant", &[step!("set-passwords", set_logins), step!("end-sessions", end_sessions)]);
+pub static SET_LIMITS: Workflow = Kind::must_finish("limit-tenant").steps(&[step!("set-limits", set_logins)]);
+pub static ROTATE_PASSWORDS: Workflow<Rotation> =
+    Kind::must_finish("rekey-tenant").steps(&[step!("set-passwords", set_logins), step!("end-sessions", end_sessions)]);
 
 /// Makes the logins what the catalog says now, whichever change has asked for it.
 pub(super) async fn set_logins(run: &Run) -> Result<(), Stop> {
@@ -30,17 +30,17 @@ pub(super) async fn set_logins(run: &Run) -> Result<(), Stop> {
         "t.status = 'active' AS open,",
         "JOIN tenants t ON t.placement_id = p.id WHERE t.id = $1 AND purpose = 'tenant'"
     );
-    let Some(Row { open, stored }) = sqlx::query_as(sql).bind(run.subject).fetch_optional(run.app.db()).await? else {
+    let Some(Row { open, stored }) = sqlx::query_as(sql).bind(run.subject).fetch_optional(run.db()).await? else {
         return Ok(());
     };
     let (passwords, limits) =
-        (stored.passwords(&run.app.catalog.keyring)?, stored.limits().unwrap_or(run.app.settings.limits()));
+        (stored.passwords(&run.catalog.keyring)?, stored.limits().unwrap_or(run.app.settings.limits()));
     Ok(run.cluster(stored.cluster_id).await?.set_logins(&stored.placement(), &passwords, limits, open).await?)
 }
 
 async fn end_sessions(run: &Run) -> Result<(), Stop> {
-    match StoredPlacement::of_tenant(run.app.db(), run.subject).await? {
-        Some(stored) if run.input::<Rotation>()?.end_sessions => {
+    match StoredPlacement::of_tenant(run.db(), run.subject).await? {
+        Some(stored) if ROTATE_PASSWORDS.input(run)?.end_sessions => {
             Ok(run.cluster(stored.cluster_id).await?.disconnect(&stored.placement()).await?)
         }
         _ => Ok(()),
@@ -49,7 +49,7 @@ async fn end_sessions(run: &Run) -> Result<(), Stop> {
 
 pub(super) async fn storage_of(db: &mut sqlx::PgConnection, tenant: &Tenant) -> Result<StoredPlacement> {
     super::require_ready(&tenant)?;
-    StoredPlacement::of_tenant(db, tenant.id).await?.ok_or_else(|| ApiError::not_found("tenant", &tenant.slug))
+    StoredPlacement::of_tenant(db, tenant.id).await?.ok_or_else(|| Error::not_found("tenant", &tenant.slug))
 }
 
 #[derive(Deserialize, ToSchema)]

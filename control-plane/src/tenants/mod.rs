@@ -20,17 +20,13 @@ pub use logins::{ROTATE_PASSWORDS, Rotation, SET_LIMITS, TenantUrl, WantedUrl, r
 pub use purge::{PURGE, purge_expired, start_purge};
 use sqlx::{PgConnection, PgExecutor, PgTransaction};
 use tenantry_api_types::tenants::{Tenant, TenantStatus};
+use tenantry_catalog::{Error, Result, audit, input};
+use tenantry_jobs::{Kind, NewJob, Outcome};
 use tenantry_tenant_schema::Slug;
 pub use update::update;
 use uuid::Uuid;
 
-use crate::{
-    api::input,
-    app::App,
-    audit,
-    error::{ApiError, Result},
-    jobs::{self, Kind, NewJob, Outcome},
-};
+use crate::app::App;
 
 macro_rules! select_tenants {
     ($rest:literal) => {
@@ -48,9 +44,9 @@ macro_rules! select_tenants {
 pub(crate) use select_tenants;
 
 fn valid_slug(app: &App, text: &str) -> Result<Slug> {
-    let slug: Slug = text.parse().map_err(|error| ApiError::invalid("bad_slug", error))?;
+    let slug: Slug = text.parse().map_err(|error| Error::invalid("bad_slug", error))?;
     if app.settings.reserved_slugs.iter().any(|reserved| reserved.trim().eq_ignore_ascii_case(slug.as_str())) {
-        return Err(ApiError::invalid("bad_slug", format!("the slug \"{slug}\" is reserved: choose another")));
+        return Err(Error::invalid("bad_slug", format!("the slug \"{slug}\" is reserved: choose another")));
     }
     Ok(slug)
 }
@@ -63,7 +59,7 @@ fn valid_labels(labels: &[String]) -> Result<Vec<String>> {
     let labels: std::collections::BTreeSet<_> =
         labels.iter().map(|label| input::plain_name("label", label)).collect::<Result<_>>()?;
     if labels.len() > 32 {
-        return Err(ApiError::invalid("too_many_labels", "a tenant has at most 32 labels"));
+        return Err(Error::invalid("too_many_labels", "a tenant has at most 32 labels"));
     }
     Ok(labels.into_iter().collect())
 }
@@ -75,7 +71,7 @@ pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Tenant> {
     );
     let found =
         sqlx::query_as(sql).bind(name.parse::<Uuid>().ok()).bind(name.to_ascii_lowercase()).fetch_optional(db).await?;
-    let tenant: Tenant = found.ok_or_else(|| ApiError::not_found("tenant", name))?;
+    let tenant: Tenant = found.ok_or_else(|| Error::not_found("tenant", name))?;
     audit::note_tenant(tenant.id, &tenant.slug);
     Ok(tenant)
 }
@@ -106,7 +102,7 @@ pub fn require_ready(tenant: &Tenant) -> Result<()> {
             ("being purged", "its slug is free once that is done".to_owned())
         }
     };
-    Err(ApiError::conflict("tenant_not_ready", format!("the tenant {} is {state}", tenant.slug)).help(help))
+    Err(Error::conflict("tenant_not_ready", format!("the tenant {} is {state}", tenant.slug)).help(help))
 }
 
 /// Commits a change together with the job that carries it out, and answers with the tenant once that is done.
@@ -117,12 +113,12 @@ pub async fn carry_out(tenant: &Tenant, app: &App, mut tx: PgTransaction<'_>, jo
 }
 
 pub async fn after_job(app: &App, id: Uuid, job: Uuid) -> Result<Outcome<Tenant>> {
-    Ok(match jobs::settle(app, job).await? {
+    Ok(match tenantry_jobs::outcome_of(&app.jobs, job).await? {
         Outcome::Done(job) => Outcome::Done(Tenant { warnings: job.warnings, ..get(app.db(), id).await? }),
         Outcome::Pending(job) => Outcome::Pending(job),
     })
 }
 
-pub fn job_on(tenant: &Tenant, kind: &'static Kind) -> NewJob {
+pub fn job_on<I>(tenant: &Tenant, kind: &Kind<I>) -> NewJob<I> {
     kind.job(&tenant.slug).on(tenant.id)
 }

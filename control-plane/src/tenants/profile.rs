@@ -3,13 +3,9 @@
 use serde_json::{Map, Value};
 use sqlx::PgConnection;
 use tenantry_api_types::tenants::Branding;
+use tenantry_catalog::{Error, Result, input};
 use tenantry_settings::web_url;
 use uuid::Uuid;
-
-use crate::{
-    api::input,
-    error::{ApiError, Result},
-};
 
 /// The parts of a new tenant, or of a change, that are checked and stored alike.
 pub(super) struct Profile<'a> {
@@ -21,7 +17,7 @@ pub(super) struct Profile<'a> {
 fn valid_logo(text: &str) -> Result<String> {
     let url = web_url(text)
         .map(String::from)
-        .map_err(|problem| ApiError::invalid("bad_logo", format!("for a logo, {problem}")))?;
+        .map_err(|problem| Error::invalid("bad_logo", format!("for a logo, {problem}")))?;
     input::line("the address of a logo", &url, 2000)
 }
 
@@ -30,7 +26,7 @@ fn valid_color(text: &str) -> Result<String> {
     match digits.len() {
         6 if digits.bytes().all(|byte| byte.is_ascii_hexdigit()) => Ok(format!("#{digits}")),
         3 => valid_color(&digits.chars().flat_map(|digit| [digit; 2]).collect::<String>()),
-        _ => Err(ApiError::invalid("bad_color", format!("{} is not a colour such as #1a7f64", input::shown(text)))),
+        _ => Err(Error::invalid("bad_color", format!("{} is not a colour such as #1a7f64", input::shown(text)))),
     }
 }
 

@@ -2,6 +2,8 @@
 
 use sqlx::{PgConnection, PgTransaction};
 use tenantry_api_types::tenants::{Tenant, TenantStatus};
+use tenantry_catalog::Result;
+use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use uuid::Uuid;
 
 use super::DELETE;
@@ -9,31 +11,29 @@ use crate::{
     app::App,
     backups::{self, Reason},
     copies::{self, Leftover},
-    error::Result,
-    jobs::{self, Kind, Outcome, Run, Stop, step},
     placements::{self, StoredPlacement},
+    run::{Run, Workflow},
 };
 
-pub static PURGE: Kind = Kind {
-    // Without its last backup the tenant stays, deleted, and is tried again.
-    on_giving_up: Some(
-        "UPDATE tenants SET state = 'deleted', purge_at = now() + interval '1 hour'
+pub static PURGE: Workflow<bool> = Kind::cancellable("purge-tenant")
+    .steps(&[
+        step!("back-up", back_up, undo: backups::discard_unfinished),
+        step!("take-storage", take_storage),
+        step!("drop-storage", placements::clean_up),
+        step!("forget", forget),
+        step!("tell-store", backups::mark_purged),
+        step!("find-leftovers", conclude),
+    ])
+    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
+
+/// Without its last backup the tenant stays, deleted, and is tried again.
+async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
+    let sql = "UPDATE tenants SET state = 'deleted', purge_at = now() + interval '1 hour'
          WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'purging' AND NOT EXISTS (
-             SELECT FROM jobs WHERE subject = tenants.id AND kind = 'purge-tenant' AND finished_at IS NULL AND id <> $1)",
-    ),
-
-    ..Kind::attempt(
-        "purge-tenant",
-        &[
-            step!("back-up", back_up, undo: backups::discard_unfinished),
-            step!("take-storage", take_storage),
-            step!("drop-storage", placements::clean_up),
-            step!("forget", forget),
-            step!("tell-store", backups::mark_purged),
-step!("find-leftovers", conclude),
-        ],
-    )
-};
+             SELECT FROM jobs WHERE subject = tenants.id AND kind = 'purge-tenant' AND finished_at IS NULL AND id <> $1)";
+    sqlx::query(sql).bind(job).execute(tx).await?;
+    Ok(())
+}
 
 pub async fn start_purge(tx: &mut PgConnection, id: Uuid, slug: &str, back_up: bool) -> Result<Uuid> {
     sqlx::query("UPDATE tenants SET state = 'purging', purge_at = now() WHERE id = $1")
@@ -55,7 +55,7 @@ pub(super) async fn now(
 ) -> Result<Outcome<Tenant>> {
     let job = start_purge(&mut tx, tenant.id, &tenant.slug, back_up).await?;
     tx.commit().await?;
-    Ok(match jobs::settle(app, job).await? {
+    Ok(match tenantry_jobs::outcome_of(&app.jobs, job).await? {
         Outcome::Done(_) => Outcome::Done(Tenant { status: TenantStatus::Purged, purge_at: None, ..tenant }),
         Outcome::Pending(job) => Outcome::Pending(job),
     })
@@ -79,16 +79,16 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
     run.write(sqlx::query(resume).bind(run.subject)).await?;
     if sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'")
         .bind(run.subject)
-        .fetch_optional(run.app.db())
+        .fetch_optional(run.db())
         .await?
         .is_some()
     {
         return Err(Stop::Failed("the tenant has been undeleted".into()));
     }
     // Another server may have brought the fleet's first store a moment ago.
-    run.app.stores.follow_servers(run.app.db()).await?;
-    let wanted = run.input::<bool>()? && run.app.stores.are_set();
-    let Some(stored) = StoredPlacement::of_tenant(run.app.db(), run.subject).await?.filter(|_| wanted) else {
+    run.app.stores.follow_servers(run.db()).await?;
+    let wanted = PURGE.input(run)? && run.app.stores.are_set();
+    let Some(stored) = StoredPlacement::of_tenant(run.db(), run.subject).await?.filter(|_| wanted) else {
         return Ok(());
     };
     backups::discard_unfinished(run).await?;
@@ -105,14 +105,14 @@ async fn take_storage(run: &Run) -> Result<(), Stop> {
                WHERE id = (SELECT placement_id FROM tenants WHERE id = $1 AND state = 'purging')";
     let mut tx = run.tx().await?;
     sqlx::query(sql).bind(run.subject).bind(run.id).execute(&mut *tx).await?;
-    jobs::hurry(&mut tx, jobs::Delayed::Holding(run.subject)).await?;
+    tenantry_jobs::retry_delayed(&mut tx, Delayed::Holding(run.subject)).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
 }
 
 /// Fails if storage that should be gone is not. An erasure has a fuller account of its own.
 async fn conclude(run: &Run) -> Result<(), Stop> {
-    let (db, tenant) = (run.app.db(), run.subject);
+    let (db, tenant) = (run.db(), run.subject);
     if sqlx::query("SELECT FROM erasures WHERE tenant_id = $1").bind(tenant).fetch_optional(db).await?.is_some() {
         return Ok(());
     }

@@ -1,15 +1,12 @@
 //! Changing what a tenant is called, its labels and its limits. A rename moves nothing.
 
 use tenantry_api_types::tenants::{Tenant, TenantChange};
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::Outcome;
 use tenantry_tenant_schema::Limits;
 
 use super::{SET_LIMITS, logins::storage_of, profile::Profile, valid_labels, valid_name, valid_slug};
-use crate::{
-    access::features,
-    app::App,
-    error::{ApiError, Result},
-    jobs::Outcome,
-};
+use crate::{access::features, app::App};
 
 pub async fn update(app: &App, tenant: &str, change: TenantChange) -> Result<Outcome<Tenant>> {
     let slug = change.slug.as_ref().map(|slug| valid_slug(&app, slug)).transpose()?;
@@ -23,7 +20,7 @@ pub async fn update(app: &App, tenant: &str, change: TenantChange) -> Result<Out
     features::change_types(&mut tx, tenant.id, &change.add_types, &change.remove_types).await?;
     if let Some(rate) = change.rate_limit {
         if !(-1..=1_000_000).contains(&rate) {
-            return Err(ApiError::invalid("bad_limits", "a rate limit is from 0 to 1,000,000, or -1 for the server's"));
+            return Err(Error::invalid("bad_limits", "a rate limit is from 0 to 1,000,000, or -1 for the server's"));
         }
         sqlx::query("UPDATE tenants SET rate_limit = nullif($2, -1) WHERE id = $1")
             .bind(tenant.id)
@@ -66,7 +63,7 @@ pub fn changed_limits(change: &TenantChange, old: Limits) -> Result<Limits> {
     };
     let longest = limits.statement_timeout_ms.max(limits.idle_transaction_timeout_ms);
     if !(1..=10_000).contains(&limits.connections) || i32::try_from(longest).is_err() {
-        return Err(ApiError::invalid(
+        return Err(Error::invalid(
             "bad_limits",
             "a connection limit is from 1 to 10,000, and a timeout at most 24 days",
         ));

@@ -4,15 +4,11 @@ use tenantry_api_types::{
     paging::Page,
     usage::{MAX_DAYS, Period, UsageDay, UsageTotal},
 };
+use tenantry_catalog::{Error, PageQuery, Result};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
-use crate::{
-    api::PageQuery,
-    app::App,
-    error::{ApiError, Result},
-    tenants,
-};
+use crate::{app::App, tenants};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -25,7 +21,7 @@ pub struct Recent {
 pub async fn of_tenant(app: &App, tenant: &str, recent: Recent) -> Result<Vec<UsageDay>> {
     let days = recent.days.unwrap_or(30);
     if !(1..=i32::from(MAX_DAYS)).contains(&days) {
-        return Err(ApiError::invalid("bad_period", format!("days must be from 1 to {MAX_DAYS}")));
+        return Err(Error::invalid("bad_period", format!("days must be from 1 to {MAX_DAYS}")));
     }
     let id = tenants::find(app.db(), &tenant).await?.id;
     let sql = "SELECT $2 - ago AS day, coalesce(requests, 0) AS requests, size_bytes
@@ -47,10 +43,10 @@ pub fn bounds(period: &Period) -> Result<(NaiveDate, NaiveDate)> {
     let to = period.to.unwrap_or_else(|| Utc::now().date_naive());
     let from = period.from.or(to.with_day(1)).unwrap_or(to);
     if [from, to].iter().any(|day| !(1970..=9999).contains(&day.year())) {
-        return Err(ApiError::invalid("bad_period", "write days as YYYY-MM-DD, in the years 1970 to 9999"));
+        return Err(Error::invalid("bad_period", "write days as YYYY-MM-DD, in the years 1970 to 9999"));
     }
     if from > to {
-        return Err(ApiError::invalid("bad_period", format!("the period ends on {to}, before it starts on {from}")));
+        return Err(Error::invalid("bad_period", format!("the period ends on {to}, before it starts on {from}")));
     }
     Ok((from, to))
 }

@@ -2,13 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tenantry_catalog::{Code, Error, Result};
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
 use crate::{
     app::App,
     clusters,
-    error::{ApiError, Result},
     placements::{PlacedTenant, by_database, select_placements},
 };
 
@@ -20,7 +20,7 @@ pub async fn measure(app: Arc<App>) {
     loop {
         sleep(PAUSE).await;
         let due = claim(&app).await.unwrap_or_else(|error| {
-            if !error.is("catalog_unavailable") {
+            if !error.is(Code::CatalogUnavailable) {
                 tracing::error!(%error, "cannot find the tenants to measure");
             }
             Vec::new()
@@ -55,7 +55,7 @@ async fn claim(app: &App) -> Result<Vec<PlacedTenant>> {
 async fn measure_database(app: &App, tenants: &[PlacedTenant]) -> Result<()> {
     let placements: Vec<_> = tenants.iter().map(|tenant| tenant.stored.placement()).collect();
     let cluster = clusters::open(app, tenants[0].stored.cluster_id, "tenantry usage").await?;
-    let sizes = cluster.sizes(&placements.iter().collect::<Vec<_>>()).await.map_err(ApiError::internal)?;
+    let sizes = cluster.sizes(&placements.iter().collect::<Vec<_>>()).await.map_err(Error::internal)?;
     drop(cluster);
     // Each database has its own second of a day's first hour, which spreads the work and keeps a host's tenants together.
     let second = (tenants[0].stored.database_key().as_u128() % 3600) as u64;

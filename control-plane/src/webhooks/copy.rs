@@ -3,10 +3,11 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_catalog::Result;
 use uuid::Uuid;
 
 use super::{Target, Webhook, origin_of};
-use crate::{app::App, error::Result};
+use crate::app::App;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]

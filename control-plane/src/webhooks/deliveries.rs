@@ -7,16 +7,12 @@ use tenantry_api_types::{
     paging::Page,
     webhooks::{DeliveryFilter, DeliveryStatus},
 };
+use tenantry_catalog::{Error, PageQuery, Result, audit};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::Webhook;
-use crate::{
-    api::PageQuery,
-    app::App,
-    audit,
-    error::{ApiError, Result},
-};
+use crate::app::App;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(super) struct DeliveryAttempt {
@@ -88,7 +84,7 @@ pub async fn retry(app: &App, name: &str, Resend { delivery }: Resend) -> Result
                WHERE webhook_id = $1 AND coalesce(id = $2, status <> 'delivered')";
     let queued = sqlx::query(sql).bind(webhook.id).bind(delivery).execute(&mut *tx).await?.rows_affected();
     if let (Some(id), 0) = (delivery, queued) {
-        return Err(ApiError::not_found("delivery", id)
+        return Err(Error::not_found("delivery", id)
             .in_body()
             .help(format!("`tenantry webhook log {}` shows what there is", webhook.name)));
     }

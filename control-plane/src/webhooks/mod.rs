@@ -12,17 +12,13 @@ pub use send::deliver;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::webhooks::EVENTS;
+use tenantry_catalog::{Error, Result, input};
 use tenantry_settings::web_url;
 use tenantry_tenant_schema::{Secret, random_bytes};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{
-    api::input,
-    app::App,
-    error::{ApiError, Result},
-    messages::signed::SECRET_PREFIX,
-};
+use crate::{app::App, messages::signed::SECRET_PREFIX};
 
 const MAX_WEBHOOKS: usize = 20;
 const MAX_URL_BYTES: usize = 2000;
@@ -61,7 +57,7 @@ impl Webhook {
     }
 
     async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Self> {
-        Self::named(db, name).await?.ok_or_else(|| ApiError::not_found("webhook", name))
+        Self::named(db, name).await?.ok_or_else(|| Error::not_found("webhook", name))
     }
 }
 
@@ -83,7 +79,7 @@ pub struct WebhookChange {
 
 fn valid_events(events: &[String]) -> Result<Vec<&'static str>> {
     if let Some(unknown) = events.iter().find(|event| !EVENTS.contains(&event.as_str())) {
-        return Err(ApiError::invalid("bad_event", format!("there is no event {}", input::shown(unknown)))
+        return Err(Error::invalid("bad_event", format!("there is no event {}", input::shown(unknown)))
             .help(format!("choose from {}", EVENTS.join(", "))));
     }
     Ok(EVENTS.into_iter().filter(|known| events.iter().any(|event| event == known)).collect())
@@ -91,7 +87,7 @@ fn valid_events(events: &[String]) -> Result<Vec<&'static str>> {
 
 fn origin_of(url: &Secret) -> Result<String> {
     input::at_most(url.expose().len(), MAX_URL_BYTES, "bytes in a webhook's URL")?;
-    let url = web_url(url.expose()).map_err(|problem| ApiError::invalid("bad_url", problem))?;
+    let url = web_url(url.expose()).map_err(|problem| Error::invalid("bad_url", problem))?;
     Ok(url.origin().ascii_serialization())
 }
 
@@ -109,7 +105,7 @@ pub async fn set(app: &App, name: &str, change: WebhookChange) -> Result<Webhook
     let (old_url, old_secret) =
         old.map(|old| keyring.unseal::<Target>(id, &old.sealed)).transpose()?.map(|old| (old.url, old.secret)).unzip();
     let url = change.url.or(old_url).ok_or_else(|| {
-        ApiError::invalid("bad_url", format!("there is no webhook {name} yet, and a new one needs a URL"))
+        Error::invalid("bad_url", format!("there is no webhook {name} yet, and a new one needs a URL"))
     })?;
     let kept_secret = old_secret.filter(|_| !change.rotate_secret);
     let is_secret_new = kept_secret.is_none();
@@ -128,5 +124,5 @@ pub async fn set(app: &App, name: &str, change: WebhookChange) -> Result<Webhook
 
 pub async fn remove(app: &App, name: &str) -> Result<Webhook> {
     let removed = sqlx::query_as("DELETE FROM webhooks WHERE name = lower($1) RETURNING *").bind(&name);
-    removed.fetch_optional(app.db()).await?.ok_or_else(|| ApiError::not_found("webhook", name))
+    removed.fetch_optional(app.db()).await?.ok_or_else(|| Error::not_found("webhook", name))
 }

@@ -7,22 +7,15 @@ use chrono::Utc;
 use serde_json::json;
 use sqlx::types::Json;
 use tenantry_api_types::webhooks::DeliveryStatus;
+use tenantry_catalog::{Code, Error, Result, schedules::is_due};
 use tokio::{
     task::{AbortHandle, JoinSet},
     time::{Instant, sleep},
 };
 use uuid::Uuid;
 
-use super::{
-    Target,
-    deliveries::{Delivery, DeliveryAttempt},
-};
-use crate::{
-    app::App,
-    error::{ApiError, Result},
-    messages::signed::Endpoint,
-    upkeep::is_due,
-};
+use super::{Delivery, Target, deliveries::DeliveryAttempt};
+use crate::{app::App, messages::signed::Endpoint};
 
 const HOUR: u64 = 3600;
 /// In seconds, after each failure in a row. After one more it is given up.
@@ -46,8 +39,8 @@ pub async fn deliver(app: Arc<App>) {
     }
 }
 
-fn report(error: &ApiError) {
-    if !error.is("catalog_unavailable") {
+fn report(error: &Error) {
+    if !error.is(Code::CatalogUnavailable) {
         tracing::error!(%error, "cannot deliver webhooks");
     }
 }

@@ -6,6 +6,8 @@ pub use request::{clone, restore};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_api_types::tenants::TenantStatus;
+use tenantry_catalog::Result;
+use tenantry_jobs::{Kind, Stop, step};
 use tenantry_ops::copy::Source;
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
@@ -18,31 +20,31 @@ use super::{
 };
 use crate::{
     clusters, copies,
-    jobs::{Kind, Run, Stop, step},
     placements::{self, Migrator, Order, Purpose, StoredPlacement},
+    run::{Run, Workflow},
     tenants,
 };
 
-pub static RESTORE: Kind = Kind {
-    rescues: true,
-    steps_aside: true,
-    on_giving_up: Some(
-        "DELETE FROM tenants WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'provisioning'",
-    ),
-    ..Kind::attempt(
-        "restore-tenant",
-        &[
-            step!("copy", copy, undo: placements::clean_up),
-            step!("switch", switch),
-            step!("close-old-storage", retire::close),
-            step!("tell-store", unmark_purged),
-        ],
-    )
-};
+pub static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
+    .rescues()
+    .steps_aside()
+    .steps(&[
+        step!("copy", copy, undo: placements::clean_up),
+        step!("switch", switch),
+        step!("close-old-storage", retire::close),
+        step!("tell-store", unmark_purged),
+    ])
+    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
+
+async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
+    let sql = "DELETE FROM tenants WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'provisioning'";
+    sqlx::query(sql).bind(job).execute(tx).await?;
+    Ok(())
+}
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Input {
+pub struct Input {
     pub backup_id: Option<Uuid>,
     /// For a clone. With neither this nor a backup, the tenant starts empty.
     pub source_id: Option<Uuid>,
@@ -63,14 +65,14 @@ pub(super) struct Wishes {
 impl Input {
     /// With the tenant as it is now.
     async fn of(run: &Run) -> Result<Self, Stop> {
-        let mut input: Self = run.input()?;
+        let mut input: Self = RESTORE.input(run)?;
         let Some(wishes) = &input.wishes else { return Ok(input) };
-        let Some(now) = TenantRecord::read(run.app.db(), Some(run.subject)).await?.pop() else {
+        let Some(now) = TenantRecord::read(run.db(), Some(run.subject)).await?.pop() else {
             return Err(Stop::Failed("the tenant has been purged since the restore was asked for".into()));
         };
         input.cluster = match wishes.cluster {
             Some(cluster) => cluster,
-            None => clusters::prefer(&mut *run.app.db().acquire().await?, &now.cluster, now.region.as_deref()).await?,
+            None => clusters::prefer(&mut *run.db().acquire().await?, &now.cluster, now.region.as_deref()).await?,
         };
         input.tenant = TenantRecord { isolation: wishes.isolation.unwrap_or(now.isolation), ..now };
         Ok(input)
@@ -126,7 +128,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
 
 async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
     placements::clean_up(run).await?;
-    let release = run.app.releases.current(&mut *run.app.db().acquire().await?).await?;
+    let release = run.app.releases.current(&mut *run.db().acquire().await?).await?;
     let (cluster, isolation, limits) = (target.cluster, target.isolation, Some(target.limits));
     placements::build_for_job(
         run,
@@ -138,7 +140,7 @@ async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
 
 /// Needs three connections: the snapshot's, `pg_dump`'s and the target's.
 async fn copy_live(run: &Run, source_id: Uuid, target: &Target) -> Result<(), Stop> {
-    let source = StoredPlacement::of_tenant(run.app.db(), source_id)
+    let source = StoredPlacement::of_tenant(run.db(), source_id)
         .await?
         .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
     let placement = source.placement();
@@ -227,8 +229,8 @@ async fn put_in_place(
 async fn unmark_purged(run: &Run) -> Result<(), Stop> {
     // While this step waited for the store, the tenant may have been purged again.
     let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.subject);
-    if run.input::<Input>()?.backup_id.is_some()
-        && lives.fetch_optional(run.app.db()).await?.is_some()
+    if RESTORE.input(run)?.backup_id.is_some()
+        && lives.fetch_optional(run.db()).await?.is_some()
         && let Some(vault) = Vault::if_ours(&run.app, MAIN).await?
     {
         vault.store.delete(&purged_key(run.subject)).await?;

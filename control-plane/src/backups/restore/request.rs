@@ -4,16 +4,15 @@ use tenantry_api_types::{
     backups::Destination,
     tenants::{NewTenant, Tenant, TenantStatus},
 };
+use tenantry_catalog::{Error, Result};
+use tenantry_jobs::{Outcome, Stop};
 use uuid::Uuid;
 
 use super::{Input, Migration, RESTORE, Wishes};
 use crate::{
     app::App,
     backups::{self, Owner, access_copy, manifest::TenantRecord, retire, unpack},
-    clusters, copies,
-    error::{ApiError, Result},
-    jobs::{self, Outcome, Stop},
-    tenants,
+    clusters, copies, tenants,
 };
 
 pub async fn restore(app: &App, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
@@ -35,7 +34,7 @@ pub async fn restore(app: &App, tenant: &str, to: Destination) -> Result<Outcome
 
 pub async fn clone(app: &App, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
     if to.new_slug.is_none() || to.backup.is_some() {
-        return Err(ApiError::invalid("bad_destination", "a clone takes the new slug in `as`, and no backup"));
+        return Err(Error::invalid("bad_destination", "a clone takes the new slug in `as`, and no backup"));
     }
     let source = tenants::find(app.db(), &tenant).await?;
     tenants::require_ready(&source)?;
@@ -97,7 +96,7 @@ async fn start(
     let outcome = tenants::after_job(app, id, job).await?;
     // The restore is done whatever becomes of the old storage, but its backup should be listed by the time we answer.
     if let Some(retiring) = retire::started_by(app, job).await? {
-        let _ = jobs::settle(app, retiring).await;
+        let _ = tenantry_jobs::outcome_of(&app.jobs, retiring).await;
     }
     Ok(outcome)
 }

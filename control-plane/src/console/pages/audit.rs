@@ -1,6 +1,9 @@
 //! The audit log.
 
+use tenantry_catalog::Code;
+
 use super::parts::*;
+use crate::console::cell::{code, link, note, text, time};
 
 pub async fn list(visit: &Visit) -> Result<Page> {
     let filter = visit.filter([
@@ -13,7 +16,7 @@ pub async fn list(visit: &Visit) -> Result<Page> {
     let (page, card) =
         (Page::new("Audit log", "Who did what, newest first. Nobody can change it."), Card::default().with(filter));
     let entries = match visit.list(call("GET /v1/audit", &[]), &["tenant", "user", "actor", "action", "data"]).await {
-        Err(error) if error.is("not_found") || error.is("no_tenant") => {
+        Err(error) if error.is(Code::NotFound) || error.is(Code::NoTenant) => {
             return Ok(page.card(card.with(Block::Empty("No entry matches", text(sentence(&error.body.message))))));
         }
         entries => entries?,

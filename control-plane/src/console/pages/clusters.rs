@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use tenantry_catalog::Error;
+
 use super::{jobs, parts::*};
-use crate::moves;
+use crate::console::cell::{Tone, code, figure, link, link_button, note, text, time};
 
 const MAX_MOVES_SHOWN: usize = 200;
 const URL_HINT: &str = "Such as `postgres://admin:PASSWORD@db.example.com/postgres?sslmode=verify-full`.";
@@ -84,7 +86,7 @@ pub async fn list(visit: &Visit) -> Result<Page> {
     });
     let table = Block::table(["Cluster", "Status", "Region", "PostgreSQL", "Tenants", "Spares"], rows)
         .or("There is no cluster yet", "Add a PostgreSQL server, of version 15 or later, to hold tenants.");
-    let moves = visit.all(call("GET /v1/jobs", &[]).with("kind", moves::MOVE.name).with("limit", 10)).await?;
+    let moves = visit.all(call("GET /v1/jobs", &[]).with("kind", "move-tenant").with("limit", 10)).await?;
     let moves = jobs::table(&moves).or("No tenant has moved lately", "Move one from its settings, or drain a cluster.");
     Ok(Page::new("Clusters", "")
         .live(3)
@@ -98,7 +100,7 @@ pub async fn list(visit: &Visit) -> Result<Page> {
 pub async fn one(visit: &Visit) -> Result<Page> {
     let (all, name) = (visit.all(call("GET /v1/clusters", &[])).await?, visit.parameter("name"));
     let cluster =
-        all.iter().find(|cluster| cluster["name"] == name).ok_or_else(|| ApiError::not_found("cluster", name))?;
+        all.iter().find(|cluster| cluster["name"] == name).ok_or_else(|| Error::not_found("cluster", name))?;
     let change = || call("PATCH /v1/clusters/{name}", &[name]);
     let cordon = match cluster.is("cordoned") {
         true => Form::new("Uncordon", change(), "It takes tenants again."),

@@ -1,7 +1,6 @@
 //! Jobs and their steps.
 
 use super::parts::*;
-use crate::jobs::Kind;
 
 fn badges(job: &Value) -> Cell {
     let is_open = !job.has("finishedAt");
@@ -30,7 +29,7 @@ pub async fn list(visit: &Visit) -> Result<Page> {
     let filter = visit.filter([
         Field::line("tenant", "Tenant's slug"),
         Field::maybe_one_of("status", "Status", "Any", statuses),
-        Field::maybe_one_of("kind", "Kind", "Any", Kind::names()),
+        Field::maybe_one_of("kind", "Kind", "Any", visit.app().jobs.kinds()),
     ]);
     let table = table(&jobs.items).or("There is no such job", "Clear a filter. Finished jobs are kept for 30 days.");
     Ok(Page::new("Jobs", "Whatever changes a cluster or a store is a job, which survives a crash.")

@@ -7,10 +7,11 @@ use tenantry_api_types::{
     tenant_import::{COLUMNS, Checked, new_tenant},
     tenants::NewTenant,
 };
+use tenantry_catalog::{Error, input};
 
 use super::{clusters, parts::*, tenant};
 use crate::{
-    api::{Charge, Data, input},
+    api::{Charge, Data},
     console::{calls, cell::text},
 };
 
@@ -72,7 +73,7 @@ fn brief(tenant: NewTenant) -> Result<Box<RawValue>, String> {
 }
 
 async fn import(visit: &Visit, form: Filled) -> Result<Done> {
-    let upload = form.file.ok_or_else(|| ApiError::invalid("no_file", "choose a file"))?;
+    let upload = form.file.ok_or_else(|| Error::invalid("no_file", "choose a file"))?;
     let size = upload.bytes.len();
     let parser = move || {
         let mut file = ListFile::parse(upload.name, &upload.bytes, &COLUMNS);
@@ -83,8 +84,7 @@ async fn import(visit: &Visit, form: Filled) -> Result<Done> {
     let answer = visit.send(&call("POST /v1/import-checks", &[]), &tenants).await?;
     let verdicts = calls::json::<Data<Vec<Checked>>>(answer).await?.data;
     let problem = |(place, verdict): (_, &Checked)| Some((place, verdict.problem.clone()?));
-    file.require_sound(places.into_iter().zip(&verdicts).filter_map(problem))
-        .map_err(|body| ApiError::relayed(axum::http::StatusCode::UNPROCESSABLE_ENTITY, body))?;
+    file.require_sound(places.into_iter().zip(&verdicts).filter_map(problem))?;
     let listed = tenants.len();
     let missing = tenants.into_iter().zip(verdicts).filter(|(_, verdict)| verdict.existing.is_none());
     let missing: Vec<_> = missing.map(|(tenant, _)| tenant).collect();

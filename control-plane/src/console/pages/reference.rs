@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
+use tenantry_catalog::{Code, Error, ErrorKind};
+
 use super::parts::*;
+use crate::console::cell::link;
 
 struct Operation<'a> {
     route: String,
@@ -57,8 +60,8 @@ pub async fn index(visit: &Visit) -> Result<Page> {
 pub async fn subject(visit: &Visit) -> Result<Page> {
     let description = &visit.console.description;
     let operations = by_tag(description).remove(visit.parameter("tag"));
-    let operations = operations
-        .ok_or_else(|| ApiError::new(axum::http::StatusCode::NOT_FOUND, "not_found", "there is no such subject"))?;
+    let operations =
+        operations.ok_or_else(|| Error::new(ErrorKind::NotFound, Code::NotFound, "there is no such subject"))?;
     Ok(operations.iter().fold(frame(visit).under(link("/reference", "All routes")), |page, operation| {
         page.card(card(description, operation))
     }))

@@ -1,8 +1,10 @@
 //! Webhooks and their deliveries.
 
 use tenantry_api_types::webhooks::EVENTS;
+use tenantry_catalog::Error;
 
 use super::parts::*;
+use crate::console::cell::{ago, code, link, note, status, text};
 
 const SET: &str = "PUT /v1/webhooks/{name}";
 
@@ -41,7 +43,7 @@ pub async fn one(visit: &Visit) -> Result<Page> {
     let deliveries = visit.list(call("GET /v1/webhooks/{name}/deliveries", &[name]), &["status"]).await?;
     let all = visit.all(call("GET /v1/webhooks", &[])).await?;
     let webhook =
-        all.iter().find(|webhook| webhook["name"] == name).ok_or_else(|| ApiError::not_found("webhook", name))?;
+        all.iter().find(|webhook| webhook["name"] == name).ok_or_else(|| Error::not_found("webhook", name))?;
     let edit = Form::new("Change", call(SET, &[name]), "The webhook is changed").about(format!("Change {name}"), "");
     let edit = edit.then(Then::Reveal("secret")).ask([
         Field::line("url", "URL").hint("Empty keeps the old one."),

@@ -11,6 +11,7 @@ use axum::{
     response::{Html, IntoResponse, Redirect, Response},
 };
 use tenantry_api_types::error::ErrorReply;
+use tenantry_catalog::Error;
 use tenantry_router::Caller;
 use tenantry_tenant_schema::random_bytes;
 
@@ -148,8 +149,7 @@ impl Frame {
             message: String,
         }
         let (status, body) = (refusal.status(), axum::body::to_bytes(refusal.into_body(), 1 << 16).await);
-        let ErrorReply { error } =
-            serde_json::from_slice(&body.map_err(ApiError::internal)?).map_err(ApiError::internal)?;
+        let ErrorReply { error } = serde_json::from_slice(&body.map_err(Error::internal)?).map_err(Error::internal)?;
         let title = match status {
             StatusCode::UNAUTHORIZED => {
                 let mut query = form_urlencoded::Serializer::new(String::new());
@@ -172,7 +172,7 @@ impl Frame {
 }
 
 pub(super) fn render(page: &impl Template) -> Result<Response> {
-    Ok(Html(page.render().map_err(ApiError::internal)?).into_response())
+    Ok(Html(page.render().map_err(Error::internal)?).into_response())
 }
 
 pub(super) async fn around(State(app): State<Arc<App>>, request: Request, next: Next) -> Result<Response> {

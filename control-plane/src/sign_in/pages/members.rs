@@ -5,14 +5,15 @@ use std::sync::Arc;
 use askama::Template;
 use axum::{Extension, extract::State, response::Response};
 use tenantry_api_types::people::{Member, MemberFilter, MemberStatus, Rank, SiteLevel};
+use tenantry_catalog::{Error, PageQuery};
 use uuid::Uuid;
 
 use super::frame::{Frame, Framed, render};
 use crate::{
     access::{roles::Role, sites},
-    api::{PageQuery, Path, Query},
+    api::{Path, Query},
     app::App,
-    error::{ApiError, Result},
+    error::Result,
     people::members,
     tenants,
     visitor::{Me, require_manager},
@@ -145,7 +146,7 @@ pub(super) async fn show(
         is_me: bool,
     }
     let me = manager(&frame, "users.view")?;
-    let member = members::get(app.db(), me.tenant, user).await?.ok_or_else(|| ApiError::not_found("member", user))?;
+    let member = members::get(app.db(), me.tenant, user).await?.ok_or_else(|| Error::not_found("member", user))?;
     let terms = Terms::of(&app, me.tenant, Some(&member)).await?;
     let (am_owner, is_owner) = (me.caller.rank() == Some(Rank::Owner.into()), member.rank == Rank::Owner);
     let may_edit = frame.may("users.edit") && (am_owner || !is_owner);

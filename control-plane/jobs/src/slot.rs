@@ -11,7 +11,7 @@ const MAX_FOREGROUND: usize = 32;
 const MAX_BACKGROUND: usize = 3;
 
 /// The slots for the jobs that somebody waits for, or for those in the background.
-pub(super) struct Room {
+pub struct Room {
     per_cluster: usize,
     /// The cluster of each slot that is taken. Jobs that have none count as one more, which is nil.
     taken: Mutex<Vec<Uuid>>,
@@ -38,7 +38,7 @@ impl Room {
     }
 }
 
-pub(super) struct Slot {
+pub struct Slot {
     room: Mutex<Option<Arc<Room>>>,
     counted_for: Uuid,
     clusters: Mutex<Vec<Uuid>>,

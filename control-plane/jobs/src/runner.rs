@@ -1,29 +1,45 @@
 //! Claims jobs and keeps their leases.
 
-use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{ops::Deref, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
+use opentelemetry::trace::TraceContextExt;
 use parking_lot::Mutex;
+use tenantry_catalog::Result;
 use tokio::{
     task::JoinSet,
     time::{Instant, sleep},
 };
 use tracing::Instrument;
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 use uuid::Uuid;
 
-use super::{
-    KINDS, Kind, Run, Stop, failpoints,
-    run::Lease,
+use crate::{
+    claim::{Claim, Lease},
+    definition::Definition,
+    failpoints, queue,
     slot::{Room, Slot},
     steps::{self, Progress},
+    stop::Stop,
+    view::Jobs,
 };
-use crate::{app::App, error::Result, monitoring::traces};
 
 /// Nothing announces that a lease has run out or that a delay is over.
 const POLL: Duration = Duration::from_millis(250);
 
+/// This process, as one that runs jobs.
+pub struct Runner<R: 'static> {
+    pub jobs: Arc<Jobs>,
+    /// It leaves other kinds of job to servers that know them.
+    pub definitions: &'static [&'static Definition<R>],
+    pub server_id: Uuid,
+    pub lease: Duration,
+    /// Adds to a claim whatever else the steps work with.
+    pub start: Box<dyn Fn(Arc<Claim>) -> R + Send + Sync>,
+}
+
 #[derive(sqlx::FromRow)]
-struct Claim {
+struct Claimed {
     id: Uuid,
     kind: String,
     label: String,
@@ -39,28 +55,27 @@ struct Claim {
 }
 
 /// Runs until the process is stopping, and then hands its jobs back.
-pub async fn run_jobs(app: Arc<App>) {
+pub async fn run_jobs<R: Deref<Target = Claim> + Send + Sync>(runner: Arc<Runner<R>>) {
     let rooms = [false, true].map(Room::new);
-    let (mut running, mut announcements) = (JoinSet::new(), app.notifications.jobs.subscribe());
+    let (mut running, mut announcements) = (JoinSet::new(), runner.jobs.catalog.notifications.jobs.subscribe());
     // The jobs that this process is working on. If it is late renewing one, that is no reason to start it again.
     let held = Arc::new(Mutex::new(Vec::new()));
-    while !app.stopping.is_cancelled() {
-        let lease_end = Instant::now() + app.settings.lease;
+    while !runner.jobs.stopping.is_cancelled() {
+        let lease_end = Instant::now() + runner.lease;
         let closed_to = rooms.each_ref().map(|room| room.closed_to());
         let own = held.lock().clone();
-        let claimed = tokio::select! { claimed = claim(&app, closed_to, own) => claimed,
-            () = app.stopping.cancelled() => break,
+        let claimed = tokio::select! { claimed = claim(&runner, closed_to, own) => claimed,
+            () = runner.jobs.stopping.cancelled() => break,
         };
         match claimed {
             Ok(Some(claim)) => {
                 let slot = rooms[usize::from(claim.background)].take(claim.slot_cluster.unwrap_or_default());
                 let tenant_id = claim.subject.filter(|_| claim.kind.ends_with("tenant")).map(tracing::field::display);
-                let span =
-                    tracing::info_span!("job", job_id = %claim.id, kind = claim.kind, about = claim.label, tenant_id);
-                traces::name(&span, || format!("job {}", claim.kind));
+                let span = tracing::info_span!(target: "tenantry::jobs", "job", job_id = %claim.id, kind = claim.kind, about = claim.label, tenant_id);
+                span.context().span().update_name(format!("job {}", claim.kind));
                 let (id, held) = (claim.id, held.clone());
                 held.lock().push(id);
-                let job = hold(app.clone(), claim, lease_end, slot).instrument(span);
+                let job = hold(runner.clone(), claim, lease_end, slot).instrument(span);
                 running.spawn(async move {
                     // After a panic its lease runs out, and it is claimed again.
                     let _ = AssertUnwindSafe(job).catch_unwind().await;
@@ -80,7 +95,11 @@ pub async fn run_jobs(app: Arc<App>) {
     running.join_all().await;
 }
 
-async fn claim(app: &App, [foreground, background]: [Option<Vec<Uuid>>; 2], own: Vec<Uuid>) -> Result<Option<Claim>> {
+async fn claim<R>(
+    runner: &Runner<R>,
+    [foreground, background]: [Option<Vec<Uuid>>; 2],
+    own: Vec<Uuid>,
+) -> Result<Option<Claimed>> {
     // After the catalog's own restart or failover every lease looks expired, so their holders get time to renew them.
     let sql = concat!(
         "UPDATE jobs SET status = 'running', epoch = epoch + 1, due_at = now() + $1
@@ -93,51 +112,56 @@ async fn claim(app: &App, [foreground, background]: [Option<Vec<Uuid>>; 2], own:
                AND (status = 'running' OR NOT EXISTS (
                    SELECT FROM jobs other WHERE other.subject = j.subject AND other.finished_at IS NULL
                      AND (other.status = 'running' OR ",
-        super::holds_up!(),
+        queue::holds_up!(),
         ")))
              ORDER BY background, position LIMIT 1 FOR UPDATE SKIP LOCKED)
          RETURNING *"
     );
-    let kinds: Vec<_> = KINDS.iter().map(|kind| kind.name).collect();
+    let kinds: Vec<_> = runner.definitions.iter().map(|kind| kind.name).collect();
     Ok(sqlx::query_as(sql)
-        .bind(app.settings.lease)
+        .bind(runner.lease)
         .bind(kinds)
         .bind(foreground)
         .bind(background)
         .bind(own)
         .bind(Uuid::nil())
-        .bind(app.server.id)
-        .bind(app.catalog.health.is_steady_for(app.settings.lease))
-        .fetch_optional(app.db())
+        .bind(runner.server_id)
+        .bind(runner.jobs.catalog.health.is_steady_for(runner.lease))
+        .fetch_optional(runner.jobs.db())
         .await?)
 }
 
-async fn hold(app: Arc<App>, claim: Claim, lease_end: Instant, slot: Slot) {
-    let Some(kind) = Kind::named(&claim.kind) else { return };
+async fn hold<R: Deref<Target = Claim> + Send + Sync>(
+    runner: Arc<Runner<R>>,
+    claim: Claimed,
+    lease_end: Instant,
+    slot: Slot,
+) {
+    let Some(kind) = runner.definitions.iter().find(|kind| kind.name == claim.kind) else { return };
     let lease = Arc::new(Lease(Mutex::new(lease_end)));
     let subject = claim.subject.unwrap_or_default();
-    let run = Arc::new(Run {
-        app,
+    let held = Arc::new(Claim {
+        catalog: runner.jobs.catalog.clone(),
         id: claim.id,
         subject,
         epoch: claim.epoch,
         input: claim.input,
         lease,
         slot,
-        fenced: Mutex::default(),
     });
+    let run = (runner.start)(held.clone());
     let mut progress = Progress { step: claim.step, undoing: claim.undoing, attempts: claim.attempts };
     let may_cancel = !claim.undoing;
     // A task of its own, so that a step that keeps this one busy cannot lose the lease.
     let mut renewal = JoinSet::new();
-    renewal.spawn(renew(run.clone(), may_cancel));
+    renewal.spawn(renew(held, runner.lease, may_cancel));
     let result = if claim.cancel_requested && may_cancel {
         Err(Stop::Cancelled)
     } else {
         tokio::select! {
             result = steps::advance(&run, kind, &mut progress) => result,
             Some(Ok(stop)) = renewal.join_next() => Err(stop),
-            () = run.app.stopping.cancelled() => Err(Stop::Later(Duration::ZERO)),
+            () = runner.jobs.stopping.cancelled() => Err(Stop::Later(Duration::ZERO)),
         }
     };
     if let Err(error) = steps::conclude(&run, kind, progress, result).await {
@@ -147,25 +171,22 @@ async fn hold(app: Arc<App>, claim: Claim, lease_end: Instant, slot: Slot) {
 }
 
 /// Renews the lease until there is a reason to stop the job.
-async fn renew(run: Arc<Run>, may_cancel: bool) -> Stop {
-    let Run { app, id, epoch, lease, slot, .. } = &*run;
+async fn renew(claim: Arc<Claim>, duration: Duration, may_cancel: bool) -> Stop {
+    let Claim { catalog, id, epoch, lease, slot, .. } = &*claim;
     let sql = "UPDATE jobs j SET due_at = now() + $3 WHERE id = $1 AND epoch = $2 AND status = 'running'
                RETURNING cancel_requested, EXISTS (SELECT FROM clusters WHERE id = ANY($4) AND NOT reachable),
                          EXISTS (SELECT FROM jobs WHERE subject = j.subject AND finished_at IS NULL AND rescues AND position > j.position)";
     loop {
-        sleep((app.settings.lease / 5).min(Duration::from_millis(500))).await;
+        sleep((duration / 5).min(Duration::from_millis(500))).await;
         let asked_at = Instant::now();
-        let renewed = sqlx::query_as::<_, (bool, bool, bool)>(sql)
-            .bind(id)
-            .bind(epoch)
-            .bind(app.settings.lease)
-            .bind(slot.clusters());
-        match renewed.fetch_optional(&app.catalog.urgent).await {
+        let renewed =
+            sqlx::query_as::<_, (bool, bool, bool)>(sql).bind(id).bind(epoch).bind(duration).bind(slot.clusters());
+        match renewed.fetch_optional(&catalog.urgent).await {
             Ok(Some((true, ..))) if may_cancel => return Stop::Cancelled,
             // It may be hanging on a connection that will never answer.
             Ok(Some((_, true, true))) => return Stop::Trouble("a cluster that it works on is down".into()),
             Ok(Some((_, is_cluster_down, _))) => {
-                *lease.0.lock() = asked_at + app.settings.lease;
+                *lease.0.lock() = asked_at + duration;
                 if is_cluster_down {
                     slot.give_back();
                 }

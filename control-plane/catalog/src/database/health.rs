@@ -1,9 +1,6 @@
 //! Whether the catalog takes writes, and dropping the connections on which it does not.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
@@ -13,7 +10,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::app::App;
+use super::Catalog;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// How long a pooled connection may take to answer before it is given up.
@@ -58,11 +55,11 @@ pub(super) async fn is_fit(
 }
 
 /// Runs for as long as the process does.
-pub async fn watch(app: Arc<App>) {
-    let health = &app.catalog.health;
+pub async fn watch_health(catalog: &Catalog) {
+    let health = &catalog.health;
     loop {
         let sql = "SELECT current_setting('transaction_read_only') = 'off', pg_postmaster_start_time()";
-        let found = timeout(PATIENCE * 2, sqlx::query_as(sql).fetch_one(&app.catalog.urgent)).await;
+        let found = timeout(PATIENCE * 2, sqlx::query_as(sql).fetch_one(&catalog.urgent)).await;
         let (condition, is_another) = match found {
             Ok(Ok((true, started))) => {
                 let replace = |known: &mut Option<_>| known.replace(started).is_some_and(|before| before != started);

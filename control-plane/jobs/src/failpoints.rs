@@ -7,7 +7,7 @@
 //! The lines `fence=off` and `lease=off` each take a guard away, to show that the fault harness notices.
 //! `upkeep=off` makes that task panic.
 
-use super::Stop;
+use crate::stop::Stop;
 
 #[cfg(not(debug_assertions))]
 pub fn is_off(_: &str) -> bool {
@@ -25,7 +25,7 @@ fn lines() -> String {
 }
 
 #[cfg(not(debug_assertions))]
-pub(super) async fn around<F: Future<Output = Result<(), Stop>>>(
+pub async fn around<F: Future<Output = Result<(), Stop>>>(
     _: &str,
     _: &str,
     _: bool,

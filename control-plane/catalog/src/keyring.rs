@@ -6,14 +6,17 @@
 use std::collections::BTreeMap;
 
 use anyhow::Context;
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::{
+    aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
+    digest,
+};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::{Serialize, de::DeserializeOwned};
 use sqlx::PgConnection;
 use tenantry_tenant_schema::{Secret, random_bytes};
 use uuid::Uuid;
 
-use crate::error::{ApiError, Result};
+use crate::error::{Error, Result};
 
 struct Key(LessSafeKey);
 
@@ -96,8 +99,12 @@ impl Keyring {
             let (id, sealed) = sealed.split_first_chunk()?;
             serde_json::from_slice(&self.0.get(&i16::from_be_bytes(*id))?.open(row.as_bytes(), sealed)?).ok()
         };
-        open().ok_or_else(|| ApiError::internal(format!("the secret of row {row} does not open")))
+        open().ok_or_else(|| Error::internal(format!("the secret of row {row} does not open")))
     }
+}
+
+pub fn token_hash(token: &str) -> Vec<u8> {
+    digest::digest(&digest::SHA256, token.as_bytes()).as_ref().to_vec()
 }
 
 #[cfg(test)]

@@ -1,16 +1,31 @@
 //! Moves a claimed job through its steps, and records where it stops.
 
-use std::{panic::AssertUnwindSafe, time::Duration};
+use std::{ops::Deref, panic::AssertUnwindSafe, time::Duration};
 
 use futures_util::FutureExt;
+use opentelemetry::{
+    propagation::TextMapPropagator,
+    trace::{Status, TraceContextExt, TracerProvider},
+};
+use opentelemetry_otlp::WithExportConfig;
 use tenantry_api_types::jobs::MAX_ATTEMPTS;
+use tenantry_catalog::Result;
 use tracing::{Instrument, Span};
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 
-use super::{Delayed, Kind, Run, Stop, failpoints};
-use crate::monitoring::traces;
+use crate::{
+    claim::Claim,
+    definition::Definition,
+    failpoints,
+    queue::{self, Delayed},
+    stop::Stop,
+};
+
+/// The target of spans that are in traces and not in the log.
+pub const STEP_SPANS: &str = "tenantry::steps";
 
 #[derive(Clone, Copy)]
-pub(super) struct Progress {
+pub struct Progress {
     /// The step to run next, or to undo next.
     pub step: i32,
     pub undoing: bool,
@@ -18,7 +33,11 @@ pub(super) struct Progress {
 }
 
 /// Runs forwards to the last step, or backwards to the first.
-pub(super) async fn advance(run: &Run, kind: &Kind, progress: &mut Progress) -> Result<(), Stop> {
+pub async fn advance<R: Deref<Target = Claim>>(
+    run: &R,
+    kind: &Definition<R>,
+    progress: &mut Progress,
+) -> Result<(), Stop> {
     let at = |index: i32| kind.steps.get(usize::try_from(index).ok()?);
     while let Some(step) = at(progress.step) {
         let (action, next) =
@@ -26,11 +45,11 @@ pub(super) async fn advance(run: &Run, kind: &Kind, progress: &mut Progress) -> 
         if let Some(action) = action {
             let work = failpoints::around(kind.name, step.name, progress.undoing, || action(run));
             let span =
-                tracing::info_span!(target: traces::STEPS, "step", otel.name = step.name, undoing = progress.undoing);
+                tracing::info_span!(target: STEP_SPANS, "step", otel.name = step.name, undoing = progress.undoing);
             let result = AssertUnwindSafe(work).catch_unwind().instrument(span.clone()).await;
             let result = result.unwrap_or_else(|_| Err(Stop::Failed("tenantry failed; see its log".into())));
             if matches!(result, Err(Stop::Failed(_) | Stop::Trouble(_))) {
-                [&span, &Span::current()].into_iter().for_each(traces::fail);
+                [&span, &Span::current()].into_iter().for_each(|span| span.set_status(Status::error("")));
             }
             drop(span);
             result?;
@@ -45,7 +64,12 @@ pub(super) async fn advance(run: &Run, kind: &Kind, progress: &mut Progress) -> 
 }
 
 /// Ends this claim. Every way on, even to the undos, is a new claim, which first ends this one's sessions.
-pub(super) async fn conclude(run: &Run, kind: &Kind, progress: Progress, result: Result<(), Stop>) -> Result<(), Stop> {
+pub async fn conclude<R: Deref<Target = Claim>>(
+    run: &R,
+    kind: &Definition<R>,
+    progress: Progress,
+    result: Result<(), Stop>,
+) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     let state =
         sqlx::query_as("SELECT cancellable, cancel_requested FROM jobs WHERE id = $1 FOR NO KEY UPDATE").bind(run.id);
@@ -96,12 +120,12 @@ pub(super) async fn conclude(run: &Run, kind: &Kind, progress: Progress, result:
             "queued"
         }
     };
-    let turns_round = status == given_up && !progress.undoing && cancellable;
-    if let Some(sql) = kind.on_giving_up.filter(|_| turns_round) {
-        sqlx::query(sql).bind(run.id).execute(&mut *tx).await?;
+    let starts_rollback = status == given_up && !progress.undoing && cancellable;
+    if let Some(change) = kind.on_rollback.filter(|_| starts_rollback) {
+        change(&mut tx, run.id).await?;
     }
     let has_undo = kind.steps.iter().take(step as usize + 1).any(|step| step.undo.is_some());
-    let status = if turns_round && has_undo {
+    let status = if starts_rollback && has_undo {
         (undoing, attempts) = (true, 0);
         "queued"
     } else {
@@ -122,7 +146,7 @@ pub(super) async fn conclude(run: &Run, kind: &Kind, progress: Progress, result:
         sqlx::query(sql).bind(run.id).bind(status).bind(step).bind(undoing).bind(attempts).bind(trouble).bind(error);
     update.bind(delay).bind(finished).execute(&mut *tx).await?;
     if finished && kind.rescues {
-        super::hurry(&mut tx, Delayed::On(run.subject)).await?;
+        queue::retry_delayed(&mut tx, Delayed::On(run.subject)).await?;
     }
     tx.commit().await?;
     if finished {

@@ -4,8 +4,8 @@ use sqlx::PgConnection;
 use tenantry_tenant_schema::Secret;
 use uuid::Uuid;
 
-use super::{Catalog, Keyring};
-use crate::error::Result;
+use super::Catalog;
+use crate::{error::Result, keyring::Keyring};
 
 pub struct BackupKeys {
     pub newest: Uuid,

@@ -1,8 +1,11 @@
 //! Checks on the kinds of value that many routes take.
 
-use serde_json::{Map, Value};
+use std::collections::BTreeSet;
 
-use crate::error::{ApiError, Result};
+use serde_json::{Map, Value};
+use tenantry_router::internal::Pattern;
+
+use crate::error::{Code, Error, Result};
 
 const MAX_OBJECT_BYTES: usize = 16 << 10;
 /// Answers and backups wrap it further, and the parser that reads them stops at 128 levels.
@@ -20,14 +23,14 @@ pub fn plain_name(what: &str, text: &str) -> Result<String> {
         return Ok(text.to_ascii_lowercase());
     }
     let rule = "use 1 to 63 of a-z, 0-9 and - _ . : =, starting with a letter or a digit";
-    Err(ApiError::invalid("bad_name", format!("{} is not a valid {what}: {rule}", shown(text))))
+    Err(Error::invalid("bad_name", format!("{} is not a valid {what}: {rule}", shown(text))))
 }
 
 /// One line for people to read.
 pub fn line(what: &str, text: &str, most: usize) -> Result<String> {
     let text = text.trim();
     if text.is_empty() || text.chars().count() > most || text.chars().any(char::is_control) {
-        return Err(ApiError::invalid("bad_name", format!("{what} has 1 to {most} characters, on one line")));
+        return Err(Error::invalid("bad_name", format!("{what} has 1 to {most} characters, on one line")));
     }
     Ok(text.to_owned())
 }
@@ -40,10 +43,7 @@ pub fn short_code(text: &str) -> Result<String> {
     {
         return Ok(code.to_owned());
     }
-    Err(ApiError::invalid(
-        "bad_code",
-        format!("{} is not a valid code: use 1 to 32 of A-Z, 0-9 and - _ . /", shown(text)),
-    ))
+    Err(Error::invalid("bad_code", format!("{} is not a valid code: use 1 to 32 of A-Z, 0-9 and - _ . /", shown(text))))
 }
 
 /// Checks a value that may be absent, which leaves it as it is, or empty, which clears it.
@@ -56,11 +56,11 @@ pub fn object(what: &str, object: &Option<Map<String, Value>>) -> Result<Option<
     // Before it is copied. Writing fails once it has filled the buffer.
     if object.as_ref().is_some_and(|object| serde_json::to_writer(&mut vec![0; MAX_OBJECT_BYTES][..], object).is_err())
     {
-        return Err(ApiError::invalid("too_large", format!("{what} may take at most 16 kB of JSON")));
+        return Err(Error::invalid(Code::TooLarge, format!("{what} may take at most 16 kB of JSON")));
     }
     let value = object.clone().map(Value::Object);
     if value.as_ref().is_some_and(|value| depth(value) > MAX_OBJECT_DEPTH) {
-        return Err(ApiError::invalid("too_large", format!("{what} may nest at most {MAX_OBJECT_DEPTH} levels deep")));
+        return Err(Error::invalid(Code::TooLarge, format!("{what} may nest at most {MAX_OBJECT_DEPTH} levels deep")));
     }
     Ok(value)
 }
@@ -77,5 +77,15 @@ pub fn at_most(count: impl TryInto<usize>, most: usize, what: &str) -> Result<()
     if count.try_into().is_ok_and(|count| count <= most) {
         return Ok(());
     }
-    Err(ApiError::invalid("too_many", format!("there may be at most {most} {what}")))
+    Err(Error::invalid("too_many", format!("there may be at most {most} {what}")))
+}
+
+pub fn parse_patterns(texts: &[String]) -> Result<Vec<Pattern>> {
+    texts.iter().map(|text| text.parse().map_err(|problem| Error::invalid("bad_pattern", problem))).collect()
+}
+
+/// Patterns as they are stored: in lower case, in order, and once each.
+pub fn valid_patterns(texts: &[String]) -> Result<Vec<String>> {
+    at_most(texts.len(), 1000, "patterns in one list")?;
+    Ok(parse_patterns(texts)?.iter().map(Pattern::to_string).collect::<BTreeSet<_>>().into_iter().collect())
 }

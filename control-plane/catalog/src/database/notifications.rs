@@ -1,10 +1,7 @@
 //! Hears what any process changes in the catalog, and passes it on to the router, the job runner and those who wait.
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::atomic::{AtomicBool, Ordering},
     time::Duration,
 };
 
@@ -16,7 +13,11 @@ use tokio::{
 };
 use uuid::Uuid;
 
-use crate::app::App;
+use super::Catalog;
+use crate::error::Result;
+
+/// Tells this process's router of a change, before anyone else learns of it.
+type Hear = dyn Fn(&Change) + Sync;
 
 pub struct Notifications {
     pub changes: Sender<Change>,
@@ -38,7 +39,7 @@ impl Notifications {
     }
 }
 
-impl App {
+impl Catalog {
     /// Returns once this process has heard all that was committed before the call. Notifications arrive in order, so
     /// it sends one and waits for it.
     pub async fn catch_up(&self) {
@@ -46,7 +47,7 @@ impl App {
         let echo = async {
             sqlx::query("SELECT pg_notify('tenantry_echo', $1)")
                 .bind(mark.to_string())
-                .execute(&self.catalog.urgent)
+                .execute(&self.urgent)
                 .await
                 .ok()?;
             while !matches!(echoes.recv().await, Ok(heard) if heard == mark) {}
@@ -55,32 +56,25 @@ impl App {
         let _ = timeout(HEARTBEAT, echo).await;
     }
 
-    /// Follows a request that may have changed something: its answer waits until this process's router knows.
-    pub async fn take_effect(&self) {
-        self.catalog_changed.store(true, Ordering::SeqCst);
-        self.channels.queued.notify_one();
-        self.catch_up().await;
-    }
-
-    fn hear(&self, change: Change) {
-        self.catalog_changed.fetch_or(!matches!(change, Change::Heartbeat | Change::Caller(_)), Ordering::SeqCst);
-        self.router.hear(&change);
+    fn hear(&self, router: &Hear, change: Change) {
+        self.changed.fetch_or(!matches!(change, Change::Heartbeat | Change::Caller(_)), Ordering::SeqCst);
+        router(&change);
         let _ = self.notifications.changes.send(change);
     }
 }
 
 /// Runs for as long as the process does.
-pub async fn listen(app: Arc<App>) {
+pub async fn listen(catalog: &Catalog, router: &Hear) {
     let heartbeat = async {
         loop {
             sleep(HEARTBEAT).await;
-            app.catch_up().await;
+            catalog.catch_up().await;
         }
     };
     let listen = async {
         loop {
-            let ended = listen_once(&app).await.unwrap_or_else(|error| error.to_string());
-            if app.notifications.listening.swap(false, Ordering::SeqCst) {
+            let ended = listen_once(catalog, router).await.unwrap_or_else(|error| error.to_string());
+            if catalog.notifications.listening.swap(false, Ordering::SeqCst) {
                 tracing::warn!(cause = ended, "lost the catalog; serving known tenants from the cache");
             }
             sleep(Duration::from_millis(250)).await;
@@ -90,11 +84,11 @@ pub async fn listen(app: Arc<App>) {
 }
 
 /// Returns why it has stopped.
-async fn listen_once(app: &App) -> Result<String, sqlx::Error> {
-    let mut primary = app.catalog.health.primary.subscribe();
+async fn listen_once(catalog: &Catalog, router: &Hear) -> Result<String, sqlx::Error> {
+    let mut primary = catalog.health.primary.subscribe();
     // A pool of its own each time, so that it always gets a new connection and never waits for the one before.
     let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(HEARTBEAT * 3);
-    let mut listener = PgListener::connect_with(&pool.connect_lazy_with(app.catalog.options.clone())).await?;
+    let mut listener = PgListener::connect_with(&pool.connect_lazy_with(catalog.options.clone())).await?;
     // Whatever was sent while it reconnected would be lost without our knowing.
     listener.eager_reconnect(false);
     let subscribe = async {
@@ -105,22 +99,22 @@ async fn listen_once(app: &App) -> Result<String, sqlx::Error> {
     // The primary before may still answer, and would announce nothing.
     let replaced = async { while primary.changed().await.is_ok() && *primary.borrow() == Some(started) {} };
     tokio::select! {
-        ended = pass_on(app, listener) => ended.map(|()| "no answer".to_owned()),
+        ended = pass_on(catalog, router, listener) => ended.map(|()| "no answer".to_owned()),
         () = replaced => Ok("another server is its primary now".to_owned()),
     }
 }
 
-async fn pass_on(app: &App, mut listener: PgListener) -> Result<(), sqlx::Error> {
-    app.hear(Change::Everything);
-    app.notifications.listening.store(true, Ordering::SeqCst);
+async fn pass_on(catalog: &Catalog, router: &Hear, mut listener: PgListener) -> Result<(), sqlx::Error> {
+    catalog.hear(router, Change::Everything);
+    catalog.notifications.listening.store(true, Ordering::SeqCst);
     while let Some(notification) = timeout(HEARTBEAT * 3, listener.try_recv()).await.unwrap_or(Ok(None))? {
         let (payload, id) = (notification.payload(), notification.payload().parse().unwrap_or_default());
         match notification.channel() {
-            "tenantry_changes" => app.hear(serde_json::from_str(payload).unwrap_or(Change::Everything)),
-            "tenantry_jobs" => drop(app.notifications.jobs.send(id)),
+            "tenantry_changes" => catalog.hear(router, serde_json::from_str(payload).unwrap_or(Change::Everything)),
+            "tenantry_jobs" => drop(catalog.notifications.jobs.send(id)),
             _ => {
-                app.hear(Change::Heartbeat);
-                let _ = app.notifications.echoes.send(id);
+                catalog.hear(router, Change::Heartbeat);
+                let _ = catalog.notifications.echoes.send(id);
             }
         }
     }

@@ -1,0 +1,96 @@
+//! Why a step did not finish.
+
+use std::time::Duration;
+
+use tenantry_catalog::{Code, Error, Result};
+use tenantry_migrations::Failure;
+
+/// Why a step did not finish.
+#[derive(Debug)]
+pub enum Stop {
+    /// Trying again will not help.
+    Failed(String),
+    /// Trying again may.
+    Trouble(String),
+    /// Nothing is wrong. The step runs again after this time.
+    Later(Duration),
+    /// The step runs again when an operator says so.
+    Pause,
+    Cancelled,
+    /// Another server reaches the store with this URL, and this one does not.
+    Elsewhere(String),
+    /// The catalog is away or the lease is gone, which says nothing about the job.
+    Interrupted(String),
+}
+
+impl Stop {
+    /// Sets apart a failure that trying again would not cure.
+    pub fn tolerate_failure<T>(result: Result<T, Self>) -> Result<Result<T, String>, Self> {
+        match result {
+            Err(Self::Failed(cause)) => Ok(Err(cause)),
+            result => result.map(Ok),
+        }
+    }
+
+    /// For a request that does a little of a job's work itself.
+    pub fn into_refusal(self) -> Error {
+        match self {
+            Self::Failed(cause) | Self::Trouble(cause) | Self::Interrupted(cause) => Error::conflict("failed", cause),
+            Self::Elsewhere(store) => {
+                Error::conflict("store_out_of_reach", format!("this server does not reach the store {store}"))
+                    .help("ask a server that does; `tenantry store list` names them")
+            }
+            other => Error::internal(format!("{other:?}")),
+        }
+    }
+
+    fn of(transient: bool, error: impl ToString) -> Self {
+        if transient { Self::Trouble(error.to_string()) } else { Self::Failed(error.to_string()) }
+    }
+}
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Self {
+        if error.is(Code::CatalogUnavailable) {
+            Self::Interrupted(error.to_string())
+        } else {
+            Self::Failed(error.to_string())
+        }
+    }
+}
+
+impl From<sqlx::Error> for Stop {
+    fn from(error: sqlx::Error) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl From<tenantry_tenant_schema::Error> for Stop {
+    fn from(error: tenantry_tenant_schema::Error) -> Self {
+        match error {
+            tenantry_tenant_schema::Error::WarrantExpired => Self::Interrupted(error.to_string()),
+            error => Self::of(error.is_transient(), error),
+        }
+    }
+}
+
+impl From<tenantry_ops::Error> for Stop {
+    fn from(error: tenantry_ops::Error) -> Self {
+        match error {
+            tenantry_ops::Error::Cluster(error) => error.into(),
+            error => Self::of(error.is_transient(), error),
+        }
+    }
+}
+
+impl From<tokio_postgres::Error> for Stop {
+    fn from(error: tokio_postgres::Error) -> Self {
+        tenantry_tenant_schema::Error::from(error).into()
+    }
+}
+
+impl From<Failure> for Stop {
+    fn from(failure: Failure) -> Self {
+        Self::of(failure.is_transient(), failure)
+    }
+}
