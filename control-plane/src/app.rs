@@ -1,27 +1,26 @@
 use std::sync::{Arc, atomic::Ordering};
 
 use tenantry_catalog::Catalog;
+use tenantry_fleet::Fleet;
 use tenantry_jobs::Jobs;
-use tenantry_router::internal::{Control, Memory, Options};
+use tenantry_router::internal::{Control, Options};
+use tenantry_router_http::Memory;
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::Secret;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    backups::Stores, messages::Channels, registry, releases::Releases, routing::CatalogDirectory, servers::ThisServer,
-};
+use crate::{backups::Stores, messages::Channels, registry, routing::CatalogDirectory};
 
 /// What the routes and jobs of one process share.
 pub struct App {
     pub settings: Arc<Settings>,
     pub admin_token: Secret,
     pub catalog: Arc<Catalog>,
-    pub releases: Releases,
+    pub fleet: Arc<Fleet>,
     pub directory: Arc<CatalogDirectory>,
     pub router: Control,
     pub jobs: Arc<Jobs>,
 
-    pub server: ThisServer,
     pub stores: Stores,
     pub channels: Channels,
 
@@ -49,24 +48,22 @@ impl App {
             ),
         };
         let stopping = CancellationToken::new();
-        Arc::new_cyclic(|app| {
-            let directory =
-                Arc::new(CatalogDirectory { catalog: catalog.clone(), settings: settings.clone(), app: app.clone() });
-            Self {
-                router: Control::new(directory.clone(), options),
-                releases: Releases::default(),
-                jobs: Arc::new(Jobs::new(catalog.clone(), registry::ALL, stopping.clone())),
-                leaving: CancellationToken::new(),
-                stopping,
-                server: ThisServer::new(&settings),
-                stores: Stores::new(&settings),
+        let fleet = Arc::new(Fleet::new(catalog.clone(), settings.clone()));
+        let directory = Arc::new(CatalogDirectory { fleet: fleet.clone() });
+        Arc::new(Self {
+            router: Control::new(directory.clone(), fleet.budgets.clone(), options),
+            fleet,
+            jobs: Arc::new(Jobs::new(catalog.clone(), registry::ALL, stopping.clone())),
+            leaving: CancellationToken::new(),
+            stopping,
 
-                channels,
-                settings,
-                admin_token,
-                catalog,
-                directory,
-            }
+            stores: Stores::new(&settings),
+
+            channels,
+            settings,
+            admin_token,
+            catalog,
+            directory,
         })
     }
 

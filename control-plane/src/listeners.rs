@@ -12,7 +12,7 @@ use axum::{
 use serde_json::{Value, json};
 use tenantry_api_types::error::ErrorReply;
 use tenantry_catalog::{Condition, Error, ErrorKind};
-use tenantry_router::internal::Party;
+use tenantry_router_core::Party;
 use utoipa::OpenApi;
 
 use crate::{

@@ -7,7 +7,7 @@ use tenantry_api_types::{
     operators::{NewOperator, OperatorChange, Power},
     words::word,
 };
-use tenantry_catalog::{Error, Result, audit, token_hash};
+use tenantry_catalog::{Error, Result, audit, input::valid_email, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -15,7 +15,6 @@ use uuid::Uuid;
 use crate::{
     app::App,
     console::sessions,
-    people::valid_email,
     sign_in::{passwords, totp},
 };
 

@@ -154,7 +154,7 @@ Error::new(ErrorKind::Unauthenticated, "unauthorized", "the operator's token is 
         return Ok(next.run(request).await);
     }
     let audited = audit::Request::new(
-        tenantry_router::internal::request_id(request.headers()),
+        tenantry_router_http::request_id(request.headers()),
         &format!("operator:{}", operator.email),
         &rule.action,
     );
@@ -173,8 +173,7 @@ Error::new(ErrorKind::Unauthenticated, "unauthorized", "the operator's token is 
 
 async fn as_visitor(rule: &Rule, request: Request, next: Next) -> Response {
     let is_change = !request.method().is_safe();
-    let audited =
-        audit::Request::new(tenantry_router::internal::request_id(request.headers()), "anonymous", &rule.action);
+    let audited = audit::Request::new(tenantry_router_http::request_id(request.headers()), "anonymous", &rule.action);
     let (mut request, body) = request.into_parts();
     let answer = async {
         if !matches!(rule.access, Access::Anyone) {

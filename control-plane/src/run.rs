@@ -4,12 +4,13 @@ use std::{cmp::Ordering, collections::HashSet, ops::Deref, sync::Arc};
 
 use parking_lot::Mutex;
 use tenantry_catalog::Result;
+use tenantry_fleet::{clusters, releases::StoredRelease};
 use tenantry_jobs::{Claim, KindWithSteps, Lease, Stop};
-use tenantry_router::internal::Reservation;
+use tenantry_router_core::Reservation;
 use tenantry_tenant_schema::{Cluster, Warrant};
 use uuid::Uuid;
 
-use crate::{app::App, clusters, releases::StoredRelease};
+use crate::app::App;
 
 struct Permit {
     lease: Arc<Lease>,
@@ -47,7 +48,7 @@ impl Run {
     }
 
     pub async fn release(&self, id: i64) -> Result<StoredRelease, Stop> {
-        Ok(self.app.releases.get(&mut *self.app.db().acquire().await?, id).await?)
+        Ok(self.app.fleet.releases.get(&mut *self.app.db().acquire().await?, id).await?)
     }
 
     /// A cluster, with one connection of its budget.
@@ -71,8 +72,11 @@ impl Run {
 
     pub async fn cluster_with(&self, id: Uuid, connections: usize) -> Result<Cluster, Stop> {
         self.note_cluster(id);
-        let login = clusters::login_for(&self.app, id, connections).await?;
-        let permit = Permit { lease: self.lease.clone(), _reservation: self.app.router.reserve(id, connections).await };
+        let login = clusters::login_for(&self.app.fleet, id, connections).await?;
+        let permit = Permit {
+            lease: self.lease.clone(),
+            _reservation: self.app.fleet.budgets.of(id).reserve(connections).await,
+        };
         let family = format!("tenantry job {} ", self.id.simple());
         let cluster = Cluster::new(login, format!("{family}{}", self.epoch), connections, Arc::new(permit));
         // An earlier holder's statement may still be running, even if its process is dead.

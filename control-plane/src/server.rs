@@ -4,8 +4,9 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use tenantry_catalog::{Catalog, CatalogOptions, Lock};
+use tenantry_fleet::{clusters, platform, usage};
 use tenantry_jobs::Runner;
-use tenantry_router::internal::supervise;
+use tenantry_router_core::supervise;
 use tenantry_settings::{Secrets, Settings};
 use tokio::{
     net::TcpListener,
@@ -16,14 +17,16 @@ use tokio::{
 
 use crate::{
     app::App,
-    backups, clusters, console,
+    backups,
+    clusters::upgrade_verifiers,
+    console, heartbeat,
     listener::{listen, serve},
     listeners, messages,
     monitoring::Metrics,
-    registry, releases,
+    registry,
     routing::signing,
     run::Run,
-    servers, upkeep, usage, webhooks,
+    upkeep, webhooks,
 };
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
@@ -91,7 +94,7 @@ impl Server {
         let channels = messages::Channels::new(&settings)?;
         let catalog = open_catalog(&secrets, &settings).await?;
         let app = App::new(settings, secrets.admin_token, catalog, channels);
-        servers::check_in(&app).await?;
+        heartbeat::check_in(&app).await?;
         let metrics = Metrics::install()?;
 
         let (mut draining, mut background) = (JoinSet::new(), JoinSet::new());
@@ -115,14 +118,14 @@ impl Server {
         background.spawn(keep("upkeep", &app, move |app| upkeep::run(app, metrics.clone())));
         background.spawn(keep("messages", &app, messages::deliver));
         background.spawn(keep("webhooks", &app, webhooks::deliver));
-        background.spawn(keep("cluster health", &app, clusters::watch));
-        background.spawn(keep("verifiers", &app, clusters::upgrade_verifiers));
-        background.spawn(keep("sizes", &app, usage::measure));
+        background.spawn(keep("cluster health", &app, |app| clusters::watch(app.fleet.clone())));
+        background.spawn(keep("verifiers", &app, upgrade_verifiers));
+        background.spawn(keep("sizes", &app, |app| usage::measure(app.fleet.clone())));
         background.spawn(keep("abandoned backups", &app, backups::sweep_abandoned));
         background.spawn(keep("stores", &app, backups::watch_stores));
-        draining.spawn(keep("heartbeat", &app, servers::attend));
+        draining.spawn(keep("heartbeat", &app, heartbeat::attend));
         draining.spawn(keep("jobs", &app, |app| {
-            let (jobs, server_id, lease) = (app.jobs.clone(), app.server.id, app.settings.lease);
+            let (jobs, server_id, lease) = (app.jobs.clone(), app.fleet.server.id, app.settings.lease);
             let start = Box::new(move |claim| Run::new(claim, app.clone()));
             tenantry_jobs::run_jobs(Arc::new(Runner { jobs, definitions: registry::ALL, server_id, lease, start }))
         }));
@@ -160,7 +163,7 @@ async fn open_catalog(secrets: &Secrets, settings: &Settings) -> anyhow::Result<
     let mut tx = catalog.db().begin().await?;
     Lock::Bootstrap.take(&mut tx).await?;
     signing::ensure_signing_key(&mut tx, &catalog.keyring).await?;
-    releases::initialise(&mut tx).await?;
+    platform::initialise(&mut tx).await?;
     tx.commit().await?;
     Ok(catalog)
 }

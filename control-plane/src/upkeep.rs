@@ -5,10 +5,11 @@ use std::{sync::Arc, time::Duration};
 use futures_util::future::BoxFuture;
 use sqlx::{Connection, PgConnection};
 use tenantry_catalog::{Code, Lock, Result, audit, schedules::is_due};
+use tenantry_fleet::{tenants, usage};
 use tenantry_jobs::failpoints;
 use tokio::time::timeout;
 
-use crate::{app::App, backups, fleet, monitoring::Metrics, placements, sign_in, tenants, usage};
+use crate::{app::App, backups, fleet, monitoring::Metrics, placements, sign_in};
 
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 

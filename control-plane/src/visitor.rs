@@ -7,7 +7,8 @@ use axum::{
     http::{HeaderMap, Method, header, request::Parts},
 };
 use tenantry_catalog::{Error, audit};
-use tenantry_router::{Caller, internal as router};
+use tenantry_router::Caller;
+use tenantry_router_http as router;
 use uuid::Uuid;
 
 use crate::{
@@ -112,7 +113,7 @@ pub fn unconfirmed() -> Error {
 }
 
 pub fn require_manager(me: &Me, permission: &str) -> Result<()> {
-    if me.caller.rank() < Some(tenantry_router::Rank::Admin) {
+    if me.caller.rank() < Some(tenantry_protocol::Rank::Admin) {
         return Err(not_a_manager());
     }
     Ok(me.caller.require(permission)?)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::http::request::Parts;
 use tenantry_protocol::{Change, Directory, split_site, tenant_key};
-use tenantry_router_core::{Reservation, Tenant};
+use tenantry_router_core::{Budgets, Tenant};
 use tenantry_router_http::{Memory, Refusal, cors};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
@@ -20,22 +20,12 @@ pub struct Control(pub Tenancy);
 
 #[allow(missing_docs)]
 impl Control {
-    pub fn new(directory: Arc<dyn Directory>, options: Options) -> Self {
-        Self(Tenancy::new(directory, options))
+    pub fn new(directory: Arc<dyn Directory>, budgets: Arc<Budgets>, options: Options) -> Self {
+        Self(Tenancy::new(directory, budgets, options))
     }
 
     pub fn hear(&self, change: &Change) {
         self.0.pipeline().apply_change(change);
-    }
-
-    /// Waits for room for `count` connections.
-    pub async fn reserve(&self, cluster: Uuid, count: usize) -> Reservation {
-        self.0.pipeline().budgets.of(cluster).reserve(count).await
-    }
-
-    /// Waits for room for one connection, in a queue of its own for each subject: a tenant, or the cluster itself.
-    pub async fn reserve_errand(&self, cluster: Uuid, subject: Uuid) -> Reservation {
-        self.0.pipeline().budgets.of(cluster).reserve_interactive(subject).await
     }
 
     /// A caller in their own tenant, with their session and their name in the audit log.

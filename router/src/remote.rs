@@ -10,10 +10,10 @@ use async_trait::async_trait;
 use reqwest::{Method, RequestBuilder, Response};
 use serde::{Deserialize, de::DeserializeOwned};
 use tenantry_protocol::{
-    AuditEntry, CallerKey, Change, Directory, HEARTBEAT, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord,
-    Unavailable, UsageReport,
+    AuditEntry, CallerKey, Change, Directory, HEARTBEAT, LeaseRequest, Leases, MemberRecord, Platform, TenantKey,
+    TenantRecord, Unavailable, UsageReport,
 };
-use tenantry_router_core::{Pipeline, client_for, supervise};
+use tenantry_router_core::{Budgets, Pipeline, client_for, supervise};
 use tenantry_tenant_schema::{Secret, TenantId};
 use tokio::time::{sleep, timeout};
 
@@ -65,7 +65,7 @@ impl Builder {
         let http = http.build().map_err(|error| ConnectError(error.to_string()))?;
         let remote = Arc::new(RemoteDirectory { http, url: self.url, token: self.token });
         let changes = remote.changes().await.map_err(|error| ConnectError(error.0))?;
-        let tenancy = Tenancy::new(remote.clone(), self.options);
+        let tenancy = Tenancy::new(remote.clone(), Budgets::new(remote.clone()), self.options);
         tenancy.pipeline().cache.snapshot().await.map_err(|error| ConnectError(error.0))?;
         let (mut changes, pipeline) = (Some(changes), Arc::downgrade(tenancy.pipeline()));
         let start = move || follow_changes(remote.clone(), changes.take(), pipeline.clone());
@@ -115,6 +115,13 @@ impl RemoteDirectory {
 }
 
 #[async_trait]
+impl Leases for RemoteDirectory {
+    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable> {
+        Self::data(self.request(Method::POST, "leases").json(&request)).await
+    }
+}
+
+#[async_trait]
 impl Directory for RemoteDirectory {
     async fn platform(&self) -> Result<Platform, Unavailable> {
         Self::data(self.request(Method::GET, "platform")).await
@@ -126,10 +133,6 @@ impl Directory for RemoteDirectory {
 
     async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable> {
         Self::data(self.request(Method::GET, "tenants")).await
-    }
-
-    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable> {
-        Self::data(self.request(Method::POST, "leases").json(&request)).await
     }
 
     async fn member(&self, key: &CallerKey) -> Result<Option<MemberRecord>, Unavailable> {

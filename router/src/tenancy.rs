@@ -6,7 +6,7 @@ use axum::Extension;
 use ipnet::IpNet;
 use tenantry_data_api::{DataApi, Live, rest_routes};
 use tenantry_protocol::Directory;
-use tenantry_router_core::{Pipeline, Reason, RouteError, require_active};
+use tenantry_router_core::{Budgets, Pipeline, Reason, RouteError, require_active};
 use tenantry_router_http::{Frontend, Memory, Refusal, cors};
 use tenantry_tenant_schema::TenantId;
 
@@ -44,9 +44,9 @@ impl Default for Options {
 }
 
 impl Tenancy {
-    pub(crate) fn new(directory: Arc<dyn Directory>, options: Options) -> Self {
+    pub(crate) fn new(directory: Arc<dyn Directory>, budgets: Arc<Budgets>, options: Options) -> Self {
         let Options { trusted_proxies, max_rows, data_api, memory } = options;
-        let frontend = Arc::new(Frontend { pipeline: Pipeline::start(directory), trusted_proxies, memory });
+        let frontend = Arc::new(Frontend { pipeline: Pipeline::start(directory, budgets), trusted_proxies, memory });
         let data_api = DataApi::new(frontend.clone(), max_rows, data_api);
         Self(Arc::new(Inner { frontend, data_api, live: Arc::default() }))
     }

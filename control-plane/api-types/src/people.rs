@@ -146,7 +146,7 @@ pub struct MemberFilter {
     pub search: Option<String>,
 }
 
-impl From<Rank> for tenantry_router::Rank {
+impl From<Rank> for tenantry_protocol::Rank {
     fn from(rank: Rank) -> Self {
         match rank {
             Rank::Member => Self::Member,

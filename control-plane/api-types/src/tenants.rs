@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use tenantry_migrations::Cause;
-use tenantry_router::internal::Pattern;
+use tenantry_protocol::Pattern;
 use tenantry_tenant_schema::{Isolation, Limits};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde_json::{Map, Value};
-use tenantry_router::internal::Pattern;
+use tenantry_protocol::Pattern;
 
 use crate::error::{Code, Error, Result};
 
@@ -88,4 +88,34 @@ pub fn parse_patterns(texts: &[String]) -> Result<Vec<Pattern>> {
 pub fn valid_patterns(texts: &[String]) -> Result<Vec<String>> {
     at_most(texts.len(), 1000, "patterns in one list")?;
     Ok(parse_patterns(texts)?.iter().map(Pattern::to_string).collect::<BTreeSet<_>>().into_iter().collect())
+}
+
+/// In lower case.
+pub fn valid_email(text: &str) -> Result<String> {
+    let email = text.trim().to_lowercase();
+    let is_plain = email.len() <= 254
+        && !email.contains(|letter: char| letter.is_whitespace() || letter.is_control() || letter == '"');
+    if is_plain && email.parse::<lettre::Address>().is_ok() {
+        return Ok(email);
+    }
+    Err(Error::invalid("bad_email", format!("{} is not an email address", shown(text))))
+}
+
+/// As E.164 writes it.
+pub fn valid_phone(text: &str) -> Result<String> {
+    let bare: String = text
+        .replace("(0)", "")
+        .chars()
+        .filter(|letter| !letter.is_whitespace() && !"-.()'/".contains(*letter))
+        .collect();
+    let digits = bare.strip_prefix('+').or_else(|| bare.strip_prefix("00"));
+    let digits = digits.filter(|digits| {
+        (7..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit()) && !digits.starts_with('0')
+    });
+    digits.map(|digits| format!("+{digits}")).ok_or_else(|| {
+        Error::invalid(
+            "bad_phone",
+            format!("{} is not a phone number with its country code, such as +37120000000", shown(text)),
+        )
+    })
 }

@@ -76,7 +76,7 @@ impl Client {
         let url = Url::parse(&url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url =
             url.ok_or_else(|| Failure::new("bad_url", "TENANTRY_URL is not a URL such as http://127.0.0.1:7400"))?;
-        let http = tenantry_router::internal::client_for(url.as_str()).connect_timeout(Duration::from_secs(10));
+        let http = tenantry_router_core::client_for(url.as_str()).connect_timeout(Duration::from_secs(10));
         Ok(Self { http: http.build().map_err(|error| Failure::new("failed", error))?, url, token })
     }
 

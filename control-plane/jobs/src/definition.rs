@@ -5,7 +5,6 @@ use std::ops::Deref;
 use futures_util::future::BoxFuture;
 use sqlx::PgConnection;
 use tenantry_catalog::Result;
-use uuid::Uuid;
 
 use crate::{kind::Kind, stop::Stop};
 
@@ -22,8 +21,7 @@ macro_rules! step {
 
 pub type StepFn<R> = for<'a> fn(&'a R) -> BoxFuture<'a, Result<(), Stop>>;
 
-/// It is given the job's id.
-pub type RollbackFn = for<'a> fn(&'a mut PgConnection, Uuid) -> BoxFuture<'a, Result<()>>;
+pub type RollbackFn<R> = for<'a> fn(&'a R, &'a mut PgConnection) -> BoxFuture<'a, Result<(), Stop>>;
 
 /// `R` is what the steps work with: the [`Claim`](crate::Claim), and whatever else they need.
 pub struct Step<R> {
@@ -39,7 +37,7 @@ pub struct Definition<R: 'static> {
     pub(crate) rescues: bool,
     pub steps: &'static [Step<R>],
     pub(crate) instead_of_retry: Option<&'static str>,
-    pub(crate) on_rollback: Option<RollbackFn>,
+    pub(crate) on_rollback: Option<RollbackFn<R>>,
 }
 
 pub struct KindWithSteps<R: 'static, I> {
@@ -68,7 +66,7 @@ impl<R, I> KindWithSteps<R, I> {
     }
 
     /// Runs in the transaction that starts the rollback. An undo may have to wait for a cluster, and this does not.
-    pub const fn on_rollback(mut self, change: RollbackFn) -> Self {
+    pub const fn on_rollback(mut self, change: RollbackFn<R>) -> Self {
         self.definition.on_rollback = Some(change);
         self
     }

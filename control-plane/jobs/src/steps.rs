@@ -122,7 +122,7 @@ pub async fn conclude<R: Deref<Target = Claim>>(
     };
     let starts_rollback = status == given_up && !progress.undoing && cancellable;
     if let Some(change) = kind.on_rollback.filter(|_| starts_rollback) {
-        change(&mut tx, run.id).await?;
+        change(run, &mut tx).await?;
     }
     let has_undo = kind.steps.iter().take(step as usize + 1).any(|step| step.undo.is_some());
     let status = if starts_rollback && has_undo {

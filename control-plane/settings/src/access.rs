@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::{Args, value_parser};
-use tenantry_router::internal::Provider;
+use tenantry_protocol::Provider;
 use tenantry_tenant_schema::Secret;
 use url::Url;
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use tenantry_ops::StoreUrl;
-use tenantry_router::internal::normalise_host;
+use tenantry_protocol::normalise_host;
 use url::Url;
 
 pub const MAX_DURATION: Duration = Duration::from_secs(10 * 366 * 24 * 3600);

@@ -7,12 +7,13 @@ use tenantry_catalog::{
     input::{self, valid_patterns},
     token_hash,
 };
-use tenantry_router::internal::API_TOKEN_PREFIX;
+use tenantry_fleet::tenants;
+use tenantry_protocol::API_TOKEN_PREFIX;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{app::App, tenants};
+use crate::app::App;
 
 const MAX_TOKENS: usize = 200;
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json as Jsonb;
 use tenantry_api_types::tenants::Tenant;
 use tenantry_catalog::{Error, Result, input::parse_patterns};
-use tenantry_router::internal::{Pattern, Rights};
+use tenantry_protocol::{Pattern, Rights};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 

@@ -2,7 +2,6 @@
 
 pub mod api_tokens;
 pub mod explain;
-pub mod features;
 pub mod permissions;
 pub mod relationships;
 pub mod roles;

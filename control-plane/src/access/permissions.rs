@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::access::PermissionText;
 use tenantry_catalog::{Error, Result, input};
-use tenantry_router::internal::Pattern;
+use tenantry_protocol::Pattern;
 use utoipa::ToSchema;
 
 use crate::app::App;

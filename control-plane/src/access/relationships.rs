@@ -4,10 +4,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sqlx::PgExecutor;
 use tenantry_catalog::{Error, Result, input};
+use tenantry_fleet::tenants;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{app::App, tenants};
+use crate::app::App;
 
 /// An edge, as one of its ends sees it.
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]

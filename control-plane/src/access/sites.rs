@@ -2,15 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use sqlx::PgExecutor;
+use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::access::SiteChange;
 use tenantry_catalog::{Error, Result, input};
-use tenantry_router::internal::ALL_SITES;
+use tenantry_fleet::tenants;
+use tenantry_protocol::ALL_SITES;
 use tenantry_tenant_schema::Slug;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{app::App, tenants};
+use crate::app::App;
 
 const MAX_SITES: usize = 1000;
 
@@ -73,4 +74,12 @@ pub async fn remove(app: &App, tenant: &str, slug: &str) -> Result<Site> {
     let removed = sqlx::query_as("DELETE FROM sites WHERE (tenant_id, slug) = ($1, lower($2)) RETURNING *");
     let removed = removed.bind(tenants::find(app.db(), &tenant).await?.id).bind(&slug).fetch_optional(app.db()).await?;
     removed.ok_or_else(|| Error::not_found("site", slug))
+}
+
+/// Gives a tenant the sites of a backup, which may be another tenant's.
+pub async fn restore(tx: &mut PgConnection, tenant: Uuid, rows: &Value) -> Result<()> {
+    let sql = "INSERT INTO sites SELECT $1, id, slug, code, name, location, time_zone, settings, active
+               FROM jsonb_populate_recordset(NULL::sites, $2) ON CONFLICT DO NOTHING";
+    sqlx::query(sql).bind(tenant).bind(rows).execute(tx).await?;
+    Ok(())
 }

@@ -8,7 +8,8 @@ use serde_json::json;
 use sqlx::PgConnection;
 use tenantry_api_types::{people::MemberStatus, tenants::Tenant};
 use tenantry_catalog::{Error, Result, audit, input};
-use tenantry_router::internal::{Actor, Claims};
+use tenantry_fleet::tenants;
+use tenantry_protocol::{Actor, Claims};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -19,7 +20,6 @@ use crate::{
     people::{User, members},
     routing::signing,
     sign_in::{handover, urls},
-    tenants,
 };
 
 const HOUR: u32 = 3600;

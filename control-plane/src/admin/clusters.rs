@@ -8,11 +8,12 @@ use tenantry_api_types::{
     jobs::Job,
     operators::Power,
 };
+use tenantry_fleet::clusters::{self, add, list};
 
 use crate::{
     api::{Data, JobReply, Json, Path, Query},
     app::App,
-    clusters::{self, Removal, add, list},
+    clusters::{Removal, remove},
     error::Result,
     route::{ANY_OPERATOR, Access, Route, route},
 };
@@ -35,7 +36,7 @@ async fn list_clusters(State(app): State<Arc<App>>) -> Result<Data<Vec<Cluster>>
 /// Add a cluster
 #[utoipa::path(post, path = "/v1/clusters", tag = "clusters", responses((status = CREATED, body = Data<Cluster>)))]
 async fn add_cluster(State(app): State<Arc<App>>, Json(new): Json<NewCluster>) -> Result<(StatusCode, Data<Cluster>)> {
-    Ok((StatusCode::CREATED, add(&app, new).await?.into()))
+    Ok((StatusCode::CREATED, add(&app.fleet, new, app.stores.are_set()).await?.into()))
 }
 
 /// Change a cluster's URL, budget, capacity or region, or cordon it
@@ -45,7 +46,7 @@ async fn update_cluster(
     Path(name): Path<String>,
     Json(change): Json<ClusterChange>,
 ) -> Result<Data<Cluster>> {
-    Ok(clusters::update(&app, &name, change).await?.into())
+    Ok(clusters::update(&app.fleet, &name, change).await?.into())
 }
 
 /// Remove a cluster that has no tenants
@@ -56,5 +57,5 @@ async fn remove_cluster(
     Path(name): Path<String>,
     Query(removal): Query<Removal>,
 ) -> Result<JobReply<Cluster>> {
-    Ok(clusters::remove(&app, &name, removal).await?.into())
+    Ok(remove(&app, &name, removal).await?.into())
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use axum::{extract::State, http::HeaderMap, response::IntoResponse};
 use tenantry_catalog::{Code, Error, ErrorKind, audit};
-use tenantry_router::internal::{
+use tenantry_fleet::{leases, usage};
+use tenantry_protocol::{
     AuditEntry, CallerKey, Change, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord, UsageReport,
 };
 
@@ -14,7 +15,6 @@ use crate::{
     error::Result,
     route::{Access, Route, route},
     routing::{self, equip},
-    usage,
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -52,13 +52,13 @@ async fn changes(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl
 /// For the router library: make the router's own tables in a tenant
 #[utoipa::path(post, path = "/v1/router/equipment", tag = "router", request_body = String, responses((status = OK, body = Object)))]
 async fn equip_tenant(State(app): State<Arc<App>>, Json(tenant): Json<uuid::Uuid>) -> Result<Data<()>> {
-    Ok(equip(&app, tenant).await.map(Data::from)?)
+    Ok(equip(&app.fleet, tenant).await.map(Data::from)?)
 }
 
 /// For the router library: renew a slice of a cluster's budget
 #[utoipa::path(post, path = "/v1/router/leases", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
 async fn lease(State(app): State<Arc<App>>, Json(request): Json<LeaseRequest>) -> Result<Data<u32>> {
-    Ok(app.directory.renew(request).await?.into())
+    Ok(leases::renew(&app.catalog, request, app.settings.lease).await?.into())
 }
 
 /// For the router library: a tenant and its application login
@@ -87,7 +87,7 @@ async fn record_share_uses(State(app): State<Arc<App>>, Json(uses): Json<Vec<Aud
 
 /// For the router library: the ids of the active tenants
 #[utoipa::path(get, path = "/v1/router/tenants", tag = "router", responses((status = OK, body = Object)))]
-async fn list_tenant_ids(State(app): State<Arc<App>>) -> Result<Data<Vec<tenantry_router::TenantId>>> {
+async fn list_tenant_ids(State(app): State<Arc<App>>) -> Result<Data<Vec<tenantry_tenant_schema::TenantId>>> {
     Ok(app.directory.active_ids().await?.into())
 }
 

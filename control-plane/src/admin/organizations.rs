@@ -4,10 +4,13 @@ use std::sync::Arc;
 
 use axum::extract::State;
 use tenantry_api_types::{access::SiteChange, operators::Power, tenants::Tenant};
+use tenantry_fleet::tenants::{
+    self,
+    features::{self, Features, TenantType},
+};
 
 use crate::{
     access::{
-        features::{self, Features, TenantType},
         relationships::{self, Metadata, Relationship, of},
         shares::{self, NewShare, Share},
         sites::{self, Site},
@@ -16,7 +19,6 @@ use crate::{
     app::App,
     error::Result,
     route::{ANY_OPERATOR, Access, Route, route},
-    tenants,
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -64,13 +66,13 @@ async fn set_features(
     Path(tenant): Path<String>,
     Json(new): Json<Features>,
 ) -> Result<Data<Tenant>> {
-    Ok(features::set_features(&app, &tenant, new).await?.into())
+    Ok(features::set_features(&app.fleet, &tenant, new).await?.into())
 }
 
 /// Give a tenant the default features of its types, or every feature if it has no type
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/features", tag = "organizations", responses((status = OK, body = Data<Tenant>)))]
 async fn reset_features(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
-    Ok(features::reset_features(&app, &tenant).await?.into())
+    Ok(features::reset_features(&app.fleet, &tenant).await?.into())
 }
 
 /// List a tenant's clients and suppliers

@@ -8,7 +8,8 @@ use tenantry_api_types::{
     paging::Page,
     people::{Imported, Member, MemberChange, MemberFilter, MemberStatus, NewUser, PeopleList, UserChange},
 };
-use tenantry_catalog::{Code, Error, PageQuery, audit};
+use tenantry_catalog::{Code, Error, PageQuery, audit, input::valid_email};
+use tenantry_fleet::tenants;
 
 use crate::{
     access::explain::{Asked, Explanation, explain},
@@ -20,14 +21,13 @@ use crate::{
         import::{self, Received},
         members::{self, Membership, get, list},
         privacy::{self, PersonalData, export},
-        remove_member, set_member, valid_email,
+        remove_member, set_member,
     },
     route::{Access, Route, route},
     sign_in::{
         passwords,
         sessions::{self, Device},
     },
-    tenants,
 };
 
 pub(super) fn routes() -> Vec<Route> {

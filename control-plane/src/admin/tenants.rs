@@ -16,6 +16,7 @@ use tenantry_api_types::{
     tenants::{NewTenant, Tenant, TenantChange, TenantFilter},
 };
 use tenantry_catalog::{Error, PageQuery};
+use tenantry_fleet::tenants;
 
 use crate::{
     api::{Data, JobReply, Json, Lists, Paged, Path, Query},
@@ -23,7 +24,10 @@ use crate::{
     error::Result,
     operators::Operator,
     route::{ANY_OPERATOR, Access, Route, route},
-    tenants::{self, Deletion, Rejection, Rotation, TenantUrl, WantedUrl, create, import, set_suspended},
+    tenants::{
+        Deletion, Rejection, Rotation, TenantUrl, WantedUrl, approve, create, delete, import, reject, set_suspended,
+        undelete, update, url,
+    },
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -60,7 +64,7 @@ async fn list_tenants(
     Query(filter): Query<TenantFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Tenant>> {
-    Ok(tenants::list(&app, filter, page).await?.into())
+    Ok(tenants::list(&app.fleet, filter, page).await?.into())
 }
 
 /// Create a tenant
@@ -93,7 +97,7 @@ async fn update_tenant(
     Path(tenant): Path<String>,
     Json(change): Json<TenantChange>,
 ) -> Result<JobReply<Tenant>> {
-    Ok(tenants::update(&app, &tenant, change).await?.into())
+    Ok(update(&app, &tenant, change).await?.into())
 }
 
 /// Delete a tenant
@@ -109,14 +113,14 @@ async fn delete_tenant(
         // As for erasing: nothing could undo it.
         operator.require(Power::All)?;
     }
-    Ok(tenants::delete(&app, &tenant, deletion).await?.into())
+    Ok(delete(&app, &tenant, deletion).await?.into())
 }
 
 /// Approve a pending or rejected tenant, which gives it storage
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/approve", tag = "tenants",
     responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
 async fn approve_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<JobReply<Tenant>> {
-    Ok(tenants::approve(&app, &tenant).await?.into())
+    Ok(approve(&app, &tenant).await?.into())
 }
 
 /// Route a domain to a tenant
@@ -125,7 +129,7 @@ async fn add_domain(
     State(app): State<Arc<App>>,
     Path((tenant, domain)): Path<(String, String)>,
 ) -> Result<Data<Tenant>> {
-    Ok(tenants::add_domain(&app, &tenant, &domain).await?.into())
+    Ok(tenants::add_domain(&app.fleet, &tenant, &domain).await?.into())
 }
 
 /// Stop routing a domain to a tenant
@@ -134,7 +138,7 @@ async fn remove_domain(
     State(app): State<Arc<App>>,
     Path((tenant, domain)): Path<(String, String)>,
 ) -> Result<Data<Tenant>> {
-    Ok(tenants::remove_domain(&app, &tenant, &domain).await?.into())
+    Ok(tenants::remove_domain(&app.fleet, &tenant, &domain).await?.into())
 }
 
 /// Reject a pending tenant; it keeps its slug and the reason until it is purged
@@ -144,7 +148,7 @@ async fn reject_tenant(
     Path(tenant): Path<String>,
     Json(rejection): Json<Rejection>,
 ) -> Result<Data<Tenant>> {
-    Ok(tenants::reject(&app, &tenant, rejection).await?.into())
+    Ok(reject(&app, &tenant, rejection).await?.into())
 }
 
 /// Resume a suspended tenant
@@ -162,7 +166,7 @@ async fn rotate_passwords(
     Path(tenant): Path<String>,
     Json(rotation): Json<Rotation>,
 ) -> Result<JobReply<Tenant>> {
-    Ok(tenants::rotate_passwords(&app, &tenant, rotation).await?.into())
+    Ok(crate::tenants::rotate_passwords(&app, &tenant, rotation).await?.into())
 }
 
 /// Suspend a tenant: refuse its requests, and cut its direct logins
@@ -176,7 +180,7 @@ async fn suspend_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>)
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/undelete", tag = "tenants",
     responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
 async fn undelete_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<JobReply<Tenant>> {
-    Ok(tenants::undelete(&app, &tenant).await?.into())
+    Ok(undelete(&app, &tenant).await?.into())
 }
 
 /// Get a postgres:// URL for a tenant
@@ -186,5 +190,5 @@ async fn tenant_url(
     Path(tenant): Path<String>,
     Json(wanted): Json<WantedUrl>,
 ) -> Result<Data<TenantUrl>> {
-    Ok(tenants::url(&app, &tenant, wanted).await?.into())
+    Ok(url(&app, &tenant, wanted).await?.into())
 }

@@ -10,6 +10,7 @@ use tenantry_api_types::{
     tenants::TenantStatus,
 };
 use tenantry_catalog::{Code, Error, ErrorKind, audit};
+use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
 use uuid::Uuid;
 
 use crate::{
@@ -19,16 +20,13 @@ use crate::{
     },
     api::{Data, Json, Path},
     app::App,
-    clusters,
     error::Result,
-    placements::StoredPlacement,
     route::{Access, Route, route},
     routing::{
         self, NewRouterToken, RouterToken, pgbouncer,
         service_tokens::{self, ServiceUrl},
         signing::{self, ANNOUNCEMENT, SigningKey, add_key},
     },
-    tenants,
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -126,9 +124,9 @@ async fn service_url(
     }
     let stored = StoredPlacement::of_tenant(app.db(), tenant.id).await?.ok_or_else(unknown)?;
     let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.app);
-    let server = clusters::login_for(&app, stored.cluster_id, 0).await?.server;
+    let server = clusters::login_for(&app.fleet, stored.cluster_id, 0).await?.server;
     let fetch = audit::Request::new(
-        tenantry_router::internal::request_id(&headers),
+        tenantry_router_http::request_id(&headers),
         &format!("service-token:{}", token.name),
         "service_url",
     );

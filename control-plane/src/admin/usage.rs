@@ -8,13 +8,13 @@ use tenantry_api_types::{
     usage::{Period, UsageDay, UsageTotal},
 };
 use tenantry_catalog::PageQuery;
+use tenantry_fleet::usage::{self, Recent};
 
 use crate::{
     api::{Data, Paged, Path, Query},
     app::App,
     error::Result,
     route::{ANY_OPERATOR, Route, route},
-    usage::{self, Recent},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -28,7 +28,7 @@ async fn tenant_usage(
     Path(tenant): Path<String>,
     Query(recent): Query<Recent>,
 ) -> Result<Data<Vec<UsageDay>>> {
-    Ok(usage::of_tenant(&app, &tenant, recent).await?.into())
+    Ok(usage::of_tenant(&app.fleet, &tenant, recent).await?.into())
 }
 
 /// Total each tenant's requests and size over a period, by id. Purged tenants are listed too
@@ -38,5 +38,5 @@ async fn fleet_usage(
     Query(period): Query<Period>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<UsageTotal>> {
-    Ok(usage::totals(&app, period, page).await?.into())
+    Ok(usage::totals(&app.fleet, period, page).await?.into())
 }

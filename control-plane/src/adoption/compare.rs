@@ -2,18 +2,19 @@
 
 use sqlx::PgConnection;
 use tenantry_api_types::adoption::Comparison;
+use tenantry_catalog::Result;
+use tenantry_fleet::{
+    leftovers::Leftover,
+    placements::Position,
+    releases::{self, StoredRelease},
+};
 use tenantry_jobs::Stop;
 use tenantry_migrations::{Release, is_bookkeeping};
 use tenantry_tenant_schema::{Adopted, Difference, HISTORY_TABLE, Host, Ident, Placement, Shape, Survey};
 use uuid::Uuid;
 
 use super::Input;
-use crate::{
-    copies::Leftover,
-    placements::{self, Position},
-    releases::{self, StoredRelease},
-    run::Run,
-};
+use crate::{placements, run::Run};
 
 const MAX_DIFFERENCES: usize = 200;
 
@@ -27,7 +28,7 @@ pub(super) struct Candidate {
 
 pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Option<Candidate>), Stop> {
     let app = &run.app;
-    let current = app.releases.current(&mut *app.db().acquire().await?).await?;
+    let current = app.fleet.releases.current(&mut *app.db().acquire().await?).await?;
     refuse_if_ours(&mut *app.db().acquire().await?, input).await?;
     let cluster = run.cluster(input.cluster).await?;
     let mut survey = cluster.survey(&input.database, input.schema.as_ref(), &app.settings.extensions).await?;

@@ -2,10 +2,15 @@
 
 use std::time::Duration;
 
-use sqlx::{PgConnection, types::Json};
+use sqlx::PgConnection;
 use tenantry_catalog::{Lock, Result};
+use tenantry_fleet::{
+    leftovers::Leftover,
+    origins,
+    placements::{Position, StoredPlacement, hosts, insert_adopted},
+};
 use tenantry_jobs::{Kind, Stop, step};
-use tenantry_tenant_schema::{Ident, Passwords, Secret};
+use tenantry_tenant_schema::{Host, Ident, Secret};
 use uuid::Uuid;
 
 use super::{
@@ -13,8 +18,7 @@ use super::{
     compare::{Candidate, compare, refuse_if_ours},
 };
 use crate::{
-    copies::{self, Leftover},
-    placements::{self, Migrator, Position, StoredPlacement},
+    placements::{self, Migrator},
     run::{Run, Workflow},
 };
 
@@ -36,7 +40,7 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
     placements::clean_up(run).await?;
     let input = ADOPT.input(run)?;
     let (mut comparison, candidate) = compare(run, &input).await?;
-    let Some(Candidate { placement, survey, baseline }) = candidate else {
+    let Some(Candidate { mut placement, survey, baseline }) = candidate else {
         let list: String = comparison.problems.iter().map(|problem| format!("\n- {problem}")).collect();
         return Err(Stop::Failed(format!("nothing was changed, because{list}")));
     };
@@ -53,25 +57,10 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     Lock::Hosts(input.cluster).take(&mut tx).await?;
     refuse_if_ours(&mut tx, &input).await?;
-    let host = if input.schema.is_some() { Some(host(run, &mut tx, &input).await?) } else { None };
-    // Its former owners could have put any code in it, just as one who holds the owner's login could.
-    let sql = "INSERT INTO placements (id, cluster_id, host_id, schema_name, purpose, job_id, sealed_passwords, limits, release_id,
-                                       maybe_applied, owner_disclosed, adopted_database, borrowed_schemas, former_owners)
-               SELECT $1, id, $3, $4, 'scratch', $5, $6, $7, $8, 0, true, $9, $10, $11 FROM clusters WHERE id = $2 AND NOT removing FOR SHARE";
-    let inserted = sqlx::query(sql)
-        .bind(placement.id)
-        .bind(input.cluster)
-        .bind(host)
-        .bind(placement.schema.as_str())
-        .bind(run.id)
-        .bind(run.catalog.keyring.seal(placement.id, &Passwords::generate()))
-        .bind(Json(run.app.fleet_settings().limits))
-        .bind(baseline.id)
-        .bind(input.database.as_str())
-        .bind(Json(&survey.borrowed))
-        .bind(Json(&survey.owners))
-        .execute(&mut *tx);
-    if inserted.await?.rows_affected() == 0 {
+    if input.schema.is_some() {
+        placement.host = Some(Host(host(run, &mut tx, &input).await?));
+    }
+    if !insert_adopted(&mut tx, &run.app.fleet, run.id, input.cluster, (&placement, &survey), baseline.id).await? {
         return Err(Stop::Failed("its cluster is being removed".into()));
     }
     Position::save(&mut tx, [(placement.id, Position::reached(&baseline))]).await?;
@@ -82,11 +71,8 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
 /// The database as a host. All that is made for it is two roles.
 async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<Uuid, Stop> {
     let (id, database) = (Uuid::new_v4(), input.database.as_str());
-    let sql =
-        "INSERT INTO hosts (id, cluster_id, sealed_password, ready, adopted_database) VALUES ($1, $2, $3, true, $4)
-               ON CONFLICT DO NOTHING";
-    let insert = sqlx::query(sql).bind(id).bind(input.cluster).bind(run.catalog.keyring.seal(id, &Secret::generate()));
-    insert.bind(database).execute(&mut *tx).await?;
+    hosts::add_adopted(&mut *tx, id, input.cluster, run.catalog.keyring.seal(id, &Secret::generate()), database)
+        .await?;
     let sql = "SELECT id FROM hosts WHERE cluster_id = $1 AND adopted_database = $2 AND job_id IS NULL";
     let host = sqlx::query_scalar(sql).bind(input.cluster).bind(database).fetch_optional(tx).await?;
     // Another job is still removing the roles of its last tenant.
@@ -97,7 +83,7 @@ async fn take_over(run: &Run) -> Result<(), Stop> {
     let (app, stored) = (&run.app, placements::reserved(run).await?);
     let (placement, passwords) = (stored.placement(), stored.passwords(&app.catalog.keyring)?);
     let host_password = match stored.host_id {
-        Some(host) => Some(placements::host_password(app, host).await?.0),
+        Some(host) => Some(hosts::password_of(&app.fleet, host).await?.0),
         None => None,
     };
     let release = run.release(stored.position.release_id).await?;
@@ -114,7 +100,7 @@ async fn activate(run: &Run) -> Result<(), Stop> {
     let input = ADOPT.input(run)?;
     placements::open_as_tenant(&mut tx, stored.id, run.subject, &input.tenant).await?;
     let left = Leftover::in_storage(&mut *tx, input.cluster, &input.database, input.schema.as_ref()).await?;
-    copies::note_origins(&mut tx, run.subject, &left.iter().map(|left| left.tenant_id).collect::<Vec<_>>()).await?;
+    origins::note_origins(&mut tx, run.subject, &left.iter().map(|left| left.tenant_id).collect::<Vec<_>>()).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
 }

@@ -11,11 +11,12 @@ use tenantry_api_types::{
     tenants::NewTenant,
 };
 use tenantry_catalog::{Code, Error, Result};
+use tenantry_fleet::{clusters, tenants};
 use tenantry_jobs::{Outcome, Stop};
 use tenantry_tenant_schema::{EXTENSIONS_SCHEMA, Ident};
 use uuid::Uuid;
 
-use crate::{app::App, clusters, tenants};
+use crate::app::App;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -30,7 +31,7 @@ pub struct Input {
 
 pub async fn start(app: &App, new: NewAdoption) -> Result<Outcome<serde_json::Value>> {
     let NewAdoption { slug, name, region, labels, at, allow_drift, .. } = new;
-    let tenant = tenants::validate(&NewTenant { slug, name, region, labels, ..Default::default() }, &app)?;
+    let tenant = tenants::validate(&NewTenant { slug, name, region, labels, ..Default::default() }, &app.fleet)?;
     let (database, schema) = (ident(&new.database)?, new.schema.as_deref().map(ident).transpose()?);
     let is_shared =
         |name: &str| ["public", "information_schema", EXTENSIONS_SCHEMA].contains(&name) || name.starts_with("pg_");
@@ -56,7 +57,7 @@ pub async fn start(app: &App, new: NewAdoption) -> Result<Outcome<serde_json::Va
 
 pub async fn adoptable_schemas(app: &App, search: SchemaSearch) -> Result<Vec<String>> {
     let (id, database) = (cluster(&app, search.cluster.as_deref()).await?.id, ident(&search.database)?);
-    let found = clusters::open(&app, id, "tenantry adopt").await?.schemas_like(&database, &search.like).await;
+    let found = clusters::open(&app.fleet, id, "tenantry adopt").await?.schemas_like(&database, &search.like).await;
     let sql = "SELECT name FROM unnest($1::text[]) AS name
                WHERE name NOT IN (SELECT schema_name FROM placements WHERE cluster_id = $2 AND adopted_database = $3)";
     let left = sqlx::query_scalar(sql).bind(found.map_err(|error| Stop::from(error).into_refusal())?);

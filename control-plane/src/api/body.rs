@@ -14,7 +14,8 @@ use futures_util::stream;
 use parking_lot::Mutex;
 use tenantry_api_types::limits::MAX_VALUES;
 use tenantry_catalog::Error;
-use tenantry_router::internal::{Hold, Memory, Need, Party, SMALL_ANSWER_BYTES, no_memory};
+use tenantry_router_core::{Hold, Need, Party};
+use tenantry_router_http::{Memory, SMALL_ANSWER_BYTES, no_memory};
 
 use crate::{app::App, error::Result};
 

@@ -107,5 +107,5 @@ impl WaitQuery {
 
 /// The bearer token, or nothing.
 pub fn bearer(headers: &HeaderMap) -> &str {
-    tenantry_router::internal::bearer(headers).unwrap_or_default()
+    tenantry_router_http::bearer(headers).unwrap_or_default()
 }

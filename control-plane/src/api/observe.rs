@@ -16,7 +16,7 @@ use crate::monitoring::traces;
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
 pub async fn request(listener: &'static str, mut request: Request, next: Next) -> Response {
-    let given = tenantry_router::internal::request_id(request.headers());
+    let given = tenantry_router_http::request_id(request.headers());
     let request_id = given.map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
     let id_header = HeaderValue::try_from(&request_id).expect("an id is plain text");
     request.headers_mut().insert(REQUEST_ID, id_header.clone());

@@ -10,14 +10,12 @@ use tenantry_api_types::{
     backups::{Policy, PolicyChange},
 };
 use tenantry_catalog::{Code, Error, Result};
+use tenantry_fleet::tenants::{self, features::TenantType};
 use tenantry_settings::toml_file::Problem;
 use uuid::Uuid;
 
 use super::file::{Item, Wanted, WantedRole, at};
-use crate::{
-    access::{features::TenantType, roles::Role},
-    backups,
-};
+use crate::{access::roles::Role, backups};
 
 pub(super) struct Reconciler<'a> {
     tx: &'a mut PgConnection,
@@ -143,7 +141,7 @@ impl<'a> Reconciler<'a> {
         let old = backups::policy_of(&mut *self.tx, None).await?;
         let new = backups::changed_policy(change, if self.prune { Policy::default() } else { old.clone() })?;
         if self.differs("backups", "fleet", Some(json!(old)), Some(json!(new))) {
-            backups::store_policy(self.tx, None, Some(new)).await?;
+            tenants::set_backup_policy(self.tx, None, Some(new)).await?;
         }
         Ok(())
     }
@@ -164,12 +162,12 @@ impl<'a> Reconciler<'a> {
             let new =
                 backups::changed_policy(change, own.clone().filter(|_| !self.prune).unwrap_or_else(|| fleet.clone()))?;
             if self.differs("tenant-backups", &name, own.map(|own| json!(own)), Some(json!(new))) {
-                backups::store_policy(self.tx, Some(id), Some(new)).await?;
+                tenants::set_backup_policy(self.tx, Some(id), Some(new)).await?;
             }
         }
         for (slug, (id, own)) in others {
             if self.prune && self.differs("tenant-backups", &slug, own.map(|own| json!(own)), None) {
-                backups::store_policy(self.tx, Some(id), None).await?;
+                tenants::set_backup_policy(self.tx, Some(id), None).await?;
             }
         }
         Ok(())

@@ -10,12 +10,13 @@ use tenantry_catalog::{
     Code, Error, ErrorKind, PageQuery, Result,
     audit::{self, time_of},
 };
-use tenantry_router::internal::AuditEntry;
+use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
+use tenantry_protocol::AuditEntry;
 use tenantry_tenant_schema::{AUDIT_TABLE, explain};
 use tokio_postgres::{error::SqlState, types::Json};
 use uuid::Uuid;
 
-use crate::{app::App, clusters, people::User, placements::StoredPlacement, tenants};
+use crate::{app::App, people::User};
 
 pub async fn list(app: &App, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
     let tenant = match &filter.tenant {
@@ -60,7 +61,7 @@ async fn data_writes(
         Error::new(ErrorKind::Unavailable, "cluster_unavailable", format!("cannot read the tenant's log: {cause}"))
     };
     let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.migrator);
-    let cluster = clusters::open_for(app, stored.cluster_id, tenant, "tenantry audit").await?;
+    let cluster = clusters::open_for(&app.fleet, stored.cluster_id, tenant, "tenantry audit").await?;
     let session = cluster.migrator(&placement, &password).await.map_err(|error| unreachable(error.to_string()))?;
     let sql = format!(
         "SELECT id, entry FROM {}.{AUDIT_TABLE} WHERE id >= $1 AND id < $2 AND entry @> $3 ORDER BY id DESC LIMIT $4",

@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{AssertSqlSafe, PgConnection};
 use tenantry_catalog::Result;
+use tenantry_fleet::tenants;
 use uuid::Uuid;
 
-use crate::app::App;
+use crate::{access::sites, app::App};
 
 /// The part of the tenant `t`.
 macro_rules! tenant_access_json {
@@ -51,12 +52,8 @@ pub(super) async fn restore_tenant(tx: &mut PgConnection, id: Uuid, access: &Val
     if access.is_null() {
         return Ok(());
     }
-    let sql = "WITH sites AS (INSERT INTO sites SELECT $1, id, slug, code, name, location, time_zone, settings, active
-                              FROM jsonb_populate_recordset(NULL::sites, $3) ON CONFLICT DO NOTHING)
-               UPDATE tenants t SET (kind, logo_url, color, settings, types, features, rate_limit) = (r.kind, r.logo_url, r.color, r.settings, r.types, r.features, r.rate_limit),
-                   code = (SELECT r.code WHERE r.id = $1 AND NOT EXISTS (SELECT FROM tenants WHERE lower(code) = lower(r.code)))
-               FROM jsonb_populate_record(NULL::tenants, $2) r WHERE t.id = $1 RETURNING r.id = $1";
-    if sqlx::query_scalar(sql).bind(id).bind(&access["tenant"]).bind(&access["sites"]).fetch_one(&mut *tx).await? {
+    sites::restore(tx, id, &access["sites"]).await?;
+    if tenants::restore_profile(tx, id, &access["tenant"]).await? {
         for (table, condition) in TENANT_TABLES {
             insert(tx, table, &access[table], condition).await?;
         }
@@ -111,10 +108,7 @@ impl PlatformAccess {
                 .await?;
         }
         for (tenant, access) in &self.unapproved {
-            let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, request, rejection, created_at, purge_at)
-                       SELECT id, slug, name, state, region, labels, request, rejection, created_at, purge_at FROM jsonb_populate_record(NULL::tenants, $1)
-                       ON CONFLICT DO NOTHING RETURNING id";
-            if let Some(id) = sqlx::query_scalar(sql).bind(tenant).fetch_optional(&mut *tx).await? {
+            if let Some(id) = tenants::insert_unapproved(tx, tenant).await? {
                 restore_tenant(tx, id, access).await?;
             }
         }

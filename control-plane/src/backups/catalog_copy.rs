@@ -5,12 +5,13 @@ use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::backups::Policy;
 use tenantry_catalog::Result;
+use tenantry_fleet::{platform, tenants::TenantRecord};
 use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
 
 use super::{
     access_copy::PlatformAccess,
-    manifest::{ReleaseCopy, TenantRecord},
+    manifest::{self, ReleaseCopy},
     vault::{FORMAT, MAIN, Vault},
 };
 use crate::{
@@ -66,7 +67,7 @@ impl CatalogCopy {
         let router_tokens =
             sqlx::query_as("SELECT name, hash, created_at FROM router_tokens").fetch_all(&mut *tx).await?;
         let service_tokens = sqlx::query_scalar("SELECT to_jsonb(t) FROM service_tokens t").fetch_all(&mut *tx).await?;
-        let tenants = TenantRecord::read(&mut *tx, None).await?;
+        let tenants = manifest::read_records(&mut *tx, None).await?;
         Ok(Self {
             format: FORMAT,
             as_of,
@@ -85,10 +86,7 @@ impl CatalogCopy {
 
     /// Puts back all but the tenants and the release. Tokens from before work again.
     pub(super) async fn restore(&self, app: &App, tx: &mut PgConnection) -> Result<()> {
-        sqlx::query("UPDATE platform SET backup_policy = $1")
-            .bind(self.backup_policy.as_ref().map(Json))
-            .execute(&mut *tx)
-            .await?;
+        platform::set_backup_policy(&mut *tx, self.backup_policy.as_ref()).await?;
         for (id, key, created_at) in &self.signing_keys {
             let insert = sqlx::query("INSERT INTO signing_keys VALUES ($1, $2, $3) ON CONFLICT DO NOTHING").bind(id);
             insert.bind(app.catalog.keyring.seal(*id, key)).bind(created_at).execute(&mut *tx).await?;

@@ -1,37 +1,39 @@
 //! Taking a backup: `pg_dump` through zstd and age into the store, while the same snapshot is digested beside it.
 
+use std::time::Duration;
+
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_api_types::backups::Backup;
 use tenantry_catalog::Result;
+use tenantry_fleet::{placements::StoredPlacement, tenants};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_ops::copy::Source;
 use uuid::Uuid;
 
 use super::{
     discard_unfinished,
-    manifest::{Contents, Manifest, ReleaseCopy, TenantRecord},
+    manifest::{self, Contents, Manifest, ReleaseCopy},
     retention, subject,
     vault::{FORMAT, Vault, data_key, manifest_key},
     verify,
 };
 use crate::{
     app::App,
-    placements::StoredPlacement,
     run::{Run, Workflow},
-    tenants,
 };
 
 pub static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
     .steps(&[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
-    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
+    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
 /// A scheduled backup that has failed does not wait a whole day for its next try.
-async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
-    let sql = "UPDATE tenants t SET backup_due_at = least(backup_due_at, now() + interval '10 min') FROM jobs j
-         WHERE j.id = $1 AND j.input->>'reason' = 'scheduled' AND t.id = (j.input->>'tenantId')::uuid";
-    sqlx::query(sql).bind(job).execute(tx).await?;
+async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+    let input = BACK_UP.input(run)?;
+    if input.reason == Reason::Scheduled {
+        tenants::back_up_within(tx, &[input.tenant_id], Duration::from_secs(600)).await?;
+    }
     Ok(())
 }
 
@@ -114,7 +116,7 @@ pub(super) async fn take(
     if let Some(backup) = done.fetch_optional(app.db()).await? {
         return Ok(backup);
     }
-    let record = TenantRecord::of(app.db(), tenant).await?;
+    let record = manifest::record_of(app.db(), tenant).await?;
     let store = app.stores.name_for(record.cluster_region.as_deref());
     let vault = Vault::own(app, &store).await?;
     let (cluster, placement) = (run.cluster_with(stored.cluster_id, 2).await?, stored.placement());

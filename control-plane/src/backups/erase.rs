@@ -8,20 +8,20 @@ use tenantry_api_types::{
     tenants::{CopyKind, Disposal, Erasure, TenantStatus},
 };
 use tenantry_catalog::{Code, Result};
+use tenantry_fleet::{leftovers, origins, tenants};
 use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use uuid::Uuid;
 
 use super::{
-    leftovers,
+    leftovers::forget,
     stores::KnownStore,
     subject,
     vault::{self, MAIN, Vault, purged_key},
 };
 use crate::{
     app::App,
-    copies, placements,
+    copies,
     run::{Run, Workflow},
-    tenants,
 };
 
 pub static ERASE: Workflow<Uuid> = Kind::must_finish("erase-backups").steps(&[
@@ -36,7 +36,7 @@ pub static MARK_PURGED: Workflow = Kind::must_finish("mark-purged").steps(&[step
 pub async fn erase(app: &App, tenant: &str, wish: Erasure) -> Result<Outcome<serde_json::Value>> {
     let ((id, slug), mut tx) = (copies::owner(&app, &tenant).await?, app.db().begin().await?);
     if wish.with_copies {
-        for copy in copies::descendants(&mut *tx, id).await? {
+        for copy in origins::descendants(&mut *tx, id).await? {
             start(&mut tx, copy.id, &copy.slug, wish.accept_leftovers).await?;
         }
     }
@@ -52,7 +52,7 @@ async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> R
         Err(error) if error.is(Code::NotFound) => {}
         Err(error) => return Err(error),
     }
-    placements::set_disposal(tx, id, Disposal::Drop).await?;
+    leftovers::set_disposal(tx, id, Disposal::Drop).await?;
     let sql = "INSERT INTO erasures VALUES ($1, $2, $3) ON CONFLICT (tenant_id) DO UPDATE SET accepted = $3";
     sqlx::query(sql).bind(id).bind(slug).bind(accepted).execute(&mut *tx).await?;
     ERASE.job(slug).on(subject(id)).with(id).enqueue(tx).await
@@ -113,7 +113,7 @@ async fn clear(run: &Run, known: &KnownStore, tenant: Uuid) -> Result<(), Stop> 
     for key in store.list(&folder).await?.iter().rev() {
         store.delete(key).await?;
     }
-    leftovers::forget(run, rows.into_iter().map(|(id, _)| id).collect()).await
+    forget(run, rows.into_iter().map(|(id, _)| id).collect()).await
 }
 
 async fn conclude(run: &Run) -> Result<(), Stop> {
@@ -134,14 +134,11 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
     };
     let left = copies::of_tenant(&mut tx, tenant).await?;
     if left.is_empty() || accepted {
-        for sql in [
-            "DELETE FROM erasures WHERE tenant_id = $1",
-            "DELETE FROM backups WHERE tenant_id = $1",
-            "DELETE FROM leftovers WHERE tenant_id = $1",
-            "DELETE FROM tenant_origins WHERE $1 IN (origin_id, copy_id)",
-        ] {
+        for sql in ["DELETE FROM erasures WHERE tenant_id = $1", "DELETE FROM backups WHERE tenant_id = $1"] {
             sqlx::query(sql).bind(tenant).execute(&mut *tx).await?;
         }
+        leftovers::forget_all(&mut tx, tenant).await?;
+        origins::forget(&mut tx, tenant).await?;
     }
     let output = serde_json::json!({ "id": tenant, "left": left });
     run.output(output).execute(&mut *tx).await?;

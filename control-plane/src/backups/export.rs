@@ -6,13 +6,14 @@ use tenantry_api_types::{
     tenants::TenantStatus,
 };
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
 use tenantry_ops::{
     copy::Source,
     export::{self, Piece},
 };
 use tokio::sync::mpsc;
 
-use crate::{app::App, clusters, placements::StoredPlacement, tenants};
+use crate::app::App;
 
 pub async fn export(app: &App, tenant: &str, options: ExportOptions) -> Result<impl Stream<Item = String> + use<>> {
     let tenant = tenants::find(app.db(), &tenant).await?;
@@ -22,7 +23,7 @@ pub async fn export(app: &App, tenant: &str, options: ExportOptions) -> Result<i
     let stored = StoredPlacement::of_tenant(app.db(), tenant.id)
         .await?
         .ok_or_else(|| Error::not_found("tenant", &tenant.slug))?;
-    let cluster = clusters::open(&app, stored.cluster_id, "tenantry export").await?;
+    let cluster = clusters::open(&app.fleet, stored.cluster_id, "tenantry export").await?;
     let (pieces, mut written) = mpsc::channel(4);
     let work = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
         let placement = stored.placement();

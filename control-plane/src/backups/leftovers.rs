@@ -86,7 +86,7 @@ async fn sweep_due(app: &App) -> Result<()> {
                               ORDER BY sweep_at LIMIT 20 FOR UPDATE SKIP LOCKED)
                  RETURNING id, tenant_id, store, abandoned_at < now() - $1";
     let due: Vec<(Uuid, Uuid, String, bool)> =
-        sqlx::query_as(claim).bind(SWEPT_FOR).bind(app.server.id).fetch_all(app.db()).await?;
+        sqlx::query_as(claim).bind(SWEPT_FOR).bind(app.fleet.server.id).fetch_all(app.db()).await?;
     for (id, tenant, store, is_last) in due {
         match remove_files(app, &store, (tenant, id), None).await {
             Ok(()) if is_last => {

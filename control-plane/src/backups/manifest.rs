@@ -2,23 +2,26 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use sqlx::{PgConnection, PgExecutor, types::Json};
-use tenantry_api_types::backups::Policy;
+use sqlx::{PgConnection, PgExecutor};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{
+    placements::StoredPlacement,
+    tenants::{self, TenantRecord},
+};
 use tenantry_jobs::Stop;
 use tenantry_migrations::{Entry, Migration, Release};
 use tenantry_ops::{
     Fingerprint,
     copy::{Digests, Origin, Snapshot},
 };
-use tenantry_tenant_schema::{HISTORY_TABLE, Isolation, Limits, Shape};
+use tenantry_tenant_schema::{HISTORY_TABLE, Shape};
 use uuid::Uuid;
 
 use super::{
     access_copy::{self, tenant_access_json},
     vault::{self, FORMAT, Vault, release_key},
 };
-use crate::{app::App, placements::StoredPlacement};
+use crate::app::App;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -78,7 +81,7 @@ impl Contents {
     ) -> Result<Self> {
         let mut db = app.db().acquire().await?;
         let position = StoredPlacement::get(&mut *db, placement).await?.position;
-        let release = app.releases.get(&mut db, position.release_id).await?;
+        let release = app.fleet.releases.get(&mut db, position.release_id).await?;
         let applied =
             tables.get(HISTORY_TABLE).map_or(0, |history| history.rows as usize).min(release.versioned().len());
         Ok(Self {
@@ -117,7 +120,7 @@ impl ReleaseCopy {
             return Ok(());
         }
         let id = release_id(app.db(), checksum).await?;
-        let release = app.releases.get(&mut *app.db().acquire().await?, id).await?;
+        let release = app.fleet.releases.get(&mut *app.db().acquire().await?, id).await?;
         vault
             .put_json(
                 &key,
@@ -137,81 +140,27 @@ impl ReleaseCopy {
     }
 }
 
-/// All that the catalog says of a tenant, other than where its storage is.
-#[derive(Clone, Debug, Serialize, Deserialize, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-pub(super) struct TenantRecord {
-    pub id: Uuid,
-    pub slug: String,
-    pub name: String,
-    pub suspended: bool,
-    pub deleted: bool,
-    #[sqlx(json)]
-    pub isolation: Isolation,
-    pub cluster: String,
-    /// The region that it is bound to.
-    pub region: Option<String>,
-    /// The region that it is in.
-    pub cluster_region: Option<String>,
-    pub labels: Vec<String>,
-    pub domains: Vec<String>,
-    pub pinned: bool,
-    #[sqlx(json(nullable))]
-    pub limits: Option<Limits>,
-    #[sqlx(json(nullable))]
-    pub backup_policy: Option<Policy>,
-    pub created_at: DateTime<Utc>,
-    /// Its features, sites, members and so on. Null in a backup from before there were any.
-    #[serde(default)]
-    pub access: serde_json::Value,
-    /// The tenants that it was cloned or restored from, at any remove.
-    #[serde(default)]
-    pub origins: Vec<Uuid>,
-    /// When all this was so.
-    pub as_of: DateTime<Utc>,
+/// Of one tenant, or of all.
+pub async fn read_records(db: impl PgExecutor<'_>, id: Option<Uuid>) -> Result<Vec<TenantRecord>> {
+    let sql = concat!("SELECT ", tenant_access_json!(), " AS access,
+                      t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
+                      to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
+                      ARRAY(SELECT name FROM domains WHERE tenant_id = t.id) AS domains, backup_policy, t.created_at, now() AS as_of,
+                      ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = t.id) AS origins
+               FROM tenants t JOIN placements p ON p.id = placement_id JOIN clusters c ON c.id = cluster_id
+               WHERE t.id = $1 OR ($1 IS NULL AND state IN ('ready', 'deleted'))");
+    Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)
 }
 
-impl TenantRecord {
-    /// Of one tenant, or of all.
-    pub(super) async fn read(db: impl PgExecutor<'_>, id: Option<Uuid>) -> Result<Vec<Self>> {
-        let sql = concat!("SELECT ", tenant_access_json!(), " AS access,
-                          t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
-                          to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
-                          ARRAY(SELECT name FROM domains WHERE tenant_id = t.id) AS domains, backup_policy, t.created_at, now() AS as_of,
-                          ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = t.id) AS origins
-                   FROM tenants t JOIN placements p ON p.id = placement_id JOIN clusters c ON c.id = cluster_id
-                   WHERE t.id = $1 OR ($1 IS NULL AND state IN ('ready', 'deleted'))");
-        Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)
-    }
+pub async fn record_of(db: impl PgExecutor<'_>, id: Uuid) -> Result<TenantRecord> {
+    read_records(db, Some(id)).await?.pop().ok_or_else(|| Error::conflict("storage_gone", "the tenant has been purged"))
+}
 
-    pub(super) async fn of(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
-        Self::read(db, Some(id))
-            .await?
-            .pop()
-            .ok_or_else(|| Error::conflict("storage_gone", "the tenant has been purged"))
-    }
-
-    /// Puts the tenant back in the catalog, with no storage yet. A domain that another tenant has now stays with that.
-    pub(super) async fn insert(&self, tx: &mut PgConnection) -> Result<()> {
-        let sql = "WITH tenant AS (
-                       INSERT INTO tenants (id, slug, name, state, suspended, region, labels, pinned, backup_policy, created_at)
-                       VALUES ($1, $2, $3, 'provisioning', $4, $5, $6, $7, $8, $9) ON CONFLICT (id) DO NOTHING RETURNING id),
-                   domains AS (INSERT INTO domains SELECT unnest($10::text[]), id FROM tenant ON CONFLICT DO NOTHING)
-                   TABLE tenant";
-        let insert = sqlx::query(sql)
-            .bind(self.id)
-            .bind(&self.slug)
-            .bind(&self.name)
-            .bind(self.suspended)
-            .bind(&self.region)
-            .bind(&self.labels);
-        let inserted = insert
-            .bind(self.pinned)
-            .bind(self.backup_policy.as_ref().map(Json))
-            .bind(self.created_at)
-            .bind(&self.domains)
-            .fetch_optional(&mut *tx)
-            .await?;
-        if inserted.is_some() { access_copy::restore_tenant(tx, self.id, &self.access).await } else { Ok(()) }
+/// Puts the tenant back in the catalog, with its members and sites but no storage yet.
+pub async fn put_back(tenant: &TenantRecord, tx: &mut PgConnection) -> Result<()> {
+    if tenants::insert_restored(tx, tenant).await? {
+        access_copy::restore_tenant(tx, tenant.id, &tenant.access).await
+    } else {
+        Ok(())
     }
 }

@@ -27,7 +27,7 @@ pub use create::{BACK_UP, Reason, back_up, create};
 pub use erase::{ERASE, MARK_PURGED, erase, mark_purged};
 pub use export::export;
 pub use leftovers::{discard_unfinished, sweep_abandoned};
-pub use policy::{Scope, change_policy, changed_policy, policy_of, policy_view, store_policy};
+pub use policy::{Scope, change_policy, changed_policy, policy_of, policy_view};
 pub use probe::probe_stores;
 pub use recover::{RECOVER, recover};
 pub use restore::{RESTORE, clone, restore};
@@ -36,16 +36,17 @@ pub use schedule::start_due;
 use sqlx::PgExecutor;
 pub use status::{BackupSummary, list, statuses};
 pub use store_routes::{UnwantedStore, forget_store, list_all};
-pub use stores::{Stores, watch_stores};
+pub use stores::{Stores, report, watch_stores};
 use tenantry_api_types::{backups::Backup, tenants::Tenant};
 use tenantry_catalog::{Code, Error, ErrorKind, Result};
+use tenantry_fleet::tenants;
 use tenantry_jobs::Stop;
 pub use unpack::{from_snapshot, furnish};
 use uuid::Uuid;
 pub use verify::{VERIFY, Verification, verify};
 
 use self::vault::Vault;
-use crate::{app::App, tenants};
+use crate::app::App;
 
 /// Whose backups a name stands for.
 struct Owner {

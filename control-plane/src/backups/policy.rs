@@ -4,14 +4,15 @@ use chrono::Utc;
 use chrono_tz::Tz;
 use croner::Cron;
 use serde::Deserialize;
-use sqlx::{PgConnection, PgExecutor, types::Json as Jsonb};
+use sqlx::{PgExecutor, types::Json as Jsonb};
 use tenantry_api_types::backups::{Policy, PolicyChange, PolicyView};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::tenants;
 use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::timetable::Timetable;
-use crate::{app::App, tenants};
+use crate::app::App;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -41,7 +42,7 @@ pub async fn change_policy(app: &App, scope: Scope, change: PolicyChange) -> Res
     };
     let only_resets = change == PolicyChange { reset: true, ..PolicyChange::default() };
     let policy = (!only_resets).then(|| changed_policy(change, old)).transpose()?;
-    store_policy(&mut tx, tenant, policy).await?;
+    tenants::set_backup_policy(&mut tx, tenant, policy).await?;
     tx.commit().await?;
     app.catalog.upkeep_due.notify_one();
     policy_view(app, scope).await
@@ -52,20 +53,6 @@ pub async fn policy_of(db: impl PgExecutor<'_>, tenant: Option<Uuid>) -> Result<
     let sql = "SELECT coalesce((SELECT backup_policy FROM tenants WHERE id = $1), backup_policy) FROM platform";
     let policy: Option<Jsonb<Policy>> = sqlx::query_scalar(sql).bind(tenant).fetch_one(db).await?;
     Ok(policy.map(|policy| policy.0).unwrap_or_default())
-}
-
-/// Sets a tenant's own, or the fleet's. `None` goes back to the fleet's, or to the default.
-pub async fn store_policy(tx: &mut PgConnection, tenant: Option<Uuid>, policy: Option<Policy>) -> Result<()> {
-    let sql = match tenant {
-        Some(_) => "UPDATE tenants SET backup_policy = $2, backup_due_at = NULL WHERE id = $1",
-        // Also where it is null already: upkeep may be setting it right now, by the old schedule.
-        None => {
-            "WITH fleet AS (UPDATE platform SET backup_policy = $2 WHERE $1::uuid IS NULL)
-             UPDATE tenants SET backup_due_at = NULL WHERE backup_policy IS NULL"
-        }
-    };
-    sqlx::query(sql).bind(tenant).bind(policy.map(Jsonb)).execute(tx).await?;
-    Ok(())
 }
 
 pub fn changed_policy(change: PolicyChange, old: Policy) -> Result<Policy> {

@@ -12,6 +12,7 @@ use chrono::{DateTime, Utc};
 use futures_util::{StreamExt, stream};
 use tenantry_api_types::{backups::Recovery, words::some_of};
 use tenantry_catalog::{Code, Error, Result};
+use tenantry_fleet::{clusters, origins, platform, releases, tenants::TenantRecord};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_ops::Keys;
 use uuid::Uuid;
@@ -19,14 +20,14 @@ use uuid::Uuid;
 use super::{
     BACK_UP_CATALOG, RESTORE,
     catalog_copy::{self, CatalogCopy},
-    manifest::{Manifest, ReleaseCopy, TenantRecord, release_id},
+    manifest::{self, Manifest, ReleaseCopy, release_id},
     restore::{Input, Migration},
     stores::{Reached, reach},
     vault::{self, KEYS, MAIN, MANIFEST, Vault},
 };
 use crate::{
     app::App,
-    audit, clusters, copies, releases,
+    audit,
     run::{Run, Workflow},
 };
 
@@ -197,12 +198,10 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
     let Findings { catalog, current_release, tenants, backups, damaged, warnings } = findings;
 
     let mut tx = run.tx().await?;
-    if sqlx::query("UPDATE platform SET recovered = true WHERE NOT recovered").execute(&mut *tx).await?.rows_affected()
-        > 0
-    {
+    if platform::mark_recovered(&mut *tx).await? > 0 {
         if let Some((_, checksum)) = current_release {
             let id = release_id(&mut *tx, &checksum).await?;
-            sqlx::query("UPDATE platform SET release_id = $1").bind(id).execute(&mut *tx).await?;
+            platform::set_release(&mut *tx, id).await?;
         }
         if let Some(catalog) = catalog {
             catalog.restore(app, &mut tx).await?;
@@ -210,7 +209,7 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
     }
     // Of purged tenants too, whose backups still hold their origins' rows.
     for tenant in tenants.values().filter(|tenant| !tenant.origins.is_empty()) {
-        copies::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
+        origins::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
     }
     tx.commit().await?;
 
@@ -262,7 +261,7 @@ async fn start_restore(
         cluster => cluster?,
     };
     report.warnings.extend(backup_id.is_none().then(|| format!("{} had no backup, and is empty", tenant.slug)));
-    tenant.insert(&mut tx).await?;
+    manifest::put_back(&tenant, &mut tx).await?;
     let job = RESTORE.job(&tenant.slug).on(tenant.id).at(cluster).in_background();
     job.with(Input { backup_id, source_id: None, tenant, cluster, migration: Migration::Tried, wishes: None })
         .enqueue(&mut tx)

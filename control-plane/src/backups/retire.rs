@@ -5,14 +5,18 @@
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    clusters,
+    placements::{StoredPlacement, retire},
+    tenants::TenantRecord,
+};
 use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
 
-use super::{Reason, create, discard_unfinished, manifest::TenantRecord, subject};
+use super::{Reason, create, discard_unfinished, manifest, subject};
 use crate::{
     app::App,
-    clusters,
-    placements::{self, StoredPlacement},
+    placements,
     run::{Run, Workflow},
 };
 
@@ -42,11 +46,7 @@ pub(super) async fn start(
         .with(Input { tenant_id: tenant.id, restore_id, backup_id })
         .enqueue(tx)
         .await?;
-    sqlx::query("UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1")
-        .bind(old.id)
-        .bind(job)
-        .execute(tx)
-        .await?;
+    retire(tx, old.id, job).await?;
     Ok(())
 }
 
@@ -84,7 +84,7 @@ async fn back_up_old(run: &Run) -> Result<(), Stop> {
         if moving.fetch_optional(run.db()).await?.is_some() {
             return Err(Stop::Trouble("a move has yet to remove its replication from it".into()));
         }
-        let has_tenant = !TenantRecord::read(run.db(), Some(tenant_id)).await?.is_empty();
+        let has_tenant = !manifest::read_records(run.db(), Some(tenant_id)).await?.is_empty();
         if has_tenant && run.cluster(old.cluster_id).await?.has_database(&old.placement()).await? {
             fence(run, &old).await?;
             create::take(run, tenant_id, &old, Reason::BeforeRestore, backup_id).await?;

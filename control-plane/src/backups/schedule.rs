@@ -9,6 +9,7 @@ use tenantry_catalog::{
     Result,
     schedules::{self, is_due},
 };
+use tenantry_fleet::tenants;
 use uuid::Uuid;
 
 use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy, subject, timetable::Timetable};
@@ -62,7 +63,7 @@ pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
     if rows.is_empty() {
         return Ok(());
     }
-    let (fleet, mut ids, mut times) = (policy::policy_of(&mut *tx, None).await?, Vec::new(), Vec::new());
+    let (default, mut ids, mut times) = (policy::policy_of(&mut *tx, None).await?, Vec::new(), Vec::new());
     let mut timetable = Timetable::new(app.settings.backup_spread);
     for Row { id, slug, cluster_id, is_due, backup_policy, now } in rows {
         if is_due {
@@ -79,11 +80,10 @@ pub async fn start_due(app: &App, tx: &mut PgConnection) -> Result<()> {
             BACK_UP.job(slug).on(subject(id)).at(cluster_id).with(input).enqueue(tx).await?;
         }
         // Counted from now, so that however many runs were missed, one makes up for them.
-        let next = timetable.next(backup_policy.as_deref().unwrap_or(&fleet), id, now);
+        let next = timetable.next(backup_policy.as_deref().unwrap_or(&default), id, now);
         ids.push(id);
         times.push(next.map_or(now + TimeDelta::days(365_000), |(time, _)| time));
     }
-    let update = "UPDATE tenants t SET backup_due_at = due.at FROM unnest($1::uuid[], $2::timestamptz[]) AS due (id, at) WHERE t.id = due.id";
-    sqlx::query(update).bind(ids).bind(times).execute(tx).await?;
+    tenants::set_backup_times(tx, ids, times).await?;
     Ok(())
 }

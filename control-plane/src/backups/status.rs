@@ -58,14 +58,14 @@ pub async fn statuses(app: &App) -> Result<Vec<BackupStatus>> {
                    SELECT DISTINCT ON (tenant_id) tenant_id, verified_at, verify_milliseconds FROM backups
                    WHERE finished AND verified_at IS NOT NULL ORDER BY tenant_id, verified_at DESC) proof ON proof.tenant_id = t.id
                WHERE state = 'ready' ORDER BY t.slug";
-    let (fleet, now) = (policy::policy_of(app.db(), None).await?, Utc::now());
+    let (default, now) = (policy::policy_of(app.db(), None).await?, Utc::now());
     let mut tenants: Vec<BackupStatus> = sqlx::query_as(sql).fetch_all(app.db()).await?;
     let mut timetable = Timetable::new(app.settings.backup_spread);
     for tenant in &mut tenants {
         // Thousands of different schedules would take long enough to hold requests up.
         tokio::task::coop::consume_budget().await;
         let since = tenant.last_backup_at.unwrap_or(tenant.created_at);
-        let due = timetable.next(tenant.backup_policy.as_ref().unwrap_or(&fleet), tenant.id, since);
+        let due = timetable.next(tenant.backup_policy.as_ref().unwrap_or(&default), tenant.id, since);
         tenant.overdue =
             due.is_some_and(|(time, interval)| time + interval.clamp(TimeDelta::seconds(5), TimeDelta::hours(1)) < now);
     }

@@ -4,6 +4,7 @@ use serde::Deserialize;
 use sqlx::PgExecutor;
 use tenantry_api_types::backups::StoreView;
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::servers;
 use utoipa::ToSchema;
 
 use crate::app::App;
@@ -25,8 +26,8 @@ pub async fn forget_store(app: &App, UnwantedStore { url }: UnwantedStore) -> Re
         return Err(Error::conflict("store_in_use", format!("the server {server} has this store in its settings"))
             .help("take it out of TENANTRY_BACKUP_URL and TENANTRY_REGION_BACKUP_URLS, and restart the servers"));
     }
+    servers::forget_naming(&mut tx, &url).await?;
     for sql in [
-        "DELETE FROM servers WHERE stores @> jsonb_build_array(jsonb_build_object('url', $1::text))",
         "DELETE FROM backups USING stores WHERE url = $1 AND coalesce(store_url = url, store = ANY(regions))",
         "DELETE FROM abandoned_backups USING stores WHERE url = $1 AND (store = url OR store = ANY(regions))",
         "DELETE FROM stores WHERE url = $1",

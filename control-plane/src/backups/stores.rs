@@ -12,8 +12,10 @@ use std::{
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use sqlx::{PgPool, types::Json};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::servers;
 use tenantry_jobs::Stop;
 use tenantry_ops::{Store, StoreUrl};
 use tenantry_settings::Settings;
@@ -23,7 +25,7 @@ use tokio::{
 };
 
 use super::vault::{MAIN, OWNER, backups_in};
-use crate::{app::App, servers};
+use crate::app::App;
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(30);
 const LOOK_PATIENCE: Duration = Duration::from_secs(10);
@@ -192,7 +194,7 @@ async fn note(app: &App, store: &KnownStore, is_reached: bool) -> Result<()> {
         (reached, true) => reached.insert(store.url.clone()),
         (reached, false) => reached.remove(&store.url),
     };
-    if has_changed { servers::report(app).await } else { Ok(()) }
+    if has_changed { report(app).await } else { Ok(()) }
 }
 
 /// A store that this server has just looked at.
@@ -223,7 +225,7 @@ pub(super) async fn reach(app: &App, name: &str) -> Result<Reached, Stop> {
 }
 
 async fn has_better_server(app: &App, store: &KnownStore) -> Result<bool> {
-    let ask = sqlx::query_scalar("SELECT has_better_server($1, $2)").bind(&store.url).bind(app.server.id);
+    let ask = sqlx::query_scalar("SELECT has_better_server($1, $2)").bind(&store.url).bind(app.fleet.server.id);
     Ok(ask.fetch_one(app.db()).await?)
 }
 
@@ -261,4 +263,10 @@ async fn follow_move(app: &App, former: &KnownStore) -> Result<(), Stop> {
         sqlx::query(sql).bind(&former.url).execute(app.db()).await?;
     }
     Ok(())
+}
+
+/// Writes this server's row.
+pub async fn report(app: &App) -> Result<()> {
+    servers::report(&app.catalog, &app.fleet.server, &app.settings, json!(app.stores.named()), app.stores.reached())
+        .await
 }

@@ -2,6 +2,10 @@
 
 use tenantry_api_types::backups::Backup;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{self, Order, Position, Purpose, StoredPlacement},
+    releases::StoredRelease,
+};
 use tenantry_jobs::Stop;
 use tenantry_ops::{
     Reader,
@@ -16,8 +20,7 @@ use super::{
 };
 use crate::{
     app::App,
-    placements::{self, Migrator, Order, Position, Purpose, StoredPlacement},
-    releases::StoredRelease,
+    placements::{Migrator, build_copy, clean_up},
     run::Run,
 };
 
@@ -36,7 +39,7 @@ pub(super) async fn from_store(run: &Run, vault: &Vault, manifest: &Manifest, ta
     let release = release_id(run.db(), &manifest.contents.release).await?;
     let origin = &manifest.contents.origin;
     let stored = prepare(run, &origin.schema, origin.locale(), release, target).await?;
-    placements::note_contents(run, stored.id, manifest.tenant.id).await?;
+    run.write(placements::note_contents(stored.id, manifest.tenant.id)).await?;
     let cluster = run.cluster(target.cluster).await?;
     fill(
         run,
@@ -74,7 +77,7 @@ pub(super) async fn prepare(
     release: i64,
     target: &Target,
 ) -> Result<StoredPlacement, Stop> {
-    placements::clean_up(run).await?;
+    clean_up(run).await?;
     let release = run.release(release).await?;
     let keeps_name = (schema.as_str() == "public") == (target.isolation == Isolation::Database);
     let order = Order {
@@ -90,7 +93,7 @@ pub(super) async fn prepare(
             Isolation::Schema => None,
         },
     };
-    placements::build_copy(run, order, locale).await
+    build_copy(run, order, locale).await
 }
 
 /// Gives empty storage what only the admin can: the origin's settings, and its extensions with their rows.

@@ -10,10 +10,11 @@
 //! purged/TENANT                               likewise
 //! ```
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::tenants;
 use tenantry_jobs::Stop;
 use tenantry_ops::{Keys, Reader, Store};
 use uuid::Uuid;
@@ -184,17 +185,20 @@ async fn holds_no_strangers_keys(app: &App, keys_file: Option<Vec<u8>>) -> Resul
 /// A store without its keys is new, or has been emptied. Backups that it no longer has are marked. Their tenants are
 /// backed up again, and so are those whose backups are in the store that it replaces.
 async fn note_losses(app: &App, known: &KnownStore, store: &Store) -> Result<(), Stop> {
-    let sql = "WITH lost AS (
-                   UPDATE backups SET verified_at = NULL, verify_error = 'it is no longer in the store'
-                   WHERE coalesce(store_url = $1, store = ANY($2)) AND finished AND id NOT IN (SELECT unnest($3::uuid[]))
-                   RETURNING tenant_id),
-               due AS (UPDATE tenants SET backup_due_at = now()
-                       WHERE id IN (TABLE lost) OR id IN (
-                           SELECT tenant_id FROM backups WHERE store = ANY($2) AND store_url <> $1
-                           EXCEPT SELECT (input->>'tenantId')::uuid FROM jobs WHERE finished_at IS NULL AND kind = 'backup'))
-               SELECT EXISTS (TABLE lost)";
-    let note = sqlx::query_scalar(sql).bind(&known.url).bind(&known.regions).bind(backups_in(store).await?);
-    if note.fetch_one(app.db()).await? {
+    let stored = backups_in(store).await?;
+    let mut tx = app.db().begin().await?;
+    let sql = "UPDATE backups SET verified_at = NULL, verify_error = 'it is no longer in the store'
+               WHERE coalesce(store_url = $1, store = ANY($2)) AND finished AND id NOT IN (SELECT unnest($3::uuid[]))
+               RETURNING tenant_id";
+    let lost: Vec<Uuid> =
+        sqlx::query_scalar(sql).bind(&known.url).bind(&known.regions).bind(stored).fetch_all(&mut *tx).await?;
+    let sql = "SELECT tenant_id FROM backups WHERE store = ANY($2) AND store_url <> $1
+               EXCEPT SELECT (input->>'tenantId')::uuid FROM jobs WHERE finished_at IS NULL AND kind = 'backup'";
+    let elsewhere: Vec<Uuid> =
+        sqlx::query_scalar(sql).bind(&known.url).bind(&known.regions).fetch_all(&mut *tx).await?;
+    tenants::back_up_within(&mut tx, &[&lost[..], &elsewhere].concat(), Duration::ZERO).await?;
+    tx.commit().await?;
+    if !lost.is_empty() {
         tracing::error!(store = %store.url, "backups have gone from the store");
         app.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
     }

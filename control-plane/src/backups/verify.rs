@@ -5,19 +5,18 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_catalog::Result;
+use tenantry_fleet::clusters;
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{
-    Owner, create,
-    manifest::TenantRecord,
-    subject,
+    Owner, create, manifest, subject,
     unpack::{self, Target},
 };
 use crate::{
     app::App,
-    clusters, placements,
+    placements,
     run::{Run, Workflow},
 };
 
@@ -77,7 +76,7 @@ async fn restore(run: &Run) -> Result<(), Stop> {
     let result = async {
         let (vault, manifest) = unpack::manifest_of(&backup, &run.app).await?;
         // Where the tenant is now: its old cluster may be gone, or outside its region.
-        let present = TenantRecord::read(run.db(), Some(backup.tenant_id)).await?.pop();
+        let present = manifest::read_records(run.db(), Some(backup.tenant_id)).await?.pop();
         let tenant = present.as_ref().unwrap_or(&manifest.tenant);
         let cluster =
             clusters::prefer(&mut *run.db().acquire().await?, &tenant.cluster, tenant.region.as_deref()).await?;

@@ -9,15 +9,19 @@ use tenantry_api_types::{
     tenants::{CopyKind, TenantCopy},
 };
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{
+    clusters,
+    leftovers::Leftover,
+    placements::{StoredPlacement, delete_on_cluster, take_cluster},
+    select_placements, tenants,
+};
 use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
 use crate::{
     app::App,
-    backups,
-    copies::Leftover,
-    placements::{self, StoredPlacement, select_placements},
+    backups, placements,
     run::{Run, Workflow},
 };
 
@@ -37,8 +41,8 @@ pub struct Removal {
 
 pub async fn remove(app: &App, name: &str, removal: Removal) -> Result<Outcome<Cluster>> {
     let mut tx = app.db().begin().await?;
-    sqlx::query("UPDATE clusters SET removing = true WHERE name = lower($1)").bind(&name).execute(&mut *tx).await?;
-    let mut cluster = super::find(&mut *tx, &name).await?;
+    clusters::mark_removing(&mut *tx, &name).await?;
+    let mut cluster = clusters::find(&mut *tx, &name).await?;
     let kept = "SELECT count(*) FROM tenants JOIN placements p ON p.id = placement_id WHERE cluster_id = $1 AND state <> 'purging'";
     let kept: i64 = sqlx::query_scalar(kept).bind(cluster.id).fetch_one(&mut *tx).await?;
     if kept > 0 {
@@ -80,14 +84,9 @@ async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<Vec<String>> {
     let purging: Vec<(Uuid, String)> = sqlx::query_as(purging).bind(id).fetch_all(&mut *tx).await?;
     let subjects: Vec<Uuid> = purging.iter().map(|(tenant, _)| *tenant).chain([id]).collect();
     tenantry_jobs::abandon(tx, &subjects).await?;
-    for sql in [
-        "DELETE FROM tenants WHERE placement_id IN (SELECT id FROM placements WHERE cluster_id = $1)",
-        "DELETE FROM placements WHERE cluster_id = $1",
-        "DELETE FROM hosts WHERE cluster_id = $1",
-        "DELETE FROM clusters WHERE id = $1",
-    ] {
-        sqlx::query(sql).bind(id).execute(&mut *tx).await?;
-    }
+    tenants::delete_on_cluster(tx, id).await?;
+    delete_on_cluster(tx, id).await?;
+    clusters::delete(id).execute(&mut *tx).await?;
     for (tenant, slug) in purging {
         backups::MARK_PURGED.job(slug).on(tenant).enqueue(tx).await?;
     }
@@ -110,15 +109,10 @@ async fn collect(run: &Run) -> Result<(), Stop> {
         Some(None) => return Err(Stop::Later(Duration::from_millis(100))),
         None => {}
     }
-    for sql in [
-        "UPDATE placements SET job_id = $2, template_id = NULL WHERE cluster_id = $1",
-        "UPDATE hosts SET job_id = $2 WHERE cluster_id = $1",
-    ] {
-        sqlx::query(sql).bind(run.subject).bind(run.id).execute(&mut *tx).await?;
-    }
+    take_cluster(&mut tx, run.subject, run.id).await?;
     Ok(tx.commit().await?)
 }
 
 async fn forget(run: &Run) -> Result<(), Stop> {
-    run.write(sqlx::query("DELETE FROM clusters WHERE id = $1").bind(run.subject)).await
+    run.write(clusters::delete(run.subject)).await
 }

@@ -5,14 +5,16 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{
+    clusters,
+    placements::{self, StoredPlacement, hosts::password_of},
+    select_placements,
+};
 use tenantry_tenant_schema::{Passwords, Session};
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    placements::{StoredPlacement, host_password, select_placements},
-};
+use crate::app::App;
 
 /// A server of the earlier release may still be running, and recording new storage as it always has.
 const INTERVAL: Duration = Duration::from_secs(600);
@@ -62,7 +64,7 @@ fn failed(error: impl Into<tenantry_tenant_schema::Error>) -> Error {
 }
 
 async fn upgrade_batch(app: &App, cluster: Uuid, placements: &[Uuid]) -> Result<()> {
-    let cluster = super::open(app, cluster, "tenantry verifiers").await?;
+    let cluster = clusters::open(&app.fleet, cluster, "tenantry verifiers").await?;
     cluster.require_writable().await.map_err(failed)?;
     let admin = cluster.admin().await.map_err(failed)?;
     for id in placements {
@@ -78,7 +80,7 @@ async fn upgrade(app: &App, admin: &Session, id: Uuid) -> Result<()> {
     // It may have been dropped since it was listed.
     let host = sqlx::query_scalar("SELECT host_id FROM placements WHERE id = $1").bind(id);
     let host_password = match host.fetch_optional(app.db()).await?.flatten() {
-        Some(host) => Some(host_password(app, host).await?.0),
+        Some(host) => Some(password_of(&app.fleet, host).await?.0),
         None => None,
     };
     let (mut tx, keyring) = (app.db().begin().await?, &app.catalog.keyring);
@@ -96,8 +98,7 @@ async fn upgrade(app: &App, admin: &Session, id: Uuid) -> Result<()> {
     );
     admin.batch_execute(&sql).await.map_err(failed)?;
     // If this succeeds, the catalog's lock was still held once the roles were locked. So any rotation comes after us.
-    let update = sqlx::query("UPDATE placements SET sealed_passwords = $2 WHERE id = $1").bind(id);
-    update.bind(keyring.seal(id, &passwords)).execute(&mut *tx).await?;
+    placements::set_passwords(&mut *tx, id, keyring.seal(id, &passwords)).await?;
     admin.batch_execute("COMMIT").await.map_err(failed)?;
     Ok(tx.commit().await?)
 }

@@ -10,7 +10,7 @@ use axum::{
 use serde_json::json;
 use sqlx::PgConnection;
 use tenantry_catalog::{Error, ErrorKind, Result, audit};
-use tenantry_router::internal::client_address;
+use tenantry_router_http::client_address;
 use tenantry_tenant_schema::Secret;
 use uuid::Uuid;
 
@@ -76,7 +76,7 @@ pub async fn record_refusal<T>(visit: &Visit, email: &str, action: &str, result:
     let record = sqlx::query(sql).bind(email).bind(json!({ "failed": true, "reason": error.body.code }));
     let actor =
         visit.operator().map_or_else(|_| "anonymous".to_owned(), |operator| format!("operator:{}", operator.email));
-    audit::Request::new(tenantry_router::internal::request_id(&visit.request.headers), &actor, action)
+    audit::Request::new(tenantry_router_http::request_id(&visit.request.headers), &actor, action)
         .covers(record.execute(visit.app().db()))
         .await?;
     result
@@ -90,9 +90,7 @@ pub async fn enter(visit: &Visit, tx: &mut PgConnection, who: &Operator, stage: 
         audit::set_audit_context(tx).await?;
         audit::record(&mut *tx, None, &name, json!({})).await
     };
-    audit::Request::new(tenantry_router::internal::request_id(&visit.request.headers), &name, action)
-        .covers(record)
-        .await?;
+    audit::Request::new(tenantry_router_http::request_id(&visit.request.headers), &name, action).covers(record).await?;
     visit.set_cookie(SESSION_COOKIE, secret.expose());
     Ok(())
 }

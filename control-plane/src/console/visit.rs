@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use tenantry_api_types::operators::{Power, lacks_tls};
 use tenantry_catalog::Error;
-use tenantry_router::internal as router;
+use tenantry_router_http as router;
 
 use super::{
     Console,

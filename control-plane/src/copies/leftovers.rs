@@ -1,136 +1,31 @@
-//! Storage with a tenant's rows that tenantry no longer manages. It is never dropped, only named until it is gone.
+//! Finds out which leftovers are gone.
 
-use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::tenants::{CopyKind, TenantCopy};
 use tenantry_catalog::Result;
+use tenantry_fleet::leftovers::{self, Leftover};
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::Ident;
 use tokio_postgres::types::Type;
 use uuid::Uuid;
 
-use super::place;
-use crate::{placements::StoredPlacement, run::Run};
-
-#[derive(sqlx::FromRow)]
-pub struct Leftover {
-    id: Uuid,
-    pub tenant_id: Uuid,
-    pub slug: String,
-    kind: CopyKind,
-    cluster: String,
-    address: String,
-    database: String,
-    schema: Option<String>,
-    subscription: Option<String>,
-    /// A purge has been asked to drop the tenant's adopted storage.
-    pub unwanted: bool,
-    /// A cluster through which its server can be asked.
-    #[sqlx(default)]
-    through: Option<Uuid>,
-    /// A tenant that has adopted it since, in whole or in part.
-    #[sqlx(default)]
-    occupant: Option<String>,
-}
-
-/// Whether the leftover `l` is on the server of the cluster `c`, and shares rows with this database or its schema.
-macro_rules! overlaps {
-    ($database:literal, $schema:literal) => {
-        concat!(
-            "(c.id = l.cluster_id OR (c.address, c.capabilities->>'systemId') = (l.address, l.system_id))
-             AND l.database = ",
-            $database,
-            " AND coalesce(l.schema = ",
-            $schema,
-            ", true)"
-        )
-    };
-}
-
-impl Leftover {
-    /// Comes before the placement's row is deleted. Storage that never held a tenant's rows is no leftover.
-    pub async fn record(tx: &mut PgConnection, stored: &StoredPlacement, kind: CopyKind) -> Result<Option<Self>> {
-        let sql = "INSERT INTO leftovers
-                   SELECT p.id, tenant_id, coalesce(
-                              (SELECT slug::text COLLATE \"default\" FROM tenants WHERE id = tenant_id),
-                              (SELECT label FROM jobs WHERE subject = tenant_id ORDER BY position DESC LIMIT 1), tenant_id::text),
-                          $2, c.id, c.name, address, capabilities->>'systemId', $3, $4,
-                          (SELECT min(state#>>'{link,name}') FROM moves WHERE target_id = p.id), drop_adopted
-                   FROM placements p JOIN clusters c ON c.id = cluster_id WHERE p.id = $1 AND tenant_id IS NOT NULL
-                   ON CONFLICT DO NOTHING RETURNING *";
-        let placement = stored.placement();
-        let (database, schema) = (placement.database(), placement.host.map(|_| placement.schema.as_str()));
-        Ok(sqlx::query_as(sql)
-            .bind(stored.id)
-            .bind(kind)
-            .bind(database.as_str())
-            .bind(schema)
-            .fetch_optional(tx)
-            .await?)
-    }
-
-    pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Self>> {
-        let sql = concat!(
-            "SELECT *, (SELECT id FROM clusters c WHERE c.id = l.cluster_id
-                        OR (c.address, capabilities->>'systemId') = (l.address, system_id) LIMIT 1) AS through,
-                       (SELECT min(t.slug::text) FROM tenants t JOIN placements p ON p.id = placement_id
-                        JOIN clusters c ON c.id = p.cluster_id WHERE ",
-            overlaps!("p.adopted_database", "CASE WHEN host_id IS NOT NULL THEN schema_name END"),
-            ") AS occupant FROM leftovers l WHERE tenant_id = $1 ORDER BY cluster, database, schema"
-        );
-        Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
-    }
-
-    /// Those whose rows a tenant gets by adopting this database, or this schema of it.
-    pub async fn in_storage(
-        db: impl PgExecutor<'_>,
-        cluster: Uuid,
-        database: &Ident,
-        schema: Option<&Ident>,
-    ) -> Result<Vec<Self>> {
-        let sql = concat!("SELECT l.* FROM leftovers l, clusters c WHERE c.id = $1 AND ", overlaps!("$2", "$3"));
-        let query = sqlx::query_as(sql).bind(cluster).bind(database.as_str()).bind(schema.map(Ident::as_str));
-        Ok(query.fetch_all(db).await?)
-    }
-
-    pub fn describe(&self) -> TenantCopy {
-        let Self { kind, cluster, address, database, schema, .. } = self;
-        let quoted = |name: &str| Ident::new(name).map_or_else(|_| name.to_owned(), |name| name.to_string());
-        let fate =
-            if *kind == CopyKind::GivenBack { "given back to its owners" } else { "left when the cluster was removed" };
-        let drop = match schema {
-            Some(schema) => format!("run DROP SCHEMA {} CASCADE in that database", quoted(schema)),
-            None => format!("run DROP DATABASE {}", quoted(database)),
-        };
-        let unsubscribe = self.subscription.iter().map(|name| {
-            format!("drop the subscription {name}, which holds the password of another cluster's admin, and then ")
-        });
-        let vacate =
-            self.occupant.iter().map(|slug| format!("the tenant {slug} lives there now: move or purge it, and then "));
-        TenantCopy {
-            kind: *kind,
-            place: format!("{} ({address}), {fate}", place(database, schema.as_deref(), cluster)),
-            remedy: vacate.chain(unsubscribe).chain([drop]).collect(),
-        }
-    }
-
-    async fn exists(&self, run: &Run, cluster: Uuid) -> Result<bool, Stop> {
-        let cluster = run.cluster(cluster).await?;
-        let sql = "SELECT FROM pg_database WHERE datname = $1";
-        let has_database = !cluster.admin().await?.query_typed(sql, &[(&self.database, Type::TEXT)]).await?.is_empty();
-        let Some(schema) = self.schema.as_ref().filter(|_| has_database) else { return Ok(has_database) };
-        let admin = cluster.admin_in(Ident::new(&self.database)?).await?;
-        Ok(!admin.query_typed("SELECT FROM pg_namespace WHERE nspname = $1", &[(schema, Type::TEXT)]).await?.is_empty())
-    }
-}
+use crate::run::Run;
 
 /// Forgets the tenant's leftovers that someone has dropped. One whose server does not answer stays.
 pub async fn forget_gone(run: &Run, tenant: Uuid) -> Result<(), Stop> {
     for leftover in Leftover::of_tenant(run.db(), tenant).await? {
         if let Some(cluster) = leftover.through
-            && let Ok(false) = leftover.exists(run, cluster).await
+            && let Ok(false) = exists(&leftover, run, cluster).await
         {
-            run.write(sqlx::query("DELETE FROM leftovers WHERE id = $1").bind(leftover.id)).await?;
+            run.write(leftovers::forget(leftover.id)).await?;
         }
     }
     Ok(())
+}
+
+pub async fn exists(leftover: &Leftover, run: &Run, cluster: Uuid) -> Result<bool, Stop> {
+    let cluster = run.cluster(cluster).await?;
+    let sql = "SELECT FROM pg_database WHERE datname = $1";
+    let has_database = !cluster.admin().await?.query_typed(sql, &[(&leftover.database, Type::TEXT)]).await?.is_empty();
+    let Some(schema) = leftover.schema.as_ref().filter(|_| has_database) else { return Ok(has_database) };
+    let admin = cluster.admin_in(Ident::new(&leftover.database)?).await?;
+    Ok(!admin.query_typed("SELECT FROM pg_namespace WHERE nspname = $1", &[(schema, Type::TEXT)]).await?.is_empty())
 }

@@ -4,7 +4,7 @@ mod leftovers;
 
 use std::time::Duration;
 
-pub use leftovers::{Leftover, forget_gone};
+pub use leftovers::forget_gone;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{
     jobs,
@@ -12,15 +12,16 @@ use tenantry_api_types::{
     words::counted,
 };
 use tenantry_catalog::{Code, Result};
+use tenantry_fleet::{
+    leftovers::{Leftover, place},
+    origins::descendants,
+    placements::StoredPlacement,
+    select_placements, tenants,
+};
 use tenantry_jobs::Stop;
 use uuid::Uuid;
 
-use crate::{
-    app::App,
-    placements::{self, StoredPlacement, select_placements},
-    run::Run,
-    tenants,
-};
+use crate::{app::App, placements, run::Run};
 
 /// For a message.
 pub fn lines(copies: &[TenantCopy]) -> String {
@@ -91,41 +92,6 @@ pub async fn storage(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Tenant
         TenantCopy { kind: CopyKind::Storage, place: place(placement.database().as_str(), schema, &cluster), remedy }
     };
     Ok(rows.into_iter().map(describe).collect())
-}
-
-fn place(database: &str, schema: Option<&str>, cluster: &str) -> String {
-    let schema = schema.map(|schema| format!("the schema {schema} of ")).unwrap_or_default();
-    format!("{schema}the database {database} on the cluster {cluster}")
-}
-
-#[derive(sqlx::FromRow)]
-pub struct Descendant {
-    pub id: Uuid,
-    pub slug: String,
-    /// It has not been purged.
-    pub exists: bool,
-}
-
-/// The tenants that were made from this one, at any remove, and of which something is left.
-pub async fn descendants(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Descendant>> {
-    let sql = "SELECT * FROM (
-                   SELECT copy_id AS id, t.id IS NOT NULL AS exists, coalesce(
-                       t.slug::text COLLATE \"default\",
-                       (SELECT slug FROM backups WHERE tenant_id = copy_id ORDER BY created_at DESC LIMIT 1),
-                       (SELECT min(slug) FROM leftovers WHERE tenant_id = copy_id),
-                       (SELECT min(tenant_id::text) FROM placements WHERE tenant_id = copy_id)) AS slug
-                   FROM tenant_origins LEFT JOIN tenants t ON t.id = copy_id WHERE origin_id = $1) AS copies
-               WHERE slug IS NOT NULL ORDER BY slug";
-    Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
-}
-
-/// Notes that `copy` has the rows of these tenants, and so of those that they were made from.
-pub async fn note_origins(tx: &mut PgConnection, copy: Uuid, origins: &[Uuid]) -> Result<()> {
-    let sql = "INSERT INTO tenant_origins
-               SELECT unnest($2::uuid[] || ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = ANY ($2))), $1
-               ON CONFLICT DO NOTHING";
-    sqlx::query(sql).bind(copy).bind(origins).execute(tx).await?;
-    Ok(())
 }
 
 /// For a tenant that is gone: has its other storage dropped, and waits for that unless it cannot go on.

@@ -14,13 +14,14 @@ use tenantry_cli::{
     announcement::{self, Running},
     migrate,
 };
+use tenantry_fleet::clusters;
 use tenantry_ops::{Binaries, LocalPostgres, StoreUrl};
 use tenantry_settings::{Secrets, Settings};
 use tenantry_tenant_schema::Secret;
 
 use self::folder::{Folder, State};
 use crate::{
-    clusters, monitoring,
+    monitoring,
     server::{self, Server},
 };
 
@@ -118,10 +119,10 @@ async fn create_catalog(admin_url: &Secret) -> anyhow::Result<()> {
 
 async fn register_cluster(server: &Server, url: Secret) -> Result<(), Error> {
     match clusters::list(server.app.db(), Some(CLUSTER)).await?.pop() {
-        Some(cluster) => clusters::change_login(&server.app, &cluster, &url).await?,
+        Some(cluster) => clusters::change_login(&server.app.fleet, &cluster, &url).await?,
         None => drop(
             clusters::add(
-                &server.app,
+                &server.app.fleet,
                 NewCluster {
                     name: CLUSTER.into(),
                     url,
@@ -130,6 +131,7 @@ async fn register_cluster(server: &Server, url: Secret) -> Result<(), Error> {
                     capacity: None,
                     dedicated: false,
                 },
+                server.app.stores.are_set(),
             )
             .await?,
         ),

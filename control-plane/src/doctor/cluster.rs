@@ -4,16 +4,13 @@ use std::{collections::HashSet, time::Duration};
 
 use tenantry_api_types::{clusters::Cluster, doctor::Verdict, words::some_of};
 use tenantry_catalog::Result;
+use tenantry_fleet::{clusters, placements::PlacedTenant, select_placements};
 use tenantry_ops::Binaries;
 use tenantry_tenant_schema::{Capabilities, Ident, Inventory};
 use uuid::Uuid;
 
 use super::Part;
-use crate::{
-    app::App,
-    clusters,
-    placements::{PlacedTenant, select_placements},
-};
+use crate::app::App;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -21,10 +18,11 @@ pub(super) async fn check(app: &App, cluster: &Cluster) -> Result<Part> {
     let mut part = Part::new(format!("cluster {}", cluster.name));
     // The catalog is read before and after, so that what a job makes or drops in between is no finding.
     let before = Records::read(app, cluster.id).await?;
-    let admin = clusters::login_for(app, cluster.id, 0).await?.user;
+    let admin = clusters::login_for(&app.fleet, cluster.id, 0).await?.user;
     let look = async {
-        let server =
-            clusters::open_to_examine(app, cluster.id, "tenantry doctor").await.map_err(|error| error.to_string())?;
+        let server = clusters::open_to_examine(&app.fleet, cluster.id, "tenantry doctor")
+            .await
+            .map_err(|error| error.to_string())?;
         let found =
             async { Ok((server.capabilities().await?, server.inventory().await?, server.require_writable().await)) };
         found.await.map_err(|error: tenantry_tenant_schema::Error| error.to_string())

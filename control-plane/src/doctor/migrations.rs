@@ -8,18 +8,14 @@ use std::{
 use futures_util::future::join_all;
 use tenantry_api_types::words::{counted, some_of};
 use tenantry_catalog::Result;
+use tenantry_fleet::{clusters, placements::PlacedTenant, releases::StoredRelease, select_placements};
 use tenantry_migrations::{Failure, Finding, Narrowing, review};
 use tenantry_tenant_schema::Cluster;
 use tokio::time::{Instant, timeout_at};
 use uuid::Uuid;
 
 use super::Part;
-use crate::{
-    app::App,
-    clusters,
-    placements::{Migrator, PlacedTenant, select_placements},
-    releases::StoredRelease,
-};
+use crate::{app::App, placements::Migrator};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const MAX_LINES: usize = 20;
@@ -43,7 +39,7 @@ pub(super) async fn check(app: &App) -> Result<Part> {
     for tenant in &tenants {
         let (id, release_id, applied) = reviewed_as(tenant);
         if let std::collections::hash_map::Entry::Vacant(unknown) = concerns.entry(concern_of(tenant)) {
-            let release = app.releases.get(&mut *app.db().acquire().await?, release_id).await?;
+            let release = app.fleet.releases.get(&mut *app.db().acquire().await?, release_id).await?;
             unknown.insert(Concern {
                 ran_otherwise: release.ran_otherwise(applied as usize, tenant.stored.placement().isolation()),
                 release,
@@ -51,7 +47,7 @@ pub(super) async fn check(app: &App) -> Result<Part> {
         }
         let Concern { release, ran_otherwise } = &concerns[&concern_of(tenant)];
         let has_concern = !(release.narrowing().is_empty() && ran_otherwise.is_empty());
-        if has_concern && !app.releases.sound.contains_key(&(id, release_id, applied)) {
+        if has_concern && !app.fleet.releases.sound.contains_key(&(id, release_id, applied)) {
             by_cluster.entry(tenant.stored.cluster_id).or_default().push(tenant);
         }
     }
@@ -75,7 +71,7 @@ async fn look_at_cluster<'a>(
 ) -> Vec<Outcome<'a>> {
     let mut outcomes = Vec::new();
     let look = async {
-        let cluster = clusters::open_to_examine(app, id, "tenantry doctor").await?;
+        let cluster = clusters::open_to_examine(&app.fleet, id, "tenantry doctor").await?;
         for tenant in tenants {
             match look_at_tenant(app, &cluster, tenant, &concerns[&concern_of(tenant)]).await {
                 Err(failure) if failure.unreachable && failure.cause.code.is_none() => return Err(failure),
@@ -105,7 +101,7 @@ async fn look_at_tenant(
     let session = Migrator::new(app, cluster).own_session(stored).await?;
     let findings = review(&session, &stored.placement(), narrowing, &concern.ran_otherwise).await?;
     if findings.is_empty() && stored.position.complete {
-        app.releases.sound.insert(reviewed_as(tenant), ()).await;
+        app.fleet.releases.sound.insert(reviewed_as(tenant), ()).await;
     }
     Ok(findings)
 }

@@ -10,8 +10,9 @@ mod servers;
 use futures_util::future::try_join_all;
 use tenantry_api_types::doctor::{Check, Verdict};
 use tenantry_catalog::Result;
+use tenantry_fleet::clusters;
 
-use crate::{app::App, clusters};
+use crate::app::App;
 
 /// The checks of one part.
 struct Part {

@@ -2,7 +2,7 @@
 
 use tenantry_api_types::words::counted;
 use tenantry_catalog::schedules;
-use tenantry_router::internal::restarts;
+use tenantry_router_core::restarts;
 
 use super::Part;
 use crate::app::App;

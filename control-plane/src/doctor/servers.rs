@@ -2,16 +2,18 @@
 
 use tenantry_api_types::words::counted;
 use tenantry_catalog::Result;
+use tenantry_fleet::servers;
 
 use super::Part;
-use crate::{app::App, servers};
+use crate::app::App;
 
 pub(super) async fn check(app: &App) -> Result<Part> {
     let (mut part, running) = (Part::new("servers"), servers::running(app.db()).await?);
-    let (fleet, stores) = (app.read_fleet_settings(app.db()).await?, running.iter().map(|server| &server.stores));
+    let (shared, stores) =
+        (app.fleet.server.read_fleet_settings(app.db()).await?, running.iter().map(|server| &server.stores));
     let stores = stores.into_iter().find(|stores| stores.as_array().is_some_and(|named| !named.is_empty()));
     for server in &running {
-        let mut differences = server.settings.differences(&fleet);
+        let mut differences = server.settings.differences(&shared);
         if stores.is_some_and(|stores| *stores != server.stores) {
             differences.push("TENANTRY_BACKUP_URL or TENANTRY_REGION_BACKUP_URLS");
         }

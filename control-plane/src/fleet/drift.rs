@@ -8,16 +8,20 @@ use std::{
 use chrono::Utc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use sqlx::{PgConnection, types::Json as Jsonb};
+use sqlx::PgConnection;
 use tenantry_api_types::fleet::{DriftReport, Drifted, Selection, Unchecked};
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{PlacedTenant, Position, by_database, hosts, save_drift},
+    tenants,
+};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::{Host, Shape};
 use uuid::Uuid;
 
 use crate::{
     app::App,
-    placements::{self, Migrator, PlacedTenant, Position, by_database},
+    placements::{self, Migrator},
     run::{Run, Workflow},
 };
 
@@ -36,7 +40,7 @@ pub async fn last_found(app: &App) -> Result<Vec<Drifted>> {
 
 pub async fn check_now(app: &App, selection: Selection) -> Result<Outcome<serde_json::Value>> {
     if !selection.tenants.is_empty() || selection.label.is_some() {
-        super::select(&selection, app.db()).await?;
+        tenants::select(&selection, app.db()).await?;
     }
     tenantry_jobs::run_for_output(&app.jobs, CHECK_DRIFT.job("on request").with(selection)).await
 }
@@ -62,7 +66,7 @@ fn tolerate<T>(result: Result<T, Stop>) -> Result<Result<T, String>, Stop> {
 }
 
 async fn compare(run: &Run) -> Result<(), Stop> {
-    let tenants = super::select(&CHECK_DRIFT.input(run)?, run.db()).await?;
+    let tenants = tenants::select(&CHECK_DRIFT.input(run)?, run.db()).await?;
     let (tenants, moving): (Vec<_>, Vec<_>) =
         tenants.into_iter().partition(|tenant| tenant.stored.position.applied == tenant.stored.position.maybe_applied);
     let unchecked = moving.into_iter().map(|tenant| Unchecked { slug: tenant.slug, reason: MOVING.into() }).collect();
@@ -121,7 +125,7 @@ async fn read_shapes(run: &Run, group: &[PlacedTenant]) -> Result<Vec<Shape>, St
                 .host_migrator(
                     Host(host),
                     first.placement().database(),
-                    &placements::host_password(&run.app, host).await?.0,
+                    &hosts::password_of(&run.app.fleet, host).await?.0,
                 )
                 .await?
         }
@@ -143,12 +147,9 @@ async fn save(
             Some(serde_json::json!({ "id": stored.id, "release_id": release_id, "applied": applied, "complete": complete, "drift": drift.as_ref().ok()? }))
         })
         .collect();
-    let sql = "UPDATE placements p SET drift = r.drift, drift_checked_at = now() FROM jsonb_populate_recordset(NULL::placements, $1) r
-               WHERE p.id = r.id AND p.purpose = 'tenant'
-                 AND (p.release_id, p.applied, p.maybe_applied, p.complete) = (r.release_id, r.applied, r.applied, r.complete)
-               RETURNING p.id";
+
     let mut tx = run.tx().await?;
-    let saved: Vec<Uuid> = sqlx::query_scalar(sql).bind(Jsonb(rows)).fetch_all(&mut *tx).await?;
+    let saved: Vec<Uuid> = save_drift(&mut tx, rows).await?;
     tx.commit().await?;
     let mut report = report.lock();
     for (PlacedTenant { slug, stored, .. }, drift) in found {

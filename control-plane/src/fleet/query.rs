@@ -6,6 +6,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 use tenantry_api_types::fleet::{FleetQuery, QueryLine};
 use tenantry_catalog::{Error, Result, audit};
+use tenantry_fleet::{clusters, placements::PlacedTenant, tenants};
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::{Cluster, sql::statements};
 use tokio::{
@@ -14,11 +15,7 @@ use tokio::{
 };
 use tokio_postgres::{SimpleQueryMessage, types::Type};
 
-use crate::{
-    app::App,
-    clusters,
-    placements::{Migrator, PlacedTenant},
-};
+use crate::{app::App, placements::Migrator};
 
 const PARALLEL: usize = 4;
 const MAX_SQL_BYTES: usize = 1 << 20;
@@ -44,7 +41,7 @@ pub async fn run_on_all(app: &Arc<App>, query: FleetQuery) -> Result<impl Stream
         )
         .help("change tenants with `tenantry migrate` or `tenantry exec`"));
     }
-    let tenants = super::select(&query.selection, app.db()).await?;
+    let tenants = tenants::select(&query.selection, app.db()).await?;
     audit::record(app.db(), None, "platform", audit_details(&query, tenants.len())).await?;
     let end = QueryLine::End { tenants: tenants.len() };
     let (answers, mut in_order) = mpsc::channel(PARALLEL - 1);
@@ -56,7 +53,7 @@ pub async fn run_on_all(app: &Arc<App>, query: FleetQuery) -> Result<impl Stream
                 return;
             }
             // Connections are taken in the order of reading, or a later tenant could hold the one that an earlier needs.
-            let cluster = clusters::open(&app, tenant.stored.cluster_id, "tenantry query").await;
+            let cluster = clusters::open(&app.fleet, tenant.stored.cluster_id, "tenantry query").await;
             let (app, query) = (app.clone(), query.clone());
             tokio::spawn(async move {
                 let result = tokio::select! {

@@ -22,7 +22,7 @@ use hyper_util::{
     server::{conn::auto::Builder, graceful::GracefulShutdown},
     service::TowerToHyperService,
 };
-use tenantry_router::internal::{SMALL_ANSWER_BYTES, paced};
+use tenantry_router_http::{SMALL_ANSWER_BYTES, paced};
 use tokio::{
     net::{TcpListener, TcpSocket},
     time::sleep,

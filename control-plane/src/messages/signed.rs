@@ -22,9 +22,8 @@ impl Endpoint {
         let (url, secret) = (web_url(url)?, secret.expose().trim());
         let key = BASE64_STANDARD.decode(secret.trim_start_matches(SECRET_PREFIX)).ok().filter(|key| key.len() >= 24);
         let key = key.ok_or("a secret is 24 bytes or more in base64: make one with `openssl rand -base64 32`")?;
-        let http = tenantry_router::internal::client_for(url.as_str())
-            .redirect(Policy::none())
-            .timeout(Duration::from_secs(10));
+        let http =
+            tenantry_router_core::client_for(url.as_str()).redirect(Policy::none()).timeout(Duration::from_secs(10));
         Ok(Self {
             http: http.build().map_err(|error| error.to_string())?,
             url,

@@ -19,7 +19,7 @@ const MIN_PAUSE: Duration = Duration::from_secs(5);
 const MAX_PAUSE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
-pub(super) struct Fleet {
+pub(super) struct Gauges {
     /// Held while the catalog is read.
     next_read: tokio::sync::Mutex<Option<Instant>>,
     latest: Mutex<Option<Arc<Reading>>>,
@@ -31,7 +31,7 @@ pub(super) struct Reading {
     pub cluster_ids: Vec<String>,
 }
 
-impl Fleet {
+impl Gauges {
     /// `None` if the last try failed: a gap tells more than an old value does.
     pub(super) async fn reading(self: &Arc<Self>, app: &Arc<App>) -> Option<Arc<Reading>> {
         let _ = timeout(SCRAPE_PATIENCE, tokio::spawn(self.clone().refresh(app.clone()))).await;

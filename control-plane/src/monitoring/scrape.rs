@@ -6,13 +6,13 @@ use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gau
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tenantry_catalog::Condition;
 
-use super::fleet::Fleet;
+use super::fleet::Gauges;
 use crate::app::App;
 
 #[derive(Clone)]
 pub struct Metrics {
     process: PrometheusHandle,
-    fleet: Arc<Fleet>,
+    gauges: Arc<Gauges>,
 }
 
 impl Metrics {
@@ -44,7 +44,7 @@ impl Metrics {
         describe_gauge!("tenantry_catalog_writable", "1 while the catalog takes this process's writes");
         describe_gauge!("tenantry_build_info", "Always 1, with the version as a label");
         gauge!("tenantry_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
-        Ok(Self { process, fleet: Arc::default() })
+        Ok(Self { process, gauges: Arc::default() })
     }
 
     pub fn run_upkeep(&self) {
@@ -55,7 +55,7 @@ impl Metrics {
         let is_up = app.catalog.notifications.is_listening();
         gauge!("tenantry_catalog_up").set(u8::from(is_up));
         gauge!("tenantry_catalog_writable").set(u8::from(app.catalog.health.condition() == Condition::Writable));
-        let reading = if is_up { self.fleet.reading(app).await } else { None };
+        let reading = if is_up { self.gauges.reading(app).await } else { None };
         let process = self.process.render();
         let Some(reading) = reading else { return process };
         // A recorder cannot forget one series, so those of removed clusters are left out here.

@@ -8,15 +8,14 @@ use tenantry_api_types::{
     moves::{Batch, BatchMove, Destination},
 };
 use tenantry_catalog::{Code, Error, Result};
+use tenantry_fleet::{clusters, tenants};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use uuid::Uuid;
 
 use super::MOVE;
 use crate::{
     app::App,
-    clusters,
     run::{Run, Workflow},
-    tenants,
 };
 
 pub static MOVE_MANY: Workflow<Batch> = Kind::cancellable("move-tenants")

@@ -6,12 +6,13 @@
 use std::time::{Duration, Instant};
 
 use tenantry_catalog::Result;
+use tenantry_fleet::placements::{self, StoredPlacement};
 use tenantry_jobs::{Stop, failpoints};
 use tokio::time::sleep;
 use tokio_postgres::Client;
 
 use super::Move;
-use crate::{placements::StoredPlacement, run::Run};
+use crate::run::Run;
 
 /// How long a slow request may put the fence off.
 const LULL_PATIENCE: Duration = Duration::from_secs(30);
@@ -41,7 +42,7 @@ pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -
         return Ok(());
     }
     let (placement, mut tx) = (source.placement(), run.tx().await?);
-    sqlx::query("UPDATE placements SET held = true WHERE id = $1").bind(source.id).execute(&mut *tx).await?;
+    placements::hold_requests(&mut *tx, source.id).await?;
     // Before routers hear, so that no request can open a connection after they have closed theirs.
     placement.refuse_logins(admin).await?;
     tx.commit().await?;
@@ -58,8 +59,7 @@ pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -
 
 /// Lets routers go on: with reads only, or with everything.
 pub(super) async fn release(run: &Run, source: &StoredPlacement, read_only: bool) -> Result<(), Stop> {
-    let release = sqlx::query("UPDATE placements SET held = false, read_only = $2 WHERE id = $1");
-    run.write(release.bind(source.id).bind(read_only)).await
+    run.write(placements::release_requests(source.id, read_only)).await
 }
 
 pub(super) async fn is_active(run: &Run) -> Result<bool, Stop> {

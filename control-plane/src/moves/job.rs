@@ -6,14 +6,17 @@ use serde_json::json;
 use sqlx::types::Json;
 use tenantry_api_types::moves::Destination;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{Order, Purpose, StoredPlacement, keep_after_move, take_over_from},
+    tenants,
+};
 use tenantry_jobs::{Kind, Stop, step};
 use tenantry_tenant_schema::{Ident, Isolation};
 
 use super::{Move, State, fence, offline, online, removed, request, tidy};
 use crate::{
-    placements::{self, Order, Purpose, StoredPlacement},
+    placements,
     run::{Run, Workflow},
-    tenants,
 };
 
 pub static MOVE: Workflow<Destination> = Kind::cancellable("move-tenant")
@@ -101,7 +104,7 @@ pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredP
             Isolation::Schema => None,
         },
     };
-    let target = placements::build_copy(run, order, Some(&source.locale(run).await?)).await?;
+    let target = placements::build_copy(run, order, Some(&placements::locale_of(&source, run).await?)).await?;
     record.target_id = Some(target.id);
     record.save(run).await?;
     target.placement().refuse_logins(&*run.cluster(target.cluster_id).await?.admin().await?).await?;
@@ -121,21 +124,15 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         return Ok(());
     }
     let (target, mut tx) = (record.target_id.ok_or_else(removed)?, run.tx().await?);
-    let switch = sqlx::query("UPDATE tenants SET placement_id = $3 WHERE id = $1 AND placement_id = $2");
-    if switch.bind(run.subject).bind(record.source_id).bind(target).execute(&mut *tx).await?.rows_affected() == 0 {
+    if tenants::switch_storage(&mut *tx, run.subject, record.source_id, target).await? == 0 {
         return Err(Stop::Failed("the tenant's storage was replaced during the move".into()));
     }
     record.require_unmigrated(&mut tx).await?;
-    request::bind_region(&MOVE.input(run)?, &mut tx, run.subject).await?;
+    tenants::bind_region(&mut *tx, run.subject, &MOVE.input(run)?.region).await?;
     // A job that is queued behind this one applies limits that have changed in the meantime.
-    let adopt = "UPDATE placements new SET purpose = 'tenant', job_id = NULL, limits = old.limits, owner_disclosed = old.owner_disclosed,
-                        failure = old.failure, drift = old.drift, drift_checked_at = old.drift_checked_at
-                 FROM placements old WHERE old.id = $1 AND new.id = $2";
-    sqlx::query(adopt).bind(record.source_id).bind(target).execute(&mut *tx).await?;
-    let keep =
-        "UPDATE placements SET purpose = 'scratch', job_id = $2, kept_for = $3, kept_until = now() + $4 WHERE id = $1";
-    let keep = sqlx::query(keep).bind(record.source_id).bind(run.id).bind(run.subject);
-    keep.bind(run.app.fleet_settings().move_grace).execute(&mut *tx).await?;
+    take_over_from(&mut *tx, record.source_id, target).await?;
+    keep_after_move(&mut *tx, record.source_id, run.id, run.subject, run.app.fleet.server.fleet_settings().move_grace)
+        .await?;
 
     let output = json!({ "online": record.is_online(), "reasons": record.state.obstacles });
     run.output(output).execute(&mut *tx).await?;

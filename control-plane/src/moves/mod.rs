@@ -16,12 +16,13 @@ pub use request::{require_still, start};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_catalog::Result;
+use tenantry_fleet::placements::StoredPlacement;
 use tenantry_jobs::Stop;
 use tenantry_ops::replication::Link;
 pub use tidy::TIDY;
 use uuid::Uuid;
 
-use crate::{placements::StoredPlacement, run::Run};
+use crate::run::Run;
 
 /// A move that is under way, or whose traces are not gone yet.
 #[derive(sqlx::FromRow)]

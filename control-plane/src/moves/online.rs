@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use tenantry_catalog::Result;
+use tenantry_fleet::placements::{Position, StoredPlacement};
 use tenantry_jobs::Stop;
 use tenantry_ops::{
     copy::{Source, analyse, load_schema},
@@ -12,11 +13,7 @@ use tenantry_tenant_schema::{Cluster, Session};
 use tokio::time::sleep;
 
 use super::{Move, fence, job::build_target};
-use crate::{
-    backups,
-    placements::{Migrator, Position, StoredPlacement},
-    run::Run,
-};
+use crate::{backups, placements::Migrator, run::Run};
 
 /// How long the last changes may take to arrive. Held requests would be refused not much later.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);

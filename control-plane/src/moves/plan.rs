@@ -4,6 +4,11 @@ use std::collections::{HashMap, hash_map::Entry};
 
 use tenantry_api_types::moves::{Plan, PlannedMove, Stranded};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{
+    clusters::{self, Load},
+    placements::StoredPlacement,
+    select_placements,
+};
 use tenantry_jobs::Stop;
 use uuid::Uuid;
 
@@ -11,11 +16,7 @@ use super::{
     batch::MAX_MOVES,
     request::{between, within},
 };
-use crate::{
-    app::App,
-    clusters::{self, Load},
-    placements::{StoredPlacement, select_placements},
-};
+use crate::app::App;
 
 #[derive(sqlx::FromRow)]
 struct Resident {

@@ -6,13 +6,14 @@ use tenantry_api_types::{
     tenants::{Tenant, TenantStatus},
 };
 use tenantry_catalog::{Error, Result, input};
+use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
 use tenantry_jobs::{Outcome, Stop};
 use tenantry_ops::replication::{obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::MOVE;
-use crate::{app::App, clusters, placements::StoredPlacement, tenants};
+use crate::{app::App, tenants::carry_out};
 
 /// A move that nothing in the catalog speaks against.
 pub(super) struct CheckedMove {
@@ -29,15 +30,16 @@ pub(super) async fn obstacles(app: &App, route: &CheckedMove) -> Result<Vec<Stri
 }
 
 pub(super) async fn between(app: &App, from: Uuid, to: Uuid) -> Result<Vec<String>, Stop> {
-    clusters::login_for(app, from, if from == to { 3 } else { 2 }).await?;
-    clusters::login_for(app, to, 2).await?;
-    let mut obstacles = obstacles_at_source(&clusters::open(app, from, "tenantry check").await?).await?;
-    obstacles.extend(obstacles_at_target(&clusters::open(app, to, "tenantry check").await?).await?);
+    clusters::login_for(&app.fleet, from, if from == to { 3 } else { 2 }).await?;
+    clusters::login_for(&app.fleet, to, 2).await?;
+    let mut obstacles = obstacles_at_source(&clusters::open(&app.fleet, from, "tenantry check").await?).await?;
+    obstacles.extend(obstacles_at_target(&clusters::open(&app.fleet, to, "tenantry check").await?).await?);
     Ok(obstacles)
 }
 
 pub(super) async fn within(app: &App, source: &StoredPlacement) -> Result<Vec<String>, Stop> {
-    let (cluster, placement) = (clusters::open(app, source.cluster_id, "tenantry check").await?, source.placement());
+    let (cluster, placement) =
+        (clusters::open(&app.fleet, source.cluster_id, "tenantry check").await?, source.placement());
     let admin = cluster.admin_in(placement.database()).await?;
     admin.batch_execute("SET lock_timeout = '5s'").await?;
     placement.require_no_other_writer(&admin).await?;
@@ -49,14 +51,14 @@ pub async fn start(app: &App, tenant: &str, destination: Destination) -> Result<
     let tenant = tenants::lock(&mut tx, &tenant).await?;
     require_still(&mut tx, &tenant).await?;
     let Some(route) = check(&destination, &app, &mut tx, &tenant).await? else {
-        bind_region(&destination, &mut tx, tenant.id).await?;
+        tenants::bind_region(&mut *tx, tenant.id, &destination.region).await?;
         tx.commit().await?;
         return Ok(Outcome::Done(tenants::get(app.db(), tenant.id).await?));
     };
     // Nothing stays locked while the clusters are asked. The job checks all of this again.
     tx.rollback().await?;
     require_consent(&destination, &obstacles(&app, &route).await.map_err(Stop::into_refusal)?)?;
-    tenants::carry_out(&tenant, &app, app.db().begin().await?, tenants::job_on(&tenant, &MOVE).with(destination)).await
+    carry_out(&tenant, &app, app.db().begin().await?, tenants::job_on(&tenant, &MOVE).with(destination)).await
 }
 
 /// Refuses a change that cannot wait its turn behind a move, which may take hours.
@@ -99,7 +101,7 @@ pub async fn check(
     } else if isolation == mode {
         return Ok(None);
     }
-    let release = app.releases.get(tx, source.position.release_id).await?;
+    let release = app.fleet.releases.get(tx, source.position.release_id).await?;
     if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema && mode != isolation) {
         return Err(Error::invalid("database_only", format!("{reason}, so a schema tenant cannot run its release")));
     }
@@ -115,11 +117,4 @@ pub fn require_consent(destination: &Destination, obstacles: &[String]) -> Resul
     Err(Error::conflict("offline_only", message)
         .help("add --yes to copy it while it is read-only and its owner is locked out")
         .detail("reasons", obstacles))
-}
-
-/// Notes that the tenant is where it should be.
-pub async fn bind_region(destination: &Destination, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
-    let bind = sqlx::query("UPDATE tenants SET region = lower($2) WHERE id = $1 AND $2 IS NOT NULL");
-    bind.bind(tenant).bind(&destination.region).execute(tx).await?;
-    Ok(())
 }

@@ -4,11 +4,12 @@
 //! up nothing else that is done to the tenant.
 
 use tenantry_catalog::Result;
+use tenantry_fleet::placements::{self, StoredPlacement};
 use tenantry_jobs::{Kind, Stop, step};
 
 use super::Move;
 use crate::{
-    placements::{self, StoredPlacement},
+    placements::clean_up,
     run::{Run, Workflow},
 };
 
@@ -78,13 +79,12 @@ pub(super) async fn after_move(run: &Run) -> Result<(), Stop> {
     let label: String =
         sqlx::query_scalar("SELECT label FROM jobs WHERE id = $1").bind(run.id).fetch_one(&mut *tx).await?;
     let heir = TIDY.job(label).enqueue(&mut tx).await?;
-    for sql in [
-        "UPDATE moves SET job_id = $2, cluster_id = NULL WHERE job_id = $1",
-        "UPDATE placements SET job_id = $2 WHERE job_id = $1",
-        "UPDATE hosts SET job_id = $2 WHERE job_id = $1",
-    ] {
-        sqlx::query(sql).bind(run.id).bind(heir).execute(&mut *tx).await?;
-    }
+    sqlx::query("UPDATE moves SET job_id = $2, cluster_id = NULL WHERE job_id = $1")
+        .bind(run.id)
+        .bind(heir)
+        .execute(&mut *tx)
+        .await?;
+    placements::hand_over(&mut tx, run.id, heir).await?;
     Ok(tx.commit().await?)
 }
 
@@ -102,13 +102,8 @@ fn until_done(stop: Stop) -> Stop {
 /// A source that was left is kept for its grace period. A target that was not used is dropped.
 async fn forget(run: &Run, record: &Move) -> Result<(), Stop> {
     if record.switched {
-        run.write(
-            sqlx::query("UPDATE placements SET job_id = NULL WHERE id = $1 AND job_id = $2")
-                .bind(record.source_id)
-                .bind(run.id),
-        )
-        .await?;
+        run.write(placements::release(record.source_id, run.id)).await?;
     }
-    placements::clean_up(run).await?;
+    clean_up(run).await?;
     run.write(sqlx::query("DELETE FROM moves WHERE job_id = $1").bind(run.id)).await
 }

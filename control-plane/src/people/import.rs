@@ -9,9 +9,10 @@ use tenantry_api_types::{
     people::{Imported, MemberStatus, Person, Rank, UserChange},
 };
 use tenantry_catalog::{Error, Result, input};
+use tenantry_fleet::tenants;
 
 use super::{Authority, User, members, personal, set_member, users};
-use crate::{app::App, tenants};
+use crate::app::App;
 
 const MAX_ROWS: usize = 20_000;
 

@@ -10,11 +10,12 @@ use tenantry_catalog::{
     Error, Result, audit,
     input::{self, valid_patterns},
 };
+use tenantry_fleet::tenants;
 use utoipa::IntoParams;
 use uuid::Uuid;
 
 use super::{User, members, personal};
-use crate::{access::roles::Role, app::App, sign_in::invitation, tenants};
+use crate::{access::roles::Role, app::App, sign_in::invitation};
 
 #[derive(Clone, Copy)]
 pub enum Authority {

@@ -9,4 +9,4 @@ mod users;
 
 pub use membership::{Authority, Condition, add_first_owner, add_member, remove_member, set_member};
 pub use personal::ensure_tenant;
-pub use users::{User, UserFilter, change_user, list, valid_email, valid_phone};
+pub use users::{User, UserFilter, change_user, list};

@@ -5,7 +5,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{paging::Page, people::UserChange};
-use tenantry_catalog::{Error, PageQuery, Result, input};
+use tenantry_catalog::{
+    Error, PageQuery, Result,
+    input::{self, valid_email, valid_phone},
+};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
@@ -60,36 +63,6 @@ impl User {
             None => Ok((Self::find(tx, &email).await?.id, false)),
         }
     }
-}
-
-/// In lower case.
-pub fn valid_email(text: &str) -> Result<String> {
-    let email = text.trim().to_lowercase();
-    let is_plain = email.len() <= 254
-        && !email.contains(|letter: char| letter.is_whitespace() || letter.is_control() || letter == '"');
-    if is_plain && email.parse::<lettre::Address>().is_ok() {
-        return Ok(email);
-    }
-    Err(Error::invalid("bad_email", format!("{} is not an email address", input::shown(text))))
-}
-
-/// As E.164 writes it.
-pub fn valid_phone(text: &str) -> Result<String> {
-    let bare: String = text
-        .replace("(0)", "")
-        .chars()
-        .filter(|letter| !letter.is_whitespace() && !"-.()'/".contains(*letter))
-        .collect();
-    let digits = bare.strip_prefix('+').or_else(|| bare.strip_prefix("00"));
-    let digits = digits.filter(|digits| {
-        (7..=15).contains(&digits.len()) && digits.bytes().all(|byte| byte.is_ascii_digit()) && !digits.starts_with('0')
-    });
-    digits.map(|digits| format!("+{digits}")).ok_or_else(|| {
-        Error::invalid(
-            "bad_phone",
-            format!("{} is not a phone number with its country code, such as +37120000000", input::shown(text)),
-        )
-    })
 }
 
 #[derive(Deserialize, IntoParams)]

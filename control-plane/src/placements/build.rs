@@ -3,12 +3,19 @@
 use sqlx::PgConnection;
 use tenantry_api_types::tenants::NewTenant;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{
+        self, Order, Position, StoredPlacement,
+        hosts::{self, password_of},
+    },
+    tenants,
+};
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Host, Locale};
 use uuid::Uuid;
 
-use super::{Migrator, Order, Position, StoredPlacement, catch_up, host_password};
-use crate::{run::Run, tenants};
+use super::{Migrator, catch_up};
+use crate::run::Run;
 
 /// The one placement that the job is building.
 pub async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
@@ -38,7 +45,7 @@ pub async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop
     Migrator::new(&run.app, &run.cluster(stored.cluster_id).await?).apply_revokes(stored, &release).await?;
     let mut tx = run.tx().await?;
     Position::save(&mut tx, [(stored.id, Position::reached(&release))]).await?;
-    sqlx::query("UPDATE placements SET template_id = NULL WHERE id = $1").bind(stored.id).execute(&mut *tx).await?;
+    placements::forget_template(&mut *tx, stored.id).await?;
     Ok(tx.commit().await?)
 }
 
@@ -56,20 +63,12 @@ pub async fn build_copy(run: &Run, order: Order<'_>, locale: Option<&Locale>) ->
         locale = None;
     }
     let mut tx = run.tx().await?;
-    let id = order.reserve_in(&run.app, &mut tx, run.id, locale).await?;
+    let id = order.reserve_in(&run.app.fleet, &mut tx, run.id, locale).await?;
     let stored = StoredPlacement::get(&mut *tx, id).await?;
     tx.commit().await?;
     host_of(run, &stored, locale).await?;
     storage_of(run, &stored, locale).await?;
     Ok(stored)
-}
-
-impl StoredPlacement {
-    /// Asks its cluster.
-    pub async fn locale(&self, run: &Run) -> Result<Locale, Stop> {
-        let cluster = run.cluster(self.cluster_id).await?;
-        Ok(Locale::of(&*cluster.admin().await?, self.placement().database().as_str()).await?)
-    }
 }
 
 /// Creates reserved storage, and its host if that is new too.
@@ -81,17 +80,16 @@ pub async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
 /// Makes a tenant that is ready at once, of storage that a job has finished. `new` has been validated.
 pub async fn open_as_tenant(tx: &mut PgConnection, placement: Uuid, tenant: Uuid, new: &NewTenant) -> Result<(), Stop> {
     tenants::insert(new, tx, tenant, None).await?;
-    let sql = "WITH taken AS (UPDATE placements SET purpose = 'tenant', job_id = NULL WHERE id = $2)
-               UPDATE tenants SET placement_id = $2, state = 'ready' WHERE id = $1";
-    sqlx::query(sql).bind(tenant).bind(placement).execute(tx).await?;
+    placements::put_in_use(tx, placement, None).await?;
+    tenants::open(tenant, placement).execute(tx).await?;
     Ok(())
 }
 
 async fn host_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let Some(host) = stored.host_id else { return Ok(()) };
-    let (password, false) = host_password(&run.app, host).await? else { return Ok(()) };
+    let (password, false) = password_of(&run.app.fleet, host).await? else { return Ok(()) };
     run.cluster(stored.cluster_id).await?.create_host(Host(host), &password, locale).await?;
-    run.write(sqlx::query("UPDATE hosts SET ready = true WHERE id = $1").bind(host)).await
+    run.write(hosts::mark_ready(host)).await
 }
 
 async fn storage_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
@@ -101,4 +99,10 @@ async fn storage_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>
     };
     let (cluster, passwords) = (run.cluster(stored.cluster_id).await?, stored.passwords(&run.catalog.keyring)?);
     Ok(cluster.create_placement(&stored.placement(), &passwords, stored.limits(), template.as_ref(), locale).await?)
+}
+
+/// Asks its cluster.
+pub async fn locale_of(stored: &StoredPlacement, run: &Run) -> Result<Locale, Stop> {
+    let cluster = run.cluster(stored.cluster_id).await?;
+    Ok(Locale::of(&*cluster.admin().await?, stored.placement().database().as_str()).await?)
 }

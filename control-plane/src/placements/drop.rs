@@ -1,14 +1,17 @@
 //! Dropping the storage that belongs to a job. The catalog's row goes last.
 
-use sqlx::{PgConnection, types::Json};
-use tenantry_api_types::tenants::{CopyKind, Disposal};
+use sqlx::types::Json;
+use tenantry_api_types::tenants::CopyKind;
 use tenantry_catalog::{Lock, Result};
+use tenantry_fleet::{
+    leftovers::Leftover,
+    placements::{self, StoredPlacement, hosts},
+};
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Host, Ident, Owners};
 use uuid::Uuid;
 
-use super::StoredPlacement;
-use crate::{copies::Leftover, run::Run};
+use crate::run::Run;
 
 /// Drops every placement that still names the job, and the hosts that this leaves empty. It is a step or an undo.
 pub async fn clean_up(run: &Run) -> Result<(), Stop> {
@@ -22,7 +25,7 @@ pub async fn clean_up(run: &Run) -> Result<(), Stop> {
             .await?;
     for (host, cluster, adopted) in hosts {
         run.cluster(cluster).await?.drop_host(Host(host), adopted.map(Ident::try_from).transpose()?).await?;
-        run.write(sqlx::query("DELETE FROM hosts WHERE id = $1").bind(host)).await?;
+        run.write(hosts::delete(host)).await?;
     }
     Ok(())
 }
@@ -52,17 +55,7 @@ pub async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
     if matches!(kept, Some((_, false))) {
         Leftover::record(&mut tx, stored, CopyKind::GivenBack).await?;
     }
-    sqlx::query("DELETE FROM placements WHERE id = $1").bind(stored.id).execute(&mut *tx).await?;
-    let retire =
-        "UPDATE hosts SET job_id = $2 WHERE id = $1 AND NOT EXISTS (SELECT FROM placements WHERE host_id = $1)";
-    sqlx::query(retire).bind(stored.host_id).bind(run.id).execute(&mut *tx).await?;
+    placements::delete(&mut *tx, stored.id).await?;
+    hosts::retire_if_empty(&mut *tx, stored.host_id, run.id).await?;
     Ok(tx.commit().await?)
-}
-
-/// Covers the storage that a move or a restore has replaced too. Returns whether the tenant's present storage is adopted.
-pub async fn set_disposal(tx: &mut PgConnection, tenant: Uuid, disposal: Disposal) -> sqlx::Result<bool> {
-    let sql = "WITH given_back AS (UPDATE leftovers SET unwanted = $2 WHERE tenant_id = $1 AND kind = 'given-back'),
-                    held AS (UPDATE placements SET drop_adopted = $2 WHERE tenant_id = $1 AND adopted_database IS NOT NULL RETURNING id)
-               SELECT EXISTS (SELECT FROM tenants WHERE id = $1 AND placement_id IN (TABLE held))";
-    sqlx::query_scalar(sql).bind(tenant).bind(disposal == Disposal::Drop).fetch_one(tx).await
 }

@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
+use tenantry_fleet::{
+    placements::{Position, StoredPlacement, hosts::password_of},
+    releases::StoredRelease,
+};
 use tenantry_jobs::Stop;
 use tenantry_migrations::{ApplyOptions, Failure, Release};
 use tenantry_tenant_schema::{Cluster, Error, Host, Session};
 use uuid::Uuid;
 
-use super::{Position, StoredPlacement, host_password};
-use crate::{app::App, releases::StoredRelease, run::Run};
+use crate::{app::App, run::Run};
 
 /// Migrates placements of one cluster, one after another, through one connection at a time.
 pub struct Migrator<'a> {
@@ -53,7 +56,7 @@ impl<'a> Migrator<'a> {
             (Some((_, session)), _) => session,
             (None, Some(host)) => {
                 self.cluster
-                    .host_migrator(Host(host), placement.database(), &host_password(self.app, host).await?.0)
+                    .host_migrator(Host(host), placement.database(), &password_of(&self.app.fleet, host).await?.0)
                     .await?
             }
             (None, None) => self.own_session(stored).await?,

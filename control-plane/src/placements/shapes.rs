@@ -4,12 +4,16 @@
 
 use sqlx::types::Json;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{Order, Position, Purpose, StoredPlacement},
+    releases::StoredRelease,
+};
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Isolation, Shape};
 use uuid::Uuid;
 
-use super::{Migrator, Order, Position, Purpose, StoredPlacement, build_for_job, drop_one};
-use crate::{releases::StoredRelease, run::Run};
+use super::{Migrator, build_for_job, drop_one};
+use crate::run::Run;
 
 /// A database with no migrations run and no application login. It belongs to the job.
 pub async fn empty_tenant(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<StoredPlacement, Stop> {

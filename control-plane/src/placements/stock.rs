@@ -2,15 +2,18 @@
 
 use sqlx::{PgConnection, types::Json};
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{self, Order, Purpose, StoredPlacement},
+    servers::FleetSettings,
+};
 use tenantry_jobs::{Kind, Step, Stop, step};
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
-use super::{Order, Purpose, StoredPlacement, clean_up, create_host, create_storage, run_migrations};
+use super::{clean_up, create_host, create_storage, run_migrations};
 use crate::{
     app::App,
     run::{Run, Workflow},
-    servers::FleetSettings,
 };
 
 const BUILD: &[Step<Run>] = &[
@@ -33,7 +36,7 @@ const MAX_BUILDS_AT_ONCE: i64 = 20;
 
 async fn shelve(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
-    sqlx::query("UPDATE placements SET job_id = NULL WHERE job_id = $1").bind(run.id).execute(&mut *tx).await?;
+    placements::release_all(&mut *tx, run.id).await?;
     run.point_of_no_return(&mut tx).await?;
     tx.commit().await?;
     run.catalog.upkeep_due.notify_one();
@@ -63,11 +66,7 @@ pub async fn discard_unattended(tx: &mut PgConnection, tenant: Uuid) -> Result<(
 
 async fn discard(tx: &mut PgConnection, id: Uuid, label: &str) -> Result<()> {
     let job = DROP_UNUSED.job(label).at(id).in_background().enqueue(tx).await?;
-    sqlx::query("UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1")
-        .bind(id)
-        .bind(job)
-        .execute(tx)
-        .await?;
+    placements::retire(tx, id, job).await?;
     Ok(())
 }
 
@@ -93,7 +92,7 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
         return Ok(());
     }
     let release_id = sqlx::query_scalar("SELECT release_id FROM platform").fetch_one(&mut *tx).await?;
-    let settings = app.read_fleet_settings(&mut *tx).await?;
+    let settings = app.fleet.server.read_fleet_settings(&mut *tx).await?;
     discard_stale(&settings, tx, release_id).await?;
 
     // A cluster where a build has just failed is left alone for a while.
@@ -112,7 +111,7 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
     for stock in
         stocks.iter().filter(|stock| stock.templates == 0 || stock.database_spares.min(stock.schema_spares) < spares)
     {
-        let release = app.releases.get(tx, release_id).await?;
+        let release = app.fleet.releases.get(tx, release_id).await?;
         let (cloneable, confined) = (release.is_cloneable(), release.database_only().is_none());
         let wanted = [
             (&BUILD_TEMPLATE, Isolation::Database, i64::from(cloneable) - stock.templates),
@@ -130,7 +129,7 @@ pub async fn restock(app: &App, tx: &mut PgConnection) -> Result<()> {
                 let purpose = if limits.is_some() { Purpose::Spare } else { Purpose::Template };
                 let job = kind.job(&stock.name).at(stock.id).in_background().enqueue(tx).await?;
                 Order { purpose, cluster: stock.id, isolation, release: &release, limits, copy_of: None }
-                    .reserve(app, tx, job)
+                    .reserve(&app.fleet, tx, job)
                     .await?;
             }
         }

@@ -5,13 +5,17 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tenantry_api_types::rollouts::RolloutOptions;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{PlacedTenant, Position},
+    platform, select_placements,
+};
 use tenantry_jobs::{Kind, Stop, step};
 
 use super::{Context, trial, wave};
 use crate::{
     backups::{self, Reason},
     fleet,
-    placements::{self, Migrator, PlacedTenant, Position, select_placements},
+    placements::{self, Migrator},
     run::{Run, Workflow},
 };
 
@@ -55,10 +59,10 @@ async fn canaries(run: &Run) -> Result<(), Stop> {
 
 /// From here on, new tenants get the release. This waits for those that are being made ready on the old one.
 async fn promote(run: &Run) -> Result<(), Stop> {
-    run.write(
-        sqlx::query("UPDATE platform SET release_id = (SELECT release_id FROM rollouts WHERE id = $1)").bind(run.id),
-    )
-    .await
+    let release = Context::load(run).await?.release.id;
+    let mut tx = run.tx().await?;
+    platform::set_release(&mut *tx, release).await?;
+    Ok(tx.commit().await?)
 }
 
 async fn waves(run: &Run) -> Result<(), Stop> {

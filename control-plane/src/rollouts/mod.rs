@@ -16,6 +16,7 @@ pub use steer::{abort, pause, resume};
 pub use submit::submit;
 use tenantry_api_types::rollouts::RolloutOptions;
 use tenantry_catalog::Result;
+use tenantry_fleet::{placements::PlacedTenant, releases::StoredRelease, select_placements};
 use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::Cluster;
@@ -23,11 +24,7 @@ pub use tenants::{RolloutTenant, TenantMigrations, list_tenants, migrations_of};
 use uuid::Uuid;
 pub use view::{get, group_failures, list};
 
-use crate::{
-    placements::{Migrator, PlacedTenant, select_placements},
-    releases::StoredRelease,
-    run::Run,
-};
+use crate::{placements::Migrator, run::Run};
 
 /// A rollout or a rehearsal, as one of its steps sees it.
 struct Context<'a> {

@@ -5,6 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tenantry_api_types::rollouts::RolloutOptions;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    clusters,
+    placements::{Order, PlacedTenant, Purpose, StoredPlacement, by_database},
+};
 use tenantry_jobs::{Kind, Stop, step};
 use tenantry_migrations::Failure;
 use tenantry_ops::copy::{Source, conform, load};
@@ -13,8 +17,8 @@ use tokio::time::Instant;
 
 use super::{Attempt, Context};
 use crate::{
-    backups, clusters,
-    placements::{self, Migrator, Order, PlacedTenant, Purpose, StoredPlacement, by_database, empty_tenant},
+    backups,
+    placements::{self, Migrator, empty_tenant},
     run::{Run, Workflow},
 };
 
@@ -81,7 +85,7 @@ async fn rehearse_one(context: &Context<'_>, tenant: &PlacedTenant) -> Result<()
         limits: source.limits(),
         copy_of: Some(source.schema_name.clone()),
     };
-    let mut copy = placements::build_copy(run, order, Some(&source.locale(run).await?)).await?;
+    let mut copy = placements::build_copy(run, order, Some(&placements::locale_of(&source, run).await?)).await?;
     copy.position = source.position.clone();
 
     let (result, took) = match fill(run, source, &copy).await {

@@ -5,14 +5,12 @@ use std::{collections::HashMap, sync::Arc};
 use sqlx::PgConnection;
 use tenantry_api_types::rollouts::{Mode, PendingFile, Plan, RolloutOptions, Submission, Submitted};
 use tenantry_catalog::{Error, Lock, Result};
+use tenantry_fleet::releases::{self, StoredRelease};
 use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Release};
 use uuid::Uuid;
 
 use super::{REHEARSE, ROLL_OUT, view};
-use crate::{
-    app::App,
-    releases::{self, StoredRelease},
-};
+use crate::app::App;
 
 /// Tenants that have come equally far.
 #[derive(sqlx::FromRow)]
@@ -28,7 +26,7 @@ struct Group {
 }
 
 /// What a plan is made against.
-struct Fleet {
+struct Positions {
     current_id: i64,
     last_rollout: Option<Uuid>,
     groups: Vec<Group>,
@@ -41,9 +39,9 @@ pub async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
     if options.backup {
         app.stores.require()?;
     }
-    let fleet = Fleet::read(&mut *app.db().acquire().await?, mode).await?;
-    let (current_id, last_rollout) = (fleet.current_id, fleet.last_rollout);
-    let planning = tokio::task::spawn_blocking(move || fleet.plan(files, &PlanOptions { allow_late, amend }, mode));
+    let positions = Positions::read(&mut *app.db().acquire().await?, mode).await?;
+    let (current_id, last_rollout) = (positions.current_id, positions.last_rollout);
+    let planning = tokio::task::spawn_blocking(move || positions.plan(files, &PlanOptions { allow_late, amend }, mode));
     let (release, plan, is_current) = planning.await?.map_err(|problems| Error::problems("bad_folder", problems))?;
     if let Some(label) = &options.canary {
         let canary =
@@ -82,7 +80,7 @@ pub async fn submit(app: &App, submission: Submission) -> Result<Submitted> {
         .bind(total)
         .execute(&mut *tx)
         .await?;
-    app.releases.remember(StoredRelease { id: release_id, release: Arc::new(release) }).await;
+    app.fleet.releases.remember(StoredRelease { id: release_id, release: Arc::new(release) }).await;
     tx.commit().await?;
     Ok(Submitted { plan, rollout: Some(view::get(app, id).await?) })
 }
@@ -102,7 +100,7 @@ async fn last_finished_rollout(db: &mut PgConnection) -> Result<Option<Uuid>> {
     }
 }
 
-impl Fleet {
+impl Positions {
     async fn read(db: &mut PgConnection, mode: Mode) -> Result<Self> {
         let last_rollout = if mode == Mode::Apply { last_finished_rollout(db).await? } else { None };
         let current_id = sqlx::query_scalar("SELECT release_id FROM platform").fetch_one(&mut *db).await?;

@@ -4,10 +4,11 @@ use chrono::{DateTime, Utc};
 use serde::Serialize;
 use tenantry_api_types::paging::Page;
 use tenantry_catalog::{Error, PageQuery, Result};
+use tenantry_fleet::{releases, tenants};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{app::App, releases, tenants};
+use crate::app::App;
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct RolloutTenant {

@@ -1,19 +1,23 @@
 //! Tries a release on an empty tenant, which then becomes its cluster's template.
 
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{Position, StoredPlacement, make_template},
+    releases::StoredRelease,
+    select_placements,
+};
 use tenantry_jobs::Stop;
 use uuid::Uuid;
 
 use super::Context;
 use crate::{
-    placements::{self, Migrator, Position, StoredPlacement, select_placements},
-    releases::StoredRelease,
+    placements::{self, Migrator},
     run::Run,
 };
 
 pub(super) async fn run(run: &Run) -> Result<(), Stop> {
     let release = Context::load(run).await?.release;
-    if run.app.releases.current(&mut *run.db().acquire().await?).await?.id == release.id {
+    if run.app.fleet.releases.current(&mut *run.db().acquire().await?).await?.id == release.id {
         return Ok(());
     }
     let sql = "SELECT id FROM clusters c WHERE NOT removing
@@ -51,8 +55,7 @@ async fn try_on(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<(),
     placements::catch_up(run, &stored, release).await??;
     refuse_misnamed(run, &stored, release).await?;
     placements::store_shape(run, &stored, &Position::reached(release)).await?;
-    run.write(sqlx::query("UPDATE placements SET purpose = 'template', job_id = NULL WHERE id = $1").bind(stored.id))
-        .await
+    run.write(make_template(stored.id)).await
 }
 
 /// Grants and revokes do not run as written, so a wrong name in one shows only here. Accepted files stay accepted.
@@ -60,7 +63,7 @@ async fn refuse_misnamed(run: &Run, stored: &StoredPlacement, release: &StoredRe
     if release.narrowing().is_empty() {
         return Ok(());
     }
-    let accepted = run.app.releases.current(&mut *run.db().acquire().await?).await?.entries();
+    let accepted = run.app.fleet.releases.current(&mut *run.db().acquire().await?).await?.entries();
     let mut new = release.entries();
     new.retain(|entry| accepted.iter().all(|other| other.checksum != entry.checksum));
     let cluster = run.cluster(stored.cluster_id).await?;
@@ -83,13 +86,12 @@ async fn take_template(run: &Run, cluster: Uuid, release: &StoredRelease) -> Res
     else {
         return Ok(None);
     };
-    let earlier = run.app.releases.get(&mut tx, template.position.release_id).await?;
+    let earlier = run.app.fleet.releases.get(&mut tx, template.position.release_id).await?;
     // Extensions lie in another schema for a release that names `public`.
     if !release.continues(&earlier) || release.database_only().is_some() != earlier.database_only().is_some() {
         return Ok(None);
     }
-    let take = "UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1 AND NOT EXISTS (SELECT FROM placements WHERE template_id = $1)";
-    let taken = sqlx::query(take).bind(template.id).bind(run.id).execute(&mut *tx).await?.rows_affected() > 0;
+    let taken = tenantry_fleet::placements::take_template(&mut *tx, template.id, run.id).await? > 0;
     tx.commit().await?;
     Ok(taken.then_some(template))
 }

@@ -8,13 +8,16 @@ use std::{
 
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
+use tenantry_fleet::{
+    placements::{PlacedTenant, Position},
+    select_placements,
+};
 use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
 use tokio::time::{Instant, sleep};
 use uuid::Uuid;
 
 use super::{Attempt, Context};
-use crate::placements::{PlacedTenant, Position, select_placements};
 
 /// The most tenants between two writes to the catalog.
 const MAX_BATCH: usize = 50;

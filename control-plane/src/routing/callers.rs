@@ -2,7 +2,7 @@
 
 use sqlx::{PgExecutor, types::Json};
 use tenantry_catalog::Result;
-use tenantry_router::internal::{CallerKey, MemberRecord};
+use tenantry_protocol::{CallerKey, MemberRecord};
 use uuid::Uuid;
 
 /// The `Rights` of the membership `m`, as JSON.

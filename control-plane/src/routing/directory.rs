@@ -1,29 +1,22 @@
 //! Answers a router's questions from the catalog.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use sqlx::FromRow;
-use tenantry_catalog::{Catalog, Error, Result, audit};
-use tenantry_router::internal::{
-    AuditEntry, CallerKey, Directory, LeaseRequest, MemberRecord, Platform, TenantAccess, TenantKey, TenantRecord,
-    Unavailable, UsageReport,
+use tenantry_catalog::{Error, Result, audit};
+use tenantry_fleet::{Fleet, placements::StoredPlacement, select_placements, usage};
+use tenantry_protocol::{
+    AuditEntry, CallerKey, Directory, MemberRecord, Platform, TenantAccess, TenantKey, TenantRecord, Unavailable,
+    UsageReport,
 };
-use tenantry_settings::Settings;
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::{callers, equip, leases, signing};
-use crate::{
-    app::App,
-    placements::{StoredPlacement, select_placements},
-    usage,
-};
+use super::{callers, equip, signing};
 
 pub struct CatalogDirectory {
-    pub catalog: Arc<Catalog>,
-    pub settings: Arc<Settings>,
-    pub app: Weak<App>,
+    pub fleet: Arc<Fleet>,
 }
 
 #[derive(FromRow)]
@@ -44,16 +37,16 @@ struct Row {
 impl CatalogDirectory {
     pub async fn active_ids(&self) -> Result<Vec<TenantId>> {
         let ids = sqlx::query_scalar::<_, uuid::Uuid>("SELECT id FROM tenants WHERE status = 'active' ORDER BY id");
-        Ok(ids.fetch_all(&self.catalog.pool).await?.into_iter().map(TenantId::from).collect())
+        Ok(ids.fetch_all(&self.fleet.catalog.pool).await?.into_iter().map(TenantId::from).collect())
     }
 
     pub async fn describe(&self) -> Result<Platform> {
-        let settings = &self.settings;
+        let settings = &self.fleet.settings;
         Ok(Platform {
             base_domain: settings.base_domain.clone(),
             issuer: settings.jwt_issuer.clone(),
             audience: settings.jwt_audience.clone(),
-            keys: signing::public_keys(&self.catalog).await?,
+            keys: signing::public_keys(&self.fleet.catalog).await?,
             connection_wait_ms: settings.connection_wait.as_millis() as u64,
             offline_grace_ms: settings.offline_grace.as_millis() as u64,
             cors_origins: settings.access.cors_origins.clone(),
@@ -74,14 +67,14 @@ impl CatalogDirectory {
                AND t.id = coalesce($1, (SELECT id FROM tenants WHERE slug = $2), (SELECT tenant_id FROM domains WHERE name = $3))"
         );
         let query =
-            sqlx::query_as(sql).bind(id).bind(slug).bind(domain).bind(i64::from(self.settings.access.rate_limit));
+            sqlx::query_as(sql).bind(id).bind(slug).bind(domain).bind(i64::from(self.fleet.settings.access.rate_limit));
         let Some(Row { tenant_id, slug, name, suspended, held, read_only, access, sealed_login, placement: stored }) =
-            query.fetch_optional(&self.catalog.pool).await?
+            query.fetch_optional(&self.fleet.catalog.pool).await?
         else {
             return Ok(None);
         };
         let position = &stored.position;
-        let (keyring, placement) = (&self.catalog.keyring, stored.placement());
+        let (keyring, placement) = (&self.fleet.catalog.keyring, stored.placement());
         let server = keyring.unseal::<tenantry_tenant_schema::Login>(stored.cluster_id, &sealed_login)?.server;
         let passwords = stored.passwords(keyring)?;
         let mut login = server.primary_first().login(placement.database(), placement.app(), passwords.app);
@@ -95,16 +88,12 @@ impl CatalogDirectory {
             read_only,
             cluster: stored.cluster_id,
             login,
-            limits: stored.limits().unwrap_or(self.settings.limits()),
+            limits: stored.limits().unwrap_or(self.fleet.settings.limits()),
             borrowed_schemas: placement.borrowed().to_vec(),
             schema: placement.schema,
             schema_key: format!("{}.{}.{}", position.release_id, position.applied, position.complete),
             access,
         }))
-    }
-
-    pub async fn renew(&self, request: LeaseRequest) -> Result<u32> {
-        leases::renew(&self.catalog, request, self.settings.lease).await
     }
 }
 
@@ -122,20 +111,16 @@ impl Directory for CatalogDirectory {
         self.look_up(key).await.map_err(unavailable)
     }
 
-    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable> {
-        self.renew(request).await.map_err(unavailable)
-    }
-
     async fn member(&self, key: &CallerKey) -> Result<Option<MemberRecord>, Unavailable> {
-        callers::member(&self.catalog.pool, key).await.map_err(unavailable)
+        callers::member(&self.fleet.catalog.pool, key).await.map_err(unavailable)
     }
 
     async fn record(&self, entries: &[AuditEntry]) -> Result<(), Unavailable> {
-        audit::record_share_uses(&self.catalog.pool, entries).await.map_err(unavailable)
+        audit::record_share_uses(&self.fleet.catalog.pool, entries).await.map_err(unavailable)
     }
 
     async fn report_usage(&self, report: &UsageReport) -> Result<(), Unavailable> {
-        usage::record(&self.catalog.pool, report).await.map_err(unavailable)
+        usage::record(&self.fleet.catalog.pool, report).await.map_err(unavailable)
     }
 
     async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable> {
@@ -143,7 +128,6 @@ impl Directory for CatalogDirectory {
     }
 
     async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable> {
-        let app = self.app.upgrade().ok_or_else(|| Unavailable("the server is stopping".into()))?;
-        equip(&app, tenant.into()).await.map_err(unavailable)
+        equip(&self.fleet, tenant.into()).await.map_err(unavailable)
     }
 }

@@ -1,15 +1,14 @@
 //! Gives a tenant the router's own tables. This is no job: it is one transaction, inside storage that the catalog has.
 
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{Fleet, clusters, placements::StoredPlacement};
 use uuid::Uuid;
 
-use crate::{app::App, clusters, placements::StoredPlacement};
-
-pub async fn equip(app: &App, tenant: Uuid) -> Result<()> {
+pub async fn equip(fleet: &Fleet, tenant: Uuid) -> Result<()> {
     let stored =
-        StoredPlacement::of_tenant(app.db(), tenant).await?.ok_or_else(|| Error::not_found("tenant", tenant))?;
-    let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.migrator);
-    let cluster = clusters::open_for(app, stored.cluster_id, tenant, "tenantry equip").await?;
+        StoredPlacement::of_tenant(fleet.db(), tenant).await?.ok_or_else(|| Error::not_found("tenant", tenant))?;
+    let (placement, password) = (stored.placement(), stored.passwords(&fleet.catalog.keyring)?.migrator);
+    let cluster = clusters::open_for(fleet, stored.cluster_id, tenant, "tenantry equip").await?;
     let (session, sql) =
         (cluster.migrator(&placement, &password).await.map_err(Error::internal)?, placement.equip_sql());
     // Of two that do it at once, one fails, and then finds it done.

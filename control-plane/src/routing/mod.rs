@@ -3,7 +3,6 @@
 mod callers;
 mod directory;
 mod equip;
-mod leases;
 pub mod pgbouncer;
 mod router_tokens;
 pub mod service_tokens;

@@ -4,13 +4,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use tenantry_api_types::pgbouncer::{PgBouncerFiles, PoolMode, WantedPgBouncer};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{clusters, placements::StoredPlacement, select_placements};
 use tenantry_tenant_schema::{Ident, Server, SslMode};
 
-use crate::{
-    app::App,
-    clusters,
-    placements::{StoredPlacement, select_placements},
-};
+use crate::app::App;
 
 const USERS_FILE: &str = "userlist.txt";
 const ROOTS_FILE: &str = "server-roots.pem";
@@ -34,10 +31,10 @@ pub async fn generate(app: &App, wanted: WantedPgBouncer) -> Result<PgBouncerFil
     let tenants: Vec<StoredPlacement> = sqlx::query_as(sql).bind(cluster).fetch_all(app.db()).await?;
     let mut servers = HashMap::new();
     for id in tenants.iter().map(|stored| stored.cluster_id).collect::<BTreeSet<_>>() {
-        let server = clusters::login_for(&app, id, 0).await?.server;
+        let server = clusters::login_for(&app.fleet, id, 0).await?.server;
         // PgBouncer would take a list of hosts in turn, standbys and all. So it gets the one that is the primary now.
         if !server.other_hosts.is_empty() {
-            let found = clusters::open_to_examine(&app, id, "tenantry check").await?.require_writable().await;
+            let found = clusters::open_to_examine(&app.fleet, id, "tenantry check").await?.require_writable().await;
             found.map_err(|error| {
                 Error::conflict("no_primary", error.to_string()).help("try again after the failover")
             })?;

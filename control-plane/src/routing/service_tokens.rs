@@ -5,12 +5,13 @@ use std::{collections::BTreeSet, time::Duration};
 use serde::Serialize;
 use tenantry_api_types::service_tokens::{NewServiceToken, ServiceToken};
 use tenantry_catalog::{Error, ErrorKind, Result, input, token_hash};
+use tenantry_fleet::tenants;
 use tenantry_settings::MAX_DURATION;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{app::App, tenants};
+use crate::app::App;
 
 const MAX_TENANTS: usize = 1000;
 

@@ -12,7 +12,7 @@ use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{people::Rank, tenants::TenantKind};
 use tenantry_catalog::{Catalog, Code, Error, Keyring, Lock, Result};
-use tenantry_router::internal::Claims;
+use tenantry_protocol::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;

@@ -11,6 +11,7 @@ use tenantry_api_types::{
     tenants::{Branding, Tenant, TenantKind},
 };
 use tenantry_catalog::{Error, audit};
+use tenantry_fleet::tenants;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -38,7 +39,6 @@ use crate::{
         privacy::{self, PersonalData},
     },
     route::{Access, Route, route},
-    tenants,
     visitor::{Hold, Me, Visit},
 };
 

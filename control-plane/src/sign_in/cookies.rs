@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use axum::http::{HeaderMap, HeaderValue, header};
 use cookie::{Cookie, SameSite};
-use tenantry_router::internal::{TOKEN_COOKIE, cookie};
+use tenantry_router_http::{TOKEN_COOKIE, cookie};
 use tenantry_tenant_schema::Secret;
 
 const REFRESH_COOKIE: &str = "__Host-tenantry-refresh";

@@ -171,7 +171,7 @@ pub(super) async fn enter(
 /// A session's new token, on its way to the client.
 struct Issued {
     session: Session,
-    claims: tenantry_router::internal::Claims,
+    claims: tenantry_protocol::Claims,
     in_body: [Option<Secret>; 2],
     cookies: HeaderMap,
     url: Secret,

@@ -10,7 +10,7 @@ use axum::{
 use serde::Deserialize;
 use sqlx::PgConnection;
 use tenantry_catalog::{Result, token_hash};
-use tenantry_router::internal::Claims;
+use tenantry_protocol::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::IntoParams;
 use uuid::Uuid;

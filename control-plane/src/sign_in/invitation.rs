@@ -10,6 +10,7 @@ use tenantry_api_types::{
     tenants::Tenant,
 };
 use tenantry_catalog::{Error, Result, audit};
+use tenantry_fleet::tenants;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -28,7 +29,6 @@ use crate::{
     messages::{self, Message},
     people::{self, Authority, User, set_member},
     route::{Access, Route, route},
-    tenants,
     visitor::Visit,
 };
 

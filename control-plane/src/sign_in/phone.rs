@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
 use sqlx::PgExecutor;
-use tenantry_catalog::{ErrorKind, Result};
+use tenantry_catalog::{ErrorKind, Result, input::valid_phone};
 use tenantry_tenant_schema::random_bytes;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -22,7 +22,6 @@ use crate::{
     app::App,
     error,
     messages::{self, Message},
-    people::valid_phone,
     route::{Access, Changes, Route, route},
     visitor::Visit,
 };

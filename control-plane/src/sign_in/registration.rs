@@ -6,7 +6,10 @@ use axum::{extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tenantry_api_types::people::MemberStatus;
-use tenantry_catalog::{Error, input};
+use tenantry_catalog::{
+    Error,
+    input::{self, valid_email, valid_phone},
+};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -19,7 +22,7 @@ use crate::{
     api::{Data, Json},
     app::App,
     error::Result,
-    people::{User, valid_email, valid_phone},
+    people::User,
     route::{Access, Route, route},
     visitor::Visit,
 };

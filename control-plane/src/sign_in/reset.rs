@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
-use tenantry_catalog::audit;
+use tenantry_catalog::{audit, input::valid_email};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 
@@ -21,7 +21,7 @@ use crate::{
     app::App,
     error::Result,
     messages::{self, Message},
-    people::{User, valid_email},
+    people::User,
     route::{Access, Route, route},
     visitor::Visit,
 };

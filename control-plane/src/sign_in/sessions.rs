@@ -5,7 +5,7 @@ use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{people::MemberStatus, tenants::TenantStatus};
 use tenantry_catalog::{Error, ErrorKind, Result, audit, input, token_hash};
-use tenantry_router::internal::Claims;
+use tenantry_protocol::Claims;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;

@@ -11,7 +11,8 @@ use tenantry_api_types::{
     people::{Member, MemberChange, MemberFilter, MemberStatus, Rank},
     tenants::Tenant,
 };
-use tenantry_catalog::{Error, PageQuery};
+use tenantry_catalog::{Error, PageQuery, input::valid_email};
+use tenantry_fleet::tenants;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -25,9 +26,8 @@ use crate::{
     app::App,
     audit,
     error::Result,
-    people::{self, Authority, User, members, valid_email},
+    people::{self, Authority, User, members},
     route::{Access, Route, route},
-    tenants,
     visitor::{Me, not_a_manager},
 };
 

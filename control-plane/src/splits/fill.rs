@@ -5,16 +5,12 @@ use std::collections::BTreeMap;
 use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use tenantry_api_types::tenants::NewTenant;
 use tenantry_catalog::Result;
+use tenantry_fleet::{placements::StoredPlacement, releases::StoredRelease, tenants};
 use tenantry_jobs::Stop;
 use tenantry_ops::split::{Split, Target};
 use uuid::Uuid;
 
-use crate::{
-    placements::{self, StoredPlacement},
-    releases::StoredRelease,
-    run::Run,
-    tenants,
-};
+use crate::{placements, run::Run};
 
 /// The most tenants that one reading of the source fills.
 const WAVE: usize = 12;
@@ -41,9 +37,9 @@ pub(super) async fn fill(
         let (mut by_cluster, mut builds) = (BTreeMap::<Uuid, Vec<_>>::new(), Vec::new());
         for tenant in wave {
             let mut tx = run.tx().await?;
-            let id = tenants::storage_order(&tenant.new, &run.app, &mut tx, release)
+            let id = tenants::storage_order(&tenant.new, &run.app.fleet, &mut tx, release)
                 .await?
-                .reserve(&run.app, &mut tx, run.id)
+                .reserve(&run.app.fleet, &mut tx, run.id)
                 .await?;
             let stored = StoredPlacement::get(&mut *tx, id).await?;
             tx.commit().await?;
@@ -94,7 +90,7 @@ async fn activate(run: &Run, source: &str, split: &Split, tenant: &Pending, plac
     loop {
         let mut tx = run.tx().await?;
         let (current, stored) =
-            (run.app.releases.current(&mut tx).await?, StoredPlacement::get(&mut *tx, placement).await?);
+            (run.app.fleet.releases.current(&mut tx).await?, StoredPlacement::get(&mut *tx, placement).await?);
         if stored.position.is_at(current.id) {
             placements::open_as_tenant(&mut tx, placement, tenant.id, &tenant.new).await?;
             let insert =

@@ -9,6 +9,11 @@ use tenantry_api_types::{
     tenants::NewTenant,
 };
 use tenantry_catalog::{Code, Error, Result};
+use tenantry_fleet::{
+    placements::{Order, Purpose},
+    releases::StoredRelease,
+    tenants,
+};
 use tenantry_jobs::{Kind, Stop, step};
 use tenantry_ops::split::{Layout, Listed, Split};
 use tenantry_tenant_schema::{Isolation, Login};
@@ -19,10 +24,8 @@ use super::{
     fill::{Pending, fill},
 };
 use crate::{
-    placements::{self, Migrator, Order, Purpose},
-    releases::StoredRelease,
+    placements::{self, Migrator},
     run::{Run, Workflow},
-    tenants,
 };
 
 pub static SPLIT: Workflow<Input> = Kind::cancellable("split")
@@ -37,7 +40,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     let sealed = sqlx::query_scalar("SELECT sealed_login FROM split_sources WHERE job_id = $1").bind(run.id);
     let sealed: Vec<u8> = sealed.fetch_one(app.db()).await?;
     let login: Login = app.catalog.keyring.unseal(run.id, &sealed)?;
-    let release = app.releases.current(&mut *app.db().acquire().await?).await?;
+    let release = app.fleet.releases.current(&mut *app.db().acquire().await?).await?;
     let layout = layout_of(run, &input.defaults, &release).await?;
 
     let mut split = Split::open(&login, &format!("tenantry split {}", run.id.simple()), &input.rules, layout).await?;
@@ -62,7 +65,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
 /// Builds an empty tenant to see what the release amounts to.
 async fn layout_of(run: &Run, like: &NewTenant, release: &StoredRelease) -> Result<Layout, Stop> {
     let alone = NewTenant { isolation: Some(Isolation::Database), ..like.clone() };
-    let order = tenants::storage_order(&alone, &run.app, &mut *run.db().acquire().await?, release).await?;
+    let order = tenants::storage_order(&alone, &run.app.fleet, &mut *run.db().acquire().await?, release).await?;
     let empty = placements::build_for_job(run, Order { purpose: Purpose::Scratch, ..order }).await?;
     placements::migrate_new(run, &empty).await?;
     let layout = {
@@ -115,7 +118,7 @@ async fn sort_out(
             continue;
         }
         let checked = async {
-            let new = tenants::validate(&new_tenant(listed, &input.defaults)?, app)?;
+            let new = tenants::validate(&new_tenant(listed, &input.defaults)?, &app.fleet)?;
             if !seen.insert(new.slug.clone()) {
                 return Err(Error::conflict(
                     Code::SlugTaken,
@@ -127,7 +130,7 @@ async fn sort_out(
                 return Err(Error::conflict(Code::SlugTaken, message));
             }
             if placeable.insert((new.isolation, new.cluster.clone(), new.region.clone())) {
-                tenants::storage_order(&new, app, &mut db, release).await?;
+                tenants::storage_order(&new, &app.fleet, &mut db, release).await?;
             }
             Ok(new)
         };

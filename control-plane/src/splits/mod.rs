@@ -8,12 +8,13 @@ pub use job::SPLIT;
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::{splits::NewSplit, tenants::NewTenant};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::tenants;
 use tenantry_jobs::Outcome;
 use tenantry_ops::split::Rules;
 use tenantry_tenant_schema::{Ident, Login};
 use uuid::Uuid;
 
-use crate::{app::App, tenants};
+use crate::app::App;
 
 const MAX_QUERY_BYTES: usize = 1 << 20;
 const MAX_COLUMNS: usize = 4;
@@ -33,7 +34,7 @@ pub struct Input {
 pub async fn start(app: &App, new: NewSplit) -> Result<Outcome<serde_json::Value>> {
     let login = Login::parse(new.url.expose()).map_err(|error| Error::invalid("bad_url", error))?;
     let input = job_input(new, &login)?;
-    tenants::validate(&NewTenant { slug: Uuid::nil().to_string(), ..input.defaults.clone() }, &app)?;
+    tenants::validate(&NewTenant { slug: Uuid::nil().to_string(), ..input.defaults.clone() }, &app.fleet)?;
     // Splits of one source run one after another, so that the second finds what the first has made.
     let subject = Uuid::from_bytes(*digest(&SHA256, input.source.as_bytes()).as_ref().first_chunk().expect("32 bytes"));
     let mut tx = app.db().begin().await?;

@@ -1,9 +1,10 @@
 //! A pending tenant has its slug and its members, but no storage, until an operator approves it.
 
 use serde::Deserialize;
-use sqlx::{PgConnection, types::Json as Jsonb};
+use sqlx::PgConnection;
 use tenantry_api_types::tenants::{NewTenant, Tenant, TenantStatus};
 use tenantry_catalog::{Error, Result, input};
+use tenantry_fleet::tenants;
 use tenantry_jobs::Outcome;
 use utoipa::ToSchema;
 
@@ -17,9 +18,9 @@ pub struct Rejection {
 }
 
 async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
-    let tenant = super::lock(tx, name).await?;
+    let tenant = tenants::lock(tx, name).await?;
     if tenant.status == TenantStatus::Deleted {
-        super::require_ready(&tenant)?;
+        tenants::require_ready(&tenant)?;
     }
     if !tenant.lacks_approval() {
         return Err(Error::conflict("not_pending", format!("the tenant {} is not waiting for approval", tenant.slug)));
@@ -30,9 +31,9 @@ async fn lock_undecided(tx: &mut PgConnection, name: &str) -> Result<Tenant> {
 pub async fn approve(app: &App, tenant: &str) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
     let tenant = lock_undecided(&mut tx, &tenant).await?;
-    let sql = "UPDATE tenants SET state = 'provisioning', rejection = NULL WHERE id = $1 RETURNING request";
-    let Jsonb::<NewTenant>(request) = sqlx::query_scalar(sql).bind(tenant.id).fetch_one(&mut *tx).await?;
-    let job = create::provide_storage(&NewTenant { slug: tenant.slug, ..request }, &app, &mut tx, tenant.id).await?;
+    let request = tenants::approve(&mut tx, tenant.id).await?;
+    let job =
+        tenants::provide_storage(&NewTenant { slug: tenant.slug, ..request }, &app.fleet, &mut tx, tenant.id).await?;
     tx.commit().await?;
     create::answer(&app, tenant.id, job).await
 }
@@ -40,12 +41,8 @@ pub async fn approve(app: &App, tenant: &str) -> Result<Outcome<Tenant>> {
 pub async fn reject(app: &App, tenant: &str, rejection: Rejection) -> Result<Tenant> {
     let (reason, mut tx) = (input::line("the reason", &rejection.reason, 1000)?, app.db().begin().await?);
     let id = lock_undecided(&mut tx, &tenant).await?.id;
-    sqlx::query("UPDATE tenants SET state = 'rejected', rejection = $2 WHERE id = $1")
-        .bind(id)
-        .bind(reason)
-        .execute(&mut *tx)
-        .await?;
-    let tenant = super::get(&mut *tx, id).await?;
+    tenants::reject(id, reason).execute(&mut *tx).await?;
+    let tenant = tenants::get(&mut *tx, id).await?;
     tx.commit().await?;
     Ok(tenant)
 }

@@ -2,22 +2,21 @@
 
 use sqlx::{PgConnection, types::Json as Jsonb};
 use tenantry_api_types::tenants::{NewTenant, Tenant, TenantStatus};
-use tenantry_catalog::{Code, Error, ErrorKind, Result, input};
-use tenantry_jobs::{Kind, Outcome, Stop, step};
-use tenantry_tenant_schema::Isolation;
+use tenantry_catalog::{Error, ErrorKind, Result};
+use tenantry_fleet::{
+    placements::{StoredPlacement, put_in_use, retire_of_job},
+    tenants::{self, insert, register, storage_order, validate},
+};
+use tenantry_jobs::{Outcome, Stop, step};
 use uuid::Uuid;
 
-use super::{profile::Profile, valid_labels, valid_name, valid_slug};
 use crate::{
-    access::features,
     app::App,
-    clusters, people,
-    placements::{self, Order, Purpose, StoredPlacement},
-    releases::StoredRelease,
+    people, placements,
     run::{Run, Workflow},
 };
 
-pub static CREATE: Workflow<NewTenant> = Kind::cancellable("create-tenant")
+pub static CREATE: Workflow<NewTenant> = tenants::CREATE_TENANT
     .steps(&[
         step!("reserve", reserve_again, undo: placements::clean_up),
         step!("create-host", placements::create_host),
@@ -25,20 +24,10 @@ pub static CREATE: Workflow<NewTenant> = Kind::cancellable("create-tenant")
         step!("migrate", placements::run_migrations),
         step!("activate", activate),
     ])
-    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
-
-/// The slug is free at once, even if the cluster is down and the clean-up has to wait. One that was approved
-/// keeps its slug and its members, and can be approved again.
-async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
-    let sql = "WITH abandoned AS (UPDATE placements SET purpose = 'scratch' WHERE job_id = $1 RETURNING id),
-              waiting AS (UPDATE tenants SET state = 'pending', placement_id = NULL WHERE placement_id IN (TABLE abandoned) AND request IS NOT NULL)
-         DELETE FROM tenants WHERE placement_id IN (TABLE abandoned) AND request IS NULL";
-    sqlx::query(sql).bind(job).execute(tx).await?;
-    Ok(())
-}
+    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
 pub async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Result<Outcome<Tenant>> {
-    let new = validate(&new, app)?;
+    let new = validate(&new, &app.fleet)?;
     let (id, job) = match (begin(app, &new, idempotency_key).await, idempotency_key) {
         (Err(error), Some(key)) if error.kind == ErrorKind::Conflict => {
             first_attempt(app, &new, key).await?.ok_or(error)?
@@ -52,24 +41,18 @@ pub async fn create(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -
 pub(super) async fn answer(app: &App, id: Uuid, job: Option<Uuid>) -> Result<Outcome<Tenant>> {
     match job {
         Some(job) => super::after_job(app, id, job).await,
-        None => Ok(Outcome::Done(super::get(app.db(), id).await?)),
+        None => Ok(Outcome::Done(tenants::get(app.db(), id).await?)),
     }
 }
 
 async fn begin(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Result<(Uuid, Option<Uuid>)> {
     let (id, mut tx) = (Uuid::new_v4(), app.db().begin().await?);
-    let job = register(new, app, &mut tx, id, idempotency_key).await?;
+    let job = register(new, &app.fleet, &mut tx, id, idempotency_key).await?;
     if let Some(email) = &new.owner {
         people::add_first_owner(app, &mut tx, id, email).await?;
     }
     tx.commit().await?;
     Ok((id, job))
-}
-
-async fn attach(tx: &mut PgConnection, id: Uuid, placement: Uuid, ready: bool) -> Result<()> {
-    let sql = "UPDATE tenants SET placement_id = $2, state = CASE WHEN $3 THEN 'ready' ELSE state END WHERE id = $1";
-    sqlx::query(sql).bind(id).bind(placement).bind(ready).execute(tx).await?;
-    Ok(())
 }
 
 /// What an earlier request with this key has started.
@@ -94,9 +77,10 @@ async fn reserve_again(run: &Run) -> Result<(), Stop> {
         return Err(Stop::Failed(format!("approve it again instead, with `tenantry tenant approve {}`", new.slug)));
     }
     insert(&new, &mut tx, run.subject, None).await?;
-    let release = run.app.releases.current(&mut tx).await?;
-    let placement = storage_order(&new, &run.app, &mut tx, &release).await?.reserve(&run.app, &mut tx, run.id).await?;
-    attach(&mut tx, run.subject, placement, false).await?;
+    let release = run.app.fleet.releases.current(&mut tx).await?;
+    let placement =
+        storage_order(&new, &run.app.fleet, &mut tx, &release).await?.reserve(&run.app.fleet, &mut tx, run.id).await?;
+    tenants::attach(run.subject, placement).execute(&mut *tx).await?;
     Ok(tx.commit().await?)
 }
 
@@ -104,9 +88,9 @@ async fn reserve_again(run: &Run) -> Result<(), Stop> {
 async fn activate(run: &Run) -> Result<(), Stop> {
     loop {
         let mut tx = run.tx().await?;
-        let current = run.app.releases.current(&mut tx).await?;
+        let current = run.app.fleet.releases.current(&mut tx).await?;
         let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else {
-            let status = super::get(&mut *tx, run.subject).await?.status;
+            let status = tenants::get(&mut *tx, run.subject).await?.status;
             return if status == TenantStatus::Provisioning {
                 Err(Stop::Failed("its storage is gone".into()))
             } else {
@@ -114,8 +98,8 @@ async fn activate(run: &Run) -> Result<(), Stop> {
             };
         };
         if stored.position.is_at(current.id) {
-            sqlx::query("UPDATE placements SET job_id = NULL WHERE id = $1").bind(stored.id).execute(&mut *tx).await?;
-            attach(&mut tx, run.subject, stored.id, true).await?;
+            put_in_use(&mut tx, stored.id, None).await?;
+            tenants::open(run.subject, stored.id).execute(&mut *tx).await?;
             run.point_of_no_return(&mut tx).await?;
             return Ok(tx.commit().await?);
         }
@@ -124,95 +108,9 @@ async fn activate(run: &Run) -> Result<(), Stop> {
     }
 }
 
-/// The same request, in the form that is stored.
-pub fn validate(new: &NewTenant, app: &App) -> Result<NewTenant> {
-    let slug = valid_slug(app, &new.slug)?.to_string();
-    profile(&new).check()?;
-    Ok(NewTenant {
-        name: Some(valid_name(new.name.as_ref().unwrap_or(&slug))?),
-        isolation: Some(new.isolation.unwrap_or(app.fleet_settings().isolation)),
-        cluster: new.cluster.as_ref().map(|name| input::plain_name("cluster name", name)).transpose()?,
-        region: new.region.as_ref().map(|region| input::plain_name("region", region)).transpose()?,
-        labels: valid_labels(&new.labels)?,
-        owner: new.owner.as_deref().map(people::valid_email).transpose()?,
-        slug,
-        ..new.clone()
-    })
-}
-
-pub fn profile(new: &NewTenant) -> Profile<'_> {
-    Profile { code: &new.code, branding: &new.branding, settings: &new.settings }
-}
-
-/// Chooses its cluster, and refuses if the release cannot run in its mode.
-pub async fn storage_order<'a>(
-    new: &NewTenant,
-    app: &App,
-    tx: &mut PgConnection,
-    release: &'a StoredRelease,
-) -> Result<Order<'a>> {
-    let isolation = new.isolation.unwrap_or(app.fleet_settings().isolation);
-    if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema) {
-        return Err(Error::invalid(
-            "database_only",
-            format!("{reason}, so a schema tenant cannot run the current release"),
-        )
-        .help("use --isolation database, or write the migrations without naming a schema"));
+async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+    for placement in retire_of_job(tx, run.id).await? {
+        tenants::give_up(tx, placement).await?;
     }
-    let cluster = clusters::choose(tx, new.cluster.as_deref(), new.region.as_deref()).await?;
-    Ok(Order {
-        purpose: Purpose::Tenant,
-        cluster,
-        isolation,
-        release,
-        limits: Some(app.fleet_settings().limits),
-        copy_of: None,
-    })
-}
-
-/// Gives it a spare, or else a job that builds its storage.
-pub async fn provide_storage(new: &NewTenant, app: &App, tx: &mut PgConnection, id: Uuid) -> Result<Option<Uuid>> {
-    let release = app.releases.current(tx).await?;
-    let order = storage_order(&new, app, tx, &release).await?;
-    let (placement, job) = match placements::claim_spare(tx, &order).await? {
-        Some(spare) => (spare, None),
-        None => {
-            let job = CREATE.job(&new.slug).on(id).at(order.cluster).with(new.impersonal()).enqueue(tx).await?;
-            (order.reserve(app, tx, job).await?, Some(job))
-        }
-    };
-    attach(tx, id, placement, job.is_none()).await?;
-    Ok(job)
-}
-
-/// Takes the slug. The tenant has no storage yet.
-pub async fn insert(new: &NewTenant, tx: &mut PgConnection, id: Uuid, idempotency_key: Option<&str>) -> Result<()> {
-    let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, idempotency_key, created_by, kind, request)
-               VALUES ($1, $2, $3, CASE WHEN $9 IS NULL THEN 'provisioning' ELSE 'pending' END, $4, $5, $6, $7, $8, $9::jsonb)";
-    let insert = sqlx::query(sql).bind(id).bind(&new.slug).bind(&new.name).bind(&new.region).bind(&new.labels);
-    let insert = insert
-        .bind(idempotency_key)
-        .bind(idempotency_key.map(|_| Jsonb(new.impersonal())))
-        .bind(new.kind.unwrap_or_default());
-    match insert.bind(new.pending.then(|| Jsonb(new.impersonal()))).execute(&mut *tx).await.map_err(Error::from) {
-        Err(error) if error.is(Code::SlugTaken) => {
-            return Err(Error::conflict(Code::SlugTaken, format!("the slug \"{}\" is taken", new.slug))
-                .help("choose another; a deleted tenant keeps its slug until it is purged"));
-        }
-        result => result?,
-    };
-    profile(&new).store(tx, id).await?;
-    features::change_types(tx, id, &new.types, &[]).await
-}
-
-/// Adds the tenant, and returns its job unless it is pending or a spare has made that needless.
-pub async fn register(
-    new: &NewTenant,
-    app: &App,
-    tx: &mut PgConnection,
-    id: Uuid,
-    idempotency_key: Option<&str>,
-) -> Result<Option<Uuid>> {
-    insert(new, tx, id, idempotency_key).await?;
-    if new.pending { Ok(None) } else { provide_storage(&new, app, tx, id).await }
+    Ok(())
 }

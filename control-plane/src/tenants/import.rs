@@ -8,10 +8,10 @@ use tenantry_api_types::{
     tenants::{NewTenant, Tenant, TenantStatus},
 };
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::tenants::{self, features};
 use tenantry_tenant_schema::Slug;
 
-use super::{create, select_tenants};
-use crate::{access::features, app::App};
+use crate::app::App;
 
 const MAX_TENANTS: usize = MAX_LIST_ROWS;
 
@@ -20,17 +20,16 @@ pub async fn check_import(app: &App, list: List<NewTenant>) -> Result<Vec<Checke
         return Err(Error::invalid("too_many", format!("an import has at most {MAX_TENANTS} tenants: split it")));
     }
     let mut db = app.db().acquire().await?;
-    let release = app.releases.current(&mut db).await?;
+    let release = app.fleet.releases.current(&mut db).await?;
     let mut slugs = Vec::new();
     for index in 0..list.count {
         slugs.extend(list.get(index).await.and_then(|new| Some(new.slug.parse::<Slug>().ok()?.to_string())));
     }
-    let existing: Vec<Tenant> =
-        sqlx::query_as(select_tenants!("WHERE t.slug = ANY($1)")).bind(slugs).fetch_all(&mut *db).await?;
+    let existing: Vec<Tenant> = tenants::with_slugs(&mut *db, slugs).await?;
     let mut existing: HashMap<_, _> = existing.into_iter().map(|tenant| (tenant.slug.clone(), tenant)).collect();
     let (mut seen, mut placeable, mut verdicts) = (std::collections::HashSet::new(), HashMap::new(), Vec::new());
     while let Some(asked) = &list.get(verdicts.len()).await {
-        let verdict = match create::validate(&asked, &app) {
+        let verdict = match tenants::validate(&asked, &app.fleet) {
             Err(error) => Err(error.body.message),
             Ok(new) if !seen.insert(new.slug.clone()) => Err(format!("the slug \"{}\" is in the list twice", new.slug)),
             Ok(NewTenant { code: Some(code), .. }) if !seen.insert(format!("code {}", code.trim().to_lowercase())) => {
@@ -42,7 +41,7 @@ pub async fn check_import(app: &App, list: List<NewTenant>) -> Result<Vec<Checke
                 None => {
                     let key = (new.isolation, new.cluster.clone(), new.region.clone());
                     if !placeable.contains_key(&key) {
-                        let placed = create::storage_order(&new, &app, &mut db, &release).await;
+                        let placed = tenants::storage_order(&new, &app.fleet, &mut db, &release).await;
                         placeable.insert(key.clone(), placed.map(|_| None).map_err(|error| error.body.message));
                     }
                     placeable[&key].clone()

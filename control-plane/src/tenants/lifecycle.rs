@@ -5,22 +5,22 @@
 use serde::Deserialize;
 use tenantry_api_types::tenants::{Disposal, Tenant, TenantStatus};
 use tenantry_catalog::{Code, Error, Result};
+use tenantry_fleet::{clusters, leftovers, placements::StoredPlacement, tenants};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use utoipa::IntoParams;
 
 use super::{logins::set_logins, purge};
 use crate::{
     app::App,
-    clusters,
-    placements::{self, StoredPlacement},
+    placements,
     run::{Run, Workflow},
 };
 
-pub static SUSPEND: Workflow = Kind::must_finish("suspend-tenant").steps(&[step!("close-logins", set_logins)]);
+pub static SUSPEND: Workflow = tenants::SUSPEND_TENANT.steps(&[step!("close-logins", set_logins)]);
 
 pub static RESUME: Workflow = Kind::must_finish("resume-tenant").steps(&[step!("open-logins", set_logins)]);
 
-pub static DELETE: Workflow = Kind::must_finish("delete-tenant").steps(&[step!("close-logins", set_logins)]);
+pub static DELETE: Workflow = tenants::DELETE_TENANT.steps(&[step!("close-logins", set_logins)]);
 
 pub static UNDELETE: Workflow = Kind::must_finish("undelete-tenant")
     .rescues()
@@ -28,14 +28,10 @@ pub static UNDELETE: Workflow = Kind::must_finish("undelete-tenant")
 
 pub async fn set_suspended(app: &App, name: &str, suspended: bool) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
-    let tenant = super::lock(&mut tx, name).await?;
-    super::require_ready(&tenant)?;
-    sqlx::query("UPDATE tenants SET suspended = $2 WHERE id = $1")
-        .bind(tenant.id)
-        .bind(suspended)
-        .execute(&mut *tx)
-        .await?;
-    super::carry_out(&tenant, app, tx, super::job_on(&tenant, if suspended { &SUSPEND } else { &RESUME })).await
+    let tenant = tenants::lock(&mut tx, name).await?;
+    tenants::require_ready(&tenant)?;
+    tenants::set_suspended(&mut *tx, tenant.id, suspended).await?;
+    super::carry_out(&tenant, app, tx, tenants::job_on(&tenant, if suspended { &SUSPEND } else { &RESUME })).await
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -59,20 +55,20 @@ pub async fn delete(app: &App, tenant: &str, deletion: Deletion) -> Result<Outco
     }
 
     let mut tx = app.db().begin().await?;
-    let tenant = super::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
     match tenant.status {
         TenantStatus::Deleted | TenantStatus::Purging if deletion.purge => {}
         TenantStatus::Deleted => {}
         TenantStatus::Pending | TenantStatus::Rejected if !deletion.purge => {}
         // It has no storage to drop.
         TenantStatus::Pending | TenantStatus::Rejected => {
-            sqlx::query("DELETE FROM tenants WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
+            tenants::remove_unapproved(tenant.id).execute(&mut *tx).await?;
             tx.commit().await?;
             return Ok(Outcome::Done(Tenant { status: TenantStatus::Purged, ..tenant }));
         }
-        _ => super::require_ready(&tenant)?,
+        _ => tenants::require_ready(&tenant)?,
     }
-    let is_adopted = placements::set_disposal(&mut tx, tenant.id, deletion.adopted.unwrap_or(Disposal::Keep)).await?;
+    let is_adopted = leftovers::set_disposal(&mut tx, tenant.id, deletion.adopted.unwrap_or(Disposal::Keep)).await?;
     if is_adopted && deletion.purge && deletion.adopted.is_none() {
         return Err(Error::conflict(
             "adopted_storage",
@@ -83,9 +79,8 @@ pub async fn delete(app: &App, tenant: &str, deletion: Deletion) -> Result<Outco
     if deletion.purge {
         return purge::now(&app, tx, tenant, !deletion.no_backup).await;
     }
-    let delete = "UPDATE tenants SET state = 'deleted', purge_at = coalesce(purge_at, now() + $2) WHERE id = $1";
-    sqlx::query(delete).bind(tenant.id).bind(app.fleet_settings().delete_grace).execute(&mut *tx).await?;
-    match super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &DELETE)).await {
+    tenants::delete(tenant.id, app.fleet.server.fleet_settings().delete_grace).execute(&mut *tx).await?;
+    match super::carry_out(&tenant, &app, tx, tenants::job_on(&tenant, &DELETE)).await {
         // With no grace period it may be gone already.
         Err(error) if error.is(Code::NotFound) => Ok(Outcome::Done(Tenant { status: TenantStatus::Purged, ..tenant })),
         result => result,
@@ -94,15 +89,15 @@ pub async fn delete(app: &App, tenant: &str, deletion: Deletion) -> Result<Outco
 
 pub async fn undelete(app: &App, tenant: &str) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
-    let tenant = super::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
     if tenant.status != TenantStatus::Deleted {
-        super::require_ready(&tenant)?;
+        tenants::require_ready(&tenant)?;
         return Err(Error::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
     }
 
-    sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant.id).execute(&mut *tx).await?;
-    placements::set_disposal(&mut tx, tenant.id, Disposal::Keep).await?;
-    super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &UNDELETE)).await
+    tenants::cancel_purge(tenant.id).execute(&mut *tx).await?;
+    leftovers::set_disposal(&mut tx, tenant.id, Disposal::Keep).await?;
+    super::carry_out(&tenant, &app, tx, tenants::job_on(&tenant, &UNDELETE)).await
 }
 
 /// Runs the migrations that it has missed. If one fails it comes back all the same, like any tenant that is behind.
@@ -110,8 +105,8 @@ async fn revive(run: &Run) -> Result<(), Stop> {
     let mut tried = None;
     loop {
         let mut tx = run.tx().await?;
-        let current = run.app.releases.current(&mut tx).await?;
-        let pinned = super::lock(&mut tx, &run.subject.to_string()).await?.pinned;
+        let current = run.app.fleet.releases.current(&mut tx).await?;
+        let pinned = tenants::lock(&mut tx, &run.subject.to_string()).await?.pinned;
         let stored = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
         // Its cluster may be lost, and only a tenant that is back can be restored.
         let is_down = match &stored {
@@ -124,11 +119,7 @@ async fn revive(run: &Run) -> Result<(), Stop> {
         let Some(stored) =
             stored.filter(|stored| is_behind(stored) && !pinned && !is_down && tried != Some(current.id))
         else {
-            // Unless it has been deleted again since. One that was never approved has no storage.
-            let revive = "UPDATE tenants SET state = CASE WHEN placement_id IS NOT NULL THEN 'ready'
-                                                          WHEN rejection IS NULL THEN 'pending' ELSE 'rejected' END
-                          WHERE id = $1 AND state = 'deleted' AND purge_at IS NULL";
-            sqlx::query(revive).bind(run.subject).execute(&mut *tx).await?;
+            tenants::undelete(&mut tx, run.subject).await?;
             return Ok(tx.commit().await?);
         };
         tx.rollback().await?;

@@ -3,14 +3,18 @@
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::tenants::Tenant;
 use tenantry_catalog::{Error, Result, audit};
+use tenantry_fleet::{
+    clusters,
+    placements::{self, StoredPlacement},
+    select_placements, tenants,
+};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::{Passwords, Secret};
 use utoipa::ToSchema;
 
 use crate::{
     app::App,
-    clusters, moves,
-    placements::{StoredPlacement, select_placements},
+    moves,
     run::{Run, Workflow},
 };
 
@@ -48,7 +52,7 @@ async fn end_sessions(run: &Run) -> Result<(), Stop> {
 }
 
 pub(super) async fn storage_of(db: &mut sqlx::PgConnection, tenant: &Tenant) -> Result<StoredPlacement> {
-    super::require_ready(&tenant)?;
+    tenants::require_ready(&tenant)?;
     StoredPlacement::of_tenant(db, tenant.id).await?.ok_or_else(|| Error::not_found("tenant", &tenant.slug))
 }
 
@@ -67,21 +71,18 @@ pub struct TenantUrl {
 }
 
 pub async fn url(app: &App, tenant: &str, wanted: WantedUrl) -> Result<TenantUrl> {
-    let tenant = super::find(app.db(), &tenant).await?;
+    let tenant = tenants::find(app.db(), &tenant).await?;
     let stored = storage_of(&mut *app.db().acquire().await?, &tenant).await?;
     let (placement, passwords) = (stored.placement(), stored.passwords(&app.catalog.keyring)?);
     let login = serde_json::json!({ "login": if wanted.owner { "owner" } else { "app" } });
     audit::record(app.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
     let (user, password) = if wanted.owner {
-        sqlx::query("UPDATE placements SET owner_disclosed = true WHERE id = $1")
-            .bind(stored.id)
-            .execute(app.db())
-            .await?;
+        placements::note_owner_disclosed(app.db(), stored.id).await?;
         (placement.owner(), passwords.owner)
     } else {
         (placement.app(), passwords.app)
     };
-    let server = clusters::login_for(&app, stored.cluster_id, 0).await?.server;
+    let server = clusters::login_for(&app.fleet, stored.cluster_id, 0).await?.server;
     Ok(TenantUrl { url: server.login(placement.database(), user, password).url() })
 }
 
@@ -95,11 +96,10 @@ pub struct Rotation {
 
 pub async fn rotate_passwords(app: &App, tenant: &str, rotation: Rotation) -> Result<Outcome<Tenant>> {
     let mut tx = app.db().begin().await?;
-    let tenant = super::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
     moves::require_still(&mut tx, &tenant).await?;
     let (stored, keyring) = (storage_of(&mut tx, &tenant).await?, &app.catalog.keyring);
     let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };
-    let update = sqlx::query("UPDATE placements SET sealed_passwords = $2 WHERE id = $1").bind(stored.id);
-    update.bind(keyring.seal(stored.id, &passwords)).execute(&mut *tx).await?;
-    super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &ROTATE_PASSWORDS).with(rotation)).await
+    placements::set_passwords(&mut *tx, stored.id, keyring.seal(stored.id, &passwords)).await?;
+    super::carry_out(&tenant, &app, tx, tenants::job_on(&tenant, &ROTATE_PASSWORDS).with(rotation)).await
 }

@@ -3,19 +3,21 @@
 use sqlx::{PgConnection, PgTransaction};
 use tenantry_api_types::tenants::{Tenant, TenantStatus};
 use tenantry_catalog::Result;
-use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
-use uuid::Uuid;
+use tenantry_fleet::{
+    leftovers::Leftover,
+    placements::{StoredPlacement, retire_of_purged},
+    tenants::{self, start_purge},
+};
+use tenantry_jobs::{Delayed, Outcome, Stop, step};
 
-use super::DELETE;
 use crate::{
     app::App,
     backups::{self, Reason},
-    copies::{self, Leftover},
-    placements::{self, StoredPlacement},
+    copies, placements,
     run::{Run, Workflow},
 };
 
-pub static PURGE: Workflow<bool> = Kind::cancellable("purge-tenant")
+pub static PURGE: Workflow<bool> = tenants::PURGE_TENANT
     .steps(&[
         step!("back-up", back_up, undo: backups::discard_unfinished),
         step!("take-storage", take_storage),
@@ -24,27 +26,12 @@ pub static PURGE: Workflow<bool> = Kind::cancellable("purge-tenant")
         step!("tell-store", backups::mark_purged),
         step!("find-leftovers", conclude),
     ])
-    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
+    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
 /// Without its last backup the tenant stays, deleted, and is tried again.
-async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
-    let sql = "UPDATE tenants SET state = 'deleted', purge_at = now() + interval '1 hour'
-         WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'purging' AND NOT EXISTS (
-             SELECT FROM jobs WHERE subject = tenants.id AND kind = 'purge-tenant' AND finished_at IS NULL AND id <> $1)";
-    sqlx::query(sql).bind(job).execute(tx).await?;
+async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+    tenants::postpone_purge(run.subject, run.id).execute(tx).await?;
     Ok(())
-}
-
-pub async fn start_purge(tx: &mut PgConnection, id: Uuid, slug: &str, back_up: bool) -> Result<Uuid> {
-    sqlx::query("UPDATE tenants SET state = 'purging', purge_at = now() WHERE id = $1")
-        .bind(id)
-        .execute(&mut *tx)
-        .await?;
-    // The last backup must have the last write.
-    if back_up {
-        DELETE.job(slug).on(id).enqueue(tx).await?;
-    }
-    PURGE.job(slug).on(id).with(back_up).enqueue(tx).await
 }
 
 pub(super) async fn now(
@@ -61,22 +48,9 @@ pub(super) async fn now(
     })
 }
 
-/// Starts purging the tenants whose grace period is over.
-pub async fn purge_expired(tx: &mut PgConnection) -> Result<()> {
-    let sql = "UPDATE tenants SET state = 'purging'
-               WHERE id IN (SELECT id FROM tenants WHERE state = 'deleted' AND purge_at <= now() LIMIT 100 FOR NO KEY UPDATE SKIP LOCKED)
-               RETURNING id, slug";
-    let expired: Vec<(Uuid, String)> = sqlx::query_as(sql).fetch_all(&mut *tx).await?;
-    for (id, slug) in expired {
-        PURGE.job(slug).on(id).with(true).in_background().enqueue(tx).await?;
-    }
-    Ok(())
-}
-
 async fn back_up(run: &Run) -> Result<(), Stop> {
     // The request has done this already, unless the job is being retried after giving up.
-    let resume = "UPDATE tenants SET state = 'purging' WHERE id = $1 AND state = 'deleted' AND purge_at IS NOT NULL";
-    run.write(sqlx::query(resume).bind(run.subject)).await?;
+    run.write(tenants::expire(run.subject)).await?;
     if sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'")
         .bind(run.subject)
         .fetch_optional(run.db())
@@ -101,10 +75,8 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
 }
 
 async fn take_storage(run: &Run) -> Result<(), Stop> {
-    let sql = "UPDATE placements SET purpose = 'scratch', job_id = $2
-               WHERE id = (SELECT placement_id FROM tenants WHERE id = $1 AND state = 'purging')";
     let mut tx = run.tx().await?;
-    sqlx::query(sql).bind(run.subject).bind(run.id).execute(&mut *tx).await?;
+    retire_of_purged(&mut *tx, run.subject, run.id).await?;
     tenantry_jobs::retry_delayed(&mut tx, Delayed::Holding(run.subject)).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
@@ -129,9 +101,5 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
 }
 
 async fn forget(run: &Run) -> Result<(), Stop> {
-    run.write(
-        sqlx::query("DELETE FROM tenants WHERE id = $1 AND state = 'purging' AND placement_id IS NULL")
-            .bind(run.subject),
-    )
-    .await
+    run.write(tenants::remove_purged(run.subject)).await
 }

@@ -2,17 +2,21 @@
 
 use tenantry_api_types::tenants::{Tenant, TenantChange};
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{
+    placements,
+    tenants::{self, Profile, features, valid_labels, valid_name, valid_slug},
+};
 use tenantry_jobs::Outcome;
 use tenantry_tenant_schema::Limits;
 
-use super::{SET_LIMITS, logins::storage_of, profile::Profile, valid_labels, valid_name, valid_slug};
-use crate::{access::features, app::App};
+use super::{SET_LIMITS, logins::storage_of};
+use crate::app::App;
 
 pub async fn update(app: &App, tenant: &str, change: TenantChange) -> Result<Outcome<Tenant>> {
-    let slug = change.slug.as_ref().map(|slug| valid_slug(&app, slug)).transpose()?;
+    let slug = change.slug.as_ref().map(|slug| valid_slug(&app.fleet, slug)).transpose()?;
     let name = change.name.as_deref().map(valid_name).transpose()?;
     let mut tx = app.db().begin().await?;
-    let tenant = super::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
     let stored = if tenant.lacks_approval() { None } else { Some(storage_of(&mut tx, &tenant).await?) };
     Profile { code: &change.code, branding: &change.branding, settings: &change.settings }
         .store(&mut tx, tenant.id)
@@ -22,35 +26,28 @@ pub async fn update(app: &App, tenant: &str, change: TenantChange) -> Result<Out
         if !(-1..=1_000_000).contains(&rate) {
             return Err(Error::invalid("bad_limits", "a rate limit is from 0 to 1,000,000, or -1 for the server's"));
         }
-        sqlx::query("UPDATE tenants SET rate_limit = nullif($2, -1) WHERE id = $1")
-            .bind(tenant.id)
-            .bind(rate)
-            .execute(&mut *tx)
-            .await?;
+        tenants::set_rate_limit(&mut *tx, tenant.id, rate).await?;
     }
     let mut labels = [&tenant.labels[..], &change.add_labels].concat();
     labels.retain(|label| change.remove_labels.iter().all(|removed| !removed.eq_ignore_ascii_case(label)));
-    sqlx::query("UPDATE tenants SET slug = coalesce($2, slug), name = coalesce($3, name), pinned = coalesce($4, pinned), labels = $5 WHERE id = $1")
-        .bind(tenant.id)
-        .bind(slug.map(|slug| slug.to_string()))
-        .bind(name)
-        .bind(change.pinned)
-        .bind(valid_labels(&labels)?)
-        .execute(&mut *tx)
-        .await?;
+    tenants::set_names(
+        &mut *tx,
+        tenant.id,
+        slug.map(|slug| slug.to_string()),
+        name,
+        change.pinned,
+        valid_labels(&labels)?,
+    )
+    .await?;
 
     let old = tenant.limits.unwrap_or(app.settings.limits());
     let limits = changed_limits(&change, old)?;
     if limits != old {
-        super::require_ready(&tenant)?;
-        sqlx::query("UPDATE placements SET limits = $2 WHERE id = $1")
-            .bind(stored.map(|stored| stored.id))
-            .bind(sqlx::types::Json(limits))
-            .execute(&mut *tx)
-            .await?;
-        return super::carry_out(&tenant, &app, tx, super::job_on(&tenant, &SET_LIMITS)).await;
+        tenants::require_ready(&tenant)?;
+        placements::set_limits(&mut *tx, stored.map(|stored| stored.id), limits).await?;
+        return super::carry_out(&tenant, &app, tx, tenants::job_on(&tenant, &SET_LIMITS)).await;
     }
-    let tenant = super::get(&mut *tx, tenant.id).await?;
+    let tenant = tenants::get(&mut *tx, tenant.id).await?;
     tx.commit().await?;
     Ok(Outcome::Done(tenant))
 }

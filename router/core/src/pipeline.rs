@@ -17,10 +17,10 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
-    pub fn start(directory: Arc<dyn Directory>) -> Arc<Self> {
+    pub fn start(directory: Arc<dyn Directory>, budgets: Arc<Budgets>) -> Arc<Self> {
         Arc::new(Self {
             cache: Cache::new(directory.clone()),
-            budgets: Budgets::new(directory.clone()),
+            budgets,
             provider_keys: Arc::default(),
             rates: Rates::new(),
             share_log: ShareLog::start(directory.clone()),

@@ -27,9 +27,6 @@ pub trait Directory: Send + Sync + 'static {
     /// The ids of the active tenants.
     async fn tenant_ids(&self) -> Result<Vec<TenantId>, Unavailable>;
 
-    /// Renews this process's slice of a cluster's budget, and returns its new size.
-    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable>;
-
     /// `None` once the session has ended, or the member may not enter.
     async fn member(&self, key: &CallerKey) -> Result<Option<MemberRecord>, Unavailable>;
 
@@ -41,6 +38,13 @@ pub trait Directory: Send + Sync + 'static {
 
     /// Creates the router's own tables and triggers in a tenant, where they are missing.
     async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable>;
+}
+
+/// Apart from [`Directory`], so that a directory can itself take connections from the budget.
+#[async_trait]
+pub trait Leases: Send + Sync + 'static {
+    /// Renews this process's slice of a cluster's budget, and returns its new size.
+    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable>;
 }
 
 #[derive(Clone, Debug, thiserror::Error)]

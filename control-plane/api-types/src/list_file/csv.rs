@@ -1,6 +1,6 @@
 //! A list as CSV. The header is the first line with the key's name in a cell. What stands above it is a title.
 
-use tenantry_router::internal::check_csv;
+use tenantry_protocol::check_csv;
 
 use super::{Columns, Fault, ListFile, Place, trim};
 

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use sqlx::{PgExecutor, types::Json};
 use tenantry_api_types::audit::{AuditFilter, Entry};
-use tenantry_router::internal::AuditEntry;
+use tenantry_protocol::AuditEntry;
 use uuid::Uuid;
 
 use crate::{error::Result, paging::PageQuery};

@@ -6,7 +6,7 @@ use std::{
 };
 
 use sqlx::postgres::{PgListener, PgPoolOptions};
-use tenantry_router::internal::{Change, HEARTBEAT};
+use tenantry_protocol::{Change, HEARTBEAT};
 use tokio::{
     sync::broadcast::Sender,
     time::{sleep, timeout},

@@ -7,22 +7,24 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_api_types::tenants::TenantStatus;
 use tenantry_catalog::Result;
+use tenantry_fleet::{
+    clusters, origins,
+    placements::{Order, Purpose, StoredPlacement, put_in_use},
+    tenants::{self, TenantRecord},
+};
 use tenantry_jobs::{Kind, Stop, step};
 use tenantry_ops::copy::Source;
 use tenantry_tenant_schema::Isolation;
 use uuid::Uuid;
 
 use super::{
-    manifest::TenantRecord,
-    retire,
+    manifest, retire,
     unpack::{self, Target},
     vault::{MAIN, Vault, purged_key},
 };
 use crate::{
-    clusters, copies,
-    placements::{self, Migrator, Order, Purpose, StoredPlacement},
+    placements::{self, Migrator},
     run::{Run, Workflow},
-    tenants,
 };
 
 pub static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
@@ -34,11 +36,10 @@ pub static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
         step!("close-old-storage", retire::close),
         step!("tell-store", unmark_purged),
     ])
-    .on_rollback(|tx, job| Box::pin(give_up(tx, job)));
+    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
-async fn give_up(tx: &mut PgConnection, job: Uuid) -> Result<()> {
-    let sql = "DELETE FROM tenants WHERE id = (SELECT subject FROM jobs WHERE id = $1) AND state = 'provisioning'";
-    sqlx::query(sql).bind(job).execute(tx).await?;
+async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+    tenants::remove_unfinished(run.subject).execute(tx).await?;
     Ok(())
 }
 
@@ -67,7 +68,7 @@ impl Input {
     async fn of(run: &Run) -> Result<Self, Stop> {
         let mut input: Self = RESTORE.input(run)?;
         let Some(wishes) = &input.wishes else { return Ok(input) };
-        let Some(now) = TenantRecord::read(run.db(), Some(run.subject)).await?.pop() else {
+        let Some(now) = manifest::read_records(run.db(), Some(run.subject)).await?.pop() else {
             return Err(Stop::Failed("the tenant has been purged since the restore was asked for".into()));
         };
         input.cluster = match wishes.cluster {
@@ -102,15 +103,15 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     let (app, Input { backup_id, source_id, tenant, cluster, .. }) = (&run.app, Input::of(run).await?);
     // The request has done this already, unless the job is being retried after its undo.
     let mut tx = run.tx().await?;
-    tenant.insert(&mut tx).await?;
-    copies::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
+    manifest::put_back(&tenant, &mut tx).await?;
+    origins::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
     require_region(&mut tx, tenant.id, cluster).await?;
     tx.commit().await?;
     let target = Target {
         cluster,
         isolation: tenant.isolation,
         alone: false,
-        limits: tenant.limits.unwrap_or(app.fleet_settings().limits),
+        limits: tenant.limits.unwrap_or(app.fleet.server.fleet_settings().limits),
     };
     match (backup_id, source_id) {
         (Some(id), _) => {
@@ -128,7 +129,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
 
 async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
     placements::clean_up(run).await?;
-    let release = run.app.releases.current(&mut *run.db().acquire().await?).await?;
+    let release = run.app.fleet.releases.current(&mut *run.db().acquire().await?).await?;
     let (cluster, isolation, limits) = (target.cluster, target.isolation, Some(target.limits));
     placements::build_for_job(
         run,
@@ -145,7 +146,7 @@ async fn copy_live(run: &Run, source_id: Uuid, target: &Target) -> Result<(), St
         .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
     let placement = source.placement();
 
-    let locale = source.locale(run).await?;
+    let locale = placements::locale_of(&source, run).await?;
     let stored = unpack::prepare(run, &placement.schema, Some(&locale), source.position.release_id, target).await?;
 
     let ends = run.clusters((source.cluster_id, 2), (target.cluster, 1)).await?;
@@ -159,7 +160,7 @@ async fn switch(run: &Run) -> Result<(), Stop> {
     loop {
         let Some(stored) = StoredPlacement::of_job(app.db(), run.id).await?.pop() else { return Ok(()) };
         let mut tx = run.tx().await?;
-        let current = app.releases.current(&mut tx).await?;
+        let current = app.fleet.releases.current(&mut tx).await?;
         let old = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
         // A pinned tenant goes no further than it was, and a canary not back.
         let goal = match &old {
@@ -170,9 +171,8 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         let goal = match goal.filter(|goal| {
             input.migration != Migration::Skipped && tried != Some(*goal) && !stored.position.is_at(*goal)
         }) {
-            Some(goal) => {
-                Some(app.releases.get(&mut tx, goal).await?).filter(|goal| stored.position.applied <= goal.length())
-            }
+            Some(goal) => Some(app.fleet.releases.get(&mut tx, goal).await?)
+                .filter(|goal| stored.position.applied <= goal.length()),
             None => None,
         };
         let Some(goal) = goal else {
@@ -199,25 +199,20 @@ async fn put_in_place(
     new: &StoredPlacement,
     old: Option<StoredPlacement>,
 ) -> Result<(), Stop> {
-    let sql = "UPDATE tenants SET placement_id = $2, state = CASE WHEN state <> 'provisioning' THEN state WHEN $3 THEN 'deleted' ELSE 'ready' END,
-                                  purge_at = CASE WHEN state = 'provisioning' AND $3 THEN now() + $4 ELSE purge_at END
-               WHERE id = $1 AND state <> 'purging' RETURNING status";
-    let update = sqlx::query_scalar(sql)
-        .bind(run.subject)
-        .bind(new.id)
-        .bind(input.tenant.deleted)
-        .bind(run.app.fleet_settings().delete_grace);
-    let status: TenantStatus =
-        update.fetch_optional(&mut *tx).await?.ok_or_else(|| Stop::Failed("the tenant is being purged".into()))?;
+    // A tenant that is new, or was purged, becomes what it was when it was backed up. Any other keeps its state.
+    let opening = match input.tenant.deleted {
+        true => tenants::recover_deleted(run.subject, new.id, run.app.fleet.server.fleet_settings().delete_grace),
+        false => tenants::open(run.subject, new.id),
+    };
+    opening.execute(&mut *tx).await?;
+    let status = tenants::replace_storage(tx, run.subject, new.id)
+        .await?
+        .ok_or_else(|| Stop::Failed("the tenant is being purged".into()))?;
     require_region(tx, run.subject, new.cluster_id).await?;
-    let limits = old.as_ref().and_then(StoredPlacement::limits).or(new.limits()).map(sqlx::types::Json);
-    sqlx::query("UPDATE placements SET purpose = 'tenant', job_id = NULL, limits = $2 WHERE id = $1")
-        .bind(new.id)
-        .bind(limits)
-        .execute(&mut *tx)
-        .await?;
+    let limits = old.as_ref().and_then(StoredPlacement::limits);
+    put_in_use(tx, new.id, limits).await?;
     if status != TenantStatus::Active {
-        tenants::SUSPEND.job(&input.tenant.slug).on(run.subject).enqueue(tx).await?;
+        tenants::SUSPEND_TENANT.job(&input.tenant.slug).on(run.subject).enqueue(tx).await?;
     }
     if let Some(old) = old {
         retire::start(tx, &input.tenant, &old, run.id, input.backup_id).await?;

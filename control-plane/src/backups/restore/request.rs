@@ -5,14 +5,18 @@ use tenantry_api_types::{
     tenants::{NewTenant, Tenant, TenantStatus},
 };
 use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{
+    clusters, origins,
+    tenants::{self, TenantRecord},
+};
 use tenantry_jobs::{Outcome, Stop};
 use uuid::Uuid;
 
 use super::{Input, Migration, RESTORE, Wishes};
 use crate::{
     app::App,
-    backups::{self, Owner, access_copy, manifest::TenantRecord, retire, unpack},
-    clusters, copies, tenants,
+    backups::{self, Owner, access_copy, manifest, retire, unpack},
+    tenants::after_job,
 };
 
 pub async fn restore(app: &App, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
@@ -21,9 +25,9 @@ pub async fn restore(app: &App, tenant: &str, to: Destination) -> Result<Outcome
     let backup = backups::choose(app.db(), &owner, to.backup).await?;
     let record = match &owner.tenant {
         Some(tenant) if to.new_slug.is_none() || tenant.status == TenantStatus::Provisioning => {
-            tenants::require_ready(&tenant).and(TenantRecord::of(app.db(), owner.id).await)?
+            tenants::require_ready(&tenant).and(manifest::record_of(app.db(), owner.id).await)?
         }
-        Some(_) => TenantRecord::of(app.db(), owner.id).await?,
+        Some(_) => manifest::record_of(app.db(), owner.id).await?,
         None => TenantRecord {
             deleted: false,
             ..unpack::manifest_of(&backup, &app).await.map_err(Stop::into_refusal)?.1.tenant
@@ -38,7 +42,7 @@ pub async fn clone(app: &App, tenant: &str, to: Destination) -> Result<Outcome<T
     }
     let source = tenants::find(app.db(), &tenant).await?;
     tenants::require_ready(&source)?;
-    start(&app, TenantRecord::of(app.db(), source.id).await?, to, None, Some(source.id)).await
+    start(&app, manifest::record_of(app.db(), source.id).await?, to, None, Some(source.id)).await
 }
 
 async fn start(
@@ -53,13 +57,14 @@ async fn start(
     let is_new = to.new_slug.is_some();
     if let Some(slug) = to.new_slug {
         // It has the data, its region, features and sites, but none of the people of the original.
-        let new = tenants::validate(&NewTenant { slug, region: tenant.region.clone(), ..NewTenant::default() }, app)?;
+        let new =
+            tenants::validate(&NewTenant { slug, region: tenant.region.clone(), ..NewTenant::default() }, &app.fleet)?;
         let (id, name, slug) = (Uuid::new_v4(), new.slug.clone(), new.slug.clone());
         tenants::insert(&new, &mut tx, id, None).await?;
         access_copy::restore_tenant(&mut tx, id, &tenant.access).await?;
         let (labels, domains) = (Vec::new(), Vec::new());
         tenant.origins.push(tenant.id);
-        copies::note_origins(&mut tx, id, &tenant.origins).await?;
+        origins::note_origins(&mut tx, id, &tenant.origins).await?;
         tenant = TenantRecord {
             id,
             slug,
@@ -73,7 +78,7 @@ async fn start(
             ..tenant
         };
     }
-    tenant.insert(&mut tx).await?;
+    manifest::put_back(&tenant, &mut tx).await?;
     let is_in_place = tenants::lock(&mut tx, &tenant.id.to_string()).await?.status != TenantStatus::Provisioning;
     let region = tenant.region.as_deref();
     let cluster = match to.cluster.as_deref() {
@@ -93,7 +98,7 @@ async fn start(
         .enqueue(&mut tx)
         .await?;
     tx.commit().await?;
-    let outcome = tenants::after_job(app, id, job).await?;
+    let outcome = after_job(app, id, job).await?;
     // The restore is done whatever becomes of the old storage, but its backup should be listed by the time we answer.
     if let Some(retiring) = retire::started_by(app, job).await? {
         let _ = tenantry_jobs::outcome_of(&app.jobs, retiring).await;

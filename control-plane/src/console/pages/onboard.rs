@@ -36,7 +36,7 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         Field::email("owner", "First owner's email").hint("Someone new is invited by mail, if mail is set up."),
         Field::line("code", "Code").hint("Such as a customer number. People register with it."),
         Field::one_of("isolation", "Isolation", ISOLATIONS)
-            .value(visit.app().fleet_settings().isolation.as_str())
+            .value(visit.app().fleet.server.fleet_settings().isolation.as_str())
             .hint("A database is the stronger wall; a schema is the lighter."),
         Field::maybe_one_of("cluster", "Cluster", "The emptiest", column(items(&clusters), "name")),
         Field::line("region", "Region").hint("It then stays on clusters of that region."),

@@ -6,6 +6,7 @@ use askama::Template;
 use axum::{Extension, extract::State, response::Response};
 use tenantry_api_types::people::{Member, MemberFilter, MemberStatus, Rank, SiteLevel};
 use tenantry_catalog::{Error, PageQuery};
+use tenantry_fleet::tenants;
 use uuid::Uuid;
 
 use super::frame::{Frame, Framed, render};
@@ -15,7 +16,6 @@ use crate::{
     app::App,
     error::Result,
     people::members,
-    tenants,
     visitor::{Me, require_manager},
 };
 

@@ -8,6 +8,7 @@ use tenantry_api_types::{
     people::Member,
     tenants::{Tenant, TenantKind},
 };
+use tenantry_fleet::tenants;
 
 use super::frame::{Frame, Framed, render};
 use crate::{
@@ -19,7 +20,6 @@ use crate::{
         members::{self, Membership},
     },
     sign_in::sessions,
-    tenants,
     visitor::Hold,
 };
 

@@ -24,7 +24,7 @@ pub use pool::Connection;
 use pool::Pool;
 use popularity::Popularity;
 use slots::{Slot, Slots};
-use tenantry_protocol::{Directory, LeaseRequest, TenantRecord};
+use tenantry_protocol::{LeaseRequest, Leases, TenantRecord};
 use tenantry_tenant_schema::{Error, TenantId};
 use tokio::{
     sync::Semaphore,
@@ -49,13 +49,13 @@ const SWAP_TIME: Duration = Duration::from_millis(50);
 /// This process's [`Budget`] for each cluster that it uses.
 pub struct Budgets {
     holder: Uuid,
-    directory: Arc<dyn Directory>,
+    leases: Arc<dyn Leases>,
     by_cluster: Mutex<HashMap<Uuid, Arc<Budget>>>,
 }
 
 impl Budgets {
-    pub(crate) fn new(directory: Arc<dyn Directory>) -> Arc<Self> {
-        Arc::new(Self { holder: Uuid::new_v4(), directory, by_cluster: Mutex::default() })
+    pub fn new(leases: Arc<dyn Leases>) -> Arc<Self> {
+        Arc::new(Self { holder: Uuid::new_v4(), leases, by_cluster: Mutex::default() })
     }
 
     pub fn of(self: &Arc<Self>, cluster: Uuid) -> Arc<Budget> {
@@ -75,7 +75,7 @@ impl Budgets {
 pub struct Budget {
     cluster: Uuid,
     holder: Uuid,
-    directory: Arc<dyn Directory>,
+    leases: Arc<dyn Leases>,
     admission: Arc<Admission>,
     slots: Arc<Slots>,
     pools: Mutex<HashMap<TenantId, Arc<Pool>>>,
@@ -99,11 +99,10 @@ pub struct Reservation {
 
 impl Budget {
     fn start(cluster: Uuid, budgets: &Arc<Budgets>) -> Arc<Self> {
-        let (holder, directory) = (budgets.holder, budgets.directory.clone());
+        let (holder, leases) = (budgets.holder, budgets.leases.clone());
         let (admission, slots, pools, released) = (Arc::default(), Slots::new(), Mutex::default(), false.into());
         let (popularity, swaps) = (Popularity::default(), Semaphore::new(SWAPS_AT_ONCE));
-        let budget =
-            Arc::new(Self { cluster, holder, directory, admission, slots, pools, popularity, swaps, released });
+        let budget = Arc::new(Self { cluster, holder, leases, admission, slots, pools, popularity, swaps, released });
         let (weak, budgets) = (Arc::downgrade(&budget), Arc::downgrade(budgets));
         tokio::spawn(supervise("budget", move || maintain(weak.clone(), budgets.clone())));
         budget
@@ -195,7 +194,7 @@ impl Budget {
         }
     }
 
-    /// Returns how long until the next renewal. If the directory does not answer, the slice stays as it is.
+    /// Returns how long until the next renewal. If the control plane does not answer, the slice stays as it is.
     async fn renew(&self, leaving: bool) -> Duration {
         let (held, demand) = (self.slots.held() as u32, self.admission.demand());
         let request = LeaseRequest {
@@ -206,7 +205,7 @@ impl Budget {
             leaving,
             demand: Some(demand),
         };
-        let Ok(Ok(limit)) = timeout(Duration::from_secs(3), self.directory.lease(request)).await else {
+        let Ok(Ok(limit)) = timeout(Duration::from_secs(3), self.leases.lease(request)).await else {
             return RENEWAL_INTERVAL;
         };
         self.resize(limit as usize);

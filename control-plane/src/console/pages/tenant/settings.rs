@@ -65,7 +65,7 @@ fn domains(visit: &Visit, tenant: &Value) -> Card {
 async fn grave_steps(visit: &Visit, tenant: &Value) -> Result<Option<Card>> {
     let (slug, clusters) = (tenant.text("slug"), clusters::all(visit).await?);
     let delete = || on(tenant, "DELETE /v1/tenants/{tenant}");
-    let grace = humantime::format_duration(visit.app().fleet_settings().delete_grace);
+    let grace = humantime::format_duration(visit.app().fleet.server.fleet_settings().delete_grace);
     let steps = [
         (
             is_ready(tenant),

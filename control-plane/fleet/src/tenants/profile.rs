@@ -5,10 +5,34 @@ use sqlx::PgConnection;
 use tenantry_api_types::tenants::Branding;
 use tenantry_catalog::{Error, Result, input};
 use tenantry_settings::web_url;
+use tenantry_tenant_schema::Slug;
 use uuid::Uuid;
 
+use crate::context::Fleet;
+
+pub fn valid_slug(fleet: &Fleet, text: &str) -> Result<Slug> {
+    let slug: Slug = text.parse().map_err(|error| Error::invalid("bad_slug", error))?;
+    if fleet.settings.reserved_slugs.iter().any(|reserved| reserved.trim().eq_ignore_ascii_case(slug.as_str())) {
+        return Err(Error::invalid("bad_slug", format!("the slug \"{slug}\" is reserved: choose another")));
+    }
+    Ok(slug)
+}
+
+pub fn valid_name(text: &str) -> Result<String> {
+    input::line("a tenant's name", text, 200)
+}
+
+pub fn valid_labels(labels: &[String]) -> Result<Vec<String>> {
+    let labels: std::collections::BTreeSet<_> =
+        labels.iter().map(|label| input::plain_name("label", label)).collect::<Result<_>>()?;
+    if labels.len() > 32 {
+        return Err(Error::invalid("too_many_labels", "a tenant has at most 32 labels"));
+    }
+    Ok(labels.into_iter().collect())
+}
+
 /// The parts of a new tenant, or of a change, that are checked and stored alike.
-pub(super) struct Profile<'a> {
+pub struct Profile<'a> {
     pub code: &'a Option<String>,
     pub branding: &'a Branding,
     pub settings: &'a Option<Map<String, Value>>,
@@ -40,7 +64,7 @@ impl Profile<'_> {
         ))
     }
 
-    pub(super) async fn store(&self, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+    pub async fn store(&self, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
         let (texts, settings) = self.check()?;
         if texts.iter().any(Option::is_some) || settings.is_some() {
             let sql = "UPDATE tenants SET code = nullif(coalesce($2[1], code), ''), logo_url = nullif(coalesce($2[2], logo_url), ''),

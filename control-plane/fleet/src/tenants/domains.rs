@@ -2,9 +2,9 @@
 
 use tenantry_api_types::tenants::Tenant;
 use tenantry_catalog::{Error, Result, input};
-use tenantry_router::internal::normalise_host;
+use tenantry_protocol::normalise_host;
 
-use crate::app::App;
+use crate::context::Fleet;
 
 const MAX_DOMAINS: usize = 100;
 
@@ -15,13 +15,13 @@ fn valid_domain(text: &str) -> Result<String> {
     })
 }
 
-pub async fn add_domain(app: &App, tenant: &str, domain: &str) -> Result<Tenant> {
-    let (domain, base) = (valid_domain(&domain)?, &app.settings.base_domain);
+pub async fn add_domain(fleet: &Fleet, tenant: &str, domain: &str) -> Result<Tenant> {
+    let (domain, base) = (valid_domain(&domain)?, &fleet.settings.base_domain);
     if format!(".{domain}").ends_with(&format!(".{base}")) {
         return Err(Error::invalid("bad_domain", format!("{domain} is under the base domain, where slugs decide"))
             .help("rename the tenant instead"));
     }
-    let mut tx = app.db().begin().await?;
+    let mut tx = fleet.db().begin().await?;
     let mut tenant = super::lock(&mut tx, &tenant).await?;
     super::require_ready(&tenant)?;
     if let Err(position) = tenant.domains.binary_search(&domain) {
@@ -35,10 +35,10 @@ pub async fn add_domain(app: &App, tenant: &str, domain: &str) -> Result<Tenant>
     Ok(tenant)
 }
 
-pub async fn remove_domain(app: &App, tenant: &str, domain: &str) -> Result<Tenant> {
-    let (domain, mut tenant) = (valid_domain(&domain)?, super::find(app.db(), &tenant).await?);
+pub async fn remove_domain(fleet: &Fleet, tenant: &str, domain: &str) -> Result<Tenant> {
+    let (domain, mut tenant) = (valid_domain(&domain)?, super::find(fleet.db(), &tenant).await?);
     let remove = sqlx::query("DELETE FROM domains WHERE name = $1 AND tenant_id = $2").bind(&domain).bind(tenant.id);
-    if remove.execute(app.db()).await?.rows_affected() == 0 {
+    if remove.execute(fleet.db()).await?.rows_affected() == 0 {
         return Err(Error::not_found("domain", domain)
             .help(format!("`tenantry tenant show {}` lists its domains", tenant.slug)));
     }

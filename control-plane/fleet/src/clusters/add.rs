@@ -8,9 +8,10 @@ use tenantry_tenant_schema::{Capabilities, Login, Secret};
 use uuid::Uuid;
 
 use super::twins;
-use crate::app::App;
+use crate::context::Fleet;
 
-pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
+/// `has_backups` says whether the fleet has a store.
+pub async fn add(fleet: &Fleet, new: NewCluster, has_backups: bool) -> Result<Cluster> {
     let name = input::plain_name("cluster name", &new.name)?;
     let region = new.region.map(|region| input::plain_name("region", &region)).transpose()?;
     if new.max_connections == Some(0) {
@@ -22,10 +23,10 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
         new.max_connections.map_or(capabilities.max_connections / 2, |wanted| wanted.try_into().unwrap_or(i32::MAX));
     // Other servers are asked outside the transaction, and again if a cluster has been added meanwhile.
     let (mut tx, doubts) = loop {
-        let relatives = twins::relatives(app.db(), &capabilities.system_id).await?;
+        let relatives = twins::relatives(fleet.db(), &capabilities.system_id).await?;
         let others: Vec<_> = relatives.iter().filter(|(_, other)| *other != name).cloned().collect();
-        let doubts = twins::require_another(app, &login, &others).await?;
-        let mut tx = app.db().begin().await?;
+        let doubts = twins::require_another(fleet, &login, &others).await?;
+        let mut tx = fleet.db().begin().await?;
         Lock::NewClusters.take(&mut tx).await?;
         if twins::relatives(&mut *tx, &capabilities.system_id).await? == relatives {
             break (tx, doubts);
@@ -38,21 +39,21 @@ pub async fn add(app: &App, new: NewCluster) -> Result<Cluster> {
         .bind(&name)
         .bind(region)
         .bind(login.server.address())
-        .bind(app.catalog.keyring.seal(id, &login))
+        .bind(fleet.catalog.keyring.seal(id, &login))
         .bind(wanted.clamp(1, usable))
         .bind(sqlx::types::Json(capabilities)).bind(valid_capacity(new.capacity)?).bind(new.dedicated)
         .execute(&mut *tx)
         .await?;
     tx.commit().await?;
-    app.catalog.upkeep_due.notify_one();
+    fleet.catalog.upkeep_due.notify_one();
 
-    let mut cluster = super::find(app.db(), &name).await?;
+    let mut cluster = super::find(fleet.db(), &name).await?;
     cluster.warnings.extend(
         (wanted > usable).then(|| format!("the server takes only {usable} connections, so that is its budget")),
     );
     cluster.warnings.extend(doubts);
-    let has_store = |region: &&String| app.settings.region_backup_urls.iter().any(|(other, _)| other == *region);
-    if let Some(region) = cluster.region.as_ref().filter(|region| app.stores.are_set() && !has_store(region)) {
+    let has_store = |region: &&String| fleet.settings.region_backup_urls.iter().any(|(other, _)| other == *region);
+    if let Some(region) = cluster.region.as_ref().filter(|region| has_backups && !has_store(region)) {
         let warning = format!("TENANTRY_REGION_BACKUP_URLS has no store for {region}, so backups go to the main store");
         cluster.warnings.push(warning);
     }

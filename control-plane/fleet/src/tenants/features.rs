@@ -4,13 +4,14 @@ use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::Tenant;
 use tenantry_catalog::{
-    Code, Error, Result,
+    Code, Error, Result, Table,
     input::{self, valid_patterns},
+    table,
 };
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{app::App, tenants};
+use crate::context::Fleet;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -50,18 +51,18 @@ impl TenantType {
     }
 }
 
-pub async fn set_features(app: &App, tenant: &str, new: Features) -> Result<Tenant> {
-    let (features, id) = (valid_patterns(&new.features)?, tenants::find(app.db(), &tenant).await?.id);
-    sqlx::query("UPDATE tenants SET features = $2 WHERE id = $1").bind(id).bind(features).execute(app.db()).await?;
-    Ok(tenants::get(app.db(), id).await?)
+pub async fn set_features(fleet: &Fleet, tenant: &str, new: Features) -> Result<Tenant> {
+    let (features, id) = (valid_patterns(&new.features)?, super::find(fleet.db(), &tenant).await?.id);
+    sqlx::query("UPDATE tenants SET features = $2 WHERE id = $1").bind(id).bind(features).execute(fleet.db()).await?;
+    Ok(super::get(fleet.db(), id).await?)
 }
 
-pub async fn reset_features(app: &App, tenant: &str) -> Result<Tenant> {
-    let id = tenants::find(app.db(), &tenant).await?.id;
+pub async fn reset_features(fleet: &Fleet, tenant: &str) -> Result<Tenant> {
+    let id = super::find(fleet.db(), &tenant).await?.id;
     let sql = "UPDATE tenants t SET features = CASE WHEN types <> '{}'
                    THEN ARRAY(SELECT DISTINCT unnest(features) FROM tenant_types WHERE name = ANY(t.types) ORDER BY 1) END WHERE id = $1";
-    sqlx::query(sql).bind(id).execute(app.db()).await?;
-    Ok(tenants::get(app.db(), id).await?)
+    sqlx::query(sql).bind(id).execute(fleet.db()).await?;
+    Ok(super::get(fleet.db(), id).await?)
 }
 
 /// Refuses a name that is no type's. The types cannot be removed until the transaction ends.
@@ -90,3 +91,5 @@ pub async fn change_types(tx: &mut PgConnection, tenant: Uuid, add: &[String], r
     sqlx::query(sql).bind(tenant).bind(add).bind(remove).execute(tx).await?;
     Ok(())
 }
+
+pub const TYPES: Table = table!("tenant_types");

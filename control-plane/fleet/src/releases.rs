@@ -116,11 +116,3 @@ pub async fn store(tx: &mut PgConnection, release: &Release) -> Result<i64> {
         .fetch_one(tx)
         .await?)
 }
-
-/// Gives a new catalog its first release, which is empty.
-pub async fn initialise(tx: &mut PgConnection) -> Result<()> {
-    let empty = store(tx, &Release::default()).await?;
-    let sql = "INSERT INTO platform (id, release_id) VALUES (gen_random_uuid(), $1) ON CONFLICT DO NOTHING";
-    sqlx::query(sql).bind(empty).execute(tx).await?;
-    Ok(())
-}

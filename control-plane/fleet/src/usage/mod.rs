@@ -8,7 +8,7 @@ pub use sizes::measure;
 use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::usage::MAX_DAYS;
 use tenantry_catalog::Result;
-use tenantry_router::internal::UsageReport;
+use tenantry_protocol::UsageReport;
 
 /// Adds a router's counts, unless this report has been added before.
 pub async fn record(db: impl PgExecutor<'_>, report: &UsageReport) -> Result<()> {

@@ -3,20 +3,18 @@
 //! Each server writes its own settings into the catalog, and all follow those of the one that started last. So a setting
 //! is changed by restarting the servers one by one, and two that differ never work against each other.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use sqlx::{PgExecutor, types::Json};
-use tenantry_catalog::Result;
+use serde_json::Value;
+use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_catalog::{Catalog, Result};
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Isolation, Limits};
 use uuid::Uuid;
 
-use crate::app::App;
-
-const HEARTBEAT: Duration = Duration::from_secs(1);
 /// After this silence, no job is left to a server.
 const PATIENCE: Duration = Duration::from_secs(15);
 /// After this silence, a server's settings no longer count. An outage of the catalog should not change them.
@@ -74,17 +72,17 @@ impl ThisServer {
     }
 }
 
-impl App {
+impl ThisServer {
     /// As they were a second ago at most.
     pub fn fleet_settings(&self) -> FleetSettings {
-        *self.server.fleet.lock()
+        *self.fleet.lock()
     }
 
     /// As they are now.
     pub async fn read_fleet_settings(&self, db: impl PgExecutor<'_>) -> Result<FleetSettings> {
         let newest = sqlx::query_scalar("SELECT settings FROM servers ORDER BY started_at DESC LIMIT 1");
         if let Some(Json(settings)) = newest.fetch_optional(db).await? {
-            *self.server.fleet.lock() = settings;
+            *self.fleet.lock() = settings;
         }
         Ok(self.fleet_settings())
     }
@@ -104,44 +102,45 @@ pub async fn running(db: impl PgExecutor<'_>) -> Result<Vec<RunningServer>> {
     Ok(sqlx::query_as(sql).fetch_all(db).await?)
 }
 
-/// Writes this server's row.
-pub async fn report(app: &App) -> Result<()> {
+/// Writes this server's row, with the stores that its settings name and the URLs of those that it reaches.
+pub async fn report(
+    catalog: &Catalog,
+    server: &ThisServer,
+    settings: &Settings,
+    stores: Value,
+    reached: Vec<String>,
+) -> Result<()> {
     // At its start, it takes the place of a process that was killed at the same address.
     let sql = "WITH own AS (SELECT coalesce(host(inet_client_addr()), 'localhost') || ':' || $2 AS name),
                     gone AS (DELETE FROM servers WHERE id <> $1 AND (expires_at < now() - $8 OR ($3 IS NULL AND name = (TABLE own))))
                INSERT INTO servers SELECT $1, name, coalesce($3, now()), now() + $4, $5, $6, $7 FROM own
                ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at, reaches = excluded.reaches
                RETURNING started_at";
-    let started_at = *app.server.started_at.lock();
+    let started_at = *server.started_at.lock();
     let report = sqlx::query_scalar(sql)
-        .bind(app.server.id)
-        .bind(app.settings.admin_listen.port().to_string())
+        .bind(server.id)
+        .bind(settings.admin_listen.port().to_string())
         .bind(started_at)
         .bind(PATIENCE)
-        .bind(Json(FleetSettings::of(&app.settings)))
-        .bind(Json(app.stores.named()))
-        .bind(app.stores.reached())
+        .bind(Json(FleetSettings::of(settings)))
+        .bind(stores)
+        .bind(reached)
         .bind(REMEMBERED_FOR);
-    let started_at = report.fetch_one(app.db()).await?;
-    *app.server.started_at.lock() = Some(started_at);
+    let started_at = report.fetch_one(catalog.db()).await?;
+    *server.started_at.lock() = Some(started_at);
     Ok(())
 }
 
-/// Tells the others of this server, and learns what holds for the fleet.
-pub async fn check_in(app: &App) -> Result<()> {
-    report(app).await?;
-    app.read_fleet_settings(app.db()).await?;
-    app.stores.follow_servers(app.db()).await
+pub async fn leave(db: impl PgExecutor<'_>, server: Uuid) -> Result<()> {
+    sqlx::query("DELETE FROM servers WHERE id = $1").bind(server).execute(db).await?;
+    Ok(())
 }
 
-/// Runs until the process is stopping, and then takes its row away.
-pub async fn attend(app: Arc<App>) {
-    while tokio::time::timeout(HEARTBEAT, app.stopping.cancelled()).await.is_err() {
-        if let Some(Err(error)) = app.stopping.run_until_cancelled(check_in(&app)).await {
-            tracing::debug!(%error, "cannot tell the other servers of this one");
-        }
-    }
-    let leave = sqlx::query("DELETE FROM servers WHERE id = $1").bind(app.server.id).execute(app.db());
-    // Without the catalog, the row expires.
-    let _ = tokio::time::timeout(HEARTBEAT, leave).await;
+/// Those that name this store in their settings.
+pub async fn forget_naming(tx: &mut PgConnection, store_url: &str) -> Result<()> {
+    sqlx::query("DELETE FROM servers WHERE stores @> jsonb_build_array(jsonb_build_object('url', $1::text))")
+        .bind(store_url)
+        .execute(tx)
+        .await?;
+    Ok(())
 }

@@ -9,7 +9,8 @@ use tokio::{
 };
 use uuid::Uuid;
 
-use crate::app::App;
+use super::connect;
+use crate::context::Fleet;
 
 const INTERVAL: Duration = Duration::from_secs(2);
 /// With one cluster there is no choice to make, and only the metrics want to know.
@@ -18,34 +19,36 @@ const LONE_INTERVAL: Duration = Duration::from_secs(15);
 const PATIENCE: Duration = Duration::from_secs(8);
 
 /// Runs for as long as the process does. Processes take turns.
-pub async fn watch(app: Arc<App>) {
+pub async fn watch(fleet: Arc<Fleet>) {
     let (mut looks, mut pending) = (JoinSet::new(), HashMap::<Uuid, AbortHandle>::new());
     loop {
         tokio::time::sleep(INTERVAL).await;
         while looks.try_join_next().is_some() {}
         pending.retain(|_, look| !look.is_finished());
-        for id in due(&app).await.unwrap_or_default() {
+        for id in due(&fleet).await.unwrap_or_default() {
             // One that is slow to answer keeps no other waiting.
-            let app = app.clone();
-            pending.entry(id).or_insert_with(|| looks.spawn(async move { timeout(PATIENCE, look_at(&app, id)).await }));
+            let fleet = fleet.clone();
+            pending
+                .entry(id)
+                .or_insert_with(|| looks.spawn(async move { timeout(PATIENCE, look_at(&fleet, id)).await }));
         }
     }
 }
 
-async fn due(app: &App) -> Result<Vec<Uuid>> {
+async fn due(fleet: &Fleet) -> Result<Vec<Uuid>> {
     let sql = "SELECT id, NOT reachable OR count(*) OVER () > 1 FROM clusters WHERE NOT removing";
-    let mut db = app.db().acquire().await?;
+    let mut db = fleet.db().acquire().await?;
     let (ids, urgent): (Vec<Uuid>, Vec<bool>) =
         sqlx::query_as::<_, (Uuid, bool)>(sql).fetch_all(&mut *db).await?.into_iter().unzip();
     let interval = if urgent.contains(&true) { INTERVAL / 2 } else { LONE_INTERVAL };
     Ok(if !ids.is_empty() && is_due(&mut db, "cluster-health", interval).await? { ids } else { Vec::new() })
 }
 
-async fn look_at(app: &App, id: Uuid) -> Result<()> {
-    let answer = super::open_to_examine(app, id, "tenantry check").await?.require_writable().await;
+async fn look_at(fleet: &Fleet, id: Uuid) -> Result<()> {
+    let answer = connect::open_to_examine(fleet, id, "tenantry check").await?.require_writable().await;
     let note =
         sqlx::query_scalar("UPDATE clusters SET reachable = $2 WHERE id = $1 AND reachable <> $2 RETURNING name");
-    let changed: Option<String> = note.bind(id).bind(answer.is_ok()).fetch_optional(app.db()).await?;
+    let changed: Option<String> = note.bind(id).bind(answer.is_ok()).fetch_optional(fleet.db()).await?;
     match (changed, answer) {
         (Some(cluster), Err(error)) => tracing::warn!(cluster, %error, "a cluster is down, and gets no new tenants"),
         (Some(cluster), Ok(())) => tracing::info!(cluster, "a cluster is back"),

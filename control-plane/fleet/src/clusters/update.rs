@@ -11,23 +11,23 @@ use super::{
     add::{probe, valid_capacity},
     twins,
 };
-use crate::app::App;
+use crate::context::Fleet;
 
-pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Cluster> {
-    let id = super::find(app.db(), &name).await?.id;
+pub async fn update(fleet: &Fleet, name: &str, change: ClusterChange) -> Result<Cluster> {
+    let id = super::find(fleet.db(), &name).await?.id;
     let region = change.region.map(|region| input::plain_name("region", &region)).transpose()?;
     let probed = match &change.url {
         Some(url) => Some(probe(url).await?),
         None => None,
     };
     if let Some((login, found)) = probed.as_ref().filter(|_| change.force) {
-        let relatives = twins::relatives(app.db(), &found.system_id).await?;
+        let relatives = twins::relatives(fleet.db(), &found.system_id).await?;
         // Release 0.1.0 let clusters share a server, and those must be able to follow it.
         if relatives.iter().all(|(other, _)| *other != id) {
-            twins::require_another(&app, login, &relatives).await?;
+            twins::require_another(&fleet, login, &relatives).await?;
         }
     }
-    let mut tx = app.db().begin().await?;
+    let mut tx = fleet.db().begin().await?;
     let known = sqlx::query_scalar("SELECT capabilities FROM clusters WHERE id = $1 FOR NO KEY UPDATE").bind(id);
     let Jsonb::<Capabilities>(mut server) = known.fetch_one(&mut *tx).await?;
     if let Some((login, found)) = probed {
@@ -37,7 +37,7 @@ pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Clus
             return Err(Error::conflict("other_server", message)
                 .help("check the URL; if the server does hold this cluster's tenants and roles, add --force"));
         }
-        save_login(&app, &mut tx, id, &login, &found).await?;
+        save_login(&fleet, &mut tx, id, &login, &found).await?;
         server = found;
     }
     let usable = server.usable_connections();
@@ -61,18 +61,24 @@ pub async fn update(app: &App, name: &str, change: ClusterChange) -> Result<Clus
     let update = update.bind(change.capacity.is_some()).bind(valid_capacity(change.capacity)?);
     update.bind(change.dedicated).bind(change.cordoned).bind(region).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(super::find(app.db(), &name).await?)
+    Ok(super::find(fleet.db(), &name).await?)
 }
 
 /// Points a cluster at a new address or password of the same server.
-pub async fn change_login(app: &App, cluster: &Cluster, url: &Secret) -> Result<()> {
+pub async fn change_login(fleet: &Fleet, cluster: &Cluster, url: &Secret) -> Result<()> {
     let (login, capabilities) = probe(url).await?;
-    save_login(app, &mut *app.db().acquire().await?, cluster.id, &login, &capabilities).await
+    save_login(fleet, &mut *fleet.db().acquire().await?, cluster.id, &login, &capabilities).await
 }
 
-async fn save_login(app: &App, tx: &mut PgConnection, id: Uuid, login: &Login, server: &Capabilities) -> Result<()> {
+async fn save_login(
+    fleet: &Fleet,
+    tx: &mut PgConnection,
+    id: Uuid,
+    login: &Login,
+    server: &Capabilities,
+) -> Result<()> {
     let sql = "UPDATE clusters SET address = $2, sealed_login = $3, capabilities = $4, reachable = true WHERE id = $1";
-    let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(app.catalog.keyring.seal(id, login));
+    let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(fleet.catalog.keyring.seal(id, login));
     update.bind(Jsonb(server)).execute(&mut *tx).await?;
     // Jobs that have been waiting for it need not sit out their delay.
     Ok(tenantry_jobs::retry_delayed(tx, Delayed::All).await?)

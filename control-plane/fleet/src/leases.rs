@@ -3,10 +3,11 @@
 //! Each is due a share that follows its demand, but gets only what the others have let go of. One that has too much
 //! learns so at its next renewal, closes connections, and then reports that it holds less.
 
-use std::{cmp::Reverse, time::Duration};
+use std::{cmp::Reverse, sync::Arc, time::Duration};
 
+use async_trait::async_trait;
 use tenantry_catalog::{Catalog, Lock, Result};
-use tenantry_router::internal::{Demand, LeaseRequest};
+use tenantry_protocol::{Demand, LeaseRequest, Leases, Unavailable};
 use uuid::Uuid;
 
 /// Where a budget is too small for all who want it, they change places this often.
@@ -20,7 +21,7 @@ struct Row {
     at_once: Option<i32>,
 }
 
-pub(super) async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) -> Result<u32> {
+pub async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) -> Result<u32> {
     let _turn = catalog.budget_turn.lock().await;
     // A renewal that a crash loses is made again before it is missed, so it need not wait for the disk.
     let mut tx = catalog.urgent.begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
@@ -89,6 +90,18 @@ fn divide(budget: u32, demands: &[Demand], turn: usize) -> Vec<u32> {
         }
     }
     shares
+}
+
+pub struct CatalogLeases {
+    pub catalog: Arc<Catalog>,
+    pub duration: Duration,
+}
+
+#[async_trait]
+impl Leases for CatalogLeases {
+    async fn lease(&self, request: LeaseRequest) -> Result<u32, Unavailable> {
+        renew(&self.catalog, request, self.duration).await.map_err(|error| Unavailable(error.to_string()))
+    }
 }
 
 #[cfg(test)]

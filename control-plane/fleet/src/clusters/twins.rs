@@ -8,7 +8,8 @@ use tenantry_tenant_schema::{Cluster, Error, Login};
 use tokio::time::timeout;
 use uuid::Uuid;
 
-use crate::app::App;
+use super::connect;
+use crate::context::Fleet;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -25,14 +26,14 @@ async fn start_time(server: &Cluster) -> Result<String, Error> {
 }
 
 /// Fails if `login` leads to the server of one of the `relatives`. Returns a warning for each where that is in doubt.
-pub(super) async fn require_another(app: &App, login: &Login, relatives: &[(Uuid, String)]) -> Result<Vec<String>> {
+pub(super) async fn require_another(fleet: &Fleet, login: &Login, relatives: &[(Uuid, String)]) -> Result<Vec<String>> {
     let new = Cluster::new(login.clone(), "tenantry check".into(), 1, Arc::new(()));
     let mut warnings = Vec::new();
     for (id, name) in relatives {
         let ours =
             start_time(&new).await.map_err(|error| tenantry_catalog::Error::invalid("cluster_unreachable", error))?;
         let ask = async {
-            let known = super::open_to_examine(app, *id, "tenantry check").await.ok()?;
+            let known = connect::open_to_examine(fleet, *id, "tenantry check").await.ok()?;
             known.require_writable().await.ok()?;
             start_time(&known).await.ok()
         };

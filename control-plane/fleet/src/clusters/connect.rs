@@ -1,0 +1,52 @@
+//! Connections to a cluster outside any job, within its budget.
+
+use std::sync::Arc;
+
+use tenantry_catalog::Result;
+use tenantry_router_core::Reservation;
+use tenantry_tenant_schema::Warrant;
+use uuid::Uuid;
+
+use super::login_for;
+use crate::context::Fleet;
+
+struct Reserved {
+    _reservation: Reservation,
+}
+
+impl Warrant for Reserved {
+    fn is_valid(&self) -> bool {
+        true
+    }
+}
+
+/// One connection of a cluster's budget, for a request that only reads and so is no job.
+pub async fn open(fleet: &Fleet, id: Uuid, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
+    open_in(fleet, id, session_name, fleet.budgets.of(id).reserve(1)).await
+}
+
+/// As [`open`], for a request of a tenant's own people.
+pub async fn open_for(
+    fleet: &Fleet,
+    id: Uuid,
+    tenant: Uuid,
+    session_name: &str,
+) -> Result<tenantry_tenant_schema::Cluster> {
+    open_in(fleet, id, session_name, fleet.budgets.of(id).reserve_interactive(tenant)).await
+}
+
+/// As [`open`], for finding out what is wrong with a cluster. It does not wait behind the jobs, which may be hanging.
+pub async fn open_to_examine(fleet: &Fleet, id: Uuid, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
+    open_in(fleet, id, session_name, fleet.budgets.of(id).reserve_interactive(id)).await
+}
+
+async fn open_in(
+    fleet: &Fleet,
+    id: Uuid,
+    session_name: &str,
+    room: impl Future<Output = Reservation>,
+) -> Result<tenantry_tenant_schema::Cluster> {
+    let login = login_for(fleet, id, 1).await?;
+    let room = Reserved { _reservation: room.await };
+    Ok(tenantry_tenant_schema::Cluster::new(login, session_name.to_owned(), 1, Arc::new(room)))
+}

@@ -1,0 +1,50 @@
+//! Writes a placement down before it is made.
+
+use sqlx::PgConnection;
+use tenantry_catalog::Result;
+use tenantry_tenant_schema::{Ident, Isolation, Limits, Locale};
+use uuid::Uuid;
+
+use super::{Purpose, hosts::with_room, state};
+use crate::{context::Fleet, releases::StoredRelease};
+
+/// A placement to be made.
+pub struct Order<'a> {
+    pub purpose: Purpose,
+    pub cluster: Uuid,
+    pub isolation: Isolation,
+    pub release: &'a StoredRelease,
+    /// `None` gives the application no login.
+    pub limits: Option<Limits>,
+    /// For a copy: its source's schema name. A copy starts empty, and never from a template.
+    pub copy_of: Option<Ident>,
+}
+
+impl Order<'_> {
+    /// From here on the placement belongs to `job`, whose clean-up drops it unless it has been put to use.
+    pub async fn reserve(self, fleet: &Fleet, tx: &mut PgConnection, job: Uuid) -> Result<Uuid> {
+        self.reserve_in(fleet, tx, job, None).await
+    }
+
+    /// With a `locale`, for a copy whose source's is not the cluster's.
+    pub async fn reserve_in(
+        self,
+        fleet: &Fleet,
+        tx: &mut PgConnection,
+        job: Uuid,
+        locale: Option<&Locale>,
+    ) -> Result<Uuid> {
+        let host = match self.isolation {
+            Isolation::Schema => Some(with_room(fleet, tx, self.cluster, self.copy_of.as_ref(), locale).await?),
+            Isolation::Database => None,
+        };
+        let mut template: Option<Uuid> = None;
+        if host.is_none() && self.copy_of.is_none() && self.limits.is_some() && self.release.is_cloneable() {
+            let sql = "SELECT id FROM placements WHERE purpose = 'template' AND cluster_id = $1 AND release_id = $2 AND job_id IS NULL
+                       LIMIT 1 FOR SHARE";
+            template =
+                sqlx::query_scalar(sql).bind(self.cluster).bind(self.release.id).fetch_optional(&mut *tx).await?;
+        }
+        state::insert(tx, &fleet.catalog.keyring, &self, job, host, template).await
+    }
+}

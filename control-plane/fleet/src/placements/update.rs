@@ -1,0 +1,128 @@
+//! Changes to a placement that leave its purpose as it is.
+
+use std::time::Duration;
+
+use serde_json::Value;
+use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_catalog::{Result, Statement};
+use tenantry_tenant_schema::Limits;
+use uuid::Uuid;
+
+use super::PlacedTenant;
+use crate::{context::Fleet, select_placements};
+
+/// Gives all storage of a cluster to the job that removes it.
+pub async fn take_cluster(tx: &mut PgConnection, cluster: Uuid, job: Uuid) -> Result<()> {
+    sqlx::query("UPDATE placements SET job_id = $2, template_id = NULL WHERE cluster_id = $1")
+        .bind(cluster)
+        .bind(job)
+        .execute(&mut *tx)
+        .await?;
+    sqlx::query("UPDATE hosts SET job_id = $2 WHERE cluster_id = $1").bind(cluster).bind(job).execute(tx).await?;
+    Ok(())
+}
+
+/// Gives one job's storage to another.
+pub async fn hand_over(tx: &mut PgConnection, from: Uuid, to: Uuid) -> Result<()> {
+    sqlx::query("UPDATE placements SET job_id = $2 WHERE job_id = $1").bind(from).bind(to).execute(&mut *tx).await?;
+    sqlx::query("UPDATE hosts SET job_id = $2 WHERE job_id = $1").bind(from).bind(to).execute(tx).await?;
+    Ok(())
+}
+
+/// What the job has built is finished, so its clean-up leaves that alone.
+pub async fn release_all(db: impl PgExecutor<'_>, job: Uuid) -> Result<()> {
+    sqlx::query("UPDATE placements SET job_id = NULL WHERE job_id = $1").bind(job).execute(db).await?;
+    Ok(())
+}
+
+/// The job's clean-up leaves it alone.
+pub fn release(placement: Option<Uuid>, job: Uuid) -> Statement {
+    sqlx::query("UPDATE placements SET job_id = NULL WHERE id = $1 AND job_id = $2").bind(placement).bind(job)
+}
+
+/// It has been cloned, so its template may go.
+pub async fn forget_template(db: impl PgExecutor<'_>, placement: Uuid) -> Result<()> {
+    sqlx::query("UPDATE placements SET template_id = NULL WHERE id = $1").bind(placement).execute(db).await?;
+    Ok(())
+}
+
+/// Notes that scratch storage is about to get a tenant's rows.
+pub fn note_contents(placement: Uuid, tenant: Uuid) -> Statement {
+    let sql = "UPDATE placements SET tenant_id = $2 WHERE id = $1 AND tenant_id IS NULL";
+    sqlx::query(sql).bind(placement).bind(tenant)
+}
+
+/// Someone outside has the owner's login, and so may put code in it.
+pub async fn note_owner_disclosed(db: impl PgExecutor<'_>, placement: Uuid) -> Result<()> {
+    sqlx::query("UPDATE placements SET owner_disclosed = true WHERE id = $1").bind(placement).execute(db).await?;
+    Ok(())
+}
+
+pub async fn set_passwords(db: impl PgExecutor<'_>, placement: Uuid, sealed: Vec<u8>) -> Result<()> {
+    sqlx::query("UPDATE placements SET sealed_passwords = $2 WHERE id = $1")
+        .bind(placement)
+        .bind(sealed)
+        .execute(db)
+        .await?;
+    Ok(())
+}
+
+pub async fn set_limits(db: impl PgExecutor<'_>, placement: Option<Uuid>, limits: Limits) -> Result<()> {
+    sqlx::query("UPDATE placements SET limits = $2 WHERE id = $1")
+        .bind(placement)
+        .bind(Json(limits))
+        .execute(db)
+        .await?;
+    Ok(())
+}
+
+/// Routers make new requests wait.
+pub async fn hold_requests(db: impl PgExecutor<'_>, placement: Uuid) -> Result<()> {
+    sqlx::query("UPDATE placements SET held = true WHERE id = $1").bind(placement).execute(db).await?;
+    Ok(())
+}
+
+/// Routers go on: with reads only, or with everything.
+pub fn release_requests(placement: Uuid, read_only: bool) -> Statement {
+    sqlx::query("UPDATE placements SET held = false, read_only = $2 WHERE id = $1").bind(placement).bind(read_only)
+}
+
+/// Saves each of `rows` whose placement is still at the position that it names. Returns the ids of those.
+pub async fn save_drift(tx: &mut PgConnection, rows: Vec<Value>) -> Result<Vec<Uuid>> {
+    let sql = "UPDATE placements p SET drift = r.drift, drift_checked_at = now() FROM jsonb_populate_recordset(NULL::placements, $1) r
+               WHERE p.id = r.id AND p.purpose = 'tenant'
+                 AND (p.release_id, p.applied, p.maybe_applied, p.complete) = (r.release_id, r.applied, r.applied, r.complete)
+               RETURNING p.id";
+    Ok(sqlx::query_scalar(sql).bind(Json(rows)).fetch_all(tx).await?)
+}
+
+/// Whether the tenant's adopted storage is dropped, or else given back. Returns whether its present storage is adopted.
+pub async fn set_drop_adopted(tx: &mut PgConnection, tenant: Uuid, drop: bool) -> Result<bool> {
+    let sql = "WITH held AS (UPDATE placements SET drop_adopted = $2 WHERE tenant_id = $1 AND adopted_database IS NOT NULL RETURNING id)
+               SELECT EXISTS (SELECT FROM tenants WHERE id = $1 AND placement_id IN (TABLE held))";
+    Ok(sqlx::query_scalar(sql).bind(tenant).bind(drop).fetch_one(tx).await?)
+}
+
+/// They are measured again this long into the next day.
+pub async fn note_measured(tx: &mut PgConnection, placements: &[Uuid], offset: Duration) -> Result<()> {
+    let sql = "UPDATE placements SET size_due_at = date_trunc('day', now(), 'UTC') + interval '24 hours' + $2
+               WHERE id IN (SELECT id FROM placements WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED)";
+    sqlx::query(sql).bind(placements).bind(offset).execute(tx).await?;
+    Ok(())
+}
+
+/// New storage comes first. Advancing `size_due_at` leases the row, and is the wait before another try.
+pub async fn claim_unmeasured(fleet: &Fleet) -> Result<Vec<PlacedTenant>> {
+    let sql = concat!(
+        "WITH due AS (
+             SELECT p.id FROM placements p JOIN tenants t ON t.placement_id = p.id JOIN clusters c ON c.id = p.cluster_id
+             WHERE purpose = 'tenant' AND size_due_at <= now() AND t.state = 'ready' AND c.reachable AND NOT p.held
+             ORDER BY size_due_at, host_id LIMIT 100 FOR NO KEY UPDATE OF p SKIP LOCKED),
+         claimed AS (UPDATE placements SET size_due_at = now() + interval '10 minutes' WHERE id IN (TABLE due) RETURNING id) ",
+        select_placements!(
+            "t.id AS tenant_id, t.slug,",
+            "JOIN claimed ON claimed.id = p.id JOIN tenants t ON t.placement_id = p.id"
+        )
+    );
+    Ok(sqlx::query_as(sql).fetch_all(fleet.db()).await?)
+}
