@@ -1,20 +1,29 @@
-use std::sync::{Arc, atomic::Ordering};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use tenantry_catalog::Catalog;
 use tenantry_fleet::Fleet;
+use tenantry_identity::{Identity, channels::Channels};
 use tenantry_jobs::Jobs;
 use tenantry_router::internal::{Control, Options};
 use tenantry_router_http::Memory;
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::Secret;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
+use uuid::Uuid;
 
-use crate::{backups::Stores, messages::Channels, registry, routing::CatalogDirectory};
+use crate::{backups::Stores, registry, routing::CatalogDirectory};
+
+/// Signing in does not wait longer for a tenant's database, only to list its tables.
+const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// What the routes and jobs of one process share.
 pub struct App {
     pub settings: Arc<Settings>,
-    pub admin_token: Secret,
+
     pub catalog: Arc<Catalog>,
     pub fleet: Arc<Fleet>,
     pub directory: Arc<CatalogDirectory>,
@@ -22,7 +31,7 @@ pub struct App {
     pub jobs: Arc<Jobs>,
 
     pub stores: Stores,
-    pub channels: Channels,
+    pub identity: Arc<Identity>,
 
     /// It has been told to stop, and is no longer ready.
     pub leaving: CancellationToken,
@@ -51,6 +60,7 @@ impl App {
         let fleet = Arc::new(Fleet::new(catalog.clone(), settings.clone()));
         let directory = Arc::new(CatalogDirectory { fleet: fleet.clone() });
         Arc::new(Self {
+            identity: Arc::new(Identity::new(fleet.clone(), channels, admin_token)),
             router: Control::new(directory.clone(), fleet.budgets.clone(), options),
             fleet,
             jobs: Arc::new(Jobs::new(catalog.clone(), registry::ALL, stopping.clone())),
@@ -59,9 +69,7 @@ impl App {
 
             stores: Stores::new(&settings),
 
-            channels,
             settings,
-            admin_token,
             catalog,
             directory,
         })
@@ -70,8 +78,14 @@ impl App {
     /// Follows a request that may have changed something: its answer waits until this process's router knows.
     pub async fn take_effect(&self) {
         self.catalog.changed.store(true, Ordering::SeqCst);
-        self.channels.queued.notify_one();
+        self.identity.channels.queued.notify_one();
         self.catalog.catch_up().await;
+    }
+
+    /// The features of a tenant's tables in the data API, or none if its database does not answer soon.
+    pub async fn table_features(&self, tenant: Uuid) -> Vec<String> {
+        let features = timeout(TABLES_TIMEOUT, self.router.features(tenant.into())).await;
+        features.ok().and_then(std::result::Result::ok).unwrap_or_default()
     }
 
     pub fn db(&self) -> &sqlx::PgPool {

@@ -7,7 +7,6 @@
 //!
 //! It decides what happens and when. How a step is done on a cluster is for the other crates.
 
-mod access;
 mod admin;
 mod adoption;
 mod api;
@@ -26,12 +25,9 @@ mod fleet;
 mod heartbeat;
 mod listener;
 mod listeners;
-mod messages;
 mod monitoring;
 mod moves;
-mod operators;
 mod page_headers;
-mod people;
 mod placements;
 mod reference;
 mod registry;

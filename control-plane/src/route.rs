@@ -13,6 +13,7 @@ use axum::{
 use serde_json::json;
 use tenantry_api_types::operators::Power;
 use tenantry_catalog::{Error, ErrorKind, audit};
+use tenantry_identity::{accounts::operators::Operator, router_tokens, service_tokens};
 use utoipa::openapi::{
     ContentBuilder, OpenApi, Paths, Ref, ResponseBuilder,
     path::Operation,
@@ -24,8 +25,6 @@ use crate::{
     api::bearer,
     app::App,
     error::{ApiError, Result},
-    operators::Operator,
-    routing::{self, service_tokens},
     visitor::{Me, require_manager},
 };
 
@@ -131,9 +130,9 @@ async fn guard(State(rule): State<Rule>, mut request: Request, next: Next) -> Re
     match rule.access {
         Access::Operator(powers) => return as_operator(&rule, powers, request, next).await,
         Access::Anyone | Access::Member | Access::Manager(_) => return Ok(as_visitor(&rule, request, next).await),
-        Access::Router => routing::check(&rule.app, bearer(request.headers())).await?,
+        Access::Router => router_tokens::check(&rule.app.identity, bearer(request.headers())).await?,
         Access::Service => {
-            let token = service_tokens::check(&rule.app, bearer(request.headers())).await?;
+            let token = service_tokens::check(&rule.app.identity, bearer(request.headers())).await?;
             request.extensions_mut().insert(token);
         }
     }
@@ -145,7 +144,7 @@ async fn as_operator(rule: &Rule, powers: &[Power], mut request: Request, next: 
     let operator = match request.extensions_mut().remove::<Operator>() {
 // The console has signed them in.
 Some(operator) => operator,
-None => Operator::with_token(app, bearer(request.headers())).await?.ok_or_else(|| {
+None => Operator::with_token(&app.identity, bearer(request.headers())).await?.ok_or_else(|| {
 Error::new(ErrorKind::Unauthenticated, "unauthorized", "the operator's token is missing or wrong").help("send the server's TENANTRY_ADMIN_TOKEN as `Authorization: Bearer`; the command line reads it from TENANTRY_TOKEN")
 })?, };
     operator.require_any(powers)?;

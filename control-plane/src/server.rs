@@ -5,6 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use anyhow::{Context, ensure};
 use tenantry_catalog::{Catalog, CatalogOptions, Lock};
 use tenantry_fleet::{clusters, platform, usage};
+use tenantry_identity::{channels, messages, signing};
 use tenantry_jobs::Runner;
 use tenantry_router_core::supervise;
 use tenantry_settings::{Secrets, Settings};
@@ -21,10 +22,9 @@ use crate::{
     clusters::upgrade_verifiers,
     console, heartbeat,
     listener::{listen, serve},
-    listeners, messages,
+    listeners,
     monitoring::Metrics,
     registry,
-    routing::signing,
     run::Run,
     upkeep, webhooks,
 };
@@ -91,7 +91,7 @@ impl Server {
         let (admin_address, router_address) = (admin.local_addr()?, router.local_addr()?);
         // A port of 0 has become a real one, which links need.
         (settings.admin_listen, settings.router_listen) = (admin_address, router_address);
-        let channels = messages::Channels::new(&settings)?;
+        let channels = channels::Channels::new(&settings)?;
         let catalog = open_catalog(&secrets, &settings).await?;
         let app = App::new(settings, secrets.admin_token, catalog, channels);
         heartbeat::check_in(&app).await?;
@@ -116,7 +116,7 @@ impl Server {
             listeners::router(&app),
         );
         background.spawn(keep("upkeep", &app, move |app| upkeep::run(app, metrics.clone())));
-        background.spawn(keep("messages", &app, messages::deliver));
+        background.spawn(keep("messages", &app, |app| messages::deliver(app.identity.clone())));
         background.spawn(keep("webhooks", &app, webhooks::deliver));
         background.spawn(keep("cluster health", &app, |app| clusters::watch(app.fleet.clone())));
         background.spawn(keep("verifiers", &app, upgrade_verifiers));

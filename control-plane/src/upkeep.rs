@@ -6,10 +6,11 @@ use futures_util::future::BoxFuture;
 use sqlx::{Connection, PgConnection};
 use tenantry_catalog::{Code, Lock, Result, audit, schedules::is_due};
 use tenantry_fleet::{tenants, usage};
+use tenantry_identity::expiry;
 use tenantry_jobs::failpoints;
 use tokio::time::timeout;
 
-use crate::{app::App, backups, fleet, monitoring::Metrics, placements, sign_in};
+use crate::{app::App, backups, fleet, monitoring::Metrics, placements};
 
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 
@@ -33,7 +34,7 @@ type Chore = for<'a> fn(&'a App, &'a mut PgConnection) -> BoxFuture<'a, Result<(
 const CHORES: [(&str, Chore); 7] = [
     ("restock", |app, tx| Box::pin(placements::restock(app, tx))),
     ("purge", |_, tx| Box::pin(tenants::purge_expired(tx))),
-    ("sweep", |_, tx| Box::pin(sign_in::sweep(tx))),
+    ("sweep", |_, tx| Box::pin(expiry::sweep(tx))),
     ("prune audit log", |app, tx| Box::pin(audit::prune(tx, app.settings.access.audit_retention))),
     ("back up", |app, tx| Box::pin(backups::start_due(app, tx))),
     ("check drift", |app, tx| Box::pin(check_drift(app, tx))),

@@ -1,12 +1,16 @@
 //! Where a request of a tenant's own people comes from, and who has sent it.
 
-use std::{net::IpAddr, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     extract::FromRequestParts,
     http::{HeaderMap, Method, header, request::Parts},
 };
 use tenantry_catalog::{Error, audit};
+use tenantry_identity::{
+    Visitor,
+    sessions::{self, Reach, unconfirmed},
+};
 use tenantry_router::Caller;
 use tenantry_router_http as router;
 use uuid::Uuid;
@@ -14,13 +18,12 @@ use uuid::Uuid;
 use crate::{
     app::App,
     error::{ApiError, Result},
+    tenants::Rejection,
 };
 
 pub struct Visit {
-    /// The tenant that the host names. `None` on the base domain.
-    pub tenant: Option<Uuid>,
+    pub from: Visitor,
     pub host: String,
-    pub address: Option<IpAddr>,
     pub headers: HeaderMap,
 }
 
@@ -29,22 +32,18 @@ impl FromRequestParts<Arc<App>> for Visit {
 
     async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self> {
         let proxies = &app.settings.trusted_proxies;
+        let tenant = app.router.host_tenant(request).await?.map(|tenant| tenant.id().into());
+        let agent = request.headers.get(header::USER_AGENT);
+        let user_agent = agent.map(|agent| String::from_utf8_lossy(agent.as_bytes()).chars().take(300).collect());
         Ok(Self {
-            tenant: app.router.host_tenant(request).await?.map(|tenant| tenant.id().into()),
+            from: Visitor { tenant, address: router::client_address(request, proxies), user_agent },
             host: router::requested_host(request, proxies)?.to_owned(),
-            address: router::client_address(request, proxies),
             headers: request.headers.clone(),
         })
     }
 }
 
 impl Visit {
-    pub fn user_agent(&self) -> Option<String> {
-        self.headers
-            .get(header::USER_AGENT)
-            .map(|agent| String::from_utf8_lossy(agent.as_bytes()).chars().take(300).collect())
-    }
-
     /// For a request that sets or uses cookies.
     pub fn require_own_origin(&self, app: &App) -> Result<()> {
         Ok(router::require_own_origin(&self.headers, &Method::POST, &self.host, &app.settings.access.cors_origins)?)
@@ -58,16 +57,6 @@ pub struct Me {
     pub user: Uuid,
     pub tenant: Uuid,
     pub session: Option<Uuid>,
-}
-
-/// How far a token reaches into its person's account.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Hold {
-    /// An operator or an identity provider has issued it.
-    None,
-    /// They have signed in with what only one tenant has approved.
-    OneTenant,
-    Whole,
 }
 
 impl Me {
@@ -87,29 +76,19 @@ impl Me {
         Ok(Self { tenant: caller.tenant().id().into(), caller, user, session })
     }
 
-    pub async fn hold(&self, app: &App) -> Result<Hold> {
-        let confined = sqlx::query_scalar("SELECT confined FROM sessions WHERE id = $1 AND device_id IS NOT NULL")
-            .bind(self.session);
-        Ok(confined
-            .fetch_optional(app.db())
-            .await?
-            .map_or(Hold::None, |confined| if confined { Hold::OneTenant } else { Hold::Whole }))
+    pub async fn hold(&self, app: &App) -> Result<Reach> {
+        Ok(sessions::reach(app.db(), self.session).await?)
     }
 
-    pub async fn require(&self, app: &App, least: Hold) -> Result<Hold> {
+    pub async fn require(&self, app: &App, least: Reach) -> Result<Reach> {
         match self.hold(app).await? {
             hold if hold >= least => Ok(hold),
-            Hold::None => {
+            Reach::None => {
                 Err(Error::forbidden("not_signed_in", "only the person can do this, after signing in").into())
             }
             _ => Err(unconfirmed().into()),
         }
     }
-}
-
-pub fn unconfirmed() -> Error {
-    Error::forbidden("unconfirmed", "what you registered with opens only the tenant that you registered at")
-        .help("confirm your email by resetting your password, and sign in with that")
 }
 
 pub fn require_manager(me: &Me, permission: &str) -> Result<()> {

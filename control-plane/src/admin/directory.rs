@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::{extract::State, http::HeaderMap, response::IntoResponse};
 use tenantry_catalog::{Code, Error, ErrorKind, audit};
 use tenantry_fleet::{leases, usage};
+use tenantry_identity::{members, router_tokens};
 use tenantry_protocol::{
     AuditEntry, CallerKey, Change, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord, UsageReport,
 };
@@ -14,7 +15,7 @@ use crate::{
     app::App,
     error::Result,
     route::{Access, Route, route},
-    routing::{self, equip},
+    routing::equip,
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -42,7 +43,7 @@ async fn changes(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl
     let lines = futures_util::stream::unfold((app, headers, changes), |(app, headers, mut changes)| async move {
         let change = app.stopping.run_until_cancelled(changes.recv()).await?.unwrap_or(Change::Everything);
         if matches!(change, Change::Heartbeat) {
-            routing::check(&app, bearer(&headers)).await.ok()?;
+            router_tokens::check(&app.identity, bearer(&headers)).await.ok()?;
         }
         Some((format!("{}\n", serde_json::json!(change)), (app, headers, changes)))
     });
@@ -70,7 +71,7 @@ async fn look_up(State(app): State<Arc<App>>, Json(key): Json<TenantKey>) -> Res
 /// For the router library: the member behind a token
 #[utoipa::path(post, path = "/v1/router/members", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
 async fn look_up_member(State(app): State<Arc<App>>, Json(key): Json<CallerKey>) -> Result<Data<Option<MemberRecord>>> {
-    Ok(routing::member(app.db(), &key).await?.into())
+    Ok(members::behind_token(app.db(), &key).await?.into())
 }
 
 /// For the router library: the base domain and the signing keys

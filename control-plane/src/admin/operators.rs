@@ -4,14 +4,18 @@ use std::sync::Arc;
 
 use axum::{Extension, extract::State, http::StatusCode};
 use tenantry_api_types::operators::{ConsoleLink, NewOperator, OperatorChange, Power};
+use tenantry_identity::{
+    accounts::{
+        console_sessions::{self, NewConsoleLink},
+        operators::{self, Operator},
+    },
+    view_as::{self, Token, ViewAs, ViewsEnded},
+};
 
 use crate::{
-    access::view_as::{self, Token, ViewAs, ViewsEnded},
     api::{Data, Json, Path},
     app::App,
-    console::sessions::{self, NewConsoleLink},
     error::Result,
-    operators::{self, Operator},
     route::{Access, Route, route},
 };
 
@@ -34,13 +38,13 @@ async fn create_console_link(
     Extension(operator): Extension<Operator>,
     Json(new): Json<NewConsoleLink>,
 ) -> Result<(StatusCode, Data<ConsoleLink>)> {
-    Ok((StatusCode::CREATED, sessions::create_link(&app, operator, new).await?.into()))
+    Ok((StatusCode::CREATED, console_sessions::create_link(&app.identity, operator, new).await?.into()))
 }
 
 /// List operators
 #[utoipa::path(get, path = "/v1/operators", tag = "operators", responses((status = OK, body = Data<Vec<Operator>>)))]
 async fn list_operators(State(app): State<Arc<App>>) -> Result<Data<Vec<Operator>>> {
-    Ok(operators::list(&app).await?.into())
+    Ok(operators::list(&app.identity).await?.into())
 }
 
 /// Add an operator, and show their token once
@@ -49,7 +53,7 @@ async fn add_operator(
     State(app): State<Arc<App>>,
     Json(new): Json<NewOperator>,
 ) -> Result<(StatusCode, Data<Operator>)> {
-    Ok((StatusCode::CREATED, operators::add(&app, new).await?.into()))
+    Ok((StatusCode::CREATED, operators::add(&app.identity, new).await?.into()))
 }
 
 /// Change an operator's powers, password or token; their console and view-as sessions end
@@ -59,13 +63,13 @@ async fn update_operator(
     Path(name): Path<String>,
     Json(change): Json<OperatorChange>,
 ) -> Result<Data<Operator>> {
-    Ok(operators::update(&app, &name, change).await?.into())
+    Ok(operators::update(&app.identity, &name, change).await?.into())
 }
 
 /// Remove an operator; their token and their view-as sessions stop working
 #[utoipa::path(delete, path = "/v1/operators/{operator}", tag = "operators", responses((status = OK, body = Data<Operator>)))]
 async fn remove_operator(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Operator>> {
-    Ok(operators::remove(&app, &name).await?.into())
+    Ok(operators::remove(&app.identity, &name).await?.into())
 }
 
 /// Act as a tenant or as one of its members, for an hour at most
@@ -76,7 +80,7 @@ async fn view_as(
     Path(tenant): Path<String>,
     Json(wish): Json<ViewAs>,
 ) -> Result<(StatusCode, Data<Token>)> {
-    Ok((StatusCode::CREATED, view_as::begin(&app, operator, &tenant, wish).await?.into()))
+    Ok((StatusCode::CREATED, view_as::begin(&app.identity, operator, &tenant, wish).await?.into()))
 }
 
 /// End the caller's own view-as sessions in a tenant
@@ -86,5 +90,5 @@ async fn end_view_as(
     Extension(operator): Extension<Operator>,
     Path(tenant): Path<String>,
 ) -> Result<Data<ViewsEnded>> {
-    Ok(view_as::end(&app, operator, &tenant).await?.into())
+    Ok(view_as::end(&app.identity, operator, &tenant).await?.into())
 }

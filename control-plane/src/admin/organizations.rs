@@ -8,13 +8,13 @@ use tenantry_fleet::tenants::{
     self,
     features::{self, Features, TenantType},
 };
+use tenantry_identity::{
+    relationships::{self, Metadata, Relationship, of},
+    shares::{self, NewShare, Share},
+    sites::{self, Site},
+};
 
 use crate::{
-    access::{
-        relationships::{self, Metadata, Relationship, of},
-        shares::{self, NewShare, Share},
-        sites::{self, Site},
-    },
     api::{Data, Json, Path},
     app::App,
     error::Result,
@@ -47,7 +47,7 @@ async fn set_relationship(
     Path((seller, buyer, kind)): Path<(String, String, String)>,
     Json(new): Json<Metadata>,
 ) -> Result<Data<Vec<Relationship>>> {
-    Ok(relationships::set(&app, &seller, &buyer, &kind, new).await?.into())
+    Ok(relationships::set(&app.identity, &seller, &buyer, &kind, new).await?.into())
 }
 
 /// Remove a relationship, and answer with the seller's others
@@ -56,7 +56,7 @@ async fn remove_relationship(
     State(app): State<Arc<App>>,
     Path((seller, buyer, kind)): Path<(String, String, String)>,
 ) -> Result<Data<Vec<Relationship>>> {
-    Ok(relationships::remove(&app, &seller, &buyer, &kind).await?.into())
+    Ok(relationships::remove(&app.identity, &seller, &buyer, &kind).await?.into())
 }
 
 /// Set a tenant's features
@@ -97,7 +97,7 @@ async fn set_share(
     Path((tenant, with, feature)): Path<(String, String, String)>,
     Json(new): Json<NewShare>,
 ) -> Result<Data<Vec<Share>>> {
-    Ok(shares::set(&app, &tenant, &with, &feature, new).await?.into())
+    Ok(shares::set(&app.identity, &tenant, &with, &feature, new).await?.into())
 }
 
 /// End a share, and answer with the tenant's others
@@ -106,7 +106,7 @@ async fn remove_share(
     State(app): State<Arc<App>>,
     Path((tenant, with, feature)): Path<(String, String, String)>,
 ) -> Result<Data<Vec<Share>>> {
-    Ok(shares::remove(&app, &tenant, &with, &feature).await?.into())
+    Ok(shares::remove(&app.identity, &tenant, &with, &feature).await?.into())
 }
 
 /// List a tenant's sites
@@ -122,13 +122,13 @@ async fn set_site(
     Path((tenant, slug)): Path<(String, String)>,
     Json(change): Json<SiteChange>,
 ) -> Result<Data<Site>> {
-    Ok(sites::set(&app, &tenant, &slug, change).await?.into())
+    Ok(sites::set(&app.identity, &tenant, &slug, change).await?.into())
 }
 
 /// Remove a site for good; rows that name it stay
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/sites/{site}", tag = "organizations", responses((status = OK, body = Data<Site>)))]
 async fn remove_site(State(app): State<Arc<App>>, Path((tenant, slug)): Path<(String, String)>) -> Result<Data<Site>> {
-    Ok(sites::remove(&app, &tenant, &slug).await?.into())
+    Ok(sites::remove(&app.identity, &tenant, &slug).await?.into())
 }
 
 /// List the types of tenant

@@ -10,24 +10,24 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Code, Error, PageQuery, audit, input::valid_email};
 use tenantry_fleet::tenants;
-
-use crate::{
-    access::explain::{Asked, Explanation, explain},
-    api::{Data, Json, Lists, Paged, Path, Query},
-    app::App,
-    error::Result,
-    people::{
-        self, Authority, Condition, User, UserFilter, add_member, change_user,
-        import::{self, Received},
-        members::{self, Membership, get, list},
+use tenantry_identity::{
+    accounts::{
+        passwords,
+        users::{self, User, UserFilter, change_user},
+    },
+    members::{
+        self, Asked, Authority, Condition, Explanation, Membership, Received, add_member, explain, get, list,
         privacy::{self, PersonalData, export},
         remove_member, set_member,
     },
+    sessions::{self, Device},
+};
+
+use crate::{
+    api::{Data, Json, Lists, Paged, Path, Query},
+    app::App,
+    error::Result,
     route::{Access, Route, route},
-    sign_in::{
-        passwords,
-        sessions::{self, Device},
-    },
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -55,7 +55,7 @@ pub(super) fn routes() -> Vec<Route> {
 #[utoipa::path(post, path = "/v1/people-imports", tag = "people", request_body = PeopleList,
     responses((status = OK, body = Data<Imported>)))]
 async fn import_people(State(app): State<Arc<App>>, Lists(list): Lists<Received>) -> Result<Data<Imported>> {
-    Ok(import::import_list(&app, list).await?.into())
+    Ok(members::import_list(&app.identity, list).await?.into())
 }
 
 /// List a tenant's members, by email
@@ -97,8 +97,8 @@ async fn put_member(
         found => found?.id,
     };
     let member = match condition.only_new {
-        true => add_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?,
-        false => set_member(&app, &mut tx, &tenant, user, &change, Authority::Operator).await?,
+        true => add_member(&app.identity, &mut tx, &tenant, user, &change, Authority::Operator).await?,
+        false => set_member(&app.identity, &mut tx, &tenant, user, &change, Authority::Operator).await?,
     };
     tx.commit().await?;
     Ok(member.into())
@@ -126,7 +126,9 @@ async fn explain_permissions(
     Query(asked): Query<Asked>,
 ) -> Result<Data<Vec<Explanation>>> {
     let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
-    Ok(explain(&app, &tenant, user.id, asked.permission.as_deref()).await?.into())
+    Ok(explain(&app.identity, &tenant, user.id, asked.permission.as_deref(), app.table_features(tenant.id))
+        .await?
+        .into())
 }
 
 /// List users, by email
@@ -136,7 +138,7 @@ async fn list_users(
     Query(filter): Query<UserFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<User>> {
-    Ok(people::list(&app, filter, page).await?.into())
+    Ok(users::list(&app.identity, filter, page).await?.into())
 }
 
 /// Add a user
@@ -154,7 +156,7 @@ async fn add_user(State(app): State<Arc<App>>, Json(new): Json<NewUser>) -> Resu
     if let Some(hash) = password {
         passwords::replace(&mut tx, id, &hash).await?;
     }
-    people::ensure_tenant(&app, &mut tx, id).await?;
+    members::ensure_tenant(&app.identity, &mut tx, id).await?;
     let user = User::get(&mut *tx, id).await?;
     tx.commit().await?;
     Ok((StatusCode::CREATED, user.into()))
@@ -196,13 +198,13 @@ async fn update_user(
 /// Erase a person; the audit log keeps an id that no longer leads to anyone
 #[utoipa::path(delete, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
 async fn erase_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
-    Ok(privacy::erase(&app, &user).await?.into())
+    Ok(privacy::erase(&app.identity, &user).await?.into())
 }
 
 /// Export what the catalog has on a person
 #[utoipa::path(post, path = "/v1/users/{user}/export", tag = "people", responses((status = OK, body = Data<PersonalData>)))]
 async fn export_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<PersonalData>> {
-    Ok(export(&app, User::find(app.db(), &user).await?).await?.into())
+    Ok(export(&app.identity, User::find(app.db(), &user).await?).await?.into())
 }
 
 /// List the tenants that a user belongs to
@@ -228,5 +230,5 @@ async fn end_user_sessions(State(app): State<Arc<App>>, Path(user): Path<String>
 /// List the thousand members who have waited longest for approval, in any tenant
 #[utoipa::path(get, path = "/v1/waiting-members", tag = "people", responses((status = OK, body = Data<Vec<Member>>)))]
 async fn list_waiting_members(State(app): State<Arc<App>>) -> Result<Data<Vec<Member>>> {
-    Ok(members::waiting(&app).await?.into())
+    Ok(members::waiting(&app.identity).await?.into())
 }

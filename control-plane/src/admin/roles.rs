@@ -7,12 +7,12 @@ use tenantry_api_types::{
     access::{PermissionText, RoleChange},
     operators::Power,
 };
+use tenantry_identity::{
+    permissions::{self, Permission},
+    roles::Role,
+};
 
 use crate::{
-    access::{
-        permissions::{self, Permission},
-        roles::Role,
-    },
     api::{Data, Json, Path},
     app::App,
     error::Result,
@@ -33,7 +33,7 @@ pub(super) fn routes() -> Vec<Route> {
 /// List the platform's permissions
 #[utoipa::path(get, path = "/v1/permissions", tag = "roles", responses((status = OK, body = Data<Vec<Permission>>)))]
 async fn list_permissions(State(app): State<Arc<App>>) -> Result<Data<Vec<Permission>>> {
-    Ok(permissions::list(&app).await?.into())
+    Ok(permissions::list(&app.identity).await?.into())
 }
 
 /// Add a permission to the list, or describe it anew
@@ -43,13 +43,13 @@ async fn set_permission(
     Path(code): Path<String>,
     Json(text): Json<PermissionText>,
 ) -> Result<Data<Permission>> {
-    Ok(permissions::set(&app, &code, text).await?.into())
+    Ok(permissions::set(&app.identity, &code, text).await?.into())
 }
 
 /// Take a permission off the list
 #[utoipa::path(delete, path = "/v1/permissions/{code}", tag = "roles", responses((status = OK, body = Data<Permission>)))]
 async fn remove_permission(State(app): State<Arc<App>>, Path(code): Path<String>) -> Result<Data<Permission>> {
-    Ok(permissions::remove(&app, &code).await?.into())
+    Ok(permissions::remove(&app.identity, &code).await?.into())
 }
 
 /// List roles

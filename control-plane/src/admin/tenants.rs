@@ -17,12 +17,12 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Error, PageQuery};
 use tenantry_fleet::tenants;
+use tenantry_identity::accounts::operators::Operator;
 
 use crate::{
     api::{Data, JobReply, Json, Lists, Paged, Path, Query},
     app::App,
     error::Result,
-    operators::Operator,
     route::{ANY_OPERATOR, Access, Route, route},
     tenants::{
         Deletion, Rejection, Rotation, TenantUrl, WantedUrl, approve, create, delete, import, reject, set_suspended,

@@ -11,22 +11,21 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Code, Error, ErrorKind, audit};
 use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
+use tenantry_identity::{
+    api_tokens::{self, ApiToken, NewApiToken},
+    router_tokens::{self, NewRouterToken, RouterToken},
+    service_tokens::{self, ServiceUrl},
+    signing::{self, ANNOUNCEMENT, SigningKey, add_key},
+    view_as::{self, NewToken, Token},
+};
 use uuid::Uuid;
 
 use crate::{
-    access::{
-        api_tokens::{self, ApiToken, NewApiToken},
-        view_as::{self, NewToken, Token},
-    },
     api::{Data, Json, Path},
     app::App,
     error::Result,
     route::{Access, Route, route},
-    routing::{
-        self, NewRouterToken, RouterToken, pgbouncer,
-        service_tokens::{self, ServiceUrl},
-        signing::{self, ANNOUNCEMENT, SigningKey, add_key},
-    },
+    routing::pgbouncer,
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -61,7 +60,7 @@ async fn generate_pgbouncer(
 /// List router tokens
 #[utoipa::path(get, path = "/v1/router-tokens", tag = "tokens", responses((status = OK, body = Data<Vec<RouterToken>>)))]
 async fn list_router_tokens(State(app): State<Arc<App>>) -> Result<Data<Vec<RouterToken>>> {
-    Ok(routing::list(&app).await?.into())
+    Ok(router_tokens::list(&app.identity).await?.into())
 }
 
 /// Make a token for an application that embeds the router
@@ -70,19 +69,19 @@ async fn create_router_token(
     State(app): State<Arc<App>>,
     Json(new): Json<NewRouterToken>,
 ) -> Result<(StatusCode, Data<RouterToken>)> {
-    Ok((StatusCode::CREATED, routing::create(&app, new).await?.into()))
+    Ok((StatusCode::CREATED, router_tokens::create(&app.identity, new).await?.into()))
 }
 
 /// Revoke a router token
 #[utoipa::path(delete, path = "/v1/router-tokens/{name}", tag = "tokens", responses((status = OK, body = Data<RouterToken>)))]
 async fn revoke_router_token(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<RouterToken>> {
-    Ok(routing::revoke(&app, &name).await?.into())
+    Ok(router_tokens::revoke(&app.identity, &name).await?.into())
 }
 
 /// List service tokens
 #[utoipa::path(get, path = "/v1/service-tokens", tag = "tokens", responses((status = OK, body = Data<Vec<ServiceToken>>)))]
 async fn list_service_tokens(State(app): State<Arc<App>>) -> Result<Data<Vec<ServiceToken>>> {
-    Ok(service_tokens::list(&app).await?.into())
+    Ok(service_tokens::list(&app.identity).await?.into())
 }
 
 /// Make a token with which a service fetches tenants' URLs
@@ -91,13 +90,13 @@ async fn create_service_token(
     State(app): State<Arc<App>>,
     Json(new): Json<NewServiceToken>,
 ) -> Result<(StatusCode, Data<ServiceToken>)> {
-    Ok((StatusCode::CREATED, service_tokens::create(&app, new).await?.into()))
+    Ok((StatusCode::CREATED, service_tokens::create(&app.identity, new).await?.into()))
 }
 
 /// Revoke a service token
 #[utoipa::path(delete, path = "/v1/service-tokens/{name}", tag = "tokens", responses((status = OK, body = Data<ServiceToken>)))]
 async fn revoke_service_token(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<ServiceToken>> {
-    Ok(service_tokens::revoke(&app, &name).await?.into())
+    Ok(service_tokens::revoke(&app.identity, &name).await?.into())
 }
 
 /// Get a tenant's postgres:// URL, with a service token
@@ -154,13 +153,13 @@ async fn rotate_signing_key(State(app): State<Arc<App>>) -> Result<(StatusCode, 
 /// Retire an old key, which revokes every token that it has signed
 #[utoipa::path(delete, path = "/v1/signing-keys/{id}", tag = "tokens", responses((status = OK, body = Data<Vec<SigningKey>>)))]
 async fn retire_signing_key(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Vec<SigningKey>>> {
-    Ok(signing::retire(&app, id).await?.into())
+    Ok(signing::retire(&app.identity, id).await?.into())
 }
 
 /// List a tenant's API tokens
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/api-tokens", tag = "tokens", responses((status = OK, body = Data<Vec<ApiToken>>)))]
 async fn list_api_tokens(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<ApiToken>>> {
-    Ok(api_tokens::list(&app, &tenant).await?.into())
+    Ok(api_tokens::list(&app.identity, &tenant).await?.into())
 }
 
 /// Make an API token, and show it once
@@ -170,7 +169,7 @@ async fn create_api_token(
     Path(tenant): Path<String>,
     Json(new): Json<NewApiToken>,
 ) -> Result<(StatusCode, Data<ApiToken>)> {
-    Ok((StatusCode::CREATED, api_tokens::create(&app, &tenant, new).await?.into()))
+    Ok((StatusCode::CREATED, api_tokens::create(&app.identity, &tenant, new).await?.into()))
 }
 
 /// Revoke an API token
@@ -179,11 +178,11 @@ async fn revoke_api_token(
     State(app): State<Arc<App>>,
     Path((tenant, name)): Path<(String, String)>,
 ) -> Result<Data<ApiToken>> {
-    Ok(api_tokens::revoke(&app, &tenant, &name).await?.into())
+    Ok(api_tokens::revoke(&app.identity, &tenant, &name).await?.into())
 }
 
 /// Issue a JWT for a tenant, or for one of its members
 #[utoipa::path(post, path = "/v1/tokens", tag = "tokens", responses((status = CREATED, body = Data<Token>)))]
 async fn issue_token(State(app): State<Arc<App>>, Json(new): Json<NewToken>) -> Result<(StatusCode, Data<Token>)> {
-    Ok((StatusCode::CREATED, view_as::issue(&app, new).await?.into()))
+    Ok((StatusCode::CREATED, view_as::issue(&app.identity, new).await?.into()))
 }

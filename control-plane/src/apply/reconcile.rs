@@ -11,11 +11,12 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Code, Error, Result};
 use tenantry_fleet::tenants::{self, features::TenantType};
+use tenantry_identity::roles::Role;
 use tenantry_settings::toml_file::Problem;
 use uuid::Uuid;
 
 use super::file::{Item, Wanted, WantedRole, at};
-use crate::{access::roles::Role, backups};
+use crate::backups;
 
 pub(super) struct Reconciler<'a> {
     tx: &'a mut PgConnection,

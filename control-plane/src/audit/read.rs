@@ -11,12 +11,13 @@ use tenantry_catalog::{
     audit::{self, time_of},
 };
 use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
+use tenantry_identity::accounts::users::User;
 use tenantry_protocol::AuditEntry;
 use tenantry_tenant_schema::{AUDIT_TABLE, explain};
 use tokio_postgres::{error::SqlState, types::Json};
 use uuid::Uuid;
 
-use crate::{app::App, people::User};
+use crate::app::App;
 
 pub async fn list(app: &App, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
     let tenant = match &filter.tenant {

@@ -5,12 +5,16 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use sqlx::{AssertSqlSafe, PgConnection};
-use tenantry_catalog::Result;
-use tenantry_fleet::tenants;
+use sqlx::PgConnection;
+use tenantry_catalog::{Result, Table};
+use tenantry_fleet::tenants::{self, features};
+use tenantry_identity::{
+    accounts::{operators, totp, users},
+    api_tokens, members, permissions, relationships, roles, shares, sites,
+};
 use uuid::Uuid;
 
-use crate::{access::sites, app::App};
+use crate::app::App;
 
 /// The part of the tenant `t`.
 macro_rules! tenant_access_json {
@@ -28,24 +32,11 @@ macro_rules! tenant_access_json {
 pub(crate) use tenant_access_json;
 
 /// Rows whose other end is gone are left out. One that joins two tenants comes back with the second of them.
-const TENANT_TABLES: [(&str, &str); 5] = [
-    ("memberships", "user_id IN (SELECT id FROM users)"),
-    ("site_access", "(tenant_id, user_id) IN (SELECT tenant_id, user_id FROM memberships)"),
-    ("api_tokens", "true"),
-    ("relationships", "seller_id IN (SELECT id FROM tenants) AND buyer_id IN (SELECT id FROM tenants)"),
-    ("shares", "tenant_id IN (SELECT id FROM tenants) AND with_id IN (SELECT id FROM tenants)"),
-];
-const PLATFORM_TABLES: [&str; 6] = ["tenant_types", "roles", "permissions", "accounts", "users", "operators"];
+const TENANT_TABLES: [Table; 5] =
+    [members::MEMBERSHIPS, members::SITE_ACCESS, api_tokens::TABLE, relationships::TABLE, shares::TABLE];
 
-async fn insert(tx: &mut PgConnection, table: &str, rows: &Value, condition: &str) -> Result<()> {
-    let sql = format!(
-        "INSERT INTO {table} SELECT * FROM jsonb_populate_recordset(NULL::{table}, $1) WHERE {condition} ON CONFLICT DO NOTHING"
-    );
-    if rows.as_array().is_some_and(|rows| !rows.is_empty()) {
-        sqlx::query(AssertSqlSafe(sql)).bind(rows).execute(tx).await?;
-    }
-    Ok(())
-}
+const PLATFORM_TABLES: [Table; 6] =
+    [features::TYPES, roles::TABLE, permissions::TABLE, users::ACCOUNTS, users::TABLE, operators::TABLE];
 
 /// A copy under another id gets the features, branding and sites, but no code, members, tokens or ties to others.
 pub(super) async fn restore_tenant(tx: &mut PgConnection, id: Uuid, access: &Value) -> Result<()> {
@@ -54,8 +45,8 @@ pub(super) async fn restore_tenant(tx: &mut PgConnection, id: Uuid, access: &Val
     }
     sites::restore(tx, id, &access["sites"]).await?;
     if tenants::restore_profile(tx, id, &access["tenant"]).await? {
-        for (table, condition) in TENANT_TABLES {
-            insert(tx, table, &access[table], condition).await?;
+        for table in TENANT_TABLES {
+            table.restore(tx, rows(&access[table.name])).await?;
         }
     }
     Ok(())
@@ -75,8 +66,7 @@ impl PlatformAccess {
     pub(super) async fn take(app: &App, tx: &mut PgConnection) -> Result<Self> {
         let mut copy = Self::default();
         for table in PLATFORM_TABLES {
-            let rows = sqlx::query_scalar(AssertSqlSafe(format!("SELECT to_jsonb(r) - 'sealed_totp' FROM {table} r")));
-            copy.tables.insert(table.into(), Value::Array(rows.fetch_all(&mut *tx).await?));
+            copy.tables.insert(table.name.into(), table.rows(tx).await?.into());
         }
         copy.totp_secrets = sqlx::query_as("SELECT id, sealed_totp FROM accounts WHERE sealed_totp IS NOT NULL")
             .fetch_all(&mut *tx)
@@ -95,17 +85,13 @@ impl PlatformAccess {
 
     pub(super) async fn restore(&self, app: &App, tx: &mut PgConnection) -> Result<()> {
         if self.tables.contains_key("roles") {
-            sqlx::query("DELETE FROM roles WHERE built_in").execute(&mut *tx).await?;
+            roles::delete_built_in(&mut *tx).await?;
         }
         for table in PLATFORM_TABLES {
-            insert(tx, table, self.tables.get(table).unwrap_or(&Value::Null), "true").await?;
+            table.restore(tx, self.tables.get(table.name).map_or(&[], rows)).await?;
         }
         for (id, secret) in &self.totp_secrets {
-            sqlx::query("UPDATE accounts SET sealed_totp = $2 WHERE id = $1")
-                .bind(id)
-                .bind(app.catalog.keyring.seal(*id, secret))
-                .execute(&mut *tx)
-                .await?;
+            totp::restore_secret(&mut *tx, *id, app.catalog.keyring.seal(*id, secret)).await?;
         }
         for (tenant, access) in &self.unapproved {
             if let Some(id) = tenants::insert_unapproved(tx, tenant).await? {
@@ -114,4 +100,8 @@ impl PlatformAccess {
         }
         Ok(())
     }
+}
+
+fn rows(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
 }

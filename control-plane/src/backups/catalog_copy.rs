@@ -5,12 +5,14 @@ use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::backups::Policy;
 use tenantry_catalog::Result;
-use tenantry_fleet::{platform, tenants::TenantRecord};
+use tenantry_fleet::{leftovers, platform, tenants::TenantRecord};
+use tenantry_identity::{router_tokens, service_tokens, signing};
 use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
 
 use super::{
     access_copy::PlatformAccess,
+    erase::ERASURES,
     manifest::{self, ReleaseCopy},
     vault::{FORMAT, MAIN, Vault},
 };
@@ -66,7 +68,7 @@ impl CatalogCopy {
         }
         let router_tokens =
             sqlx::query_as("SELECT name, hash, created_at FROM router_tokens").fetch_all(&mut *tx).await?;
-        let service_tokens = sqlx::query_scalar("SELECT to_jsonb(t) FROM service_tokens t").fetch_all(&mut *tx).await?;
+        let service_tokens = service_tokens::TABLE.rows(&mut tx).await?;
         let tenants = manifest::read_records(&mut *tx, None).await?;
         Ok(Self {
             format: FORMAT,
@@ -76,8 +78,8 @@ impl CatalogCopy {
             signing_keys,
             router_tokens,
             service_tokens,
-            leftovers: sqlx::query_scalar("SELECT to_jsonb(l) FROM leftovers l").fetch_all(&mut *tx).await?,
-            erasures: sqlx::query_scalar("SELECT to_jsonb(e) FROM erasures e").fetch_all(&mut *tx).await?,
+            leftovers: leftovers::TABLE.rows(&mut tx).await?,
+            erasures: ERASURES.rows(&mut tx).await?,
             tenants,
             access: PlatformAccess::take(app, &mut tx).await?,
             webhooks: WebhookCopy::take(app, &mut tx).await?,
@@ -88,21 +90,14 @@ impl CatalogCopy {
     pub(super) async fn restore(&self, app: &App, tx: &mut PgConnection) -> Result<()> {
         platform::set_backup_policy(&mut *tx, self.backup_policy.as_ref()).await?;
         for (id, key, created_at) in &self.signing_keys {
-            let insert = sqlx::query("INSERT INTO signing_keys VALUES ($1, $2, $3) ON CONFLICT DO NOTHING").bind(id);
-            insert.bind(app.catalog.keyring.seal(*id, key)).bind(created_at).execute(&mut *tx).await?;
+            signing::restore(&mut *tx, id, app.catalog.keyring.seal(*id, key), created_at).await?;
         }
         for (name, hash, created_at) in &self.router_tokens {
-            let insert = sqlx::query("INSERT INTO router_tokens VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
-            insert.bind(name).bind(hash).bind(created_at).execute(&mut *tx).await?;
+            router_tokens::restore(&mut *tx, name, hash, created_at).await?;
         }
-        for (table, rows) in
-            [("service_tokens", &self.service_tokens), ("leftovers", &self.leftovers), ("erasures", &self.erasures)]
-        {
-            let sql = format!(
-                "INSERT INTO {table} SELECT * FROM jsonb_populate_recordset(NULL::{table}, $1) ON CONFLICT DO NOTHING"
-            );
-            sqlx::query(sqlx::AssertSqlSafe(sql)).bind(Json(rows)).execute(&mut *tx).await?;
-        }
+        service_tokens::TABLE.restore(tx, &self.service_tokens).await?;
+        leftovers::TABLE.restore(tx, &self.leftovers).await?;
+        ERASURES.restore(tx, &self.erasures).await?;
         for webhook in &self.webhooks {
             webhook.restore(app, tx).await?;
         }

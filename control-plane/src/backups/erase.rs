@@ -7,7 +7,7 @@ use tenantry_api_types::{
     jobs::MAX_ATTEMPTS,
     tenants::{CopyKind, Disposal, Erasure, TenantStatus},
 };
-use tenantry_catalog::{Code, Result};
+use tenantry_catalog::{Code, Result, Table, table};
 use tenantry_fleet::{leftovers, origins, tenants};
 use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use uuid::Uuid;
@@ -23,6 +23,8 @@ use crate::{
     copies,
     run::{Run, Workflow},
 };
+
+pub const ERASURES: Table = table!("erasures");
 
 pub static ERASE: Workflow<Uuid> = Kind::must_finish("erase-backups").steps(&[
     step!("await-purge", await_purge),

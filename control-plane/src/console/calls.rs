@@ -11,13 +11,11 @@ use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 use tenantry_api_types::error::ErrorReply;
 use tenantry_catalog::{Code, Error};
+use tenantry_identity::accounts::operators::Operator;
 use tower::ServiceExt;
 
 use super::{Console, visit::Visit};
-use crate::{
-    error::{ApiError, Result},
-    operators::Operator,
-};
+use crate::error::{ApiError, Result};
 
 const PAGE_SIZE: usize = 50;
 

@@ -6,6 +6,7 @@ use axum::{
     response::{Html, IntoResponse, Response},
 };
 use tenantry_catalog::Error;
+use tenantry_identity::view_as::viewing;
 
 use super::{
     assets,
@@ -16,10 +17,7 @@ use super::{
     view::{Block, Card, Page},
     visit::Visit,
 };
-use crate::{
-    access::view_as::viewing,
-    error::{ApiError, Result},
-};
+use crate::error::{ApiError, Result};
 
 /// Each entry has an address, a name, which is also its icon's, and the route that an operator must be able to call.
 type Entry = (&'static str, &'static str, &'static str);
@@ -132,7 +130,7 @@ impl Frame {
     pub async fn of(visit: &Visit) -> Result<Self> {
         let mut frame = Self { sign_out: sign_in::sign_out(visit), ..Self::default() };
         let Ok(operator) = visit.operator() else { return Ok(frame) };
-        for view in viewing(visit.app(), operator).await? {
+        for view in viewing(&visit.app().identity, operator).await? {
             let who = view.member.map_or_else(|| "the whole of ".to_owned(), |user| format!("{user} in "));
             let words = text(format!("You are viewing as {who}")) + tenant_link(&view.slug) + text(". It ends ");
             let end = call("DELETE /v1/tenants/{tenant}/view-as", &[&view.slug]);

@@ -12,7 +12,6 @@ mod frame;
 mod pages;
 mod recent;
 mod record;
-pub mod sessions;
 mod sign_in;
 mod submit;
 mod view;

@@ -7,28 +7,20 @@ use axum::{
     http::header,
     response::{IntoResponse, Redirect, Response},
 };
-use serde_json::json;
-use sqlx::PgConnection;
-use tenantry_catalog::{Error, ErrorKind, Result, audit};
-use tenantry_router_http::client_address;
+use tenantry_catalog::{Error, ErrorKind};
+use tenantry_identity::accounts::{console_sessions, operators::Operator};
 use tenantry_tenant_schema::Secret;
-use uuid::Uuid;
 
 use super::{
     Console,
     cell::{Cell, Tone, code, link_button, text},
     form::{Field, Form, Kind, Then},
     frame,
-    sessions::{self, Stage},
     submit::{Done, Filled},
     view::{Block, Card, Page},
     visit::{SESSION_COOKIE, Visit},
 };
-use crate::{
-    error::{self, ApiError},
-    operators::Operator,
-    sign_in::{attempts::Attempt, passwords, totp},
-};
+use crate::error::{self, ApiError};
 
 fn code_field(label: &str) -> Field {
     Field::new("code", label, Kind::Line("text", "one-time-code"))
@@ -50,51 +42,6 @@ pub fn page(visit: &Visit) -> Page {
         .card(Card::default().with(visit.inline(form)).with(Block::text(first)))
 }
 
-/// Counts a try at an operator's credentials.
-pub async fn attempt(visit: &Visit, email: &str) -> Result<Attempt> {
-    let address = client_address(&visit.request, &visit.app().settings.trusted_proxies);
-    Attempt::begin(visit.app(), address, Some(format!("operator {email}"))).await
-}
-
-/// The operator's id, if the password is theirs.
-pub async fn check_password(visit: &Visit, email: &str, password: &Secret) -> Result<Uuid> {
-    let sql = "SELECT id, password_hash FROM operators JOIN accounts USING (id) WHERE email = $1";
-    let found = sqlx::query_as(sql).bind(email).fetch_optional(visit.app().db()).await?;
-    let (id, hash): (Uuid, _) = found.unwrap_or_default();
-    let wrong = || Error::new(ErrorKind::Unauthenticated, "wrong_password", "the email or the password is wrong");
-    passwords::matches(password, hash).await?.then_some(id).ok_or_else(wrong)
-}
-
-/// Records a try that was refused for its password or its code. No transaction may be open.
-pub async fn record_refusal<T>(visit: &Visit, email: &str, action: &str, result: Result<T>) -> Result<T> {
-    let Some(error) = result.as_ref().err().filter(|error| error.kind == ErrorKind::Unauthenticated) else {
-        return result;
-    };
-    // What was typed is kept only if it is an operator's email, since it may be a password.
-    let sql =
-        "SELECT audit(NULL, 'operator:' || coalesce((SELECT email FROM operators WHERE email = $1), 'unknown'), $2)";
-    let record = sqlx::query(sql).bind(email).bind(json!({ "failed": true, "reason": error.body.code }));
-    let actor =
-        visit.operator().map_or_else(|_| "anonymous".to_owned(), |operator| format!("operator:{}", operator.email));
-    audit::Request::new(tenantry_router_http::request_id(&visit.request.headers), &actor, action)
-        .covers(record.execute(visit.app().db()))
-        .await?;
-    result
-}
-
-/// Gives the browser a new session, and records why.
-pub async fn enter(visit: &Visit, tx: &mut PgConnection, who: &Operator, stage: Stage, action: &str) -> Result<()> {
-    let secret = sessions::begin(visit.app(), &mut *tx, who.id, stage).await?;
-    let name = format!("operator:{}", who.email);
-    let record = async {
-        audit::set_audit_context(tx).await?;
-        audit::record(&mut *tx, None, &name, json!({})).await
-    };
-    audit::Request::new(tenantry_router_http::request_id(&visit.request.headers), &name, action).covers(record).await?;
-    visit.set_cookie(SESSION_COOKIE, secret.expose());
-    Ok(())
-}
-
 pub fn typed(form: &Filled, name: &str) -> Secret {
     form.body[name].as_str().unwrap_or_default().to_owned().into()
 }
@@ -106,23 +53,9 @@ async fn sign_in(visit: &Visit, form: Filled) -> error::Result<Done> {
             .help("put a TLS proxy in front of it, or reach it at localhost through a tunnel")
             .into());
     }
-    let (app, email) = (visit.app(), typed(&form, "email").expose().to_lowercase());
-    let attempt = attempt(visit, &email).await?;
-    let proof = async {
-        let id = check_password(visit, &email, &typed(&form, "password")).await?;
-        let mut tx = app.db().begin().await?;
-        totp::require(app, &mut tx, id, form.body["code"].as_str()).await.map(|()| (id, tx))
-    };
-    let (id, mut tx) = record_refusal(visit, &email, "console_sign_in", proof.await).await?;
-    let operator = Operator::find(&mut *tx, &email).await?;
-    if !operator.has_totp {
-        sessions::end_all(&mut *tx, id).await?;
-        totp::begin(app, &mut tx, id, &email).await?;
-    }
-    let stage = if operator.has_totp { Stage::Open } else { Stage::Enrolling };
-    enter(visit, &mut tx, &operator, stage, "console_sign_in").await?;
-    tx.commit().await?;
-    attempt.succeed(app).await?;
+    let email = typed(&form, "email").expose().to_lowercase();
+    let secret = visit.sign_in().with_password(&email, &typed(&form, "password"), form.body["code"].as_str()).await?;
+    visit.set_session(&secret);
     Ok(Done::Go { to: visit.here(), notice: String::new() })
 }
 
@@ -131,8 +64,7 @@ fn enrolling(visit: &Visit) -> error::Result<&Operator> {
 }
 
 pub async fn enrol(visit: &Visit) -> error::Result<Page> {
-    let (app, operator) = (visit.app(), enrolling(visit)?);
-    let setup = totp::waiting(app, &mut *app.db().acquire().await?, operator.id, &operator.email).await?;
+    let setup = visit.sign_in().waiting_totp(enrolling(visit)?).await?;
     let form = Form::new("Turn TOTP on", None, "").primary().ask([code_field("The code that it shows").required()]);
     let card = Card::default()
         .with(Block::Picture(setup.qr_code.expose().to_owned(), "QR code for an authenticator"))
@@ -142,17 +74,8 @@ pub async fn enrol(visit: &Visit) -> error::Result<Page> {
 }
 
 async fn confirm(visit: &Visit, form: Filled) -> error::Result<Done> {
-    let (app, operator) = (visit.app(), enrolling(visit)?);
-    let attempt = attempt(visit, &operator.email).await?;
-    let proof = async {
-        let mut tx = app.db().begin().await?;
-        totp::confirm(app, &mut tx, operator.id, typed(&form, "code").expose()).await.map(|codes| (codes, tx))
-    };
-    let (codes, mut tx) = record_refusal(visit, &operator.email, "console_confirm_totp", proof.await).await?;
-    sessions::end_all(&mut *tx, operator.id).await?;
-    enter(visit, &mut tx, operator, Stage::Open, "console_confirm_totp").await?;
-    tx.commit().await?;
-    attempt.succeed(app).await?;
+    let (secret, codes) = visit.sign_in().confirm_totp(enrolling(visit)?, &typed(&form, "code")).await?;
+    visit.set_session(&secret);
     let card = Card::default().with(Block::Code(codes.join("\n"))).with(Block::Text(link_button(
         visit.here(),
         "I have saved them",
@@ -164,7 +87,7 @@ async fn confirm(visit: &Visit, form: Filled) -> error::Result<Done> {
 
 pub fn sign_out(visit: &Visit) -> Cell {
     async fn leave(visit: &Visit) -> error::Result<Done> {
-        sessions::end(visit.app(), visit.cookie(SESSION_COOKIE).unwrap_or_default()).await?;
+        console_sessions::end(&visit.app().identity, visit.cookie(SESSION_COOKIE).unwrap_or_default()).await?;
         visit.set_cookie(SESSION_COOKIE, "");
         Ok(Done::Go { to: "/".to_owned(), notice: "You are signed out.".to_owned() })
     }
@@ -176,11 +99,8 @@ pub async fn follow_link(State(console): State<Arc<Console>>, request: Request) 
     let mut visit = Visit::new(console, request.into_parts().0).await;
     let follow = async {
         visit.admit().await?;
-        match sessions::redeem(visit.app(), visit.query("code")).await? {
-            Some(operator) => {
-                let mut db = visit.app().db().acquire().await?;
-                enter(&visit, &mut db, &operator, Stage::Open, "console_follow_link").await?;
-            }
+        match visit.sign_in().with_link(visit.query("code")).await? {
+            Some(secret) => visit.set_session(&secret),
             None if visit.session.is_some() || visit.query("code").is_empty() => {}
             None => {
                 return Err(Error::new(ErrorKind::Unauthenticated, "dead_link", "this link is used or too old")

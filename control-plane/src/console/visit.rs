@@ -12,17 +12,18 @@ use parking_lot::Mutex;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use tenantry_api_types::operators::{Power, lacks_tls};
 use tenantry_catalog::Error;
+use tenantry_identity::accounts::{ConsoleSignIn, console_sessions::ConsoleSession, operators::Operator};
 use tenantry_router_http as router;
+use tenantry_tenant_schema::Secret;
 
 use super::{
     Console,
     calls::{Call, Listing, address},
     cell::Cell,
     form::{Field, Form},
-    sessions::Session,
     view::Block,
 };
-use crate::{api::bearer, app::App, error::Result, operators::Operator, page_headers};
+use crate::{api::bearer, app::App, error::Result, page_headers};
 
 pub const SESSION_COOKIE: &str = "tenantry-console";
 const NOTICE_COOKIE: &str = "tenantry-notice";
@@ -30,7 +31,7 @@ const NOTICE_COOKIE: &str = "tenantry-notice";
 pub struct Visit {
     pub console: Arc<Console>,
     pub request: Parts,
-    pub session: Option<Session>,
+    pub session: Option<ConsoleSession>,
     pub forms: Mutex<Vec<Form>>,
     parameters: HashMap<String, String>,
     query: Vec<(String, String)>,
@@ -51,9 +52,9 @@ impl Visit {
             router::require_own_origin(headers, method, self.host(), &[])?;
         }
         self.session = match (self.cookie(SESSION_COOKIE), bearer(headers)) {
-            (Some(secret), _) => Session::find(self.app(), secret).await?,
+            (Some(secret), _) => ConsoleSession::find(&self.app().identity, secret).await?,
             (None, "") => None,
-            (None, token) => Operator::with_token(self.app(), token).await?.map(Session::of_token),
+            (None, token) => Operator::with_token(&self.app().identity, token).await?.map(ConsoleSession::of_token),
         };
         Ok(())
     }
@@ -69,6 +70,19 @@ impl Visit {
 
     pub fn app(&self) -> &App {
         &self.console.app
+    }
+
+    pub fn sign_in(&self) -> ConsoleSignIn<'_> {
+        ConsoleSignIn {
+            identity: &self.app().identity,
+            address: router::client_address(&self.request, &self.app().settings.trusted_proxies),
+            request_id: router::request_id(&self.request.headers),
+            operator: self.operator().ok(),
+        }
+    }
+
+    pub fn set_session(&self, secret: &Secret) {
+        self.set_cookie(SESSION_COOKIE, secret.expose());
     }
 
     pub fn operator(&self) -> Result<&Operator> {

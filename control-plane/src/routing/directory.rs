@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use sqlx::FromRow;
 use tenantry_catalog::{Error, Result, audit};
 use tenantry_fleet::{Fleet, placements::StoredPlacement, select_placements, usage};
+use tenantry_identity::{members, signing};
 use tenantry_protocol::{
     AuditEntry, CallerKey, Directory, MemberRecord, Platform, TenantAccess, TenantKey, TenantRecord, Unavailable,
     UsageReport,
@@ -13,7 +14,7 @@ use tenantry_protocol::{
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::{callers, equip, signing};
+use super::equip;
 
 pub struct CatalogDirectory {
     pub fleet: Arc<Fleet>,
@@ -32,6 +33,21 @@ struct Row {
     sealed_login: Vec<u8>,
     #[sqlx(flatten)]
     placement: StoredPlacement,
+}
+
+/// The `TenantAccess` of the tenant `t`, as JSON. `$4` is the platform's rate limit.
+macro_rules! access_json {
+    () => {
+        "jsonb_build_object('features', t.features, 'rateLimit', coalesce(t.rate_limit, $4),
+             'sites', ARRAY(SELECT jsonb_build_object('id', id, 'slug', slug, 'name', name)
+                            FROM sites WHERE tenant_id = t.id AND active ORDER BY slug),
+             'shares', ARRAY(SELECT jsonb_build_object('with', with_id, 'feature', feature, 'edit', level = 'edit',
+                                                       'expires', floor(extract(epoch FROM expires_at)))
+                             FROM shares WHERE tenant_id = t.id),
+             'apiTokens', ARRAY(SELECT jsonb_build_object('id', id, 'hash', encode(hash, 'hex'),
+                                    'rights', jsonb_build_object('grants', patterns), 'expires', floor(extract(epoch FROM expires_at)))
+                                FROM api_tokens WHERE tenant_id = t.id))"
+    };
 }
 
 impl CatalogDirectory {
@@ -61,7 +77,7 @@ impl CatalogDirectory {
             TenantKey::Domain(domain) => (None, None, Some(domain)),
         };
         let sql = select_placements!(
-            concat!(callers::access_json!(), " AS access, t.id AS tenant_id, t.slug, t.name, t.suspended, p.held, p.read_only, c.sealed_login,"),
+            concat!(access_json!(), " AS access, t.id AS tenant_id, t.slug, t.name, t.suspended, p.held, p.read_only, c.sealed_login,"),
             "JOIN tenants t ON t.placement_id = p.id JOIN clusters c ON c.id = p.cluster_id
              WHERE t.state = 'ready'
                AND t.id = coalesce($1, (SELECT id FROM tenants WHERE slug = $2), (SELECT tenant_id FROM domains WHERE name = $3))"
@@ -112,7 +128,7 @@ impl Directory for CatalogDirectory {
     }
 
     async fn member(&self, key: &CallerKey) -> Result<Option<MemberRecord>, Unavailable> {
-        callers::member(&self.fleet.catalog.pool, key).await.map_err(unavailable)
+        members::behind_token(&self.fleet.catalog.pool, key).await.map_err(unavailable)
     }
 
     async fn record(&self, entries: &[AuditEntry]) -> Result<(), Unavailable> {

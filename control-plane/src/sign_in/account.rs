@@ -7,39 +7,39 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use sqlx::PgTransaction;
 use tenantry_api_types::{
-    people::{Rank, SiteLevel, UserChange},
+    people::{Rank, UserChange},
     tenants::{Branding, Tenant, TenantKind},
 };
 use tenantry_catalog::{Error, audit};
 use tenantry_fleet::tenants;
+use tenantry_identity::{
+    accounts::{
+        passwords,
+        totp::{self, TotpSetup},
+        users::{self, User},
+    },
+    attempts::Attempt,
+    members::{
+        self, Membership, explain,
+        privacy::{self, PersonalData},
+    },
+    relationships::{self, Relationship},
+    sessions::{self, Device, Reach},
+    shares::{self, Share},
+    sign_in::{self, record_failure},
+    sites::{self, OpenSite},
+    urls,
+};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{
-    attempts::Attempt,
-    enter::record_failure,
-    passwords,
-    sessions::{self, Device},
-    totp::{self, TotpSetup},
-    urls,
-};
 use crate::{
-    access::{
-        explain::explain,
-        relationships::{self, Relationship},
-        shares::{self, Share},
-    },
     api::{Data, Json, Path},
     app::App,
     error::Result,
-    people::{
-        self, User,
-        members::Membership,
-        privacy::{self, PersonalData},
-    },
     route::{Access, Route, route},
-    visitor::{Hold, Me, Visit},
+    visitor::{Me, Visit},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -71,18 +71,6 @@ struct CurrentTenant {
     url: String,
 }
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
-#[serde(rename_all = "camelCase")]
-struct OpenSite {
-    id: Uuid,
-    slug: String,
-    name: String,
-    code: Option<String>,
-    time_zone: Option<String>,
-    level: SiteLevel,
-    default: bool,
-}
-
 /// A person in their current tenant.
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -105,23 +93,19 @@ impl Standing {
         memberships.retain(|membership| sees_all || membership.tenant_id == tenant.id);
         let rank =
             memberships.iter().find(|membership| membership.tenant_id == tenant.id).ok_or_else(sessions::ended)?.rank;
-        let permissions = explain(app, &tenant, user, None)
+        let permissions = explain(&app.identity, &tenant, user, None, app.table_features(tenant.id))
             .await?
             .into_iter()
             .filter(|one| one.allowed)
             .map(|one| one.permission)
             .collect();
-        let sql = r#"SELECT s.*, CASE WHEN $3 THEN 'admin' ELSE level END AS level, coalesce(is_default, false) AS "default"
-                     FROM sites s LEFT JOIN site_access a ON (a.tenant_id, user_id, site_id) = (s.tenant_id, $2, s.id)
-                     WHERE s.tenant_id = $1 AND active AND ($3 OR level IS NOT NULL) ORDER BY slug"#;
-        let sites =
-            sqlx::query_as(sql).bind(tenant.id).bind(user).bind(rank >= Rank::Admin).fetch_all(app.db()).await?;
+        let sites = sites::open_to(app.db(), tenant.id, user, rank >= Rank::Admin).await?;
         let Tenant { id, slug, name, code, kind, types, branding, settings, .. } = tenant;
         Ok(Self {
             user: User::get(app.db(), user).await?,
             user_kind: if kind == TenantKind::Person { "independent" } else { "member" },
             tenant: CurrentTenant {
-                url: urls::of_tenant(app, &slug),
+                url: urls::of_tenant(&app.identity, &slug),
                 id,
                 slug,
                 name,
@@ -143,7 +127,7 @@ impl Standing {
 /// Who you are, where, and what you may do
 #[utoipa::path(get, path = "/auth/v1/me", tag = "account", responses((status = OK, body = Data<Standing>)))]
 async fn show_me(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Standing>> {
-    let standing = Standing::of(&app, me.user, me.tenant, me.hold(&app).await? != Hold::OneTenant).await?;
+    let standing = Standing::of(&app, me.user, me.tenant, me.hold(&app).await? != Reach::OneTenant).await?;
     Ok(Standing { operator: me.caller.operator().map(str::to_owned), ..standing }.into())
 }
 
@@ -164,21 +148,17 @@ async fn update_me(
     Extension(me): Extension<Me>,
     Json(change): Json<OwnChange>,
 ) -> Result<Data<Standing>> {
-    me.require(&app, Hold::Whole).await?;
+    me.require(&app, Reach::Whole).await?;
     let mut tx = app.db().begin().await?;
-    people::change_user(
+    users::change_user(
         &UserChange { name: change.name, profile: change.profile, ..UserChange::default() },
         &mut tx,
         me.user,
     )
     .await?;
     if let Some(slug) = &change.primary_tenant {
-        let tenant = sessions::choose(&mut *tx, me.user, Some(slug), None).await?.tenant_id;
-        sqlx::query("UPDATE memberships SET made_primary_at = now() WHERE (tenant_id, user_id) = ($1, $2)")
-            .bind(tenant)
-            .bind(me.user)
-            .execute(&mut *tx)
-            .await?;
+        let tenant = sign_in::choose(&mut *tx, me.user, Some(slug), None).await?.tenant_id;
+        members::make_primary(&mut *tx, tenant, me.user).await?;
     }
     tx.commit().await?;
     Ok(Standing::of(&app, me.user, me.tenant, true).await?.into())
@@ -187,8 +167,8 @@ async fn update_me(
 /// Export what the platform's catalog has on you
 #[utoipa::path(post, path = "/auth/v1/me/export", tag = "account", responses((status = OK, body = Data<PersonalData>)))]
 async fn export_me(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<PersonalData>> {
-    me.require(&app, Hold::Whole).await?;
-    Ok(privacy::export(&app, User::get(app.db(), me.user).await?).await?.into())
+    me.require(&app, Reach::Whole).await?;
+    Ok(privacy::export(&app.identity, User::get(app.db(), me.user).await?).await?.into())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -228,14 +208,10 @@ impl Proof {
     }
 
     async fn check_password(&self, app: &App, me: &Me, visit: &Visit) -> Result<Attempt> {
-        me.require(app, Hold::OneTenant).await?;
-        let attempt = Attempt::begin(app, visit.address, Some(format!("proof of {}", me.user))).await?;
-        let hash = sqlx::query_scalar("SELECT password_hash FROM accounts WHERE id = $1")
-            .bind(me.user)
-            .fetch_one(app.db())
-            .await?;
-        if !passwords::matches(&self.password, hash).await? {
-            record_failure(app, visit, Some(me.user)).await?;
+        me.require(app, Reach::OneTenant).await?;
+        let attempt = Attempt::begin(&app.identity, visit.from.address, Some(format!("proof of {}", me.user))).await?;
+        if !passwords::is_theirs(app.db(), me.user, &self.password).await? {
+            record_failure(&app.identity, &visit.from, Some(me.user)).await?;
             return Err(Error::forbidden("wrong_password", "the password is wrong").into());
         }
         Ok(attempt)
@@ -243,7 +219,7 @@ impl Proof {
 
     async fn check_totp<'a>(&self, app: &'a App, me: &Me) -> Result<PgTransaction<'a>> {
         let mut tx = app.db().begin().await?;
-        totp::require(app, &mut tx, me.user, self.totp.as_deref()).await?;
+        totp::require(&app.identity, &mut tx, me.user, self.totp.as_deref()).await?;
         audit::record(&mut *tx, None, &format!("user:{}", me.user), json!({})).await?;
         Ok(tx)
     }
@@ -265,7 +241,7 @@ async fn change_password(
     passwords::store(&mut tx, me.user, &hash).await?;
     sessions::end_all(&mut *tx, me.user, me.session).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)?)
+    Ok(attempt.succeed(&app.identity).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// Get a TOTP secret, which counts once it is confirmed
@@ -278,9 +254,9 @@ async fn begin_totp(
 ) -> Result<Data<TotpSetup>> {
     let (mut tx, attempt) = proof.check(&app, &me, &visit).await?;
     let email = User::get(&mut *tx, me.user).await?.email;
-    let setup = totp::begin(&app, &mut tx, me.user, &email).await?;
+    let setup = totp::begin(&app.identity, &mut tx, me.user, &email).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app).await.map(|()| setup.into())?)
+    Ok(attempt.succeed(&app.identity).await.map(|()| setup.into())?)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -297,13 +273,13 @@ async fn confirm_totp(
     visit: Visit,
     Json(code): Json<TotpCode>,
 ) -> Result<Data<Vec<String>>> {
-    me.require(&app, Hold::OneTenant).await?;
-    let attempt = Attempt::begin(&app, visit.address, Some(format!("setup of {}", me.user))).await?;
+    me.require(&app, Reach::OneTenant).await?;
+    let attempt = Attempt::begin(&app.identity, visit.from.address, Some(format!("setup of {}", me.user))).await?;
     let mut tx = app.db().begin().await?;
-    let codes = totp::confirm(&app, &mut tx, me.user, &code.totp).await?;
+    let codes = totp::confirm(&app.identity, &mut tx, me.user, &code.totp).await?;
     audit::record(&mut *tx, None, &format!("user:{}", me.user), json!({})).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app).await.map(|()| codes.into())?)
+    Ok(attempt.succeed(&app.identity).await.map(|()| codes.into())?)
 }
 
 /// Turn TOTP off
@@ -317,12 +293,12 @@ async fn turn_off_totp(
     let (mut tx, attempt) = proof.check(&app, &me, &visit).await?;
     totp::turn_off(&mut tx, me.user).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app).await.map(|()| StatusCode::NO_CONTENT)?)
+    Ok(attempt.succeed(&app.identity).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// The one tenant whose sessions they may see, unless they may see all.
 pub(super) async fn only_in(app: &App, me: &Me) -> Result<Option<Uuid>> {
-    Ok((me.require(app, Hold::OneTenant).await? != Hold::Whole).then_some(me.tenant))
+    Ok((me.require(app, Reach::OneTenant).await? != Reach::Whole).then_some(me.tenant))
 }
 
 /// List your sessions, by device
@@ -338,11 +314,8 @@ async fn end_session(
     Extension(me): Extension<Me>,
     Path(id): Path<Uuid>,
 ) -> Result<StatusCode> {
-    let end = sqlx::query("DELETE FROM sessions WHERE id = $1 AND user_id = $2 AND coalesce(tenant_id = $3, true)")
-        .bind(id)
-        .bind(me.user);
-    match end.bind(only_in(&app, &me).await?).execute(app.db()).await?.rows_affected() {
-        0 => Err(Error::not_found("session", id).into()),
-        _ => Ok(StatusCode::NO_CONTENT),
+    match sessions::end_own(app.db(), id, me.user, only_in(&app, &me).await?).await? {
+        true => Ok(StatusCode::NO_CONTENT),
+        false => Err(Error::not_found("session", id).into()),
     }
 }

@@ -9,28 +9,28 @@ use axum::{
 };
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use sqlx::PgTransaction;
-use tenantry_api_types::tenants::Branding;
 use tenantry_catalog::{Code, Error, ErrorKind, audit};
+use tenantry_fleet::tenants::{self, Face};
+use tenantry_identity::{
+    accounts::totp,
+    attempts::{Attempt, CHEAP},
+    members,
+    sessions::{self, Reach, Session},
+    sign_in::{self, password_attempt, record_failure},
+    signing, tickets, urls,
+};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{
-    account::Standing,
-    attempts::{Attempt, CHEAP},
-    cookies, handover, passwords,
-    sessions::{self, Session},
-    totp, urls,
-};
+use super::{account::Standing, cookies};
 use crate::{
     api::{Data, Json, bearer},
     app::App,
     error::Result,
     route::{Access, Changes, Route, route},
-    routing::signing,
-    visitor::{Hold, Me, Visit},
+    visitor::{Me, Visit},
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -88,55 +88,24 @@ pub(super) struct SignedIn {
 
 pub(super) type Answer = (HeaderMap, Data<SignedIn>);
 
-#[derive(Serialize, ToSchema, sqlx::FromRow)]
-pub(super) struct Face {
-    slug: String,
-    name: String,
-    #[sqlx(flatten)]
-    branding: Branding,
-}
-
 /// The name and branding of the host's tenant; null on the base domain
 #[utoipa::path(get, path = "/auth/v1/branding", tag = "anyone", responses((status = OK, body = Data<Face>)))]
 async fn show_branding(State(app): State<Arc<App>>, visit: Visit) -> Result<Data<Option<Face>>> {
     let _turn = CHEAP.turn().await?;
-    let face = sqlx::query_as("SELECT slug, name, logo_url, color FROM tenants WHERE id = $1").bind(visit.tenant);
-    Ok(face.fetch_optional(app.db()).await?.into())
-}
-
-pub(super) fn password_attempt(email: &str) -> String {
-    format!("password {}", email.trim().to_lowercase())
+    Ok(tenants::face_of(app.db(), visit.from.tenant).await?.into())
 }
 
 /// Sign in with email and password
 #[utoipa::path(post, path = "/auth/v1/sign-in", tag = "anyone", responses((status = OK, body = Data<SignedIn>)))]
 async fn sign_in(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<PasswordSignIn>) -> Result<Answer> {
     let PasswordSignIn { email, password, totp, tenant, device_id, cookie } = given;
-    let attempt = Attempt::begin(&app, visit.address, Some(password_attempt(&email))).await?;
-    let find = sqlx::query_as(
-        "SELECT id, password_hash FROM users JOIN accounts USING (id) WHERE email = $1 AND NOT disabled",
-    );
-    let found: Option<(Uuid, Option<String>)> = find.bind(email.trim().to_lowercase()).fetch_optional(app.db()).await?;
-    let (user, hash) = found.map_or((None, None), |(user, hash)| (Some(user), hash));
-    if passwords::matches(&password, hash.clone()).await? {
-        let mut tx = app.db().begin().await?;
-        // A reset may have come in between. If one comes now, it waits, and then ends this session too.
-        let still = "SELECT id, password_opens FROM users JOIN accounts a USING (id) WHERE id = $1 AND password_hash = $2 FOR NO KEY UPDATE OF a";
-        if let Some((user, opens)) = sqlx::query_as(still).bind(user).bind(hash).fetch_optional(&mut *tx).await? {
-            return enter(&app, tx, &visit, attempt, (user, opens), Wish { tenant, totp, device_id, cookie }).await;
-        }
+    let attempt = Attempt::begin(&app.identity, visit.from.address, Some(password_attempt(&email))).await?;
+    let (user, proof) = sign_in::check_password(&app.catalog, &email, &password).await?;
+    if let Some((user, (tx, opens))) = user.zip(proof) {
+        return enter(&app, tx, &visit, attempt, (user, opens), Wish { tenant, totp, device_id, cookie }).await;
     }
-    record_failure(&app, &visit, user).await?;
+    record_failure(&app.identity, &visit.from, user).await?;
     Err(Error::new(ErrorKind::Unauthenticated, "wrong_credentials", "the email or the password is wrong").into())
-}
-
-/// A tenant's admins see it only for their own members.
-pub(super) async fn record_failure(app: &App, visit: &Visit, user: Option<Uuid>) -> tenantry_catalog::Result<()> {
-    let sql =
-        "SELECT audit((SELECT tenant_id FROM memberships WHERE (tenant_id, user_id) = ($1, $2) AND known_as IS NULL),
-                            'user:' || coalesce($2::text, 'unknown'), $3)";
-    sqlx::query(sql).bind(visit.tenant).bind(user).bind(json!({ "failed": true })).execute(app.db()).await?;
-    Ok(())
 }
 
 /// Starts a session for a user whose first proof is good, and opens either one tenant or all of theirs.
@@ -151,20 +120,22 @@ pub(super) async fn enter(
     if wish.cookie {
         visit.require_own_origin(app)?;
     }
-    if let Err(error) = totp::require(app, &mut tx, user, wish.totp.as_deref()).await {
+    if let Err(error) = totp::require(&app.identity, &mut tx, user, wish.totp.as_deref()).await {
         tx.rollback().await?;
         if error.is(Code::WrongCode) {
-            record_failure(app, visit, Some(user)).await?;
+            record_failure(&app.identity, &visit.from, Some(user)).await?;
         }
         return Err(error.into());
     }
-    let wanted = visit.tenant.map(|tenant| tenant.to_string()).or(wish.tenant);
-    let tenant = sessions::choose(&mut *tx, user, wanted.as_deref(), opens).await?.tenant_id;
+    let wanted = visit.from.tenant.map(|tenant| tenant.to_string()).or(wish.tenant);
+    let tenant = sign_in::choose(&mut *tx, user, wanted.as_deref(), opens).await?.tenant_id;
     audit::set_user(&mut tx, user).await?;
     let (session, refresh) =
-        Session::start(app, &mut tx, visit, user, tenant, wish.device_id.as_deref(), opens.is_some()).await?;
+        Session::start(&app.identity, &mut tx, &visit.from, user, tenant, wish.device_id.as_deref(), opens.is_some())
+            .await?;
+    members::show_name(&session, &mut tx).await?;
     let issued = Issued::commit(app, tx, visit, session, Some(refresh), wish.cookie).await?;
-    attempt.succeed(app).await?;
+    attempt.succeed(&app.identity).await?;
     issued.answer(app).await
 }
 
@@ -186,12 +157,11 @@ impl Issued {
         refresh: Option<Secret>,
         cookie: bool,
     ) -> Result<Self> {
-        let claims = session.claims(app, &mut tx).await?;
-        let (token, tenant) = (signing::sign(app, &mut tx, &claims).await?, Uuid::from(claims.tenant_id));
-        let slug: String =
-            sqlx::query_scalar("SELECT slug FROM tenants WHERE id = $1").bind(tenant).fetch_one(&mut *tx).await?;
-        let origin = urls::of_tenant(app, &slug);
-        let (in_body, cookies, url) = match (cookie, visit.tenant == Some(tenant)) {
+        let claims = sign_in::claims_of(&session, &app.identity, &mut tx).await?;
+        let (token, tenant) = (signing::sign(&app.identity, &mut tx, &claims).await?, Uuid::from(claims.tenant_id));
+        let slug = tenants::face_of(&mut *tx, Some(tenant)).await?.ok_or_else(sessions::ended)?.slug;
+        let origin = urls::of_tenant(&app.identity, &slug);
+        let (in_body, cookies, url) = match (cookie, visit.from.tenant == Some(tenant)) {
             (false, _) => ([Some(token), refresh], HeaderMap::new(), origin.into()),
             // The host may be a domain of the tenant's own, and the cookies are for it alone.
             (true, true) => (
@@ -202,7 +172,7 @@ impl Issued {
             (true, false) => (
                 [None, None],
                 cookies::clear(),
-                handover::link(app, &mut tx, &origin, &claims, &token, refresh.as_ref()).await?,
+                tickets::handover_link(&app.identity, &mut tx, &origin, &claims, &token, refresh.as_ref()).await?,
             ),
         };
         tx.commit().await?;
@@ -252,7 +222,7 @@ impl Refresh {
 async fn refresh(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Refresh>) -> Result<Answer> {
     let (token, cookie) = given.or_cookie(&app, &visit)?.ok_or_else(sessions::ended)?;
     let (turn, mut tx) = (CHEAP.turn().await?, app.db().begin().await?);
-    let Some((session, next)) = Session::refresh(&app, &mut tx, &token).await? else {
+    let Some((session, next)) = Session::refresh(&app.identity, &mut tx, &token).await? else {
         tx.commit().await?;
         app.catalog.catch_up().await;
         return Err(sessions::ended().into());
@@ -277,10 +247,11 @@ async fn switch_tenant(
     visit: Visit,
     Json(to): Json<Switch>,
 ) -> Result<Answer> {
-    me.require(&app, Hold::Whole).await?;
+    me.require(&app, Reach::Whole).await?;
     let mut tx = app.db().begin().await?;
-    let tenant = sessions::choose(&mut *tx, me.user, Some(&to.tenant), None).await?.tenant_id;
+    let tenant = sign_in::choose(&mut *tx, me.user, Some(&to.tenant), None).await?.tenant_id;
     let (session, cookie) = (Session::switch(&mut tx, me.session, tenant).await?, bearer(&visit.headers).is_empty());
+    members::show_name(&session, &mut tx).await?;
     let refresh = cookies::refresh_token(&visit.headers).filter(|_| cookie);
     Issued::commit(&app, tx, &visit, session, refresh, cookie).await?.answer(&app).await
 }
@@ -300,7 +271,7 @@ async fn sign_out(State(app): State<Arc<App>>, request: Request) -> Result<(Stat
             let (caller, session, actor) = app.router.caller(&request).await?;
             let session = session.ok_or_else(|| Error::conflict("no_session", "this token has no session to end"))?;
             audit::set_actor(actor, caller.user_id(), None);
-            sqlx::query("DELETE FROM sessions WHERE id = $1").bind(session).execute(app.db()).await?;
+            sessions::end(app.db(), session).await?;
         }
     }
     Ok((StatusCode::NO_CONTENT, cookies::clear()))

@@ -1,6 +1,6 @@
 //! Carries a browser's session to another host, since its cookies cannot go there by themselves.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{
     extract::State,
@@ -8,14 +8,14 @@ use axum::{
     response::{IntoResponse, Redirect},
 };
 use serde::Deserialize;
-use sqlx::PgConnection;
-use tenantry_catalog::{Result, token_hash};
-use tenantry_protocol::Claims;
+use tenantry_identity::{
+    attempts,
+    tickets::{self, dead_link},
+};
 use tenantry_tenant_schema::Secret;
 use utoipa::IntoParams;
-use uuid::Uuid;
 
-use super::{attempts, cookies, tickets::dead_link};
+use super::cookies;
 use crate::{
     api::Query,
     app::App,
@@ -24,28 +24,8 @@ use crate::{
     visitor::Visit,
 };
 
-const LIFETIME: Duration = Duration::from_secs(60);
-
 pub(super) fn routes() -> Vec<Route> {
     vec![route!(continue_session, Access::Anyone)]
-}
-
-/// A link that sets the cookies at `origin`, which is the address of the token's tenant.
-pub async fn link(
-    app: &App,
-    tx: &mut PgConnection,
-    origin: &str,
-    claims: &Claims,
-    token: &Secret,
-    refresh: Option<&Secret>,
-) -> Result<Secret> {
-    let (code, tenant) = (Secret::generate(), Uuid::from(claims.tenant_id));
-    let insert = sqlx::query(
-        "INSERT INTO tickets (hash, purpose, subject, sealed, expires_at) VALUES ($1, 'handover', $2, $3, now() + $4)",
-    );
-    let sealed = app.catalog.keyring.seal(tenant, &(token, refresh));
-    insert.bind(token_hash(code.expose())).bind(tenant).bind(sealed).bind(LIFETIME).execute(tx).await?;
-    Ok(format!("{origin}/auth/v1/continue?code={}", code.expose()).into())
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -62,13 +42,8 @@ async fn continue_session(
     visit: Visit,
     Query(LinkCode { code }): Query<LinkCode>,
 ) -> error::Result<impl IntoResponse> {
-    let (_turn, tenant) = (attempts::CHEAP.turn().await?, visit.tenant.ok_or_else(dead_link)?);
-    let spend = sqlx::query_scalar(
-        "DELETE FROM tickets WHERE hash = $1 AND purpose = 'handover' AND subject = $2 AND expires_at > now() RETURNING sealed",
-    );
-    let sealed: Vec<u8> =
-        spend.bind(token_hash(code.expose())).bind(tenant).fetch_optional(app.db()).await?.ok_or_else(dead_link)?;
-    let (token, refresh): (Secret, Option<Secret>) = app.catalog.keyring.unseal(tenant, &sealed)?;
+    let (_turn, tenant) = (attempts::CHEAP.turn().await?, visit.from.tenant.ok_or_else(dead_link)?);
+    let (token, refresh) = tickets::spend_handover(&app.catalog, tenant, &code).await?;
     let cookies = cookies::set(Some(&token), refresh.as_ref(), app.settings.access.session_idle);
     Ok((cookies, [(header::CACHE_CONTROL, "no-store")], Redirect::to("/")))
 }

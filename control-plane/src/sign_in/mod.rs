@@ -1,29 +1,20 @@
 //! `/auth/v1`: what a tenant's own people call, on the router's listener.
 
 mod account;
-pub mod attempts;
 mod cookies;
 mod enter;
 pub mod handover;
 pub mod invitation;
 mod pages;
-pub mod passwords;
 mod phone;
 mod registration;
 mod reset;
-pub mod sessions;
 mod team;
-mod tickets;
-pub mod totp;
-mod unconfirmed;
-pub mod urls;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{Router, extract::DefaultBodyLimit, routing::get};
-use sqlx::PgConnection;
 use tenantry_api_types::error::ErrorReply;
-use tenantry_catalog::{Result, schedules::is_due};
 use utoipa::OpenApi;
 
 use crate::{api, app::App, route::assemble};
@@ -62,15 +53,4 @@ pub fn routes(app: &Arc<App>) -> Router<Arc<App>> {
         .merge(pages::routes(app))
         .route("/auth/v1/openapi.json", get(move || async move { description }))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-}
-
-/// Removes what has expired. Nothing relies on it for safety.
-pub async fn sweep(tx: &mut PgConnection) -> Result<()> {
-    if is_due(tx, "sweep-sessions", Duration::from_secs(60)).await? {
-        let sql = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE expires_at < now() LIMIT 5000 FOR UPDATE SKIP LOCKED);
-                   DELETE FROM tickets WHERE expires_at < now(); DELETE FROM attempts WHERE expires_at < now();
-                   DELETE FROM messages WHERE expires_at < now()";
-        sqlx::Executor::execute(tx, sqlx::raw_sql(sql)).await?;
-    }
-    Ok(())
 }

@@ -13,20 +13,20 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Error, PageQuery, input::valid_email};
 use tenantry_fleet::tenants;
+use tenantry_identity::{
+    accounts::users::User,
+    attempts,
+    members::{self, Authority, Explanation, explain},
+    roles::Role,
+};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::attempts;
 use crate::{
-    access::{
-        explain::{Explanation, explain},
-        roles::Role,
-    },
     api::{Data, Json, Paged, Path, Query},
     app::App,
     audit,
     error::Result,
-    people::{self, Authority, User, members},
     route::{Access, Route, route},
     visitor::{Me, not_a_manager},
 };
@@ -77,7 +77,7 @@ async fn invite_member(
     let mut tx = app.db().begin().await?;
     let ((tenant, authority), (user, _)) = (lock_as_manager(&me, &mut tx).await?, User::ensure(&mut tx, &email).await?);
     let change = MemberChange { status: Some(MemberStatus::Invited), ..invitation.membership };
-    let member = people::add_member(&app, &mut tx, &tenant, user, &change, authority).await?;
+    let member = members::add_member(&app.identity, &mut tx, &tenant, user, &change, authority).await?;
     tx.commit().await?;
     Ok(member.into())
 }
@@ -96,7 +96,7 @@ async fn change_member(
     let mut tx = app.db().begin().await?;
     let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
     find_member(&me, &mut tx, user).await?;
-    let member = people::set_member(&app, &mut tx, &tenant, user, &change, authority).await?;
+    let member = members::set_member(&app.identity, &mut tx, &tenant, user, &change, authority).await?;
     tx.commit().await?;
     Ok(member.into())
 }
@@ -112,7 +112,7 @@ async fn remove_member(
     let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
     find_member(&me, &mut tx, user).await?;
     let user = User::get(&mut *tx, user).await?;
-    let member = people::remove_member(&mut tx, &tenant, &user, authority).await?;
+    let member = members::remove_member(&mut tx, &tenant, &user, authority).await?;
     tx.commit().await?;
     Ok(member.into())
 }
@@ -124,7 +124,9 @@ async fn explain_member(
     Extension(me): Extension<Me>,
     Path(user): Path<Uuid>,
 ) -> Result<Data<Vec<Explanation>>> {
-    Ok(explain(&app, &tenants::get(app.db(), me.tenant).await?, user, None).await?.into())
+    Ok(explain(&app.identity, &tenants::get(app.db(), me.tenant).await?, user, None, app.table_features(me.tenant))
+        .await?
+        .into())
 }
 
 /// List the roles that you can give
@@ -165,5 +167,5 @@ async fn find_member(me: &Me, db: &mut PgConnection, user: Uuid) -> Result<Membe
 }
 
 async fn count_invitation(me: &Me, app: &App) -> tenantry_catalog::Result<()> {
-    attempts::count(app, &format!("invitations of {}", me.tenant), MAX_INVITATIONS).await
+    attempts::count(&app.identity, &format!("invitations of {}", me.tenant), MAX_INVITATIONS).await
 }

@@ -7,12 +7,13 @@ use tenantry_fleet::{
     placements::{StoredPlacement, put_in_use, retire_of_job},
     tenants::{self, insert, register, storage_order, validate},
 };
+use tenantry_identity::members;
 use tenantry_jobs::{Outcome, Stop, step};
 use uuid::Uuid;
 
 use crate::{
     app::App,
-    people, placements,
+    placements,
     run::{Run, Workflow},
 };
 
@@ -49,7 +50,7 @@ async fn begin(app: &App, new: &NewTenant, idempotency_key: Option<&str>) -> Res
     let (id, mut tx) = (Uuid::new_v4(), app.db().begin().await?);
     let job = register(new, &app.fleet, &mut tx, id, idempotency_key).await?;
     if let Some(email) = &new.owner {
-        people::add_first_owner(app, &mut tx, id, email).await?;
+        members::add_first_owner(&app.identity, &mut tx, id, email).await?;
     }
     tx.commit().await?;
     Ok((id, job))

@@ -13,12 +13,13 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::webhooks::EVENTS;
 use tenantry_catalog::{Error, Result, input};
+use tenantry_identity::signed::SECRET_PREFIX;
 use tenantry_settings::web_url;
 use tenantry_tenant_schema::{Secret, random_bytes};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{app::App, messages::signed::SECRET_PREFIX};
+use crate::app::App;
 
 const MAX_WEBHOOKS: usize = 20;
 const MAX_URL_BYTES: usize = 2000;

@@ -8,6 +8,7 @@ use serde_json::json;
 use sqlx::types::Json;
 use tenantry_api_types::webhooks::DeliveryStatus;
 use tenantry_catalog::{Code, Error, Result, schedules::is_due};
+use tenantry_identity::signed::Endpoint;
 use tokio::{
     task::{AbortHandle, JoinSet},
     time::{Instant, sleep},
@@ -15,7 +16,7 @@ use tokio::{
 use uuid::Uuid;
 
 use super::{Delivery, Target, deliveries::DeliveryAttempt};
-use crate::{app::App, messages::signed::Endpoint};
+use crate::app::App;
 
 const HOUR: u64 = 3600;
 /// In seconds, after each failure in a row. After one more it is given up.

@@ -18,7 +18,6 @@ use std::time::Duration;
 
 use askama::Template;
 use sqlx::{PgConnection, PgExecutor, types::Json};
-use tenantry_api_types::tenants::Tenant;
 use tenantry_catalog::{Keyring, Result, Statement};
 use tenantry_tenant_schema::{Host, Isolation, Limits, Passwords, Placement, Survey};
 use uuid::Uuid;

@@ -14,7 +14,7 @@ pub use create::{insert, provide_storage, register, storage_order, validate};
 pub use domains::{add_domain, remove_domain};
 pub use jobs::{CREATE_TENANT, DELETE_TENANT, PURGE_TENANT, SUSPEND_TENANT, job_on, purge_expired, start_purge};
 pub use list::{list, select, with_slugs};
-pub use profile::{Profile, valid_labels, valid_name, valid_slug};
+pub use profile::{Face, Profile, face_of, valid_labels, valid_name, valid_slug};
 pub use record::TenantRecord;
 use sqlx::{PgConnection, PgExecutor};
 pub use state::{

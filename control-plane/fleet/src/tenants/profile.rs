@@ -1,11 +1,13 @@
 //! What a tenant is called and looks like to its people: its code, branding and settings.
 
+use serde::Serialize;
 use serde_json::{Map, Value};
-use sqlx::PgConnection;
+use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::Branding;
 use tenantry_catalog::{Error, Result, input};
 use tenantry_settings::web_url;
 use tenantry_tenant_schema::Slug;
+use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::context::Fleet;
@@ -73,4 +75,21 @@ impl Profile<'_> {
         }
         Ok(())
     }
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+pub struct Face {
+    pub slug: String,
+    pub name: String,
+    #[sqlx(flatten)]
+    pub branding: Branding,
+    /// Whether it has a code to register with.
+    #[serde(skip)]
+    pub takes_registrations: bool,
+}
+
+/// What anyone may know of a tenant.
+pub async fn face_of(db: impl PgExecutor<'_>, tenant: Option<Uuid>) -> Result<Option<Face>> {
+    let sql = "SELECT slug, name, logo_url, color, code IS NOT NULL AND kind = 'organization' AS takes_registrations FROM tenants WHERE id = $1";
+    Ok(sqlx::query_as(sql).bind(tenant).fetch_optional(db).await?)
 }

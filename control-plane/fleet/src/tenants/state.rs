@@ -10,8 +10,9 @@ use tenantry_api_types::tenants::NewTenant;
 use tenantry_catalog::{Result, Statement};
 use uuid::Uuid;
 
-use self::State::{Deleted, Pending, Provisioning, Purging, Ready, Rejected};
 use super::TenantRecord;
+
+use self::State::{Deleted, Pending, Provisioning, Purging, Ready, Rejected};
 
 /// What operators see is [`TenantStatus`](tenantry_api_types::tenants::TenantStatus), in which `Ready` is `active` or `suspended`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]

@@ -3,13 +3,7 @@
 use tenantry_api_types::words::word;
 
 use super::parts::*;
-use crate::{
-    console::{
-        sessions::{self, Stage},
-        sign_in::{attempt, check_password, enter, password_field, record_refusal, typed},
-    },
-    sign_in::passwords,
-};
+use crate::console::sign_in::{password_field, typed};
 
 pub async fn own(visit: &Visit) -> Result<Page> {
     let operator = visit.operator()?;
@@ -28,15 +22,8 @@ pub async fn own(visit: &Visit) -> Result<Page> {
 }
 
 async fn change_password(visit: &Visit, form: Filled) -> Result<Done> {
-    let (app, operator) = (visit.app(), visit.operator()?);
-    let attempt = attempt(visit, &operator.email).await?;
-    let proof = check_password(visit, &operator.email, &typed(&form, "password")).await;
-    record_refusal(visit, &operator.email, "console_change_password", proof).await?;
-    attempt.succeed(app).await?;
-    let (hash, mut tx) = (passwords::hash(typed(&form, "new")).await?, app.db().begin().await?);
-    passwords::store(&mut tx, operator.id, &hash).await?;
-    sessions::end_all(&mut *tx, operator.id).await?;
-    enter(visit, &mut tx, operator, Stage::Open, "console_change_password").await?;
-    tx.commit().await?;
+    let secret =
+        visit.sign_in().change_password(visit.operator()?, &typed(&form, "password"), typed(&form, "new")).await?;
+    visit.set_session(&secret);
     Ok(Done::Go { to: visit.here(), notice: "Your password is changed.".to_owned() })
 }

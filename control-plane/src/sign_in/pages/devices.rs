@@ -4,16 +4,10 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::{Extension, extract::State, response::Response};
+use tenantry_identity::sessions::{self, Device};
 
 use super::frame::{Frame, Framed, render};
-use crate::{
-    app::App,
-    error::Result,
-    sign_in::{
-        account::only_in,
-        sessions::{self, Device},
-    },
-};
+use crate::{app::App, error::Result, sign_in::account::only_in};
 
 // Browsers also name those that they descend from, so the first that matches counts.
 const BROWSERS: [(&str, &str); 7] = [

@@ -12,6 +12,8 @@ use axum::{
 };
 use tenantry_api_types::error::ErrorReply;
 use tenantry_catalog::Error;
+use tenantry_fleet::tenants::{self, Face};
+use tenantry_identity::{accounts::users::User, attempts::CHEAP, sessions::Reach};
 use tenantry_router::Caller;
 use tenantry_tenant_schema::random_bytes;
 
@@ -19,16 +21,14 @@ use crate::{
     app::App,
     error::{ApiError, Result},
     page_headers,
-    people::User,
-    sign_in::{attempts::CHEAP, cookies},
-    visitor::{self, Hold, Me, Visit},
+    sign_in::cookies,
+    visitor::{self, Me, Visit},
 };
 
 const DEFAULT_COLOR: &str = "#2457c5";
 
 pub(super) type Framed = Extension<Arc<Frame>>;
 
-#[derive(sqlx::FromRow)]
 pub(super) struct Brand {
     pub name: String,
     pub logo_url: Option<String>,
@@ -40,10 +40,15 @@ pub(super) struct Brand {
 impl Brand {
     async fn of(app: &App, visit: &Visit) -> Result<Self> {
         let _turn = CHEAP.turn().await?;
-        let sql = "SELECT name, logo_url, color, code IS NOT NULL AND kind = 'organization' AS takes_registrations FROM tenants WHERE id = $1";
+        let of_tenant = |Face { name, branding, takes_registrations, .. }| Self {
+            name,
+            logo_url: branding.logo_url,
+            color: branding.color,
+            takes_registrations,
+        };
         let of_platform =
             || Self { name: app.settings.base_domain.clone(), logo_url: None, color: None, takes_registrations: true };
-        Ok(sqlx::query_as(sql).bind(visit.tenant).fetch_optional(app.db()).await?.unwrap_or_else(of_platform))
+        Ok(tenants::face_of(app.db(), visit.from.tenant).await?.map_or_else(of_platform, of_tenant))
     }
 
     pub fn color(&self) -> &str {
@@ -66,7 +71,7 @@ impl Brand {
 pub(super) struct Person {
     pub me: Me,
     pub user: User,
-    pub hold: Hold,
+    pub hold: Reach,
 }
 
 pub(super) struct Frame {
@@ -118,7 +123,7 @@ impl Frame {
 
     /// The path under `/account` and the label of each part that is open to them.
     pub fn tabs(&self) -> Vec<(&'static str, &'static str)> {
-        let is_own = self.person().is_ok_and(|person| person.hold > Hold::None);
+        let is_own = self.person().is_ok_and(|person| person.hold > Reach::None);
         let tabs = [
             ("home", "Overview", true),
             ("security", "Security", is_own),

@@ -7,15 +7,14 @@ use axum::{Extension, extract::State, response::Response};
 use tenantry_api_types::people::{Member, MemberFilter, MemberStatus, Rank, SiteLevel};
 use tenantry_catalog::{Error, PageQuery};
 use tenantry_fleet::tenants;
+use tenantry_identity::{members, roles::Role, sites};
 use uuid::Uuid;
 
 use super::frame::{Frame, Framed, render};
 use crate::{
-    access::{roles::Role, sites},
     api::{Path, Query},
     app::App,
     error::Result,
-    people::members,
     visitor::{Me, require_manager},
 };
 
@@ -73,8 +72,7 @@ pub(super) async fn list(
 ) -> Result<Response> {
     let (me, page) = (manager(&frame, "users.view")?, page.limited_to(PAGE_SIZE));
     let found = members::list(app.db(), me.tenant, &filter, &page).await?;
-    let waiting = sqlx::query_scalar("SELECT count(*) FROM memberships WHERE tenant_id = $1 AND status = 'pending'");
-    let waiting = waiting.bind(me.tenant).fetch_one(app.db()).await?;
+    let waiting = members::count_waiting(app.db(), me.tenant).await?;
     let (members, next, is_first) = (found.data, found.meta.next_cursor, page.cursor.is_none());
     render(&List { frame: &frame, title: "Members", me, filter, members, waiting, is_first, next })
 }
@@ -122,7 +120,7 @@ pub(super) async fn invite(State(app): State<Arc<App>>, Extension(frame): Framed
         terms: Terms,
     }
     let me = manager(&frame, "users.create")?;
-    app.channels.require_mail()?;
+    app.identity.channels.require_mail()?;
     let terms = Terms::of(&app, me.tenant, None).await?;
     render(&Page { frame: &frame, title: "Invite a member", terms })
 }

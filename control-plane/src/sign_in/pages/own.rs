@@ -9,19 +9,15 @@ use tenantry_api_types::{
     tenants::{Tenant, TenantKind},
 };
 use tenantry_fleet::tenants;
+use tenantry_identity::{
+    accounts::users::User,
+    members::{self, Membership},
+    sessions::{self, Reach},
+    sites::{self, Site},
+};
 
 use super::frame::{Frame, Framed, render};
-use crate::{
-    access::sites::{self, Site},
-    app::App,
-    error::Result,
-    people::{
-        User,
-        members::{self, Membership},
-    },
-    sign_in::sessions,
-    visitor::Hold,
-};
+use crate::{app::App, error::Result};
 
 /// Where a person lands if no application serves the host.
 pub(super) async fn home(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
@@ -41,7 +37,7 @@ pub(super) async fn home(State(app): State<Arc<App>>, Extension(frame): Framed) 
         return whole_tenant(&app, &frame, tenants::get(app.db(), caller.tenant().id().into()).await?).await;
     }
     let person = frame.person()?;
-    let (me, is_whole) = (&person.me, person.hold == Hold::Whole);
+    let (me, is_whole) = (&person.me, person.hold == Reach::Whole);
     let member = members::get(app.db(), me.tenant, me.user).await?.ok_or_else(sessions::ended)?;
     let mut tenants = Membership::of(app.db(), me.user).await?;
     tenants.retain(|one| one.tenant_id == me.tenant || (is_whole && one.is_open()));
@@ -64,7 +60,7 @@ async fn whole_tenant(app: &App, frame: &Frame, tenant: Tenant) -> Result<Respon
 
 async fn own_user<'a>(app: &App, frame: &'a Frame) -> Result<&'a User> {
     let person = frame.person()?;
-    person.me.require(app, Hold::OneTenant).await.map(|_| &person.user)
+    person.me.require(app, Reach::OneTenant).await.map(|_| &person.user)
 }
 
 pub async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {

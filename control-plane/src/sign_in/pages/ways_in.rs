@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::{Extension, Router, extract::State, response::Response, routing::get};
-
 use serde::Deserialize;
+use tenantry_identity::accounts::unconfirmed::Unconfirmed;
 
 use super::frame::{Frame, Framed, render};
-use crate::{api::Query, app::App, error::Result, sign_in::unconfirmed::Unconfirmed};
+use crate::{api::Query, app::App, error::Result};
 
 struct Field {
     name: &'static str,
@@ -132,12 +132,12 @@ async fn show(
     }
     // A link's page is named after its ticket's purpose.
     let unconfirmed = match link.token.filter(|_| form.shape == "link") {
-        Some(token) => Unconfirmed::behind_link(&app, form.path, &token).await?,
+        Some(token) => Unconfirmed::behind_link(&app.identity, form.path, &token).await?,
         None => None,
     };
     let links = match form.path {
         "sign-in" => [
-            app.channels.has_mail().then_some(("forgot", "Forgot your password?")),
+            app.identity.channels.has_mail().then_some(("forgot", "Forgot your password?")),
             frame.brand.takes_registrations.then_some(("register", "Register")),
         ],
         _ => [Some(("sign-in", "Sign in")), None],

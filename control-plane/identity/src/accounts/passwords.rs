@@ -1,0 +1,93 @@
+//! Passwords, hashed with argon2id off the threads that serve requests.
+
+use std::sync::LazyLock;
+
+use argon2::{
+    Argon2,
+    password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
+};
+use sqlx::{PgConnection, PgExecutor};
+use tenantry_catalog::{Error, Result};
+use tenantry_tenant_schema::Secret;
+use tokio::sync::Semaphore;
+use uuid::Uuid;
+
+use crate::{sessions, tickets};
+
+const LENGTHS: std::ops::RangeInclusive<usize> = 8..=256;
+
+/// Each hash takes 19 MB and a whole core. Half of the cores are left for routed requests.
+static CORES: LazyLock<Semaphore> = LazyLock::new(|| {
+    Semaphore::new(std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 4)))
+});
+
+async fn in_turn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    let turn = CORES.acquire().await.map_err(Error::internal)?;
+    // The turn moves with the work, which goes on even if the client hangs up.
+    Ok(tokio::task::spawn_blocking(move || (work(), turn).0).await?)
+}
+
+pub fn require_usable(password: &Secret) -> Result<()> {
+    if !LENGTHS.contains(&password.expose().chars().count()) {
+        return Err(Error::invalid(
+            "bad_password",
+            format!("a password has {} to {} characters", LENGTHS.start(), LENGTHS.end()),
+        ));
+    }
+    Ok(())
+}
+
+pub async fn hash(password: Secret) -> Result<String> {
+    require_usable(&password)?;
+    in_turn(move || Argon2::default().hash_password(password.expose().as_bytes()).map(|hash| hash.to_string()))
+        .await?
+        .map_err(Error::internal)
+}
+
+pub async fn hash_if_any(password: Option<Secret>) -> Result<Option<String>> {
+    match password {
+        Some(password) => hash(password).await.map(Some),
+        None => Ok(None),
+    }
+}
+
+/// It takes as long where there is no hash to match.
+pub async fn matches(password: &Secret, hash: Option<String>) -> Result<bool> {
+    let password = password.clone();
+    in_turn(move || {
+        let (argon2, password) = (Argon2::default(), password.expose().as_bytes());
+        match hash.as_deref().map(PasswordHash::new) {
+            Some(Ok(hash)) => argon2.verify_password(password, &hash).is_ok(),
+            _ => {
+                let _ = std::hint::black_box(argon2.hash_password(password));
+                false
+            }
+        }
+    })
+    .await
+}
+
+/// Sets a user's password on the word of an operator or of their mailbox. Whoever had the old one is out. TOTP stays.
+pub async fn replace(tx: &mut PgConnection, user: Uuid, hash: &str) -> Result<()> {
+    // A phone that came with a registration may be a stranger's, as the password may.
+    let sql = "UPDATE users SET password_opens = NULL, phone = CASE WHEN phone_opens IS NULL THEN phone END, phone_opens = NULL
+               WHERE id = $1 AND password_opens IS NOT NULL";
+    sqlx::query(sql).bind(user).execute(&mut *tx).await?;
+    store(tx, user, hash).await?;
+    sessions::end_all(tx, user, None).await
+}
+
+pub async fn store(tx: &mut PgConnection, account: Uuid, hash: &str) -> Result<()> {
+    sqlx::query("UPDATE accounts SET password_hash = $2 WHERE id = $1")
+        .bind(account)
+        .bind(hash)
+        .execute(&mut *tx)
+        .await?;
+    tickets::revoke_resets(tx, account).await
+}
+
+pub async fn is_theirs(db: impl PgExecutor<'_>, account: Uuid, password: &Secret) -> Result<bool> {
+    let hash =
+        sqlx::query_scalar("SELECT password_hash FROM accounts WHERE id = $1").bind(account).fetch_one(db).await?;
+    matches(password, hash).await
+}

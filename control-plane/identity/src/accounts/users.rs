@@ -1,0 +1,140 @@
+//! A person's one identity.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::{paging::Page, people::UserChange};
+use tenantry_catalog::{
+    Error, PageQuery, Result, Table,
+    input::{self, valid_email, valid_phone},
+    table,
+};
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
+
+use super::totp;
+use crate::{context::Identity, sessions, tickets};
+
+pub const TABLE: Table = table!("users");
+
+pub const ACCOUNTS: Table = table!("accounts");
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct User {
+    pub id: Uuid,
+    pub email: String,
+    pub name: Option<String>,
+    pub phone: Option<String>,
+    #[schema(value_type = Object)]
+    pub profile: Value,
+    pub disabled: bool,
+    pub has_password: bool,
+    pub has_totp: bool,
+    pub created_at: DateTime<Utc>,
+}
+
+macro_rules! select_users {
+    ($rest:literal) => {
+        concat!("SELECT u.*, password_hash IS NOT NULL AS has_password, totp_confirmed AS has_totp FROM users u JOIN accounts USING (id) ", $rest)
+    };
+}
+
+impl User {
+    /// By email or id.
+    pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Self> {
+        let found = sqlx::query_as(select_users!("WHERE id = coalesce($1, (SELECT id FROM users WHERE email = $2))"));
+        let found = found.bind(name.parse::<Uuid>().ok()).bind(name.trim().to_lowercase()).fetch_optional(db).await?;
+        found.ok_or_else(|| {
+            Error::not_found("user", name)
+                .help("`tenantry user add EMAIL` adds one, and `tenantry user list` shows who there is")
+        })
+    }
+
+    pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
+        Self::find(db, &id.to_string()).await
+    }
+
+    /// The id of the user with this email, and whether they had to be added.
+    pub async fn ensure(tx: &mut PgConnection, email: &str) -> Result<(Uuid, bool)> {
+        let sql = "WITH added AS (INSERT INTO users (id, email) VALUES (gen_random_uuid(), $1) ON CONFLICT (email) DO NOTHING RETURNING id)
+                   INSERT INTO accounts TABLE added RETURNING id";
+        let email = valid_email(email)?;
+        match sqlx::query_scalar(sql).bind(&email).fetch_optional(&mut *tx).await? {
+            Some(id) => Ok((id, true)),
+            None => Ok((Self::find(tx, &email).await?.id, false)),
+        }
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct UserFilter {
+    /// Only users with this text in their email, name or phone.
+    search: Option<String>,
+}
+
+pub async fn list(identity: &Identity, filter: UserFilter, page: PageQuery) -> Result<Page<User>> {
+    let sql = select_users!(
+        "WHERE email > $1 AND ($2::text IS NULL OR strpos(lower(concat_ws(' ', name, phone)) || ' ' || email, lower($2)) > 0) ORDER BY email LIMIT $3"
+    );
+    let users =
+        sqlx::query_as(sql).bind(page.cursor.as_deref().unwrap_or_default()).bind(filter.search).bind(page.fetch()?);
+    Ok(page.of(users.fetch_all(identity.db()).await?, |user: &User| user.email.clone()))
+}
+
+/// All but the password, which is slow to hash and must be done before a transaction begins.
+pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: Uuid) -> Result<()> {
+    let sql = "UPDATE users SET email = coalesce($2, email), name = nullif(coalesce($3, name), ''), phone = nullif(coalesce($4, phone), ''),
+                   phone_opens = CASE WHEN $4 IS NULL THEN phone_opens END, profile = coalesce($5, profile), disabled = coalesce($6, disabled)
+               WHERE id = $1";
+    sqlx::query(sql)
+        .bind(id)
+        .bind(change.email.as_deref().map(valid_email).transpose()?)
+        .bind(input::clearable(&change.name, |name| input::line("a person's name", name, 200))?)
+        .bind(input::clearable(&change.phone, valid_phone)?)
+        .bind(input::object("a profile", &change.profile)?)
+        .bind(change.disabled)
+        .execute(&mut *tx)
+        .await?;
+    if change.email.is_some() || change.phone.is_some() {
+        // They went to the old address.
+        tickets::revoke_sent(&mut *tx, id, change.email.is_some()).await?;
+    }
+    if change.disabled == Some(true) {
+        sessions::end_all(&mut *tx, id, None).await?;
+    }
+    if change.reset_totp { totp::turn_off(tx, id).await } else { Ok(()) }
+}
+
+pub async fn note_personal_tenant(db: impl PgExecutor<'_>, user: Uuid) -> Result<()> {
+    sqlx::query("UPDATE users SET had_personal_tenant = true WHERE id = $1").bind(user).execute(db).await?;
+    Ok(())
+}
+
+/// Returns their name, or `None` if they have had a personal tenant already.
+pub async fn claim_personal_tenant(db: impl PgExecutor<'_>, user: Uuid) -> Result<Option<Option<String>>> {
+    let sql = "UPDATE users SET had_personal_tenant = true WHERE id = $1 AND NOT had_personal_tenant RETURNING name";
+    Ok(sqlx::query_scalar(sql).bind(user).fetch_optional(db).await?)
+}
+
+/// What a new user has registered with. It opens only that tenant.
+pub async fn set_registered(
+    db: impl PgExecutor<'_>,
+    user: Uuid,
+    name: &str,
+    profile: Option<Value>,
+    tenant: Uuid,
+    phone: Option<String>,
+) -> Result<()> {
+    let sql = "UPDATE users SET name = $2, profile = coalesce($3, profile), password_opens = $4, phone_opens = $4,
+                       phone = (SELECT $5 WHERE NOT EXISTS (SELECT FROM users WHERE phone = $5)) WHERE id = $1";
+    sqlx::query(sql).bind(user).bind(name).bind(profile).bind(tenant).bind(phone).execute(db).await?;
+    Ok(())
+}
+
+pub async fn delete(db: impl PgExecutor<'_>, user: Uuid) -> Result<()> {
+    sqlx::query("DELETE FROM accounts WHERE id = $1").bind(user).execute(db).await?;
+    Ok(())
+}

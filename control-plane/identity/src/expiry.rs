@@ -1,0 +1,17 @@
+//! Removes what has expired. Nothing relies on that for safety.
+
+use std::time::Duration;
+
+use sqlx::PgConnection;
+use tenantry_catalog::{Result, schedules::is_due};
+
+use crate::{attempts, messages, sessions, tickets};
+
+pub async fn sweep(tx: &mut PgConnection) -> Result<()> {
+    if is_due(tx, "sweep-sessions", Duration::from_secs(60)).await? {
+        for sql in [sessions::SWEEP, tickets::SWEEP, attempts::SWEEP, messages::SWEEP] {
+            sqlx::query(sql).execute(&mut *tx).await?;
+        }
+    }
+    Ok(())
+}

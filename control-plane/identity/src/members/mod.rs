@@ -1,0 +1,20 @@
+//! Who belongs to which tenant, with which rank, roles and sites.
+
+mod callers;
+mod explain;
+mod import;
+pub mod invitation;
+mod personal;
+pub mod privacy;
+mod read;
+mod write;
+
+pub use callers::behind_token;
+pub use explain::{Asked, Explanation, explain};
+pub use import::{Received, import_list};
+pub use personal::ensure_tenant;
+pub use read::{Membership, count_waiting, get, list, waiting};
+pub use write::{
+    Authority, Condition, MEMBERSHIPS, SITE_ACCESS, add_first_owner, add_member, ask_to_join, make_primary,
+    remove_member, set_member, show_name,
+};

@@ -1,0 +1,220 @@
+//! A person's session on one device: its rotating refresh token, and the short-lived JWTs that it issues.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use serde::Serialize;
+use sqlx::{PgConnection, PgExecutor};
+use tenantry_catalog::{Error, ErrorKind, Result, audit, input, token_hash};
+use tenantry_tenant_schema::Secret;
+use utoipa::ToSchema;
+use uuid::Uuid;
+
+use crate::{context::Identity, visitor::Visitor};
+
+pub const SWEEP: &str = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE expires_at < now() LIMIT 5000 FOR UPDATE SKIP LOCKED)";
+
+/// Past this many, a sign-in ends the session that has lain idle longest.
+const MAX_DEVICES: i64 = 50;
+
+#[derive(sqlx::FromRow)]
+pub struct Session {
+    pub id: Uuid,
+    pub user_id: Uuid,
+    pub tenant_id: Uuid,
+    pub generation: i32,
+    pub device_id: String,
+    pub confined: bool,
+}
+
+#[derive(Serialize, ToSchema, sqlx::FromRow)]
+#[serde(rename_all = "camelCase")]
+pub struct Device {
+    pub id: Uuid,
+    /// The slug of the tenant that it is in.
+    pub tenant: String,
+    /// Null where an operator has issued its token.
+    pub device_id: Option<String>,
+    pub user_agent: Option<String>,
+    pub address: Option<String>,
+    /// Who is viewing as this person.
+    pub operator: Option<String>,
+    pub created_at: DateTime<Utc>,
+    pub last_used_at: DateTime<Utc>,
+}
+
+pub async fn devices(db: impl PgExecutor<'_>, user: Uuid, only_in: Option<Uuid>) -> Result<Vec<Device>> {
+    let sql = "SELECT s.*, t.slug AS tenant FROM sessions s JOIN tenants t ON t.id = tenant_id
+               WHERE user_id = $1 AND coalesce(tenant_id = $2, true) AND expires_at > now() ORDER BY last_used_at DESC LIMIT 1000";
+    Ok(sqlx::query_as(sql).bind(user).bind(only_in).fetch_all(db).await?)
+}
+
+pub async fn end_all(db: impl PgExecutor<'_>, user: Uuid, except: Option<Uuid>) -> Result<()> {
+    sqlx::query("DELETE FROM sessions WHERE user_id = $1 AND id IS DISTINCT FROM $2")
+        .bind(user)
+        .bind(except)
+        .execute(db)
+        .await?;
+    Ok(())
+}
+
+pub fn ended() -> Error {
+    Error::new(ErrorKind::Unauthenticated, "session_ended", "the session has ended; sign in again")
+}
+
+fn family_of(refresh: &Secret) -> &str {
+    refresh.expose().split('.').next().unwrap_or_default()
+}
+
+fn next_refresh(family: &str) -> Secret {
+    format!("{family}.{}", Secret::generate().expose()).into()
+}
+
+impl Session {
+    /// Also returns its refresh token. It takes the place of an earlier session on the same device.
+    pub async fn start(
+        identity: &Identity,
+        tx: &mut PgConnection,
+        visit: &Visitor,
+        user: Uuid,
+        tenant: Uuid,
+        device: Option<&str>,
+        confined: bool,
+    ) -> Result<(Self, Secret)> {
+        let device = device
+            .map_or_else(|| Ok(Uuid::new_v4().to_string()), |device| input::line("a device's id", device, 100))?;
+        let make_room = "DELETE FROM sessions WHERE user_id = $1 AND (confined OR NOT $4) AND (device_id = $2 OR id IN (
+                             SELECT id FROM sessions WHERE user_id = $1 AND device_id IS NOT NULL ORDER BY last_used_at DESC OFFSET $3 - 1))";
+        sqlx::query(make_room).bind(user).bind(&device).bind(MAX_DEVICES).bind(confined).execute(&mut *tx).await?;
+        let refresh = next_refresh(Secret::generate().expose());
+        let sql = "INSERT INTO sessions (id, tenant_id, user_id, device_id, user_agent, address, confined, family_hash, refresh_hash, expires_at)
+                   VALUES (gen_random_uuid(), $1, $2, $3, $4, $5, $6, $7, $8, now() + $9) RETURNING *";
+        let insert = sqlx::query_as(sql).bind(tenant).bind(user).bind(device).bind(&visit.user_agent);
+        let insert = insert
+            .bind(visit.address.map(|address| address.to_string()))
+            .bind(confined)
+            .bind(token_hash(family_of(&refresh)));
+        let session: Self = insert
+            .bind(token_hash(refresh.expose()))
+            .bind(identity.settings.access.session_idle)
+            .fetch_one(&mut *tx)
+            .await?;
+
+        Ok((session, refresh))
+    }
+
+    /// The session and its next refresh token. `None` must be committed too: a token that comes twice ends it.
+    pub async fn refresh(
+        identity: &Identity,
+        tx: &mut PgConnection,
+        refresh: &Secret,
+    ) -> Result<Option<(Self, Secret)>> {
+        let next = next_refresh(family_of(refresh));
+        let sql = "UPDATE sessions SET refresh_hash = $3, last_used_at = now(), expires_at = now() + $4
+                   WHERE family_hash = $1 AND refresh_hash = $2 AND expires_at > now() RETURNING *";
+        let rotate = sqlx::query_as(sql)
+            .bind(token_hash(family_of(refresh)))
+            .bind(token_hash(refresh.expose()))
+            .bind(token_hash(next.expose()));
+        let session = rotate.bind(identity.settings.access.session_idle).fetch_optional(&mut *tx).await?;
+        if session.is_none() {
+            Self::end_by(tx, refresh).await?;
+        }
+        Ok(session.map(|session| (session, next)))
+    }
+
+    /// Ends the session that any of its refresh tokens belongs to.
+    pub async fn end_by(tx: &mut PgConnection, refresh: &Secret) -> Result<()> {
+        let find = sqlx::query_as("SELECT id, user_id FROM sessions WHERE family_hash = $1")
+            .bind(token_hash(family_of(refresh)));
+        if let Some::<(Uuid, Uuid)>((id, user)) = find.fetch_optional(&mut *tx).await? {
+            audit::set_user(tx, user).await?;
+            end(tx, id).await?;
+        }
+        Ok(())
+    }
+
+    /// Revokes its tokens so far.
+    pub async fn switch(tx: &mut PgConnection, id: Option<Uuid>, tenant: Uuid) -> Result<Self> {
+        let sql = "UPDATE sessions SET tenant_id = $2, generation = generation + 1, last_used_at = now() WHERE id = $1 AND expires_at > now() RETURNING *";
+        let session: Self =
+            sqlx::query_as(sql).bind(id).bind(tenant).fetch_optional(&mut *tx).await?.ok_or_else(ended)?;
+
+        Ok(session)
+    }
+}
+
+/// How far a token reaches into its person's account.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Reach {
+    /// An operator or an identity provider has issued it.
+    None,
+    /// They have signed in with what only one tenant has approved.
+    OneTenant,
+    Whole,
+}
+
+pub fn unconfirmed() -> Error {
+    Error::forbidden("unconfirmed", "what you registered with opens only the tenant that you registered at")
+        .help("confirm your email by resetting your password, and sign in with that")
+}
+
+pub async fn reach(db: impl PgExecutor<'_>, session: Option<Uuid>) -> Result<Reach> {
+    let confined = sqlx::query_scalar("SELECT confined FROM sessions WHERE id = $1 AND device_id IS NOT NULL")
+        .bind(session)
+        .fetch_optional(db)
+        .await?;
+    Ok(confined.map_or(Reach::None, |confined| if confined { Reach::OneTenant } else { Reach::Whole }))
+}
+
+pub async fn end(db: impl PgExecutor<'_>, session: Uuid) -> Result<()> {
+    sqlx::query("DELETE FROM sessions WHERE id = $1").bind(session).execute(db).await?;
+    Ok(())
+}
+
+pub async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<()> {
+    sqlx::query("DELETE FROM sessions WHERE (tenant_id, user_id) = ($1, $2)")
+        .bind(tenant)
+        .bind(user)
+        .execute(db)
+        .await?;
+    Ok(())
+}
+
+/// One that an operator has asked for. It lasts as long as its one token.
+pub async fn start_for_token(
+    db: impl PgExecutor<'_>,
+    id: Option<Uuid>,
+    tenant: Uuid,
+    user: Option<Uuid>,
+    operator: Option<&str>,
+    lifetime: Duration,
+) -> Result<()> {
+    let sql = "INSERT INTO sessions (id, tenant_id, user_id, operator, confined, expires_at) VALUES ($1, $2, $3, $4, true, now() + $5)";
+    sqlx::query(sql).bind(id).bind(tenant).bind(user).bind(operator).bind(lifetime).execute(db).await?;
+    Ok(())
+}
+
+/// Ends an operator's view-as sessions in a tenant, and returns how many.
+pub async fn end_views_in(db: impl PgExecutor<'_>, operator: String, tenant: Uuid) -> Result<u64> {
+    Ok(sqlx::query("DELETE FROM sessions WHERE operator = $1 AND tenant_id = $2")
+        .bind(operator)
+        .bind(tenant)
+        .execute(db)
+        .await?
+        .rows_affected())
+}
+
+pub async fn end_views(db: impl PgExecutor<'_>, email: &str) -> Result<()> {
+    sqlx::query("DELETE FROM sessions WHERE operator = $1").bind(email).execute(db).await?;
+    Ok(())
+}
+
+/// False if they have no such session there.
+pub async fn end_own(db: impl PgExecutor<'_>, id: Uuid, user: Uuid, only_in: Option<Uuid>) -> Result<bool> {
+    let end = sqlx::query("DELETE FROM sessions WHERE id = $1 AND user_id = $2 AND coalesce(tenant_id = $3, true)")
+        .bind(id)
+        .bind(user)
+        .bind(only_in);
+    Ok(end.execute(db).await?.rows_affected() > 0)
+}

@@ -1,0 +1,45 @@
+//! Signing in with an email and a password.
+
+use serde_json::json;
+use sqlx::PgTransaction;
+use tenantry_catalog::{Catalog, Result};
+use tenantry_tenant_schema::Secret;
+use uuid::Uuid;
+
+use crate::{accounts::passwords, context::Identity, visitor::Visitor};
+
+pub fn password_attempt(email: &str) -> String {
+    format!("password {}", email.trim().to_lowercase())
+}
+
+/// A tenant's admins see it only for their own members.
+pub async fn record_failure(identity: &Identity, visit: &Visitor, user: Option<Uuid>) -> Result<()> {
+    let sql =
+        "SELECT audit((SELECT tenant_id FROM memberships WHERE (tenant_id, user_id) = ($1, $2) AND known_as IS NULL),
+                            'user:' || coalesce($2::text, 'unknown'), $3)";
+    sqlx::query(sql).bind(visit.tenant).bind(user).bind(json!({ "failed": true })).execute(identity.db()).await?;
+    Ok(())
+}
+
+/// Returns the user with this email, if there is one. With the right password it also returns a transaction, in which
+/// the password cannot change, and the one tenant that the password opens if it is so confined.
+pub async fn check_password<'a>(
+    catalog: &'a Catalog,
+    email: &str,
+    password: &Secret,
+) -> Result<(Option<Uuid>, Option<(PgTransaction<'a>, Option<Uuid>)>)> {
+    let find = sqlx::query_as(
+        "SELECT id, password_hash FROM users JOIN accounts USING (id) WHERE email = $1 AND NOT disabled",
+    );
+    let found: Option<(Uuid, Option<String>)> =
+        find.bind(email.trim().to_lowercase()).fetch_optional(catalog.db()).await?;
+    let (user, hash) = found.map_or((None, None), |(user, hash)| (Some(user), hash));
+    if !passwords::matches(password, hash.clone()).await? {
+        return Ok((user, None));
+    }
+    let mut tx = catalog.db().begin().await?;
+    // A reset may have come in between. If one comes now, it waits, and then ends this session too.
+    let still = "SELECT password_opens FROM users JOIN accounts a USING (id) WHERE id = $1 AND password_hash = $2 FOR NO KEY UPDATE OF a";
+    let opens = sqlx::query_scalar(still).bind(user).bind(hash).fetch_optional(&mut *tx).await?;
+    Ok((user, opens.map(|opens| (tx, opens))))
+}
