@@ -11,11 +11,10 @@ use tenantry_router::internal::{Control, Options};
 use tenantry_router_http::Memory;
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::Secret;
+use tenantry_workflows::{Context, directory::CatalogDirectory, registry};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
-
-use crate::{backups::Stores, registry, routing::CatalogDirectory};
 
 /// Signing in does not wait longer for a tenant's database, only to list its tables.
 const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
@@ -30,7 +29,7 @@ pub struct App {
     pub router: Control,
     pub jobs: Arc<Jobs>,
 
-    pub stores: Stores,
+    pub workflows: Arc<Context>,
     pub identity: Arc<Identity>,
 
     /// It has been told to stop, and is no longer ready.
@@ -59,15 +58,16 @@ impl App {
         let stopping = CancellationToken::new();
         let fleet = Arc::new(Fleet::new(catalog.clone(), settings.clone()));
         let directory = Arc::new(CatalogDirectory { fleet: fleet.clone() });
+        let identity = Arc::new(Identity::new(fleet.clone(), channels, admin_token));
+        let jobs = Arc::new(Jobs::new(catalog.clone(), registry::ALL, stopping.clone()));
         Arc::new(Self {
-            identity: Arc::new(Identity::new(fleet.clone(), channels, admin_token)),
+            workflows: Arc::new(Context::new(identity.clone(), jobs.clone())),
+            identity,
             router: Control::new(directory.clone(), fleet.budgets.clone(), options),
             fleet,
-            jobs: Arc::new(Jobs::new(catalog.clone(), registry::ALL, stopping.clone())),
+            jobs,
             leaving: CancellationToken::new(),
             stopping,
-
-            stores: Stores::new(&settings),
 
             settings,
             catalog,

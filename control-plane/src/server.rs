@@ -9,6 +9,7 @@ use tenantry_identity::{channels, messages, signing};
 use tenantry_jobs::Runner;
 use tenantry_router_core::supervise;
 use tenantry_settings::{Secrets, Settings};
+use tenantry_workflows::{Run, backups, clusters::upgrade_verifiers, heartbeat, registry, upkeep, webhooks};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -18,15 +19,10 @@ use tokio::{
 
 use crate::{
     app::App,
-    backups,
-    clusters::upgrade_verifiers,
-    console, heartbeat,
+    console,
     listener::{listen, serve},
     listeners,
     monitoring::Metrics,
-    registry,
-    run::Run,
-    upkeep, webhooks,
 };
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(25);
@@ -115,18 +111,21 @@ impl Server {
             listeners::admin(&app, metrics.clone(), |api, description| console::routes(&app, api, description)),
             listeners::router(&app),
         );
-        background.spawn(keep("upkeep", &app, move |app| upkeep::run(app, metrics.clone())));
+        background.spawn(keep("upkeep", &app, move |app| {
+            let metrics = metrics.clone();
+            upkeep::run(app.workflows.clone(), move || metrics.run_upkeep())
+        }));
         background.spawn(keep("messages", &app, |app| messages::deliver(app.identity.clone())));
-        background.spawn(keep("webhooks", &app, webhooks::deliver));
+        background.spawn(keep("webhooks", &app, |app| webhooks::deliver(app.workflows.clone())));
         background.spawn(keep("cluster health", &app, |app| clusters::watch(app.fleet.clone())));
-        background.spawn(keep("verifiers", &app, upgrade_verifiers));
+        background.spawn(keep("verifiers", &app, |app| upgrade_verifiers(app.workflows.clone())));
         background.spawn(keep("sizes", &app, |app| usage::measure(app.fleet.clone())));
-        background.spawn(keep("abandoned backups", &app, backups::sweep_abandoned));
-        background.spawn(keep("stores", &app, backups::watch_stores));
-        draining.spawn(keep("heartbeat", &app, heartbeat::attend));
+        background.spawn(keep("abandoned backups", &app, |app| backups::sweep_abandoned(app.workflows.clone())));
+        background.spawn(keep("stores", &app, |app| backups::watch_stores(app.workflows.clone())));
+        draining.spawn(keep("heartbeat", &app, |app| heartbeat::attend(app.workflows.clone())));
         draining.spawn(keep("jobs", &app, |app| {
             let (jobs, server_id, lease) = (app.jobs.clone(), app.fleet.server.id, app.settings.lease);
-            let start = Box::new(move |claim| Run::new(claim, app.clone()));
+            let start = Box::new(move |claim| Run::new(claim, app.workflows.clone()));
             tenantry_jobs::run_jobs(Arc::new(Runner { jobs, definitions: registry::ALL, server_id, lease, start }))
         }));
         draining.spawn(keep_serving("admin listener", &app, (admin, admin_address), admin_routes));

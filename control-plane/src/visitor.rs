@@ -13,12 +13,12 @@ use tenantry_identity::{
 };
 use tenantry_router::Caller;
 use tenantry_router_http as router;
+use tenantry_workflows::tenants::Rejection;
 use uuid::Uuid;
 
 use crate::{
     app::App,
     error::{ApiError, Result},
-    tenants::Rejection,
 };
 
 pub struct Visit {

@@ -20,7 +20,7 @@ const REQUEST_WAIT: Duration = Duration::from_secs(30);
 pub struct Jobs {
     pub catalog: Arc<Catalog>,
     kinds: BTreeMap<&'static str, KnownKind>,
-    pub(crate) stopping: CancellationToken,
+    pub stopping: CancellationToken,
 }
 
 struct KnownKind {

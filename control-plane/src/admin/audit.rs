@@ -9,11 +9,11 @@ use tenantry_api_types::{
     paging::Page,
 };
 use tenantry_catalog::PageQuery;
+use tenantry_workflows::audit_log::list;
 
 use crate::{
     api::{Paged, Query},
     app::App,
-    audit::list,
     error::Result,
     route::{Access, Route, route},
 };

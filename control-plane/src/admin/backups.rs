@@ -9,12 +9,14 @@ use tenantry_api_types::{
     operators::Power,
     tenants::{Erasure, Tenant, TenantCopy},
 };
+use tenantry_workflows::{
+    backups::{self, BackupSummary, Scope, UnwantedStore, Verification, list_all, statuses},
+    copies::{of_tenant, owner},
+};
 
 use crate::{
     api::{self, Data, JobReply, Json, Path, Query},
     app::App,
-    backups::{self, BackupSummary, Scope, UnwantedStore, Verification, list_all, statuses},
-    copies::{of_tenant, owner},
     error::Result,
     route::{ANY_OPERATOR, Access, Route, route},
 };
@@ -58,14 +60,14 @@ async fn change_policy(
 /// Show when each tenant was last backed up, and last proved restorable
 #[utoipa::path(get, path = "/v1/backup-status", tag = "backups", responses((status = OK, body = Data<Vec<BackupStatus>>)))]
 async fn backup_status(State(app): State<Arc<App>>) -> Result<Data<Vec<BackupStatus>>> {
-    app.stores.require()?;
+    app.workflows.stores.require()?;
     Ok(statuses(&app).await?.into())
 }
 
 /// Count the tenants that are backed up, proved restorable or overdue, and name the worst off
 #[utoipa::path(get, path = "/v1/backup-summary", tag = "backups", responses((status = OK, body = Data<BackupSummary>)))]
 async fn backup_summary(State(app): State<Arc<App>>) -> Result<Data<BackupSummary>> {
-    app.stores.require()?;
+    app.workflows.stores.require()?;
     Ok(BackupSummary::read(&app).await?.into())
 }
 

@@ -9,11 +9,11 @@ use tenantry_api_types::{
     operators::Power,
 };
 use tenantry_fleet::clusters::{self, add, list};
+use tenantry_workflows::clusters::{Removal, remove};
 
 use crate::{
     api::{Data, JobReply, Json, Path, Query},
     app::App,
-    clusters::{Removal, remove},
     error::Result,
     route::{ANY_OPERATOR, Access, Route, route},
 };
@@ -36,7 +36,7 @@ async fn list_clusters(State(app): State<Arc<App>>) -> Result<Data<Vec<Cluster>>
 /// Add a cluster
 #[utoipa::path(post, path = "/v1/clusters", tag = "clusters", responses((status = CREATED, body = Data<Cluster>)))]
 async fn add_cluster(State(app): State<Arc<App>>, Json(new): Json<NewCluster>) -> Result<(StatusCode, Data<Cluster>)> {
-    Ok((StatusCode::CREATED, add(&app.fleet, new, app.stores.are_set()).await?.into()))
+    Ok((StatusCode::CREATED, add(&app.fleet, new, app.workflows.stores.are_set()).await?.into()))
 }
 
 /// Change a cluster's URL, budget, capacity or region, or cordon it

@@ -9,13 +9,13 @@ use tenantry_identity::{members, router_tokens};
 use tenantry_protocol::{
     AuditEntry, CallerKey, Change, LeaseRequest, MemberRecord, Platform, TenantKey, TenantRecord, UsageReport,
 };
+use tenantry_workflows::directory::equip;
 
 use crate::{
     api::{self, Data, Json, bearer},
     app::App,
     error::Result,
     route::{Access, Route, route},
-    routing::equip,
 };
 
 pub(super) fn routes() -> Vec<Route> {

@@ -10,13 +10,12 @@ use tenantry_api_types::{
     jobs::Job,
     operators::Power,
 };
+use tenantry_workflows::{apply, doctor, drift, query, status};
 
 use crate::{
     api::{self, Data, JobReply, Json},
     app::App,
-    apply, doctor,
     error::Result,
-    fleet,
     route::{ANY_OPERATOR, Access, Route, route},
 };
 
@@ -46,7 +45,7 @@ async fn doctor(State(app): State<Arc<App>>) -> Result<Data<Vec<Check>>> {
 /// List the tenants that had drifted when they were last checked
 #[utoipa::path(get, path = "/v1/drift", tag = "fleet", responses((status = OK, body = Data<Vec<Drifted>>)))]
 async fn last_drift(State(app): State<Arc<App>>) -> Result<Data<Vec<Drifted>>> {
-    Ok(fleet::last_found(&app).await?.into())
+    Ok(drift::last_found(&app).await?.into())
 }
 
 /// Check tenants for drift now
@@ -55,7 +54,7 @@ async fn check_drift(
     State(app): State<Arc<App>>,
     Json(selection): Json<Selection>,
 ) -> Result<JobReply<serde_json::Value>> {
-    Ok(fleet::check_now(&app, selection).await?.into())
+    Ok(drift::check_now(&app, selection).await?.into())
 }
 
 /// Run one read-only statement on every tenant, as its owner
@@ -64,11 +63,11 @@ async fn check_drift(
 /// `{"failure": {slug, message}}`; and last `{"end": {tenants}}`.
 #[utoipa::path(post, path = "/v1/queries", tag = "fleet", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
 async fn query_fleet(State(app): State<Arc<App>>, Json(query): Json<FleetQuery>) -> Result<Response> {
-    Ok(api::lines(fleet::run_on_all(&app, query).await?))
+    Ok(api::lines(query::run_on_all(&app.workflows, query).await?))
 }
 
 /// Count tenants by version, and group their failures by cause
 #[utoipa::path(get, path = "/v1/status", tag = "fleet", responses((status = OK, body = Data<FleetStatus>)))]
 async fn fleet_status(State(app): State<Arc<App>>) -> Result<Data<FleetStatus>> {
-    Ok(fleet::status(&app).await?.into())
+    Ok(status::status(&app).await?.into())
 }

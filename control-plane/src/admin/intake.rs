@@ -9,14 +9,13 @@ use tenantry_api_types::{
     operators::Power,
     splits::{NewSplit, SplitReport},
 };
+use tenantry_workflows::{adoption, splits};
 
 use crate::{
-    adoption,
     api::{Data, JobReply, Json, Query},
     app::App,
     error::Result,
     route::{Access, Route, route},
-    splits,
 };
 
 pub(super) fn routes() -> Vec<Route> {

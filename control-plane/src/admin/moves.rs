@@ -9,12 +9,12 @@ use tenantry_api_types::{
     operators::Power,
     tenants::Tenant,
 };
+use tenantry_workflows::moves;
 
 use crate::{
     api::{Data, JobReply, Json, Path},
     app::App,
     error::Result,
-    moves,
     route::{ANY_OPERATOR, Access, Route, route},
 };
 

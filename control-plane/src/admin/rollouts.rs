@@ -9,13 +9,13 @@ use tenantry_api_types::{
     rollouts::{Rollout, Submission, Submitted},
 };
 use tenantry_catalog::PageQuery;
+use tenantry_workflows::rollouts::{self, RolloutTenant, TenantMigrations, get, submit};
 use uuid::Uuid;
 
 use crate::{
     api::{Data, Json, Paged, Path, Query, WaitQuery},
     app::App,
     error::Result,
-    rollouts::{self, RolloutTenant, TenantMigrations, get, submit},
     route::{ANY_OPERATOR, Access, Route, route},
 };
 

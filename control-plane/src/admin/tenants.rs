@@ -16,18 +16,18 @@ use tenantry_api_types::{
     tenants::{NewTenant, Tenant, TenantChange, TenantFilter},
 };
 use tenantry_catalog::{Error, PageQuery};
-use tenantry_fleet::tenants;
+use tenantry_fleet::tenants::{find, list};
 use tenantry_identity::accounts::operators::Operator;
+use tenantry_workflows::tenants::{
+    self, Deletion, Rejection, Rotation, TenantUrl, WantedUrl, approve, create, delete, reject, set_suspended,
+    undelete, update, url,
+};
 
 use crate::{
     api::{Data, JobReply, Json, Lists, Paged, Path, Query},
     app::App,
     error::Result,
     route::{ANY_OPERATOR, Access, Route, route},
-    tenants::{
-        Deletion, Rejection, Rotation, TenantUrl, WantedUrl, approve, create, delete, import, reject, set_suspended,
-        undelete, update, url,
-    },
 };
 
 pub(super) fn routes() -> Vec<Route> {
@@ -54,7 +54,7 @@ pub(super) fn routes() -> Vec<Route> {
 #[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", request_body = Vec<NewTenant>,
     responses((status = OK, body = Data<Vec<Checked>>)))]
 async fn check_import(State(app): State<Arc<App>>, Lists(list): Lists<List<NewTenant>>) -> Result<Data<Vec<Checked>>> {
-    Ok(import::check_import(&app, list).await?.into())
+    Ok(tenants::check_import(&app, list).await?.into())
 }
 
 /// List tenants, by slug
@@ -64,7 +64,7 @@ async fn list_tenants(
     Query(filter): Query<TenantFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Tenant>> {
-    Ok(tenants::list(&app.fleet, filter, page).await?.into())
+    Ok(list(&app.fleet, filter, page).await?.into())
 }
 
 /// Create a tenant
@@ -86,7 +86,7 @@ async fn create_tenant(
 /// Show a tenant, by slug or id
 #[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
 async fn show_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
-    Ok(tenants::find(app.db(), &tenant).await?.into())
+    Ok(find(app.db(), &tenant).await?.into())
 }
 
 /// Rename, label, pin or limit a tenant
@@ -129,7 +129,7 @@ async fn add_domain(
     State(app): State<Arc<App>>,
     Path((tenant, domain)): Path<(String, String)>,
 ) -> Result<Data<Tenant>> {
-    Ok(tenants::add_domain(&app.fleet, &tenant, &domain).await?.into())
+    Ok(tenantry_fleet::tenants::add_domain(&app.fleet, &tenant, &domain).await?.into())
 }
 
 /// Stop routing a domain to a tenant
@@ -138,7 +138,7 @@ async fn remove_domain(
     State(app): State<Arc<App>>,
     Path((tenant, domain)): Path<(String, String)>,
 ) -> Result<Data<Tenant>> {
-    Ok(tenants::remove_domain(&app.fleet, &tenant, &domain).await?.into())
+    Ok(tenantry_fleet::tenants::remove_domain(&app.fleet, &tenant, &domain).await?.into())
 }
 
 /// Reject a pending tenant; it keeps its slug and the reason until it is purged
@@ -166,7 +166,7 @@ async fn rotate_passwords(
     Path(tenant): Path<String>,
     Json(rotation): Json<Rotation>,
 ) -> Result<JobReply<Tenant>> {
-    Ok(crate::tenants::rotate_passwords(&app, &tenant, rotation).await?.into())
+    Ok(tenants::rotate_passwords(&app, &tenant, rotation).await?.into())
 }
 
 /// Suspend a tenant: refuse its requests, and cut its direct logins

@@ -18,6 +18,7 @@ use tenantry_identity::{
     signing::{self, ANNOUNCEMENT, SigningKey, add_key},
     view_as::{self, NewToken, Token},
 };
+use tenantry_workflows::pgbouncer;
 use uuid::Uuid;
 
 use crate::{
@@ -25,7 +26,6 @@ use crate::{
     app::App,
     error::Result,
     route::{Access, Route, route},
-    routing::pgbouncer,
 };
 
 pub(super) fn routes() -> Vec<Route> {

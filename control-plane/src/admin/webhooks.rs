@@ -5,13 +5,13 @@ use std::sync::Arc;
 use axum::{extract::State, http::StatusCode};
 use tenantry_api_types::{operators::Power, paging::Page, webhooks::DeliveryFilter};
 use tenantry_catalog::PageQuery;
+use tenantry_workflows::webhooks::{self, Delivery, Resend, Resent, Webhook, WebhookChange};
 
 use crate::{
     api::{Data, Json, Paged, Path, Query},
     app::App,
     error::Result,
     route::{Access, Route, route},
-    webhooks::{self, Delivery, Resend, Resent, Webhook, WebhookChange},
 };
 
 pub(super) fn routes() -> Vec<Route> {

@@ -1,6 +1,5 @@
 //! Carries out a posted form.
 
-use crate::console::record::Record;
 use axum::{
     body::Body,
     http::{StatusCode, header},

@@ -131,7 +131,7 @@ async fn register_cluster(server: &Server, url: Secret) -> Result<(), Error> {
                     capacity: None,
                     dedicated: false,
                 },
-                server.app.stores.are_set(),
+                server.app.workflows.stores.are_set(),
             )
             .await?,
         ),

@@ -1,6 +1,5 @@
 //! What a server tells of itself: its log, its metrics and its traces.
 
-mod fleet;
 mod logs;
 mod scrape;
 pub mod traces;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tenantry_catalog::Condition;
+use tenantry_workflows::gauges::Gauges;
 
-use super::fleet::Gauges;
 use crate::app::App;
 
 #[derive(Clone)]
@@ -55,7 +55,7 @@ impl Metrics {
         let is_up = app.catalog.notifications.is_listening();
         gauge!("tenantry_catalog_up").set(u8::from(is_up));
         gauge!("tenantry_catalog_writable").set(u8::from(app.catalog.health.condition() == Condition::Writable));
-        let reading = if is_up { self.gauges.reading(app).await } else { None };
+        let reading = if is_up { self.gauges.reading(&app.workflows).await } else { None };
         let process = self.process.render();
         let Some(reading) = reading else { return process };
         // A recorder cannot forget one series, so those of removed clusters are left out here.

@@ -19,13 +19,13 @@ use tenantry_identity::{
     members::{self, Authority, Explanation, explain},
     roles::Role,
 };
+use tenantry_workflows::audit_log;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
 use crate::{
     api::{Data, Json, Paged, Path, Query},
     app::App,
-    audit,
     error::Result,
     route::{Access, Route, route},
     visitor::{Me, not_a_manager},
@@ -149,7 +149,7 @@ async fn read_own_audit_log(
     if filter.user.as_ref().is_some_and(|user| user.parse::<Uuid>().is_err()) {
         return Err(Error::invalid("bad_user", "name the user by their id").into());
     }
-    Ok(audit::list(&app, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await?.into())
+    Ok(audit_log::list(&app, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await?.into())
 }
 
 /// Locks the tenant. Their rank is read again, since a router may not yet know that they have lost it.

@@ -1,0 +1,157 @@
+//! Finds the migration that existing storage has reached, and checks that it looks the part. It changes nothing there.
+
+use sqlx::PgConnection;
+use tenantry_api_types::adoption::Comparison;
+use tenantry_catalog::Result;
+use tenantry_fleet::{
+    leftovers::Leftover,
+    placements::Position,
+    releases::{self, StoredRelease},
+};
+use tenantry_jobs::Stop;
+use tenantry_migrations::{Release, is_bookkeeping};
+use tenantry_tenant_schema::{Adopted, Difference, HISTORY_TABLE, Host, Ident, Placement, Shape, Survey};
+use uuid::Uuid;
+
+use super::Input;
+use crate::{run::Run, storage};
+
+const MAX_DIFFERENCES: usize = 200;
+
+/// Storage that is fit to be adopted.
+pub(super) struct Candidate {
+    pub placement: Placement,
+    pub survey: Survey,
+    /// The migrations that it has run, as a release of their own.
+    pub baseline: StoredRelease,
+}
+
+pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Option<Candidate>), Stop> {
+    let cx = &run.cx;
+    let current = cx.fleet.releases.current(&mut *cx.db().acquire().await?).await?;
+    refuse_if_ours(&mut *cx.db().acquire().await?, input).await?;
+    let cluster = run.cluster(input.cluster).await?;
+    let mut survey = cluster.survey(&input.database, input.schema.as_ref(), &cx.settings.extensions).await?;
+    let (problems, warnings) = (std::mem::take(&mut survey.problems), std::mem::take(&mut survey.warnings));
+    let mut found = Comparison { slug: input.tenant.slug.clone(), problems, warnings, ..Comparison::default() };
+    for Leftover { slug, .. } in
+        Leftover::in_storage(cx.db(), input.cluster, &input.database, input.schema.as_ref()).await?
+    {
+        found.warnings.push(format!(
+            "the tenant {slug} has left its rows here, so this one counts as a copy of {slug}: erasing that tenant names \
+             it, and with --with-copies erases it"
+        ));
+    }
+    if let Some(reason) = current.database_only().filter(|_| input.schema.is_some()) {
+        found.problems.push(format!("{reason}, so a schema tenant cannot run the current release"));
+    }
+    if current.versioned().is_empty() {
+        found.problems.push("there is no release to compare it with: run `tenantry migrate` first".into());
+    }
+    if !found.problems.is_empty() {
+        return Ok((found, None));
+    }
+
+    let mut placement = Placement::new(input.schema.as_ref().map(|_| Host(Uuid::nil())));
+    placement.schema = input.schema.clone().unwrap_or(placement.schema);
+    placement.adopted = Some(Adopted { database: input.database.clone(), borrowed: survey.borrowed.clone() });
+    let admin = cluster.admin_in(input.database.clone()).await?;
+    let Some(applied) = applied(&admin, &placement.schema, &current, input, &mut found).await? else {
+        return Ok((found, None));
+    };
+    let (pending, actual) = (current.versioned().len() - applied, Shape::read(&admin, &[&placement]).await?);
+    let baseline = if pending == 0 { current.release.as_ref().clone() } else { current.prefix(applied) };
+    let fit = baseline.history_fit(&admin, &placement.schema).await?;
+    if fit.is_stock {
+        found.warnings.push(format!(
+            "adopting rewrites the checksums in {HISTORY_TABLE}, which refinery itself then refuses: \
+             the application must no longer run refinery when it starts"
+        ));
+    }
+    if let Some(version) = fit.stray {
+        found.problems.push(format!(
+            "{HISTORY_TABLE} has a version {version} that is not among the migrations that count as run, or has another text: \
+             rename that table, and give --at"
+        ));
+    }
+    drop((admin, cluster));
+
+    let mut tx = run.tx().await?;
+    let id = releases::store(&mut tx, &baseline).await?;
+    tx.commit().await?;
+    let baseline = run.release(id).await?;
+    (found.version, found.pending) = (baseline.version().map(str::to_owned), pending);
+    let expected = storage::expected_shape(run, input.cluster, &Position::reached(&baseline)).await?;
+    judge(
+        &mut found,
+        actual.first().map(|actual| actual.differences(&expected)).unwrap_or_default(),
+        input.allow_drift,
+    );
+    let candidate = found.problems.is_empty().then_some(Candidate { placement, survey, baseline });
+    Ok((found, candidate))
+}
+
+/// Refuses the catalog, and storage that a placement has already in whole or in part.
+pub(super) async fn refuse_if_ours(db: &mut PgConnection, input: &Input) -> Result<(), Stop> {
+    let sql = "SELECT 'it is the catalog' FROM clusters, pg_control_system()
+               WHERE id = $1 AND $2 = current_database() AND capabilities->>'systemId' = system_identifier::text
+               UNION ALL
+               SELECT coalesce('the tenant ' || slug || ' has it', 'a job is taking it over or giving it back')
+               FROM placements p JOIN clusters c ON c.id = cluster_id LEFT JOIN tenants ON placement_id = p.id, clusters asked
+               WHERE asked.id = $1 AND (c.id = $1 OR (c.address, c.capabilities->>'systemId') = (asked.address, asked.capabilities->>'systemId'))
+                 AND adopted_database = $2 AND (host_id IS NULL OR coalesce(schema_name = $3, true))
+               LIMIT 1";
+    let query = sqlx::query_scalar(sql).bind(input.cluster).bind(input.database.as_str());
+    let cause: Option<String> = query.bind(input.schema.as_ref().map(Ident::as_str)).fetch_optional(db).await?;
+    cause.map_or(Ok(()), |cause| Err(Stop::Failed(format!("this storage cannot be adopted: {cause}"))))
+}
+
+/// How many of the release's migrations it has run. A schema cannot tell that, since some change only rows.
+async fn applied(
+    admin: &tokio_postgres::Client,
+    schema: &Ident,
+    release: &Release,
+    input: &Input,
+    found: &mut Comparison,
+) -> Result<Option<usize>, Stop> {
+    let applied = match (&input.at, release.history_in(admin, schema).await?) {
+        (Some(version), _) => {
+            release.applied_at(version).ok_or_else(|| format!("the release has no version {version:?}"))
+        }
+        (None, Some(history)) => history.applied.map_err(|cause| {
+            format!(
+                "its table {} {cause}: say with --at which of the release's migrations it has reached",
+                history.table
+            )
+        }),
+        (None, None) => {
+            found.warnings.push("it has no history that tenantry can read, so all of the release counts as run".into());
+            Ok(release.versioned().len())
+        }
+    };
+    Ok(applied.map_err(|problem| found.problems.push(problem)).ok())
+}
+
+pub fn judge(found: &mut Comparison, differences: Vec<Difference>, allow_drift: bool) {
+    let tool_of = |difference: &Difference| {
+        let (kind, name) = difference.object.split_once(' ').filter(|_| difference.expected.is_none())?;
+        let table = if kind == "sequence" { name.strip_suffix("_id_seq")? } else { name };
+        is_bookkeeping(table).then(|| (kind == "table").then(|| table.to_owned()))
+    };
+    for difference in differences {
+        match tool_of(&difference) {
+            Some(table) => found.warnings.extend(table.map(|table| {
+                format!("{table} is another tool's, and counts as drift: drop it once that tool no longer runs")
+            })),
+            None if found.differences.len() < MAX_DIFFERENCES => found.differences.push(difference.to_string()),
+            None => {}
+        }
+    }
+    if !found.differences.is_empty() && !allow_drift {
+        found.problems.push(format!(
+            "it differs from version {} ({}): correct that, name another version with --at, or add --allow-drift",
+            found.version.as_deref().unwrap_or("none"),
+            found.differences[..found.differences.len().min(5)].join("; ")
+        ));
+    }
+}

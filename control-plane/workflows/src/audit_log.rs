@@ -1,0 +1,98 @@
+//! Reading the log: the catalog's part, and the part that each tenant keeps with its data.
+
+use chrono::{DateTime, Utc};
+use serde_json::json;
+use tenantry_api_types::{
+    audit::{AuditFilter, Entry},
+    paging::Page,
+};
+use tenantry_catalog::{
+    Code, Error, ErrorKind, PageQuery, Result,
+    audit::{self, time_of},
+};
+use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
+use tenantry_identity::accounts::users::User;
+use tenantry_protocol::AuditEntry;
+use tenantry_tenant_schema::{AUDIT_TABLE, explain};
+use tokio_postgres::{error::SqlState, types::Json};
+use uuid::Uuid;
+
+use crate::context::Context;
+
+pub async fn list(cx: &Context, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
+    let tenant = match &filter.tenant {
+        Some(name) => Some(
+            tenants::find(cx.db(), name).await.map(|tenant| tenant.id).or_else(|error| name.parse().or(Err(error)))?,
+        ),
+        None => None,
+    };
+    let user = match filter.user.as_ref().map(|name| (name, name.parse::<Uuid>())) {
+        Some((name, Err(_))) => Some(User::find(cx.db(), name).await?.id),
+        other => other.and_then(|(_, id)| id.ok()),
+    };
+    let entries = if filter.data {
+        let tenant =
+            tenant.ok_or_else(|| Error::invalid(Code::NoTenant, "each tenant keeps its own writes: name one"))?;
+        data_writes(cx, tenant, user, filter, page).await?
+    } else {
+        audit::entries(cx.db(), tenant, user, filter, page).await?
+    };
+    Ok(page.of(entries, |entry| entry.id.clone()))
+}
+
+fn first_id_at(time: DateTime<Utc>) -> Uuid {
+    Uuid::from_u128((time.timestamp_millis().clamp(0, (1 << 48) - 1) as u128) << 80)
+}
+
+async fn data_writes(
+    cx: &Context,
+    tenant: Uuid,
+    user: Option<Uuid>,
+    filter: &AuditFilter,
+    page: &PageQuery,
+) -> Result<Vec<Entry>> {
+    let Some(stored) = StoredPlacement::of_tenant(cx.db(), tenant).await? else { return Ok(Vec::new()) };
+    let cursor = page.cursor_or(Uuid::max())?;
+    let (from, to) =
+        (filter.since.map_or(Uuid::nil(), first_id_at), filter.until.map_or(cursor, first_id_at).min(cursor));
+    let mut wanted = json!({ "userId": user, "actor": filter.actor, "action": filter.action });
+    wanted.as_object_mut().into_iter().for_each(|wanted| wanted.retain(|_, value| !value.is_null()));
+
+    let unreachable = |cause: String| {
+        Error::new(ErrorKind::Unavailable, "cluster_unavailable", format!("cannot read the tenant's log: {cause}"))
+    };
+    let (placement, password) = (stored.placement(), stored.passwords(&cx.catalog.keyring)?.migrator);
+    let cluster = clusters::open_for(&cx.fleet, stored.cluster_id, tenant, "tenantry audit").await?;
+    let session = cluster.migrator(&placement, &password).await.map_err(|error| unreachable(error.to_string()))?;
+    let sql = format!(
+        "SELECT id, entry FROM {}.{AUDIT_TABLE} WHERE id >= $1 AND id < $2 AND entry @> $3 ORDER BY id DESC LIMIT $4",
+        placement.schema
+    );
+    let rows = match session.query(&sql, &[&from, &to, &wanted, &page.fetch()?]).await {
+        Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Vec::new(),
+        rows => rows.map_err(|error| unreachable(explain(&error)))?,
+    };
+    let entry = |row: &tokio_postgres::Row| {
+        let id: Uuid = row.try_get(0).unwrap_or_default();
+        let blank = Entry {
+            id: id.to_string(),
+            at: time_of(id),
+            tenant_id: Some(tenant),
+            site_id: None,
+            actor: "unknown".into(),
+            user_id: None,
+            action: "unknown".into(),
+            target: String::new(),
+            request_id: String::new(),
+            details: json!({}),
+        };
+        // A direct login can add any row.
+        let Ok(Json(AuditEntry { site_id, actor, user_id, action, target, request_id, home_id, .. })) = row.try_get(1)
+        else {
+            return blank;
+        };
+        let details = home_id.map_or(json!({}), |home| json!({ "with_id": home }));
+        Entry { site_id, actor, user_id, action, target, request_id, details, ..blank }
+    };
+    Ok(rows.iter().map(entry).collect())
+}

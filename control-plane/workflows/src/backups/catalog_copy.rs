@@ -1,0 +1,147 @@
+//! The catalog's own backup: what it knows that is not about any server, since a recovery may have new ones.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::backups::Policy;
+use tenantry_catalog::Result;
+use tenantry_fleet::{leftovers, platform, tenants::TenantRecord};
+use tenantry_identity::{router_tokens, service_tokens, signing};
+use tenantry_jobs::{Kind, Stop, step};
+use uuid::Uuid;
+
+use super::{
+    access_copy::PlatformAccess,
+    audit_copy,
+    erase::ERASURES,
+    manifest::{self, ReleaseCopy},
+    vault::{FORMAT, Vault},
+};
+use crate::{
+    context::Context,
+    run::{Run, Workflow},
+    stores::MAIN,
+    webhooks::WebhookCopy,
+};
+
+pub static BACK_UP_CATALOG: Workflow =
+    Kind::cancellable("backup-catalog").steps(&[step!("write", write), step!("update-keys", update_keys)]);
+
+pub(super) const FOLDER: &str = "catalog/";
+const KEPT: usize = 30;
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct CatalogCopy {
+    pub format: u32,
+    pub as_of: DateTime<Utc>,
+    pub current_release: String,
+    pub backup_policy: Option<Policy>,
+    /// Id, private key, and when it was made. The copy as a whole is encrypted.
+    signing_keys: Vec<(Uuid, Vec<u8>, DateTime<Utc>)>,
+    /// Name, hash, and when it was made.
+    router_tokens: Vec<(String, Vec<u8>, DateTime<Utc>)>,
+    /// Their rows.
+    #[serde(default)]
+    service_tokens: Vec<serde_json::Value>,
+    /// Their rows.
+    #[serde(default)]
+    leftovers: Vec<serde_json::Value>,
+    #[serde(default)]
+    erasures: Vec<serde_json::Value>,
+    pub tenants: Vec<TenantRecord>,
+    #[serde(default)]
+    access: PlatformAccess,
+    #[serde(default)]
+    webhooks: Vec<WebhookCopy>,
+}
+
+impl CatalogCopy {
+    async fn take(cx: &Context) -> Result<Self> {
+        let mut tx = cx.db().begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+        let platform =
+            sqlx::query_as("SELECT now(), checksum, backup_policy FROM platform JOIN releases r ON r.id = release_id");
+        let (as_of, current_release, policy): (_, _, Option<Json<Policy>>) = platform.fetch_one(&mut *tx).await?;
+        let mut signing_keys: Vec<(Uuid, Vec<u8>, _)> =
+            sqlx::query_as("SELECT id, sealed, created_at FROM signing_keys").fetch_all(&mut *tx).await?;
+        for (id, key, _) in &mut signing_keys {
+            *key = cx.catalog.keyring.unseal(*id, key)?;
+        }
+        let router_tokens =
+            sqlx::query_as("SELECT name, hash, created_at FROM router_tokens").fetch_all(&mut *tx).await?;
+        let service_tokens = service_tokens::TABLE.rows(&mut tx).await?;
+        let tenants = manifest::read_records(&mut *tx, None).await?;
+        Ok(Self {
+            format: FORMAT,
+            as_of,
+            current_release,
+            backup_policy: policy.map(|policy| policy.0),
+            signing_keys,
+            router_tokens,
+            service_tokens,
+            leftovers: leftovers::TABLE.rows(&mut tx).await?,
+            erasures: ERASURES.rows(&mut tx).await?,
+            tenants,
+            access: PlatformAccess::take(cx, &mut tx).await?,
+            webhooks: WebhookCopy::take(cx, &mut tx).await?,
+        })
+    }
+
+    /// Puts back all but the tenants and the release. Tokens from before work again.
+    pub(super) async fn restore(&self, cx: &Context, tx: &mut PgConnection) -> Result<()> {
+        platform::set_backup_policy(&mut *tx, self.backup_policy.as_ref()).await?;
+        for (id, key, created_at) in &self.signing_keys {
+            signing::restore(&mut *tx, id, cx.catalog.keyring.seal(*id, key), created_at).await?;
+        }
+        for (name, hash, created_at) in &self.router_tokens {
+            router_tokens::restore(&mut *tx, name, hash, created_at).await?;
+        }
+        service_tokens::TABLE.restore(tx, &self.service_tokens).await?;
+        leftovers::TABLE.restore(tx, &self.leftovers).await?;
+        ERASURES.restore(tx, &self.erasures).await?;
+        for webhook in &self.webhooks {
+            webhook.restore(cx, tx).await?;
+        }
+        self.access.restore(cx, tx).await
+    }
+}
+
+/// Half of a recovery is no catalog to keep. It asks for a backup when it is done.
+async fn is_recovering(cx: &Context) -> Result<bool> {
+    let sql =
+        "SELECT FROM jobs, platform WHERE kind = 'recover' AND (finished_at IS NULL OR (step > 0 AND NOT recovered))";
+    Ok(sqlx::query(sql).fetch_optional(cx.db()).await?.is_some())
+}
+
+/// Every store gets its keys brought up to date, which a rotation of the master key needs. It may take several servers.
+async fn update_keys(run: &Run) -> Result<(), Stop> {
+    let cx = &run.cx;
+    let done = sqlx::query_scalar("SELECT coalesce(output->'stores', '[]') FROM jobs WHERE id = $1").bind(run.id);
+    let Json::<Vec<String>>(mut done) = done.fetch_one(cx.db()).await?;
+    done.extend(cx.stores.find(MAIN).map(|main| main.url).filter(|main| !done.contains(main)));
+    for url in cx.stores.present() {
+        if !done.contains(&url) && !is_recovering(cx).await? {
+            Vault::if_ours(cx, &url).await?;
+            done.push(url);
+            run.set_output(serde_json::json!({ "stores": done })).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn write(run: &Run) -> Result<(), Stop> {
+    let cx = &run.cx;
+    if is_recovering(cx).await? {
+        return Ok(());
+    }
+    let (vault, copy) = (Vault::own(cx, MAIN).await?, CatalogCopy::take(cx).await?);
+    ReleaseCopy::ensure_stored(cx, &vault, &copy.current_release).await?;
+    // Nothing records an earlier copy that was cut short.
+    vault.store.abandon(FOLDER, None).await?;
+    // These ids sort by time.
+    vault.put_json(&format!("{FOLDER}{}.json.zst.age", Uuid::now_v7()), &copy).await?;
+    for old in vault.store.list(FOLDER).await?.iter().rev().skip(KEPT) {
+        vault.store.delete(old).await?;
+    }
+    audit_copy::back_up_log(run, &vault.store, &vault.keys).await
+}

@@ -1,0 +1,185 @@
+//! Taking a backup: `pg_dump` through zstd and age into the store, while the same snapshot is digested beside it.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use tenantry_api_types::backups::Backup;
+use tenantry_catalog::Result;
+use tenantry_fleet::{placements::StoredPlacement, tenants};
+use tenantry_jobs::{Kind, Outcome, Stop, step};
+use tenantry_ops::copy::Source;
+use uuid::Uuid;
+
+use super::{
+    discard_unfinished,
+    manifest::{self, Contents, Manifest, ReleaseCopy},
+    retention, subject,
+    vault::{FORMAT, Vault, data_key, manifest_key},
+    verify,
+};
+use crate::{
+    context::Context,
+    run::{Run, Workflow},
+};
+
+pub static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
+    .steps(&[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
+    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
+
+/// A scheduled backup that has failed does not wait a whole day for its next try.
+async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+    let input = BACK_UP.input(run)?;
+    if input.reason == Reason::Scheduled {
+        tenants::back_up_within(tx, &[input.tenant_id], Duration::from_secs(600)).await?;
+    }
+    Ok(())
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[serde(rename_all = "kebab-case")]
+#[sqlx(type_name = "text", rename_all = "kebab-case")]
+pub enum Reason {
+    Manual,
+    Scheduled,
+    BeforeRollout,
+    BeforeRestore,
+    BeforePurge,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Input {
+    pub tenant_id: Uuid,
+    pub reason: Reason,
+    /// Whose limit of scheduled work it counts against.
+    pub cluster_id: Option<Uuid>,
+}
+
+pub async fn create(cx: &Context, tenant: &str) -> Result<Outcome<serde_json::Value>> {
+    cx.stores.require()?;
+    let tenant = tenants::find(cx.db(), &tenant).await?;
+    tenants::require_ready(&tenant)?;
+    let job = BACK_UP.job(&tenant.slug).on(subject(tenant.id)).at(tenant.id).with(Input {
+        tenant_id: tenant.id,
+        reason: Reason::Manual,
+        cluster_id: None,
+    });
+    tenantry_jobs::run_for_output(&cx.jobs, job).await
+}
+
+async fn dump(run: &Run) -> Result<(), Stop> {
+    let Input { tenant_id, reason, .. } = BACK_UP.input(run)?;
+    discard_unfinished(run).await?;
+    let stored = StoredPlacement::of_tenant(run.db(), tenant_id)
+        .await?
+        .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
+    run.set_output(back_up(run, tenant_id, &stored, reason).await?).await
+}
+
+/// The backup is good whatever happens here, so a failure is only logged. The next one prunes again.
+async fn prune(run: &Run) -> Result<(), Stop> {
+    let input: Input = BACK_UP.input(run)?;
+    let mut tx = run.tx().await?;
+    run.point_of_no_return(&mut tx).await?;
+    if input.reason == Reason::Scheduled {
+        verify::start_if_due(&run.cx, &mut tx, &input).await?;
+    }
+    retention::condemn(&mut tx, input.tenant_id, run.id).await?;
+    tx.commit().await?;
+    match discard_unfinished(run).await {
+        Err(Stop::Failed(cause) | Stop::Trouble(cause)) => tracing::warn!(cause, "old backups could not be removed"),
+        result => result?,
+    }
+    // The cluster has room for the next.
+    run.catalog.upkeep_due.notify_one();
+    Ok(())
+}
+
+/// Backs up `stored`, unless this job has done so already. What a failure leaves is for [`discard_unfinished`].
+pub async fn back_up(run: &Run, tenant: Uuid, stored: &StoredPlacement, reason: Reason) -> Result<Backup, Stop> {
+    take(run, tenant, stored, reason, None).await
+}
+
+pub(super) async fn take(
+    run: &Run,
+    tenant: Uuid,
+    stored: &StoredPlacement,
+    reason: Reason,
+    replaced_by: Option<Uuid>,
+) -> Result<Backup, Stop> {
+    let cx = &run.cx;
+    let done = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND tenant_id = $2 AND finished")
+        .bind(run.id)
+        .bind(tenant);
+    if let Some(backup) = done.fetch_optional(cx.db()).await? {
+        return Ok(backup);
+    }
+    let record = manifest::record_of(cx.db(), tenant).await?;
+    let store = cx.stores.name_for(record.cluster_region.as_deref());
+    let vault = Vault::own(cx, &store).await?;
+    let (cluster, placement) = (run.cluster_with(stored.cluster_id, 2).await?, stored.placement());
+    let source = Source::open(&cluster, &placement).await?;
+    let snapshot = source.snapshot().await?;
+
+    // Each attempt has an id of its own, so that a holder that has lost its lease can overwrite nothing.
+    let (id, mut tx) = (Uuid::now_v7(), run.tx().await?);
+    // Storage that a restore replaced is older than any backup that was asked for since, however long it has had to wait.
+    let insert = "INSERT INTO backups (id, tenant_id, slug, store, reason, job_id, store_url, created_at)
+                  SELECT $1, $2, $3, $4, $5, $6, $7, coalesce(min(b.created_at) - interval '1 ms', now())
+                  FROM backups b JOIN jobs later ON later.id = b.job_id AND later.position > (SELECT position FROM jobs WHERE id = $6)
+                  WHERE tenant_id = $2 AND finished AND $5 = 'before-restore'
+                  RETURNING created_at, reason";
+    let insert = sqlx::query_as(insert)
+        .bind(id)
+        .bind(tenant)
+        .bind(&record.slug)
+        .bind(&store)
+        .bind(reason)
+        .bind(run.id)
+        .bind(&vault.url);
+    let (created_at, reason): (DateTime<Utc>, String) = insert.fetch_one(&mut *tx).await?;
+    tx.commit().await?;
+
+    let (archive, fingerprint) = vault.keys.seal(source.dump(Some(&snapshot)).await?);
+    let note_upload = |upload_id: String| async move {
+        let noted =
+            run.write(sqlx::query("UPDATE backups SET upload_id = $2 WHERE id = $1").bind(id).bind(upload_id)).await;
+        noted.map_err(|_| tenantry_ops::Error::Interrupted("the catalog is unavailable".into()))
+    };
+    let key = data_key(tenant, id);
+    // Twice its size on disk is more than a compressed dump can be.
+    let write = Box::pin(vault.store.write(&key, archive, snapshot.size * 2, note_upload));
+    let ((), tables) = tokio::try_join!(run.while_leased(write), snapshot.digests())?;
+    let data = fingerprint.await.map_err(|_| Stop::Failed("the archive did not end".into()))?;
+    let contents = Contents::describe(cx, stored.id, source.origin.clone(), &snapshot, tables).await?;
+    drop(snapshot);
+
+    let current = "SELECT checksum FROM releases WHERE id = (SELECT release_id FROM platform)";
+    let current_release: String = sqlx::query_scalar(current).fetch_one(cx.db()).await?;
+    // Another catalog may have taken the store over in the meantime.
+    let vault = Vault::own(cx, &vault.url).await?;
+    for checksum in std::collections::BTreeSet::from([&contents.release, &contents.base_release, &current_release]) {
+        ReleaseCopy::ensure_stored(cx, &vault, checksum).await?;
+    }
+    let manifest = Manifest {
+        format: FORMAT,
+        id,
+        created_at,
+        reason,
+        replaced_by,
+        tenant: record,
+        current_release,
+        data,
+        contents,
+    };
+    run.while_leased(vault.put_json(&manifest_key(tenant, id), &manifest)).await?;
+
+    let finish = sqlx::query(
+        "UPDATE backups SET finished = true, upload_id = NULL, version = $2, size = $3 WHERE id = $1 AND job_id = $4",
+    );
+    run.write(finish.bind(id).bind(&manifest.contents.version).bind(manifest.data.size.cast_signed()).bind(run.id))
+        .await?;
+    Ok(super::get(cx.db(), id).await?)
+}

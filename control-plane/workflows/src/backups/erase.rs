@@ -1,0 +1,169 @@
+//! Erasing a tenant: its storage, and every backup of it. Whatever else holds its rows is named, and the job then fails.
+
+use std::time::Duration;
+
+use sqlx::PgConnection;
+use tenantry_api_types::{
+    jobs::MAX_ATTEMPTS,
+    tenants::{CopyKind, Disposal, Erasure, TenantStatus},
+};
+use tenantry_catalog::{Code, Result, Table, table};
+use tenantry_fleet::{leftovers, origins, tenants};
+use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
+use uuid::Uuid;
+
+use super::{
+    leftovers::forget,
+    stores, subject,
+    vault::{self, Vault, purged_key},
+};
+use crate::{
+    context::Context,
+    copies,
+    run::{Run, Workflow},
+    stores::{KnownStore, MAIN},
+};
+
+pub const ERASURES: Table = table!("erasures");
+
+pub static ERASE: Workflow<Uuid> = Kind::must_finish("erase-backups").steps(&[
+    step!("await-purge", await_purge),
+    step!("remove-backups", remove_backups),
+    step!("find-leftovers", conclude),
+]);
+
+/// What is left of a purge whose cluster is gone.
+pub static MARK_PURGED: Workflow = Kind::must_finish("mark-purged").steps(&[step!("tell-store", mark_purged)]);
+
+pub async fn erase(cx: &Context, tenant: &str, wish: Erasure) -> Result<Outcome<serde_json::Value>> {
+    let ((id, slug), mut tx) = (copies::owner(&cx, &tenant).await?, cx.db().begin().await?);
+    if wish.with_copies {
+        for copy in origins::descendants(&mut *tx, id).await? {
+            start(&mut tx, copy.id, &copy.slug, wish.accept_leftovers).await?;
+        }
+    }
+    let job = start(&mut tx, id, &slug, wish.accept_leftovers).await?;
+    tx.commit().await?;
+    Ok(tenantry_jobs::outcome_of(&cx.jobs, job).await?.into_output())
+}
+
+async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> Result<Uuid> {
+    match tenants::lock(tx, &id.to_string()).await {
+        Ok(tenant) if tenant.status == TenantStatus::Provisioning => tenants::require_ready(&tenant)?,
+        Ok(_) => drop(tenants::start_purge(tx, id, slug, false).await?),
+        Err(error) if error.is(Code::NotFound) => {}
+        Err(error) => return Err(error),
+    }
+    leftovers::set_disposal(tx, id, Disposal::Drop).await?;
+    let sql = "INSERT INTO erasures VALUES ($1, $2, $3) ON CONFLICT (tenant_id) DO UPDATE SET accepted = $3";
+    sqlx::query(sql).bind(id).bind(slug).bind(accepted).execute(&mut *tx).await?;
+    ERASE.job(slug).on(subject(id)).with(id).enqueue(tx).await
+}
+
+async fn await_purge(run: &Run) -> Result<(), Stop> {
+    let sql = "SELECT count(j.id), max(trouble) FROM tenants t LEFT JOIN jobs j ON subject = t.id AND finished_at IS NULL WHERE t.id = $1 GROUP BY t.id";
+    match sqlx::query_as(sql).bind(ERASE.input(run)?).fetch_optional(run.db()).await? {
+        Some((0i64, _)) => Err(Stop::Failed("the tenant's purge has not succeeded".into())),
+        Some((_, Some(trouble))) => Err(Stop::Trouble(trouble)),
+        Some((_, None)) => Err(Stop::Later(Duration::from_millis(50))),
+        None => Ok(()),
+    }
+}
+
+/// It takes as many servers as it must: each clears the stores that it reaches.
+async fn remove_backups(run: &Run) -> Result<(), Stop> {
+    let (cx, tenant, mut tx) = (&run.cx, ERASE.input(run)?, run.tx().await?);
+    let sql = "INSERT INTO erasures SELECT $1, label FROM jobs WHERE id = $2
+               ON CONFLICT (tenant_id) DO UPDATE SET slug = erasures.slug RETURNING stores_done";
+    let done: Vec<String> = sqlx::query_scalar(sql).bind(tenant).bind(run.id).fetch_one(&mut *tx).await?;
+    let unlist = sqlx::query("UPDATE backups SET finished = false, job_id = $2 WHERE tenant_id = $1");
+    unlist.bind(tenant).bind(run.id).execute(&mut *tx).await?;
+    tenantry_jobs::retry_delayed(&mut tx, Delayed::Holding(tenant)).await?;
+    tx.commit().await?;
+
+    stores::follow_servers(cx).await?;
+    let mut obstacle = None;
+    for store in cx.stores.known().iter().filter(|store| !done.contains(&store.url)) {
+        match clear(run, store, tenant).await {
+            Ok(()) => {}
+            // A former store may be gone for good. The backups that it had are named in the end.
+            Err(Stop::Failed(cause) | Stop::Trouble(cause)) if !store.is_present() => {
+                tracing::warn!(cause, store = store.url, "cannot erase a tenant from a former store");
+            }
+            Err(stop) => {
+                obstacle = if matches!(stop, Stop::Elsewhere(_)) { Some(stop) } else { obstacle.or(Some(stop)) };
+                continue;
+            }
+        }
+        let note = sqlx::query("UPDATE erasures SET stores_done = stores_done || $2::text WHERE tenant_id = $1");
+        run.write(note.bind(tenant).bind(&store.url)).await?;
+    }
+    obstacle.map_or(Ok(()), Err)
+}
+
+/// Removes all of the tenant's files, also those that the catalog does not know of.
+async fn clear(run: &Run, known: &KnownStore, tenant: Uuid) -> Result<(), Stop> {
+    let (Vault { store, .. }, folder) = (Vault::own(&run.cx, &known.url).await?, format!("tenants/{tenant}/"));
+    let sql = "SELECT id, upload_id FROM backups WHERE tenant_id = $1 AND coalesce(store_url = $2, store = ANY($3))";
+    let rows = sqlx::query_as(sql).bind(tenant).bind(&known.url).bind(&known.regions);
+    let rows: Vec<(Uuid, Option<String>)> = rows.fetch_all(run.db()).await?;
+    for (id, upload_id) in rows.iter().filter(|(_, upload_id)| upload_id.is_some()) {
+        store.abandon(&vault::data_key(tenant, *id), upload_id.as_deref()).await?;
+    }
+    store.abandon(&folder, None).await?;
+    // A manifest sorts after its archive, and goes first.
+    for key in store.list(&folder).await?.iter().rev() {
+        store.delete(key).await?;
+    }
+    forget(run, rows.into_iter().map(|(id, _)| id).collect()).await
+}
+
+async fn conclude(run: &Run) -> Result<(), Stop> {
+    let (cx, tenant) = (&run.cx, ERASE.input(run)?);
+    copies::await_storage(run, tenant).await?;
+    let sql = "SELECT FROM jobs JOIN tenant_origins ON input = to_jsonb(copy_id)
+               WHERE origin_id = $1 AND kind = 'erase-backups' AND finished_at IS NULL AND attempts < $2";
+    if sqlx::query(sql).bind(tenant).bind(MAX_ATTEMPTS).fetch_optional(cx.db()).await?.is_some() {
+        return Err(Stop::Later(Duration::from_millis(100)));
+    }
+    copies::forget_gone(run, tenant).await?;
+
+    let mut tx = run.tx().await?;
+    let sql = "UPDATE erasures SET stores_done = '{}' WHERE tenant_id = $1 RETURNING accepted";
+    let Some(accepted): Option<bool> = sqlx::query_scalar(sql).bind(tenant).fetch_optional(&mut *tx).await? else {
+        run.output_if_none(serde_json::json!({ "id": tenant, "left": [] })).execute(&mut *tx).await?;
+        return Ok(tx.commit().await?);
+    };
+    let left = copies::of_tenant(&mut tx, tenant).await?;
+    if left.is_empty() || accepted {
+        for sql in ["DELETE FROM erasures WHERE tenant_id = $1", "DELETE FROM backups WHERE tenant_id = $1"] {
+            sqlx::query(sql).bind(tenant).execute(&mut *tx).await?;
+        }
+        leftovers::forget_all(&mut tx, tenant).await?;
+        origins::forget(&mut tx, tenant).await?;
+    }
+    let output = serde_json::json!({ "id": tenant, "left": left });
+    run.output(output).execute(&mut *tx).await?;
+    tx.commit().await?;
+    cx.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
+    if left.is_empty() || accepted {
+        return Ok(());
+    }
+    let has_copies = left.iter().any(|copy| copy.kind == CopyKind::Tenant);
+    Err(Stop::Failed(format!(
+        "the tenant is gone, but these still hold its rows:{}\nThen run `tenantry tenant erase {tenant}` again{}; \
+         --accept-leftovers lets them stay",
+        copies::lines(&left),
+        if has_copies { ", where --with-copies erases those tenants too" } else { "" }
+    )))
+}
+
+/// A step of purging: tells the store, so that a recovery does not bring the tenant back.
+pub async fn mark_purged(run: &Run) -> Result<(), Stop> {
+    if run.cx.stores.are_set()
+        && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?
+    {
+        vault.store.put(&purged_key(run.subject), b"\n").await?;
+    }
+    Ok(())
+}

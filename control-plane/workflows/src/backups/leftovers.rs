@@ -1,0 +1,107 @@
+//! Removing the files of backups that are not, or are no longer, finished.
+//!
+//! A store knows nothing of leases, so a holder that has lost its own can still write and delete there. Its last
+//! writes may arrive after a successor has discarded the backup, and it may not live to remove them.
+
+use std::{sync::Arc, time::Duration};
+
+use tenantry_api_types::backups::Backup;
+use tenantry_catalog::{Code, Result};
+use tenantry_jobs::Stop;
+use tokio::time::sleep;
+use uuid::Uuid;
+
+use super::vault::{Vault, data_key, manifest_key};
+use crate::{context::Context, run::Run};
+
+const SWEEP_PAUSE: Duration = Duration::from_secs(1);
+/// Far longer than a request can be on its way, or a process is likely to stay frozen.
+const SWEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
+
+/// Removes the job's backups that are not finished: those that it was making, and those that it has condemned.
+pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
+    // Only while the job is ours. After that, an unfinished backup may be the one that a successor is writing.
+    let mut tx = run.tx().await?;
+    let unfinished = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND NOT finished").bind(run.id);
+    let unfinished: Vec<Backup> = unfinished.fetch_all(&mut *tx).await?;
+    tx.commit().await?;
+    // A store that is gone keeps no other from being cleared.
+    let mut result = Ok(());
+    for backup in unfinished {
+        let (ids, upload_id) = ((backup.tenant_id, backup.id), backup.upload_id.as_deref());
+        let mut removed = remove_files(&run.cx, super::store_of(&backup), ids, upload_id).await;
+        // An operator may have copied it to the present store.
+        if removed.is_ok()
+            && run.cx.stores.find(&backup.store).is_some_and(|present| present.url != super::store_of(&backup))
+        {
+            removed = remove_files(&run.cx, &backup.store, ids, None)
+                .await
+                .or_else(|stop| if matches!(stop, Stop::Elsewhere(_)) { Ok(()) } else { Err(stop) });
+        }
+        match removed {
+            Ok(()) => forget(run, vec![backup.id]).await?,
+            Err(stop) => result = result.and(Err(stop)),
+        }
+    }
+    result
+}
+
+/// Comes after their files are gone.
+pub(super) async fn forget(run: &Run, backups: Vec<Uuid>) -> Result<(), Stop> {
+    // One that has a size was finished once, so nothing of it is still on its way.
+    let sql = "WITH gone AS (DELETE FROM backups WHERE id = ANY($1) RETURNING *)
+               INSERT INTO abandoned_backups SELECT id, tenant_id, coalesce(store_url, store) FROM gone WHERE size IS NULL";
+    run.write(sqlx::query(sql).bind(backups)).await
+}
+
+async fn remove_files(
+    cx: &Context,
+    store: &str,
+    (tenant, id): (Uuid, Uuid),
+    upload_id: Option<&str>,
+) -> Result<(), Stop> {
+    let Some(Vault { store, .. }) = Vault::if_ours(cx, store).await? else { return Ok(()) };
+    // The manifest goes first, so that what is left never looks like a backup.
+    for (key, upload_id) in [(manifest_key(tenant, id), None), (data_key(tenant, id), upload_id)] {
+        store.delete(&key).await?;
+        store.abandon(&key, upload_id).await?;
+    }
+    Ok(())
+}
+
+/// Runs for as long as the process does. Processes share the work.
+pub async fn sweep_abandoned(cx: Arc<Context>) {
+    loop {
+        sleep(SWEEP_PAUSE).await;
+        match sweep_due(&cx).await {
+            Err(error) if !error.is(Code::CatalogUnavailable) => {
+                tracing::error!(%error, "cannot sweep abandoned backups")
+            }
+            _ => {}
+        }
+    }
+}
+
+async fn sweep_due(cx: &Context) -> Result<()> {
+    // Each wait is as long as all before it.
+    let claim = "UPDATE abandoned_backups SET sweep_at = now() + (now() - abandoned_at)
+                 WHERE id IN (SELECT id FROM abandoned_backups a
+                              WHERE sweep_at <= now() AND NOT EXISTS (SELECT FROM backups WHERE id = a.id)
+                                AND NOT has_better_server(store, $2)
+                              ORDER BY sweep_at LIMIT 20 FOR UPDATE SKIP LOCKED)
+                 RETURNING id, tenant_id, store, abandoned_at < now() - $1";
+    let due: Vec<(Uuid, Uuid, String, bool)> =
+        sqlx::query_as(claim).bind(SWEPT_FOR).bind(cx.fleet.server.id).fetch_all(cx.db()).await?;
+    for (id, tenant, store, is_last) in due {
+        match remove_files(cx, &store, (tenant, id), None).await {
+            Ok(()) if is_last => {
+                sqlx::query("DELETE FROM abandoned_backups WHERE id = $1").bind(id).execute(cx.db()).await?;
+            }
+            Err(Stop::Failed(cause) | Stop::Trouble(cause)) => {
+                tracing::warn!(cause, backup_id = %id, "cannot sweep an abandoned backup; it will be tried again");
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}

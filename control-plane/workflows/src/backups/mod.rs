@@ -1,0 +1,119 @@
+//! Backups of each tenant and of the catalog, and all that is made from them.
+
+mod access_copy;
+mod audit_copy;
+mod catalog_copy;
+mod create;
+mod erase;
+mod export;
+mod leftovers;
+mod manifest;
+mod policy;
+mod probe;
+mod recover;
+mod restore;
+mod retention;
+mod retire;
+mod schedule;
+mod status;
+mod store_list;
+mod stores;
+mod timetable;
+mod unpack;
+mod vault;
+mod verify;
+
+pub use catalog_copy::BACK_UP_CATALOG;
+pub use create::{BACK_UP, Reason, back_up, create};
+pub use erase::{ERASE, MARK_PURGED, erase, mark_purged};
+pub use export::export;
+pub use leftovers::{discard_unfinished, sweep_abandoned};
+pub use policy::{Scope, change_policy, changed_policy, policy_of, policy_view};
+pub use probe::probe_stores;
+pub use recover::{RECOVER, recover};
+pub use restore::{RESTORE, clone, restore};
+pub use retire::RETIRE;
+pub use schedule::start_due;
+use sqlx::PgExecutor;
+pub use status::{BackupSummary, list, statuses};
+pub use store_list::{UnwantedStore, forget_store, list_all};
+pub use stores::{follow_servers, report, watch_stores};
+use tenantry_api_types::{backups::Backup, tenants::Tenant};
+use tenantry_catalog::{Code, Error, ErrorKind, Result};
+use tenantry_fleet::tenants;
+use tenantry_jobs::Stop;
+pub use unpack::{from_snapshot, furnish};
+use uuid::Uuid;
+pub use verify::{VERIFY, Verification, verify};
+
+use self::vault::Vault;
+use crate::context::Context;
+
+/// Whose backups a name stands for.
+struct Owner {
+    id: Uuid,
+    slug: String,
+    /// `None` once it is purged.
+    tenant: Option<Tenant>,
+}
+
+impl Owner {
+    /// A tenant that exists hides any purged one that had its slug. That one still answers to its id.
+    async fn find(cx: &Context, name: &str) -> Result<Self> {
+        let error = match tenants::find(cx.db(), name).await {
+            Ok(tenant) => return Ok(Self { id: tenant.id, slug: tenant.slug.clone(), tenant: Some(tenant) }),
+            Err(error) if error.is(Code::NotFound) => error,
+            Err(error) => return Err(error),
+        };
+        let sql = "SELECT tenant_id, slug FROM backups b WHERE (tenant_id = $1 OR slug = lower($2)) AND finished
+                   AND NOT EXISTS (SELECT FROM tenants WHERE id = b.tenant_id) ORDER BY created_at DESC LIMIT 1";
+        let purged = sqlx::query_as(sql).bind(name.parse::<Uuid>().ok()).bind(name).fetch_optional(cx.db()).await?;
+        purged.map(|(id, slug)| Self { id, slug, tenant: None }).ok_or(error)
+    }
+}
+
+/// The subject of the jobs on a tenant's backups. It is not the tenant itself, so that a long backup holds up no
+/// suspension.
+fn subject(tenant: Uuid) -> Uuid {
+    Uuid::from_u128(!tenant.as_u128())
+}
+
+/// Its store's URL if the catalog has that, or else its region.
+pub fn store_of(backup: &Backup) -> &str {
+    backup.store_url.as_ref().unwrap_or(&backup.store)
+}
+
+/// The store to read it from. That is its region's present one if an operator has copied it there.
+pub async fn vault_of(backup: &Backup, cx: &Context) -> Result<Vault, Stop> {
+    if cx
+        .stores
+        .find(&backup.store)
+        .is_some_and(|present| backup.store_url.as_ref().is_some_and(|url| *url != present.url))
+        && let Ok(vault) = Vault::open(cx, &backup.store).await
+        && let Ok(Some(_)) = vault.store.read(&vault::manifest_key(backup.tenant_id, backup.id)).await
+    {
+        return Ok(vault);
+    }
+    Vault::open(cx, store_of(&backup)).await
+}
+
+/// Newest first.
+pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Backup>> {
+    let sql = "SELECT * FROM backups WHERE tenant_id = $1 AND finished ORDER BY created_at DESC, id DESC";
+    Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
+}
+
+/// The tenant's newest, or the one of its own with this id.
+pub async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<Uuid>) -> Result<Backup> {
+    let found = of_tenant(db, owner.id).await?.into_iter().find(|backup| id.is_none_or(|id| id == backup.id));
+    found.ok_or_else(|| {
+        let message =
+            format!("the tenant {} has no backup{}", owner.slug, id.map(|id| format!(" {id}")).unwrap_or_default());
+        Error::new(ErrorKind::NotFound, "no_backup", message).help(format!("see `tenantry backup list {}`", owner.slug))
+    })
+}
+
+pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Backup> {
+    let found = sqlx::query_as("SELECT * FROM backups WHERE id = $1 AND finished").bind(id).fetch_optional(db).await?;
+    found.ok_or_else(|| Error::conflict("no_backup", format!("the backup {id} has been removed")))
+}

@@ -1,0 +1,36 @@
+//! Finds out whether the stores can take a backup.
+
+use std::time::Duration;
+
+use tenantry_catalog::Result;
+use tenantry_jobs::Stop;
+use uuid::Uuid;
+
+use super::vault::Vault;
+use crate::context::Context;
+
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Each present store's URL, and whether this server can use it.
+pub async fn probe_stores(cx: &Context) -> Vec<(String, Result<(), Stop>)> {
+    let probes = cx.stores.present().into_iter().map(async |url| {
+        let silent = |_| Err(Stop::Trouble(format!("no answer within {} s", PATIENCE.as_secs())));
+        let result = tokio::time::timeout(PATIENCE, probe(cx, &url)).await.unwrap_or_else(silent);
+        (url, result)
+    });
+    futures_util::future::join_all(probes).await
+}
+
+/// Does all that a backup and its pruning do, to a file of a few bytes.
+async fn probe(cx: &Context, name: &str) -> Result<(), Stop> {
+    let (Vault { store, .. }, id) = (Vault::own(cx, name).await?, Uuid::new_v4().to_string());
+    let key = format!("probes/{id}");
+    store.put(&key, id.as_bytes()).await?;
+    let (read, listed) = (store.get(&key).await, store.list("probes/").await);
+    store.delete(&key).await?;
+    if read?.as_deref() == Some(id.as_bytes()) && listed?.contains(&key) {
+        Ok(())
+    } else {
+        Err(Stop::Failed(format!("{} does not give back what is written to it", store.url)))
+    }
+}

@@ -1,0 +1,238 @@
+//! Restoring and cloning. The copy is built beside whatever is live, checked, migrated, and only then switched in.
+
+mod request;
+
+pub use request::{clone, restore};
+use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
+use tenantry_api_types::tenants::TenantStatus;
+use tenantry_catalog::Result;
+use tenantry_fleet::{
+    clusters, origins,
+    placements::{Order, Purpose, StoredPlacement, put_in_use},
+    tenants::{self, TenantRecord},
+};
+use tenantry_jobs::{Kind, Stop, step};
+use tenantry_ops::copy::Source;
+use tenantry_tenant_schema::Isolation;
+use uuid::Uuid;
+
+use super::{
+    manifest, retire,
+    unpack::{self, Target},
+    vault::{Vault, purged_key},
+};
+use crate::{
+    run::{Run, Workflow},
+    storage::{self, Migrator},
+    stores::MAIN,
+};
+
+pub static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
+    .rescues()
+    .steps_aside()
+    .steps(&[
+        step!("copy", copy, undo: storage::clean_up),
+        step!("switch", switch),
+        step!("close-old-storage", retire::close),
+        step!("tell-store", unmark_purged),
+    ])
+    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
+
+async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+    tenants::remove_unfinished(run.subject).execute(tx).await?;
+    Ok(())
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Input {
+    pub backup_id: Option<Uuid>,
+    /// For a clone. With neither this nor a backup, the tenant starts empty.
+    pub source_id: Option<Uuid>,
+    /// What it is to be. The job's subject is its id.
+    pub tenant: TenantRecord,
+    pub cluster: Uuid,
+    pub migration: Migration,
+    /// For a restore in place. The tenant may change before the job starts, so only these are fixed by the request.
+    pub wishes: Option<Wishes>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Wishes {
+    pub cluster: Option<Uuid>,
+    pub isolation: Option<Isolation>,
+}
+
+impl Input {
+    /// With the tenant as it is now.
+    async fn of(run: &Run) -> Result<Self, Stop> {
+        let mut input: Self = RESTORE.input(run)?;
+        let Some(wishes) = &input.wishes else { return Ok(input) };
+        let Some(now) = manifest::read_records(run.db(), Some(run.subject)).await?.pop() else {
+            return Err(Stop::Failed("the tenant has been purged since the restore was asked for".into()));
+        };
+        input.cluster = match wishes.cluster {
+            Some(cluster) => cluster,
+            None => clusters::prefer(&mut *run.db().acquire().await?, &now.cluster, now.region.as_deref()).await?,
+        };
+        input.tenant = TenantRecord { isolation: wishes.isolation.unwrap_or(now.isolation), ..now };
+        Ok(input)
+    }
+}
+
+async fn require_region(tx: &mut PgConnection, tenant: Uuid, cluster: Uuid) -> Result<(), Stop> {
+    let sql = "SELECT t.region, c.name FROM tenants t, clusters c WHERE t.id = $1 AND c.id = $2 AND t.region <> coalesce(c.region, '')";
+    match sqlx::query_as::<_, (String, String)>(sql).bind(tenant).bind(cluster).fetch_optional(tx).await? {
+        Some((region, cluster)) => Err(Stop::Failed(format!(
+            "the tenant must stay in the region {region}, and the cluster {cluster} is not there"
+        ))),
+        None => Ok(()),
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) enum Migration {
+    Required,
+    /// If it fails, the tenant is switched in all the same, and is behind.
+    Tried,
+    Skipped,
+}
+
+async fn copy(run: &Run) -> Result<(), Stop> {
+    let (cx, Input { backup_id, source_id, tenant, cluster, .. }) = (&run.cx, Input::of(run).await?);
+    // The request has done this already, unless the job is being retried after its undo.
+    let mut tx = run.tx().await?;
+    manifest::put_back(&tenant, &mut tx).await?;
+    origins::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
+    require_region(&mut tx, tenant.id, cluster).await?;
+    tx.commit().await?;
+    let target = Target {
+        cluster,
+        isolation: tenant.isolation,
+        alone: false,
+        limits: tenant.limits.unwrap_or(cx.fleet.server.fleet_settings().limits),
+    };
+    match (backup_id, source_id) {
+        (Some(id), _) => {
+            let (vault, manifest) = unpack::manifest_of(&super::get(cx.db(), id).await?, cx).await?;
+            unpack::from_store(run, &vault, &manifest, &target).await?;
+        }
+        (None, Some(id)) => copy_live(run, id, &target).await?,
+        (None, None) => return start_empty(run, &target).await,
+    }
+    // The planner knows nothing of rows that have just been loaded.
+    let (stored, cluster) = (storage::reserved(run).await?, run.cluster(cluster).await?);
+    Ok(tenantry_ops::copy::analyse(
+        &*Migrator::new(&cx.fleet, &cluster).own_session(&stored).await?,
+        &stored.placement(),
+    )
+    .await?)
+}
+
+async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
+    storage::clean_up(run).await?;
+    let release = run.cx.fleet.releases.current(&mut *run.db().acquire().await?).await?;
+    let (cluster, isolation, limits) = (target.cluster, target.isolation, Some(target.limits));
+    storage::build_for_job(
+        run,
+        Order { purpose: Purpose::Scratch, cluster, isolation, release: &release, limits, copy_of: None },
+    )
+    .await?;
+    storage::run_migrations(run).await
+}
+
+/// Needs three connections: the snapshot's, `pg_dump`'s and the target's.
+async fn copy_live(run: &Run, source_id: Uuid, target: &Target) -> Result<(), Stop> {
+    let source = StoredPlacement::of_tenant(run.db(), source_id)
+        .await?
+        .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
+    let placement = source.placement();
+
+    let locale = storage::locale_of(&source, run).await?;
+    let stored = unpack::prepare(run, &placement.schema, Some(&locale), source.position.release_id, target).await?;
+
+    let ends = run.clusters((source.cluster_id, 2), (target.cluster, 1)).await?;
+    let reader = Source::open(&ends.from, &placement).await?;
+    unpack::from_snapshot(run, (source.id, &reader, &reader.snapshot().await?), ends.to(), &stored).await
+}
+
+/// Migrates the copy, again if a rollout overtakes it, and makes it the tenant's storage.
+async fn switch(run: &Run) -> Result<(), Stop> {
+    let (cx, input, mut tried) = (&run.cx, Input::of(run).await?, None);
+    loop {
+        let Some(stored) = StoredPlacement::of_job(cx.db(), run.id).await?.pop() else { return Ok(()) };
+        let mut tx = run.tx().await?;
+        let current = cx.fleet.releases.current(&mut tx).await?;
+        let old = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
+        // A pinned tenant goes no further than it was, and a canary not back.
+        let goal = match &old {
+            Some(old) if input.tenant.pinned || old.position.applied > current.length() => old.position.base_release_id,
+            None if input.tenant.pinned => None,
+            _ => Some(current.id),
+        };
+        let goal = match goal.filter(|goal| {
+            input.migration != Migration::Skipped && tried != Some(*goal) && !stored.position.is_at(*goal)
+        }) {
+            Some(goal) => Some(cx.fleet.releases.get(&mut tx, goal).await?)
+                .filter(|goal| stored.position.applied <= goal.length()),
+            None => None,
+        };
+        let Some(goal) = goal else {
+            put_in_place(run, &mut tx, &input, &stored, old).await?;
+            return Ok(tx.commit().await?);
+        };
+        tx.rollback().await?;
+        match storage::catch_up(run, &stored, &goal).await? {
+            Err(failure) if failure.is_transient() => return Err(failure.into()),
+            Err(failure) if input.migration == Migration::Required => {
+                return Err(Stop::Failed(format!(
+                    "the copy could not be migrated: {failure}; --no-migrate leaves it at its own version"
+                )));
+            }
+            _ => tried = Some(goal.id),
+        }
+    }
+}
+
+async fn put_in_place(
+    run: &Run,
+    tx: &mut PgConnection,
+    input: &Input,
+    new: &StoredPlacement,
+    old: Option<StoredPlacement>,
+) -> Result<(), Stop> {
+    // A tenant that is new, or was purged, becomes what it was when it was backed up. Any other keeps its state.
+    let opening = match input.tenant.deleted {
+        true => tenants::recover_deleted(run.subject, new.id, run.cx.fleet.server.fleet_settings().delete_grace),
+        false => tenants::open(run.subject, new.id),
+    };
+    opening.execute(&mut *tx).await?;
+    let status = tenants::replace_storage(tx, run.subject, new.id)
+        .await?
+        .ok_or_else(|| Stop::Failed("the tenant is being purged".into()))?;
+    require_region(tx, run.subject, new.cluster_id).await?;
+    let limits = old.as_ref().and_then(StoredPlacement::limits);
+    put_in_use(tx, new.id, limits).await?;
+    if status != TenantStatus::Active {
+        tenants::SUSPEND_TENANT.job(&input.tenant.slug).on(run.subject).enqueue(tx).await?;
+    }
+    if let Some(old) = old {
+        retire::start(tx, &input.tenant, &old, run.id, input.backup_id).await?;
+    }
+    run.point_of_no_return(tx).await
+}
+
+/// A purged tenant that is restored must be recovered like any other.
+async fn unmark_purged(run: &Run) -> Result<(), Stop> {
+    // While this step waited for the store, the tenant may have been purged again.
+    let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.subject);
+    if RESTORE.input(run)?.backup_id.is_some()
+        && lives.fetch_optional(run.db()).await?.is_some()
+        && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?
+    {
+        vault.store.delete(&purged_key(run.subject)).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! Keeps the catalog's list of stores in line with the servers' settings, and finds out which of them this server reaches.
+//!
+//! The present stores are those of the last server to start that names any. A server that names none changes nothing, so
+//! a forgotten setting cannot stop the backups.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use serde::Deserialize;
+use serde_json::json;
+use sqlx::types::Json;
+use tenantry_catalog::{Result, schedules};
+use tenantry_fleet::servers;
+use tenantry_jobs::Stop;
+use tenantry_ops::Store;
+use tokio::time::timeout;
+
+use super::vault::{OWNER, backups_in};
+use crate::{context::Context, stores::KnownStore};
+
+const LOOK_INTERVAL: Duration = Duration::from_secs(30);
+const LOOK_PATIENCE: Duration = Duration::from_secs(10);
+
+/// The text of its `owner.json`, which tells that the store is there as seen from this server. The others are told.
+pub(super) async fn look_at(cx: &Context, store: &KnownStore) -> Result<Option<Vec<u8>>, Stop> {
+    let found = cx.stores.client(store).await?.get(OWNER).await;
+    note(cx, store, matches!(found, Ok(Some(_)))).await?;
+    Ok(found?)
+}
+
+async fn note(cx: &Context, store: &KnownStore, is_reached: bool) -> Result<()> {
+    let has_changed = match (&mut *cx.stores.reached.lock(), is_reached) {
+        (reached, true) => reached.insert(store.url.clone()),
+        (reached, false) => reached.remove(&store.url),
+    };
+    if has_changed { report(cx).await } else { Ok(()) }
+}
+
+/// A store that this server has just looked at.
+pub(super) struct Reached {
+    pub known: KnownStore,
+    pub store: Arc<Store>,
+    /// The text of its `owner.json`.
+    pub owner: Option<Vec<u8>>,
+}
+
+/// A store by its URL or region. Where another server reaches it and this one does not, the job is left to that one.
+pub(super) async fn reach(cx: &Context, name: &str) -> Result<Reached, Stop> {
+    follow_servers(cx).await?;
+    let Some(store) = cx.stores.find(name) else {
+        cx.stores.require()?;
+        return Err(Stop::Failed(format!("the store of the region {name} is not in TENANTRY_REGION_BACKUP_URLS")));
+    };
+    let found = look_at(cx, &store).await;
+    if !matches!(found, Ok(Some(_))) && has_better_server(cx, &store).await? {
+        return Err(Stop::Elsewhere(store.url));
+    }
+    let owner = found?;
+    // An empty folder at that path is a new store only where the settings say so.
+    if owner.is_none() && !cx.stores.named.contains_key(&store.url) {
+        return Err(Stop::Failed(format!("no running server finds the store {}", store.url)));
+    }
+    Ok(Reached { store: cx.stores.client(&store).await?, known: store, owner })
+}
+
+async fn has_better_server(cx: &Context, store: &KnownStore) -> Result<bool> {
+    let ask = sqlx::query_scalar("SELECT has_better_server($1, $2)").bind(&store.url).bind(cx.fleet.server.id);
+    Ok(ask.fetch_one(cx.db()).await?)
+}
+
+/// Keeps the other servers told which stores this one reaches. Runs for as long as the process does.
+pub async fn watch_stores(cx: Arc<Context>) {
+    loop {
+        let has_changed = timeout(LOOK_INTERVAL, cx.stores.changed.notified()).await.is_ok();
+        let (cx, known) = (&cx, cx.stores.known());
+        let looks = known.iter().map(|store| async move {
+            match timeout(LOOK_PATIENCE, look_at(cx, store)).await {
+                Ok(Ok(None)) if has_changed && !store.is_present() => follow_move(cx, store).await,
+                Ok(found) => found.map(drop),
+                Err(_) => Ok(note(cx, store, false).await?),
+            }
+        });
+        for cause in join_all(looks).await.into_iter().filter_map(Result::err) {
+            tracing::debug!(?cause, "cannot look at a store");
+        }
+    }
+}
+
+/// A former store that is empty, and whose backups are all in the present ones, has been moved there.
+async fn follow_move(cx: &Context, former: &KnownStore) -> Result<(), Stop> {
+    if has_better_server(cx, former).await? {
+        return Ok(());
+    }
+    let mut moved = 0;
+    for url in cx.stores.present() {
+        let found = backups_in(&reach(cx, &url).await?.store).await?;
+        let sql = "UPDATE backups SET store_url = $2 WHERE store_url = $1 AND id = ANY($3)";
+        moved += sqlx::query(sql).bind(&former.url).bind(url).bind(found).execute(cx.db()).await?.rows_affected();
+    }
+    let sql = "DELETE FROM stores WHERE url = $1 AND regions = '{}' AND NOT EXISTS (SELECT FROM backups WHERE store_url = $1)";
+    if moved > 0 {
+        sqlx::query(sql).bind(&former.url).execute(cx.db()).await?;
+    }
+    Ok(())
+}
+
+/// Writes this server's row.
+pub async fn report(cx: &Context) -> Result<()> {
+    servers::report(&cx.catalog, &cx.fleet.server, &cx.settings, json!(cx.stores.named()), cx.stores.reached()).await
+}
+
+/// Reads the catalog's list, after bringing it up to date with the servers' settings.
+pub async fn follow_servers(cx: &Context) -> Result<()> {
+    let Context { stores, catalog, .. } = cx;
+    macro_rules! wanted {
+        () => {
+            "(SELECT stores FROM servers WHERE stores <> '[]' ORDER BY started_at DESC LIMIT 1)"
+        };
+    }
+    const READ: &str =
+        concat!("SELECT (SELECT coalesce(jsonb_agg(s ORDER BY url COLLATE \"C\"), '[]') FROM stores s), ", wanted!());
+    const CHANGE: &str = concat!(
+        "LOCK stores IN EXCLUSIVE MODE;
+         UPDATE backups b SET store_url = url FROM stores s WHERE store_url IS NULL AND b.store = ANY(regions);
+         UPDATE stores SET regions = '{}' WHERE ",
+        wanted!(),
+        " IS NOT NULL;
+         INSERT INTO stores SELECT * FROM jsonb_populate_recordset(NULL::stores, ",
+        wanted!(),
+        ")
+         ON CONFLICT (url) DO UPDATE SET address = excluded.address, regions = excluded.regions"
+    );
+    let read =
+        || sqlx::query_as::<_, (Json<Vec<KnownStore>>, Option<Json<Vec<KnownStore>>>)>(READ).fetch_one(catalog.db());
+    let (Json(mut known), wanted) = read().await?;
+    if wanted.is_some_and(|wanted| !known.iter().filter(|store| store.is_present()).eq(wanted.iter())) {
+        let mut tx = catalog.db().begin().await?;
+        sqlx::Executor::execute(&mut *tx, sqlx::raw_sql(CHANGE)).await?;
+        schedules::make_due(&mut tx, schedules::CATALOG_BACKUP).await?;
+        tx.commit().await?;
+        known = read().await?.0.0;
+    }
+    if std::mem::replace(&mut *stores.known.lock(), known.clone()) != known {
+        stores.changed.notify_one();
+    }
+    Ok(())
+}

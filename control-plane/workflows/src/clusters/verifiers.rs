@@ -1,0 +1,104 @@
+//! Gives the roles that release 0.1.0 made SCRAM verifiers of 4,096 rounds. Theirs have one, which some drivers refuse.
+//!
+//! The passwords stay as they are, and so do open sessions.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use tenantry_catalog::{Error, Result};
+use tenantry_fleet::{
+    clusters,
+    placements::{self, StoredPlacement, hosts::password_of},
+    select_placements,
+};
+use tenantry_tenant_schema::{Passwords, Session};
+use tokio::time::{sleep, timeout};
+use uuid::Uuid;
+
+use crate::context::Context;
+
+/// A server of the earlier release may still be running, and recording new storage as it always has.
+const INTERVAL: Duration = Duration::from_secs(600);
+const RETRY: Duration = Duration::from_secs(30);
+/// So many are done on one connection, which then goes back to the budget.
+const BATCH: usize = 50;
+const BATCH_PATIENCE: Duration = Duration::from_secs(120);
+
+/// Runs for as long as the process does.
+pub async fn upgrade_verifiers(cx: Arc<Context>) {
+    loop {
+        let is_done = upgrade_all(&cx).await.unwrap_or(false);
+        sleep(if is_done { INTERVAL } else { RETRY }).await;
+    }
+}
+
+/// The placements that are still to do, by cluster.
+async fn outdated_verifiers(cx: &Context) -> Result<BTreeMap<Uuid, Vec<Uuid>>> {
+    let all = sqlx::query_as("SELECT cluster_id, id, sealed_passwords FROM placements ORDER BY purpose <> 'tenant'");
+    let all: Vec<(Uuid, Uuid, Vec<u8>)> = all.fetch_all(cx.db()).await?;
+    let mut outdated = BTreeMap::<_, Vec<_>>::new();
+    for (cluster, id, sealed) in all {
+        if cx.catalog.keyring.unseal::<Passwords>(id, &sealed)?.app_salted.is_none() {
+            outdated.entry(cluster).or_default().push(id);
+        }
+    }
+    Ok(outdated)
+}
+
+/// True if there was nothing to do.
+async fn upgrade_all(cx: &Context) -> Result<bool> {
+    let outdated = outdated_verifiers(cx).await?;
+    for (cluster, placements) in &outdated {
+        for batch in placements.chunks(BATCH) {
+            let upgraded = timeout(BATCH_PATIENCE, upgrade_batch(cx, *cluster, batch)).await;
+            if let Err(error) = upgraded.unwrap_or_else(|silence| Err(Error::internal(silence))) {
+                tracing::warn!(%cluster, %error, "cannot upgrade the SCRAM verifiers of a cluster yet");
+                break;
+            }
+        }
+    }
+    Ok(outdated.is_empty())
+}
+
+fn failed(error: impl Into<tenantry_tenant_schema::Error>) -> Error {
+    Error::conflict("cluster_failed", error.into().to_string())
+}
+
+async fn upgrade_batch(cx: &Context, cluster: Uuid, placements: &[Uuid]) -> Result<()> {
+    let cluster = clusters::open(&cx.fleet, cluster, "tenantry verifiers").await?;
+    cluster.require_writable().await.map_err(failed)?;
+    let admin = cluster.admin().await.map_err(failed)?;
+    for id in placements {
+        if let Err(error) = upgrade(cx, &admin, *id).await {
+            admin.batch_execute("ROLLBACK").await.map_err(failed)?;
+            tracing::warn!(placement = %id, %error, "cannot upgrade the SCRAM verifiers of a placement yet");
+        }
+    }
+    Ok(())
+}
+
+async fn upgrade(cx: &Context, admin: &Session, id: Uuid) -> Result<()> {
+    // It may have been dropped since it was listed.
+    let host = sqlx::query_scalar("SELECT host_id FROM placements WHERE id = $1").bind(id);
+    let host_password = match host.fetch_optional(cx.db()).await?.flatten() {
+        Some(host) => Some(password_of(&cx.fleet, host).await?.0),
+        None => None,
+    };
+    let (mut tx, keyring) = (cx.db().begin().await?, &cx.catalog.keyring);
+    // The lock holds a rotation of the passwords back. What a job is building or dropping is left for later.
+    let sql = select_placements!("", "WHERE id = $1 AND job_id IS NULL FOR NO KEY UPDATE SKIP LOCKED");
+    let stored: Option<StoredPlacement> = sqlx::query_as(sql).bind(id).fetch_optional(&mut *tx).await?;
+    let Some(stored) = stored else { return Ok(()) };
+    let mut passwords = stored.passwords(keyring)?;
+    if passwords.app_salted.replace(passwords.app.salted()).is_some() {
+        return Ok(());
+    }
+    let sql = format!(
+        "BEGIN; SET LOCAL lock_timeout = '500ms'; SET LOCAL idle_in_transaction_session_timeout = '5s'; {}",
+        stored.placement().verifiers_sql(&passwords, host_password.as_ref())
+    );
+    admin.batch_execute(&sql).await.map_err(failed)?;
+    // If this succeeds, the catalog's lock was still held once the roles were locked. So any rotation comes after us.
+    placements::set_passwords(&mut *tx, id, keyring.seal(id, &passwords)).await?;
+    admin.batch_execute("COMMIT").await.map_err(failed)?;
+    Ok(tx.commit().await?)
+}

@@ -1,0 +1,25 @@
+//! What is left of erased tenants.
+
+use tenantry_catalog::Result;
+use uuid::Uuid;
+
+use super::Part;
+use crate::{context::Context, copies};
+
+pub(super) async fn check(cx: &Context) -> Result<Part> {
+    let (mut part, mut db) = (Part::new("erasures"), cx.db().acquire().await?);
+    // One that is going well is no finding.
+    let sql = "SELECT tenant_id, slug FROM erasures
+               WHERE NOT EXISTS (SELECT FROM jobs WHERE finished_at IS NULL AND kind = 'erase-backups' AND input = to_jsonb(tenant_id) AND NOT stuck)
+               ORDER BY slug";
+    for (id, slug) in sqlx::query_as::<_, (Uuid, String)>(sql).fetch_all(&mut *db).await? {
+        let left = copies::of_tenant(&mut db, id).await?;
+        if !left.is_empty() {
+            part.fault(
+                format!("the tenant {slug} was to be erased, and these still hold its rows:{}", copies::lines(&left)),
+                format!("remove them and run `tenantry tenant erase {id}`, or add --accept-leftovers"),
+            );
+        }
+    }
+    Ok(part.or_ok("nothing is left of any erased tenant"))
+}

@@ -1,0 +1,61 @@
+//! Checks what tenantry depends on, from where this process runs, and says how to fix what is wrong.
+
+mod cluster;
+mod erasures;
+mod migrations;
+mod platform;
+mod process;
+mod servers;
+
+use futures_util::future::try_join_all;
+use tenantry_api_types::doctor::{Check, Verdict};
+use tenantry_catalog::Result;
+use tenantry_fleet::clusters;
+
+use crate::context::Context;
+
+/// The checks of one part.
+struct Part {
+    name: String,
+    checks: Vec<Check>,
+}
+
+impl Part {
+    fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), checks: Vec::new() }
+    }
+
+    fn note(&mut self, verdict: Verdict, message: impl Into<String>, fix: Option<String>) {
+        self.checks.push(Check { part: self.name.clone(), verdict, message: message.into(), fix });
+    }
+
+    fn ok(&mut self, message: impl Into<String>) {
+        self.note(Verdict::Ok, message, None);
+    }
+
+    fn warn(&mut self, message: impl Into<String>, fix: impl Into<String>) {
+        self.note(Verdict::Warning, message, Some(fix.into()));
+    }
+
+    fn fault(&mut self, message: impl Into<String>, fix: impl Into<String>) {
+        self.note(Verdict::Fault, message, Some(fix.into()));
+    }
+
+    fn or_ok(mut self, message: &str) -> Self {
+        if self.checks.is_empty() {
+            self.ok(message);
+        }
+        self
+    }
+}
+
+pub async fn examine(cx: &Context) -> Result<Vec<Check>> {
+    let clusters = clusters::list(cx.db(), None).await?;
+    let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(&cx, cluster)));
+    let (of_clusters, store, fleet, migrations) =
+        tokio::try_join!(of_clusters, platform::store(&cx), platform::fleet(&cx, &clusters), migrations::check(&cx))?;
+    let parts = [platform::settings(&cx, &clusters), fleet, migrations].into_iter().chain(of_clusters).chain([store]);
+    let parts = [process::catalog(&cx).await, process::tasks()].into_iter().chain(parts);
+    let parts = parts.chain([servers::check(&cx).await?, erasures::check(&cx).await?]);
+    Ok(parts.flat_map(|part| part.checks).collect::<Vec<_>>())
+}

@@ -1,0 +1,32 @@
+//! The checks of what this process lives on: the catalog, and its own background tasks.
+
+use tenantry_api_types::words::counted;
+use tenantry_catalog::schedules;
+use tenantry_router_core::restarts;
+
+use super::Part;
+use crate::context::Context;
+
+pub(super) async fn catalog(cx: &Context) -> Part {
+    let mut part = Part::new("catalog");
+
+    match schedules::try_write(cx.db()).await {
+        Ok(()) => part.ok("it takes writes"),
+        Err(error) => part.fault(error.to_string(), error.body.help().unwrap_or_default()),
+    }
+    part
+}
+
+pub(super) fn tasks() -> Part {
+    let mut part = Part::new("server");
+    for (task, count) in restarts() {
+        part.warn(
+            format!(
+                "its background task \"{task}\" has died {}, and was started again",
+                counted(count as usize, "time")
+            ),
+            "this is a fault in tenantry: report it, with the cause from the server's log",
+        );
+    }
+    part.or_ok("none of its background tasks has died")
+}

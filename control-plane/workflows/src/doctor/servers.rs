@@ -1,0 +1,28 @@
+//! Whether the running servers agree on the fleet's settings.
+
+use tenantry_api_types::words::counted;
+use tenantry_catalog::Result;
+use tenantry_fleet::servers;
+
+use super::Part;
+use crate::context::Context;
+
+pub(super) async fn check(cx: &Context) -> Result<Part> {
+    let (mut part, running) = (Part::new("servers"), servers::running(cx.db()).await?);
+    let (shared, stores) =
+        (cx.fleet.server.read_fleet_settings(cx.db()).await?, running.iter().map(|server| &server.stores));
+    let stores = stores.into_iter().find(|stores| stores.as_array().is_some_and(|named| !named.is_empty()));
+    for server in &running {
+        let mut differences = server.settings.differences(&shared);
+        if stores.is_some_and(|stores| *stores != server.stores) {
+            differences.push("TENANTRY_BACKUP_URL or TENANTRY_REGION_BACKUP_URLS");
+        }
+        if !differences.is_empty() {
+            part.warn(
+                format!("the server {} follows the fleet, and not its own {}", server.name, differences.join(", ")),
+                "give all servers the same settings: the fleet takes those of whichever started last",
+            );
+        }
+    }
+    Ok(part.or_ok(&format!("{} with the fleet's settings", counted(running.len(), "server"))))
+}

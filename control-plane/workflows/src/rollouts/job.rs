@@ -1,0 +1,153 @@
+//! A rollout: an empty tenant first, then the canaries, and only then new tenants and the rest of the fleet.
+
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tenantry_api_types::rollouts::RolloutOptions;
+use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{PlacedTenant, Position},
+    platform, select_placements,
+};
+use tenantry_jobs::{Kind, Stop, step};
+
+use super::{RolloutRun, trial, wave};
+use crate::{
+    backups::{self, Reason},
+    drift,
+    run::{Run, Workflow},
+    storage::{self, Migrator},
+};
+
+pub static ROLL_OUT: Workflow<RolloutOptions> = Kind::cancellable("rollout")
+    .steps(&[
+        step!("trial", trial::run, undo: storage::clean_up),
+        step!("back-up", back_up, undo: backups::discard_unfinished),
+        step!("canaries", canaries, undo: look_again),
+        step!("promote", promote),
+        step!("waves", waves),
+        step!("follow-up", follow_up),
+    ])
+    .instead_of_retry("run `tenantry migrate` again; it picks up the tenants that are behind");
+
+async fn back_up(run: &Run) -> Result<(), Stop> {
+    let context = RolloutRun::load(run).await?;
+    if !context.options.backup {
+        return Ok(());
+    }
+    backups::discard_unfinished(run).await?;
+    let back_up = |PlacedTenant { tenant_id, slug, stored }| async move {
+        let made = Stop::tolerate_failure(backups::back_up(run, tenant_id, &stored, Reason::BeforeRollout).await)?;
+        made.map(drop)
+            .map_err(|cause| Stop::Failed(format!("{slug} could not be backed up, so no tenant was migrated: {cause}")))
+    };
+    let (tenants, parallel) = (context.remaining(None).await?, run.cx.settings.backups_per_cluster as usize);
+    stream::iter(tenants).map(Ok).try_for_each_concurrent(parallel, back_up).await
+}
+
+async fn canaries(run: &Run) -> Result<(), Stop> {
+    let context = RolloutRun::load(run).await?;
+    let Some(label) = &context.options.canary else { return Ok(()) };
+    wave::migrate(&context, context.remaining(Some(label)).await?, true).await?;
+    match context.tally(true).await? {
+        (_, 0) => context.hold_before_wave(0).await,
+        (tried, failed) => {
+            Err(Stop::Failed(format!("{failed} of {tried} canaries failed, so no other tenant was migrated")))
+        }
+    }
+}
+
+/// From here on, new tenants get the release. This waits for those that are being made ready on the old one.
+async fn promote(run: &Run) -> Result<(), Stop> {
+    let release = RolloutRun::load(run).await?.release.id;
+    let mut tx = run.tx().await?;
+    platform::set_release(&mut *tx, release).await?;
+    Ok(tx.commit().await?)
+}
+
+async fn waves(run: &Run) -> Result<(), Stop> {
+    let context = RolloutRun::load(run).await?;
+    let size = context.options.wave_size.map_or(i64::MAX, i64::from);
+    loop {
+        let mut remaining = context.remaining(None).await?;
+        if remaining.is_empty() {
+            return Ok(());
+        }
+        let (tried, failed) = context.tally(false).await?;
+        if context.options.max_failures.is_some_and(|limit| failed >= limit.max(1).into()) {
+            return Err(Stop::Failed(format!(
+                "stopped at the limit of failures, with {} tenants not tried",
+                remaining.len()
+            )));
+        }
+        if tried >= size {
+            context.hold_before_wave(tried / size).await?;
+        }
+        remaining.truncate((size - tried % size) as usize);
+        wave::migrate(&context, remaining, false).await?;
+    }
+}
+
+impl RolloutRun<'_> {
+    /// Pauses or waits as the options say, once for each wave.
+    async fn hold_before_wave(&self, wave: i64) -> Result<(), Stop> {
+        let hold = match self.options.wave_delay_ms {
+            _ if self.options.confirm_waves => Stop::Pause,
+            Some(delay) => Stop::Later(Duration::from_millis(delay.into())),
+            None => return Ok(()),
+        };
+        // The hold is written with the count, so that a crash cannot skip a confirmation.
+        let sql = "UPDATE rollouts SET waves_started = $2 + 1, pause_requested = pause_requested OR $3 WHERE id = $1 AND waves_started <= $2";
+        let mut tx = self.run.tx().await?;
+        let is_first_time = sqlx::query(sql)
+            .bind(self.run.id)
+            .bind(wave)
+            .bind(self.options.confirm_waves)
+            .execute(&mut *tx)
+            .await?
+            .rows_affected()
+            > 0;
+        let paused = self.is_paused(&mut tx).await?;
+        tx.commit().await?;
+        match (paused, is_first_time) {
+            (true, _) => Err(Stop::Pause),
+            (false, true) => Err(hold),
+            (false, false) => Ok(()),
+        }
+    }
+
+    pub(super) async fn is_paused(&self, db: &mut sqlx::PgConnection) -> Result<bool, Stop> {
+        Ok(sqlx::query_scalar("SELECT pause_requested FROM rollouts WHERE id = $1")
+            .bind(self.run.id)
+            .fetch_one(db)
+            .await?)
+    }
+}
+
+async fn follow_up(run: &Run) -> Result<(), Stop> {
+    let mut tx = run.tx().await?;
+    drift::check_drift_soon(&mut tx).await?;
+    run.point_of_no_return(&mut tx).await?;
+    Ok(tx.commit().await?)
+}
+
+/// Migrations are never undone. But a tenant that was interrupted is asked how far it came, so that a file that it
+/// did not run can be corrected. One that cannot be reached stays in doubt.
+async fn look_again(run: &Run) -> Result<(), Stop> {
+    let release = RolloutRun::load(run).await?.release;
+    let sql = select_placements!(
+        "t.id AS tenant_id, t.slug,",
+        "JOIN tenants t ON t.placement_id = p.id WHERE t.state = 'ready' AND p.release_id = $1 AND p.maybe_applied > p.applied"
+    );
+    let in_doubt: Vec<PlacedTenant> = sqlx::query_as(sql).bind(release.id).fetch_all(run.db()).await?;
+    for PlacedTenant { stored, .. } in in_doubt {
+        let Ok(cluster) = run.cluster(stored.cluster_id).await else { continue };
+        let Ok(session) = Migrator::new(&run.cx.fleet, &cluster).own_session(&stored).await else { continue };
+        if let Ok(Some(applied)) = tenantry_migrations::observe(&session, &stored.placement(), &release).await {
+            let mut tx = run.tx().await?;
+            Position::save(&mut tx, [(stored.id, stored.position.seen_at(&release, applied))]).await?;
+            tx.commit().await?;
+        }
+    }
+    Ok(())
+}

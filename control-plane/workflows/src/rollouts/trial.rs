@@ -1,0 +1,97 @@
+//! Tries a release on an empty tenant, which then becomes its cluster's template.
+
+use tenantry_catalog::Result;
+use tenantry_fleet::{
+    placements::{self, Position, StoredPlacement, make_template},
+    releases::StoredRelease,
+    select_placements,
+};
+use tenantry_jobs::Stop;
+use uuid::Uuid;
+
+use super::RolloutRun;
+use crate::{
+    run::Run,
+    storage::{self, Migrator},
+};
+
+pub(super) async fn run(run: &Run) -> Result<(), Stop> {
+    let release = RolloutRun::load(run).await?.release;
+    if run.cx.fleet.releases.current(&mut *run.db().acquire().await?).await?.id == release.id {
+        return Ok(());
+    }
+    let sql = "SELECT id FROM clusters c WHERE NOT removing
+               ORDER BY EXISTS (SELECT FROM placements WHERE cluster_id = c.id AND purpose = 'template') DESC, name";
+    let clusters: Vec<Uuid> = sqlx::query_scalar(sql).fetch_all(run.db()).await?;
+    // With no cluster there is no tenant either, so the files can still be corrected.
+    let mut result = Ok(());
+    for cluster in clusters {
+        result = try_on(run, cluster, &release).await;
+        match result {
+            // One cluster that is down must not hold up the others, and neither must cleaning up there.
+            Err(Stop::Trouble(_)) => {
+                let mut tx = run.tx().await?;
+                storage::abandon(&mut tx, run.id).await?;
+                tx.commit().await?;
+            }
+            // A holder that died may have left a trial of its own.
+            Ok(()) => return storage::clean_up(run).await,
+            Err(_) => break,
+        }
+    }
+    result.map_err(|stop| match stop {
+        Stop::Failed(cause) => {
+            Stop::Failed(format!("{cause} (in the trial on an empty tenant; no tenant was changed)"))
+        }
+        other => other,
+    })
+}
+
+async fn try_on(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<(), Stop> {
+    let stored = match take_template(run, cluster, release).await? {
+        Some(template) => template,
+        None => storage::empty_tenant(run, cluster, release).await?,
+    };
+    storage::catch_up(run, &stored, release).await??;
+    refuse_misnamed(run, &stored, release).await?;
+    storage::store_shape(run, &stored, &Position::reached(release)).await?;
+    run.write(make_template(stored.id)).await
+}
+
+/// Grants and revokes do not run as written, so a wrong name in one shows only here. Accepted files stay accepted.
+async fn refuse_misnamed(run: &Run, stored: &StoredPlacement, release: &StoredRelease) -> Result<(), Stop> {
+    if release.narrowing().is_empty() {
+        return Ok(());
+    }
+    let accepted = run.cx.fleet.releases.current(&mut *run.db().acquire().await?).await?.entries();
+    let mut new = release.entries();
+    new.retain(|entry| accepted.iter().all(|other| other.checksum != entry.checksum));
+    let cluster = run.cluster(stored.cluster_id).await?;
+    let session = Migrator::new(&run.cx.fleet, &cluster).own_session(stored).await?;
+    let misnamed = release.narrowing().misnamed(&session, &stored.placement()).await?;
+    match misnamed.iter().find(|finding| new.iter().any(|entry| entry.path == finding.file)) {
+        Some(finding) => Err(Stop::Failed(finding.to_string())),
+        None => Ok(()),
+    }
+}
+
+/// The last template is an empty tenant too, and needs only the new files.
+async fn take_template(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<Option<StoredPlacement>, Stop> {
+    let mut tx = run.tx().await?;
+    let sql = select_placements!(
+        "",
+        "WHERE purpose = 'template' AND cluster_id = $1 AND job_id IS NULL ORDER BY applied DESC LIMIT 1 FOR UPDATE"
+    );
+    let Some(template): Option<StoredPlacement> = sqlx::query_as(sql).bind(cluster).fetch_optional(&mut *tx).await?
+    else {
+        return Ok(None);
+    };
+    let earlier = run.cx.fleet.releases.get(&mut tx, template.position.release_id).await?;
+    // Extensions lie in another schema for a release that names `public`.
+    if !release.continues(&earlier) || release.database_only().is_some() != earlier.database_only().is_some() {
+        return Ok(None);
+    }
+    let taken = placements::take_template(&mut *tx, template.id, run.id).await? > 0;
+    tx.commit().await?;
+    Ok(taken.then_some(template))
+}

@@ -1,0 +1,98 @@
+//! What a step works with: its claim of the job, and connections to clusters under that claim.
+
+use std::{cmp::Ordering, collections::HashSet, ops::Deref, sync::Arc};
+
+use parking_lot::Mutex;
+use tenantry_catalog::Result;
+use tenantry_fleet::{clusters, releases::StoredRelease};
+use tenantry_jobs::{Claim, KindWithSteps, Lease, Stop};
+use tenantry_router_core::Reservation;
+use tenantry_tenant_schema::{Cluster, Warrant};
+use uuid::Uuid;
+
+use crate::context::Context;
+
+struct Permit {
+    lease: Arc<Lease>,
+    _reservation: Reservation,
+}
+
+impl Warrant for Permit {
+    fn is_valid(&self) -> bool {
+        self.lease.is_valid()
+    }
+}
+
+/// The clusters that a copy goes from and to.
+pub struct Ends {
+    pub from: Cluster,
+    to: Option<Cluster>,
+}
+
+impl Ends {
+    pub fn to(&self) -> &Cluster {
+        self.to.as_ref().unwrap_or(&self.from)
+    }
+}
+
+pub struct Run {
+    claim: Arc<Claim>,
+    pub cx: Arc<Context>,
+    /// The clusters where the sessions of earlier claims have been ended.
+    fenced: Mutex<HashSet<Uuid>>,
+}
+
+impl Run {
+    pub fn new(claim: Arc<Claim>, cx: Arc<Context>) -> Self {
+        Self { claim, cx, fenced: Mutex::default() }
+    }
+
+    pub async fn release(&self, id: i64) -> Result<StoredRelease, Stop> {
+        Ok(self.cx.fleet.releases.get(&mut *self.cx.db().acquire().await?, id).await?)
+    }
+
+    /// A cluster, with one connection of its budget.
+    pub async fn cluster(&self, id: Uuid) -> Result<Cluster, Stop> {
+        self.cluster_with(id, 1).await
+    }
+
+    /// Connections on two clusters, which may be one.
+    pub async fn clusters(&self, from: (Uuid, usize), to: (Uuid, usize)) -> Result<Ends, Stop> {
+        // Two jobs that each held one cluster and wanted the other would wait for ever, so they go in order.
+        Ok(match from.0.cmp(&to.0) {
+            Ordering::Equal => Ends { from: self.cluster_with(from.0, from.1 + to.1).await?, to: None },
+            Ordering::Less => {
+                Ends { from: self.cluster_with(from.0, from.1).await?, to: Some(self.cluster_with(to.0, to.1).await?) }
+            }
+            Ordering::Greater => {
+                Ends { to: Some(self.cluster_with(to.0, to.1).await?), from: self.cluster_with(from.0, from.1).await? }
+            }
+        })
+    }
+
+    pub async fn cluster_with(&self, id: Uuid, connections: usize) -> Result<Cluster, Stop> {
+        self.note_cluster(id);
+        let login = clusters::login_for(&self.cx.fleet, id, connections).await?;
+        let permit =
+            Permit { lease: self.lease.clone(), _reservation: self.cx.fleet.budgets.of(id).reserve(connections).await };
+        let family = format!("tenantry job {} ", self.id.simple());
+        let cluster = Cluster::new(login, format!("{family}{}", self.epoch), connections, Arc::new(permit));
+        // An earlier holder's statement may still be running, even if its process is dead.
+        if self.epoch > 1 && !self.fenced.lock().contains(&id) {
+            cluster.end_other_sessions(&family).await?;
+            self.fenced.lock().insert(id);
+        }
+        Ok(cluster)
+    }
+}
+
+impl Deref for Run {
+    type Target = Claim;
+
+    fn deref(&self) -> &Claim {
+        &self.claim
+    }
+}
+
+/// A kind of job with its steps. `I` is its input.
+pub type Workflow<I = ()> = KindWithSteps<Run, I>;

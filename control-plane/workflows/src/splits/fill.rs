@@ -1,0 +1,107 @@
+//! Builds, fills and opens the tenants of a split, a wave at a time.
+
+use std::collections::BTreeMap;
+
+use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
+use tenantry_api_types::tenants::NewTenant;
+use tenantry_catalog::Result;
+use tenantry_fleet::{placements::StoredPlacement, releases::StoredRelease, tenants};
+use tenantry_jobs::Stop;
+use tenantry_ops::split::{Split, Target};
+use uuid::Uuid;
+
+use crate::{run::Run, storage};
+
+/// The most tenants that one reading of the source fills.
+const WAVE: usize = 12;
+const PARALLEL_BUILDS: usize = 3;
+
+/// A tenant that is still to be made.
+pub struct Pending {
+    /// Its position among the split's tenants.
+    pub at: usize,
+    pub id: Uuid,
+    /// The tenant column that has its key, where the query says so.
+    pub column: String,
+    pub new: NewTenant,
+}
+
+pub(super) async fn fill(
+    run: &Run,
+    source: &str,
+    split: &Split,
+    release: &StoredRelease,
+    pending: &[Pending],
+) -> Result<(), Stop> {
+    for wave in pending.chunks(WAVE) {
+        let (mut by_cluster, mut builds) = (BTreeMap::<Uuid, Vec<_>>::new(), Vec::new());
+        for tenant in wave {
+            let mut tx = run.tx().await?;
+            let id = tenants::storage_order(&tenant.new, &run.cx.fleet, &mut tx, release)
+                .await?
+                .reserve(&run.cx.fleet, &mut tx, run.id)
+                .await?;
+            let stored = StoredPlacement::get(&mut *tx, id).await?;
+            tx.commit().await?;
+            builds.push(build(run, stored.clone()));
+            by_cluster.entry(stored.cluster_id).or_default().push((tenant, stored));
+        }
+        stream::iter(builds).buffer_unordered(PARALLEL_BUILDS).try_collect::<()>().await?;
+        for (cluster, tenants) in by_cluster {
+            for group in tenants.chunks(width(run, cluster).await?) {
+                load(run, split, cluster, group).await?;
+                for (tenant, stored) in group {
+                    activate(run, source, split, tenant, stored.id).await?;
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+async fn build(run: &Run, stored: StoredPlacement) -> Result<(), Stop> {
+    storage::create(run, &stored).await?;
+    storage::migrate_new(run, &stored).await
+}
+
+/// How many connections to ask for at once: a quarter of this process's share, which leaves tenants theirs.
+async fn width(run: &Run, cluster: Uuid) -> Result<usize, Stop> {
+    let sql = "SELECT budget / 4 / greatest(1, (SELECT count(*) FROM budget_leases WHERE cluster_id = $1 AND expires_at > now()))
+               FROM clusters WHERE id = $1";
+    let share: i64 = sqlx::query_scalar(sql).bind(cluster).fetch_one(run.db()).await?;
+    Ok((share as usize).clamp(1, WAVE))
+}
+
+async fn load(run: &Run, split: &Split, cluster: Uuid, group: &[(&Pending, StoredPlacement)]) -> Result<(), Stop> {
+    let cluster = &run.cluster_with(cluster, group.len()).await?;
+    let mut targets = Vec::new();
+    for (tenant, stored) in group {
+        let (placement, password) = (stored.placement(), stored.passwords(&run.catalog.keyring)?.migrator);
+        targets.push(async move {
+            let session = cluster.migrator(&placement, &password).await?;
+            Ok::<_, Stop>(Target { tenant: tenant.at, placement, session })
+        });
+    }
+    Ok(split.load(&try_join_all(targets).await?).await?)
+}
+
+/// A rollout may have brought a new release in the meantime. It migrates only ready tenants, so we must.
+async fn activate(run: &Run, source: &str, split: &Split, tenant: &Pending, placement: Uuid) -> Result<(), Stop> {
+    loop {
+        let mut tx = run.tx().await?;
+        let (current, stored) =
+            (run.cx.fleet.releases.current(&mut tx).await?, StoredPlacement::get(&mut *tx, placement).await?);
+        if stored.position.is_at(current.id) {
+            storage::open_as_tenant(&mut tx, placement, tenant.id, &tenant.new).await?;
+            let insert =
+                sqlx::query("INSERT INTO split_tenants VALUES ($1, $2, $3, $4, $5)").bind(tenant.id).bind(source);
+            let insert = insert.bind(&tenant.column).bind(&split.tenants[tenant.at].key).bind(split.mark_of(tenant.at));
+            insert.execute(&mut *tx).await?;
+            tx.commit().await?;
+            run.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
+            return Ok(());
+        }
+        tx.rollback().await?;
+        storage::catch_up(run, &stored, &current).await??;
+    }
+}

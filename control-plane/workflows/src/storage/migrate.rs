@@ -1,0 +1,139 @@
+//! Bringing placements up to a release: extensions first, then the migrations, each through the right login.
+
+use std::time::Duration;
+
+use tenantry_catalog::Result;
+use tenantry_fleet::{
+    Fleet,
+    placements::{Position, StoredPlacement, hosts::password_of},
+    releases::StoredRelease,
+};
+use tenantry_jobs::Stop;
+use tenantry_migrations::{ApplyOptions, Failure, Release};
+use tenantry_tenant_schema::{Cluster, Error, Host, Session};
+use uuid::Uuid;
+
+use crate::run::Run;
+
+/// Migrates placements of one cluster, one after another, through one connection at a time.
+pub struct Migrator<'a> {
+    fleet: &'a Fleet,
+    cluster: &'a Cluster,
+    options: ApplyOptions,
+    /// A host's session, kept from one schema tenant to the next. That is what makes them cheap.
+    shared: Option<(Uuid, Session)>,
+    /// A database that has the extensions of all migrations after this many.
+    extended: Option<(Uuid, usize)>,
+}
+
+impl<'a> Migrator<'a> {
+    pub fn new(fleet: &'a Fleet, cluster: &'a Cluster) -> Self {
+        Self { fleet, cluster, options: ApplyOptions::default(), shared: None, extended: None }
+            .waiting(fleet.settings.lock_timeout, fleet.settings.lock_retry)
+    }
+
+    /// Both in milliseconds.
+    pub fn waiting(self, lock_timeout: u32, lock_retry: u32) -> Self {
+        let [lock_timeout, concurrent_lock_timeout] =
+            [lock_timeout, lock_retry.max(lock_timeout)].map(|time| Duration::from_millis(time.into()));
+        Self { options: ApplyOptions { lock_timeout, concurrent_lock_timeout }, ..self }
+    }
+
+    /// Every call must have the same `release`, since the extensions that are remembered are that release's.
+    pub async fn migrate(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
+        let (placement, applied) = (stored.placement(), stored.position.applied as usize);
+        if let Some(reason) = release.database_only().filter(|_| placement.schema.as_str() != "public") {
+            let message =
+                format!("{}, so only a tenant with a database of its own can run this release", reason.message);
+            return Err(Failure::new(message).at(&reason.file, reason.line));
+        }
+        self.install_extensions(stored, release).await?;
+
+        // Code that an owner has planted could use a shared session to become another tenant's owner.
+        let host = stored.host_id.filter(|_| {
+            stored.position.base_release_id.is_some() && !stored.owner_disclosed && release.may_share_session(applied)
+        });
+        let shared = self.shared.take().filter(|(other, session)| Some(*other) == host && !session.is_closed());
+        let session = match (shared, host) {
+            (Some((_, session)), _) => session,
+            (None, Some(host)) => {
+                self.cluster
+                    .host_migrator(Host(host), placement.database(), &password_of(self.fleet, host).await?.0)
+                    .await?
+            }
+            (None, None) => self.own_session(stored).await?,
+        };
+        let result = tenantry_migrations::apply(&session, &placement, release, self.options).await;
+        self.shared = host.map(|host| (host, session));
+        result
+    }
+
+    /// For storage that has the release's objects without having run its files, and whose login was given everything.
+    pub async fn apply_revokes(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
+        let placement = stored.placement();
+        let revokes = release.narrowing().apply_sql(&placement);
+        if !revokes.is_empty() {
+            let session = self.own_session(stored).await?;
+            session.batch_execute(&(placement.enter_sql() + &revokes)).await.map_err(Error::from)?;
+        }
+        Ok(())
+    }
+
+    pub async fn own_session(&mut self, stored: &StoredPlacement) -> Result<Session, Failure> {
+        self.shared = None;
+        Ok(self.cluster.migrator(&stored.placement(), &stored.passwords(&self.fleet.catalog.keyring)?.migrator).await?)
+    }
+
+    async fn install_extensions(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
+        let applied = stored.position.applied as usize;
+        if self.extended.is_some_and(|(database, after)| database == stored.database_key() && after <= applied) {
+            return Ok(());
+        }
+        let (optional, required): (Vec<_>, Vec<_>) =
+            release.extensions(applied).into_iter().partition(|wanted| wanted.optional);
+        for group in std::iter::once(&required[..]).chain(optional.chunks(1)).filter(|group| !group.is_empty()) {
+            self.shared = None;
+            let extensions: Vec<_> = group.iter().map(|wanted| wanted.extension.clone()).collect();
+            match self
+                .cluster
+                .install_extensions(&stored.placement(), &extensions, &self.fleet.settings.extensions)
+                .await
+            {
+                Ok(()) => {}
+                Err((_, Error::Refused(_))) if group[0].optional => {}
+                Err((name, error)) => {
+                    let (failure, wanted) = (
+                        Failure::from(error),
+                        group.iter().find(|wanted| Some(&wanted.extension.name) == name.as_ref()),
+                    );
+                    return Err(wanted.map_or(failure.clone(), |wanted| failure.at(&wanted.file, Some(wanted.line))));
+                }
+            }
+        }
+        self.extended = Some((stored.database_key(), applied));
+        Ok(())
+    }
+}
+
+/// Migrates one placement and keeps its position. The inner error is the migration's own.
+pub async fn catch_up(
+    run: &Run,
+    stored: &StoredPlacement,
+    release: &StoredRelease,
+) -> Result<Result<(), Failure>, Stop> {
+    let save = async |position| {
+        let mut tx = run.tx().await?;
+        Position::save(&mut tx, [(stored.id, position)]).await?;
+        Ok::<_, Stop>(tx.commit().await?)
+    };
+    let position = &stored.position;
+    if position.is_at(release.id) {
+        return Ok(Ok(()));
+    }
+    if (position.release_id, position.maybe_applied) != (release.id, release.length()) {
+        save(position.heading_for(release)).await?;
+    }
+    let result = Migrator::new(&run.cx.fleet, &run.cluster(stored.cluster_id).await?).migrate(stored, release).await;
+    save(position.after(release, &result)).await?;
+    Ok(result)
+}

@@ -1,0 +1,16 @@
+//! The steps that build, migrate and drop placements, which most jobs share.
+
+mod build;
+mod drop;
+mod migrate;
+mod shapes;
+mod stock;
+
+pub use build::{
+    build_copy, build_for_job, create, create_host, create_storage, locale_of, migrate_new, open_as_tenant, reserved,
+    run_migrations,
+};
+pub use drop::{clean_up, drop_one};
+pub use migrate::{Migrator, catch_up};
+pub use shapes::{empty_tenant, expected_shape, store_shape};
+pub use stock::{BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, discard_unattended, is_rolling_out, restock};

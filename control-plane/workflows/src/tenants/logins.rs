@@ -1,0 +1,106 @@
+//! A tenant's direct logins: their URLs, passwords and limits.
+
+use serde::{Deserialize, Serialize};
+use tenantry_api_types::tenants::Tenant;
+use tenantry_catalog::{Error, Result, audit};
+use tenantry_fleet::{
+    clusters,
+    placements::{self, StoredPlacement},
+    select_placements, tenants,
+};
+use tenantry_jobs::{Kind, Outcome, Stop, step};
+use tenantry_tenant_schema::{Passwords, Secret};
+use utoipa::ToSchema;
+
+use crate::{
+    context::Context,
+    moves,
+    run::{Run, Workflow},
+    tenant_jobs,
+};
+
+pub static SET_LIMITS: Workflow = Kind::must_finish("limit-tenant").steps(&[step!("set-limits", set_logins)]);
+pub static ROTATE_PASSWORDS: Workflow<Rotation> =
+    Kind::must_finish("rekey-tenant").steps(&[step!("set-passwords", set_logins), step!("end-sessions", end_sessions)]);
+
+/// Makes the logins what the catalog says now, whichever change has asked for it.
+pub(super) async fn set_logins(run: &Run) -> Result<(), Stop> {
+    #[derive(sqlx::FromRow)]
+    struct Row {
+        open: bool,
+        #[sqlx(flatten)]
+        stored: StoredPlacement,
+    }
+    let sql = select_placements!(
+        "t.status = 'active' AS open,",
+        "JOIN tenants t ON t.placement_id = p.id WHERE t.id = $1 AND purpose = 'tenant'"
+    );
+    let Some(Row { open, stored }) = sqlx::query_as(sql).bind(run.subject).fetch_optional(run.db()).await? else {
+        return Ok(());
+    };
+    let (passwords, limits) =
+        (stored.passwords(&run.catalog.keyring)?, stored.limits().unwrap_or(run.cx.settings.limits()));
+    Ok(run.cluster(stored.cluster_id).await?.set_logins(&stored.placement(), &passwords, limits, open).await?)
+}
+
+async fn end_sessions(run: &Run) -> Result<(), Stop> {
+    match StoredPlacement::of_tenant(run.db(), run.subject).await? {
+        Some(stored) if ROTATE_PASSWORDS.input(run)?.end_sessions => {
+            Ok(run.cluster(stored.cluster_id).await?.disconnect(&stored.placement()).await?)
+        }
+        _ => Ok(()),
+    }
+}
+
+pub(super) async fn storage_of(db: &mut sqlx::PgConnection, tenant: &Tenant) -> Result<StoredPlacement> {
+    tenants::require_ready(&tenant)?;
+    StoredPlacement::of_tenant(db, tenant.id).await?.ok_or_else(|| Error::not_found("tenant", &tenant.slug))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct WantedUrl {
+    /// The owner's login, which may run DDL, instead of the application's.
+    #[serde(default)]
+    owner: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TenantUrl {
+    #[schema(value_type = String)]
+    url: Secret,
+}
+
+pub async fn url(cx: &Context, tenant: &str, wanted: WantedUrl) -> Result<TenantUrl> {
+    let tenant = tenants::find(cx.db(), &tenant).await?;
+    let stored = storage_of(&mut *cx.db().acquire().await?, &tenant).await?;
+    let (placement, passwords) = (stored.placement(), stored.passwords(&cx.catalog.keyring)?);
+    let login = serde_json::json!({ "login": if wanted.owner { "owner" } else { "app" } });
+    audit::record(cx.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
+    let (user, password) = if wanted.owner {
+        placements::note_owner_disclosed(cx.db(), stored.id).await?;
+        (placement.owner(), passwords.owner)
+    } else {
+        (placement.app(), passwords.app)
+    };
+    let server = clusters::login_for(&cx.fleet, stored.cluster_id, 0).await?.server;
+    Ok(TenantUrl { url: server.login(placement.database(), user, password).url() })
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Rotation {
+    /// Also end the sessions that are open, which otherwise go on.
+    #[serde(default)]
+    end_sessions: bool,
+}
+
+pub async fn rotate_passwords(cx: &Context, tenant: &str, rotation: Rotation) -> Result<Outcome<Tenant>> {
+    let mut tx = cx.db().begin().await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    moves::require_still(&mut tx, &tenant).await?;
+    let (stored, keyring) = (storage_of(&mut tx, &tenant).await?, &cx.catalog.keyring);
+    let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };
+    placements::set_passwords(&mut *tx, stored.id, keyring.seal(stored.id, &passwords)).await?;
+    tenant_jobs::carry_out(&tenant, &cx, tx, tenants::job_on(&tenant, &ROTATE_PASSWORDS).with(rotation)).await
+}
