@@ -9,8 +9,8 @@ use tenantry_cli::{Failure, Output, Remote};
 use tenantry_settings::{Secrets, Settings, WITHOUT_A_FLAG};
 
 use crate::{
-    dev, monitoring, reference,
-    server::{self, Server},
+    dev, reference,
+    serve::{self, Server},
 };
 
 /// A database-per-tenant control plane for PostgreSQL
@@ -84,8 +84,8 @@ async fn run(command: Command, output: &Output) -> Result<(), Failure> {
     match command {
         Command::Dev(arguments) => dev::run(arguments, output).await,
         Command::Serve { secrets, settings } => {
-            let _traces = monitoring::start_logging(&settings)?;
-            let stop = server::stop_signal()?;
+            let _traces = tenantry_server::start_logging(&settings)?;
+            let stop = serve::stop_signal()?;
             let server = Server::start(secrets, settings).await?;
             stop.await;
             server.stop().await;

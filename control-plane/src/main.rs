@@ -1,29 +1,11 @@
-//! The `tenantry` binary: the catalog, jobs, the admin API and the command line.
+//! The `tenantry` binary: it reads the command line, wires the layers together, and keeps a server's tasks running.
 //!
-//! Invariants:
-//! - Intent is written before action: whatever changes a cluster is a job in the catalog.
-//! - We drop only what the catalog says we made.
-//! - Secrets in the catalog are sealed, and never reach a log or an error.
-//!
-//! It decides what happens and when. How a step is done on a cluster is for the other crates.
+//! It has no rule of its own about tenants or people. `docs/architecture.md` shows the layers.
 
-mod admin;
-mod api;
-mod app;
 mod command_line;
-mod console;
 mod dev;
-mod error;
-mod listener;
-mod listeners;
-mod monitoring;
-mod page_headers;
 mod reference;
-mod route;
-mod server;
-mod sign_in;
-mod tls;
-mod visitor;
+mod serve;
 
 /// It gives freed memory back. With the C library's, a server grows by each large import, rollout and listing.
 #[global_allocator]

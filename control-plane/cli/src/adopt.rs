@@ -11,7 +11,7 @@ use crate::{
     client::Client,
     flags::flags,
     output::{Failure, Output, progress, tell},
-    tenant,
+    tenant_output,
 };
 
 #[derive(clap::Args)]
@@ -108,7 +108,7 @@ pub async fn run(
         match &tenants[..] {
             _ if comparisons.is_empty() => "No schema that is not adopted yet fits the pattern.".into(),
             [] => verdicts,
-            tenants => format!("{verdicts}\n{}", tenant::list(tenants)),
+            tenants => format!("{verdicts}\n{}", tenant_output::list(tenants)),
         }
     });
     if refused == 0 {

@@ -15,7 +15,7 @@ use crate::{
     flags::flags,
     input::Confirmation,
     output::{Failure, Output, fields, progress, table, tell},
-    tenant::show_when_done,
+    tenant_output::show_when_done,
 };
 
 #[derive(clap::Subcommand)]

@@ -1,6 +1,6 @@
 //! Talks to the admin API.
 
-use std::{env, marker::PhantomData, path::Path, time::Duration};
+use std::{marker::PhantomData, time::Duration};
 
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -9,54 +9,7 @@ use tenantry_tenant_schema::Secret;
 use url::Url;
 use uuid::Uuid;
 
-use crate::{announcement, output::Failure};
-
-/// Where a server is, and how to get in.
-#[derive(Serialize, Deserialize)]
-pub struct Connection {
-    pub url: String,
-    pub token: Secret,
-}
-
-impl Connection {
-    pub fn find() -> Result<Self, Failure> {
-        let variable =
-            |name| env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
-        let (url, token) = (variable("TENANTRY_URL"), variable("TENANTRY_TOKEN"));
-        if let Some(token) = token {
-            return Ok(Self { url: url.unwrap_or_else(|| "http://127.0.0.1:7400".into()), token: token.into() });
-        }
-        Self::of_dev(
-            url.as_deref(),
-            env::var_os("TENANTRY_DATA_DIR").filter(|path| !path.is_empty()).as_deref().map(Path::new),
-        )
-    }
-
-    /// The one running `dev` that fits. It never guesses, since the command may give someone every power there.
-    fn of_dev(url: Option<&str>, data_dir: Option<&Path>) -> Result<Self, Failure> {
-        let mut running = announcement::running();
-        if running.is_empty() {
-            return Err(Failure::new("no_server", "TENANTRY_TOKEN is not set, and no `tenantry dev` is running").help(
-                "set TENANTRY_URL to the admin listener and TENANTRY_TOKEN to the server's TENANTRY_ADMIN_TOKEN",
-            ));
-        }
-        let choices: String =
-            running.iter().map(|dev| format!("\n  {}  {}", dev.connection.url, dev.data_dir)).collect();
-        running.retain(|dev| {
-            url.is_none_or(|url| url.trim_end_matches('/') == dev.connection.url)
-                && data_dir.is_none_or(|path| dev.uses(path))
-        });
-        let problem = match <[_; 1]>::try_from(running) {
-            Ok([only]) => return Ok(only.connection),
-            Err(none) if none.is_empty() => {
-                "TENANTRY_TOKEN is not set, and no running `tenantry dev` fits TENANTRY_URL and TENANTRY_DATA_DIR"
-            }
-            Err(_) => "more than one `tenantry dev` is running",
-        };
-        Err(Failure::new("no_server", problem)
-            .help(format!("set TENANTRY_URL or TENANTRY_DATA_DIR to one of these:{choices}")))
-    }
-}
+use crate::{discovery::Connection, output::Failure};
 
 pub struct Client {
     http: reqwest::Client,

@@ -4,8 +4,10 @@ use clap::Subcommand;
 
 use crate::{
     access, apply, audit, backup,
-    client::{Client, Connection},
-    cluster, console, doctor, exec,
+    client::Client,
+    cluster, console,
+    discovery::Connection,
+    doctor, exec,
     fleet::{self, SelectionFlags},
     input, job, member, migrate, operator,
     output::{Failure, Output},

@@ -13,7 +13,7 @@ use tenantry_api_types::{
 use crate::{
     client::Client,
     output::{Failure, Output, progress, tell},
-    tenant,
+    tenant_output,
 };
 
 const PARALLEL: usize = 4;
@@ -41,7 +41,7 @@ pub async fn run(path: &Path, dry_run: bool, client: &Client, output: &Output) -
     let imported = imported
         .map_err(|failure| failure.help("remove the cause and run the import again; it goes on where it stopped"))?;
     output.show(&imported[..], |tenants| {
-        format!("{}\nCreated {}; {existing} existed already.", tenant::list(tenants), counted(missing, "tenant"))
+        format!("{}\nCreated {}; {existing} existed already.", tenant_output::list(tenants), counted(missing, "tenant"))
     });
     Ok(())
 }

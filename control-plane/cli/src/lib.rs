@@ -4,7 +4,6 @@
 
 mod access;
 mod adopt;
-pub mod announcement;
 mod apply;
 mod audit;
 mod backup;
@@ -12,6 +11,7 @@ mod client;
 mod cluster;
 mod commands;
 pub mod console;
+pub mod discovery;
 mod doctor;
 mod erase;
 mod exec;
@@ -35,11 +35,12 @@ mod split;
 mod store;
 mod tenant;
 mod tenant_flags;
+mod tenant_output;
 pub mod token;
 mod usage;
 mod user;
 mod webhook;
 
-pub use client::{Client, Connection};
+pub use client::Client;
 pub use commands::{Remote, run_remote};
 pub use output::{Failure, Output};

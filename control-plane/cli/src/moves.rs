@@ -14,7 +14,7 @@ use crate::{
     flags::flags,
     input::{ask, has_terminal},
     output::{Failure, Output, progress, table, tell},
-    tenant::show_when_done,
+    tenant_output::show_when_done,
 };
 
 #[derive(clap::Args)]

@@ -15,7 +15,7 @@ use crate::{
     flags::flags,
     input::read_if_dash,
     output::{Failure, Output, progress, table, tell},
-    tenant,
+    tenant_output,
 };
 
 flags! {
@@ -101,7 +101,7 @@ pub async fn run(mut new: NewSplit, client: &Client, output: &Output) -> Result<
     let all: Vec<Tenant> = client.list(&["tenants"], &(), None).await?;
     let mut all: HashMap<_, _> = all.into_iter().map(|tenant| (tenant.id, tenant)).collect();
     let tenants: Vec<_> = report.tenants.iter().filter_map(|tenant| all.remove(&tenant.id?)).collect();
-    output.show(&tenants[..], |tenants| format!("{}\n\n{}", account(&report), tenant::list(tenants)));
+    output.show(&tenants[..], |tenants| format!("{}\n\n{}", account(&report), tenant_output::list(tenants)));
     Ok(())
 }
 

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 use tenantry_catalog::{MasterKey, token_hash};
-use tenantry_cli::announcement::{create_private_folder, home, write_private};
+use tenantry_cli::discovery::{create_private_folder, home, write_private};
 use tenantry_tenant_schema::Secret;
 
 const FORMAT: u32 = 1;

@@ -10,8 +10,8 @@ use sqlx::{ConnectOptions, postgres::PgConnectOptions};
 use tenantry_api_types::clusters::NewCluster;
 use tenantry_catalog::{Error, Result};
 use tenantry_cli::{
-    Client, Connection, Failure, Output,
-    announcement::{self, Running},
+    Client, Failure, Output,
+    discovery::{self, Connection, Running},
     migrate,
 };
 use tenantry_fleet::clusters;
@@ -20,10 +20,7 @@ use tenantry_settings::{Secrets, Settings};
 use tenantry_tenant_schema::Secret;
 
 use self::folder::{Folder, State};
-use crate::{
-    monitoring,
-    server::{self, Server},
-};
+use crate::serve::{self, Server};
 
 const CLUSTER: &str = "local";
 
@@ -41,8 +38,8 @@ pub struct Arguments {
 }
 
 pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, output: &Output) -> Result<(), Failure> {
-    let _traces = monitoring::start_logging(&settings)?;
-    let mut stop = std::pin::pin!(server::stop_signal()?);
+    let _traces = tenantry_server::start_logging(&settings)?;
+    let mut stop = std::pin::pin!(serve::stop_signal()?);
     let own_files = migrations.as_deref().map(migrate::read).transpose()?;
     let folder = Folder::open(data_dir, migrations.as_deref())?;
     settings.access.log_messages = true;
@@ -73,7 +70,7 @@ pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, ou
             token: state.admin_token.clone(),
         };
         let running = Running::new(connection, &folder.path);
-        let _announcement = announcement::announce(&running)?;
+        let _announcement = discovery::announce(&running)?;
         let client = Client::new(running.connection)?;
         let tour = tour::Tour { client: &client, server: &server, folder: &folder, is_demo: own_files.is_none() };
         tour.prepare(own_files, &mut state).await?;

@@ -17,7 +17,7 @@ use tenantry_migrations::File;
 use tenantry_tenant_schema::{Isolation, Login, OWN_TABLE_SQL, Session};
 
 use super::folder::{Folder, State};
-use crate::server::Server;
+use crate::serve::Server;
 
 const DEMO: [(&str, &str); 2] = [
     ("V1__projects.sql", include_str!("demo/V1__projects.sql")),

@@ -25,7 +25,7 @@ pub struct Gauges {
     latest: Mutex<Option<Arc<Reading>>>,
 }
 
-pub(super) struct Reading {
+pub struct Reading {
     /// In Prometheus's format.
     pub text: String,
     pub cluster_ids: Vec<String>,
@@ -33,7 +33,7 @@ pub(super) struct Reading {
 
 impl Gauges {
     /// `None` if the last try failed: a gap tells more than an old value does.
-    pub(super) async fn reading(self: &Arc<Self>, cx: &Arc<Context>) -> Option<Arc<Reading>> {
+    pub async fn reading(self: &Arc<Self>, cx: &Arc<Context>) -> Option<Arc<Reading>> {
         let _ = timeout(SCRAPE_PATIENCE, tokio::spawn(self.clone().refresh(cx.clone()))).await;
         self.latest.lock().clone()
     }

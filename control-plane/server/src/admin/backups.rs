@@ -1,0 +1,167 @@
+//! Backups, restores, exports, erasure and recovery.
+
+use std::sync::Arc;
+
+use axum::{extract::State, http::StatusCode, response::Response};
+use tenantry_api_types::{
+    backups::{Backup, BackupStatus, Destination, ExportOptions, PolicyChange, PolicyView, Recovery, StoreView},
+    jobs::Job,
+    operators::Power,
+    tenants::{Erasure, Tenant, TenantCopy},
+};
+use tenantry_workflows::{
+    backups::{self, BackupSummary, Scope, UnwantedStore, Verification, list_all, statuses},
+    copies::{of_tenant, owner},
+};
+
+use crate::{
+    api::{self, Data, JobReply, Json, Path, Query},
+    app::App,
+    error::Result,
+    route::{ANY_OPERATOR, Access, Route, route},
+};
+
+pub(super) fn routes() -> Vec<Route> {
+    vec![
+        route!(show_policy, ANY_OPERATOR),
+        route!(change_policy, Access::Operator(&[Power::Backups])),
+        route!(backup_status, ANY_OPERATOR),
+        route!(backup_summary, ANY_OPERATOR),
+        route!(recover, Access::Operator(&[Power::All])),
+        route!(list_stores, ANY_OPERATOR),
+        route!(forget_store, Access::Operator(&[Power::All])),
+        route!(list_backups, ANY_OPERATOR),
+        route!(create_backup, Access::Operator(&[Power::Backups])),
+        route!(clone_tenant, Access::Operator(&[Power::Tenants])),
+        route!(list_copies, ANY_OPERATOR),
+        route!(erase_tenant, Access::Operator(&[Power::All])),
+        route!(export_tenant, Access::Operator(&[Power::All])),
+        route!(restore_tenant, Access::Operator(&[Power::Backups])),
+        route!(verify_backup, Access::Operator(&[Power::Backups])),
+    ]
+}
+
+/// Show the backup schedule and retention
+#[utoipa::path(get, path = "/v1/backup-policy", tag = "backups", params(Scope), responses((status = OK, body = Data<PolicyView>)))]
+async fn show_policy(State(app): State<Arc<App>>, Query(scope): Query<Scope>) -> Result<Data<PolicyView>> {
+    Ok(backups::policy_view(&app.workflows, scope).await?.into())
+}
+
+/// Change the backup schedule or retention
+#[utoipa::path(patch, path = "/v1/backup-policy", tag = "backups", params(Scope), responses((status = OK, body = Data<PolicyView>)))]
+async fn change_policy(
+    State(app): State<Arc<App>>,
+    Query(scope): Query<Scope>,
+    Json(change): Json<PolicyChange>,
+) -> Result<Data<PolicyView>> {
+    Ok(backups::change_policy(&app.workflows, scope, change).await?.into())
+}
+
+/// Show when each tenant was last backed up, and last proved restorable
+#[utoipa::path(get, path = "/v1/backup-status", tag = "backups", responses((status = OK, body = Data<Vec<BackupStatus>>)))]
+async fn backup_status(State(app): State<Arc<App>>) -> Result<Data<Vec<BackupStatus>>> {
+    app.workflows.stores.require()?;
+    Ok(statuses(&app.workflows).await?.into())
+}
+
+/// Count the tenants that are backed up, proved restorable or overdue, and name the worst off
+#[utoipa::path(get, path = "/v1/backup-summary", tag = "backups", responses((status = OK, body = Data<BackupSummary>)))]
+async fn backup_summary(State(app): State<Arc<App>>) -> Result<Data<BackupSummary>> {
+    app.workflows.stores.require()?;
+    Ok(BackupSummary::read(&app.workflows).await?.into())
+}
+
+/// Rebuild an empty catalog and its tenants from the backup store
+#[utoipa::path(post, path = "/v1/recovery", tag = "backups", responses((status = OK, body = Data<Recovery>), (status = ACCEPTED, body = Data<Job>)))]
+async fn recover(State(app): State<Arc<App>>) -> Result<JobReply<serde_json::Value>> {
+    Ok(backups::recover(&app.workflows).await?.into())
+}
+
+/// List the stores that the fleet uses or has used
+#[utoipa::path(get, path = "/v1/stores", tag = "backups", responses((status = OK, body = Data<Vec<StoreView>>)))]
+async fn list_stores(State(app): State<Arc<App>>) -> Result<Data<Vec<StoreView>>> {
+    Ok(list_all(app.db()).await?.into())
+}
+
+/// Forget a store and the backups in it. Its files stay, and no erasure will look for them
+#[utoipa::path(post, path = "/v1/stores/forget", tag = "fleet", responses((status = OK, body = Data<StoreView>)))]
+async fn forget_store(State(app): State<Arc<App>>, Json(request): Json<UnwantedStore>) -> Result<Data<StoreView>> {
+    Ok(backups::forget_store(&app.workflows, request).await?.into())
+}
+
+/// List a tenant's finished backups, newest first. A purged tenant's are listed too
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/backups", tag = "backups", responses((status = OK, body = Data<Vec<Backup>>)))]
+async fn list_backups(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Backup>>> {
+    Ok(backups::list(&app.workflows, &tenant).await?.into())
+}
+
+/// Back a tenant up now
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/backups", tag = "backups",
+    responses((status = CREATED, body = Data<Backup>), (status = ACCEPTED, body = Data<Job>)))]
+async fn create_backup(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<JobReply<serde_json::Value>> {
+    Ok(JobReply(StatusCode::CREATED, backups::create(&app.workflows, &tenant).await?))
+}
+
+/// Copy a tenant as it is now into a new tenant
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/clone", tag = "tenants",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn clone_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(to): Json<Destination>,
+) -> Result<JobReply<Tenant>> {
+    Ok(backups::clone(&app.workflows, &tenant, to).await?.into())
+}
+
+/// List every place that holds a tenant's rows. The tenant may be purged or erased already
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/copies", tag = "tenants", responses((status = OK, body = Data<Vec<TenantCopy>>)))]
+async fn list_copies(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<TenantCopy>>> {
+    let (id, _) = owner(&app.workflows, &tenant).await?;
+    Ok(of_tenant(&mut *app.db().acquire().await?, id).await?.into())
+}
+
+/// Drop a tenant's storage and remove all of its backups. It fails, and names them, if other copies are left
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/erase", tag = "tenants", params(Erasure),
+    responses((status = OK, body = Data<Object>), (status = ACCEPTED, body = Data<Job>)))]
+async fn erase_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Query(wish): Query<Erasure>,
+) -> Result<JobReply<serde_json::Value>> {
+    Ok(backups::erase(&app.workflows, &tenant, wish).await?.into())
+}
+
+/// Export a tenant as SQL or CSV
+///
+/// The answer has one JSON object a line: `{"file": name}`, then `{"text": …}` for each piece of that file, and last
+/// `{"end": {"error": null}}`. Without that line the export is not whole.
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/export", tag = "tenants", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
+async fn export_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(options): Json<ExportOptions>,
+) -> Result<Response> {
+    Ok(api::lines(backups::export(&app.workflows, &tenant, options).await?))
+}
+
+/// Restore a tenant from a backup, in place or as a new tenant
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/restore", tag = "backups",
+    responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
+async fn restore_tenant(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(to): Json<Destination>,
+) -> Result<JobReply<Tenant>> {
+    Ok(backups::restore(&app.workflows, &tenant, to).await?.into())
+}
+
+/// Prove that a backup restores
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/verify", tag = "backups",
+    responses((status = OK, body = Data<Backup>), (status = ACCEPTED, body = Data<Job>)))]
+async fn verify_backup(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(wanted): Json<Verification>,
+) -> Result<JobReply<serde_json::Value>> {
+    Ok(backups::verify(&app.workflows, &tenant, wanted).await?.into())
+}
