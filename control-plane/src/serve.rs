@@ -83,7 +83,7 @@ impl Server {
         let channels = channels::Channels::new(&settings)?;
         let catalog = open_catalog(&secrets, &settings).await?;
         let app = App::new(settings, secrets.admin_token, catalog, channels);
-        heartbeat::check_in(&app).await?;
+        heartbeat::check_in(&app.workflows).await?;
         let metrics = Metrics::install()?;
 
         let (mut draining, mut background) = (JoinSet::new(), JoinSet::new());

@@ -21,6 +21,7 @@ pub fn is_own_table(name: &str) -> bool {
 
 /// A tenant's identity. Unlike its slug, it never changes and is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "sqlx", derive(sqlx::Type), sqlx(transparent))]
 #[serde(transparent)]
 pub struct TenantId(Uuid);
 

@@ -2,8 +2,11 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use tenantry_tenant_schema::TenantId;
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
+
+use crate::ids::{AccountId, SiteId};
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
@@ -11,12 +14,15 @@ use uuid::Uuid;
 pub struct Entry {
     pub id: String,
     pub at: DateTime<Utc>,
-    pub tenant_id: Option<Uuid>,
-    pub site_id: Option<Uuid>,
+    #[schema(value_type = Option<Uuid>)]
+    pub tenant_id: Option<TenantId>,
+    #[schema(value_type = Option<Uuid>)]
+    pub site_id: Option<SiteId>,
     /// Who really acted: `operator:EMAIL`, `user:ID`, `api-token:ID`, `tenant-token`, `anonymous`, or `tenantry` itself.
     pub actor: String,
     /// The user that they acted as.
-    pub user_id: Option<Uuid>,
+    #[schema(value_type = Option<Uuid>)]
+    pub user_id: Option<AccountId>,
     pub action: String,
     pub target: String,
     pub request_id: String,

@@ -2,18 +2,21 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::Isolation;
+use serde_json::json;
+use tenantry_tenant_schema::{Isolation, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::choice::Choice;
+use crate::{choice::Choice, ids::BackupId};
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
 #[serde(rename_all = "camelCase")]
 pub struct Backup {
-    pub id: Uuid,
-    pub tenant_id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: BackupId,
+    #[schema(value_type = Uuid)]
+    pub tenant_id: TenantId,
     /// The tenant's slug at the time.
     pub slug: String,
     /// `manual`, `scheduled`, `before-rollout`, `before-restore` or `before-purge`.
@@ -43,7 +46,8 @@ pub struct Backup {
 #[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
 #[serde(rename_all = "camelCase")]
 pub struct BackupStatus {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: TenantId,
     pub slug: String,
     /// Its newest backup that has not failed a verification.
     pub last_backup_at: Option<DateTime<Utc>>,
@@ -129,7 +133,8 @@ pub struct PolicyView {
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct Destination {
     /// For a restore: the backup's id. The newest if absent.
-    pub backup: Option<Uuid>,
+    #[schema(value_type = Option<Uuid>)]
+    pub backup: Option<BackupId>,
     /// The slug of a new tenant. A restore without one is in place.
     #[serde(rename = "as")]
     pub new_slug: Option<String>,

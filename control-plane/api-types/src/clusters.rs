@@ -6,10 +6,13 @@ use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
+use crate::ids::ClusterId;
+
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Cluster {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: ClusterId,
     pub name: String,
     pub region: Option<String>,
     /// Host and port.

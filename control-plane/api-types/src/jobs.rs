@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use crate::{choice::Choice, error::ErrorBody};
+use crate::{choice::Choice, error::ErrorBody, ids::JobId};
 
 /// Tries of one step before a job that may fail does so.
 pub const MAX_ATTEMPTS: i32 = 3;
@@ -38,7 +38,8 @@ impl Choice for JobStatus {
 #[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
 #[serde(rename_all = "camelCase")]
 pub struct Job {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: JobId,
     pub kind: String,
     /// What it is about, such as a tenant's slug.
     pub label: String,

@@ -16,6 +16,7 @@ pub mod clusters;
 pub mod doctor;
 pub mod error;
 pub mod fleet;
+pub mod ids;
 pub mod jobs;
 pub mod limits;
 pub mod list_file;

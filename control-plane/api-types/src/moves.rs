@@ -1,7 +1,7 @@
 //! Moves of tenants, one at a time or by a plan.
 
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::Isolation;
+use tenantry_tenant_schema::{Isolation, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -41,7 +41,8 @@ pub struct Stranded {
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct PlannedMove {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: TenantId,
     pub slug: String,
     pub from: String,
     pub to: String,

@@ -7,7 +7,7 @@ use tenantry_tenant_schema::Secret;
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
-use crate::choice::Choice;
+use crate::{choice::Choice, ids::AccountId};
 
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -120,7 +120,8 @@ impl std::str::FromStr for SiteAccess {
 pub struct Member {
     /// The tenant's slug.
     pub tenant: String,
-    pub user_id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub user_id: AccountId,
     pub email: String,
     pub name: Option<String>,
     pub phone: Option<String>,

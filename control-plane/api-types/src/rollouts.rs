@@ -6,6 +6,8 @@ use tenantry_migrations::{File, Finding, Layout};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
+use crate::ids::JobId;
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct RolloutOptions {
@@ -111,7 +113,8 @@ pub enum RolloutStatus {
 #[serde(rename_all = "camelCase")]
 pub struct Rollout {
     /// Also the id of its job.
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: JobId,
     pub rehearsal: bool,
     pub version: Option<String>,
     pub status: RolloutStatus,

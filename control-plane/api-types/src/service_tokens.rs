@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -28,7 +28,8 @@ pub struct NewServiceToken {
 #[serde(rename_all = "camelCase")]
 pub struct ServiceToken {
     pub name: String,
-    pub tenant_ids: Vec<Uuid>,
+    #[schema(value_type = Vec<Uuid>)]
+    pub tenant_ids: Vec<TenantId>,
     pub label: Option<String>,
     pub all_tenants: bool,
     pub expires_at: Option<DateTime<Utc>>,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use tenantry_ops::split::Report;
-use tenantry_tenant_schema::{Isolation, Secret};
+use tenantry_tenant_schema::{Isolation, Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -68,7 +68,8 @@ pub struct SplitTenant {
     pub key: String,
     pub slug: String,
     /// Null until it has been made.
-    pub id: Option<Uuid>,
+    #[schema(value_type = Option<Uuid>)]
+    pub id: Option<TenantId>,
     /// How many of the source's rows are its own.
     pub rows: i64,
 }

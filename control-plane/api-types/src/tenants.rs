@@ -2,9 +2,10 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use tenantry_migrations::Cause;
 use tenantry_protocol::Pattern;
-use tenantry_tenant_schema::{Isolation, Limits};
+use tenantry_tenant_schema::{Isolation, Limits, TenantId};
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
@@ -67,7 +68,8 @@ impl Choice for TenantStatus {
 #[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
 #[serde(rename_all = "camelCase")]
 pub struct Tenant {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: TenantId,
     pub slug: String,
     pub name: String,
     pub status: TenantStatus,

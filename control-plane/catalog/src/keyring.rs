@@ -88,13 +88,14 @@ impl Keyring {
         Ok((Self(keys.context(mismatch)?), rotated))
     }
 
-    pub fn seal(&self, row: Uuid, value: &impl Serialize) -> Vec<u8> {
+    pub fn seal(&self, row: impl Into<Uuid>, value: &impl Serialize) -> Vec<u8> {
         let (id, key) = self.0.last_key_value().expect("there is always a data key");
         let plain = serde_json::to_vec(value).expect("secrets are plain data");
-        [&id.to_be_bytes()[..], &key.seal(row.as_bytes(), plain)].concat()
+        [&id.to_be_bytes()[..], &key.seal(row.into().as_bytes(), plain)].concat()
     }
 
-    pub fn unseal<T: DeserializeOwned>(&self, row: Uuid, sealed: &[u8]) -> Result<T> {
+    pub fn unseal<T: DeserializeOwned>(&self, row: impl Into<Uuid>, sealed: &[u8]) -> Result<T> {
+        let row = row.into();
         let open = || {
             let (id, sealed) = sealed.split_first_chunk()?;
             serde_json::from_slice(&self.0.get(&i16::from_be_bytes(*id))?.open(row.as_bytes(), sealed)?).ok()

@@ -1,6 +1,7 @@
 //! Advisory locks, for work that one transaction at a time may do.
 
 use sqlx::{ConnectOptions, PgConnection};
+use tenantry_api_types::ids::ClusterId;
 use uuid::Uuid;
 
 use crate::error::Result;
@@ -11,8 +12,8 @@ pub enum Lock {
     Bootstrap,
     Upkeep,
     Rollouts,
-    Hosts(Uuid),
-    Budget(Uuid),
+    Hosts(ClusterId),
+    Budget(ClusterId),
     NewClusters,
 }
 
@@ -22,8 +23,8 @@ impl Lock {
             Self::Bootstrap => (1, 0),
             Self::Upkeep => (2, 0),
             Self::Rollouts => (3, 0),
-            Self::Hosts(cluster) => (4, cluster.as_u128() as i32),
-            Self::Budget(cluster) => (5, cluster.as_u128() as i32),
+            Self::Hosts(cluster) => (4, Uuid::from(cluster).as_u128() as i32),
+            Self::Budget(cluster) => (5, Uuid::from(cluster).as_u128() as i32),
             Self::NewClusters => (5, 0),
         }
     }

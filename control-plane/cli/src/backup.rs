@@ -4,6 +4,7 @@ use reqwest::Method;
 use serde_json::json;
 use tenantry_api_types::{
     backups::{Backup, BackupStatus, Destination, PolicyChange, PolicyView, Recovery},
+    ids::BackupId,
     jobs::Job,
     words::{counted, some_of, time, word},
 };
@@ -55,7 +56,7 @@ pub struct Which {
     slug: String,
     /// Its id [default: the newest]
     #[arg(long, value_name = "ID")]
-    backup: Option<Uuid>,
+    backup: Option<BackupId>,
 }
 
 flags! {

@@ -4,10 +4,9 @@ use std::{marker::PhantomData, time::Duration};
 
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use tenantry_api_types::{error::ErrorReply, jobs::Job, paging::Page, tenants::Tenant};
+use tenantry_api_types::{error::ErrorReply, ids::JobId, jobs::Job, paging::Page, tenants::Tenant};
 use tenantry_tenant_schema::Secret;
 use url::Url;
-use uuid::Uuid;
 
 use crate::{discovery::Connection, output::Failure};
 
@@ -135,7 +134,7 @@ impl Client {
         Ok(Lines { response: self.send(request).await?, unread: Vec::new(), of: PhantomData })
     }
 
-    pub async fn wait_for_job(&self, id: Uuid) -> Result<Job, Failure> {
+    pub async fn wait_for_job(&self, id: JobId) -> Result<Job, Failure> {
         loop {
             let job: Job = self.data(self.get(&["jobs", &id.to_string()]).query(&[("waitMs", 30_000)])).await?;
             if job.is_settled() {

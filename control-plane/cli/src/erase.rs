@@ -6,6 +6,7 @@ use tenantry_api_types::{
     tenants::{CopyKind, Erasure, TenantCopy},
     words::word,
 };
+use tenantry_tenant_schema::TenantId;
 
 use crate::{
     client::Client,
@@ -27,7 +28,7 @@ flags! {
 
 #[derive(Serialize, Deserialize)]
 struct Erased {
-    id: uuid::Uuid,
+    id: TenantId,
     /// What the operator has accepted.
     #[serde(default)]
     left: Vec<TenantCopy>,

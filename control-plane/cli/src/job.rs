@@ -1,5 +1,6 @@
 use serde_json::json;
 use tenantry_api_types::{
+    ids::JobId,
     jobs::{Job, JobFilter, JobStatus},
     words::{time, word},
 };
@@ -22,11 +23,11 @@ pub enum Command {
         limit: usize,
     },
     /// Show a job and its steps
-    Show { id: Uuid },
+    Show { id: JobId },
     /// Run a failed or cancelled job again, or a delayed one now, and wait for it
-    Retry { id: Uuid },
+    Retry { id: JobId },
     /// Stop a job, and wait until what it did is undone
-    Cancel { id: Uuid },
+    Cancel { id: JobId },
 }
 
 flags! {

@@ -1,6 +1,7 @@
 use serde_json::json;
 use tenantry_api_types::{
     fleet::FleetStatus,
+    ids::JobId,
     rollouts::{FailureGroup, Rollout, RolloutStatus},
     words::{counted, some_of, time, word},
 };
@@ -34,7 +35,7 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Which {
     /// Its id [default: the one under way, or else the last]
-    id: Option<Uuid>,
+    id: Option<JobId>,
 }
 
 impl Which {

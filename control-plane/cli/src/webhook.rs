@@ -1,5 +1,6 @@
 use serde_json::{Value, json};
 use tenantry_api_types::{
+    ids::DeliveryId,
     webhooks::{DeliveryFilter, DeliveryStatus},
     words::{counted, word},
 };
@@ -50,7 +51,7 @@ pub enum Command {
         limit: usize,
     },
     /// Send one delivery again now, or all that have not arrived
-    Retry { name: String, delivery: Option<Uuid> },
+    Retry { name: String, delivery: Option<DeliveryId> },
 }
 
 flags! {

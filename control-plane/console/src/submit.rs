@@ -1,5 +1,6 @@
 //! Carries out a posted form.
 
+use crate::record::Record;
 use axum::{
     body::Body,
     http::{StatusCode, header},

@@ -213,7 +213,7 @@ impl Visit {
 }
 
 pub struct Console {
-    app: Arc<App>,
+    pub app: Arc<App>,
     pub api: Router,
     /// The API's OpenAPI document.
     pub description: serde_json::Value,

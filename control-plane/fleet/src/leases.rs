@@ -25,7 +25,7 @@ pub async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) ->
     let _turn = catalog.budget_turn.lock().await;
     // A renewal that a crash loses is made again before it is missed, so it need not wait for the disk.
     let mut tx = catalog.urgent.begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
-    Lock::Budget(request.cluster).take(&mut tx).await?;
+    Lock::Budget(request.cluster.into()).take(&mut tx).await?;
     // After the catalog's own restart or failover every lease looks expired, though its connections are still open.
     let expire = "WITH expired AS (
                       DELETE FROM budget_leases WHERE cluster_id = $1

@@ -1,17 +1,20 @@
 //! Storage with a tenant's rows that tenantry no longer manages. It is never dropped, only named until it is gone.
 
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::tenants::{CopyKind, Disposal, TenantCopy};
+use tenantry_api_types::{
+    ids::{ClusterId, PlacementId},
+    tenants::{CopyKind, Disposal, TenantCopy},
+};
 use tenantry_catalog::{Result, Statement, Table, table};
-use tenantry_tenant_schema::Ident;
+use tenantry_tenant_schema::{Ident, TenantId};
 use uuid::Uuid;
 
 use crate::placements::{self, StoredPlacement};
 
 #[derive(sqlx::FromRow)]
 pub struct Leftover {
-    pub id: Uuid,
-    pub tenant_id: Uuid,
+    pub id: PlacementId,
+    pub tenant_id: TenantId,
     pub slug: String,
     kind: CopyKind,
     cluster: String,
@@ -23,7 +26,7 @@ pub struct Leftover {
     pub unwanted: bool,
     /// A cluster through which its server can be asked.
     #[sqlx(default)]
-    pub through: Option<Uuid>,
+    pub through: Option<ClusterId>,
     /// A tenant that has adopted it since, in whole or in part.
     #[sqlx(default)]
     occupant: Option<String>,
@@ -65,7 +68,7 @@ impl Leftover {
             .await?)
     }
 
-    pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Self>> {
+    pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Self>> {
         let sql = concat!(
             "SELECT *, (SELECT id FROM clusters c WHERE c.id = l.cluster_id
                         OR (c.address, capabilities->>'systemId') = (l.address, system_id) LIMIT 1) AS through,
@@ -80,7 +83,7 @@ impl Leftover {
     /// Those whose rows a tenant gets by adopting this database, or this schema of it.
     pub async fn in_storage(
         db: impl PgExecutor<'_>,
-        cluster: Uuid,
+        cluster: ClusterId,
         database: &Ident,
         schema: Option<&Ident>,
     ) -> Result<Vec<Self>> {
@@ -117,12 +120,12 @@ pub fn place(database: &str, schema: Option<&str>, cluster: &str) -> String {
 }
 
 /// Someone has dropped it.
-pub fn forget(leftover: Uuid) -> Statement {
+pub fn forget(leftover: PlacementId) -> Statement {
     sqlx::query("DELETE FROM leftovers WHERE id = $1").bind(leftover)
 }
 
 /// Covers the storage that a move or a restore has replaced too. Returns whether the tenant's present storage is adopted.
-pub async fn set_disposal(tx: &mut PgConnection, tenant: Uuid, disposal: Disposal) -> Result<bool> {
+pub async fn set_disposal(tx: &mut PgConnection, tenant: TenantId, disposal: Disposal) -> Result<bool> {
     let drop = disposal == Disposal::Drop;
     let is_adopted = placements::set_drop_adopted(tx, tenant, drop).await?;
     sqlx::query("UPDATE leftovers SET unwanted = $2 WHERE tenant_id = $1 AND kind = 'given-back'")
@@ -135,7 +138,7 @@ pub async fn set_disposal(tx: &mut PgConnection, tenant: Uuid, disposal: Disposa
 
 pub const TABLE: Table = table!("leftovers");
 
-pub async fn forget_all(tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+pub async fn forget_all(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
     sqlx::query("DELETE FROM leftovers WHERE tenant_id = $1").bind(tenant).execute(tx).await?;
     Ok(())
 }

@@ -2,18 +2,18 @@
 
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_catalog::Result;
-use uuid::Uuid;
+use tenantry_tenant_schema::TenantId;
 
 #[derive(sqlx::FromRow)]
 pub struct Descendant {
-    pub id: Uuid,
+    pub id: TenantId,
     pub slug: String,
     /// It has not been purged.
     pub exists: bool,
 }
 
 /// The tenants that were made from this one, at any remove, and of which something is left.
-pub async fn descendants(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Descendant>> {
+pub async fn descendants(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Descendant>> {
     let sql = "SELECT * FROM (
                    SELECT copy_id AS id, t.id IS NOT NULL AS exists, coalesce(
                        t.slug::text COLLATE \"default\",
@@ -26,7 +26,7 @@ pub async fn descendants(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<De
 }
 
 /// Notes that `copy` has the rows of these tenants, and so of those that they were made from.
-pub async fn note_origins(tx: &mut PgConnection, copy: Uuid, origins: &[Uuid]) -> Result<()> {
+pub async fn note_origins(tx: &mut PgConnection, copy: TenantId, origins: &[TenantId]) -> Result<()> {
     let sql = "INSERT INTO tenant_origins
                SELECT unnest($2::uuid[] || ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = ANY ($2))), $1
                ON CONFLICT DO NOTHING";
@@ -34,7 +34,7 @@ pub async fn note_origins(tx: &mut PgConnection, copy: Uuid, origins: &[Uuid]) -
     Ok(())
 }
 
-pub async fn forget(tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+pub async fn forget(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
     sqlx::query("DELETE FROM tenant_origins WHERE $1 IN (origin_id, copy_id)").bind(tenant).execute(tx).await?;
     Ok(())
 }

@@ -3,6 +3,7 @@
 use std::{collections::HashMap, ops::Deref, sync::Arc, time::Duration};
 
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::ids::PlacementId;
 use tenantry_catalog::{Error, Result};
 use tenantry_migrations::{Entry, Migration, Release};
 use uuid::Uuid;
@@ -33,7 +34,7 @@ impl Deref for StoredRelease {
 pub struct Releases {
     parsed: moka::future::Cache<i64, StoredRelease>,
     /// The placements in which `doctor` has lately found all of a release in effect, with the release and how far they are.
-    pub sound: moka::future::Cache<(Uuid, i64, i32), ()>,
+    pub sound: moka::future::Cache<(PlacementId, i64, i32), ()>,
 }
 
 impl Default for Releases {

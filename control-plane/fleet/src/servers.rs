@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_api_types::ids::ServerId;
 use tenantry_catalog::{Catalog, Result};
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Isolation, Limits};
@@ -60,7 +61,7 @@ impl FleetSettings {
 
 /// This process among the servers.
 pub struct ThisServer {
-    pub id: Uuid,
+    pub id: ServerId,
     /// By the catalog's clock.
     started_at: Mutex<Option<DateTime<Utc>>>,
     fleet: Mutex<FleetSettings>,
@@ -68,7 +69,7 @@ pub struct ThisServer {
 
 impl ThisServer {
     pub fn new(settings: &Settings) -> Self {
-        Self { id: Uuid::new_v4(), started_at: Mutex::default(), fleet: FleetSettings::of(settings).into() }
+        Self { id: Uuid::new_v4().into(), started_at: Mutex::default(), fleet: FleetSettings::of(settings).into() }
     }
 }
 
@@ -131,7 +132,7 @@ pub async fn report(
     Ok(())
 }
 
-pub async fn leave(db: impl PgExecutor<'_>, server: Uuid) -> Result<()> {
+pub async fn leave(db: impl PgExecutor<'_>, server: ServerId) -> Result<()> {
     sqlx::query("DELETE FROM servers WHERE id = $1").bind(server).execute(db).await?;
     Ok(())
 }

@@ -59,7 +59,8 @@ pub async fn create(identity: &Identity, tenant: &str, new: NewApiToken) -> Resu
         .fetch_one(&mut *tx)
         .await?;
     input::at_most(count + 1, MAX_TOKENS, "API tokens in a tenant")?;
-    let token = Secret::from(format!("{API_TOKEN_PREFIX}{}_{}", tenant.id.simple(), Secret::generate().expose()));
+    let token =
+        Secret::from(format!("{API_TOKEN_PREFIX}{}_{}", Uuid::from(tenant.id).simple(), Secret::generate().expose()));
     let insert = sqlx::query_as("INSERT INTO api_tokens VALUES (gen_random_uuid(), $1, $2, $3, $4, $5) RETURNING *")
         .bind(tenant.id);
     let insert = insert

@@ -7,6 +7,7 @@ use futures_util::future::join_all;
 use lettre::AsyncTransport;
 use serde::Deserialize;
 use sqlx::PgConnection;
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Code, Result};
 use tokio::time::timeout;
 use uuid::Uuid;
@@ -21,7 +22,7 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(15);
 pub async fn queue(
     identity: &Identity,
     tx: &mut PgConnection,
-    user: Uuid,
+    user: AccountId,
     message: &Message,
     lifetime: Duration,
 ) -> Result<()> {

@@ -5,6 +5,7 @@ use serde_json::{Map, Value};
 use sqlx::PgExecutor;
 use tenantry_catalog::{Error, Result, Table, input, table};
 use tenantry_fleet::tenants;
+use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -19,7 +20,8 @@ pub const TABLE: Table =
 pub struct Relationship {
     /// What the other tenant is to this one: `client` or `supplier`.
     pub side: String,
-    pub tenant_id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub tenant_id: TenantId,
     pub slug: String,
     pub name: String,
     pub code: Option<String>,
@@ -35,7 +37,7 @@ pub struct Metadata {
     metadata: Option<Map<String, Value>>,
 }
 
-pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Relationship>> {
+pub async fn of(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Relationship>> {
     let sql = "SELECT CASE $1 WHEN seller_id THEN 'client' ELSE 'supplier' END AS side, t.id AS tenant_id, slug, name, code, r.kind, metadata
                FROM relationships r JOIN tenants t ON t.id = CASE $1 WHEN seller_id THEN buyer_id ELSE seller_id END
                WHERE $1 IN (seller_id, buyer_id) AND state NOT IN ('deleted', 'purging', 'rejected') ORDER BY side, slug, r.kind";
@@ -43,7 +45,7 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Relationshi
 }
 
 /// Two different tenants.
-pub async fn pair(identity: &Identity, one: &str, other: &str) -> Result<(Uuid, Uuid)> {
+pub async fn pair(identity: &Identity, one: &str, other: &str) -> Result<(TenantId, TenantId)> {
     let (one, other) = (tenants::find(identity.db(), one).await?.id, tenants::find(identity.db(), other).await?.id);
     if one == other { Err(Error::invalid("same_tenant", "name two different tenants")) } else { Ok((one, other)) }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::access::RoleChange;
+use tenantry_api_types::{access::RoleChange, ids::RoleId};
 use tenantry_catalog::{
     Code, Error, Result, Table,
     input::{self, valid_patterns},
@@ -16,7 +16,8 @@ pub const TABLE: Table = table!("roles");
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct Role {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: RoleId,
     pub name: String,
     pub code: Option<String>,
     pub patterns: Vec<String>,

@@ -7,7 +7,7 @@ use tenantry_api_types::service_tokens::{NewServiceToken, ServiceToken};
 use tenantry_catalog::{Error, ErrorKind, Result, Table, input, table, token_hash};
 use tenantry_fleet::tenants;
 use tenantry_settings::MAX_DURATION;
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -32,7 +32,8 @@ pub async fn check(identity: &Identity, token: &str) -> Result<ServiceToken> {
 
 #[derive(Serialize, ToSchema)]
 pub struct ServiceUrl {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: TenantId,
     pub slug: String,
     /// The application's login. A restore, a move or a new password changes it.
     #[schema(value_type = String)]

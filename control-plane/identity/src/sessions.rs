@@ -5,8 +5,9 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::{AccountId, SessionId};
 use tenantry_catalog::{Error, ErrorKind, Result, audit, input, token_hash};
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -19,9 +20,9 @@ const MAX_DEVICES: i64 = 50;
 
 #[derive(sqlx::FromRow)]
 pub struct Session {
-    pub id: Uuid,
-    pub user_id: Uuid,
-    pub tenant_id: Uuid,
+    pub id: SessionId,
+    pub user_id: AccountId,
+    pub tenant_id: TenantId,
     pub generation: i32,
     pub device_id: String,
     pub confined: bool,
@@ -30,7 +31,8 @@ pub struct Session {
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct Device {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: SessionId,
     /// The slug of the tenant that it is in.
     pub tenant: String,
     /// Null where an operator has issued its token.
@@ -43,13 +45,13 @@ pub struct Device {
     pub last_used_at: DateTime<Utc>,
 }
 
-pub async fn devices(db: impl PgExecutor<'_>, user: Uuid, only_in: Option<Uuid>) -> Result<Vec<Device>> {
+pub async fn devices(db: impl PgExecutor<'_>, user: AccountId, only_in: Option<TenantId>) -> Result<Vec<Device>> {
     let sql = "SELECT s.*, t.slug AS tenant FROM sessions s JOIN tenants t ON t.id = tenant_id
                WHERE user_id = $1 AND coalesce(tenant_id = $2, true) AND expires_at > now() ORDER BY last_used_at DESC LIMIT 1000";
     Ok(sqlx::query_as(sql).bind(user).bind(only_in).fetch_all(db).await?)
 }
 
-pub async fn end_all(db: impl PgExecutor<'_>, user: Uuid, except: Option<Uuid>) -> Result<()> {
+pub async fn end_all(db: impl PgExecutor<'_>, user: AccountId, except: Option<SessionId>) -> Result<()> {
     sqlx::query("DELETE FROM sessions WHERE user_id = $1 AND id IS DISTINCT FROM $2")
         .bind(user)
         .bind(except)
@@ -76,8 +78,8 @@ impl Session {
         identity: &Identity,
         tx: &mut PgConnection,
         visit: &Visitor,
-        user: Uuid,
-        tenant: Uuid,
+        user: AccountId,
+        tenant: TenantId,
         device: Option<&str>,
         confined: bool,
     ) -> Result<(Self, Secret)> {
@@ -127,7 +129,7 @@ impl Session {
     pub async fn end_by(tx: &mut PgConnection, refresh: &Secret) -> Result<()> {
         let find = sqlx::query_as("SELECT id, user_id FROM sessions WHERE family_hash = $1")
             .bind(token_hash(family_of(refresh)));
-        if let Some::<(Uuid, Uuid)>((id, user)) = find.fetch_optional(&mut *tx).await? {
+        if let Some::<(SessionId, AccountId)>((id, user)) = find.fetch_optional(&mut *tx).await? {
             audit::set_user(tx, user).await?;
             end(tx, id).await?;
         }
@@ -135,7 +137,7 @@ impl Session {
     }
 
     /// Revokes its tokens so far.
-    pub async fn switch(tx: &mut PgConnection, id: Option<Uuid>, tenant: Uuid) -> Result<Self> {
+    pub async fn switch(tx: &mut PgConnection, id: Option<SessionId>, tenant: TenantId) -> Result<Self> {
         let sql = "UPDATE sessions SET tenant_id = $2, generation = generation + 1, last_used_at = now() WHERE id = $1 AND expires_at > now() RETURNING *";
         let session: Self =
             sqlx::query_as(sql).bind(id).bind(tenant).fetch_optional(&mut *tx).await?.ok_or_else(ended)?;
@@ -159,7 +161,7 @@ pub fn unconfirmed() -> Error {
         .help("confirm your email by resetting your password, and sign in with that")
 }
 
-pub async fn reach(db: impl PgExecutor<'_>, session: Option<Uuid>) -> Result<Reach> {
+pub async fn reach(db: impl PgExecutor<'_>, session: Option<SessionId>) -> Result<Reach> {
     let confined = sqlx::query_scalar("SELECT confined FROM sessions WHERE id = $1 AND device_id IS NOT NULL")
         .bind(session)
         .fetch_optional(db)
@@ -167,12 +169,12 @@ pub async fn reach(db: impl PgExecutor<'_>, session: Option<Uuid>) -> Result<Rea
     Ok(confined.map_or(Reach::None, |confined| if confined { Reach::OneTenant } else { Reach::Whole }))
 }
 
-pub async fn end(db: impl PgExecutor<'_>, session: Uuid) -> Result<()> {
+pub async fn end(db: impl PgExecutor<'_>, session: SessionId) -> Result<()> {
     sqlx::query("DELETE FROM sessions WHERE id = $1").bind(session).execute(db).await?;
     Ok(())
 }
 
-pub async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<()> {
+pub async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM sessions WHERE (tenant_id, user_id) = ($1, $2)")
         .bind(tenant)
         .bind(user)
@@ -184,9 +186,9 @@ pub async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) ->
 /// One that an operator has asked for. It lasts as long as its one token.
 pub async fn start_for_token(
     db: impl PgExecutor<'_>,
-    id: Option<Uuid>,
-    tenant: Uuid,
-    user: Option<Uuid>,
+    id: Option<SessionId>,
+    tenant: TenantId,
+    user: Option<AccountId>,
     operator: Option<&str>,
     lifetime: Duration,
 ) -> Result<()> {
@@ -196,7 +198,7 @@ pub async fn start_for_token(
 }
 
 /// Ends an operator's view-as sessions in a tenant, and returns how many.
-pub async fn end_views_in(db: impl PgExecutor<'_>, operator: String, tenant: Uuid) -> Result<u64> {
+pub async fn end_views_in(db: impl PgExecutor<'_>, operator: String, tenant: TenantId) -> Result<u64> {
     Ok(sqlx::query("DELETE FROM sessions WHERE operator = $1 AND tenant_id = $2")
         .bind(operator)
         .bind(tenant)
@@ -211,7 +213,12 @@ pub async fn end_views(db: impl PgExecutor<'_>, email: &str) -> Result<()> {
 }
 
 /// False if they have no such session there.
-pub async fn end_own(db: impl PgExecutor<'_>, id: Uuid, user: Uuid, only_in: Option<Uuid>) -> Result<bool> {
+pub async fn end_own(
+    db: impl PgExecutor<'_>,
+    id: SessionId,
+    user: AccountId,
+    only_in: Option<TenantId>,
+) -> Result<bool> {
     let end = sqlx::query("DELETE FROM sessions WHERE id = $1 AND user_id = $2 AND coalesce(tenant_id = $3, true)")
         .bind(id)
         .bind(user)

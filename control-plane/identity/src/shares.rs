@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::access::ShareLevel;
 use tenantry_catalog::{Error, Result, Table, input, table};
+use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -18,10 +19,12 @@ pub const TABLE: Table =
 pub struct Share {
     /// The slug of the tenant whose data it is.
     pub tenant: String,
-    pub tenant_id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub tenant_id: TenantId,
     /// The slug of the tenant whose members may use it.
     pub with: String,
-    pub with_id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub with_id: TenantId,
     pub feature: String,
     pub level: ShareLevel,
     pub expires_at: Option<DateTime<Utc>>,
@@ -35,7 +38,7 @@ pub struct NewShare {
 }
 
 /// Those that a tenant gives and those that it holds, unless they have expired.
-pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Share>> {
+pub async fn of(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Share>> {
     let sql = r#"SELECT s.*, t.slug AS tenant, w.slug AS "with" FROM shares s JOIN tenants t ON t.id = tenant_id JOIN tenants w ON w.id = with_id
                  WHERE $1 IN (tenant_id, with_id) AND coalesce(expires_at > now(), true) ORDER BY t.slug, w.slug, feature"#;
     Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)

@@ -10,10 +10,10 @@ use jsonwebtoken::{
 };
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::{people::Rank, tenants::TenantKind};
+use tenantry_api_types::{ids::AccountId, people::Rank, tenants::TenantKind};
 use tenantry_catalog::{Catalog, Code, Error, Keyring, Lock, Result};
 use tenantry_protocol::Claims;
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -71,7 +71,7 @@ pub async fn public_keys(catalog: &Catalog) -> Result<JwkSet> {
 }
 
 /// What every token says.
-pub fn claims(identity: &Identity, tenant: Uuid, lifetime: Duration) -> Claims {
+pub fn claims(identity: &Identity, tenant: TenantId, lifetime: Duration) -> Claims {
     let iat = jsonwebtoken::get_current_timestamp();
     Claims {
         iss: identity.settings.jwt_issuer.clone(),
@@ -91,8 +91,8 @@ pub fn claims(identity: &Identity, tenant: Uuid, lifetime: Duration) -> Claims {
     }
 }
 
-pub fn name_member(claims: &mut Claims, user: Uuid, kind: TenantKind, rank: Rank) {
-    claims.sub = Some(user);
+pub fn name_member(claims: &mut Claims, user: AccountId, kind: TenantKind, rank: Rank) {
+    claims.sub = Some(user.into());
     (claims.org_id, claims.org_role) =
         (kind == TenantKind::Organization).then(|| (claims.tenant_id, rank.into())).unzip();
 }

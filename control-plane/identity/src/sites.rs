@@ -3,11 +3,15 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::{access::SiteChange, people::SiteLevel};
+use tenantry_api_types::{
+    access::SiteChange,
+    ids::{AccountId, SiteId},
+    people::SiteLevel,
+};
 use tenantry_catalog::{Error, Result, input};
 use tenantry_fleet::tenants;
 use tenantry_protocol::ALL_SITES;
-use tenantry_tenant_schema::Slug;
+use tenantry_tenant_schema::{Slug, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -18,7 +22,8 @@ const MAX_SITES: usize = 1000;
 #[derive(Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct Site {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: SiteId,
     pub slug: String,
     pub code: Option<String>,
     pub name: String,
@@ -29,7 +34,7 @@ pub struct Site {
     pub active: bool,
 }
 
-pub async fn of(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Site>> {
+pub async fn of(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Site>> {
     Ok(sqlx::query_as("SELECT * FROM sites WHERE tenant_id = $1 ORDER BY slug").bind(tenant).fetch_all(db).await?)
 }
 
@@ -78,7 +83,7 @@ pub async fn remove(identity: &Identity, tenant: &str, slug: &str) -> Result<Sit
 }
 
 /// Gives a tenant the sites of a backup, which may be another tenant's.
-pub async fn restore(tx: &mut PgConnection, tenant: Uuid, rows: &Value) -> Result<()> {
+pub async fn restore(tx: &mut PgConnection, tenant: TenantId, rows: &Value) -> Result<()> {
     let sql = "INSERT INTO sites SELECT $1, id, slug, code, name, location, time_zone, settings, active
                FROM jsonb_populate_recordset(NULL::sites, $2) ON CONFLICT DO NOTHING";
     sqlx::query(sql).bind(tenant).bind(rows).execute(tx).await?;
@@ -88,7 +93,8 @@ pub async fn restore(tx: &mut PgConnection, tenant: Uuid, rows: &Value) -> Resul
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct OpenSite {
-    id: Uuid,
+    #[schema(value_type = Uuid)]
+    id: SiteId,
     slug: String,
     name: String,
     code: Option<String>,
@@ -98,7 +104,12 @@ pub struct OpenSite {
 }
 
 /// The active sites that a member may choose. An admin may choose all.
-pub async fn open_to(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid, is_admin: bool) -> Result<Vec<OpenSite>> {
+pub async fn open_to(
+    db: impl PgExecutor<'_>,
+    tenant: TenantId,
+    user: AccountId,
+    is_admin: bool,
+) -> Result<Vec<OpenSite>> {
     let sql = r#"SELECT s.*, CASE WHEN $3 THEN 'admin' ELSE level END AS level, coalesce(is_default, false) AS "default"
                      FROM sites s LEFT JOIN site_access a ON (a.tenant_id, user_id, site_id) = (s.tenant_id, $2, s.id)
                      WHERE s.tenant_id = $1 AND active AND ($3 OR level IS NOT NULL) ORDER BY slug"#;

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Catalog, Error, Result, token_hash};
 use tenantry_protocol::Claims;
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use uuid::Uuid;
 
 use crate::context::Identity;
@@ -15,9 +16,9 @@ const HANDOVER_LIFETIME: Duration = Duration::from_secs(60);
 pub const SWEEP: &str = "DELETE FROM tickets WHERE expires_at < now()";
 
 pub struct Ticket {
-    pub user: Uuid,
+    pub user: AccountId,
     /// For an invitation, the tenant.
-    pub subject: Option<Uuid>,
+    pub subject: Option<TenantId>,
 }
 
 impl Ticket {
@@ -40,7 +41,7 @@ impl Ticket {
     }
 
     /// Whose it is, without spending it.
-    pub async fn holder(db: impl PgExecutor<'_>, purpose: &str, secret: &str) -> Result<Option<Uuid>> {
+    pub async fn holder(db: impl PgExecutor<'_>, purpose: &str, secret: &str) -> Result<Option<AccountId>> {
         let find =
             sqlx::query_scalar("SELECT user_id FROM tickets WHERE hash = $1 AND purpose = $2 AND expires_at > now()");
         Ok(find.bind(token_hash(secret)).bind(purpose).fetch_optional(db).await?)
@@ -65,7 +66,7 @@ pub fn dead_link() -> Error {
 }
 
 /// Those that went to a user's old phone, or with `all` to their old email too.
-pub async fn revoke_sent(db: impl PgExecutor<'_>, user: Uuid, all: bool) -> Result<()> {
+pub async fn revoke_sent(db: impl PgExecutor<'_>, user: AccountId, all: bool) -> Result<()> {
     sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND ($2 OR purpose = 'phone')")
         .bind(user)
         .bind(all)
@@ -74,7 +75,7 @@ pub async fn revoke_sent(db: impl PgExecutor<'_>, user: Uuid, all: bool) -> Resu
     Ok(())
 }
 
-pub async fn revoke_resets(db: impl PgExecutor<'_>, user: Uuid) -> Result<()> {
+pub async fn revoke_resets(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND purpose = 'reset'").bind(user).execute(db).await?;
     Ok(())
 }
@@ -98,7 +99,7 @@ pub async fn handover_link(
 }
 
 /// The token and the refresh token behind a [`handover_link`].
-pub async fn spend_handover(catalog: &Catalog, tenant: Uuid, code: &Secret) -> Result<(Secret, Option<Secret>)> {
+pub async fn spend_handover(catalog: &Catalog, tenant: TenantId, code: &Secret) -> Result<(Secret, Option<Secret>)> {
     let spend = sqlx::query_scalar(
         "DELETE FROM tickets WHERE hash = $1 AND purpose = 'handover' AND subject = $2 AND expires_at > now() RETURNING sealed",
     );

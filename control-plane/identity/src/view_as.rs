@@ -85,7 +85,15 @@ async fn session(
         }
         signing::name_member(&mut claims, user.id, tenant.kind, member.rank);
     }
-    sessions::start_for_token(tx, claims.sid, tenant.id, claims.sub, operator, lifetime).await?;
+    sessions::start_for_token(
+        tx,
+        claims.sid.map(Into::into),
+        tenant.id,
+        claims.sub.map(Into::into),
+        operator,
+        lifetime,
+    )
+    .await?;
     Ok(claims)
 }
 

@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
-use uuid::Uuid;
+use tenantry_tenant_schema::TenantId;
 
 pub struct Visitor {
     /// The tenant that the host names. `None` on the base domain.
-    pub tenant: Option<Uuid>,
+    pub tenant: Option<TenantId>,
     pub address: Option<IpAddr>,
     pub user_agent: Option<String>,
 }

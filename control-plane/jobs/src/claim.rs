@@ -5,6 +5,7 @@ use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 use parking_lot::Mutex;
 use serde::Serialize;
 use sqlx::{PgConnection, PgTransaction, types::Json};
+use tenantry_api_types::ids::{ClusterId, JobId};
 use tenantry_catalog::{Catalog, Result, Statement};
 use tokio::time::Instant;
 use uuid::Uuid;
@@ -22,7 +23,7 @@ impl Lease {
 
 pub struct Claim {
     pub catalog: Arc<Catalog>,
-    pub id: Uuid,
+    pub id: JobId,
     /// The tenant or cluster that the job is on. Nil if it has none.
     pub subject: Uuid,
     /// How many times the job has been claimed.
@@ -38,7 +39,7 @@ impl Claim {
     }
 
     /// Notes that the job works on this cluster, so that it gives its slot back if the cluster is down.
-    pub fn note_cluster(&self, cluster: Uuid) {
+    pub fn note_cluster(&self, cluster: ClusterId) {
         self.slot.note(cluster);
     }
 

@@ -1,12 +1,11 @@
 //! What an operator can do to a job.
 
-use tenantry_api_types::jobs::Job;
+use tenantry_api_types::{ids::JobId, jobs::Job};
 use tenantry_catalog::{Code, Error, Result};
-use uuid::Uuid;
 
 use crate::view::{self, Jobs};
 
-pub async fn retry(jobs: &Jobs, id: Uuid) -> Result<Job> {
+pub async fn retry(jobs: &Jobs, id: JobId) -> Result<Job> {
     let job = view::get_job(&jobs, id).await?;
     if let Some(help) = jobs.instead_of_retry(&job.kind).filter(|_| job.finished_at.is_some()) {
         return Err(Error::conflict("not_retryable", format!("a {} job is not retried", job.kind)).help(help));
@@ -20,7 +19,7 @@ pub async fn retry(jobs: &Jobs, id: Uuid) -> Result<Job> {
     Ok(view::get_job(&jobs, id).await?)
 }
 
-pub async fn cancel(jobs: &Jobs, id: Uuid) -> Result<Job> {
+pub async fn cancel(jobs: &Jobs, id: JobId) -> Result<Job> {
     let sql = "UPDATE jobs SET cancel_requested = cancel_requested OR NOT undoing,
                                status = CASE status WHEN 'paused' THEN 'queued' ELSE status END,
                                due_at = CASE status WHEN 'running' THEN due_at ELSE now() END

@@ -5,6 +5,7 @@ use std::{borrow::Cow, marker::PhantomData, time::Duration};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::ids::JobId;
 use tenantry_catalog::Result;
 use uuid::Uuid;
 
@@ -130,7 +131,7 @@ impl<I> NewJob<I> {
 
 impl NewJob {
     /// It starts when the transaction commits.
-    pub async fn enqueue(self, tx: &mut PgConnection) -> Result<Uuid> {
+    pub async fn enqueue(self, tx: &mut PgConnection) -> Result<JobId> {
         let Row { kind, flags, label, subject, place, input, background, delay } = self.row;
         if let Some(subject) = subject.filter(|_| !flags.rescues) {
             queue::retry_delayed(tx, Delayed::On(subject)).await?;
@@ -139,7 +140,7 @@ impl NewJob {
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $9, $10, now() + $11, coalesce(
                        (SELECT id FROM clusters WHERE id = $8),
                        (SELECT cluster_id FROM placements WHERE id = coalesce((SELECT placement_id FROM tenants WHERE id = $8), $8))))";
-        let id = Uuid::now_v7();
+        let id = JobId::from(Uuid::now_v7());
         sqlx::query(sql)
             .bind(id)
             .bind(kind)
@@ -154,7 +155,7 @@ impl NewJob {
             .bind(delay)
             .execute(tx)
             .await?;
-        Ok(id)
+        Ok(id.into())
     }
 }
 

@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::JobId;
 use tenantry_catalog::Result;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 /// Whether the job `other` must end before the job `j` starts.
@@ -23,7 +25,7 @@ pub enum Delayed {
     /// Those that hold up other jobs on this subject.
     On(Uuid),
     /// Those that hold storage with this tenant's rows.
-    Holding(Uuid),
+    Holding(TenantId),
 }
 
 /// Has them try again now, so that nobody is told of an outage that is over.
@@ -47,13 +49,13 @@ pub async fn retry_delayed(tx: &mut PgConnection, which: Delayed) -> sqlx::Resul
 }
 
 /// Keeps a job from being claimed, unless it is being rolled back. A running one must pause by itself.
-pub async fn pause(tx: &mut PgConnection, job: Uuid) -> Result<()> {
+pub async fn pause(tx: &mut PgConnection, job: JobId) -> Result<()> {
     let sql = "UPDATE jobs SET status = 'paused' WHERE id = $1 AND status = 'queued' AND NOT undoing AND NOT cancel_requested";
     sqlx::query(sql).bind(job).execute(tx).await?;
     Ok(())
 }
 
-pub async fn resume(tx: &mut PgConnection, job: Uuid) -> Result<()> {
+pub async fn resume(tx: &mut PgConnection, job: JobId) -> Result<()> {
     let sql = "UPDATE jobs SET status = 'queued', due_at = now() WHERE id = $1 AND status = 'paused'";
     sqlx::query(sql).bind(job).execute(tx).await?;
     Ok(())

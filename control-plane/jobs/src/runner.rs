@@ -5,6 +5,7 @@ use std::{ops::Deref, panic::AssertUnwindSafe, sync::Arc, time::Duration};
 use futures_util::FutureExt;
 use opentelemetry::trace::TraceContextExt;
 use parking_lot::Mutex;
+use tenantry_api_types::ids::{ClusterId, JobId, ServerId};
 use tenantry_catalog::Result;
 use tokio::{
     task::JoinSet,
@@ -32,7 +33,7 @@ pub struct Runner<R: 'static> {
     pub jobs: Arc<Jobs>,
     /// It leaves other kinds of job to servers that know them.
     pub definitions: &'static [&'static Definition<R>],
-    pub server_id: Uuid,
+    pub server_id: ServerId,
     pub lease: Duration,
     /// Adds to a claim whatever else the steps work with.
     pub start: Box<dyn Fn(Arc<Claim>) -> R + Send + Sync>,
@@ -40,11 +41,11 @@ pub struct Runner<R: 'static> {
 
 #[derive(sqlx::FromRow)]
 struct Claimed {
-    id: Uuid,
+    id: JobId,
     kind: String,
     label: String,
     subject: Option<Uuid>,
-    slot_cluster: Option<Uuid>,
+    slot_cluster: Option<ClusterId>,
     input: serde_json::Value,
     background: bool,
     epoch: i32,
@@ -97,8 +98,8 @@ pub async fn run_jobs<R: Deref<Target = Claim> + Send + Sync>(runner: Arc<Runner
 
 async fn claim<R>(
     runner: &Runner<R>,
-    [foreground, background]: [Option<Vec<Uuid>>; 2],
-    own: Vec<Uuid>,
+    [foreground, background]: [Option<Vec<ClusterId>>; 2],
+    own: Vec<JobId>,
 ) -> Result<Option<Claimed>> {
     // After the catalog's own restart or failover every lease looks expired, so their holders get time to renew them.
     let sql = concat!(

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tenantry_api_types::ids::ClusterId;
 use uuid::Uuid;
 
 /// For each cluster. A process runs twice as many, so one that is slow leaves as much again to the others. As many
@@ -14,7 +15,7 @@ const MAX_BACKGROUND: usize = 3;
 pub struct Room {
     per_cluster: usize,
     /// The cluster of each slot that is taken. Jobs that have none count as one more, which is nil.
-    taken: Mutex<Vec<Uuid>>,
+    taken: Mutex<Vec<ClusterId>>,
 }
 
 impl Room {
@@ -24,15 +25,15 @@ impl Room {
     }
 
     /// The clusters that may start no job now, or `None` if none may.
-    pub fn closed_to(&self) -> Option<Vec<Uuid>> {
+    pub fn closed_to(&self) -> Option<Vec<ClusterId>> {
         let mut taken = self.taken.lock();
         taken.sort_unstable();
         let most = if taken.len() < 2 * self.per_cluster { self.per_cluster } else { 1 };
-        let full = taken.chunk_by(Uuid::eq).filter(|slots| slots.len() >= most).map(|slots| slots[0]);
+        let full = taken.chunk_by(ClusterId::eq).filter(|slots| slots.len() >= most).map(|slots| slots[0]);
         (taken.len() < 3 * self.per_cluster).then(|| full.collect())
     }
 
-    pub fn take(self: &Arc<Self>, cluster: Uuid) -> Slot {
+    pub fn take(self: &Arc<Self>, cluster: ClusterId) -> Slot {
         self.taken.lock().push(cluster);
         Slot { room: Mutex::new(Some(self.clone())), counted_for: cluster, clusters: Mutex::default() }
     }
@@ -40,12 +41,12 @@ impl Room {
 
 pub struct Slot {
     room: Mutex<Option<Arc<Room>>>,
-    counted_for: Uuid,
-    clusters: Mutex<Vec<Uuid>>,
+    counted_for: ClusterId,
+    clusters: Mutex<Vec<ClusterId>>,
 }
 
 impl Slot {
-    pub fn note(&self, cluster: Uuid) {
+    pub fn note(&self, cluster: ClusterId) {
         let mut clusters = self.clusters.lock();
         if !clusters.contains(&cluster) {
             clusters.push(cluster);
@@ -53,7 +54,7 @@ impl Slot {
     }
 
     /// Those that the job has worked on.
-    pub fn clusters(&self) -> Vec<Uuid> {
+    pub fn clusters(&self) -> Vec<ClusterId> {
         self.clusters.lock().clone()
     }
 
@@ -79,11 +80,11 @@ mod tests {
 
     #[test]
     fn a_cluster_takes_half_of_the_slots_and_a_slot_is_given_back_once() {
-        let (room, [slow, other]) = (Room::new(true), [1, 2].map(Uuid::from_u128));
+        let (room, [slow, other]) = (Room::new(true), [1, 2].map(|id| Uuid::from_u128(id).into()));
         let mut slots = Vec::from([slow, other, slow, other, slow].map(|cluster| room.take(cluster)));
         assert_eq!(room.closed_to(), Some(vec![slow]));
-        slots.push(room.take(Uuid::nil()));
-        assert_eq!(room.closed_to(), Some(vec![Uuid::nil(), slow, other]));
+        slots.push(room.take(Uuid::nil().into()));
+        assert_eq!(room.closed_to(), Some(vec![Uuid::nil().into(), slow, other]));
         slots.remove(0).give_back();
         assert_eq!((room.closed_to(), room.taken.lock().len()), (Some(vec![]), 5));
     }
@@ -91,9 +92,9 @@ mod tests {
     #[test]
     fn the_reserve_has_one_slot_for_a_cluster_and_an_end() {
         let room = Room::new(true);
-        let mut slots = Vec::from([1, 1, 1, 2, 2, 2, 3, 4].map(|cluster| room.take(Uuid::from_u128(cluster))));
-        assert_eq!(room.closed_to(), Some([1, 2, 3, 4].map(Uuid::from_u128).into()));
-        slots.push(room.take(Uuid::from_u128(5)));
+        let mut slots = Vec::from([1, 1, 1, 2, 2, 2, 3, 4].map(|cluster| room.take(Uuid::from_u128(cluster).into())));
+        assert_eq!(room.closed_to(), Some([1, 2, 3, 4].map(|id| Uuid::from_u128(id).into()).into()));
+        slots.push(room.take(Uuid::from_u128(5).into()));
         assert_eq!(room.closed_to(), None);
     }
 }

@@ -3,13 +3,13 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use tenantry_api_types::{
+    ids::JobId,
     jobs::{Job, JobFilter, JobStatus},
     paging::Page,
 };
 use tenantry_catalog::{Catalog, Error, ErrorKind, PageQuery, Result};
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
-use uuid::Uuid;
 
 use crate::{definition::Definition, kind::NewJob};
 
@@ -69,7 +69,7 @@ macro_rules! select_jobs {
 }
 
 /// Waits for a job on behalf of the request that started it.
-pub async fn outcome_of(jobs: &Jobs, id: Uuid) -> Result<Outcome<Box<Job>>> {
+pub async fn outcome_of(jobs: &Jobs, id: JobId) -> Result<Outcome<Box<Job>>> {
     let job = wait_for_job(jobs, id, REQUEST_WAIT).await?;
     match job.fault() {
         Some(fault) => {
@@ -91,13 +91,13 @@ pub async fn run_for_output(jobs: &Jobs, job: NewJob) -> Result<Outcome<serde_js
     Ok(outcome_of(jobs, id).await?.into_output())
 }
 
-pub async fn get_job(jobs: &Jobs, id: Uuid) -> Result<Job> {
+pub async fn get_job(jobs: &Jobs, id: JobId) -> Result<Job> {
     let job: Option<Job> = sqlx::query_as(select_jobs!("WHERE id = $1")).bind(id).fetch_optional(jobs.db()).await?;
     job.map(|job| jobs.with_steps(job)).ok_or_else(|| Error::not_found("job", id))
 }
 
 /// The job once it has settled, or as it is after `patience`.
-pub async fn wait_for_job(jobs: &Jobs, id: Uuid, patience: Duration) -> Result<Job> {
+pub async fn wait_for_job(jobs: &Jobs, id: JobId, patience: Duration) -> Result<Job> {
     let (deadline, mut announcements) = (Instant::now() + patience, jobs.catalog.notifications.jobs.subscribe());
     loop {
         let job = get_job(jobs, id).await?;

@@ -10,11 +10,10 @@ use tenantry_jobs::Jobs;
 use tenantry_router::internal::{Control, Options};
 use tenantry_router_http::Memory;
 use tenantry_settings::Settings;
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use tenantry_workflows::{Context, directory::CatalogDirectory, registry};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use uuid::Uuid;
 
 /// Signing in does not wait longer for a tenant's database, only to list its tables.
 const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
@@ -83,7 +82,7 @@ impl App {
     }
 
     /// The features of a tenant's tables in the data API, or none if its database does not answer soon.
-    pub async fn table_features(&self, tenant: Uuid) -> Vec<String> {
+    pub async fn table_features(&self, tenant: TenantId) -> Vec<String> {
         let features = timeout(TABLES_TIMEOUT, self.router.features(tenant.into())).await;
         features.ok().and_then(std::result::Result::ok).unwrap_or_default()
     }

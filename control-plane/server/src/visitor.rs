@@ -6,6 +6,7 @@ use axum::{
     extract::FromRequestParts,
     http::{HeaderMap, Method, header, request::Parts},
 };
+use tenantry_api_types::ids::{AccountId, SessionId};
 use tenantry_catalog::{Error, audit};
 use tenantry_identity::{
     Visitor,
@@ -13,8 +14,8 @@ use tenantry_identity::{
 };
 use tenantry_router::Caller;
 use tenantry_router_http as router;
+use tenantry_tenant_schema::TenantId;
 use tenantry_workflows::tenants::Rejection;
-use uuid::Uuid;
 
 use crate::{
     app::App,
@@ -54,26 +55,26 @@ impl Visit {
 #[derive(Clone)]
 pub struct Me {
     pub caller: Caller,
-    pub user: Uuid,
-    pub tenant: Uuid,
-    pub session: Option<Uuid>,
+    pub user: AccountId,
+    pub tenant: TenantId,
+    pub session: Option<SessionId>,
 }
 
 impl Me {
     pub async fn of(app: &App, request: &Parts) -> Result<Self> {
         let (caller, session, actor) = app.router.caller(request).await?;
-        let me = Self::new(caller, session)?;
+        let me = Self::new(caller, session.map(Into::into))?;
         if me.caller.is_read_only() && !request.method.is_safe() {
             return Err(Error::forbidden("read_only", "the token is read-only").into());
         }
-        audit::set_actor(actor, Some(me.user), me.caller.site().map(|site| site.id));
+        audit::set_actor(actor, Some(me.user), me.caller.site().map(|site| site.id).map(Into::into));
         Ok(me)
     }
 
-    pub fn new(caller: Caller, session: Option<Uuid>) -> Result<Self> {
+    pub fn new(caller: Caller, session: Option<SessionId>) -> Result<Self> {
         let user = caller.user_id().filter(|_| caller.rank().is_some());
         let user = user.ok_or_else(|| Error::forbidden("no_member", "this needs a member's token"))?;
-        Ok(Self { tenant: caller.tenant().id().into(), caller, user, session })
+        Ok(Self { tenant: caller.tenant().id().into(), caller, user: user.into(), session })
     }
 
     pub async fn hold(&self, app: &App) -> Result<Reach> {

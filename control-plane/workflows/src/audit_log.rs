@@ -4,6 +4,7 @@ use chrono::{DateTime, Utc};
 use serde_json::json;
 use tenantry_api_types::{
     audit::{AuditFilter, Entry},
+    ids::AccountId,
     paging::Page,
 };
 use tenantry_catalog::{
@@ -13,7 +14,7 @@ use tenantry_catalog::{
 use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
 use tenantry_identity::accounts::users::User;
 use tenantry_protocol::AuditEntry;
-use tenantry_tenant_schema::{AUDIT_TABLE, explain};
+use tenantry_tenant_schema::{AUDIT_TABLE, TenantId, explain};
 use tokio_postgres::{error::SqlState, types::Json};
 use uuid::Uuid;
 
@@ -22,13 +23,16 @@ use crate::context::Context;
 pub async fn list(cx: &Context, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
     let tenant = match &filter.tenant {
         Some(name) => Some(
-            tenants::find(cx.db(), name).await.map(|tenant| tenant.id).or_else(|error| name.parse().or(Err(error)))?,
+            tenants::find(cx.db(), name)
+                .await
+                .map(|tenant| tenant.id)
+                .or_else(|error| name.parse::<Uuid>().map(TenantId::from).or(Err(error)))?,
         ),
         None => None,
     };
     let user = match filter.user.as_ref().map(|name| (name, name.parse::<Uuid>())) {
         Some((name, Err(_))) => Some(User::find(cx.db(), name).await?.id),
-        other => other.and_then(|(_, id)| id.ok()),
+        other => other.and_then(|(_, id)| id.ok()).map(Into::into),
     };
     let entries = if filter.data {
         let tenant =
@@ -46,8 +50,8 @@ fn first_id_at(time: DateTime<Utc>) -> Uuid {
 
 async fn data_writes(
     cx: &Context,
-    tenant: Uuid,
-    user: Option<Uuid>,
+    tenant: TenantId,
+    user: Option<AccountId>,
     filter: &AuditFilter,
     page: &PageQuery,
 ) -> Result<Vec<Entry>> {
@@ -92,7 +96,16 @@ async fn data_writes(
             return blank;
         };
         let details = home_id.map_or(json!({}), |home| json!({ "with_id": home }));
-        Entry { site_id, actor, user_id, action, target, request_id, details, ..blank }
+        Entry {
+            site_id: site_id.map(Into::into),
+            actor,
+            user_id: user_id.map(Into::into),
+            action,
+            target,
+            request_id,
+            details,
+            ..blank
+        }
     };
     Ok(rows.iter().map(entry).collect())
 }

@@ -9,7 +9,10 @@ use chrono::Utc;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use sqlx::PgConnection;
-use tenantry_api_types::fleet::{DriftReport, Drifted, Selection, Unchecked};
+use tenantry_api_types::{
+    fleet::{DriftReport, Drifted, Selection, Unchecked},
+    ids::{ClusterId, PlacementId},
+};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{PlacedTenant, Position, by_database, hosts, save_drift},
@@ -56,7 +59,7 @@ pub async fn check_drift_soon(tx: &mut PgConnection) -> Result<()> {
 }
 
 /// Expected shapes by cluster and path, or why one is not to be had.
-type References = HashMap<(Uuid, String), Result<Shape, String>>;
+type References = HashMap<(ClusterId, String), Result<Shape, String>>;
 
 fn tolerate<T>(result: Result<T, Stop>) -> Result<Result<T, String>, Stop> {
     match result {
@@ -123,7 +126,7 @@ async fn read_shapes(run: &Run, group: &[PlacedTenant]) -> Result<Vec<Shape>, St
         Some(host) => {
             cluster
                 .host_migrator(
-                    Host(host),
+                    Host(host.into()),
                     first.placement().database(),
                     &hosts::password_of(&run.cx.fleet, host).await?.0,
                 )
@@ -149,7 +152,7 @@ async fn save(
         .collect();
 
     let mut tx = run.tx().await?;
-    let saved: Vec<Uuid> = save_drift(&mut tx, rows).await?;
+    let saved: Vec<PlacementId> = save_drift(&mut tx, rows).await?;
     tx.commit().await?;
     let mut report = report.lock();
     for (PlacedTenant { slug, stored, .. }, drift) in found {

@@ -3,11 +3,12 @@
 use std::{cmp::Ordering, collections::HashSet, ops::Deref, sync::Arc};
 
 use parking_lot::Mutex;
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_fleet::{clusters, releases::StoredRelease};
 use tenantry_jobs::{Claim, KindWithSteps, Lease, Stop};
 use tenantry_router_core::Reservation;
-use tenantry_tenant_schema::{Cluster, Warrant};
+use tenantry_tenant_schema::{Cluster, TenantId, Warrant};
 use uuid::Uuid;
 
 use crate::context::Context;
@@ -39,7 +40,7 @@ pub struct Run {
     claim: Arc<Claim>,
     pub cx: Arc<Context>,
     /// The clusters where the sessions of earlier claims have been ended.
-    fenced: Mutex<HashSet<Uuid>>,
+    fenced: Mutex<HashSet<ClusterId>>,
 }
 
 impl Run {
@@ -47,17 +48,22 @@ impl Run {
         Self { claim, cx, fenced: Mutex::default() }
     }
 
+    /// The subject of a job that is on a tenant.
+    pub fn tenant(&self) -> TenantId {
+        self.subject.into()
+    }
+
     pub async fn release(&self, id: i64) -> Result<StoredRelease, Stop> {
         Ok(self.cx.fleet.releases.get(&mut *self.cx.db().acquire().await?, id).await?)
     }
 
     /// A cluster, with one connection of its budget.
-    pub async fn cluster(&self, id: Uuid) -> Result<Cluster, Stop> {
+    pub async fn cluster(&self, id: ClusterId) -> Result<Cluster, Stop> {
         self.cluster_with(id, 1).await
     }
 
     /// Connections on two clusters, which may be one.
-    pub async fn clusters(&self, from: (Uuid, usize), to: (Uuid, usize)) -> Result<Ends, Stop> {
+    pub async fn clusters(&self, from: (ClusterId, usize), to: (ClusterId, usize)) -> Result<Ends, Stop> {
         // Two jobs that each held one cluster and wanted the other would wait for ever, so they go in order.
         Ok(match from.0.cmp(&to.0) {
             Ordering::Equal => Ends { from: self.cluster_with(from.0, from.1 + to.1).await?, to: None },
@@ -70,12 +76,14 @@ impl Run {
         })
     }
 
-    pub async fn cluster_with(&self, id: Uuid, connections: usize) -> Result<Cluster, Stop> {
+    pub async fn cluster_with(&self, id: ClusterId, connections: usize) -> Result<Cluster, Stop> {
         self.note_cluster(id);
         let login = clusters::login_for(&self.cx.fleet, id, connections).await?;
-        let permit =
-            Permit { lease: self.lease.clone(), _reservation: self.cx.fleet.budgets.of(id).reserve(connections).await };
-        let family = format!("tenantry job {} ", self.id.simple());
+        let permit = Permit {
+            lease: self.lease.clone(),
+            _reservation: self.cx.fleet.budgets.of(id.into()).reserve(connections).await,
+        };
+        let family = format!("tenantry job {} ", Uuid::from(self.id).simple());
         let cluster = Cluster::new(login, format!("{family}{}", self.epoch), connections, Arc::new(permit));
         // An earlier holder's statement may still be running, even if its process is dead.
         if self.epoch > 1 && !self.fenced.lock().contains(&id) {

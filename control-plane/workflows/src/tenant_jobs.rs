@@ -1,11 +1,11 @@
 //! Starts a job on a tenant, and answers with the tenant once it is done.
 
 use sqlx::PgTransaction;
-use tenantry_api_types::tenants::Tenant;
+use tenantry_api_types::{ids::JobId, tenants::Tenant};
 use tenantry_catalog::Result;
 use tenantry_fleet::tenants::get;
 use tenantry_jobs::{NewJob, Outcome};
-use uuid::Uuid;
+use tenantry_tenant_schema::TenantId;
 
 use crate::context::Context;
 
@@ -21,7 +21,7 @@ pub async fn carry_out(
     after_job(cx, tenant.id, job).await
 }
 
-pub async fn after_job(cx: &Context, id: Uuid, job: Uuid) -> Result<Outcome<Tenant>> {
+pub async fn after_job(cx: &Context, id: TenantId, job: JobId) -> Result<Outcome<Tenant>> {
     Ok(match tenantry_jobs::outcome_of(&cx.jobs, job).await? {
         Outcome::Done(job) => Outcome::Done(Tenant { warnings: job.warnings, ..get(cx.db(), id).await? }),
         Outcome::Pending(job) => Outcome::Pending(job),

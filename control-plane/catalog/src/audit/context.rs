@@ -5,6 +5,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::{AccountId, SiteId};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::error::Result;
@@ -20,11 +22,11 @@ pub struct Request {
     request_id: String,
     action: String,
     actor: String,
-    user_id: Option<Uuid>,
-    site_id: Option<Uuid>,
+    user_id: Option<AccountId>,
+    site_id: Option<SiteId>,
     /// The first tenant that it has looked up.
     #[serde(skip)]
-    tenant: Option<(Uuid, String)>,
+    tenant: Option<(TenantId, String)>,
 }
 
 impl Request {
@@ -45,12 +47,12 @@ fn edit(change: impl FnOnce(&mut Request)) {
 }
 
 /// Names who is acting, for connections that are taken from now on.
-pub fn set_actor(actor: String, user: Option<Uuid>, site: Option<Uuid>) {
+pub fn set_actor(actor: String, user: Option<AccountId>, site: Option<SiteId>) {
     edit(|request| (request.actor, request.user_id, request.site_id) = (actor, user, site));
 }
 
 /// As [`set_actor`], for a user who has just proved who they are, and also for this connection.
-pub async fn set_user(tx: &mut PgConnection, user: Uuid) -> Result<()> {
+pub async fn set_user(tx: &mut PgConnection, user: AccountId) -> Result<()> {
     set_actor(format!("user:{user}"), Some(user), None);
     Ok(set_audit_context(tx).await.map(drop)?)
 }
@@ -59,7 +61,7 @@ pub fn is_by_member() -> bool {
     REQUEST.try_with(|request| !request.lock().actor.starts_with("operator:")).unwrap_or(false)
 }
 
-pub fn note_tenant(id: Uuid, slug: &str) {
+pub fn note_tenant(id: TenantId, slug: &str) {
     edit(|request| _ = request.tenant.get_or_insert_with(|| (id, slug.to_owned())));
 }
 

@@ -2,8 +2,12 @@
 
 use chrono::{DateTime, Utc};
 use sqlx::{PgExecutor, types::Json};
-use tenantry_api_types::audit::{AuditFilter, Entry};
+use tenantry_api_types::{
+    audit::{AuditFilter, Entry},
+    ids::AccountId,
+};
 use tenantry_protocol::AuditEntry;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::{error::Result, paging::PageQuery};
@@ -11,7 +15,7 @@ use crate::{error::Result, paging::PageQuery};
 /// Records what no trigger sees.
 pub async fn record(
     db: impl PgExecutor<'_>,
-    tenant: Option<Uuid>,
+    tenant: Option<TenantId>,
     target: &str,
     details: serde_json::Value,
 ) -> Result<()> {
@@ -41,7 +45,7 @@ macro_rules! select_entries {
 }
 
 /// All that the catalog's log has by or about one person.
-pub async fn of_person(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Entry>> {
+pub async fn of_person(db: impl PgExecutor<'_>, user: AccountId) -> Result<Vec<Entry>> {
     let sql =
         select_entries!("WHERE user_id = $1 OR target IN ('user:' || $1, 'site-access:' || $1) ORDER BY position");
     Ok(sqlx::query_as(sql).bind(user).fetch_all(db).await?)
@@ -54,8 +58,8 @@ pub fn time_of(id: Uuid) -> DateTime<Utc> {
 /// The rows of one page, newest first. `tenant` and `user` stand for those that the filter names.
 pub async fn entries(
     db: impl PgExecutor<'_>,
-    tenant: Option<Uuid>,
-    user: Option<Uuid>,
+    tenant: Option<TenantId>,
+    user: Option<AccountId>,
     filter: &AuditFilter,
     page: &PageQuery,
 ) -> Result<Vec<Entry>> {

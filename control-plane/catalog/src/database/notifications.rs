@@ -6,6 +6,7 @@ use std::{
 };
 
 use sqlx::postgres::{PgListener, PgPoolOptions};
+use tenantry_api_types::ids::JobId;
 use tenantry_protocol::{Change, HEARTBEAT};
 use tokio::{
     sync::broadcast::Sender,
@@ -22,7 +23,7 @@ type Hear = dyn Fn(&Change) + Sync;
 pub struct Notifications {
     pub changes: Sender<Change>,
     /// The ids of jobs whose status has changed.
-    pub jobs: Sender<Uuid>,
+    pub jobs: Sender<JobId>,
     echoes: Sender<Uuid>,
     listening: AtomicBool,
 }
@@ -114,7 +115,7 @@ async fn pass_on(catalog: &Catalog, router: &Hear, mut listener: PgListener) -> 
             "tenantry_jobs" => drop(catalog.notifications.jobs.send(id)),
             _ => {
                 catalog.hear(router, Change::Heartbeat);
-                let _ = catalog.notifications.echoes.send(id);
+                let _ = catalog.notifications.echoes.send(id.into());
             }
         }
     }

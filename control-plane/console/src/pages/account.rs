@@ -1,16 +1,20 @@
 //! The operator's own account.
 
 use tenantry_api_types::words::word;
+use tenantry_identity::accounts::operators::Operator;
 
 use super::parts::*;
-use crate::sign_in::{password_field, typed};
+use crate::{
+    cell::{tags, text},
+    sign_in::{password_field, typed},
+};
 
 pub async fn own(visit: &Visit) -> Result<Page> {
     let operator = visit.operator()?;
     let facts =
         Block::facts([("Signed in as", text(&operator.email)), ("Powers", tags(operator.powers.iter().map(word)))]);
     let page = Page::new("Your account", "").card(Card::default().with(facts));
-    if operator.id.is_nil() {
+    if operator.id == Operator::admin().id {
         let advice = "It has no password and names nobody. Add yourself under Operators, and sign in as that.";
         return Ok(page.card(lack("You are using the admin token", advice)));
     }

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use tenantry_api_types::clusters::{Cluster, NewCluster};
+use tenantry_api_types::{
+    clusters::{Cluster, NewCluster},
+    ids::ClusterId,
+};
 use tenantry_catalog::{Error, Lock, Result, input};
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
 use uuid::Uuid;
@@ -33,7 +36,7 @@ pub async fn add(fleet: &Fleet, new: NewCluster, has_backups: bool) -> Result<Cl
         }
     };
 
-    let id = Uuid::new_v4();
+    let id = ClusterId::from(Uuid::new_v4());
     sqlx::query("INSERT INTO clusters (id, name, region, address, sealed_login, budget, capabilities, capacity, dedicated) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)")
         .bind(id)
         .bind(&name)

@@ -1,13 +1,14 @@
 //! Which cluster a tenant goes to.
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::{Code, Error, Lock, Result};
 use uuid::Uuid;
 
 /// What decides whether a cluster gets the next tenant.
 #[derive(Default, sqlx::FromRow)]
 pub struct Load {
-    pub id: Uuid,
+    pub id: ClusterId,
     pub name: String,
     pub region: Option<String>,
     /// Counting those that are moving in.
@@ -65,7 +66,7 @@ impl Load {
 }
 
 /// Room for one more tenant. The cluster cannot be removed or overfilled until the transaction ends.
-pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&str>) -> Result<Uuid> {
+pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&str>) -> Result<ClusterId> {
     let mut locked = None;
     loop {
         let mut loads = Load::of_all(&mut *tx).await?;
@@ -84,7 +85,7 @@ pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&s
 }
 
 /// As [`choose`], and the cluster of this name comes first.
-pub async fn choose_near(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<Uuid> {
+pub async fn choose_near(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<ClusterId> {
     match choose(tx, Some(name), region).await {
         Err(error) if error.is(Code::NoCluster) => choose(tx, None, region).await,
         chosen => chosen,
@@ -92,7 +93,7 @@ pub async fn choose_near(tx: &mut PgConnection, name: &str, region: Option<&str>
 }
 
 /// For a copy that adds no tenant: the cluster of this name if it is in the region, even if it is full or cordoned.
-pub async fn prefer(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<Uuid> {
+pub async fn prefer(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<ClusterId> {
     match Load::of_all(&mut *tx).await?.iter().find(|load| load.fits(Some(name), region)) {
         Some(home) if keep(tx, home.id).await? => Ok(home.id),
         _ => choose(tx, None, region).await,
@@ -100,7 +101,7 @@ pub async fn prefer(tx: &mut PgConnection, name: &str, region: Option<&str>) -> 
 }
 
 /// False if the cluster is being removed.
-async fn keep(tx: &mut PgConnection, id: Uuid) -> Result<bool> {
+async fn keep(tx: &mut PgConnection, id: ClusterId) -> Result<bool> {
     let lock = sqlx::query("SELECT FROM clusters WHERE id = $1 AND NOT removing FOR SHARE").bind(id);
     Ok(lock.fetch_optional(tx).await?.is_some())
 }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_router_core::Reservation;
-use tenantry_tenant_schema::Warrant;
-use uuid::Uuid;
+use tenantry_tenant_schema::{TenantId, Warrant};
 
 use super::login_for;
 use crate::context::Fleet;
@@ -21,28 +21,32 @@ impl Warrant for Reserved {
 }
 
 /// One connection of a cluster's budget, for a request that only reads and so is no job.
-pub async fn open(fleet: &Fleet, id: Uuid, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(fleet, id, session_name, fleet.budgets.of(id).reserve(1)).await
+pub async fn open(fleet: &Fleet, id: ClusterId, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
+    open_in(fleet, id, session_name, fleet.budgets.of(id.into()).reserve(1)).await
 }
 
 /// As [`open`], for a request of a tenant's own people.
 pub async fn open_for(
     fleet: &Fleet,
-    id: Uuid,
-    tenant: Uuid,
+    id: ClusterId,
+    tenant: TenantId,
     session_name: &str,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(fleet, id, session_name, fleet.budgets.of(id).reserve_interactive(tenant)).await
+    open_in(fleet, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(tenant.into())).await
 }
 
 /// As [`open`], for finding out what is wrong with a cluster. It does not wait behind the jobs, which may be hanging.
-pub async fn open_to_examine(fleet: &Fleet, id: Uuid, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(fleet, id, session_name, fleet.budgets.of(id).reserve_interactive(id)).await
+pub async fn open_to_examine(
+    fleet: &Fleet,
+    id: ClusterId,
+    session_name: &str,
+) -> Result<tenantry_tenant_schema::Cluster> {
+    open_in(fleet, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(id.into())).await
 }
 
 async fn open_in(
     fleet: &Fleet,
-    id: Uuid,
+    id: ClusterId,
     session_name: &str,
     room: impl Future<Output = Reservation>,
 ) -> Result<tenantry_tenant_schema::Cluster> {

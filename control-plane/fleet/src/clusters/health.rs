@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::{Result, schedules::is_due};
 use tokio::{
     task::{AbortHandle, JoinSet},
@@ -20,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(8);
 
 /// Runs for as long as the process does. Processes take turns.
 pub async fn watch(fleet: Arc<Fleet>) {
-    let (mut looks, mut pending) = (JoinSet::new(), HashMap::<Uuid, AbortHandle>::new());
+    let (mut looks, mut pending) = (JoinSet::new(), HashMap::<ClusterId, AbortHandle>::new());
     loop {
         tokio::time::sleep(INTERVAL).await;
         while looks.try_join_next().is_some() {}
@@ -35,16 +36,16 @@ pub async fn watch(fleet: Arc<Fleet>) {
     }
 }
 
-async fn due(fleet: &Fleet) -> Result<Vec<Uuid>> {
+async fn due(fleet: &Fleet) -> Result<Vec<ClusterId>> {
     let sql = "SELECT id, NOT reachable OR count(*) OVER () > 1 FROM clusters WHERE NOT removing";
     let mut db = fleet.db().acquire().await?;
-    let (ids, urgent): (Vec<Uuid>, Vec<bool>) =
-        sqlx::query_as::<_, (Uuid, bool)>(sql).fetch_all(&mut *db).await?.into_iter().unzip();
+    let (ids, urgent): (Vec<ClusterId>, Vec<bool>) =
+        sqlx::query_as::<_, (ClusterId, bool)>(sql).fetch_all(&mut *db).await?.into_iter().unzip();
     let interval = if urgent.contains(&true) { INTERVAL / 2 } else { LONE_INTERVAL };
     Ok(if !ids.is_empty() && is_due(&mut db, "cluster-health", interval).await? { ids } else { Vec::new() })
 }
 
-async fn look_at(fleet: &Fleet, id: Uuid) -> Result<()> {
+async fn look_at(fleet: &Fleet, id: ClusterId) -> Result<()> {
     let answer = connect::open_to_examine(fleet, id, "tenantry check").await?.require_writable().await;
     let note =
         sqlx::query_scalar("UPDATE clusters SET reachable = $2 WHERE id = $1 AND reachable <> $2 RETURNING name");

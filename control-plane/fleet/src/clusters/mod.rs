@@ -15,17 +15,16 @@ pub use connect::{open, open_for, open_to_examine};
 pub use health::watch;
 pub use removal::{delete, mark_removing};
 use sqlx::{PgExecutor, types::Json};
-use tenantry_api_types::clusters::Cluster;
+use tenantry_api_types::{clusters::Cluster, ids::ClusterId};
 use tenantry_catalog::{Error, Result};
 use tenantry_tenant_schema::{Capabilities, Login};
 pub use update::{change_login, update};
-use uuid::Uuid;
 
 use crate::context::Fleet;
 
 #[derive(sqlx::FromRow)]
 struct Row {
-    id: Uuid,
+    id: ClusterId,
     name: String,
     region: Option<String>,
     address: String,
@@ -42,12 +41,12 @@ struct Row {
 }
 
 /// As the last look at it has found.
-pub async fn is_down(db: impl PgExecutor<'_>, id: Uuid) -> Result<bool> {
+pub async fn is_down(db: impl PgExecutor<'_>, id: ClusterId) -> Result<bool> {
     Ok(sqlx::query("SELECT FROM clusters WHERE id = $1 AND NOT reachable").bind(id).fetch_optional(db).await?.is_some())
 }
 
 /// The admin's login, for work that needs this many connections at once.
-pub async fn login_for(fleet: &Fleet, id: Uuid, connections: usize) -> Result<Login> {
+pub async fn login_for(fleet: &Fleet, id: ClusterId, connections: usize) -> Result<Login> {
     let row = sqlx::query_as("SELECT name, budget, sealed_login FROM clusters WHERE id = $1")
         .bind(id)
         .fetch_optional(fleet.db());

@@ -1,8 +1,8 @@
 //! A cluster's row, while it is removed.
 
 use sqlx::PgExecutor;
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::{Result, Statement};
-use uuid::Uuid;
 
 /// It gets no more placements.
 pub async fn mark_removing(db: impl PgExecutor<'_>, name: &str) -> Result<()> {
@@ -10,6 +10,6 @@ pub async fn mark_removing(db: impl PgExecutor<'_>, name: &str) -> Result<()> {
     Ok(())
 }
 
-pub fn delete(cluster: Uuid) -> Statement {
+pub fn delete(cluster: ClusterId) -> Statement {
     sqlx::query("DELETE FROM clusters WHERE id = $1").bind(cluster)
 }

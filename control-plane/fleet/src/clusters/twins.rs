@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use sqlx::PgExecutor;
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_tenant_schema::{Cluster, Error, Login};
 use tokio::time::timeout;
@@ -14,7 +15,7 @@ use crate::context::Fleet;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// The clusters that have this system identifier: the same server, or one that was copied from it file by file.
-pub(super) async fn relatives(db: impl PgExecutor<'_>, system_id: &str) -> Result<Vec<(Uuid, String)>> {
+pub(super) async fn relatives(db: impl PgExecutor<'_>, system_id: &str) -> Result<Vec<(ClusterId, String)>> {
     let sql = "SELECT id, name FROM clusters WHERE capabilities->>'systemId' = $1 ORDER BY name";
     Ok(sqlx::query_as(sql).bind(system_id).fetch_all(db).await?)
 }
@@ -26,7 +27,11 @@ async fn start_time(server: &Cluster) -> Result<String, Error> {
 }
 
 /// Fails if `login` leads to the server of one of the `relatives`. Returns a warning for each where that is in doubt.
-pub(super) async fn require_another(fleet: &Fleet, login: &Login, relatives: &[(Uuid, String)]) -> Result<Vec<String>> {
+pub(super) async fn require_another(
+    fleet: &Fleet,
+    login: &Login,
+    relatives: &[(ClusterId, String)],
+) -> Result<Vec<String>> {
     let new = Cluster::new(login.clone(), "tenantry check".into(), 1, Arc::new(()));
     let mut warnings = Vec::new();
     for (id, name) in relatives {

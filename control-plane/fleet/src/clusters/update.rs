@@ -1,11 +1,13 @@
 //! Changing where a cluster is reached, what it may hold, and whether it takes tenants.
 
 use sqlx::{PgConnection, types::Json as Jsonb};
-use tenantry_api_types::clusters::{Cluster, ClusterChange};
+use tenantry_api_types::{
+    clusters::{Cluster, ClusterChange},
+    ids::ClusterId,
+};
 use tenantry_catalog::{Error, Result, input};
 use tenantry_jobs::Delayed;
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
-use uuid::Uuid;
 
 use super::{
     add::{probe, valid_capacity},
@@ -73,7 +75,7 @@ pub async fn change_login(fleet: &Fleet, cluster: &Cluster, url: &Secret) -> Res
 async fn save_login(
     fleet: &Fleet,
     tx: &mut PgConnection,
-    id: Uuid,
+    id: ClusterId,
     login: &Login,
     server: &Capabilities,
 ) -> Result<()> {

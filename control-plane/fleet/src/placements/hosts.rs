@@ -1,6 +1,7 @@
 //! Host databases, each of which holds many schema tenants.
 
 use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_api_types::ids::{ClusterId, HostId, JobId};
 use tenantry_catalog::{Error, Lock, Result, Statement};
 use tenantry_tenant_schema::{Ident, Locale, Secret};
 use uuid::Uuid;
@@ -8,7 +9,7 @@ use uuid::Uuid;
 use crate::context::Fleet;
 
 /// The password of a host's migrator, and whether the host has been created.
-pub async fn password_of(fleet: &Fleet, host: Uuid) -> Result<(Secret, bool)> {
+pub async fn password_of(fleet: &Fleet, host: HostId) -> Result<(Secret, bool)> {
     let row =
         sqlx::query_as("SELECT sealed_password, ready FROM hosts WHERE id = $1").bind(host).fetch_optional(fleet.db());
     let (sealed, ready): (Vec<u8>, bool) =
@@ -20,10 +21,10 @@ pub async fn password_of(fleet: &Fleet, host: Uuid) -> Result<(Secret, bool)> {
 pub(super) async fn with_room(
     fleet: &Fleet,
     tx: &mut PgConnection,
-    cluster: Uuid,
+    cluster: ClusterId,
     schema: Option<&Ident>,
     locale: Option<&Locale>,
-) -> Result<Uuid> {
+) -> Result<HostId> {
     Lock::Hosts(cluster).take(tx).await?;
     let sql = "SELECT h.id FROM hosts h JOIN placements ON host_id = h.id WHERE h.cluster_id = $1 AND h.job_id IS NULL AND h.adopted_database IS NULL
                  AND h.locale IS NOT DISTINCT FROM $4
@@ -35,25 +36,25 @@ pub(super) async fn with_room(
     if let Some(id) = found.bind(locale.map(Json)).fetch_optional(&mut *tx).await? {
         return Ok(id);
     }
-    let id = Uuid::new_v4();
+    let id = HostId::from(Uuid::new_v4());
     let insert = sqlx::query("INSERT INTO hosts (id, cluster_id, sealed_password, locale) VALUES ($1, $2, $3, $4)")
         .bind(id)
         .bind(cluster);
     insert.bind(fleet.catalog.keyring.seal(id, &Secret::generate())).bind(locale.map(Json)).execute(tx).await?;
-    Ok(id)
+    Ok(id.into())
 }
 
 /// It has been created.
-pub fn mark_ready(host: Uuid) -> Statement {
+pub fn mark_ready(host: HostId) -> Statement {
     sqlx::query("UPDATE hosts SET ready = true WHERE id = $1").bind(host)
 }
 
-pub fn delete(host: Uuid) -> Statement {
+pub fn delete(host: HostId) -> Statement {
     sqlx::query("DELETE FROM hosts WHERE id = $1").bind(host)
 }
 
 /// Gives a host that has become empty to a job that drops it.
-pub async fn retire_if_empty(db: impl PgExecutor<'_>, host: Option<Uuid>, job: Uuid) -> Result<()> {
+pub async fn retire_if_empty(db: impl PgExecutor<'_>, host: Option<HostId>, job: JobId) -> Result<()> {
     let sql = "UPDATE hosts SET job_id = $2 WHERE id = $1 AND NOT EXISTS (SELECT FROM placements WHERE host_id = $1)";
     sqlx::query(sql).bind(host).bind(job).execute(db).await?;
     Ok(())
@@ -62,8 +63,8 @@ pub async fn retire_if_empty(db: impl PgExecutor<'_>, host: Option<Uuid>, job: U
 /// A database that exists already, unless it is a host already.
 pub async fn add_adopted(
     db: impl PgExecutor<'_>,
-    host: Uuid,
-    cluster: Uuid,
+    host: HostId,
+    cluster: ClusterId,
     sealed_password: Vec<u8>,
     database: &str,
 ) -> Result<()> {

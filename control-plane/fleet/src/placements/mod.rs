@@ -13,8 +13,9 @@ pub use state::{
     Purpose, claim_spare, delete, delete_on_cluster, insert_adopted, keep_after_move, make_template, put_in_use,
     retire, retire_of_job, retire_of_purged, take_over_from, take_template,
 };
+use tenantry_api_types::ids::{ClusterId, HostId, JobId, PlacementId};
 use tenantry_catalog::{Error, Keyring, Result};
-use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement};
+use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement, TenantId};
 pub use update::{
     claim_unmeasured, forget_template, hand_over, hold_requests, note_contents, note_measured, note_owner_disclosed,
     release, release_all, release_requests, save_drift, set_drop_adopted, set_limits, set_passwords, take_cluster,
@@ -39,12 +40,12 @@ macro_rules! select_placements {
 
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct StoredPlacement {
-    pub id: Uuid,
-    pub cluster_id: Uuid,
-    pub host_id: Option<Uuid>,
+    pub id: PlacementId,
+    pub cluster_id: ClusterId,
+    pub host_id: Option<HostId>,
     #[sqlx(try_from = "String")]
     pub schema_name: Ident,
-    pub template_id: Option<Uuid>,
+    pub template_id: Option<PlacementId>,
     sealed_passwords: Vec<u8>,
     limits: Option<Json<Limits>>,
     pub owner_disclosed: bool,
@@ -55,18 +56,18 @@ pub struct StoredPlacement {
 }
 
 impl StoredPlacement {
-    pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
+    pub async fn get(db: impl PgExecutor<'_>, id: PlacementId) -> Result<Self> {
         let found = sqlx::query_as(select_placements!("", "WHERE id = $1")).bind(id).fetch_optional(db).await?;
         found.ok_or_else(|| Error::conflict("storage_gone", "the storage has been dropped in the meantime"))
     }
 
-    pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Option<Self>> {
+    pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Option<Self>> {
         let sql = select_placements!("", "JOIN tenants t ON t.placement_id = p.id WHERE t.id = $1");
         Ok(sqlx::query_as(sql).bind(tenant).fetch_optional(db).await?)
     }
 
     /// Those that a job is building or dropping.
-    pub async fn of_job(db: impl PgExecutor<'_>, job: Uuid) -> Result<Vec<Self>> {
+    pub async fn of_job(db: impl PgExecutor<'_>, job: JobId) -> Result<Vec<Self>> {
         Ok(sqlx::query_as(select_placements!("", "WHERE job_id = $1")).bind(job).fetch_all(db).await?)
     }
 
@@ -75,12 +76,17 @@ impl StoredPlacement {
             database: Ident::new(name).expect("the catalog checks its length"),
             borrowed: self.borrowed_schemas.0.clone(),
         });
-        Placement { id: self.id, host: self.host_id.map(Host), schema: self.schema_name.clone(), adopted }
+        Placement {
+            id: self.id.into(),
+            host: self.host_id.map(|host| Host(host.into())),
+            schema: self.schema_name.clone(),
+            adopted,
+        }
     }
 
     /// The same for all that share a database.
     pub fn database_key(&self) -> Uuid {
-        self.host_id.unwrap_or(self.id)
+        self.host_id.map_or(self.id.into(), Uuid::from)
     }
 
     pub fn passwords(&self, keyring: &Keyring) -> Result<Passwords> {
@@ -95,7 +101,7 @@ impl StoredPlacement {
 /// A tenant with its storage.
 #[derive(Clone, Debug, sqlx::FromRow)]
 pub struct PlacedTenant {
-    pub tenant_id: Uuid,
+    pub tenant_id: TenantId,
     pub slug: String,
     #[sqlx(flatten)]
     pub stored: StoredPlacement,

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::ids::PlacementId;
 use tenantry_catalog::Result;
 use tenantry_migrations::{Cause, Failure};
 use uuid::Uuid;
@@ -72,7 +73,7 @@ impl Position {
         position
     }
 
-    pub async fn save(tx: &mut PgConnection, positions: impl IntoIterator<Item = (Uuid, Self)>) -> Result<()> {
+    pub async fn save(tx: &mut PgConnection, positions: impl IntoIterator<Item = (PlacementId, Self)>) -> Result<()> {
         let (ids, positions): (Vec<_>, Vec<_>) =
             positions.into_iter().map(|(id, position)| (id, Json(position))).unzip();
         let sql = "UPDATE placements p SET (release_id, applied, maybe_applied, complete, base_release_id, version, failure) =

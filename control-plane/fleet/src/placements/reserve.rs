@@ -1,6 +1,7 @@
 //! Writes a placement down before it is made.
 
 use sqlx::PgConnection;
+use tenantry_api_types::ids::{ClusterId, JobId, PlacementId};
 use tenantry_catalog::Result;
 use tenantry_tenant_schema::{Ident, Isolation, Limits, Locale};
 use uuid::Uuid;
@@ -11,7 +12,7 @@ use crate::{context::Fleet, releases::StoredRelease};
 /// A placement to be made.
 pub struct Order<'a> {
     pub purpose: Purpose,
-    pub cluster: Uuid,
+    pub cluster: ClusterId,
     pub isolation: Isolation,
     pub release: &'a StoredRelease,
     /// `None` gives the application no login.
@@ -22,7 +23,7 @@ pub struct Order<'a> {
 
 impl Order<'_> {
     /// From here on the placement belongs to `job`, whose clean-up drops it unless it has been put to use.
-    pub async fn reserve(self, fleet: &Fleet, tx: &mut PgConnection, job: Uuid) -> Result<Uuid> {
+    pub async fn reserve(self, fleet: &Fleet, tx: &mut PgConnection, job: JobId) -> Result<PlacementId> {
         self.reserve_in(fleet, tx, job, None).await
     }
 
@@ -31,14 +32,14 @@ impl Order<'_> {
         self,
         fleet: &Fleet,
         tx: &mut PgConnection,
-        job: Uuid,
+        job: JobId,
         locale: Option<&Locale>,
-    ) -> Result<Uuid> {
+    ) -> Result<PlacementId> {
         let host = match self.isolation {
             Isolation::Schema => Some(with_room(fleet, tx, self.cluster, self.copy_of.as_ref(), locale).await?),
             Isolation::Database => None,
         };
-        let mut template: Option<Uuid> = None;
+        let mut template: Option<PlacementId> = None;
         if host.is_none() && self.copy_of.is_none() && self.limits.is_some() && self.release.is_cloneable() {
             let sql = "SELECT id FROM placements WHERE purpose = 'template' AND cluster_id = $1 AND release_id = $2 AND job_id IS NULL
                        LIMIT 1 FOR SHARE";

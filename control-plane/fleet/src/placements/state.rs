@@ -18,8 +18,9 @@ use std::time::Duration;
 
 use askama::Template;
 use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_api_types::ids::{ClusterId, HostId, JobId, PlacementId};
 use tenantry_catalog::{Keyring, Result, Statement};
-use tenantry_tenant_schema::{Host, Isolation, Limits, Passwords, Placement, Survey};
+use tenantry_tenant_schema::{Host, Isolation, Limits, Passwords, Placement, Survey, TenantId};
 use uuid::Uuid;
 
 use super::Order;
@@ -43,11 +44,11 @@ pub(super) async fn insert(
     tx: &mut PgConnection,
     keyring: &Keyring,
     order: &Order<'_>,
-    job: Uuid,
-    host: Option<Uuid>,
-    template: Option<Uuid>,
-) -> Result<Uuid> {
-    let Placement { id, schema, .. } = Placement::new(host.map(Host));
+    job: JobId,
+    host: Option<HostId>,
+    template: Option<PlacementId>,
+) -> Result<PlacementId> {
+    let Placement { id, schema, .. } = Placement::new(host.map(|host| Host(host.into())));
     sqlx::query(
             "INSERT INTO placements (id, cluster_id, host_id, schema_name, purpose, job_id, template_id, sealed_passwords, limits,
                                      release_id, maybe_applied, owner_disclosed, tenant_id)
@@ -69,11 +70,11 @@ pub(super) async fn insert(
         .bind(order.copy_of.is_some())
         .execute(tx)
         .await?;
-    Ok(id)
+    Ok(id.into())
 }
 
 /// Turns a spare that is just what `order` asks for into a tenant's storage.
-pub async fn claim_spare(tx: &mut PgConnection, order: &Order<'_>) -> Result<Option<Uuid>> {
+pub async fn claim_spare(tx: &mut PgConnection, order: &Order<'_>) -> Result<Option<PlacementId>> {
     let sql = "UPDATE placements SET purpose = 'tenant' WHERE id = (
                    SELECT id FROM placements
                    WHERE purpose = 'spare' AND job_id IS NULL AND cluster_id = $1 AND (host_id IS NULL) = $2 AND release_id = $3 AND limits = $4
@@ -88,8 +89,8 @@ pub async fn claim_spare(tx: &mut PgConnection, order: &Order<'_>) -> Result<Opt
 pub async fn insert_adopted(
     tx: &mut PgConnection,
     fleet: &Fleet,
-    job: Uuid,
-    cluster: Uuid,
+    job: JobId,
+    cluster: ClusterId,
     (placement, survey): (&Placement, &Survey),
     release: i64,
 ) -> Result<bool> {
@@ -113,20 +114,20 @@ pub async fn insert_adopted(
 }
 
 /// A job has finished it, and lets go of it. It keeps its limits unless it is given others.
-pub async fn put_in_use(tx: &mut PgConnection, placement: Uuid, limits: Option<Limits>) -> Result<()> {
+pub async fn put_in_use(tx: &mut PgConnection, placement: PlacementId, limits: Option<Limits>) -> Result<()> {
     let sql = "UPDATE placements SET purpose = 'tenant', job_id = NULL, limits = coalesce($2, limits) WHERE id = $1";
     sqlx::query(sql).bind(placement).bind(limits.map(Json)).execute(tx).await?;
     Ok(())
 }
 
 /// All that a job was building, for its undo to drop. Returns their ids.
-pub async fn retire_of_job(tx: &mut PgConnection, job: Uuid) -> Result<Vec<Uuid>> {
+pub async fn retire_of_job(tx: &mut PgConnection, job: JobId) -> Result<Vec<PlacementId>> {
     let sql = "UPDATE placements SET purpose = 'scratch' WHERE job_id = $1 RETURNING id";
     Ok(sqlx::query_scalar(sql).bind(job).fetch_all(tx).await?)
 }
 
 /// As [`put_in_use`], for a move's target, which also gets what the catalog knows of its source.
-pub async fn take_over_from(db: impl PgExecutor<'_>, source: Option<Uuid>, target: Uuid) -> Result<()> {
+pub async fn take_over_from(db: impl PgExecutor<'_>, source: Option<PlacementId>, target: PlacementId) -> Result<()> {
     let sql = "UPDATE placements new SET purpose = 'tenant', job_id = NULL, limits = old.limits, owner_disclosed = old.owner_disclosed,
                         failure = old.failure, drift = old.drift, drift_checked_at = old.drift_checked_at
                  FROM placements old WHERE old.id = $1 AND new.id = $2";
@@ -135,19 +136,19 @@ pub async fn take_over_from(db: impl PgExecutor<'_>, source: Option<Uuid>, targe
 }
 
 /// An empty tenant has run a release to its end.
-pub fn make_template(placement: Uuid) -> Statement {
+pub fn make_template(placement: PlacementId) -> Statement {
     let sql = "UPDATE placements SET purpose = 'template', job_id = NULL WHERE id = $1";
     sqlx::query(sql).bind(placement)
 }
 
 /// Gives a template to a job. Returns 0 if something is being cloned from it.
-pub async fn take_template(db: impl PgExecutor<'_>, placement: Uuid, job: Uuid) -> Result<u64> {
+pub async fn take_template(db: impl PgExecutor<'_>, placement: PlacementId, job: JobId) -> Result<u64> {
     let sql = "UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1 AND NOT EXISTS (SELECT FROM placements WHERE template_id = $1)";
     Ok(sqlx::query(sql).bind(placement).bind(job).execute(db).await?.rows_affected())
 }
 
 /// Gives it to a job that drops it.
-pub async fn retire(db: impl PgExecutor<'_>, placement: Uuid, job: Uuid) -> Result<()> {
+pub async fn retire(db: impl PgExecutor<'_>, placement: PlacementId, job: JobId) -> Result<()> {
     sqlx::query("UPDATE placements SET purpose = 'scratch', job_id = $2 WHERE id = $1")
         .bind(placement)
         .bind(job)
@@ -157,7 +158,7 @@ pub async fn retire(db: impl PgExecutor<'_>, placement: Uuid, job: Uuid) -> Resu
 }
 
 /// As [`retire`], for the storage of a tenant that is being purged.
-pub async fn retire_of_purged(db: impl PgExecutor<'_>, tenant: Uuid, job: Uuid) -> Result<()> {
+pub async fn retire_of_purged(db: impl PgExecutor<'_>, tenant: TenantId, job: JobId) -> Result<()> {
     let sql = "UPDATE placements SET purpose = 'scratch', job_id = $2
                WHERE id = (SELECT placement_id FROM tenants WHERE id = $1 AND state = 'purging')";
     sqlx::query(sql).bind(tenant).bind(job).execute(db).await?;
@@ -167,9 +168,9 @@ pub async fn retire_of_purged(db: impl PgExecutor<'_>, tenant: Uuid, job: Uuid) 
 /// As [`retire`], for a move's source, which is kept for a grace period.
 pub async fn keep_after_move(
     db: impl PgExecutor<'_>,
-    placement: Option<Uuid>,
-    job: Uuid,
-    tenant: Uuid,
+    placement: Option<PlacementId>,
+    job: JobId,
+    tenant: TenantId,
     grace: Duration,
 ) -> Result<()> {
     let sql =
@@ -179,13 +180,13 @@ pub async fn keep_after_move(
 }
 
 /// Comes after its storage is gone.
-pub async fn delete(db: impl PgExecutor<'_>, placement: Uuid) -> Result<()> {
+pub async fn delete(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("DELETE FROM placements WHERE id = $1").bind(placement).execute(db).await?;
     Ok(())
 }
 
 /// With its hosts, for a cluster that is gone.
-pub async fn delete_on_cluster(tx: &mut PgConnection, cluster: Uuid) -> Result<()> {
+pub async fn delete_on_cluster(tx: &mut PgConnection, cluster: ClusterId) -> Result<()> {
     sqlx::query("DELETE FROM placements WHERE cluster_id = $1").bind(cluster).execute(&mut *tx).await?;
     sqlx::query("DELETE FROM hosts WHERE cluster_id = $1").bind(cluster).execute(tx).await?;
     Ok(())

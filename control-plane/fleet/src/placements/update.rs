@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor, types::Json};
+use tenantry_api_types::ids::{ClusterId, JobId, PlacementId};
 use tenantry_catalog::{Result, Statement};
-use tenantry_tenant_schema::Limits;
+use tenantry_tenant_schema::{Limits, TenantId};
 use uuid::Uuid;
 
 use super::PlacedTenant;
 use crate::{context::Fleet, select_placements};
 
 /// Gives all storage of a cluster to the job that removes it.
-pub async fn take_cluster(tx: &mut PgConnection, cluster: Uuid, job: Uuid) -> Result<()> {
+pub async fn take_cluster(tx: &mut PgConnection, cluster: ClusterId, job: JobId) -> Result<()> {
     sqlx::query("UPDATE placements SET job_id = $2, template_id = NULL WHERE cluster_id = $1")
         .bind(cluster)
         .bind(job)
@@ -23,42 +24,42 @@ pub async fn take_cluster(tx: &mut PgConnection, cluster: Uuid, job: Uuid) -> Re
 }
 
 /// Gives one job's storage to another.
-pub async fn hand_over(tx: &mut PgConnection, from: Uuid, to: Uuid) -> Result<()> {
+pub async fn hand_over(tx: &mut PgConnection, from: JobId, to: JobId) -> Result<()> {
     sqlx::query("UPDATE placements SET job_id = $2 WHERE job_id = $1").bind(from).bind(to).execute(&mut *tx).await?;
     sqlx::query("UPDATE hosts SET job_id = $2 WHERE job_id = $1").bind(from).bind(to).execute(tx).await?;
     Ok(())
 }
 
 /// What the job has built is finished, so its clean-up leaves that alone.
-pub async fn release_all(db: impl PgExecutor<'_>, job: Uuid) -> Result<()> {
+pub async fn release_all(db: impl PgExecutor<'_>, job: JobId) -> Result<()> {
     sqlx::query("UPDATE placements SET job_id = NULL WHERE job_id = $1").bind(job).execute(db).await?;
     Ok(())
 }
 
 /// The job's clean-up leaves it alone.
-pub fn release(placement: Option<Uuid>, job: Uuid) -> Statement {
+pub fn release(placement: Option<PlacementId>, job: JobId) -> Statement {
     sqlx::query("UPDATE placements SET job_id = NULL WHERE id = $1 AND job_id = $2").bind(placement).bind(job)
 }
 
 /// It has been cloned, so its template may go.
-pub async fn forget_template(db: impl PgExecutor<'_>, placement: Uuid) -> Result<()> {
+pub async fn forget_template(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("UPDATE placements SET template_id = NULL WHERE id = $1").bind(placement).execute(db).await?;
     Ok(())
 }
 
 /// Notes that scratch storage is about to get a tenant's rows.
-pub fn note_contents(placement: Uuid, tenant: Uuid) -> Statement {
+pub fn note_contents(placement: PlacementId, tenant: TenantId) -> Statement {
     let sql = "UPDATE placements SET tenant_id = $2 WHERE id = $1 AND tenant_id IS NULL";
     sqlx::query(sql).bind(placement).bind(tenant)
 }
 
 /// Someone outside has the owner's login, and so may put code in it.
-pub async fn note_owner_disclosed(db: impl PgExecutor<'_>, placement: Uuid) -> Result<()> {
+pub async fn note_owner_disclosed(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("UPDATE placements SET owner_disclosed = true WHERE id = $1").bind(placement).execute(db).await?;
     Ok(())
 }
 
-pub async fn set_passwords(db: impl PgExecutor<'_>, placement: Uuid, sealed: Vec<u8>) -> Result<()> {
+pub async fn set_passwords(db: impl PgExecutor<'_>, placement: PlacementId, sealed: Vec<u8>) -> Result<()> {
     sqlx::query("UPDATE placements SET sealed_passwords = $2 WHERE id = $1")
         .bind(placement)
         .bind(sealed)
@@ -67,7 +68,7 @@ pub async fn set_passwords(db: impl PgExecutor<'_>, placement: Uuid, sealed: Vec
     Ok(())
 }
 
-pub async fn set_limits(db: impl PgExecutor<'_>, placement: Option<Uuid>, limits: Limits) -> Result<()> {
+pub async fn set_limits(db: impl PgExecutor<'_>, placement: Option<PlacementId>, limits: Limits) -> Result<()> {
     sqlx::query("UPDATE placements SET limits = $2 WHERE id = $1")
         .bind(placement)
         .bind(Json(limits))
@@ -77,18 +78,18 @@ pub async fn set_limits(db: impl PgExecutor<'_>, placement: Option<Uuid>, limits
 }
 
 /// Routers make new requests wait.
-pub async fn hold_requests(db: impl PgExecutor<'_>, placement: Uuid) -> Result<()> {
+pub async fn hold_requests(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("UPDATE placements SET held = true WHERE id = $1").bind(placement).execute(db).await?;
     Ok(())
 }
 
 /// Routers go on: with reads only, or with everything.
-pub fn release_requests(placement: Uuid, read_only: bool) -> Statement {
+pub fn release_requests(placement: PlacementId, read_only: bool) -> Statement {
     sqlx::query("UPDATE placements SET held = false, read_only = $2 WHERE id = $1").bind(placement).bind(read_only)
 }
 
 /// Saves each of `rows` whose placement is still at the position that it names. Returns the ids of those.
-pub async fn save_drift(tx: &mut PgConnection, rows: Vec<Value>) -> Result<Vec<Uuid>> {
+pub async fn save_drift(tx: &mut PgConnection, rows: Vec<Value>) -> Result<Vec<PlacementId>> {
     let sql = "UPDATE placements p SET drift = r.drift, drift_checked_at = now() FROM jsonb_populate_recordset(NULL::placements, $1) r
                WHERE p.id = r.id AND p.purpose = 'tenant'
                  AND (p.release_id, p.applied, p.maybe_applied, p.complete) = (r.release_id, r.applied, r.applied, r.complete)
@@ -97,14 +98,14 @@ pub async fn save_drift(tx: &mut PgConnection, rows: Vec<Value>) -> Result<Vec<U
 }
 
 /// Whether the tenant's adopted storage is dropped, or else given back. Returns whether its present storage is adopted.
-pub async fn set_drop_adopted(tx: &mut PgConnection, tenant: Uuid, drop: bool) -> Result<bool> {
+pub async fn set_drop_adopted(tx: &mut PgConnection, tenant: TenantId, drop: bool) -> Result<bool> {
     let sql = "WITH held AS (UPDATE placements SET drop_adopted = $2 WHERE tenant_id = $1 AND adopted_database IS NOT NULL RETURNING id)
                SELECT EXISTS (SELECT FROM tenants WHERE id = $1 AND placement_id IN (TABLE held))";
     Ok(sqlx::query_scalar(sql).bind(tenant).bind(drop).fetch_one(tx).await?)
 }
 
 /// They are measured again this long into the next day.
-pub async fn note_measured(tx: &mut PgConnection, placements: &[Uuid], offset: Duration) -> Result<()> {
+pub async fn note_measured(tx: &mut PgConnection, placements: &[PlacementId], offset: Duration) -> Result<()> {
     let sql = "UPDATE placements SET size_due_at = date_trunc('day', now(), 'UTC') + interval '24 hours' + $2
                WHERE id IN (SELECT id FROM placements WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED)";
     sqlx::query(sql).bind(placements).bind(offset).execute(tx).await?;

@@ -1,9 +1,9 @@
 //! Adds a tenant, and gives it a spare or a job that builds its storage.
 
 use sqlx::PgConnection;
-use tenantry_api_types::tenants::NewTenant;
+use tenantry_api_types::{ids::JobId, tenants::NewTenant};
 use tenantry_catalog::{Code, Error, Result, input};
-use tenantry_tenant_schema::Isolation;
+use tenantry_tenant_schema::{Isolation, TenantId};
 use uuid::Uuid;
 
 use super::{CREATE_TENANT, Profile, attach, features, open, state::insert_new, valid_labels, valid_name, valid_slug};
@@ -61,7 +61,12 @@ pub async fn storage_order<'a>(
 }
 
 /// Gives it a spare, or else a job that builds its storage.
-pub async fn provide_storage(new: &NewTenant, fleet: &Fleet, tx: &mut PgConnection, id: Uuid) -> Result<Option<Uuid>> {
+pub async fn provide_storage(
+    new: &NewTenant,
+    fleet: &Fleet,
+    tx: &mut PgConnection,
+    id: TenantId,
+) -> Result<Option<JobId>> {
     let release = fleet.releases.current(tx).await?;
     let order = storage_order(&new, fleet, tx, &release).await?;
     let (placement, job) = match placements::claim_spare(tx, &order).await? {
@@ -76,7 +81,7 @@ pub async fn provide_storage(new: &NewTenant, fleet: &Fleet, tx: &mut PgConnecti
 }
 
 /// Takes the slug. The tenant has no storage yet.
-pub async fn insert(new: &NewTenant, tx: &mut PgConnection, id: Uuid, idempotency_key: Option<&str>) -> Result<()> {
+pub async fn insert(new: &NewTenant, tx: &mut PgConnection, id: TenantId, idempotency_key: Option<&str>) -> Result<()> {
     match insert_new(tx, id, new, idempotency_key).await {
         Err(error) if error.is(Code::SlugTaken) => {
             return Err(Error::conflict(Code::SlugTaken, format!("the slug \"{}\" is taken", new.slug))
@@ -93,9 +98,9 @@ pub async fn register(
     new: &NewTenant,
     fleet: &Fleet,
     tx: &mut PgConnection,
-    id: Uuid,
+    id: TenantId,
     idempotency_key: Option<&str>,
-) -> Result<Option<Uuid>> {
+) -> Result<Option<JobId>> {
     insert(new, tx, id, idempotency_key).await?;
     if new.pending { Ok(None) } else { provide_storage(&new, fleet, tx, id).await }
 }

@@ -8,8 +8,8 @@ use tenantry_catalog::{
     input::{self, valid_patterns},
     table,
 };
+use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::context::Fleet;
 
@@ -78,7 +78,7 @@ pub async fn require_types(tx: &mut PgConnection, names: &[String]) -> Result<Ve
 }
 
 /// A type that is new to the tenant adds its default features. One that is taken away leaves them.
-pub async fn change_types(tx: &mut PgConnection, tenant: Uuid, add: &[String], remove: &[String]) -> Result<()> {
+pub async fn change_types(tx: &mut PgConnection, tenant: TenantId, add: &[String], remove: &[String]) -> Result<()> {
     if add.is_empty() && remove.is_empty() {
         return Ok(());
     }

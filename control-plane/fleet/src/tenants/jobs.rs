@@ -1,9 +1,13 @@
 //! The kinds of job that a change of a tenant's state calls for. Their steps are in `tenantry-workflows`.
 
 use sqlx::PgConnection;
-use tenantry_api_types::tenants::{NewTenant, Tenant};
+use tenantry_api_types::{
+    ids::JobId,
+    tenants::{NewTenant, Tenant},
+};
 use tenantry_catalog::Result;
 use tenantry_jobs::{Kind, NewJob};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::state;
@@ -21,7 +25,7 @@ pub fn job_on<I>(tenant: &Tenant, kind: &Kind<I>) -> NewJob<I> {
     kind.job(&tenant.slug).on(tenant.id)
 }
 
-pub async fn start_purge(tx: &mut PgConnection, id: Uuid, slug: &str, back_up: bool) -> Result<Uuid> {
+pub async fn start_purge(tx: &mut PgConnection, id: TenantId, slug: &str, back_up: bool) -> Result<JobId> {
     state::purge(id).execute(&mut *tx).await?;
     // The last backup must have the last write.
     if back_up {
@@ -33,7 +37,7 @@ pub async fn start_purge(tx: &mut PgConnection, id: Uuid, slug: &str, back_up: b
 /// Starts purging the tenants whose grace period is over.
 pub async fn purge_expired(tx: &mut PgConnection) -> Result<()> {
     let sql = "SELECT id, slug FROM tenants WHERE state = 'deleted' AND purge_at <= now() LIMIT 100 FOR NO KEY UPDATE SKIP LOCKED";
-    let expired: Vec<(Uuid, String)> = sqlx::query_as(sql).fetch_all(&mut *tx).await?;
+    let expired: Vec<(TenantId, String)> = sqlx::query_as(sql).fetch_all(&mut *tx).await?;
     for (id, slug) in expired {
         state::expire(id).execute(&mut *tx).await?;
         PURGE_TENANT.job(slug).on(id).with(true).in_background().enqueue(tx).await?;

@@ -23,6 +23,7 @@ pub use state::{
 };
 use tenantry_api_types::tenants::{Tenant, TenantStatus};
 use tenantry_catalog::{Error, Result, audit};
+use tenantry_tenant_schema::TenantId;
 pub use update::{
     attach, back_up_within, bind_region, replace_storage, restore_profile, set_backup_policy, set_backup_times,
     set_names, set_rate_limit, set_suspended, switch_storage,
@@ -56,7 +57,7 @@ pub async fn find(db: impl PgExecutor<'_>, name: &str) -> Result<Tenant> {
     Ok(tenant)
 }
 
-pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Tenant> {
+pub async fn get(db: impl PgExecutor<'_>, id: TenantId) -> Result<Tenant> {
     find(db, &id.to_string()).await
 }
 

@@ -6,9 +6,8 @@ use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::Branding;
 use tenantry_catalog::{Error, Result, input};
 use tenantry_settings::web_url;
-use tenantry_tenant_schema::Slug;
+use tenantry_tenant_schema::{Slug, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::context::Fleet;
 
@@ -66,7 +65,7 @@ impl Profile<'_> {
         ))
     }
 
-    pub async fn store(&self, tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+    pub async fn store(&self, tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
         let (texts, settings) = self.check()?;
         if texts.iter().any(Option::is_some) || settings.is_some() {
             let sql = "UPDATE tenants SET code = nullif(coalesce($2[1], code), ''), logo_url = nullif(coalesce($2[2], logo_url), ''),
@@ -89,7 +88,7 @@ pub struct Face {
 }
 
 /// What anyone may know of a tenant.
-pub async fn face_of(db: impl PgExecutor<'_>, tenant: Option<Uuid>) -> Result<Option<Face>> {
+pub async fn face_of(db: impl PgExecutor<'_>, tenant: Option<TenantId>) -> Result<Option<Face>> {
     let sql = "SELECT slug, name, logo_url, color, code IS NOT NULL AND kind = 'organization' AS takes_registrations FROM tenants WHERE id = $1";
     Ok(sqlx::query_as(sql).bind(tenant).fetch_optional(db).await?)
 }

@@ -2,15 +2,15 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 use tenantry_api_types::backups::Policy;
-use tenantry_tenant_schema::{Isolation, Limits};
-use uuid::Uuid;
+use tenantry_tenant_schema::{Isolation, Limits, TenantId};
 
 /// All that the catalog says of a tenant, other than where its storage is.
 #[derive(Clone, Debug, Serialize, Deserialize, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct TenantRecord {
-    pub id: Uuid,
+    pub id: TenantId,
     pub slug: String,
     pub name: String,
     pub suspended: bool,
@@ -35,7 +35,7 @@ pub struct TenantRecord {
     pub access: serde_json::Value,
     /// The tenants that it was cloned or restored from, at any remove.
     #[serde(default)]
-    pub origins: Vec<Uuid>,
+    pub origins: Vec<TenantId>,
     /// When all this was so.
     pub as_of: DateTime<Utc>,
 }

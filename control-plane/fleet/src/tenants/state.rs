@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use serde_json::Value;
 use sqlx::{PgConnection, Row, types::Json};
-use tenantry_api_types::tenants::NewTenant;
+use tenantry_api_types::{
+    ids::{ClusterId, JobId, PlacementId},
+    tenants::NewTenant,
+};
 use tenantry_catalog::{Result, Statement};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::TenantRecord;
-
 use self::State::{Deleted, Pending, Provisioning, Purging, Ready, Rejected};
+use super::TenantRecord;
 
 /// What operators see is [`TenantStatus`](tenantry_api_types::tenants::TenantStatus), in which `Ready` is `active` or `suspended`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
@@ -74,7 +77,7 @@ macro_rules! transition {
 /// Takes the slug, as `Pending` or `Provisioning`. The tenant has no storage yet.
 pub(super) async fn insert_new(
     tx: &mut PgConnection,
-    id: Uuid,
+    id: TenantId,
     new: &NewTenant,
     idempotency_key: Option<&str>,
 ) -> Result<()> {
@@ -119,7 +122,7 @@ pub async fn insert_restored(tx: &mut PgConnection, tenant: &TenantRecord) -> Re
 }
 
 /// Puts back the row of a tenant that never had storage, in the state that it had. `None` if it is there.
-pub async fn insert_unapproved(tx: &mut PgConnection, row: &Value) -> Result<Option<Uuid>> {
+pub async fn insert_unapproved(tx: &mut PgConnection, row: &Value) -> Result<Option<TenantId>> {
     let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, request, rejection, created_at, purge_at)
                        SELECT id, slug, name, state, region, labels, request, rejection, created_at, purge_at FROM jsonb_populate_record(NULL::tenants, $1)
                        ON CONFLICT DO NOTHING RETURNING id";
@@ -127,18 +130,18 @@ pub async fn insert_unapproved(tx: &mut PgConnection, row: &Value) -> Result<Opt
 }
 
 /// Returns what was asked for when it was created. The transaction has locked it.
-pub async fn approve(tx: &mut PgConnection, tenant: Uuid) -> Result<NewTenant> {
+pub async fn approve(tx: &mut PgConnection, tenant: TenantId) -> Result<NewTenant> {
     let row = transition!(APPROVE, tenant, ", rejection = NULL", " RETURNING request").fetch_one(tx).await?;
     Ok(row.try_get::<Json<NewTenant>, _>(0)?.0)
 }
 
-pub fn reject(tenant: Uuid, reason: String) -> Statement {
+pub fn reject(tenant: TenantId, reason: String) -> Statement {
     transition!(REJECT, tenant, ", rejection = $4", "").bind(reason)
 }
 
 /// Its storage could not be built. The slug is free at once, even if the cluster is down and the clean-up has to wait.
 /// A tenant that was approved keeps its slug and its members, and can be approved again.
-pub async fn give_up(tx: &mut PgConnection, placement: Uuid) -> Result<()> {
+pub async fn give_up(tx: &mut PgConnection, placement: PlacementId) -> Result<()> {
     let tenant = sqlx::query_scalar("SELECT id FROM tenants WHERE placement_id = $1").bind(placement);
     if let Some(tenant) = tenant.fetch_optional(&mut *tx).await? {
         transition!(GIVE_UP, tenant, ", placement_id = NULL", " AND request IS NOT NULL").execute(&mut *tx).await?;
@@ -148,26 +151,26 @@ pub async fn give_up(tx: &mut PgConnection, placement: Uuid) -> Result<()> {
 }
 
 /// Its storage is finished.
-pub fn open(tenant: Uuid, placement: Uuid) -> Statement {
+pub fn open(tenant: TenantId, placement: PlacementId) -> Statement {
     transition!(OPEN, tenant, ", placement_id = $4", "").bind(placement)
 }
 
 /// As [`open`], for a tenant that was deleted when it was backed up.
-pub fn recover_deleted(tenant: Uuid, placement: Uuid, grace: Duration) -> Statement {
+pub fn recover_deleted(tenant: TenantId, placement: PlacementId, grace: Duration) -> Statement {
     transition!(RECOVER_DELETED, tenant, ", placement_id = $4, purge_at = now() + $5", "").bind(placement).bind(grace)
 }
 
-pub fn delete(tenant: Uuid, grace: Duration) -> Statement {
+pub fn delete(tenant: TenantId, grace: Duration) -> Statement {
     transition!(DELETE, tenant, ", purge_at = coalesce(purge_at, now() + $4)", "").bind(grace)
 }
 
 /// The first half of undeleting. It stays `Deleted` while it is migrated.
-pub fn cancel_purge(tenant: Uuid) -> Statement {
+pub fn cancel_purge(tenant: TenantId) -> Statement {
     sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant)
 }
 
 /// Unless it has been deleted again since [`cancel_purge`]. One that was never approved has no storage.
-pub async fn undelete(tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+pub async fn undelete(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
     // The first that fits changes the state, so that no other does.
     for statement in [
         transition!(UNDELETE, tenant, "", " AND purge_at IS NULL AND placement_id IS NOT NULL"),
@@ -184,37 +187,37 @@ pub async fn undelete(tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
     Ok(())
 }
 
-pub(super) fn purge(tenant: Uuid) -> Statement {
+pub(super) fn purge(tenant: TenantId) -> Statement {
     transition!(PURGE, tenant, ", purge_at = now()", "")
 }
 
 /// As a purge on request, for a deleted tenant, unless it is being undeleted.
-pub fn expire(tenant: Uuid) -> Statement {
+pub fn expire(tenant: TenantId) -> Statement {
     transition!(EXPIRE, tenant, "", " AND purge_at IS NOT NULL")
 }
 
 /// Its purge has failed, and is tried again in an hour, unless another purge is waiting.
-pub fn postpone_purge(tenant: Uuid, failed_job: Uuid) -> Statement {
+pub fn postpone_purge(tenant: TenantId, failed_job: JobId) -> Statement {
     transition!(POSTPONE_PURGE, tenant, ", purge_at = now() + interval '1 hour'", " AND NOT EXISTS (SELECT FROM jobs WHERE subject = $1 AND kind = 'purge-tenant' AND finished_at IS NULL AND id <> $4)").bind(failed_job)
 }
 
 /// Its storage is gone.
-pub fn remove_purged(tenant: Uuid) -> Statement {
+pub fn remove_purged(tenant: TenantId) -> Statement {
     sqlx::query("DELETE FROM tenants WHERE id = $1 AND state = $2 AND placement_id IS NULL").bind(tenant).bind(Purging)
 }
 
 /// It never had storage.
-pub fn remove_unapproved(tenant: Uuid) -> Statement {
+pub fn remove_unapproved(tenant: TenantId) -> Statement {
     sqlx::query("DELETE FROM tenants WHERE id = $1 AND state = ANY($2)").bind(tenant).bind([Pending, Rejected])
 }
 
 /// The job that was to give it storage has failed.
-pub fn remove_unfinished(tenant: Uuid) -> Statement {
+pub fn remove_unfinished(tenant: TenantId) -> Statement {
     sqlx::query("DELETE FROM tenants WHERE id = $1 AND state = $2").bind(tenant).bind(Provisioning)
 }
 
 /// They are being purged, and their cluster is gone.
-pub async fn delete_on_cluster(tx: &mut PgConnection, cluster: Uuid) -> Result<()> {
+pub async fn delete_on_cluster(tx: &mut PgConnection, cluster: ClusterId) -> Result<()> {
     sqlx::query("DELETE FROM tenants WHERE placement_id IN (SELECT id FROM placements WHERE cluster_id = $1)")
         .bind(cluster)
         .execute(tx)

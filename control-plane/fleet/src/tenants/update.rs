@@ -5,25 +5,29 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor, types::Json};
-use tenantry_api_types::{backups::Policy, tenants::TenantStatus};
+use tenantry_api_types::{backups::Policy, ids::PlacementId, tenants::TenantStatus};
 use tenantry_catalog::{Result, Statement};
-use uuid::Uuid;
+use tenantry_tenant_schema::TenantId;
 
 use crate::platform;
 
 /// The storage that is being built for it.
-pub fn attach(tenant: Uuid, placement: Uuid) -> Statement {
+pub fn attach(tenant: TenantId, placement: PlacementId) -> Statement {
     sqlx::query("UPDATE tenants SET placement_id = $2 WHERE id = $1").bind(tenant).bind(placement)
 }
 
 /// A restore's copy takes the place of its storage. `None` if it is being purged.
-pub async fn replace_storage(tx: &mut PgConnection, tenant: Uuid, placement: Uuid) -> Result<Option<TenantStatus>> {
+pub async fn replace_storage(
+    tx: &mut PgConnection,
+    tenant: TenantId,
+    placement: PlacementId,
+) -> Result<Option<TenantStatus>> {
     let sql = "UPDATE tenants SET placement_id = $2 WHERE id = $1 AND state <> 'purging' RETURNING status";
     Ok(sqlx::query_scalar(sql).bind(tenant).bind(placement).fetch_optional(tx).await?)
 }
 
 /// `None` goes back to the fleet's. For the fleet's own, give no tenant.
-pub async fn set_backup_policy(tx: &mut PgConnection, tenant: Option<Uuid>, policy: Option<Policy>) -> Result<()> {
+pub async fn set_backup_policy(tx: &mut PgConnection, tenant: Option<TenantId>, policy: Option<Policy>) -> Result<()> {
     let Some(tenant) = tenant else {
         // Also where it is null already: upkeep may be setting it right now, by the old schedule.
         sqlx::query("UPDATE tenants SET backup_due_at = NULL WHERE backup_policy IS NULL").execute(&mut *tx).await?;
@@ -38,14 +42,14 @@ pub async fn set_backup_policy(tx: &mut PgConnection, tenant: Option<Uuid>, poli
 }
 
 /// Has their backups tried again within this time.
-pub async fn back_up_within(tx: &mut PgConnection, tenants: &[Uuid], time: Duration) -> Result<()> {
+pub async fn back_up_within(tx: &mut PgConnection, tenants: &[TenantId], time: Duration) -> Result<()> {
     let sql = "UPDATE tenants SET backup_due_at = least(backup_due_at, now() + $2) WHERE id = ANY($1)";
     sqlx::query(sql).bind(tenants).bind(time).execute(tx).await?;
     Ok(())
 }
 
 /// `profile` has columns of `tenants`. The code comes back only to the tenant that had it. Returns whether this is that one.
-pub async fn restore_profile(tx: &mut PgConnection, tenant: Uuid, profile: &Value) -> Result<bool> {
+pub async fn restore_profile(tx: &mut PgConnection, tenant: TenantId, profile: &Value) -> Result<bool> {
     let sql = "UPDATE tenants t SET (kind, logo_url, color, settings, types, features, rate_limit)
                                   = (r.kind, r.logo_url, r.color, r.settings, r.types, r.features, r.rate_limit),
                    code = (SELECT r.code WHERE r.id = $1 AND NOT EXISTS (SELECT FROM tenants WHERE lower(code) = lower(r.code)))
@@ -54,13 +58,13 @@ pub async fn restore_profile(tx: &mut PgConnection, tenant: Uuid, profile: &Valu
 }
 
 /// Routers obey it at once. A job then closes or opens its logins.
-pub async fn set_suspended(db: impl PgExecutor<'_>, tenant: Uuid, suspended: bool) -> Result<()> {
+pub async fn set_suspended(db: impl PgExecutor<'_>, tenant: TenantId, suspended: bool) -> Result<()> {
     sqlx::query("UPDATE tenants SET suspended = $2 WHERE id = $1").bind(tenant).bind(suspended).execute(db).await?;
     Ok(())
 }
 
 /// -1 is the server's setting.
-pub async fn set_rate_limit(db: impl PgExecutor<'_>, tenant: Uuid, rate: i32) -> Result<()> {
+pub async fn set_rate_limit(db: impl PgExecutor<'_>, tenant: TenantId, rate: i32) -> Result<()> {
     sqlx::query("UPDATE tenants SET rate_limit = nullif($2, -1) WHERE id = $1")
         .bind(tenant)
         .bind(rate)
@@ -72,7 +76,7 @@ pub async fn set_rate_limit(db: impl PgExecutor<'_>, tenant: Uuid, rate: i32) ->
 /// What is `None` stays as it is.
 pub async fn set_names(
     db: impl PgExecutor<'_>,
-    tenant: Uuid,
+    tenant: TenantId,
     slug: Option<String>,
     name: Option<String>,
     pinned: Option<bool>,
@@ -84,19 +88,28 @@ pub async fn set_names(
 }
 
 /// A move's target takes the place of its source. Returns 0 if the tenant is no longer there.
-pub async fn switch_storage(db: impl PgExecutor<'_>, tenant: Uuid, source: Option<Uuid>, target: Uuid) -> Result<u64> {
+pub async fn switch_storage(
+    db: impl PgExecutor<'_>,
+    tenant: TenantId,
+    source: Option<PlacementId>,
+    target: PlacementId,
+) -> Result<u64> {
     let sql = "UPDATE tenants SET placement_id = $3 WHERE id = $1 AND placement_id = $2";
     Ok(sqlx::query(sql).bind(tenant).bind(source).bind(target).execute(db).await?.rows_affected())
 }
 
 /// `None` leaves it as it is.
-pub async fn bind_region(db: impl PgExecutor<'_>, tenant: Uuid, region: &Option<String>) -> Result<()> {
+pub async fn bind_region(db: impl PgExecutor<'_>, tenant: TenantId, region: &Option<String>) -> Result<()> {
     let sql = "UPDATE tenants SET region = lower($2) WHERE id = $1 AND $2 IS NOT NULL";
     sqlx::query(sql).bind(tenant).bind(region).execute(db).await?;
     Ok(())
 }
 
-pub async fn set_backup_times(db: impl PgExecutor<'_>, tenants: Vec<Uuid>, times: Vec<DateTime<Utc>>) -> Result<()> {
+pub async fn set_backup_times(
+    db: impl PgExecutor<'_>,
+    tenants: Vec<TenantId>,
+    times: Vec<DateTime<Utc>>,
+) -> Result<()> {
     let sql = "UPDATE tenants t SET backup_due_at = due.at FROM unnest($1::uuid[], $2::timestamptz[]) AS due (id, at) WHERE t.id = due.id";
     sqlx::query(sql).bind(tenants).bind(times).execute(db).await?;
     Ok(())

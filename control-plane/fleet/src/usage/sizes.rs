@@ -48,7 +48,7 @@ async fn measure_database(fleet: &Fleet, tenants: &[PlacedTenant]) -> Result<()>
                SELECT t.id, (now() AT TIME ZONE 'UTC')::date, t.slug, size
                FROM unnest($1::uuid[], $2::bigint[]) AS measured (placement, size) JOIN tenants t ON t.placement_id = placement ORDER BY 1
                ON CONFLICT (tenant_id, day) DO UPDATE SET size_bytes = excluded.size_bytes, slug = excluded.slug";
-    let ids: Vec<Uuid> = placements.iter().map(|placement| placement.id).collect();
+    let ids: Vec<_> = tenants.iter().map(|tenant| tenant.stored.id).collect();
     let mut tx = fleet.db().begin().await?;
     sqlx::query(sql).bind(&ids).bind(sizes).execute(&mut *tx).await?;
     placements::note_measured(&mut tx, &ids, Duration::from_secs(second)).await?;

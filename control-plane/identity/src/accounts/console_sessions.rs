@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use sqlx::PgExecutor;
-use tenantry_api_types::operators::ConsoleLink;
+use tenantry_api_types::{ids::AccountId, operators::ConsoleLink};
 use tenantry_catalog::{Error, Result, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
@@ -44,12 +44,12 @@ impl ConsoleSession {
     pub async fn find(identity: &Identity, secret: &str) -> Result<Option<Self>> {
         let sql = "SELECT operator_id, stage FROM console_sessions WHERE hash = $1 AND stage <> 'link' AND expires_at > now()";
         let found = sqlx::query_as(sql).bind(key(identity, secret)).fetch_optional(identity.db()).await?;
-        let Some((id, stage)): Option<(Option<Uuid>, Stage)> = found else { return Ok(None) };
+        let Some((id, stage)): Option<(Option<AccountId>, Stage)> = found else { return Ok(None) };
         Ok(Some(Self { operator: operator(identity, id).await?, enrolling: stage == Stage::Enrolling }))
     }
 }
 
-async fn operator(identity: &Identity, id: Option<Uuid>) -> Result<Operator> {
+async fn operator(identity: &Identity, id: Option<AccountId>) -> Result<Operator> {
     match id {
         Some(id) => Operator::find(identity.db(), &id.to_string()).await,
         None => Ok(Operator::admin()),
@@ -59,13 +59,13 @@ async fn operator(identity: &Identity, id: Option<Uuid>) -> Result<Operator> {
 async fn insert(
     identity: &Identity,
     db: impl PgExecutor<'_>,
-    operator: Uuid,
+    operator: AccountId,
     stage: Stage,
     life: Duration,
 ) -> Result<Secret> {
     let sql = "WITH swept AS (DELETE FROM console_sessions WHERE expires_at < now())
                INSERT INTO console_sessions VALUES ($1, $2, $3, now() + $4)";
-    let (secret, operator) = (Secret::generate(), Some(operator).filter(|id| !id.is_nil()));
+    let (secret, operator) = (Secret::generate(), Some(operator).filter(|id| *id != Operator::admin().id));
     sqlx::query(sql).bind(key(identity, secret.expose())).bind(operator).bind(stage).bind(life).execute(db).await?;
     Ok(secret)
 }
@@ -74,7 +74,7 @@ async fn insert(
 pub(super) async fn begin(
     identity: &Identity,
     db: impl PgExecutor<'_>,
-    operator: Uuid,
+    operator: AccountId,
     stage: Stage,
 ) -> Result<Secret> {
     insert(identity, db, operator, stage, if stage == Stage::Enrolling { TIME_TO_ENROL } else { LIFETIME }).await
@@ -98,7 +98,7 @@ pub async fn end(identity: &Identity, secret: &str) -> Result<()> {
     Ok(())
 }
 
-pub async fn end_all(db: impl PgExecutor<'_>, operator: Uuid) -> Result<()> {
+pub async fn end_all(db: impl PgExecutor<'_>, operator: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM console_sessions WHERE operator_id = $1").bind(operator).execute(db).await?;
     Ok(())
 }

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::json;
 use sqlx::PgConnection;
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Error, ErrorKind, Result, audit};
 use tenantry_tenant_schema::Secret;
 use uuid::Uuid;
@@ -93,9 +94,9 @@ impl ConsoleSignIn<'_> {
     }
 
     /// The operator's id, if the password is theirs.
-    async fn check_password(&self, email: &str, password: &Secret) -> Result<Uuid> {
+    async fn check_password(&self, email: &str, password: &Secret) -> Result<AccountId> {
         let sql = "SELECT id, password_hash FROM operators JOIN accounts USING (id) WHERE email = $1";
-        let found: Option<(Uuid, Option<String>)> =
+        let found: Option<(AccountId, Option<String>)> =
             sqlx::query_as(sql).bind(email).fetch_optional(self.identity.db()).await?;
         let (id, hash) = found.unzip();
         let is_right = passwords::matches(password, hash.flatten()).await?;

@@ -4,6 +4,7 @@ use aws_lc_rs::constant_time;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::{
+    ids::AccountId,
     operators::{NewOperator, OperatorChange, Power},
     words::word,
 };
@@ -22,7 +23,8 @@ const TOKEN_PREFIX: &str = "tno_";
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct Operator {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: AccountId,
     pub email: String,
     #[sqlx(json)]
     pub powers: Vec<Power>,
@@ -43,7 +45,7 @@ macro_rules! select_operators {
 impl Operator {
     /// The holder of `TENANTRY_ADMIN_TOKEN`, who is not in the catalog.
     pub fn admin() -> Self {
-        Self { id: Uuid::nil(), email: "admin".into(), powers: vec![Power::All], has_totp: false, token: None }
+        Self { id: Uuid::nil().into(), email: "admin".into(), powers: vec![Power::All], has_totp: false, token: None }
     }
 
     pub async fn with_token(identity: &Identity, token: &str) -> Result<Option<Self>> {

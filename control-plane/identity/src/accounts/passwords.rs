@@ -7,10 +7,10 @@ use argon2::{
     password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
 };
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Error, Result};
 use tenantry_tenant_schema::Secret;
 use tokio::sync::Semaphore;
-use uuid::Uuid;
 
 use crate::{sessions, tickets};
 
@@ -68,7 +68,7 @@ pub async fn matches(password: &Secret, hash: Option<String>) -> Result<bool> {
 }
 
 /// Sets a user's password on the word of an operator or of their mailbox. Whoever had the old one is out. TOTP stays.
-pub async fn replace(tx: &mut PgConnection, user: Uuid, hash: &str) -> Result<()> {
+pub async fn replace(tx: &mut PgConnection, user: AccountId, hash: &str) -> Result<()> {
     // A phone that came with a registration may be a stranger's, as the password may.
     let sql = "UPDATE users SET password_opens = NULL, phone = CASE WHEN phone_opens IS NULL THEN phone END, phone_opens = NULL
                WHERE id = $1 AND password_opens IS NOT NULL";
@@ -77,7 +77,7 @@ pub async fn replace(tx: &mut PgConnection, user: Uuid, hash: &str) -> Result<()
     sessions::end_all(tx, user, None).await
 }
 
-pub async fn store(tx: &mut PgConnection, account: Uuid, hash: &str) -> Result<()> {
+pub async fn store(tx: &mut PgConnection, account: AccountId, hash: &str) -> Result<()> {
     sqlx::query("UPDATE accounts SET password_hash = $2 WHERE id = $1")
         .bind(account)
         .bind(hash)
@@ -86,7 +86,7 @@ pub async fn store(tx: &mut PgConnection, account: Uuid, hash: &str) -> Result<(
     tickets::revoke_resets(tx, account).await
 }
 
-pub async fn is_theirs(db: impl PgExecutor<'_>, account: Uuid, password: &Secret) -> Result<bool> {
+pub async fn is_theirs(db: impl PgExecutor<'_>, account: AccountId, password: &Secret) -> Result<bool> {
     let hash =
         sqlx::query_scalar("SELECT password_hash FROM accounts WHERE id = $1").bind(account).fetch_one(db).await?;
     matches(password, hash).await

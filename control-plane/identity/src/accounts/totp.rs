@@ -5,11 +5,11 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use qrcode::{QrCode, render::svg};
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Code, Error, ErrorKind, Result, token_hash};
 use tenantry_tenant_schema::{Secret, random_bytes};
 use totp_rs::{Builder, Totp};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::context::Identity;
 
@@ -38,7 +38,7 @@ pub fn wrong_code() -> Error {
 }
 
 /// Makes a secret, which counts once a code has confirmed it.
-pub async fn begin(identity: &Identity, db: &mut PgConnection, account: Uuid, email: &str) -> Result<TotpSetup> {
+pub async fn begin(identity: &Identity, db: &mut PgConnection, account: AccountId, email: &str) -> Result<TotpSetup> {
     let bytes = random_bytes::<20>();
     let begin = sqlx::query("UPDATE accounts SET sealed_totp = $2, totp_step = 0 WHERE id = $1 AND NOT totp_confirmed")
         .bind(account);
@@ -53,7 +53,7 @@ fn no_setup() -> Error {
 }
 
 /// The secret that [`begin`] has made, for as long as no code has confirmed it.
-pub async fn waiting(identity: &Identity, db: &mut PgConnection, account: Uuid, email: &str) -> Result<TotpSetup> {
+pub async fn waiting(identity: &Identity, db: &mut PgConnection, account: AccountId, email: &str) -> Result<TotpSetup> {
     let sealed = secret(db, account, false).await?.ok_or_else(no_setup)?;
     setup(identity, identity.catalog.keyring.unseal(account, &sealed)?, email)
 }
@@ -73,7 +73,13 @@ fn bare(code: &str) -> String {
 }
 
 /// Whether the code is right. A code counts once.
-async fn spend(identity: &Identity, tx: &mut PgConnection, account: Uuid, sealed: &[u8], code: &str) -> Result<bool> {
+async fn spend(
+    identity: &Identity,
+    tx: &mut PgConnection,
+    account: AccountId,
+    sealed: &[u8],
+    code: &str,
+) -> Result<bool> {
     let code = bare(code);
     let step = generator(identity.catalog.keyring.unseal(account, sealed)?)?
         .check(&code, jsonwebtoken::get_current_timestamp());
@@ -84,14 +90,19 @@ async fn spend(identity: &Identity, tx: &mut PgConnection, account: Uuid, sealed
     Ok(spend.execute(tx).await?.rows_affected() > 0)
 }
 
-async fn secret(tx: &mut PgConnection, account: Uuid, confirmed: bool) -> Result<Option<Vec<u8>>> {
+async fn secret(tx: &mut PgConnection, account: AccountId, confirmed: bool) -> Result<Option<Vec<u8>>> {
     let sealed =
         sqlx::query_scalar("SELECT sealed_totp FROM accounts WHERE id = $1 AND totp_confirmed = $2 FOR NO KEY UPDATE");
     Ok(sealed.bind(account).bind(confirmed).fetch_optional(tx).await?.flatten())
 }
 
 /// Turns it on, and returns the recovery codes.
-pub async fn confirm(identity: &Identity, tx: &mut PgConnection, account: Uuid, code: &str) -> Result<Vec<String>> {
+pub async fn confirm(
+    identity: &Identity,
+    tx: &mut PgConnection,
+    account: AccountId,
+    code: &str,
+) -> Result<Vec<String>> {
     let sealed = secret(tx, account, false).await?.ok_or_else(no_setup)?;
     if !spend(identity, tx, account, &sealed, code).await? {
         return Err(wrong_code());
@@ -108,7 +119,7 @@ pub async fn confirm(identity: &Identity, tx: &mut PgConnection, account: Uuid, 
 }
 
 /// Passes an account that has no TOTP, or that gives a code or a recovery code.
-pub async fn require(identity: &Identity, tx: &mut PgConnection, account: Uuid, code: Option<&str>) -> Result<()> {
+pub async fn require(identity: &Identity, tx: &mut PgConnection, account: AccountId, code: Option<&str>) -> Result<()> {
     let Some(sealed) = secret(tx, account, true).await? else { return Ok(()) };
     match code.filter(|code| !code.trim().is_empty()) {
         None => Err(Error::new(
@@ -120,7 +131,7 @@ pub async fn require(identity: &Identity, tx: &mut PgConnection, account: Uuid, 
     }
 }
 
-pub async fn turn_off(tx: &mut PgConnection, account: Uuid) -> Result<()> {
+pub async fn turn_off(tx: &mut PgConnection, account: AccountId) -> Result<()> {
     sqlx::query("UPDATE accounts SET sealed_totp = NULL, totp_confirmed = false, recovery_hashes = '{}' WHERE id = $1")
         .bind(account)
         .execute(tx)
@@ -128,7 +139,7 @@ pub async fn turn_off(tx: &mut PgConnection, account: Uuid) -> Result<()> {
     Ok(())
 }
 
-pub async fn restore_secret(db: impl PgExecutor<'_>, account: Uuid, sealed: Vec<u8>) -> Result<()> {
+pub async fn restore_secret(db: impl PgExecutor<'_>, account: AccountId, sealed: Vec<u8>) -> Result<()> {
     sqlx::query("UPDATE accounts SET sealed_totp = $2 WHERE id = $1").bind(account).bind(sealed).execute(db).await?;
     Ok(())
 }

@@ -2,8 +2,8 @@
 //! be a stranger's, so the first mailed link that sets a password takes it over, and says beforehand what that does.
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Error, Result, audit};
-use uuid::Uuid;
 
 use super::{passwords, totp};
 use crate::{attempts::CHEAP, context::Identity, tickets::Ticket};
@@ -16,7 +16,7 @@ pub struct Unconfirmed {
 }
 
 impl Unconfirmed {
-    async fn of(db: impl PgExecutor<'_>, user: Uuid) -> Result<Option<Self>> {
+    async fn of(db: impl PgExecutor<'_>, user: AccountId) -> Result<Option<Self>> {
         let sql = "SELECT password_hash IS NOT NULL AS has_password, phone IS NOT NULL AND phone_opens IS NOT NULL AS has_phone,
                           totp_confirmed AS has_totp
                    FROM users JOIN accounts USING (id) WHERE id = $1 AND password_opens IS NOT NULL";
@@ -45,13 +45,13 @@ impl Unconfirmed {
     }
 
     /// The warning for a mail, or nothing.
-    pub async fn paragraph(db: impl PgExecutor<'_>, user: Uuid) -> Result<String> {
+    pub async fn paragraph(db: impl PgExecutor<'_>, user: AccountId) -> Result<String> {
         Ok(Self::of(db, user).await?.map(|unconfirmed| unconfirmed.warning() + "\n\n").unwrap_or_default())
     }
 }
 
 /// Sets the password of whoever holds a mailed link. Only an unconfirmed account's TOTP can be turned off with it.
-pub async fn set_password(tx: &mut PgConnection, user: Uuid, hash: &str, reset_totp: bool) -> Result<()> {
+pub async fn set_password(tx: &mut PgConnection, user: AccountId, hash: &str, reset_totp: bool) -> Result<()> {
     if reset_totp {
         Unconfirmed::of(&mut *tx, user).await?.ok_or_else(|| {
             Error::forbidden("totp_stays", "a link cannot turn this account's TOTP off")

@@ -4,12 +4,13 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::{paging::Page, people::UserChange};
+use tenantry_api_types::{ids::AccountId, paging::Page, people::UserChange};
 use tenantry_catalog::{
     Error, PageQuery, Result, Table,
     input::{self, valid_email, valid_phone},
     table,
 };
+use tenantry_tenant_schema::TenantId;
 use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
@@ -23,7 +24,8 @@ pub const ACCOUNTS: Table = table!("accounts");
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct User {
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: AccountId,
     pub email: String,
     pub name: Option<String>,
     pub phone: Option<String>,
@@ -52,12 +54,12 @@ impl User {
         })
     }
 
-    pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Self> {
+    pub async fn get(db: impl PgExecutor<'_>, id: AccountId) -> Result<Self> {
         Self::find(db, &id.to_string()).await
     }
 
     /// The id of the user with this email, and whether they had to be added.
-    pub async fn ensure(tx: &mut PgConnection, email: &str) -> Result<(Uuid, bool)> {
+    pub async fn ensure(tx: &mut PgConnection, email: &str) -> Result<(AccountId, bool)> {
         let sql = "WITH added AS (INSERT INTO users (id, email) VALUES (gen_random_uuid(), $1) ON CONFLICT (email) DO NOTHING RETURNING id)
                    INSERT INTO accounts TABLE added RETURNING id";
         let email = valid_email(email)?;
@@ -85,7 +87,7 @@ pub async fn list(identity: &Identity, filter: UserFilter, page: PageQuery) -> R
 }
 
 /// All but the password, which is slow to hash and must be done before a transaction begins.
-pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: Uuid) -> Result<()> {
+pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: AccountId) -> Result<()> {
     let sql = "UPDATE users SET email = coalesce($2, email), name = nullif(coalesce($3, name), ''), phone = nullif(coalesce($4, phone), ''),
                    phone_opens = CASE WHEN $4 IS NULL THEN phone_opens END, profile = coalesce($5, profile), disabled = coalesce($6, disabled)
                WHERE id = $1";
@@ -108,13 +110,13 @@ pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: Uuid) -
     if change.reset_totp { totp::turn_off(tx, id).await } else { Ok(()) }
 }
 
-pub async fn note_personal_tenant(db: impl PgExecutor<'_>, user: Uuid) -> Result<()> {
+pub async fn note_personal_tenant(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
     sqlx::query("UPDATE users SET had_personal_tenant = true WHERE id = $1").bind(user).execute(db).await?;
     Ok(())
 }
 
 /// Returns their name, or `None` if they have had a personal tenant already.
-pub async fn claim_personal_tenant(db: impl PgExecutor<'_>, user: Uuid) -> Result<Option<Option<String>>> {
+pub async fn claim_personal_tenant(db: impl PgExecutor<'_>, user: AccountId) -> Result<Option<Option<String>>> {
     let sql = "UPDATE users SET had_personal_tenant = true WHERE id = $1 AND NOT had_personal_tenant RETURNING name";
     Ok(sqlx::query_scalar(sql).bind(user).fetch_optional(db).await?)
 }
@@ -122,10 +124,10 @@ pub async fn claim_personal_tenant(db: impl PgExecutor<'_>, user: Uuid) -> Resul
 /// What a new user has registered with. It opens only that tenant.
 pub async fn set_registered(
     db: impl PgExecutor<'_>,
-    user: Uuid,
+    user: AccountId,
     name: &str,
     profile: Option<Value>,
-    tenant: Uuid,
+    tenant: TenantId,
     phone: Option<String>,
 ) -> Result<()> {
     let sql = "UPDATE users SET name = $2, profile = coalesce($3, profile), password_opens = $4, phone_opens = $4,
@@ -134,7 +136,7 @@ pub async fn set_registered(
     Ok(())
 }
 
-pub async fn delete(db: impl PgExecutor<'_>, user: Uuid) -> Result<()> {
+pub async fn delete(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM accounts WHERE id = $1").bind(user).execute(db).await?;
     Ok(())
 }

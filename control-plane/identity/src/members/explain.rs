@@ -4,11 +4,10 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json as Jsonb;
-use tenantry_api_types::tenants::Tenant;
+use tenantry_api_types::{ids::AccountId, tenants::Tenant};
 use tenantry_catalog::{Error, Result, input::parse_patterns};
 use tenantry_protocol::{Pattern, Rights};
 use utoipa::{IntoParams, ToSchema};
-use uuid::Uuid;
 
 use super::callers::rights_json;
 use crate::{context::Identity, permissions::valid_permission};
@@ -31,7 +30,7 @@ pub struct Asked {
 pub async fn explain(
     identity: &Identity,
     tenant: &Tenant,
-    user: Uuid,
+    user: AccountId,
     only: Option<&str>,
     tables: impl Future<Output = Vec<String>>,
 ) -> Result<Vec<Explanation>> {

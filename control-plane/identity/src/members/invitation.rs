@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_api_types::{
+    ids::AccountId,
     people::{MemberChange, MemberStatus, UserChange},
     tenants::Tenant,
 };
@@ -12,7 +13,6 @@ use tenantry_catalog::{Error, Result, audit};
 use tenantry_fleet::tenants;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use super::{Authority, set_member};
 use crate::{
@@ -34,7 +34,7 @@ const PURPOSE: &str = "invitation";
 
 const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
-pub async fn send(identity: &Identity, tx: &mut PgConnection, tenant: &Tenant, user: Uuid) -> Result<()> {
+pub async fn send(identity: &Identity, tx: &mut PgConnection, tenant: &Tenant, user: AccountId) -> Result<()> {
     identity.channels.require_mail()?;
     let (token, name) = (Secret::generate(), &tenant.name);
     Ticket { user, subject: Some(tenant.id) }.issue(tx, PURPOSE, token.expose(), LIFETIME).await?;
@@ -83,7 +83,7 @@ pub async fn accept(identity: &Identity, visit: &Visitor, given: Acceptance) -> 
     let (hash, mut tx) = (passwords::hash_if_any(given.password).await?, identity.db().begin().await?);
     let Ticket { user, subject } =
         Ticket::spend(&mut tx, PURPOSE, given.token.expose()).await?.ok_or_else(dead_link)?;
-    let tenant = tenants::lock(&mut tx, &subject.unwrap_or_default().to_string()).await.map_err(|_| dead_link())?;
+    let tenant = tenants::lock(&mut tx, &subject.ok_or_else(dead_link)?.to_string()).await.map_err(|_| dead_link())?;
     let sql = "SELECT email, password_hash IS NULL OR password_opens IS NOT NULL FROM memberships JOIN users u ON u.id = user_id JOIN accounts USING (id)
                WHERE (tenant_id, user_id) = ($1, $2) AND status = 'invited' AND NOT disabled";
     let (email, password_set) =

@@ -3,11 +3,13 @@
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::{
+    ids::AccountId,
     paging::Page,
     people::{Member, MemberFilter, MemberStatus, Rank},
     tenants::{TenantKind, TenantStatus},
 };
 use tenantry_catalog::{PageQuery, Result};
+use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -33,7 +35,8 @@ macro_rules! select_members {
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
 #[serde(rename_all = "camelCase")]
 pub struct Membership {
-    pub tenant_id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub tenant_id: TenantId,
     pub slug: String,
     pub name: String,
     pub code: Option<String>,
@@ -47,7 +50,7 @@ pub struct Membership {
 
 impl Membership {
     /// The primary one first.
-    pub async fn of(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Self>> {
+    pub async fn of(db: impl PgExecutor<'_>, user: AccountId) -> Result<Vec<Self>> {
         let sql = r#"SELECT tenant_id, slug, name, code, kind, t.status AS tenant_status, rank, m.status, row_number() OVER best = 1 AS "primary"
                      FROM memberships m JOIN tenants t ON t.id = tenant_id WHERE user_id = $1 AND state NOT IN ('deleted', 'purging')
                      WINDOW best AS (ORDER BY m.status <> 'approved', made_primary_at DESC NULLS LAST, m.created_at)
@@ -66,7 +69,7 @@ pub async fn waiting(identity: &Identity) -> Result<Vec<Member>> {
         .await?)
 }
 
-pub async fn get(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<Option<Member>> {
+pub async fn get(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId) -> Result<Option<Member>> {
     Ok(sqlx::query_as(select_members!("WHERE t.id = $1 AND u.id = $2"))
         .bind(tenant)
         .bind(user)
@@ -74,13 +77,13 @@ pub async fn get(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<Op
         .await?)
 }
 
-pub async fn of_user(db: impl PgExecutor<'_>, user: Uuid) -> Result<Vec<Member>> {
+pub async fn of_user(db: impl PgExecutor<'_>, user: AccountId) -> Result<Vec<Member>> {
     Ok(sqlx::query_as(select_members!("WHERE u.id = $1 ORDER BY t.slug")).bind(user).fetch_all(db).await?)
 }
 
 pub async fn list(
     db: impl PgExecutor<'_>,
-    tenant: Uuid,
+    tenant: TenantId,
     filter: &MemberFilter,
     page: &PageQuery,
 ) -> Result<Page<Member>> {
@@ -98,7 +101,7 @@ pub async fn list(
 }
 
 /// How many of its members wait for approval.
-pub async fn count_waiting(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<i64> {
+pub async fn count_waiting(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<i64> {
     Ok(sqlx::query_scalar("SELECT count(*) FROM memberships WHERE tenant_id = $1 AND status = 'pending'")
         .bind(tenant)
         .fetch_one(db)

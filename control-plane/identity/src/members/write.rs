@@ -3,6 +3,7 @@
 use serde::Deserialize;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{
+    ids::AccountId,
     people::{Member, MemberChange, MemberStatus, Rank, SiteAccess},
     tenants::{Tenant, TenantKind},
 };
@@ -12,8 +13,8 @@ use tenantry_catalog::{
     table,
 };
 use tenantry_fleet::tenants;
+use tenantry_tenant_schema::TenantId;
 use utoipa::IntoParams;
-use uuid::Uuid;
 
 use super::{invitation, personal, read};
 use crate::{
@@ -68,7 +69,7 @@ pub async fn set_member(
     identity: &Identity,
     tx: &mut PgConnection,
     tenant: &Tenant,
-    user: Uuid,
+    user: AccountId,
     change: &MemberChange,
     by: Authority,
 ) -> Result<Member> {
@@ -137,7 +138,7 @@ pub async fn add_member(
     identity: &Identity,
     tx: &mut PgConnection,
     tenant: &Tenant,
-    user: Uuid,
+    user: AccountId,
     change: &MemberChange,
     by: Authority,
 ) -> Result<Member> {
@@ -162,7 +163,7 @@ fn already_member(member: &Member) -> Error {
         .help(help)
 }
 
-pub async fn add_first_owner(identity: &Identity, tx: &mut PgConnection, tenant: Uuid, email: &str) -> Result<()> {
+pub async fn add_first_owner(identity: &Identity, tx: &mut PgConnection, tenant: TenantId, email: &str) -> Result<()> {
     let ((user, is_new), tenant) = (User::ensure(tx, email).await?, tenants::get(&mut *tx, tenant).await?);
     if tenant.kind == TenantKind::Person {
         users::note_personal_tenant(&mut *tx, user).await?;
@@ -210,7 +211,7 @@ async fn check_standing(
     Ok(())
 }
 
-async fn set_sites(tx: &mut PgConnection, tenant: &Tenant, user: Uuid, sites: &[SiteAccess]) -> Result<()> {
+async fn set_sites(tx: &mut PgConnection, tenant: &Tenant, user: AccountId, sites: &[SiteAccess]) -> Result<()> {
     input::at_most(sites.len(), 1000, "sites for a member")?;
     input::at_most(sites.iter().filter(|access| access.default).count(), 1, "default site for a member")?;
     sqlx::query("DELETE FROM site_access WHERE (tenant_id, user_id) = ($1, $2)")
@@ -271,14 +272,14 @@ pub async fn show_name(session: &Session, tx: &mut PgConnection) -> Result<()> {
 }
 
 /// They wait for approval, under the name that they gave. A member stays as they are.
-pub async fn ask_to_join(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid, name: String) -> Result<()> {
+pub async fn ask_to_join(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId, name: String) -> Result<()> {
     let sql = "INSERT INTO memberships (tenant_id, user_id, rank, status, known_as) VALUES ($1, $2, 'member', 'pending', $3) ON CONFLICT DO NOTHING";
     sqlx::query(sql).bind(tenant).bind(user).bind(name).execute(db).await?;
     Ok(())
 }
 
 /// Where they land when they sign in on the base domain.
-pub async fn make_primary(db: impl PgExecutor<'_>, tenant: Uuid, user: Uuid) -> Result<()> {
+pub async fn make_primary(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId) -> Result<()> {
     let sql = "UPDATE memberships SET made_primary_at = now() WHERE (tenant_id, user_id) = ($1, $2)";
     sqlx::query(sql).bind(tenant).bind(user).execute(db).await?;
     Ok(())

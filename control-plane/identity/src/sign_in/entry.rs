@@ -1,9 +1,10 @@
 //! Which tenant a sign-in enters, and what its token says.
 
 use sqlx::{PgConnection, PgExecutor};
-use tenantry_api_types::{people::MemberStatus, tenants::TenantStatus};
+use tenantry_api_types::{ids::AccountId, people::MemberStatus, tenants::TenantStatus};
 use tenantry_catalog::{Error, Result};
 use tenantry_protocol::Claims;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::{
@@ -16,12 +17,13 @@ use crate::{
 /// The membership to enter: the one that is asked for, or else the best that is open. `opens` confines the choice.
 pub async fn choose(
     db: impl PgExecutor<'_>,
-    user: Uuid,
+    user: AccountId,
     wanted: Option<&str>,
-    opens: Option<Uuid>,
+    opens: Option<TenantId>,
 ) -> Result<Membership> {
     let is_wanted = |one: &Membership| {
-        wanted.is_none_or(|name| one.slug.eq_ignore_ascii_case(name) || name.parse() == Ok(one.tenant_id))
+        wanted
+            .is_none_or(|name| one.slug.eq_ignore_ascii_case(name) || name.parse::<Uuid>() == Ok(one.tenant_id.into()))
     };
     let mut fitting: Vec<_> = Membership::of(db, user).await?.into_iter().filter(is_wanted).collect();
     let is_within = |one: &Membership| opens.is_none_or(|tenant| tenant == one.tenant_id);
@@ -47,8 +49,9 @@ pub async fn claims_of(session: &Session, identity: &Identity, tx: &mut PgConnec
     let membership = choose(tx, session.user_id, Some(&session.tenant_id.to_string()), None).await?;
     let lifetime = identity.settings.access.token_lifetime.min(identity.settings.access.session_idle);
     let mut claims = signing::claims(identity, session.tenant_id, lifetime);
-    (claims.sid, claims.generation, claims.device_id) =
-        (Some(session.id), Some(session.generation), Some(session.device_id.clone()));
+    claims.sid = Some(session.id.into());
+    claims.generation = Some(session.generation);
+    claims.device_id = Some(session.device_id.clone());
     signing::name_member(&mut claims, session.user_id, membership.kind, membership.rank);
     Ok(claims)
 }

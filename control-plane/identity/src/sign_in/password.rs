@@ -2,8 +2,9 @@
 
 use serde_json::json;
 use sqlx::PgTransaction;
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Catalog, Result};
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use uuid::Uuid;
 
 use crate::{accounts::passwords, context::Identity, visitor::Visitor};
@@ -13,7 +14,7 @@ pub fn password_attempt(email: &str) -> String {
 }
 
 /// A tenant's admins see it only for their own members.
-pub async fn record_failure(identity: &Identity, visit: &Visitor, user: Option<Uuid>) -> Result<()> {
+pub async fn record_failure(identity: &Identity, visit: &Visitor, user: Option<AccountId>) -> Result<()> {
     let sql =
         "SELECT audit((SELECT tenant_id FROM memberships WHERE (tenant_id, user_id) = ($1, $2) AND known_as IS NULL),
                             'user:' || coalesce($2::text, 'unknown'), $3)";
@@ -27,11 +28,11 @@ pub async fn check_password<'a>(
     catalog: &'a Catalog,
     email: &str,
     password: &Secret,
-) -> Result<(Option<Uuid>, Option<(PgTransaction<'a>, Option<Uuid>)>)> {
+) -> Result<(Option<AccountId>, Option<(PgTransaction<'a>, Option<TenantId>)>)> {
     let find = sqlx::query_as(
         "SELECT id, password_hash FROM users JOIN accounts USING (id) WHERE email = $1 AND NOT disabled",
     );
-    let found: Option<(Uuid, Option<String>)> =
+    let found: Option<(AccountId, Option<String>)> =
         find.bind(email.trim().to_lowercase()).fetch_optional(catalog.db()).await?;
     let (user, hash) = found.map_or((None, None), |(user, hash)| (Some(user), hash));
     if !passwords::matches(password, hash.clone()).await? {

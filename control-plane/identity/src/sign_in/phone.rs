@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{ErrorKind, Result};
-use tenantry_tenant_schema::random_bytes;
+use tenantry_tenant_schema::{TenantId, random_bytes};
 use uuid::Uuid;
 
 use super::entry;
@@ -15,7 +16,7 @@ const PURPOSE: &str = "phone";
 const LIFETIME: Duration = Duration::from_secs(5 * 60);
 
 /// The user, and the one tenant that their phone opens, if it is so confined.
-async fn holder(db: impl PgExecutor<'_>, phone: &str) -> Result<Option<(Uuid, Option<Uuid>)>> {
+async fn holder(db: impl PgExecutor<'_>, phone: &str) -> Result<Option<(AccountId, Option<TenantId>)>> {
     Ok(sqlx::query_as("SELECT id, phone_opens FROM users WHERE phone = $1 AND NOT disabled")
         .bind(phone)
         .fetch_optional(db)
@@ -42,7 +43,7 @@ pub async fn spend_code(
     tx: &mut PgConnection,
     phone: &str,
     code: &str,
-) -> Result<(Option<(Uuid, Option<Uuid>)>, bool)> {
+) -> Result<(Option<(AccountId, Option<TenantId>)>, bool)> {
     let ticket = Ticket::spend(tx, PURPOSE, &format!("{phone} {}", code.trim())).await?;
     let holder = holder(tx, phone).await?;
     Ok((holder, holder.zip(ticket).is_some_and(|((user, _), ticket)| ticket.user == user)))

@@ -6,7 +6,7 @@ use tenantry_catalog::{
     Error, Result,
     input::{self, valid_email, valid_phone},
 };
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -49,7 +49,7 @@ pub async fn register(identity: &Identity, visit: &Visitor, given: Registration)
     let (hash, mut tx) = (passwords::hash_if_any(given.password).await?, identity.db().begin().await?);
     let find = "SELECT id, (SELECT count(*) FROM memberships WHERE tenant_id = t.id AND status = 'pending') FROM tenants t
                 WHERE lower(code) = lower($1) AND status = 'active' AND kind = 'organization' AND coalesce(id = $2, true)";
-    let found: Option<(Uuid, i64)> =
+    let found: Option<(TenantId, i64)> =
         sqlx::query_as(find).bind(given.code.trim()).bind(visit.tenant).fetch_optional(&mut *tx).await?;
     let (tenant, waiting) = found.ok_or_else(|| {
         Error::invalid("unknown_code", "no approved tenant has this code").help("ask the tenant for it")

@@ -53,7 +53,7 @@ async fn changes(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl
 /// For the router library: make the router's own tables in a tenant
 #[utoipa::path(post, path = "/v1/router/equipment", tag = "router", request_body = String, responses((status = OK, body = Object)))]
 async fn equip_tenant(State(app): State<Arc<App>>, Json(tenant): Json<uuid::Uuid>) -> Result<Data<()>> {
-    Ok(equip(&app.fleet, tenant).await.map(Data::from)?)
+    Ok(equip(&app.fleet, tenant.into()).await.map(Data::from)?)
 }
 
 /// For the router library: renew a slice of a cluster's budget

@@ -45,7 +45,7 @@ async fn show_job(
     Path(id): Path<Uuid>,
     Query(wait): Query<WaitQuery>,
 ) -> Result<Data<Job>> {
-    let job = tenantry_jobs::wait_for_job(&app.jobs, id, wait.duration()).await?;
+    let job = tenantry_jobs::wait_for_job(&app.jobs, id.into(), wait.duration()).await?;
     app.catalog.catch_up().await;
     Ok(job.into())
 }
@@ -53,11 +53,11 @@ async fn show_job(
 /// Stop a job and undo what it has done
 #[utoipa::path(post, path = "/v1/jobs/{id}/cancel", tag = "jobs", responses((status = OK, body = Data<Job>)))]
 async fn cancel_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Job>> {
-    Ok(cancel(&app.jobs, id).await?.into())
+    Ok(cancel(&app.jobs, id.into()).await?.into())
 }
 
 /// Run a failed or cancelled job again, or a delayed one now
 #[utoipa::path(post, path = "/v1/jobs/{id}/retry", tag = "jobs", responses((status = OK, body = Data<Job>)))]
 async fn retry_job(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Job>> {
-    Ok(tenantry_jobs::retry(&app.jobs, id).await?.into())
+    Ok(tenantry_jobs::retry(&app.jobs, id.into()).await?.into())
 }

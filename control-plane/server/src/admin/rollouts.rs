@@ -57,26 +57,26 @@ async fn show_rollout(
     Path(id): Path<Uuid>,
     Query(wait): Query<WaitQuery>,
 ) -> Result<Data<Rollout>> {
-    let _ = tenantry_jobs::wait_for_job(&app.jobs, id, wait.duration()).await;
-    Ok(get(&app.workflows, id).await?.into())
+    let _ = tenantry_jobs::wait_for_job(&app.jobs, id.into(), wait.duration()).await;
+    Ok(get(&app.workflows, id.into()).await?.into())
 }
 
 /// Abort a rollout. Tenants keep the migrations that they have run
 #[utoipa::path(post, path = "/v1/rollouts/{id}/abort", tag = "migrations", responses((status = OK, body = Data<Rollout>)))]
 async fn abort_rollout(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Rollout>> {
-    Ok(rollouts::abort(&app.workflows, id).await?.into())
+    Ok(rollouts::abort(&app.workflows, id.into()).await?.into())
 }
 
 /// Pause a rollout once the tenants that are being migrated are done
 #[utoipa::path(post, path = "/v1/rollouts/{id}/pause", tag = "migrations", responses((status = OK, body = Data<Rollout>)))]
 async fn pause_rollout(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Rollout>> {
-    Ok(rollouts::pause(&app.workflows, id).await?.into())
+    Ok(rollouts::pause(&app.workflows, id.into()).await?.into())
 }
 
 /// Resume a paused rollout
 #[utoipa::path(post, path = "/v1/rollouts/{id}/resume", tag = "migrations", responses((status = OK, body = Data<Rollout>)))]
 async fn resume_rollout(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Rollout>> {
-    Ok(rollouts::resume(&app.workflows, id).await?.into())
+    Ok(rollouts::resume(&app.workflows, id.into()).await?.into())
 }
 
 /// List the tenants of a rollout, by slug
@@ -87,7 +87,7 @@ async fn list_rollout_tenants(
     Path(id): Path<Uuid>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<RolloutTenant>> {
-    Ok(rollouts::list_tenants(&app.workflows, id, page).await?.into())
+    Ok(rollouts::list_tenants(&app.workflows, id.into(), page).await?.into())
 }
 
 /// Show which versioned migrations a tenant has run, and its drift

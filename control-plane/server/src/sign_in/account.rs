@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use sqlx::PgTransaction;
 use tenantry_api_types::{
+    ids::AccountId,
     people::{Rank, UserChange},
     tenants::{Branding, Tenant, TenantKind},
 };
@@ -30,7 +31,7 @@ use tenantry_identity::{
     sites::{self, OpenSite},
     urls,
 };
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -59,7 +60,8 @@ pub(super) fn routes() -> Vec<Route> {
 
 #[derive(Serialize, ToSchema)]
 struct CurrentTenant {
-    id: Uuid,
+    #[schema(value_type = Uuid)]
+    id: TenantId,
     slug: String,
     name: String,
     code: Option<String>,
@@ -88,7 +90,7 @@ pub(super) struct Standing {
 }
 
 impl Standing {
-    pub(super) async fn of(app: &App, user: Uuid, tenant: Uuid, sees_all: bool) -> Result<Self> {
+    pub(super) async fn of(app: &App, user: AccountId, tenant: TenantId, sees_all: bool) -> Result<Self> {
         let (tenant, mut memberships) = (tenants::get(app.db(), tenant).await?, Membership::of(app.db(), user).await?);
         memberships.retain(|membership| sees_all || membership.tenant_id == tenant.id);
         let rank =
@@ -297,7 +299,7 @@ async fn turn_off_totp(
 }
 
 /// The one tenant whose sessions they may see, unless they may see all.
-pub(super) async fn only_in(app: &App, me: &Me) -> Result<Option<Uuid>> {
+pub(super) async fn only_in(app: &App, me: &Me) -> Result<Option<TenantId>> {
     Ok((me.require(app, Reach::OneTenant).await? != Reach::Whole).then_some(me.tenant))
 }
 
@@ -314,7 +316,7 @@ async fn end_session(
     Extension(me): Extension<Me>,
     Path(id): Path<Uuid>,
 ) -> Result<StatusCode> {
-    match sessions::end_own(app.db(), id, me.user, only_in(&app, &me).await?).await? {
+    match sessions::end_own(app.db(), id.into(), me.user, only_in(&app, &me).await?).await? {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(Error::not_found("session", id).into()),
     }

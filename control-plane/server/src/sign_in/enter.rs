@@ -10,6 +10,7 @@ use axum::{
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgTransaction;
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Code, Error, ErrorKind, audit};
 use tenantry_fleet::tenants::{self, Face};
 use tenantry_identity::{
@@ -20,7 +21,7 @@ use tenantry_identity::{
     sign_in::{self, password_attempt, record_failure},
     signing, tickets, urls,
 };
-use tenantry_tenant_schema::Secret;
+use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -114,7 +115,7 @@ pub(super) async fn enter(
     mut tx: PgTransaction<'_>,
     visit: &Visit,
     attempt: Attempt,
-    (user, opens): (Uuid, Option<Uuid>),
+    (user, opens): (AccountId, Option<TenantId>),
     wish: Wish,
 ) -> Result<Answer> {
     if wish.cookie {
@@ -159,9 +160,9 @@ impl Issued {
     ) -> Result<Self> {
         let claims = sign_in::claims_of(&session, &app.identity, &mut tx).await?;
         let (token, tenant) = (signing::sign(&app.identity, &mut tx, &claims).await?, Uuid::from(claims.tenant_id));
-        let slug = tenants::face_of(&mut *tx, Some(tenant)).await?.ok_or_else(sessions::ended)?.slug;
+        let slug = tenants::face_of(&mut *tx, Some(tenant.into())).await?.ok_or_else(sessions::ended)?.slug;
         let origin = urls::of_tenant(&app.identity, &slug);
-        let (in_body, cookies, url) = match (cookie, visit.from.tenant == Some(tenant)) {
+        let (in_body, cookies, url) = match (cookie, visit.from.tenant == Some(tenant.into())) {
             (false, _) => ([Some(token), refresh], HeaderMap::new(), origin.into()),
             // The host may be a domain of the tenant's own, and the cookies are for it alone.
             (true, true) => (
@@ -270,8 +271,8 @@ async fn sign_out(State(app): State<Arc<App>>, request: Request) -> Result<(Stat
         None => {
             let (caller, session, actor) = app.router.caller(&request).await?;
             let session = session.ok_or_else(|| Error::conflict("no_session", "this token has no session to end"))?;
-            audit::set_actor(actor, caller.user_id(), None);
-            sessions::end(app.db(), session).await?;
+            audit::set_actor(actor, caller.user_id().map(Into::into), None);
+            sessions::end(app.db(), session.into()).await?;
         }
     }
     Ok((StatusCode::NO_CONTENT, cookies::clear()))

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use sqlx::PgConnection;
 use tenantry_api_types::{
     audit::{AuditFilter, Entry},
+    ids::AccountId,
     paging::Page,
     people::{Member, MemberChange, MemberFilter, MemberStatus, Rank},
     tenants::Tenant,
@@ -95,8 +96,8 @@ async fn change_member(
     }
     let mut tx = app.db().begin().await?;
     let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
-    find_member(&me, &mut tx, user).await?;
-    let member = members::set_member(&app.identity, &mut tx, &tenant, user, &change, authority).await?;
+    find_member(&me, &mut tx, user.into()).await?;
+    let member = members::set_member(&app.identity, &mut tx, &tenant, user.into(), &change, authority).await?;
     tx.commit().await?;
     Ok(member.into())
 }
@@ -110,8 +111,8 @@ async fn remove_member(
 ) -> Result<Data<Member>> {
     let mut tx = app.db().begin().await?;
     let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
-    find_member(&me, &mut tx, user).await?;
-    let user = User::get(&mut *tx, user).await?;
+    find_member(&me, &mut tx, user.into()).await?;
+    let user = User::get(&mut *tx, user.into()).await?;
     let member = members::remove_member(&mut tx, &tenant, &user, authority).await?;
     tx.commit().await?;
     Ok(member.into())
@@ -124,9 +125,15 @@ async fn explain_member(
     Extension(me): Extension<Me>,
     Path(user): Path<Uuid>,
 ) -> Result<Data<Vec<Explanation>>> {
-    Ok(explain(&app.identity, &tenants::get(app.db(), me.tenant).await?, user, None, app.table_features(me.tenant))
-        .await?
-        .into())
+    Ok(explain(
+        &app.identity,
+        &tenants::get(app.db(), me.tenant).await?,
+        user.into(),
+        None,
+        app.table_features(me.tenant),
+    )
+    .await?
+    .into())
 }
 
 /// List the roles that you can give
@@ -164,7 +171,7 @@ async fn lock_as_manager(me: &Me, tx: &mut PgConnection) -> Result<(Tenant, Auth
 }
 
 /// The answer is the same for a stranger as for an id that nobody has.
-async fn find_member(me: &Me, db: &mut PgConnection, user: Uuid) -> Result<Member> {
+async fn find_member(me: &Me, db: &mut PgConnection, user: AccountId) -> Result<Member> {
     Ok(members::get(db, me.tenant, user).await?.ok_or_else(|| Error::not_found("member", user))?)
 }
 

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use sqlx::PgConnection;
+use tenantry_api_types::ids::HostId;
 use tenantry_catalog::{Lock, Result};
 use tenantry_fleet::{
     leftovers::Leftover,
@@ -58,20 +59,20 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
     Lock::Hosts(input.cluster).take(&mut tx).await?;
     refuse_if_ours(&mut tx, &input).await?;
     if input.schema.is_some() {
-        placement.host = Some(Host(host(run, &mut tx, &input).await?));
+        placement.host = Some(Host(host(run, &mut tx, &input).await?.into()));
     }
     if !insert_adopted(&mut tx, &run.cx.fleet, run.id, input.cluster, (&placement, &survey), baseline.id).await? {
         return Err(Stop::Failed("its cluster is being removed".into()));
     }
-    Position::save(&mut tx, [(placement.id, Position::reached(&baseline))]).await?;
+    Position::save(&mut tx, [(placement.id.into(), Position::reached(&baseline))]).await?;
     tx.commit().await?;
     run.set_output(comparison).await
 }
 
 /// The database as a host. All that is made for it is two roles.
-async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<Uuid, Stop> {
-    let (id, database) = (Uuid::new_v4(), input.database.as_str());
-    hosts::add_adopted(&mut *tx, id, input.cluster, run.catalog.keyring.seal(id, &Secret::generate()), database)
+async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<HostId, Stop> {
+    let (id, database) = (HostId::from(Uuid::new_v4()), input.database.as_str());
+    hosts::add_adopted(&mut *tx, id.into(), input.cluster, run.catalog.keyring.seal(id, &Secret::generate()), database)
         .await?;
     let sql = "SELECT id FROM hosts WHERE cluster_id = $1 AND adopted_database = $2 AND job_id IS NULL";
     let host = sqlx::query_scalar(sql).bind(input.cluster).bind(database).fetch_optional(tx).await?;
@@ -98,9 +99,9 @@ async fn activate(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else { return Ok(()) };
     let input = ADOPT.input(run)?;
-    storage::open_as_tenant(&mut tx, stored.id, run.subject, &input.tenant).await?;
+    storage::open_as_tenant(&mut tx, stored.id, run.tenant(), &input.tenant).await?;
     let left = Leftover::in_storage(&mut *tx, input.cluster, &input.database, input.schema.as_ref()).await?;
-    origins::note_origins(&mut tx, run.subject, &left.iter().map(|left| left.tenant_id).collect::<Vec<_>>()).await?;
+    origins::note_origins(&mut tx, run.tenant(), &left.iter().map(|left| left.tenant_id).collect::<Vec<_>>()).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
 }

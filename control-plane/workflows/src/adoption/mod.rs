@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_api_types::{
     adoption::{NewAdoption, SchemaSearch},
     clusters::Cluster,
+    ids::ClusterId,
     tenants::NewTenant,
 };
 use tenantry_catalog::{Code, Error, Result};
@@ -22,7 +23,7 @@ use crate::context::Context;
 #[serde(rename_all = "camelCase")]
 pub struct Input {
     tenant: NewTenant,
-    cluster: Uuid,
+    cluster: ClusterId,
     database: Ident,
     schema: Option<Ident>,
     at: Option<String>,

@@ -13,6 +13,7 @@ use tenantry_catalog::{Code, Error, Result};
 use tenantry_fleet::tenants::{self, features::TenantType};
 use tenantry_identity::roles::Role;
 use tenantry_settings::toml_file::Problem;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::file::{Item, Wanted, WantedRole, at};
@@ -151,7 +152,7 @@ impl<'a> Reconciler<'a> {
         let fleet = backups::policy_of(&mut *self.tx, None).await?;
         let slugs: Vec<_> = wanted.iter().map(|item| item.name.clone()).collect();
         let sql = "SELECT slug, id, backup_policy FROM tenants WHERE slug = ANY($1) OR backup_policy IS NOT NULL";
-        let stored: Vec<(String, Uuid, Option<Json<Policy>>)> =
+        let stored: Vec<(String, TenantId, Option<Json<Policy>>)> =
             sqlx::query_as(sql).bind(slugs).fetch_all(&mut *self.tx).await?;
         let mut others: BTreeMap<_, _> =
             stored.into_iter().map(|(slug, id, own)| (slug, (id, own.map(|own| own.0)))).collect();

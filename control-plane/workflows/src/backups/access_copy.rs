@@ -6,12 +6,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::PgConnection;
+use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Result, Table};
 use tenantry_fleet::tenants::{self, features};
 use tenantry_identity::{
     accounts::{operators, totp, users},
     api_tokens, members, permissions, relationships, roles, shares, sites,
 };
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::context::Context;
@@ -39,7 +41,7 @@ const PLATFORM_TABLES: [Table; 6] =
     [features::TYPES, roles::TABLE, permissions::TABLE, users::ACCOUNTS, users::TABLE, operators::TABLE];
 
 /// A copy under another id gets the features, branding and sites, but no code, members, tokens or ties to others.
-pub(super) async fn restore_tenant(tx: &mut PgConnection, id: Uuid, access: &Value) -> Result<()> {
+pub(super) async fn restore_tenant(tx: &mut PgConnection, id: TenantId, access: &Value) -> Result<()> {
     if access.is_null() {
         return Ok(());
     }
@@ -57,7 +59,7 @@ pub(super) async fn restore_tenant(tx: &mut PgConnection, id: Uuid, access: &Val
 pub(super) struct PlatformAccess {
     tables: serde_json::Map<String, Value>,
     /// Unsealed, since another catalog has other keys. The copy as a whole is encrypted.
-    totp_secrets: Vec<(Uuid, Vec<u8>)>,
+    totp_secrets: Vec<(AccountId, Vec<u8>)>,
     /// Pending and rejected tenants, deleted or not, which have no backup of their own, each with its part.
     unapproved: Vec<(Value, Value)>,
 }

@@ -5,11 +5,15 @@ use std::time::Duration;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use tenantry_api_types::backups::Backup;
+use tenantry_api_types::{
+    backups::Backup,
+    ids::{BackupId, ClusterId},
+};
 use tenantry_catalog::Result;
 use tenantry_fleet::{placements::StoredPlacement, tenants};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_ops::copy::Source;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{
@@ -51,10 +55,10 @@ pub enum Reason {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Input {
-    pub tenant_id: Uuid,
+    pub tenant_id: TenantId,
     pub reason: Reason,
     /// Whose limit of scheduled work it counts against.
-    pub cluster_id: Option<Uuid>,
+    pub cluster_id: Option<ClusterId>,
 }
 
 pub async fn create(cx: &Context, tenant: &str) -> Result<Outcome<serde_json::Value>> {
@@ -98,16 +102,16 @@ async fn prune(run: &Run) -> Result<(), Stop> {
 }
 
 /// Backs up `stored`, unless this job has done so already. What a failure leaves is for [`discard_unfinished`].
-pub async fn back_up(run: &Run, tenant: Uuid, stored: &StoredPlacement, reason: Reason) -> Result<Backup, Stop> {
+pub async fn back_up(run: &Run, tenant: TenantId, stored: &StoredPlacement, reason: Reason) -> Result<Backup, Stop> {
     take(run, tenant, stored, reason, None).await
 }
 
 pub(super) async fn take(
     run: &Run,
-    tenant: Uuid,
+    tenant: TenantId,
     stored: &StoredPlacement,
     reason: Reason,
-    replaced_by: Option<Uuid>,
+    replaced_by: Option<BackupId>,
 ) -> Result<Backup, Stop> {
     let cx = &run.cx;
     let done = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND tenant_id = $2 AND finished")
@@ -124,7 +128,7 @@ pub(super) async fn take(
     let snapshot = source.snapshot().await?;
 
     // Each attempt has an id of its own, so that a holder that has lost its lease can overwrite nothing.
-    let (id, mut tx) = (Uuid::now_v7(), run.tx().await?);
+    let (id, mut tx) = (BackupId::from(Uuid::now_v7()), run.tx().await?);
     // Storage that a restore replaced is older than any backup that was asked for since, however long it has had to wait.
     let insert = "INSERT INTO backups (id, tenant_id, slug, store, reason, job_id, store_url, created_at)
                   SELECT $1, $2, $3, $4, $5, $6, $7, coalesce(min(b.created_at) - interval '1 ms', now())
@@ -148,7 +152,7 @@ pub(super) async fn take(
             run.write(sqlx::query("UPDATE backups SET upload_id = $2 WHERE id = $1").bind(id).bind(upload_id)).await;
         noted.map_err(|_| tenantry_ops::Error::Interrupted("the catalog is unavailable".into()))
     };
-    let key = data_key(tenant, id);
+    let key = data_key(tenant, id.into());
     // Twice its size on disk is more than a compressed dump can be.
     let write = Box::pin(vault.store.write(&key, archive, snapshot.size * 2, note_upload));
     let ((), tables) = tokio::try_join!(run.while_leased(write), snapshot.digests())?;
@@ -165,7 +169,7 @@ pub(super) async fn take(
     }
     let manifest = Manifest {
         format: FORMAT,
-        id,
+        id: id.into(),
         created_at,
         reason,
         replaced_by,
@@ -174,12 +178,12 @@ pub(super) async fn take(
         data,
         contents,
     };
-    run.while_leased(vault.put_json(&manifest_key(tenant, id), &manifest)).await?;
+    run.while_leased(vault.put_json(&manifest_key(tenant, id.into()), &manifest)).await?;
 
     let finish = sqlx::query(
         "UPDATE backups SET finished = true, upload_id = NULL, version = $2, size = $3 WHERE id = $1 AND job_id = $4",
     );
     run.write(finish.bind(id).bind(&manifest.contents.version).bind(manifest.data.size.cast_signed()).bind(run.id))
         .await?;
-    Ok(super::get(cx.db(), id).await?)
+    Ok(super::get(cx.db(), id.into()).await?)
 }

@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use sqlx::PgConnection;
 use tenantry_api_types::{
+    ids::{BackupId, JobId},
     jobs::MAX_ATTEMPTS,
     tenants::{CopyKind, Disposal, Erasure, TenantStatus},
 };
 use tenantry_catalog::{Code, Result, Table, table};
 use tenantry_fleet::{leftovers, origins, tenants};
 use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{
@@ -26,7 +28,7 @@ use crate::{
 
 pub const ERASURES: Table = table!("erasures");
 
-pub static ERASE: Workflow<Uuid> = Kind::must_finish("erase-backups").steps(&[
+pub static ERASE: Workflow<TenantId> = Kind::must_finish("erase-backups").steps(&[
     step!("await-purge", await_purge),
     step!("remove-backups", remove_backups),
     step!("find-leftovers", conclude),
@@ -47,7 +49,7 @@ pub async fn erase(cx: &Context, tenant: &str, wish: Erasure) -> Result<Outcome<
     Ok(tenantry_jobs::outcome_of(&cx.jobs, job).await?.into_output())
 }
 
-async fn start(tx: &mut PgConnection, id: Uuid, slug: &str, accepted: bool) -> Result<Uuid> {
+async fn start(tx: &mut PgConnection, id: TenantId, slug: &str, accepted: bool) -> Result<JobId> {
     match tenants::lock(tx, &id.to_string()).await {
         Ok(tenant) if tenant.status == TenantStatus::Provisioning => tenants::require_ready(&tenant)?,
         Ok(_) => drop(tenants::start_purge(tx, id, slug, false).await?),
@@ -102,11 +104,11 @@ async fn remove_backups(run: &Run) -> Result<(), Stop> {
 }
 
 /// Removes all of the tenant's files, also those that the catalog does not know of.
-async fn clear(run: &Run, known: &KnownStore, tenant: Uuid) -> Result<(), Stop> {
+async fn clear(run: &Run, known: &KnownStore, tenant: TenantId) -> Result<(), Stop> {
     let (Vault { store, .. }, folder) = (Vault::own(&run.cx, &known.url).await?, format!("tenants/{tenant}/"));
     let sql = "SELECT id, upload_id FROM backups WHERE tenant_id = $1 AND coalesce(store_url = $2, store = ANY($3))";
     let rows = sqlx::query_as(sql).bind(tenant).bind(&known.url).bind(&known.regions);
-    let rows: Vec<(Uuid, Option<String>)> = rows.fetch_all(run.db()).await?;
+    let rows: Vec<(BackupId, Option<String>)> = rows.fetch_all(run.db()).await?;
     for (id, upload_id) in rows.iter().filter(|(_, upload_id)| upload_id.is_some()) {
         store.abandon(&vault::data_key(tenant, *id), upload_id.as_deref()).await?;
     }
@@ -163,7 +165,7 @@ pub async fn mark_purged(run: &Run) -> Result<(), Stop> {
     if run.cx.stores.are_set()
         && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?
     {
-        vault.store.put(&purged_key(run.subject), b"\n").await?;
+        vault.store.put(&purged_key(run.tenant()), b"\n").await?;
     }
     Ok(())
 }

@@ -5,9 +5,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tenantry_api_types::backups::Backup;
+use tenantry_api_types::{backups::Backup, ids::BackupId};
 use tenantry_catalog::{Code, Result};
 use tenantry_jobs::Stop;
+use tenantry_tenant_schema::TenantId;
 use tokio::time::sleep;
 use uuid::Uuid;
 
@@ -47,7 +48,7 @@ pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
 }
 
 /// Comes after their files are gone.
-pub(super) async fn forget(run: &Run, backups: Vec<Uuid>) -> Result<(), Stop> {
+pub(super) async fn forget(run: &Run, backups: Vec<BackupId>) -> Result<(), Stop> {
     // One that has a size was finished once, so nothing of it is still on its way.
     let sql = "WITH gone AS (DELETE FROM backups WHERE id = ANY($1) RETURNING *)
                INSERT INTO abandoned_backups SELECT id, tenant_id, coalesce(store_url, store) FROM gone WHERE size IS NULL";
@@ -57,7 +58,7 @@ pub(super) async fn forget(run: &Run, backups: Vec<Uuid>) -> Result<(), Stop> {
 async fn remove_files(
     cx: &Context,
     store: &str,
-    (tenant, id): (Uuid, Uuid),
+    (tenant, id): (TenantId, BackupId),
     upload_id: Option<&str>,
 ) -> Result<(), Stop> {
     let Some(Vault { store, .. }) = Vault::if_ours(cx, store).await? else { return Ok(()) };
@@ -90,7 +91,7 @@ async fn sweep_due(cx: &Context) -> Result<()> {
                                 AND NOT has_better_server(store, $2)
                               ORDER BY sweep_at LIMIT 20 FOR UPDATE SKIP LOCKED)
                  RETURNING id, tenant_id, store, abandoned_at < now() - $1";
-    let due: Vec<(Uuid, Uuid, String, bool)> =
+    let due: Vec<(BackupId, TenantId, String, bool)> =
         sqlx::query_as(claim).bind(SWEPT_FOR).bind(cx.fleet.server.id).fetch_all(cx.db()).await?;
     for (id, tenant, store, is_last) in due {
         match remove_files(cx, &store, (tenant, id), None).await {

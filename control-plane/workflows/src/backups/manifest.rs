@@ -3,6 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
+use tenantry_api_types::ids::{BackupId, PlacementId};
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::{
     placements::StoredPlacement,
@@ -14,8 +15,7 @@ use tenantry_ops::{
     Fingerprint,
     copy::{Digests, Origin, Snapshot},
 };
-use tenantry_tenant_schema::{HISTORY_TABLE, Shape};
-use uuid::Uuid;
+use tenantry_tenant_schema::{HISTORY_TABLE, Shape, TenantId};
 
 use super::{
     access_copy::{self, tenant_access_json},
@@ -27,11 +27,11 @@ use crate::context::Context;
 #[serde(rename_all = "camelCase")]
 pub(super) struct Manifest {
     pub format: u32,
-    pub id: Uuid,
+    pub id: BackupId,
     pub created_at: DateTime<Utc>,
     pub reason: String,
     /// For storage that a restore replaced: the backup that took its place.
-    pub replaced_by: Option<Uuid>,
+    pub replaced_by: Option<BackupId>,
     pub tenant: TenantRecord,
     /// The checksum of the release that new tenants got at the time.
     pub current_release: String,
@@ -74,7 +74,7 @@ impl Contents {
     /// The catalog is read after the snapshot was taken, so its release has every migration that the snapshot has.
     pub(super) async fn describe(
         cx: &Context,
-        placement: Uuid,
+        placement: PlacementId,
         origin: Origin,
         snapshot: &Snapshot,
         tables: Digests,
@@ -141,7 +141,7 @@ impl ReleaseCopy {
 }
 
 /// Of one tenant, or of all.
-pub async fn read_records(db: impl PgExecutor<'_>, id: Option<Uuid>) -> Result<Vec<TenantRecord>> {
+pub async fn read_records(db: impl PgExecutor<'_>, id: Option<TenantId>) -> Result<Vec<TenantRecord>> {
     let sql = concat!("SELECT ", tenant_access_json!(), " AS access,
                       t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
                       to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
@@ -152,7 +152,7 @@ pub async fn read_records(db: impl PgExecutor<'_>, id: Option<Uuid>) -> Result<V
     Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)
 }
 
-pub async fn record_of(db: impl PgExecutor<'_>, id: Uuid) -> Result<TenantRecord> {
+pub async fn record_of(db: impl PgExecutor<'_>, id: TenantId) -> Result<TenantRecord> {
     read_records(db, Some(id)).await?.pop().ok_or_else(|| Error::conflict("storage_gone", "the tenant has been purged"))
 }
 

@@ -38,10 +38,11 @@ use sqlx::PgExecutor;
 pub use status::{BackupSummary, list, statuses};
 pub use store_list::{UnwantedStore, forget_store, list_all};
 pub use stores::{follow_servers, report, watch_stores};
-use tenantry_api_types::{backups::Backup, tenants::Tenant};
+use tenantry_api_types::{backups::Backup, ids::BackupId, tenants::Tenant};
 use tenantry_catalog::{Code, Error, ErrorKind, Result};
 use tenantry_fleet::tenants;
 use tenantry_jobs::Stop;
+use tenantry_tenant_schema::TenantId;
 pub use unpack::{from_snapshot, furnish};
 use uuid::Uuid;
 pub use verify::{VERIFY, Verification, verify};
@@ -51,7 +52,7 @@ use crate::context::Context;
 
 /// Whose backups a name stands for.
 struct Owner {
-    id: Uuid,
+    id: TenantId,
     slug: String,
     /// `None` once it is purged.
     tenant: Option<Tenant>,
@@ -74,8 +75,8 @@ impl Owner {
 
 /// The subject of the jobs on a tenant's backups. It is not the tenant itself, so that a long backup holds up no
 /// suspension.
-fn subject(tenant: Uuid) -> Uuid {
-    Uuid::from_u128(!tenant.as_u128())
+fn subject(tenant: TenantId) -> Uuid {
+    Uuid::from_u128(!Uuid::from(tenant).as_u128())
 }
 
 /// Its store's URL if the catalog has that, or else its region.
@@ -98,13 +99,13 @@ pub async fn vault_of(backup: &Backup, cx: &Context) -> Result<Vault, Stop> {
 }
 
 /// Newest first.
-pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Backup>> {
+pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Backup>> {
     let sql = "SELECT * FROM backups WHERE tenant_id = $1 AND finished ORDER BY created_at DESC, id DESC";
     Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
 }
 
 /// The tenant's newest, or the one of its own with this id.
-pub async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<Uuid>) -> Result<Backup> {
+pub async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<BackupId>) -> Result<Backup> {
     let found = of_tenant(db, owner.id).await?.into_iter().find(|backup| id.is_none_or(|id| id == backup.id));
     found.ok_or_else(|| {
         let message =
@@ -113,7 +114,7 @@ pub async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<Uuid>) ->
     })
 }
 
-pub async fn get(db: impl PgExecutor<'_>, id: Uuid) -> Result<Backup> {
+pub async fn get(db: impl PgExecutor<'_>, id: BackupId) -> Result<Backup> {
     let found = sqlx::query_as("SELECT * FROM backups WHERE id = $1 AND finished").bind(id).fetch_optional(db).await?;
     found.ok_or_else(|| Error::conflict("no_backup", format!("the backup {id} has been removed")))
 }

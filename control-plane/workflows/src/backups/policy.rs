@@ -8,6 +8,7 @@ use sqlx::{PgExecutor, types::Json as Jsonb};
 use tenantry_api_types::backups::{Policy, PolicyChange, PolicyView};
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::tenants;
+use tenantry_tenant_schema::TenantId;
 use utoipa::IntoParams;
 use uuid::Uuid;
 
@@ -22,7 +23,7 @@ pub struct Scope {
 }
 
 impl Scope {
-    async fn tenant(&self, cx: &Context) -> Result<Option<Uuid>> {
+    async fn tenant(&self, cx: &Context) -> Result<Option<TenantId>> {
         let Some(name) = &self.tenant else { return Ok(None) };
         Ok(Some(tenants::find(cx.db(), name).await?.id))
     }
@@ -49,7 +50,7 @@ pub async fn change_policy(cx: &Context, scope: Scope, change: PolicyChange) -> 
 }
 
 /// The tenant's own if it has one, and otherwise the fleet's.
-pub async fn policy_of(db: impl PgExecutor<'_>, tenant: Option<Uuid>) -> Result<Policy> {
+pub async fn policy_of(db: impl PgExecutor<'_>, tenant: Option<TenantId>) -> Result<Policy> {
     let sql = "SELECT coalesce((SELECT backup_policy FROM tenants WHERE id = $1), backup_policy) FROM platform";
     let policy: Option<Jsonb<Policy>> = sqlx::query_scalar(sql).bind(tenant).fetch_one(db).await?;
     Ok(policy.map(|policy| policy.0).unwrap_or_default())

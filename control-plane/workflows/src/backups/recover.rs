@@ -10,11 +10,12 @@ use std::{
 
 use chrono::{DateTime, Utc};
 use futures_util::{StreamExt, stream};
-use tenantry_api_types::{backups::Recovery, words::some_of};
+use tenantry_api_types::{backups::Recovery, ids::BackupId, words::some_of};
 use tenantry_catalog::{Code, Error, Result};
 use tenantry_fleet::{clusters, origins, platform, releases, tenants::TenantRecord};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_ops::Keys;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{
@@ -112,9 +113,9 @@ async fn read_releases(run: &Run) -> Result<(), Stop> {
 struct Findings {
     catalog: Option<CatalogCopy>,
     current_release: Option<(DateTime<Utc>, String)>,
-    tenants: HashMap<Uuid, TenantRecord>,
+    tenants: HashMap<TenantId, TenantRecord>,
     /// Each tenant's backup to restore.
-    backups: HashMap<Uuid, (DateTime<Utc>, Uuid)>,
+    backups: HashMap<TenantId, (DateTime<Utc>, BackupId)>,
     /// Tenants with a manifest that cannot be read.
     damaged: HashSet<String>,
     warnings: Vec<String>,
@@ -234,7 +235,7 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
 async fn start_restore(
     run: &Run,
     mut tenant: TenantRecord,
-    backup_id: Option<Uuid>,
+    backup_id: Option<BackupId>,
     report: &mut Recovery,
 ) -> Result<(), Stop> {
     let mut tx = run.tx().await?;

@@ -4,14 +4,18 @@ use std::collections::HashSet;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use sqlx::PgConnection;
-use tenantry_api_types::backups::{Backup, Policy};
+use tenantry_api_types::{
+    backups::{Backup, Policy},
+    ids::{BackupId, JobId},
+};
 use tenantry_catalog::Result;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{policy, timetable};
 
 /// Unlists the tenant's expired backups, and gives them to `job` to remove, with any that an ended job has left.
-pub(super) async fn condemn(tx: &mut PgConnection, tenant: Uuid, job: Uuid) -> Result<()> {
+pub(super) async fn condemn(tx: &mut PgConnection, tenant: TenantId, job: JobId) -> Result<()> {
     let (policy, backups) =
         (policy::policy_of(&mut *tx, Some(tenant)).await?, super::of_tenant(&mut *tx, tenant).await?);
     let sql =
@@ -23,7 +27,7 @@ pub(super) async fn condemn(tx: &mut PgConnection, tenant: Uuid, job: Uuid) -> R
 }
 
 /// `backups` are newest first. Periods count only if they have a backup, so a run of failures uses none up.
-fn expired(backups: &[Backup], policy: &Policy, now: DateTime<Utc>) -> Vec<Uuid> {
+fn expired(backups: &[Backup], policy: &Policy, now: DateTime<Utc>) -> Vec<BackupId> {
     let sound = || backups.iter().filter(|backup| backup.verify_error.is_none());
     let recent = backups.iter().filter(|backup| now - backup.created_at < TimeDelta::hours(policy.keep_hours.into()));
     let always = [backups.first(), sound().next(), sound().find(|backup| backup.verified_at.is_some())];

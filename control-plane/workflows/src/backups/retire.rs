@@ -4,6 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_api_types::ids::{BackupId, JobId};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     clusters,
@@ -11,6 +12,7 @@ use tenantry_fleet::{
     tenants::TenantRecord,
 };
 use tenantry_jobs::{Kind, Stop, step};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{Reason, create, discard_unfinished, manifest, subject};
@@ -27,17 +29,17 @@ pub static RETIRE: Workflow<Input> = Kind::must_finish("retire-storage")
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Input {
-    tenant_id: Uuid,
-    restore_id: Uuid,
-    backup_id: Option<Uuid>,
+    tenant_id: TenantId,
+    restore_id: JobId,
+    backup_id: Option<BackupId>,
 }
 
 pub(super) async fn start(
     tx: &mut PgConnection,
     tenant: &TenantRecord,
     old: &StoredPlacement,
-    restore_id: Uuid,
-    backup_id: Option<Uuid>,
+    restore_id: JobId,
+    backup_id: Option<BackupId>,
 ) -> Result<()> {
     let job = RETIRE
         .job(&tenant.slug)
@@ -50,7 +52,7 @@ pub(super) async fn start(
     Ok(())
 }
 
-pub(super) async fn started_by(cx: &Context, restore_id: Uuid) -> Result<Option<Uuid>> {
+pub(super) async fn started_by(cx: &Context, restore_id: JobId) -> Result<Option<JobId>> {
     let sql =
         "SELECT id FROM jobs WHERE finished_at IS NULL AND kind = 'retire-storage' AND input->>'restoreId' = $1::text";
     Ok(sqlx::query_scalar(sql).bind(restore_id).fetch_optional(cx.db()).await?)

@@ -4,12 +4,13 @@ use std::{collections::HashMap, sync::atomic::Ordering, time::Duration};
 
 use chrono::{DateTime, TimeDelta, Utc};
 use sqlx::{PgConnection, types::Json};
-use tenantry_api_types::{backups::Policy, jobs::JobStatus};
+use tenantry_api_types::{backups::Policy, ids::ClusterId, jobs::JobStatus};
 use tenantry_catalog::{
     Result,
     schedules::{self, is_due},
 };
 use tenantry_fleet::tenants;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy, subject, timetable::Timetable};
@@ -19,9 +20,9 @@ const DAY: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(sqlx::FromRow)]
 struct Row {
-    id: Uuid,
+    id: TenantId,
     slug: String,
-    cluster_id: Uuid,
+    cluster_id: ClusterId,
     is_due: bool,
     backup_policy: Option<Json<Policy>>,
     now: DateTime<Utc>,
@@ -52,7 +53,7 @@ pub async fn start_due(cx: &Context, tx: &mut PgConnection) -> Result<()> {
 
     let running = "SELECT (input->>'clusterId')::uuid, count(*) FROM jobs
                    WHERE finished_at IS NULL AND kind IN ('backup', 'verify-backup') AND input->>'clusterId' IS NOT NULL GROUP BY 1";
-    let mut running: HashMap<Uuid, i64> = sqlx::query_as(running).fetch_all(&mut *tx).await?.into_iter().collect();
+    let mut running: HashMap<ClusterId, i64> = sqlx::query_as(running).fetch_all(&mut *tx).await?.into_iter().collect();
     let limit = cx.settings.backups_per_cluster;
     let full: Vec<_> = running.iter().filter(|(_, count)| **count >= limit).map(|(cluster, _)| *cluster).collect();
     let sql = "SELECT t.id, slug, cluster_id, backup_due_at IS NOT NULL AS is_due, backup_policy, now()

@@ -10,6 +10,7 @@ use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use chrono_tz::Tz;
 use croner::Cron;
 use tenantry_api_types::backups::Policy;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 /// A time, and how long it is from there to the next.
@@ -59,12 +60,12 @@ impl Timetable {
 
     /// When the tenant's next backup is due. Each tenant has its own moment within the spread of the schedule's, or
     /// within half the interval if that is less.
-    pub fn next(&mut self, policy: &Policy, tenant: Uuid, after: DateTime<Utc>) -> Option<Tick> {
+    pub fn next(&mut self, policy: &Policy, tenant: TenantId, after: DateTime<Utc>) -> Option<Tick> {
         let key = (policy.cron.clone()?, policy.time_zone.clone());
         let schedule = self.schedules.entry(key).or_insert_with(|| Schedule::of(policy)).as_mut()?;
         let share = |interval: TimeDelta| {
             let window = (interval / 2).min(self.spread);
-            TimeDelta::milliseconds(window.num_milliseconds() * i64::from(tenant.as_bytes()[15]) / 256)
+            TimeDelta::milliseconds(window.num_milliseconds() * i64::from(Uuid::from(tenant).as_bytes()[15]) / 256)
         };
         let following = schedule.first_after(after)?;
         let (tick, interval) = schedule.first_after(after - share(following.1))?;
@@ -92,7 +93,7 @@ mod tests {
     fn each_tenant_is_due_once_a_day_at_its_own_moment_of_the_local_hour() {
         let times = |tenant: u128| {
             let next = |after: &DateTime<Utc>| {
-                Some(Timetable::new(HOUR).next(&in_riga("0 1 * * *"), Uuid::from_u128(tenant), *after)?.0)
+                Some(Timetable::new(HOUR).next(&in_riga("0 1 * * *"), Uuid::from_u128(tenant).into(), *after)?.0)
             };
             let times = std::iter::successors(next(&"2026-03-28T12:00:00Z".parse().unwrap()), next);
             times.take(2).map(|time| time.format("%d %H:%M").to_string()).collect::<Vec<_>>()
@@ -107,7 +108,7 @@ mod tests {
         for number in 0..2000 {
             let policy = in_riga(["0 1 * * *", "0,10 1,9 * * *"][number % 2]);
             let (tenant, after) =
-                (Uuid::from_u128(number as u128), start + TimeDelta::minutes(number as i64 * 1237 % 6000));
+                (Uuid::from_u128(number as u128).into(), start + TimeDelta::minutes(number as i64 * 1237 % 6000));
             assert_eq!(used.next(&policy, tenant, after), Timetable::new(HOUR).next(&policy, tenant, after), "{after}");
         }
     }

@@ -1,6 +1,9 @@
 //! From an archive to fresh storage that is checked to hold just what the archive should.
 
-use tenantry_api_types::backups::Backup;
+use tenantry_api_types::{
+    backups::Backup,
+    ids::{ClusterId, PlacementId},
+};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{self, Order, Position, Purpose, StoredPlacement},
@@ -26,7 +29,7 @@ use crate::{
 
 /// Where a copy goes.
 pub(super) struct Target {
-    pub cluster: Uuid,
+    pub cluster: ClusterId,
     pub isolation: Isolation,
     /// A schema tenant's copy that is only looked at needs no host.
     pub alone: bool,
@@ -54,7 +57,7 @@ pub(super) async fn from_store(run: &Run, vault: &Vault, manifest: &Manifest, ta
 /// Copies a live tenant, as `snapshot` has it, into empty storage on `cluster`.
 pub async fn from_snapshot(
     run: &Run,
-    (source, reader, snapshot): (Uuid, &Source<'_>, &Snapshot),
+    (source, reader, snapshot): (PlacementId, &Source<'_>, &Snapshot),
     cluster: &Cluster,
     stored: &StoredPlacement,
 ) -> Result<(), Stop> {

@@ -13,10 +13,12 @@
 use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use tenantry_api_types::ids::BackupId;
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::tenants;
 use tenantry_jobs::Stop;
 use tenantry_ops::{Keys, Reader, Store};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::stores::{Reached, look_at, reach};
@@ -27,13 +29,13 @@ pub(super) const KEYS: &str = "keys.age";
 /// Of everything in a store.
 pub(super) const FORMAT: u32 = 1;
 
-pub(super) fn data_key(tenant: Uuid, backup: Uuid) -> String {
+pub(super) fn data_key(tenant: TenantId, backup: BackupId) -> String {
     format!("tenants/{tenant}/{backup}/data.dump.zst.age")
 }
 
 pub(super) const MANIFEST: &str = "manifest.json.zst.age";
 
-pub(super) fn manifest_key(tenant: Uuid, backup: Uuid) -> String {
+pub(super) fn manifest_key(tenant: TenantId, backup: BackupId) -> String {
     format!("tenants/{tenant}/{backup}/{MANIFEST}")
 }
 
@@ -41,12 +43,12 @@ pub(super) fn release_key(checksum: &str) -> String {
     format!("releases/{checksum}.json.zst.age")
 }
 
-pub(super) fn purged_key(tenant: Uuid) -> String {
+pub(super) fn purged_key(tenant: TenantId) -> String {
     format!("purged/{tenant}")
 }
 
 /// The ids of the whole backups that a store has.
-pub(super) async fn backups_in(store: &Store) -> Result<Vec<Uuid>, Stop> {
+pub(super) async fn backups_in(store: &Store) -> Result<Vec<BackupId>, Stop> {
     let keys = store.list("tenants/").await?;
     Ok(keys
         .iter()
@@ -193,11 +195,11 @@ async fn note_losses(cx: &Context, known: &KnownStore, store: &Store) -> Result<
     let sql = "UPDATE backups SET verified_at = NULL, verify_error = 'it is no longer in the store'
                WHERE coalesce(store_url = $1, store = ANY($2)) AND finished AND id NOT IN (SELECT unnest($3::uuid[]))
                RETURNING tenant_id";
-    let lost: Vec<Uuid> =
+    let lost: Vec<TenantId> =
         sqlx::query_scalar(sql).bind(&known.url).bind(&known.regions).bind(stored).fetch_all(&mut *tx).await?;
     let sql = "SELECT tenant_id FROM backups WHERE store = ANY($2) AND store_url <> $1
                EXCEPT SELECT (input->>'tenantId')::uuid FROM jobs WHERE finished_at IS NULL AND kind = 'backup'";
-    let elsewhere: Vec<Uuid> =
+    let elsewhere: Vec<TenantId> =
         sqlx::query_scalar(sql).bind(&known.url).bind(&known.regions).fetch_all(&mut *tx).await?;
     tenants::back_up_within(&mut tx, &[&lost[..], &elsewhere].concat(), Duration::ZERO).await?;
     tx.commit().await?;

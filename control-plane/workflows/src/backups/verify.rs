@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
+use tenantry_api_types::ids::{BackupId, ClusterId};
 use tenantry_catalog::Result;
 use tenantry_fleet::clusters;
 use tenantry_jobs::{Kind, Outcome, Stop, step};
@@ -27,16 +28,17 @@ pub static VERIFY: Workflow<Input> = Kind::cancellable("verify-backup")
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Input {
-    backup_id: Uuid,
+    backup_id: BackupId,
     /// Whose limit of scheduled work it counts against.
-    cluster_id: Option<Uuid>,
+    cluster_id: Option<ClusterId>,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Verification {
     /// The newest if absent.
-    backup: Option<Uuid>,
+    #[schema(value_type = Option<Uuid>)]
+    backup: Option<BackupId>,
 }
 
 pub async fn verify(cx: &Context, tenant: &str, wanted: Verification) -> Result<Outcome<serde_json::Value>> {
@@ -54,7 +56,7 @@ pub(super) async fn start_if_due(cx: &Context, tx: &mut PgConnection, after: &cr
                AND NOT EXISTS (SELECT FROM jobs WHERE subject = $3 AND finished_at IS NULL AND kind = 'verify-backup')
                ORDER BY created_at DESC LIMIT 1";
     let (interval, subject) = (cx.settings.verify_interval, subject(after.tenant_id));
-    let due: Option<(Uuid, String)> =
+    let due: Option<(BackupId, String)> =
         sqlx::query_as(sql).bind(after.tenant_id).bind(interval).bind(subject).fetch_optional(&mut *tx).await?;
     if let Some((backup_id, slug)) = due.filter(|_| !interval.is_zero()) {
         let input = Input { backup_id, cluster_id: after.cluster_id };

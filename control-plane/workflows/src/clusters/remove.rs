@@ -6,6 +6,7 @@ use serde::Deserialize;
 use sqlx::PgConnection;
 use tenantry_api_types::{
     clusters::Cluster,
+    ids::ClusterId,
     tenants::{CopyKind, TenantCopy},
 };
 use tenantry_catalog::{Error, Result};
@@ -16,6 +17,7 @@ use tenantry_fleet::{
     select_placements, tenants,
 };
 use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
+use tenantry_tenant_schema::TenantId;
 use utoipa::IntoParams;
 use uuid::Uuid;
 
@@ -70,7 +72,7 @@ pub async fn remove(cx: &Context, name: &str, removal: Removal) -> Result<Outcom
 }
 
 /// Returns what is left there of tenants' rows.
-async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<Vec<String>> {
+async fn abandon(tx: &mut PgConnection, id: ClusterId) -> Result<Vec<String>> {
     let sql = select_placements!("", "WHERE cluster_id = $1 AND tenant_id IS NOT NULL FOR UPDATE");
     let mut left = Vec::new();
     for stored in sqlx::query_as::<_, StoredPlacement>(sql).bind(id).fetch_all(&mut *tx).await? {
@@ -82,8 +84,8 @@ async fn abandon(tx: &mut PgConnection, id: Uuid) -> Result<Vec<String>> {
     // The jobs that have waited for the cluster find that there is nothing more to do there.
     tenantry_jobs::retry_delayed(tx, Delayed::All).await?;
     let purging = "SELECT t.id, slug FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1";
-    let purging: Vec<(Uuid, String)> = sqlx::query_as(purging).bind(id).fetch_all(&mut *tx).await?;
-    let subjects: Vec<Uuid> = purging.iter().map(|(tenant, _)| *tenant).chain([id]).collect();
+    let purging: Vec<(TenantId, String)> = sqlx::query_as(purging).bind(id).fetch_all(&mut *tx).await?;
+    let subjects: Vec<Uuid> = purging.iter().map(|(tenant, _)| Uuid::from(*tenant)).chain([id.into()]).collect();
     tenantry_jobs::abandon(tx, &subjects).await?;
     tenants::delete_on_cluster(tx, id).await?;
     delete_on_cluster(tx, id).await?;
@@ -110,10 +112,10 @@ async fn collect(run: &Run) -> Result<(), Stop> {
         Some(None) => return Err(Stop::Later(Duration::from_millis(100))),
         None => {}
     }
-    take_cluster(&mut tx, run.subject, run.id).await?;
+    take_cluster(&mut tx, run.subject.into(), run.id).await?;
     Ok(tx.commit().await?)
 }
 
 async fn forget(run: &Run) -> Result<(), Stop> {
-    run.write(clusters::delete(run.subject)).await
+    run.write(clusters::delete(run.subject.into())).await
 }

@@ -4,6 +4,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+use tenantry_api_types::ids::{ClusterId, PlacementId};
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::{
     clusters,
@@ -32,9 +33,9 @@ pub async fn upgrade_verifiers(cx: Arc<Context>) {
 }
 
 /// The placements that are still to do, by cluster.
-async fn outdated_verifiers(cx: &Context) -> Result<BTreeMap<Uuid, Vec<Uuid>>> {
+async fn outdated_verifiers(cx: &Context) -> Result<BTreeMap<ClusterId, Vec<PlacementId>>> {
     let all = sqlx::query_as("SELECT cluster_id, id, sealed_passwords FROM placements ORDER BY purpose <> 'tenant'");
-    let all: Vec<(Uuid, Uuid, Vec<u8>)> = all.fetch_all(cx.db()).await?;
+    let all: Vec<(ClusterId, PlacementId, Vec<u8>)> = all.fetch_all(cx.db()).await?;
     let mut outdated = BTreeMap::<_, Vec<_>>::new();
     for (cluster, id, sealed) in all {
         if cx.catalog.keyring.unseal::<Passwords>(id, &sealed)?.app_salted.is_none() {
@@ -63,7 +64,7 @@ fn failed(error: impl Into<tenantry_tenant_schema::Error>) -> Error {
     Error::conflict("cluster_failed", error.into().to_string())
 }
 
-async fn upgrade_batch(cx: &Context, cluster: Uuid, placements: &[Uuid]) -> Result<()> {
+async fn upgrade_batch(cx: &Context, cluster: ClusterId, placements: &[PlacementId]) -> Result<()> {
     let cluster = clusters::open(&cx.fleet, cluster, "tenantry verifiers").await?;
     cluster.require_writable().await.map_err(failed)?;
     let admin = cluster.admin().await.map_err(failed)?;
@@ -76,7 +77,7 @@ async fn upgrade_batch(cx: &Context, cluster: Uuid, placements: &[Uuid]) -> Resu
     Ok(())
 }
 
-async fn upgrade(cx: &Context, admin: &Session, id: Uuid) -> Result<()> {
+async fn upgrade(cx: &Context, admin: &Session, id: PlacementId) -> Result<()> {
     // It may have been dropped since it was listed.
     let host = sqlx::query_scalar("SELECT host_id FROM placements WHERE id = $1").bind(id);
     let host_password = match host.fetch_optional(cx.db()).await?.flatten() {

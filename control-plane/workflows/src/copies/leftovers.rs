@@ -1,16 +1,16 @@
 //! Finds out which leftovers are gone.
 
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_fleet::leftovers::{self, Leftover};
 use tenantry_jobs::Stop;
-use tenantry_tenant_schema::Ident;
+use tenantry_tenant_schema::{Ident, TenantId};
 use tokio_postgres::types::Type;
-use uuid::Uuid;
 
 use crate::run::Run;
 
 /// Forgets the tenant's leftovers that someone has dropped. One whose server does not answer stays.
-pub async fn forget_gone(run: &Run, tenant: Uuid) -> Result<(), Stop> {
+pub async fn forget_gone(run: &Run, tenant: TenantId) -> Result<(), Stop> {
     for leftover in Leftover::of_tenant(run.db(), tenant).await? {
         if let Some(cluster) = leftover.through
             && let Ok(false) = exists(&leftover, run, cluster).await
@@ -21,7 +21,7 @@ pub async fn forget_gone(run: &Run, tenant: Uuid) -> Result<(), Stop> {
     Ok(())
 }
 
-pub async fn exists(leftover: &Leftover, run: &Run, cluster: Uuid) -> Result<bool, Stop> {
+pub async fn exists(leftover: &Leftover, run: &Run, cluster: ClusterId) -> Result<bool, Stop> {
     let cluster = run.cluster(cluster).await?;
     let sql = "SELECT FROM pg_database WHERE datname = $1";
     let has_database = !cluster.admin().await?.query_typed(sql, &[(&leftover.database, Type::TEXT)]).await?.is_empty();

@@ -19,6 +19,7 @@ use tenantry_fleet::{
     select_placements, tenants,
 };
 use tenantry_jobs::Stop;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::{context::Context, run::Run, storage};
@@ -31,7 +32,7 @@ pub fn lines(copies: &[TenantCopy]) -> String {
 /// The id and slug of a tenant, which may have been purged or erased, if anything of it is left.
 ///
 /// A tenant that exists hides any earlier one that had its slug. That one still answers to its id.
-pub async fn owner(cx: &Context, name: &str) -> Result<(Uuid, String)> {
+pub async fn owner(cx: &Context, name: &str) -> Result<(TenantId, String)> {
     let error = match tenants::find(cx.db(), name).await {
         Ok(tenant) => return Ok((tenant.id, tenant.slug)),
         Err(error) if error.is(Code::NotFound) => error,
@@ -50,7 +51,7 @@ pub async fn owner(cx: &Context, name: &str) -> Result<(Uuid, String)> {
     found.ok_or(error)
 }
 
-pub async fn of_tenant(db: &mut PgConnection, tenant: Uuid) -> Result<Vec<TenantCopy>> {
+pub async fn of_tenant(db: &mut PgConnection, tenant: TenantId) -> Result<Vec<TenantCopy>> {
     let mut copies = storage(&mut *db, tenant).await?;
     let sql = "SELECT coalesce(store_url, url, store), count(*) FROM backups LEFT JOIN stores ON store = ANY(regions)
                WHERE tenant_id = $1 GROUP BY 1 ORDER BY 1";
@@ -70,7 +71,7 @@ pub async fn of_tenant(db: &mut PgConnection, tenant: Uuid) -> Result<Vec<Tenant
 }
 
 /// In use, kept after a move, or in the hands of a job.
-pub async fn storage(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<TenantCopy>> {
+pub async fn storage(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<TenantCopy>> {
     #[derive(sqlx::FromRow)]
     struct Row {
         cluster: String,
@@ -95,7 +96,7 @@ pub async fn storage(db: impl PgExecutor<'_>, tenant: Uuid) -> Result<Vec<Tenant
 }
 
 /// For a tenant that is gone: has its other storage dropped, and waits for that unless it cannot go on.
-pub async fn await_storage(run: &Run, tenant: Uuid) -> Result<(), Stop> {
+pub async fn await_storage(run: &Run, tenant: TenantId) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     storage::discard_unattended(&mut tx, tenant).await?;
     let sql = "SELECT FROM placements JOIN jobs j ON j.id = job_id WHERE tenant_id = $1 AND j.id <> $2 AND status <> 'paused' AND attempts < $3";

@@ -2,9 +2,9 @@
 
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::{Fleet, clusters, placements::StoredPlacement};
-use uuid::Uuid;
+use tenantry_tenant_schema::TenantId;
 
-pub async fn equip(fleet: &Fleet, tenant: Uuid) -> Result<()> {
+pub async fn equip(fleet: &Fleet, tenant: TenantId) -> Result<()> {
     let stored =
         StoredPlacement::of_tenant(fleet.db(), tenant).await?.ok_or_else(|| Error::not_found("tenant", tenant))?;
     let (placement, password) = (stored.placement(), stored.passwords(&fleet.catalog.keyring)?.migrator);

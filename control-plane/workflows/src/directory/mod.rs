@@ -23,7 +23,7 @@ pub struct CatalogDirectory {
 
 #[derive(FromRow)]
 struct Row {
-    tenant_id: Uuid,
+    tenant_id: TenantId,
     slug: String,
     name: String,
     suspended: bool,
@@ -103,7 +103,7 @@ impl CatalogDirectory {
             suspended,
             held,
             read_only,
-            cluster: stored.cluster_id,
+            cluster: stored.cluster_id.into(),
             login,
             limits: stored.limits().unwrap_or(self.fleet.settings.limits()),
             borrowed_schemas: placement.borrowed().to_vec(),

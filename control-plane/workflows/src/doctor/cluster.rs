@@ -2,12 +2,11 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use tenantry_api_types::{clusters::Cluster, doctor::Verdict, words::some_of};
+use tenantry_api_types::{clusters::Cluster, doctor::Verdict, ids::ClusterId, words::some_of};
 use tenantry_catalog::Result;
 use tenantry_fleet::{clusters, placements::PlacedTenant, select_placements};
 use tenantry_ops::Binaries;
 use tenantry_tenant_schema::{Capabilities, Ident, Inventory};
-use uuid::Uuid;
 
 use super::Part;
 use crate::context::Context;
@@ -103,7 +102,7 @@ struct Records {
 }
 
 impl Records {
-    async fn read(cx: &Context, cluster: Uuid) -> Result<Self> {
+    async fn read(cx: &Context, cluster: ClusterId) -> Result<Self> {
         let sql =
             "SELECT replace(id::text, '-', '') FROM (SELECT id FROM placements UNION ALL SELECT id FROM hosts) AS made";
         let ids = sqlx::query_scalar(sql).fetch_all(cx.db()).await?.into_iter().collect();
@@ -124,7 +123,7 @@ fn objects(part: &mut Part, admin: &Ident, inventory: &Inventory, before: &Recor
         let mut roles = [placement.owner(), placement.app(), placement.migrator()].into_iter();
         let is_whole = inventory.databases.contains(placement.database().as_str())
             && roles.all(|role| inventory.generated.contains(role.as_str()));
-        !is_whole && lasting.contains(&placement.id)
+        !is_whole && lasting.contains(&tenant.stored.id)
     };
     let broken: Vec<_> = before.tenants.iter().filter(is_broken).map(|tenant| tenant.slug.as_str()).collect();
 

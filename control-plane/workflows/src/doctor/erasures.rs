@@ -1,6 +1,7 @@
 //! What is left of erased tenants.
 
 use tenantry_catalog::Result;
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::Part;
@@ -12,7 +13,7 @@ pub(super) async fn check(cx: &Context) -> Result<Part> {
     let sql = "SELECT tenant_id, slug FROM erasures
                WHERE NOT EXISTS (SELECT FROM jobs WHERE finished_at IS NULL AND kind = 'erase-backups' AND input = to_jsonb(tenant_id) AND NOT stuck)
                ORDER BY slug";
-    for (id, slug) in sqlx::query_as::<_, (Uuid, String)>(sql).fetch_all(&mut *db).await? {
+    for (id, slug) in sqlx::query_as::<_, (TenantId, String)>(sql).fetch_all(&mut *db).await? {
         let left = copies::of_tenant(&mut db, id).await?;
         if !left.is_empty() {
             part.fault(

@@ -6,7 +6,10 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use tenantry_api_types::words::{counted, some_of};
+use tenantry_api_types::{
+    ids::{ClusterId, PlacementId},
+    words::{counted, some_of},
+};
 use tenantry_catalog::Result;
 use tenantry_fleet::{clusters, placements::PlacedTenant, releases::StoredRelease, select_placements};
 use tenantry_migrations::{Failure, Finding, Narrowing, review};
@@ -35,7 +38,7 @@ pub(super) async fn check(cx: &Context) -> Result<Part> {
         "JOIN tenants t ON t.placement_id = p.id WHERE t.state = 'ready' ORDER BY t.slug"
     );
     let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
-    let (mut concerns, mut by_cluster) = (Concerns::new(), HashMap::<Uuid, Vec<_>>::new());
+    let (mut concerns, mut by_cluster) = (Concerns::new(), HashMap::<ClusterId, Vec<_>>::new());
     for tenant in &tenants {
         let (id, release_id, applied) = reviewed_as(tenant);
         if let std::collections::hash_map::Entry::Vacant(unknown) = concerns.entry(concern_of(tenant)) {
@@ -59,13 +62,13 @@ fn concern_of(PlacedTenant { stored, .. }: &PlacedTenant) -> (i64, i32, bool) {
     (stored.position.release_id, stored.position.applied, stored.host_id.is_some())
 }
 
-fn reviewed_as(PlacedTenant { stored, .. }: &PlacedTenant) -> (Uuid, i64, i32) {
+fn reviewed_as(PlacedTenant { stored, .. }: &PlacedTenant) -> (PlacementId, i64, i32) {
     (stored.id, stored.position.release_id, stored.position.applied)
 }
 
 async fn look_at_cluster<'a>(
     cx: &Context,
-    id: Uuid,
+    id: ClusterId,
     tenants: &[&'a PlacedTenant],
     concerns: &Concerns,
 ) -> Vec<Outcome<'a>> {

@@ -1,6 +1,6 @@
 //! The checks that are about no one cluster.
 
-use tenantry_api_types::{clusters::Cluster, words::counted};
+use tenantry_api_types::{clusters::Cluster, ids::JobId, words::counted};
 use tenantry_catalog::{Error, Result};
 use tenantry_jobs::Stop;
 use uuid::Uuid;
@@ -56,7 +56,7 @@ pub(super) async fn fleet(cx: &Context, clusters: &[Cluster]) -> Result<Part> {
                WHERE (finished_at IS NULL AND attempts >= 3)
                   OR (status IN ('failed', 'cancelled') AND id IN (SELECT job_id FROM placements))
                ORDER BY position LIMIT 20";
-    let jobs: Vec<(Uuid, String, String, bool)> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
+    let jobs: Vec<(JobId, String, String, bool)> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
     for (id, what, cause, is_open) in jobs {
         let state = if is_open { "cannot go on" } else { "has left storage behind" };
         part.warn(

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::{
+    ids::JobId,
     jobs::JobStatus,
     moves::{Batch, BatchMove, Destination},
 };
 use tenantry_catalog::{Code, Error, Result};
 use tenantry_fleet::{clusters, tenants};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
-use uuid::Uuid;
 
 use super::MOVE;
 use crate::{
@@ -34,7 +34,7 @@ struct Progress {
     /// Each says which tenant, and why.
     failures: Vec<String>,
     failures_in_a_row: usize,
-    current_job: Option<Uuid>,
+    current_job: Option<JobId>,
 }
 
 pub async fn start_many(cx: &Context, mut batch: Batch) -> Result<Outcome<serde_json::Value>> {

@@ -63,7 +63,7 @@ pub(super) async fn release(run: &Run, source: &StoredPlacement, read_only: bool
 }
 
 pub(super) async fn is_active(run: &Run) -> Result<bool, Stop> {
-    let active = sqlx::query("SELECT FROM tenants WHERE id = $1 AND status = 'active'").bind(run.subject);
+    let active = sqlx::query("SELECT FROM tenants WHERE id = $1 AND status = 'active'").bind(run.tenant());
     Ok(active.fetch_optional(run.db()).await?.is_some())
 }
 
@@ -78,7 +78,7 @@ pub(super) async fn open(run: &Run, admin: &Client, stored: &StoredPlacement) ->
 /// The undo: the tenant stays where it was. Nobody has been told the target's passwords.
 pub(super) async fn lift(run: &Run) -> Result<(), Stop> {
     let Some(record) = Move::find(run).await? else { return Ok(()) };
-    let current = StoredPlacement::of_tenant(run.db(), run.subject).await?;
+    let current = StoredPlacement::of_tenant(run.db(), run.tenant()).await?;
     let Some(source) = current.filter(|current| Some(current.id) == record.source_id) else { return Ok(()) };
     let admin = run.cluster(source.cluster_id).await?.admin().await?;
     if record.state.frozen {

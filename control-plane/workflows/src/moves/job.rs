@@ -40,7 +40,7 @@ async fn plan(run: &Run) -> Result<(), Stop> {
     if storage::is_rolling_out(cx, &mut tx).await? {
         return Err(Stop::Later(Duration::from_millis(500)));
     }
-    let tenant = tenants::get(&mut *tx, run.subject).await?;
+    let tenant = tenants::get(&mut *tx, run.tenant()).await?;
     let there = || Stop::Failed("the tenant is there already".into());
     let route = request::check(&destination, cx, &mut tx, &tenant).await?.ok_or_else(there)?;
     tx.rollback().await?;
@@ -124,14 +124,14 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         return Ok(());
     }
     let (target, mut tx) = (record.target_id.ok_or_else(removed)?, run.tx().await?);
-    if tenants::switch_storage(&mut *tx, run.subject, record.source_id, target).await? == 0 {
+    if tenants::switch_storage(&mut *tx, run.tenant(), record.source_id, target).await? == 0 {
         return Err(Stop::Failed("the tenant's storage was replaced during the move".into()));
     }
     record.require_unmigrated(&mut tx).await?;
-    tenants::bind_region(&mut *tx, run.subject, &MOVE.input(run)?.region).await?;
+    tenants::bind_region(&mut *tx, run.tenant(), &MOVE.input(run)?.region).await?;
     // A job that is queued behind this one applies limits that have changed in the meantime.
     take_over_from(&mut *tx, record.source_id, target).await?;
-    keep_after_move(&mut *tx, record.source_id, run.id, run.subject, run.cx.fleet.server.fleet_settings().move_grace)
+    keep_after_move(&mut *tx, record.source_id, run.id, run.tenant(), run.cx.fleet.server.fleet_settings().move_grace)
         .await?;
 
     let output = json!({ "online": record.is_online(), "reasons": record.state.obstacles });

@@ -15,21 +15,21 @@ pub use plan::{plan_drain, plan_rebalance};
 pub use request::{require_still, start};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::ids::{ClusterId, PlacementId};
 use tenantry_catalog::Result;
 use tenantry_fleet::placements::StoredPlacement;
 use tenantry_jobs::Stop;
 use tenantry_ops::replication::Link;
 pub use tidy::TIDY;
-use uuid::Uuid;
 
 use crate::run::Run;
 
 /// A move that is under way, or whose traces are not gone yet.
 #[derive(sqlx::FromRow)]
 struct Move {
-    cluster_id: Option<Uuid>,
-    source_id: Option<Uuid>,
-    target_id: Option<Uuid>,
+    cluster_id: Option<ClusterId>,
+    source_id: Option<PlacementId>,
+    target_id: Option<PlacementId>,
     switched: bool,
     #[sqlx(json)]
     state: State,

@@ -36,7 +36,7 @@ pub(super) async fn set_up(run: &Run, record: &mut Move) -> Result<Result<(), St
     let reader = Source::open(&ends.from, &from).await?;
     let origin = reader.describe().await?;
     let admin = ends.from.admin_in(from.database()).await?;
-    let mut link = Link::plan(run.id, &admin, &from, &origin).await?;
+    let mut link = Link::plan(run.id.into(), &admin, &from, &origin).await?;
     backups::furnish(&run.cx, ends.to(), &to, &origin).await?;
     let obstacle = obstacle_in_settings(&admin, &from, &*ends.to().admin_in(to.database()).await?, &to).await?;
     if let Some(obstacle) = obstacle {

@@ -2,7 +2,10 @@
 
 use std::collections::{HashMap, hash_map::Entry};
 
-use tenantry_api_types::moves::{Plan, PlannedMove, Stranded};
+use tenantry_api_types::{
+    ids::ClusterId,
+    moves::{Plan, PlannedMove, Stranded},
+};
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::{
     clusters::{self, Load},
@@ -10,7 +13,7 @@ use tenantry_fleet::{
     select_placements,
 };
 use tenantry_jobs::Stop;
-use uuid::Uuid;
+use tenantry_tenant_schema::TenantId;
 
 use super::{
     batch::MAX_MOVES,
@@ -20,7 +23,7 @@ use crate::context::Context;
 
 #[derive(sqlx::FromRow)]
 struct Resident {
-    tenant_id: Uuid,
+    tenant_id: TenantId,
     slug: String,
     region: Option<String>,
     #[sqlx(flatten)]
@@ -28,7 +31,7 @@ struct Resident {
 }
 
 /// Oldest first, deleted ones among them.
-async fn residents(cx: &Context, cluster: Uuid) -> Result<Vec<Resident>> {
+async fn residents(cx: &Context, cluster: ClusterId) -> Result<Vec<Resident>> {
     let sql = select_placements!(
         "t.id AS tenant_id, t.slug, t.region,",
         "JOIN tenants t ON t.placement_id = p.id WHERE p.cluster_id = $1 AND t.state IN ('ready', 'deleted') ORDER BY t.created_at"

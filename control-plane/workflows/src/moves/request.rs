@@ -2,6 +2,7 @@
 
 use sqlx::PgConnection;
 use tenantry_api_types::{
+    ids::{ClusterId, JobId},
     moves::Destination,
     tenants::{Tenant, TenantStatus},
 };
@@ -18,7 +19,7 @@ use crate::{context::Context, tenant_jobs::carry_out};
 /// A move that nothing in the catalog speaks against.
 pub(super) struct CheckedMove {
     pub source: StoredPlacement,
-    pub cluster: Uuid,
+    pub cluster: ClusterId,
     pub isolation: Isolation,
 }
 
@@ -29,7 +30,7 @@ pub(super) async fn obstacles(cx: &Context, route: &CheckedMove) -> Result<Vec<S
     Ok(if keeps_mode { obstacles.concat() } else { vec!["its isolation changes".into()] })
 }
 
-pub(super) async fn between(cx: &Context, from: Uuid, to: Uuid) -> Result<Vec<String>, Stop> {
+pub(super) async fn between(cx: &Context, from: ClusterId, to: ClusterId) -> Result<Vec<String>, Stop> {
     clusters::login_for(&cx.fleet, from, if from == to { 3 } else { 2 }).await?;
     clusters::login_for(&cx.fleet, to, 2).await?;
     let mut obstacles = obstacles_at_source(&clusters::open(&cx.fleet, from, "tenantry check").await?).await?;
@@ -64,7 +65,7 @@ pub async fn start(cx: &Context, tenant: &str, destination: Destination) -> Resu
 /// Refuses a change that cannot wait its turn behind a move, which may take hours.
 pub async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()> {
     let sql = "SELECT id FROM jobs WHERE subject = $1 AND kind = $2 AND finished_at IS NULL LIMIT 1";
-    match sqlx::query_scalar::<_, Uuid>(sql).bind(tenant.id).bind(MOVE.name).fetch_optional(tx).await? {
+    match sqlx::query_scalar::<_, JobId>(sql).bind(tenant.id).bind(MOVE.name).fetch_optional(tx).await? {
         None => Ok(()),
         Some(job) => Err(Error::conflict("tenant_moving", format!("the tenant {} is being moved", tenant.slug))
             .help(format!("wait for that, or stop it with `tenantry job cancel {job}`"))),

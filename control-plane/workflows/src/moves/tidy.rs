@@ -59,7 +59,7 @@ pub(super) async fn after_move(run: &Run) -> Result<(), Stop> {
     let Some(mut record) = Move::find(run).await? else { return Ok(()) };
     let Stopped { source, target } = stop_replication(run, &mut record).await?;
     // A restore may have taken the tenant to a third place.
-    let lives_in = StoredPlacement::of_tenant(run.db(), run.subject).await?.map(|stored| stored.id);
+    let lives_in = StoredPlacement::of_tenant(run.db(), run.tenant()).await?.map(|stored| stored.id);
     let (home, away) = match lives_in {
         Some(_) if lives_in == record.target_id => (target, source),
         Some(_) if lives_in == record.source_id => (source, target),

@@ -19,9 +19,8 @@ use tenantry_catalog::Result;
 use tenantry_fleet::{placements::PlacedTenant, releases::StoredRelease, select_placements};
 use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
-use tenantry_tenant_schema::Cluster;
+use tenantry_tenant_schema::{Cluster, TenantId};
 pub use tenants::{RolloutTenant, TenantMigrations, list_tenants, migrations_of};
-use uuid::Uuid;
 pub use view::{get, group_failures, list};
 
 use crate::{run::Run, storage::Migrator};
@@ -35,7 +34,7 @@ struct RolloutRun<'a> {
 
 /// What became of one tenant.
 struct Attempt {
-    tenant_id: Uuid,
+    tenant_id: TenantId,
     result: Result<(), Failure>,
     took: std::time::Duration,
 }

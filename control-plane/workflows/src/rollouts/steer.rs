@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use tenantry_api_types::rollouts::{Rollout, RolloutStatus};
+use tenantry_api_types::{
+    ids::JobId,
+    rollouts::{Rollout, RolloutStatus},
+};
 use tenantry_catalog::{Error, Result};
-use uuid::Uuid;
 
 use super::view;
 use crate::context::Context;
 
-async fn require_unfinished(cx: &Context, id: Uuid) -> Result<()> {
+async fn require_unfinished(cx: &Context, id: JobId) -> Result<()> {
     match view::get(cx, id).await?.status {
         RolloutStatus::Running | RolloutStatus::Paused => Ok(()),
         _ => {
@@ -18,12 +20,12 @@ async fn require_unfinished(cx: &Context, id: Uuid) -> Result<()> {
     }
 }
 
-async fn once_settled(cx: &Context, id: Uuid) -> Result<Rollout> {
+async fn once_settled(cx: &Context, id: JobId) -> Result<Rollout> {
     tenantry_jobs::wait_for_job(&cx.jobs, id, Duration::from_secs(30)).await?;
     view::get(cx, id).await
 }
 
-pub async fn pause(cx: &Context, id: Uuid) -> Result<Rollout> {
+pub async fn pause(cx: &Context, id: JobId) -> Result<Rollout> {
     require_unfinished(&cx, id).await?;
     let mut tx = cx.db().begin().await?;
     tenantry_jobs::pause(&mut tx, id).await?;
@@ -32,7 +34,7 @@ pub async fn pause(cx: &Context, id: Uuid) -> Result<Rollout> {
     once_settled(&cx, id).await
 }
 
-pub async fn resume(cx: &Context, id: Uuid) -> Result<Rollout> {
+pub async fn resume(cx: &Context, id: JobId) -> Result<Rollout> {
     require_unfinished(&cx, id).await?;
     let mut tx = cx.db().begin().await?;
     tenantry_jobs::resume(&mut tx, id).await?;
@@ -41,7 +43,7 @@ pub async fn resume(cx: &Context, id: Uuid) -> Result<Rollout> {
     Ok(view::get(&cx, id).await?)
 }
 
-pub async fn abort(cx: &Context, id: Uuid) -> Result<Rollout> {
+pub async fn abort(cx: &Context, id: JobId) -> Result<Rollout> {
     require_unfinished(&cx, id).await?;
     tenantry_jobs::cancel(&cx.jobs, id).await?;
     once_settled(&cx, id).await

@@ -3,7 +3,10 @@
 use std::{collections::HashMap, sync::Arc};
 
 use sqlx::PgConnection;
-use tenantry_api_types::rollouts::{Mode, PendingFile, Plan, RolloutOptions, Submission, Submitted};
+use tenantry_api_types::{
+    ids::JobId,
+    rollouts::{Mode, PendingFile, Plan, RolloutOptions, Submission, Submitted},
+};
 use tenantry_catalog::{Error, Lock, Result};
 use tenantry_fleet::releases::{self, StoredRelease};
 use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Release};
@@ -28,7 +31,7 @@ struct Group {
 /// What a plan is made against.
 struct Positions {
     current_id: i64,
-    last_rollout: Option<Uuid>,
+    last_rollout: Option<JobId>,
     groups: Vec<Group>,
     entries: HashMap<i64, Vec<Entry>>,
 }
@@ -85,14 +88,14 @@ pub async fn submit(cx: &Context, submission: Submission) -> Result<Submitted> {
     Ok(Submitted { plan, rollout: Some(view::get(cx, id).await?) })
 }
 
-fn in_progress(id: Uuid) -> Error {
+fn in_progress(id: JobId) -> Error {
     Error::conflict("rollout_in_progress", "another rollout is under way")
         .help("wait for it, or see `tenantry rollout show`, `rollout resume` and `rollout abort`")
         .detail("rolloutId", id)
 }
 
 /// Fails if the last one has not finished.
-async fn last_finished_rollout(db: &mut PgConnection) -> Result<Option<Uuid>> {
+async fn last_finished_rollout(db: &mut PgConnection) -> Result<Option<JobId>> {
     let sql = "SELECT id, finished_at IS NOT NULL FROM rollouts JOIN jobs USING (id) WHERE kind = 'rollout' ORDER BY position DESC LIMIT 1";
     match sqlx::query_as(sql).fetch_optional(db).await? {
         Some((id, false)) => Err(in_progress(id)),

@@ -2,11 +2,10 @@
 
 use chrono::{DateTime, Utc};
 use serde::Serialize;
-use tenantry_api_types::paging::Page;
+use tenantry_api_types::{ids::JobId, paging::Page};
 use tenantry_catalog::{Error, PageQuery, Result};
 use tenantry_fleet::{releases, tenants};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::context::Context;
 
@@ -17,7 +16,7 @@ pub struct RolloutTenant {
     status: String,
 }
 
-pub async fn list_tenants(cx: &Context, id: Uuid, page: PageQuery) -> Result<Page<RolloutTenant>> {
+pub async fn list_tenants(cx: &Context, id: JobId, page: PageQuery) -> Result<Page<RolloutTenant>> {
     let sql =
         "SELECT release_id, finished_at IS NULL AND kind = 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
     let found = sqlx::query_as(sql).bind(id).fetch_optional(cx.db()).await?;

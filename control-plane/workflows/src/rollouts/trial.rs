@@ -1,5 +1,6 @@
 //! Tries a release on an empty tenant, which then becomes its cluster's template.
 
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{self, Position, StoredPlacement, make_template},
@@ -7,7 +8,6 @@ use tenantry_fleet::{
     select_placements,
 };
 use tenantry_jobs::Stop;
-use uuid::Uuid;
 
 use super::RolloutRun;
 use crate::{
@@ -22,7 +22,7 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
     }
     let sql = "SELECT id FROM clusters c WHERE NOT removing
                ORDER BY EXISTS (SELECT FROM placements WHERE cluster_id = c.id AND purpose = 'template') DESC, name";
-    let clusters: Vec<Uuid> = sqlx::query_scalar(sql).fetch_all(run.db()).await?;
+    let clusters: Vec<ClusterId> = sqlx::query_scalar(sql).fetch_all(run.db()).await?;
     // With no cluster there is no tenant either, so the files can still be corrected.
     let mut result = Ok(());
     for cluster in clusters {
@@ -47,7 +47,7 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
     })
 }
 
-async fn try_on(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<(), Stop> {
+async fn try_on(run: &Run, cluster: ClusterId, release: &StoredRelease) -> Result<(), Stop> {
     let stored = match take_template(run, cluster, release).await? {
         Some(template) => template,
         None => storage::empty_tenant(run, cluster, release).await?,
@@ -76,7 +76,11 @@ async fn refuse_misnamed(run: &Run, stored: &StoredPlacement, release: &StoredRe
 }
 
 /// The last template is an empty tenant too, and needs only the new files.
-async fn take_template(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<Option<StoredPlacement>, Stop> {
+async fn take_template(
+    run: &Run,
+    cluster: ClusterId,
+    release: &StoredRelease,
+) -> Result<Option<StoredPlacement>, Stop> {
     let mut tx = run.tx().await?;
     let sql = select_placements!(
         "",

@@ -2,6 +2,7 @@
 
 use sqlx::types::Json;
 use tenantry_api_types::{
+    ids::JobId,
     jobs::JobStatus,
     paging::Page,
     rollouts::{FailedTenant, FailureGroup, Rollout, RolloutStatus},
@@ -20,7 +21,7 @@ pub async fn list(cx: &Context, page: PageQuery) -> Result<Page<Rollout>> {
     let sql =
         "SELECT id, position FROM rollouts JOIN jobs USING (id) WHERE position < $1 ORDER BY position DESC LIMIT $2";
     let ids = sqlx::query_as(sql).bind(page.position()?).bind(page.fetch()?).fetch_all(cx.db()).await?;
-    let Page { data: ids, meta } = page.of(ids, |(_, position): &(Uuid, i64)| position.to_string());
+    let Page { data: ids, meta } = page.of(ids, |(_, position): &(JobId, i64)| position.to_string());
     let mut data = Vec::new();
     for (id, _) in ids {
         data.push(get(&cx, id).await?);
@@ -28,7 +29,7 @@ pub async fn list(cx: &Context, page: PageQuery) -> Result<Page<Rollout>> {
     Ok(Page { data, meta })
 }
 
-pub async fn get(cx: &Context, id: Uuid) -> Result<Rollout> {
+pub async fn get(cx: &Context, id: JobId) -> Result<Rollout> {
     // The job is read first: once it has ended, the results that are read after it are final.
     let job = tenantry_jobs::get_job(&cx.jobs, id)
         .await

@@ -8,6 +8,7 @@ use std::{
 
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{PlacedTenant, Position},
@@ -15,6 +16,7 @@ use tenantry_fleet::{
 };
 use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
+use tenantry_tenant_schema::TenantId;
 use tokio::time::{Instant, sleep};
 use uuid::Uuid;
 
@@ -28,7 +30,7 @@ const BATCH_TIME: Duration = Duration::from_secs(1);
 const FORGIVING_PASSES: u32 = 2;
 
 /// Tenants of one cluster, by id.
-type Batch = (Uuid, Vec<Uuid>);
+type Batch = (ClusterId, Vec<TenantId>);
 
 /// One try of each tenant that is left.
 struct Pass<'a> {
@@ -38,10 +40,10 @@ struct Pass<'a> {
     retry_unreachable: bool,
     queue: Mutex<VecDeque<Batch>>,
     /// How many workers each cluster has.
-    workers: Mutex<HashMap<Uuid, usize>>,
+    workers: Mutex<HashMap<ClusterId, usize>>,
     again: Mutex<Vec<PlacedTenant>>,
     /// Clusters that did not answer. Their other tenants are not made to wait for the same.
-    down: Mutex<HashMap<Uuid, Failure>>,
+    down: Mutex<HashMap<ClusterId, Failure>>,
     failures_left: &'a AtomicI64,
     paused: AtomicBool,
 }
@@ -119,7 +121,7 @@ impl Pass<'_> {
     }
 
     /// Reads the tenants afresh, and writes down that they may be about to run the release.
-    async fn announce(&self, cluster: Uuid, ids: &[Uuid]) -> Result<Vec<PlacedTenant>, Stop> {
+    async fn announce(&self, cluster: ClusterId, ids: &[TenantId]) -> Result<Vec<PlacedTenant>, Stop> {
         let mut tx = self.context.run.tx().await?;
         if self.context.is_paused(&mut tx).await? {
             self.paused.store(true, SeqCst);
@@ -139,7 +141,7 @@ impl Pass<'_> {
         Ok(tenants)
     }
 
-    async fn migrate_batch(&self, cluster_id: Uuid, ids: &[Uuid]) -> Result<(), Stop> {
+    async fn migrate_batch(&self, cluster_id: ClusterId, ids: &[TenantId]) -> Result<(), Stop> {
         let RolloutRun { run, release, .. } = self.context;
         let down = || self.down.lock().get(&cluster_id).cloned();
         let cluster = match down() {
@@ -174,7 +176,7 @@ impl Pass<'_> {
     }
 
     /// Returns whether the tenant gets another try.
-    fn note_failure(&self, cluster: Uuid, failure: &Failure) -> bool {
+    fn note_failure(&self, cluster: ClusterId, failure: &Failure) -> bool {
         // With no code, it was not PostgreSQL that answered.
         if failure.unreachable && failure.cause.code.is_none() {
             self.down.lock().insert(cluster, failure.clone());
@@ -187,7 +189,7 @@ impl Pass<'_> {
     /// `attempts` are of the first tenants. The others go back to where they were, and into the queue.
     async fn conclude(
         &self,
-        cluster: Uuid,
+        cluster: ClusterId,
         tenants: Vec<PlacedTenant>,
         attempts: &[(Attempt, bool)],
     ) -> Result<(), Stop> {

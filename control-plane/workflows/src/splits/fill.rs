@@ -3,11 +3,15 @@
 use std::collections::BTreeMap;
 
 use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream};
-use tenantry_api_types::tenants::NewTenant;
+use tenantry_api_types::{
+    ids::{ClusterId, PlacementId},
+    tenants::NewTenant,
+};
 use tenantry_catalog::Result;
 use tenantry_fleet::{placements::StoredPlacement, releases::StoredRelease, tenants};
 use tenantry_jobs::Stop;
 use tenantry_ops::split::{Split, Target};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::{run::Run, storage};
@@ -20,7 +24,7 @@ const PARALLEL_BUILDS: usize = 3;
 pub struct Pending {
     /// Its position among the split's tenants.
     pub at: usize,
-    pub id: Uuid,
+    pub id: TenantId,
     /// The tenant column that has its key, where the query says so.
     pub column: String,
     pub new: NewTenant,
@@ -34,7 +38,7 @@ pub(super) async fn fill(
     pending: &[Pending],
 ) -> Result<(), Stop> {
     for wave in pending.chunks(WAVE) {
-        let (mut by_cluster, mut builds) = (BTreeMap::<Uuid, Vec<_>>::new(), Vec::new());
+        let (mut by_cluster, mut builds) = (BTreeMap::<ClusterId, Vec<_>>::new(), Vec::new());
         for tenant in wave {
             let mut tx = run.tx().await?;
             let id = tenants::storage_order(&tenant.new, &run.cx.fleet, &mut tx, release)
@@ -65,14 +69,14 @@ async fn build(run: &Run, stored: StoredPlacement) -> Result<(), Stop> {
 }
 
 /// How many connections to ask for at once: a quarter of this process's share, which leaves tenants theirs.
-async fn width(run: &Run, cluster: Uuid) -> Result<usize, Stop> {
+async fn width(run: &Run, cluster: ClusterId) -> Result<usize, Stop> {
     let sql = "SELECT budget / 4 / greatest(1, (SELECT count(*) FROM budget_leases WHERE cluster_id = $1 AND expires_at > now()))
                FROM clusters WHERE id = $1";
     let share: i64 = sqlx::query_scalar(sql).bind(cluster).fetch_one(run.db()).await?;
     Ok((share as usize).clamp(1, WAVE))
 }
 
-async fn load(run: &Run, split: &Split, cluster: Uuid, group: &[(&Pending, StoredPlacement)]) -> Result<(), Stop> {
+async fn load(run: &Run, split: &Split, cluster: ClusterId, group: &[(&Pending, StoredPlacement)]) -> Result<(), Stop> {
     let cluster = &run.cluster_with(cluster, group.len()).await?;
     let mut targets = Vec::new();
     for (tenant, stored) in group {
@@ -86,7 +90,13 @@ async fn load(run: &Run, split: &Split, cluster: Uuid, group: &[(&Pending, Store
 }
 
 /// A rollout may have brought a new release in the meantime. It migrates only ready tenants, so we must.
-async fn activate(run: &Run, source: &str, split: &Split, tenant: &Pending, placement: Uuid) -> Result<(), Stop> {
+async fn activate(
+    run: &Run,
+    source: &str,
+    split: &Split,
+    tenant: &Pending,
+    placement: PlacementId,
+) -> Result<(), Stop> {
     loop {
         let mut tx = run.tx().await?;
         let (current, stored) =

@@ -16,7 +16,7 @@ use tenantry_fleet::{
 };
 use tenantry_jobs::{Kind, Stop, step};
 use tenantry_ops::split::{Layout, Listed, Split};
-use tenantry_tenant_schema::{Isolation, Login};
+use tenantry_tenant_schema::{Isolation, Login, TenantId};
 use uuid::Uuid;
 
 use super::{
@@ -43,7 +43,8 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     let release = cx.fleet.releases.current(&mut *cx.db().acquire().await?).await?;
     let layout = layout_of(run, &input.defaults, &release).await?;
 
-    let mut split = Split::open(&login, &format!("tenantry split {}", run.id.simple()), &input.rules, layout).await?;
+    let mut split =
+        Split::open(&login, &format!("tenantry split {}", Uuid::from(run.id).simple()), &input.rules, layout).await?;
     let (mut tenants, pending) = sort_out(run, &input, &release, &mut split).await?;
     let problems = &split.report.problems;
     if input.dry_run {
@@ -79,7 +80,7 @@ async fn layout_of(run: &Run, like: &NewTenant, release: &StoredRelease) -> Resu
 
 #[derive(sqlx::FromRow)]
 struct Earlier {
-    id: Uuid,
+    id: TenantId,
     slug: String,
     state: String,
     tenant_column: String,
@@ -136,7 +137,7 @@ async fn sort_out(
             Ok(new)
         };
         match checked.await {
-            Ok(new) => pending.push(Pending { at, id: Uuid::new_v4(), column: column.to_owned(), new }),
+            Ok(new) => pending.push(Pending { at, id: Uuid::new_v4().into(), column: column.to_owned(), new }),
             Err(error) if !error.is_refusal() => return Err(error.into()),
             Err(error) => split.report.problems.push(format!("the tenant with the key {key:?}: {error}")),
         }

@@ -1,7 +1,7 @@
 //! The steps that make a reserved placement real. Tenants, spares and templates share them.
 
 use sqlx::PgConnection;
-use tenantry_api_types::tenants::NewTenant;
+use tenantry_api_types::{ids::PlacementId, tenants::NewTenant};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{
@@ -11,8 +11,7 @@ use tenantry_fleet::{
     tenants,
 };
 use tenantry_jobs::Stop;
-use tenantry_tenant_schema::{Host, Locale};
-use uuid::Uuid;
+use tenantry_tenant_schema::{Host, Locale, TenantId};
 
 use super::{Migrator, catch_up};
 use crate::run::Run;
@@ -78,7 +77,12 @@ pub async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
 }
 
 /// Makes a tenant that is ready at once, of storage that a job has finished. `new` has been validated.
-pub async fn open_as_tenant(tx: &mut PgConnection, placement: Uuid, tenant: Uuid, new: &NewTenant) -> Result<(), Stop> {
+pub async fn open_as_tenant(
+    tx: &mut PgConnection,
+    placement: PlacementId,
+    tenant: TenantId,
+    new: &NewTenant,
+) -> Result<(), Stop> {
     tenants::insert(new, tx, tenant, None).await?;
     placements::put_in_use(tx, placement, None).await?;
     tenants::open(tenant, placement).execute(tx).await?;
@@ -88,7 +92,7 @@ pub async fn open_as_tenant(tx: &mut PgConnection, placement: Uuid, tenant: Uuid
 async fn host_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let Some(host) = stored.host_id else { return Ok(()) };
     let (password, false) = password_of(&run.cx.fleet, host).await? else { return Ok(()) };
-    run.cluster(stored.cluster_id).await?.create_host(Host(host), &password, locale).await?;
+    run.cluster(stored.cluster_id).await?.create_host(Host(host.into()), &password, locale).await?;
     run.write(hosts::mark_ready(host)).await
 }
 

@@ -1,7 +1,10 @@
 //! Dropping the storage that belongs to a job. The catalog's row goes last.
 
 use sqlx::types::Json;
-use tenantry_api_types::tenants::CopyKind;
+use tenantry_api_types::{
+    ids::{ClusterId, HostId},
+    tenants::CopyKind,
+};
 use tenantry_catalog::{Lock, Result};
 use tenantry_fleet::{
     leftovers::Leftover,
@@ -18,13 +21,13 @@ pub async fn clean_up(run: &Run) -> Result<(), Stop> {
     for stored in StoredPlacement::of_job(run.db(), run.id).await? {
         drop_one(run, &stored).await?;
     }
-    let hosts: Vec<(Uuid, Uuid, Option<String>)> =
+    let hosts: Vec<(HostId, ClusterId, Option<String>)> =
         sqlx::query_as("SELECT id, cluster_id, adopted_database FROM hosts WHERE job_id = $1")
             .bind(run.id)
             .fetch_all(run.db())
             .await?;
     for (host, cluster, adopted) in hosts {
-        run.cluster(cluster).await?.drop_host(Host(host), adopted.map(Ident::try_from).transpose()?).await?;
+        run.cluster(cluster).await?.drop_host(Host(host.into()), adopted.map(Ident::try_from).transpose()?).await?;
         run.write(hosts::delete(host)).await?;
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tenantry_api_types::ids::HostId;
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     Fleet,
@@ -21,7 +22,7 @@ pub struct Migrator<'a> {
     cluster: &'a Cluster,
     options: ApplyOptions,
     /// A host's session, kept from one schema tenant to the next. That is what makes them cheap.
-    shared: Option<(Uuid, Session)>,
+    shared: Option<(HostId, Session)>,
     /// A database that has the extensions of all migrations after this many.
     extended: Option<(Uuid, usize)>,
 }
@@ -58,7 +59,7 @@ impl<'a> Migrator<'a> {
             (Some((_, session)), _) => session,
             (None, Some(host)) => {
                 self.cluster
-                    .host_migrator(Host(host), placement.database(), &password_of(self.fleet, host).await?.0)
+                    .host_migrator(Host(host.into()), placement.database(), &password_of(self.fleet, host).await?.0)
                     .await?
             }
             (None, None) => self.own_session(stored).await?,

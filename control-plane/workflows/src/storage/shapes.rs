@@ -3,6 +3,7 @@
 //! Each is built alone in a database, where no neighbour's objects can mislead a migration.
 
 use sqlx::types::Json;
+use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{Order, Position, Purpose, StoredPlacement},
@@ -10,13 +11,12 @@ use tenantry_fleet::{
 };
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Isolation, Shape};
-use uuid::Uuid;
 
 use super::{Migrator, build_for_job, drop_one};
 use crate::run::Run;
 
 /// A database with no migrations run and no application login. It belongs to the job.
-pub async fn empty_tenant(run: &Run, cluster: Uuid, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
+pub async fn empty_tenant(run: &Run, cluster: ClusterId, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
     let order = Order {
         purpose: Purpose::Scratch,
         cluster,
@@ -40,7 +40,7 @@ pub async fn store_shape(run: &Run, stored: &StoredPlacement, position: &Positio
 }
 
 /// What a placement should look like. If the catalog does not know yet, an empty tenant is taken the same way.
-pub async fn expected_shape(run: &Run, cluster: Uuid, position: &Position) -> Result<Shape, Stop> {
+pub async fn expected_shape(run: &Run, cluster: ClusterId, position: &Position) -> Result<Shape, Stop> {
     let sql = "SELECT shape FROM shapes, clusters WHERE path = $1 AND id = $2 AND major_version = (capabilities->>'version')::integer / 10000";
     let known = || sqlx::query_scalar::<_, Json<Shape>>(sql).bind(position.path()).bind(cluster);
     if let Some(shape) = known().fetch_optional(run.db()).await? {

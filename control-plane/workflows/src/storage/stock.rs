@@ -1,13 +1,14 @@
 //! Keeps each cluster stocked with a template and spares of the current release, and drops those of others.
 
 use sqlx::{PgConnection, types::Json};
+use tenantry_api_types::ids::{ClusterId, JobId, PlacementId};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{self, Order, Purpose, StoredPlacement},
     servers::FleetSettings,
 };
 use tenantry_jobs::{Kind, Step, Stop, step};
-use tenantry_tenant_schema::Isolation;
+use tenantry_tenant_schema::{Isolation, TenantId};
 use uuid::Uuid;
 
 use super::{clean_up, create_host, create_storage, run_migrations};
@@ -44,7 +45,7 @@ async fn shelve(run: &Run) -> Result<(), Stop> {
 }
 
 /// Hands a job's leftover storage to a background job, for when waiting for its clean-up would hold things up.
-pub async fn abandon(tx: &mut PgConnection, job: Uuid) -> Result<()> {
+pub async fn abandon(tx: &mut PgConnection, job: JobId) -> Result<()> {
     for stored in StoredPlacement::of_job(&mut *tx, job).await? {
         discard(tx, stored.id, "scratch storage").await?;
     }
@@ -52,19 +53,19 @@ pub async fn abandon(tx: &mut PgConnection, job: Uuid) -> Result<()> {
 }
 
 /// Has the storage of a tenant that is gone dropped: what a move has kept, and what a job that ended has left.
-pub async fn discard_unattended(tx: &mut PgConnection, tenant: Uuid) -> Result<()> {
+pub async fn discard_unattended(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
     // Not "no job is unfinished": after a wait for the lock, the row may name a job that this statement cannot see yet.
     let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
                WHERE tenant_id = $1 AND purpose <> 'tenant'
                  AND (job_id IS NULL OR EXISTS (SELECT FROM jobs WHERE id = job_id AND finished_at IS NOT NULL))
                FOR UPDATE OF p";
-    for (id, cluster) in sqlx::query_as::<_, (Uuid, String)>(sql).bind(tenant).fetch_all(&mut *tx).await? {
+    for (id, cluster) in sqlx::query_as::<_, (PlacementId, String)>(sql).bind(tenant).fetch_all(&mut *tx).await? {
         discard(tx, id, &cluster).await?;
     }
     Ok(())
 }
 
-async fn discard(tx: &mut PgConnection, id: Uuid, label: &str) -> Result<()> {
+async fn discard(tx: &mut PgConnection, id: PlacementId, label: &str) -> Result<()> {
     let job = DROP_UNUSED.job(label).at(id).in_background().enqueue(tx).await?;
     placements::retire(tx, id, job).await?;
     Ok(())
@@ -72,7 +73,7 @@ async fn discard(tx: &mut PgConnection, id: Uuid, label: &str) -> Result<()> {
 
 #[derive(sqlx::FromRow)]
 struct Stock {
-    id: Uuid,
+    id: ClusterId,
     name: String,
     templates: i64,
     ready_templates: i64,
@@ -143,7 +144,7 @@ async fn discard_expired(tx: &mut PgConnection) -> Result<()> {
                WHERE purpose <> 'tenant' AND job_id IS NULL AND NOT removing
                  AND kept_until IS NOT NULL AND (kept_until <= now() OR kept_for IS NULL)
                LIMIT 100 FOR UPDATE OF p SKIP LOCKED";
-    let expired: Vec<(Uuid, String)> = sqlx::query_as(sql).fetch_all(&mut *tx).await?;
+    let expired: Vec<(PlacementId, String)> = sqlx::query_as(sql).fetch_all(&mut *tx).await?;
     for (id, cluster) in expired {
         discard(tx, id, &cluster).await?;
     }
@@ -165,7 +166,7 @@ async fn discard_stale(settings: &FleetSettings, tx: &mut PgConnection, release_
                  AND purpose <> 'tenant' AND job_id IS NULL
                FOR UPDATE OF p SKIP LOCKED";
     let stale = sqlx::query_as(sql).bind(release_id).bind(Json(settings.limits)).bind(settings.spares);
-    let stale: Vec<(Uuid, String)> = stale.fetch_all(&mut *tx).await?;
+    let stale: Vec<(PlacementId, String)> = stale.fetch_all(&mut *tx).await?;
     for (id, cluster) in stale {
         if sqlx::query("SELECT FROM placements WHERE template_id = $1")
             .bind(id)

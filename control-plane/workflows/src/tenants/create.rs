@@ -1,7 +1,10 @@
 //! Onboarding: claim a spare in one transaction, or else build the storage in a job.
 
 use sqlx::{PgConnection, types::Json as Jsonb};
-use tenantry_api_types::tenants::{NewTenant, Tenant, TenantStatus};
+use tenantry_api_types::{
+    ids::JobId,
+    tenants::{NewTenant, Tenant, TenantStatus},
+};
 use tenantry_catalog::{Error, ErrorKind, Result};
 use tenantry_fleet::{
     placements::{StoredPlacement, put_in_use, retire_of_job},
@@ -9,6 +12,7 @@ use tenantry_fleet::{
 };
 use tenantry_identity::members;
 use tenantry_jobs::{Outcome, Stop, step};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::{
@@ -39,25 +43,25 @@ pub async fn create(cx: &Context, new: &NewTenant, idempotency_key: Option<&str>
     answer(cx, id, job).await
 }
 
-pub(super) async fn answer(cx: &Context, id: Uuid, job: Option<Uuid>) -> Result<Outcome<Tenant>> {
+pub(super) async fn answer(cx: &Context, id: TenantId, job: Option<JobId>) -> Result<Outcome<Tenant>> {
     match job {
         Some(job) => tenant_jobs::after_job(cx, id, job).await,
         None => Ok(Outcome::Done(tenants::get(cx.db(), id).await?)),
     }
 }
 
-async fn begin(cx: &Context, new: &NewTenant, idempotency_key: Option<&str>) -> Result<(Uuid, Option<Uuid>)> {
-    let (id, mut tx) = (Uuid::new_v4(), cx.db().begin().await?);
-    let job = register(new, &cx.fleet, &mut tx, id, idempotency_key).await?;
+async fn begin(cx: &Context, new: &NewTenant, idempotency_key: Option<&str>) -> Result<(TenantId, Option<JobId>)> {
+    let (id, mut tx) = (TenantId::from(Uuid::new_v4()), cx.db().begin().await?);
+    let job = register(new, &cx.fleet, &mut tx, id.into(), idempotency_key).await?;
     if let Some(email) = &new.owner {
-        members::add_first_owner(&cx.identity, &mut tx, id, email).await?;
+        members::add_first_owner(&cx.identity, &mut tx, id.into(), email).await?;
     }
     tx.commit().await?;
-    Ok((id, job))
+    Ok((id.into(), job))
 }
 
 /// What an earlier request with this key has started.
-async fn first_attempt(cx: &Context, new: &NewTenant, key: &str) -> Result<Option<(Uuid, Option<Uuid>)>> {
+async fn first_attempt(cx: &Context, new: &NewTenant, key: &str) -> Result<Option<(TenantId, Option<JobId>)>> {
     let sql = "SELECT t.id, CASE state WHEN 'provisioning' THEN job_id END, created_by
                FROM tenants t LEFT JOIN placements p ON p.id = placement_id WHERE idempotency_key = $1";
     match sqlx::query_as(sql).bind(key).fetch_optional(cx.db()).await? {
@@ -70,18 +74,18 @@ async fn first_attempt(cx: &Context, new: &NewTenant, key: &str) -> Result<Optio
 
 /// The request has done this already, unless the job is being retried after its undo.
 async fn reserve_again(run: &Run) -> Result<(), Stop> {
-    if StoredPlacement::of_tenant(run.db(), run.subject).await?.is_some() {
+    if StoredPlacement::of_tenant(run.db(), run.tenant()).await?.is_some() {
         return Ok(());
     }
     let (new, mut tx) = (CREATE.input(run)?, run.tx().await?);
     if new.pending {
         return Err(Stop::Failed(format!("approve it again instead, with `tenantry tenant approve {}`", new.slug)));
     }
-    insert(&new, &mut tx, run.subject, None).await?;
+    insert(&new, &mut tx, run.tenant(), None).await?;
     let release = run.cx.fleet.releases.current(&mut tx).await?;
     let placement =
         storage_order(&new, &run.cx.fleet, &mut tx, &release).await?.reserve(&run.cx.fleet, &mut tx, run.id).await?;
-    tenants::attach(run.subject, placement).execute(&mut *tx).await?;
+    tenants::attach(run.tenant(), placement).execute(&mut *tx).await?;
     Ok(tx.commit().await?)
 }
 
@@ -91,7 +95,7 @@ async fn activate(run: &Run) -> Result<(), Stop> {
         let mut tx = run.tx().await?;
         let current = run.cx.fleet.releases.current(&mut tx).await?;
         let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else {
-            let status = tenants::get(&mut *tx, run.subject).await?.status;
+            let status = tenants::get(&mut *tx, run.tenant()).await?.status;
             return if status == TenantStatus::Provisioning {
                 Err(Stop::Failed("its storage is gone".into()))
             } else {
@@ -100,7 +104,7 @@ async fn activate(run: &Run) -> Result<(), Stop> {
         };
         if stored.position.is_at(current.id) {
             put_in_use(&mut tx, stored.id, None).await?;
-            tenants::open(run.subject, stored.id).execute(&mut *tx).await?;
+            tenants::open(run.tenant(), stored.id).execute(&mut *tx).await?;
             run.point_of_no_return(&mut tx).await?;
             return Ok(tx.commit().await?);
         }

@@ -106,8 +106,8 @@ async fn revive(run: &Run) -> Result<(), Stop> {
     loop {
         let mut tx = run.tx().await?;
         let current = run.cx.fleet.releases.current(&mut tx).await?;
-        let pinned = tenants::lock(&mut tx, &run.subject.to_string()).await?.pinned;
-        let stored = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
+        let pinned = tenants::lock(&mut tx, &run.tenant().to_string()).await?.pinned;
+        let stored = StoredPlacement::of_tenant(&mut *tx, run.tenant()).await?;
         // Its cluster may be lost, and only a tenant that is back can be restored.
         let is_down = match &stored {
             Some(stored) => clusters::is_down(&mut *tx, stored.cluster_id).await?,
@@ -119,7 +119,7 @@ async fn revive(run: &Run) -> Result<(), Stop> {
         let Some(stored) =
             stored.filter(|stored| is_behind(stored) && !pinned && !is_down && tried != Some(current.id))
         else {
-            tenants::undelete(&mut tx, run.subject).await?;
+            tenants::undelete(&mut tx, run.tenant()).await?;
             return Ok(tx.commit().await?);
         };
         tx.rollback().await?;

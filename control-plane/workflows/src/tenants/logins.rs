@@ -35,7 +35,7 @@ pub(super) async fn set_logins(run: &Run) -> Result<(), Stop> {
         "t.status = 'active' AS open,",
         "JOIN tenants t ON t.placement_id = p.id WHERE t.id = $1 AND purpose = 'tenant'"
     );
-    let Some(Row { open, stored }) = sqlx::query_as(sql).bind(run.subject).fetch_optional(run.db()).await? else {
+    let Some(Row { open, stored }) = sqlx::query_as(sql).bind(run.tenant()).fetch_optional(run.db()).await? else {
         return Ok(());
     };
     let (passwords, limits) =
@@ -44,7 +44,7 @@ pub(super) async fn set_logins(run: &Run) -> Result<(), Stop> {
 }
 
 async fn end_sessions(run: &Run) -> Result<(), Stop> {
-    match StoredPlacement::of_tenant(run.db(), run.subject).await? {
+    match StoredPlacement::of_tenant(run.db(), run.tenant()).await? {
         Some(stored) if ROTATE_PASSWORDS.input(run)?.end_sessions => {
             Ok(run.cluster(stored.cluster_id).await?.disconnect(&stored.placement()).await?)
         }

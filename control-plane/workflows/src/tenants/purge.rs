@@ -31,7 +31,7 @@ pub static PURGE: Workflow<bool> = tenants::PURGE_TENANT
 
 /// Without its last backup the tenant stays, deleted, and is tried again.
 async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
-    tenants::postpone_purge(run.subject, run.id).execute(tx).await?;
+    tenants::postpone_purge(run.tenant(), run.id).execute(tx).await?;
     Ok(())
 }
 
@@ -51,9 +51,9 @@ pub(super) async fn now(
 
 async fn back_up(run: &Run) -> Result<(), Stop> {
     // The request has done this already, unless the job is being retried after giving up.
-    run.write(tenants::expire(run.subject)).await?;
+    run.write(tenants::expire(run.tenant())).await?;
     if sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'")
-        .bind(run.subject)
+        .bind(run.tenant())
         .fetch_optional(run.db())
         .await?
         .is_some()
@@ -63,11 +63,11 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
     // Another server may have brought the fleet's first store a moment ago.
     backups::follow_servers(&run.cx).await?;
     let wanted = PURGE.input(run)? && run.cx.stores.are_set();
-    let Some(stored) = StoredPlacement::of_tenant(run.db(), run.subject).await?.filter(|_| wanted) else {
+    let Some(stored) = StoredPlacement::of_tenant(run.db(), run.tenant()).await?.filter(|_| wanted) else {
         return Ok(());
     };
     backups::discard_unfinished(run).await?;
-    let made = Stop::tolerate_failure(backups::back_up(run, run.subject, &stored, Reason::BeforePurge).await)?;
+    let made = Stop::tolerate_failure(backups::back_up(run, run.tenant(), &stored, Reason::BeforePurge).await)?;
     made.map(drop).map_err(|cause| {
         Stop::Failed(format!(
             "its last backup failed, so it is only deleted (--no-backup purges it all the same): {cause}"
@@ -77,15 +77,15 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
 
 async fn take_storage(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
-    retire_of_purged(&mut *tx, run.subject, run.id).await?;
-    tenantry_jobs::retry_delayed(&mut tx, Delayed::Holding(run.subject)).await?;
+    retire_of_purged(&mut *tx, run.tenant(), run.id).await?;
+    tenantry_jobs::retry_delayed(&mut tx, Delayed::Holding(run.tenant())).await?;
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
 }
 
 /// Fails if storage that should be gone is not. An erasure has a fuller account of its own.
 async fn conclude(run: &Run) -> Result<(), Stop> {
-    let (db, tenant) = (run.db(), run.subject);
+    let (db, tenant) = (run.db(), run.tenant());
     if sqlx::query("SELECT FROM erasures WHERE tenant_id = $1").bind(tenant).fetch_optional(db).await?.is_some() {
         return Ok(());
     }
@@ -102,5 +102,5 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
 }
 
 async fn forget(run: &Run) -> Result<(), Stop> {
-    run.write(tenants::remove_purged(run.subject)).await
+    run.write(tenants::remove_purged(run.tenant())).await
 }

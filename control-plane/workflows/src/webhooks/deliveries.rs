@@ -4,6 +4,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tenantry_api_types::{
+    ids::DeliveryId,
     paging::Page,
     webhooks::{DeliveryFilter, DeliveryStatus},
 };
@@ -29,7 +30,8 @@ pub(super) struct DeliveryAttempt {
 #[serde(rename_all = "camelCase")]
 pub struct Delivery {
     /// Sent as `webhook-id`.
-    pub id: Uuid,
+    #[schema(value_type = Uuid)]
+    pub id: DeliveryId,
     #[serde(skip)]
     position: i64,
     #[serde(skip)]
@@ -74,7 +76,8 @@ pub async fn queue_test(cx: &Context, name: &str) -> Result<Delivery> {
 #[serde(deny_unknown_fields)]
 pub struct Resend {
     /// One delivery, even if it has arrived. Without it, all that have not.
-    delivery: Option<Uuid>,
+    #[schema(value_type = Option<Uuid>)]
+    delivery: Option<DeliveryId>,
 }
 
 #[derive(Serialize, ToSchema)]

@@ -11,7 +11,7 @@ pub use deliveries::{Delivery, Resend, Resent, list_deliveries, queue_test, retr
 pub use send::deliver;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
-use tenantry_api_types::webhooks::EVENTS;
+use tenantry_api_types::{ids::WebhookId, webhooks::EVENTS};
 use tenantry_catalog::{Error, Result, input};
 use tenantry_identity::signed::SECRET_PREFIX;
 use tenantry_settings::web_url;
@@ -35,7 +35,7 @@ struct Target {
 #[serde(rename_all = "camelCase")]
 pub struct Webhook {
     #[serde(skip)]
-    id: Uuid,
+    id: WebhookId,
     #[serde(skip)]
     sealed: Vec<u8>,
     name: String,
@@ -102,7 +102,7 @@ pub async fn set(cx: &Context, name: &str, change: WebhookChange) -> Result<Webh
     // One change at a time. Events are still queued meanwhile.
     sqlx::query("LOCK webhooks IN SHARE ROW EXCLUSIVE MODE").execute(&mut *tx).await?;
     let old = Webhook::named(&mut *tx, &name).await?;
-    let id = old.as_ref().map_or_else(Uuid::new_v4, |old| old.id);
+    let id = old.as_ref().map_or_else(|| Uuid::new_v4().into(), |old| old.id);
     let (old_url, old_secret) =
         old.map(|old| keyring.unseal::<Target>(id, &old.sealed)).transpose()?.map(|old| (old.url, old.secret)).unzip();
     let url = change.url.or(old_url).ok_or_else(|| {

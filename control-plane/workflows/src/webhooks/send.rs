@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use chrono::Utc;
 use serde_json::json;
 use sqlx::types::Json;
-use tenantry_api_types::webhooks::DeliveryStatus;
+use tenantry_api_types::{ids::WebhookId, webhooks::DeliveryStatus};
 use tenantry_catalog::{Code, Error, Result, schedules::is_due};
 use tenantry_identity::signed::Endpoint;
 use tokio::{
@@ -27,7 +27,7 @@ const KEEP: Duration = Duration::from_secs(30 * 24 * HOUR);
 
 /// Runs for as long as the process does.
 pub async fn deliver(cx: Arc<Context>) {
-    let (mut tasks, mut busy) = (JoinSet::new(), HashMap::<Uuid, AbortHandle>::new());
+    let (mut tasks, mut busy) = (JoinSet::new(), HashMap::<WebhookId, AbortHandle>::new());
     loop {
         while tasks.try_join_next().is_some() {}
         busy.retain(|_, task| !task.is_finished());
@@ -47,7 +47,7 @@ fn report(error: &Error) {
 }
 
 /// The webhooks for which something is due. It also trims the log.
-async fn with_work(cx: &Context) -> Result<Vec<(Uuid, Vec<u8>)>> {
+async fn with_work(cx: &Context) -> Result<Vec<(WebhookId, Vec<u8>)>> {
     let mut db = cx.db().acquire().await?;
     if is_due(&mut db, "forget-deliveries", Duration::from_secs(HOUR)).await? {
         sqlx::query("DELETE FROM webhook_deliveries WHERE created_at < now() - $1")
@@ -61,7 +61,7 @@ async fn with_work(cx: &Context) -> Result<Vec<(Uuid, Vec<u8>)>> {
 }
 
 /// Ends when nothing is due, or when the webhook has been changed.
-async fn drain(cx: &Context, webhook: Uuid, sealed: &[u8]) -> Result<()> {
+async fn drain(cx: &Context, webhook: WebhookId, sealed: &[u8]) -> Result<()> {
     let Target { url, secret } = cx.catalog.keyring.unseal(webhook, sealed)?;
     let endpoint = Endpoint::new(url.expose(), &secret);
     // Advancing `due_at` leases the row: if this process dies, another sends it then.
@@ -75,7 +75,7 @@ async fn drain(cx: &Context, webhook: Uuid, sealed: &[u8]) -> Result<()> {
         let body = json!({ "type": delivery.event, "timestamp": delivery.created_at, "data": delivery.data });
         let (at, started) = (Utc::now(), Instant::now());
         let answer = match &endpoint {
-            Ok(endpoint) => endpoint.post(delivery.id, &body.to_string()).await,
+            Ok(endpoint) => endpoint.post(delivery.id.into(), &body.to_string()).await,
             Err(problem) => Err(problem.clone()),
         };
         if answer == Ok(StatusCode::GONE) {

@@ -90,7 +90,7 @@ impl Frame {
         let visit = Visit::from_request_parts(request, app).await?;
         let token = app.router.caller(request).await.map_err(ApiError::from);
         let caller = token.as_ref().ok().map(|(caller, ..)| caller.clone());
-        let person = match token.and_then(|(caller, session, _)| Me::new(caller, session)) {
+        let person = match token.and_then(|(caller, session, _)| Me::new(caller, session.map(Into::into))) {
             Ok(me) => Ok(Person { user: User::get(app.db(), me.user).await?, hold: me.hold(app).await?, me }),
             Err(error) => Err(error),
         };

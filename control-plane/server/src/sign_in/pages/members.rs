@@ -4,10 +4,14 @@ use std::sync::Arc;
 
 use askama::Template;
 use axum::{Extension, extract::State, response::Response};
-use tenantry_api_types::people::{Member, MemberFilter, MemberStatus, Rank, SiteLevel};
+use tenantry_api_types::{
+    ids::AccountId,
+    people::{Member, MemberFilter, MemberStatus, Rank, SiteLevel},
+};
 use tenantry_catalog::{Error, PageQuery};
 use tenantry_fleet::tenants;
 use tenantry_identity::{members, roles::Role, sites};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::frame::{Frame, Framed, render};
@@ -91,7 +95,7 @@ struct Terms {
 }
 
 impl Terms {
-    async fn of(app: &App, tenant: Uuid, member: Option<&Member>) -> Result<Self> {
+    async fn of(app: &App, tenant: TenantId, member: Option<&Member>) -> Result<Self> {
         let tenant = tenants::get(app.db(), tenant).await?;
         let offer_role = |role: Role| {
             let is_held = member.is_some_and(|member| member.roles.contains(&role.name));
@@ -128,7 +132,7 @@ pub(super) async fn invite(State(app): State<Arc<App>>, Extension(frame): Framed
 pub(super) async fn show(
     State(app): State<Arc<App>>,
     Extension(frame): Framed,
-    Path(user): Path<Uuid>,
+    Path(user): Path<AccountId>,
 ) -> Result<Response> {
     #[derive(Template)]
     #[template(path = "account/member.html")]

@@ -5,7 +5,10 @@ mod request;
 pub use request::{clone, restore};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use tenantry_api_types::tenants::TenantStatus;
+use tenantry_api_types::{
+    ids::{BackupId, ClusterId},
+    tenants::TenantStatus,
+};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     clusters, origins,
@@ -14,8 +17,7 @@ use tenantry_fleet::{
 };
 use tenantry_jobs::{Kind, Stop, step};
 use tenantry_ops::copy::Source;
-use tenantry_tenant_schema::Isolation;
-use uuid::Uuid;
+use tenantry_tenant_schema::{Isolation, TenantId};
 
 use super::{
     manifest, retire,
@@ -40,19 +42,19 @@ pub static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
     .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
 async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
-    tenants::remove_unfinished(run.subject).execute(tx).await?;
+    tenants::remove_unfinished(run.tenant()).execute(tx).await?;
     Ok(())
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Input {
-    pub backup_id: Option<Uuid>,
+    pub backup_id: Option<BackupId>,
     /// For a clone. With neither this nor a backup, the tenant starts empty.
-    pub source_id: Option<Uuid>,
+    pub source_id: Option<TenantId>,
     /// What it is to be. The job's subject is its id.
     pub tenant: TenantRecord,
-    pub cluster: Uuid,
+    pub cluster: ClusterId,
     pub migration: Migration,
     /// For a restore in place. The tenant may change before the job starts, so only these are fixed by the request.
     pub wishes: Option<Wishes>,
@@ -60,7 +62,7 @@ pub struct Input {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Wishes {
-    pub cluster: Option<Uuid>,
+    pub cluster: Option<ClusterId>,
     pub isolation: Option<Isolation>,
 }
 
@@ -69,7 +71,7 @@ impl Input {
     async fn of(run: &Run) -> Result<Self, Stop> {
         let mut input: Self = RESTORE.input(run)?;
         let Some(wishes) = &input.wishes else { return Ok(input) };
-        let Some(now) = manifest::read_records(run.db(), Some(run.subject)).await?.pop() else {
+        let Some(now) = manifest::read_records(run.db(), Some(run.tenant())).await?.pop() else {
             return Err(Stop::Failed("the tenant has been purged since the restore was asked for".into()));
         };
         input.cluster = match wishes.cluster {
@@ -81,7 +83,7 @@ impl Input {
     }
 }
 
-async fn require_region(tx: &mut PgConnection, tenant: Uuid, cluster: Uuid) -> Result<(), Stop> {
+async fn require_region(tx: &mut PgConnection, tenant: TenantId, cluster: ClusterId) -> Result<(), Stop> {
     let sql = "SELECT t.region, c.name FROM tenants t, clusters c WHERE t.id = $1 AND c.id = $2 AND t.region <> coalesce(c.region, '')";
     match sqlx::query_as::<_, (String, String)>(sql).bind(tenant).bind(cluster).fetch_optional(tx).await? {
         Some((region, cluster)) => Err(Stop::Failed(format!(
@@ -144,7 +146,7 @@ async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
 }
 
 /// Needs three connections: the snapshot's, `pg_dump`'s and the target's.
-async fn copy_live(run: &Run, source_id: Uuid, target: &Target) -> Result<(), Stop> {
+async fn copy_live(run: &Run, source_id: TenantId, target: &Target) -> Result<(), Stop> {
     let source = StoredPlacement::of_tenant(run.db(), source_id)
         .await?
         .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
@@ -165,7 +167,7 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         let Some(stored) = StoredPlacement::of_job(cx.db(), run.id).await?.pop() else { return Ok(()) };
         let mut tx = run.tx().await?;
         let current = cx.fleet.releases.current(&mut tx).await?;
-        let old = StoredPlacement::of_tenant(&mut *tx, run.subject).await?;
+        let old = StoredPlacement::of_tenant(&mut *tx, run.tenant()).await?;
         // A pinned tenant goes no further than it was, and a canary not back.
         let goal = match &old {
             Some(old) if input.tenant.pinned || old.position.applied > current.length() => old.position.base_release_id,
@@ -205,18 +207,18 @@ async fn put_in_place(
 ) -> Result<(), Stop> {
     // A tenant that is new, or was purged, becomes what it was when it was backed up. Any other keeps its state.
     let opening = match input.tenant.deleted {
-        true => tenants::recover_deleted(run.subject, new.id, run.cx.fleet.server.fleet_settings().delete_grace),
-        false => tenants::open(run.subject, new.id),
+        true => tenants::recover_deleted(run.tenant(), new.id, run.cx.fleet.server.fleet_settings().delete_grace),
+        false => tenants::open(run.tenant(), new.id),
     };
     opening.execute(&mut *tx).await?;
-    let status = tenants::replace_storage(tx, run.subject, new.id)
+    let status = tenants::replace_storage(tx, run.tenant(), new.id)
         .await?
         .ok_or_else(|| Stop::Failed("the tenant is being purged".into()))?;
-    require_region(tx, run.subject, new.cluster_id).await?;
+    require_region(tx, run.tenant(), new.cluster_id).await?;
     let limits = old.as_ref().and_then(StoredPlacement::limits);
     put_in_use(tx, new.id, limits).await?;
     if status != TenantStatus::Active {
-        tenants::SUSPEND_TENANT.job(&input.tenant.slug).on(run.subject).enqueue(tx).await?;
+        tenants::SUSPEND_TENANT.job(&input.tenant.slug).on(run.tenant()).enqueue(tx).await?;
     }
     if let Some(old) = old {
         retire::start(tx, &input.tenant, &old, run.id, input.backup_id).await?;
@@ -227,12 +229,12 @@ async fn put_in_place(
 /// A purged tenant that is restored must be recovered like any other.
 async fn unmark_purged(run: &Run) -> Result<(), Stop> {
     // While this step waited for the store, the tenant may have been purged again.
-    let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.subject);
+    let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.tenant());
     if RESTORE.input(run)?.backup_id.is_some()
         && lives.fetch_optional(run.db()).await?.is_some()
         && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?
     {
-        vault.store.delete(&purged_key(run.subject)).await?;
+        vault.store.delete(&purged_key(run.tenant())).await?;
     }
     Ok(())
 }

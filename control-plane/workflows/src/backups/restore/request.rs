@@ -2,6 +2,7 @@
 
 use tenantry_api_types::{
     backups::Destination,
+    ids::BackupId,
     tenants::{NewTenant, Tenant, TenantStatus},
 };
 use tenantry_catalog::{Error, Result};
@@ -10,6 +11,7 @@ use tenantry_fleet::{
     tenants::{self, TenantRecord},
 };
 use tenantry_jobs::{Outcome, Stop};
+use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{Input, Migration, RESTORE, Wishes};
@@ -49,8 +51,8 @@ async fn start(
     cx: &Context,
     mut tenant: TenantRecord,
     to: Destination,
-    backup_id: Option<Uuid>,
-    source_id: Option<Uuid>,
+    backup_id: Option<BackupId>,
+    source_id: Option<TenantId>,
 ) -> Result<Outcome<Tenant>> {
     let mut tx = cx.db().begin().await?;
     tenant.isolation = to.isolation.unwrap_or(tenant.isolation);
@@ -59,14 +61,14 @@ async fn start(
         // It has the data, its region, features and sites, but none of the people of the original.
         let new =
             tenants::validate(&NewTenant { slug, region: tenant.region.clone(), ..NewTenant::default() }, &cx.fleet)?;
-        let (id, name, slug) = (Uuid::new_v4(), new.slug.clone(), new.slug.clone());
-        tenants::insert(&new, &mut tx, id, None).await?;
-        access_copy::restore_tenant(&mut tx, id, &tenant.access).await?;
+        let (id, name, slug) = (TenantId::from(Uuid::new_v4()), new.slug.clone(), new.slug.clone());
+        tenants::insert(&new, &mut tx, id.into(), None).await?;
+        access_copy::restore_tenant(&mut tx, id.into(), &tenant.access).await?;
         let (labels, domains) = (Vec::new(), Vec::new());
         tenant.origins.push(tenant.id);
-        origins::note_origins(&mut tx, id, &tenant.origins).await?;
+        origins::note_origins(&mut tx, id.into(), &tenant.origins).await?;
         tenant = TenantRecord {
-            id,
+            id: id.into(),
             slug,
             name,
             labels,
