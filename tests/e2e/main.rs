@@ -59,6 +59,7 @@ mod services;
 mod sign_in;
 mod split;
 mod store_faults;
+mod structure;
 mod tenants;
 mod timber;
 mod tls;
