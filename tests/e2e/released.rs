@@ -1,15 +1,20 @@
 //! What earlier versions have stored must open in this one, and the APIs change only on purpose.
 //! `tests/fixtures/released/make.py` stores a version's set.
 
+mod jobs;
+
 use std::{fs, net::TcpListener, path::Path};
 
 use nix::sys::signal::Signal;
 use reqwest::Method;
 use serde_json::{Value, json};
 use tenantry_ops::{Binaries, LocalPostgres};
-use tokio::process::Command;
+use tokio::{process::Command, sync::Mutex};
 
 use crate::{dev::Dev, harness::*};
+
+/// A set's catalog remembers its cluster's port, so one test at a time can open it.
+static PORT: Mutex<()> = Mutex::const_new(());
 
 /// A copy of a version's set, which the test may change.
 struct Stored {
@@ -38,7 +43,7 @@ impl Stored {
     }
 
     /// Turns the dump back into the files of `dev`'s PostgreSQL. Returns the id of its template.
-    async fn load_server(&self) -> String {
+    async fn load_server(&self, more_flags: &[&str]) -> String {
         let binaries = Binaries::server(self.facts["postgres"].as_u64().map(|major| major as u32)).unwrap();
         let (port, password) = (self.state["port"].as_u64().unwrap() as u16, text(&self.state["password"]));
         eventually("the set's port is free", async || TcpListener::bind(("127.0.0.1", port)).is_ok()).await;
@@ -47,7 +52,8 @@ impl Stored {
         Ran::of(Command::new("gunzip").arg("server.sql.gz").current_dir(&self.folder)).await.ok();
         let flags = format!("-Xq -v ON_ERROR_STOP=1 -h 127.0.0.1 -p {port} -U postgres -f server.sql");
         let mut psql = Command::new(binaries.program("psql"));
-        Ran::of(psql.args(flags.split(' ')).env("PGPASSWORD", &password).current_dir(&self.folder)).await.ok();
+        psql.args(flags.split(' ')).args(more_flags);
+        Ran::of(psql.env("PGPASSWORD", &password).current_dir(&self.folder)).await.ok();
         // A scheduled backup would be one more than the set's facts list.
         let catalog = connect(&format!("postgres://postgres:{password}@127.0.0.1:{port}/tenantry")).await.unwrap();
         catalog.batch_execute("UPDATE tenants SET backup_due_at = now() + interval '1 day'").await.unwrap();
@@ -140,8 +146,9 @@ fn assert_within(old: &Value, new: &Value, place: &str) {
 
 #[tokio::test]
 async fn dev_opens_the_folder_of_every_released_version_and_restores_its_backups() {
+    let _port = PORT.lock().await;
     for set in &Stored::all() {
-        let template = set.load_server().await;
+        let template = set.load_server(&[]).await;
         let (folder, [admin, router]) = (set.folder.path(), [(); 2].map(|()| format!("127.0.0.1:{}", free_port())));
         let dev =
             Dev::listening(folder, [&admin, &router], &["--data-dir", folder.to_str().unwrap(), "--spares", "0"]).await;
