@@ -66,7 +66,8 @@ fn settings(cli: &Command) -> String {
                     `--base-domain`,\n`TENANTRY_BASE_DOMAIN` or `base_domain`. A `TIME` has a unit, such as `500ms`, `30s` \
                     or `7d`. A `LIST` has commas.\n"
         .to_owned();
-    let (mut seen, mut heading) = (Vec::new(), "");
+    let mut seen = Vec::new();
+    let mut heading = "";
     for (server, first_heading) in [("serve", "For `serve` only"), ("dev", "For `dev` only")] {
         for arg in cli.find_subcommand(server).into_iter().flat_map(own_arguments) {
             let Some(variable) = arg.get_env().filter(|variable| !seen.contains(variable)) else { continue };
@@ -76,7 +77,8 @@ fn settings(cli: &Command) -> String {
                 page += &format!("\n## {heading}\n\n| Variable and flag | Default | Meaning |\n|---|---|---|\n");
             }
             let secret = if arg.is_hide_env_values_set() { ". A [secret](configuration.md#secrets)" } else { "" };
-            let (variable, flag) = (variable.display(), spelling(arg));
+            let variable = variable.display();
+            let flag = spelling(arg);
             page += &format!("| `{variable}`<br>`{flag}` | {} | {}{secret} |\n", default(arg), meaning(arg));
         }
     }
@@ -121,7 +123,8 @@ fn meaning(arg: &Arg) -> String {
 
 /// Help text on one line, in which Markdown finds nothing but the code spans.
 fn prose(text: Option<&clap::builder::StyledStr>) -> String {
-    let (mut line, mut is_code) = (String::new(), false);
+    let mut line = String::new();
+    let mut is_code = false;
     for letter in text.map(ToString::to_string).unwrap_or_default().replace("\n\n", "\n").chars() {
         is_code ^= letter == '`';
         if letter == '|' || (!is_code && matches!(letter, '*' | '<')) {

@@ -31,7 +31,8 @@ pub struct Server {
 
 /// Starts catching the signals that ask us to stop, and returns the wait for one.
 pub fn stop_signal() -> anyhow::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
@@ -59,7 +60,8 @@ fn keep_serving(
 ) -> impl Future<Output = ()> + use<> {
     let mut first = Some(listener);
     keep(name, app, move |app| {
-        let (listener, routes) = (first.take().map_or_else(|| listen(address, name), Ok), routes.clone());
+        let listener = first.take().map_or_else(|| listen(address, name), Ok);
+        let routes = routes.clone();
         async move { serve(app, listener.expect("its address is free again"), routes).await }
     })
 }
@@ -77,7 +79,8 @@ impl Server {
             nix::sys::resource::getrlimit(files).and_then(|(_, hard)| nix::sys::resource::setrlimit(files, hard, hard));
         let admin = listen(settings.admin_listen, "TENANTRY_ADMIN_LISTEN")?;
         let router = listen(settings.router_listen, "TENANTRY_ROUTER_LISTEN")?;
-        let (admin_address, router_address) = (admin.local_addr()?, router.local_addr()?);
+        let admin_address = admin.local_addr()?;
+        let router_address = router.local_addr()?;
         // A port of 0 has become a real one, which links need.
         (settings.admin_listen, settings.router_listen) = (admin_address, router_address);
         let channels = channels::Channels::new(&settings)?;
@@ -86,7 +89,8 @@ impl Server {
         heartbeat::check_in(&app.workflows).await?;
         let metrics = Metrics::install()?;
 
-        let (mut draining, mut background) = (JoinSet::new(), JoinSet::new());
+        let mut draining = JoinSet::new();
+        let mut background = JoinSet::new();
         background.spawn(keep("catalog listener", &app, async |app| {
             let router = app.router.clone();
             tenantry_catalog::listen(&app.catalog, &move |change| router.hear(change)).await
@@ -100,12 +104,10 @@ impl Server {
         timeout(Duration::from_secs(15), listening)
             .await
             .context("cannot listen to the catalog: connect to it without a pooler")?;
-        let (admin_routes, router_routes) = (
-            listeners::admin(&app, metrics.clone(), |api, description| {
-                tenantry_console::routes(&app, api, description)
-            }),
-            listeners::router(&app),
-        );
+        let admin_routes = listeners::admin(&app, metrics.clone(), |api, description| {
+            tenantry_console::routes(&app, api, description)
+        });
+        let router_routes = listeners::router(&app);
         background.spawn(keep("upkeep", &app, move |app| {
             let metrics = metrics.clone();
             upkeep::run(app.workflows.clone(), move || metrics.run_upkeep())
@@ -119,7 +121,9 @@ impl Server {
         background.spawn(keep("stores", &app, |app| backups::watch_stores(app.workflows.clone())));
         draining.spawn(keep("heartbeat", &app, |app| heartbeat::attend(app.workflows.clone())));
         draining.spawn(keep("jobs", &app, |app| {
-            let (jobs, server_id, lease) = (app.jobs.clone(), app.fleet.server.id, app.settings.lease);
+            let jobs = app.jobs.clone();
+            let server_id = app.fleet.server.id;
+            let lease = app.settings.lease;
             let start = Box::new(move |claim| Run::new(claim, app.workflows.clone()));
             tenantry_jobs::run_jobs(Arc::new(Runner { jobs, definitions: registry::ALL, server_id, lease, start }))
         }));

@@ -166,12 +166,14 @@ impl Release {
 
     /// The statements among the first `applied` migrations that had a different effect under tenantry 0.1.0, each with
     /// its file's number. A later file can mark them as checked.
-    pub fn ran_otherwise(&self, applied: usize, isolation: Isolation) -> Vec<(i64, Finding)> {
+    pub fn changed_meaning(&self, applied: usize, isolation: Isolation) -> Vec<(i64, Finding)> {
         let run = || self.versioned().iter().take(applied);
         let checked: Vec<_> = run().flat_map(|migration| script::directives(&migration.sql, "checked")).collect();
         run()
             .filter(|migration| !checked.contains(&migration.entry.path.as_str()))
-            .filter_map(|migration| Some((migration.entry.number, migration.script.ran_otherwise(isolation)?.clone())))
+            .filter_map(|migration| {
+                Some((migration.entry.number, migration.script.changed_meaning(isolation)?.clone()))
+            })
             .collect()
     }
 

@@ -106,13 +106,13 @@ fn file_name(table: &str) -> String {
 }
 
 /// Keeps a spreadsheet from running text that starts like a formula.
-pub fn inert(text: &str) -> std::borrow::Cow<'_, str> {
+pub fn escape_formula(text: &str) -> std::borrow::Cow<'_, str> {
     if text.starts_with(['=', '+', '-', '@', '\t', '\r']) { format!("'{text}").into() } else { text.into() }
 }
 
 /// As PostgreSQL writes CSV: a null is nothing, and an empty text is `""`.
 fn cell(value: &str, keep_inert: bool) -> String {
-    let value = if keep_inert { inert(value) } else { value.into() };
+    let value = if keep_inert { escape_formula(value) } else { value.into() };
     if value.is_empty() || value == r"\." || value.contains([',', '"', '\n', '\r']) {
         format!("\"{}\"", value.replace('"', "\"\""))
     } else {

@@ -18,7 +18,7 @@ pub enum Error {
     #[error("{0}")]
     Busy(String),
     #[error("another process has taken this work over")]
-    WarrantExpired,
+    LeaseLost,
 }
 
 impl Error {
@@ -32,7 +32,7 @@ impl Error {
     /// Whether a retry may succeed without an operator's help.
     pub fn is_transient(&self) -> bool {
         match self {
-            Self::Unreachable { .. } | Self::ReadOnly { .. } | Self::Busy(_) | Self::WarrantExpired => true,
+            Self::Unreachable { .. } | Self::ReadOnly { .. } | Self::Busy(_) | Self::LeaseLost => true,
             Self::BadUrl(_) | Self::Tls { .. } | Self::Refused(_) => false,
             // Lost connections, deadlocks, exhausted resources, shutdowns, a server that is no longer the primary,
             // busy objects and lock timeouts.

@@ -23,7 +23,7 @@ mod storage;
 mod verifier;
 
 pub use connect::{
-    Cluster, Endpoint, Hangup, Login, Pipeline, Server, Session, SslMode, Warrant, can_write, url_settings,
+    Cluster, ConnectionGuard, Endpoint, LeaseGuard, Login, Pipeline, Server, Session, SslMode, can_write, url_settings,
 };
 pub use error::{Error, explain};
 pub use names::{

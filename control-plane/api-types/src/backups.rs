@@ -2,10 +2,8 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tenantry_tenant_schema::{Isolation, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::{choice::Choice, ids::BackupId};
 

@@ -77,7 +77,8 @@ impl Job {
 
     /// What to tell whoever started a job that has settled without success.
     pub fn fault(&self) -> Option<ErrorBody> {
-        let (id, what) = (self.id, format!("{} {}", self.kind, self.label));
+        let id = self.id;
+        let what = format!("{} {}", self.kind, self.label);
         let error = match (self.status, &self.error, &self.trouble) {
             (JobStatus::Succeeded, ..) => return None,
             _ if !self.is_settled() => return None,

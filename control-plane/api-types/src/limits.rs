@@ -16,7 +16,10 @@ pub const MAX_LIST_ROWS: usize = 50_000;
 
 /// Refuses JSON that would take far more than its size once it is parsed.
 pub fn require_few_values(json: &[u8]) -> Result<(), String> {
-    let (mut values, mut depth, mut in_string, mut escaped) = (0, 0, false, false);
+    let mut values = 0;
+    let mut depth = 0;
+    let mut in_string = false;
+    let mut escaped = false;
     for byte in json {
         match byte {
             _ if escaped => escaped = false,

@@ -3,7 +3,6 @@
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Isolation, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 /// Where a tenant is to go.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]

@@ -5,7 +5,6 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use tenantry_tenant_schema::Secret;
 use utoipa::{IntoParams, ToSchema};
-use uuid::Uuid;
 
 use crate::{choice::Choice, ids::AccountId};
 

@@ -4,7 +4,6 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use tenantry_migrations::{File, Finding, Layout};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::ids::JobId;
 

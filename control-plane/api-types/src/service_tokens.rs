@@ -4,7 +4,6 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::tenants::Tenant;
 

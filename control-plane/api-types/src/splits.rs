@@ -4,7 +4,6 @@ use serde::{Deserialize, Serialize};
 use tenantry_ops::split::Report;
 use tenantry_tenant_schema::{Isolation, Secret, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]

@@ -2,12 +2,10 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tenantry_migrations::Cause;
 use tenantry_protocol::Pattern;
 use tenantry_tenant_schema::{Isolation, Limits, TenantId};
 use utoipa::{IntoParams, ToSchema};
-use uuid::Uuid;
 
 use crate::choice::Choice;
 

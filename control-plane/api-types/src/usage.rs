@@ -4,7 +4,6 @@ use chrono::NaiveDate;
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::TenantId;
 use utoipa::{IntoParams, ToSchema};
-use uuid::Uuid;
 
 /// How long usage is kept: enough to compare a month with the same one a year before.
 pub const MAX_DAYS: u16 = 400;

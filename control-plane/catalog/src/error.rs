@@ -5,7 +5,6 @@ use std::time::Duration;
 use serde::Serialize;
 use tenantry_api_types::error::ErrorBody;
 use tenantry_migrations::{Failure, Finding};
-use tenantry_protocol::Unavailable;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 

@@ -74,7 +74,8 @@ impl Keyring {
             .bind(first)
             .execute(&mut *tx)
             .await?;
-        let (mut keys, mut rotated) = (master_key.data_keys(tx).await?, false);
+        let mut keys = master_key.data_keys(tx).await?;
+        let mut rotated = false;
         if let (None, Some(previous)) = (&keys, previous) {
             (keys, rotated) = (previous.data_keys(tx).await?, true);
             for (id, key) in keys.iter().flatten() {

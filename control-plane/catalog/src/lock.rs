@@ -1,6 +1,6 @@
 //! Advisory locks, for work that one transaction at a time may do.
 
-use sqlx::{ConnectOptions, PgConnection};
+use sqlx::PgConnection;
 use tenantry_api_types::ids::ClusterId;
 use uuid::Uuid;
 

@@ -76,7 +76,9 @@ pub async fn run(
         }
         (slug, None) => vec![(slug.unwrap_or_default(), adoption.schema.clone())],
     };
-    let (mut comparisons, mut tenants, mut refused) = (Vec::new(), Vec::<Tenant>::new(), 0);
+    let mut comparisons = Vec::new();
+    let mut tenants = Vec::<Tenant>::new();
+    let mut refused = 0;
     let bar = progress("Adopting", Some(wanted.len() as u64));
     for (slug, schema) in wanted {
         let mut new = NewAdoption::from(adoption.clone());

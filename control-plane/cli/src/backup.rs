@@ -9,7 +9,6 @@ use tenantry_api_types::{
     words::{counted, some_of, time, word},
 };
 use tenantry_tenant_schema::Isolation;
-use uuid::Uuid;
 
 use crate::{
     client::Client,

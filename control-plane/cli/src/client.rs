@@ -63,7 +63,8 @@ impl Client {
 
     pub fn unreachable(&self, error: &reqwest::Error) -> Failure {
         let cause = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source()).last();
-        let (address, cause) = (self.origin(), cause.map(ToString::to_string).unwrap_or_default());
+        let address = self.origin();
+        let cause = cause.map(ToString::to_string).unwrap_or_default();
         if error.is_connect() || error.is_builder() {
             Failure::new("no_server", format!("cannot reach tenantry at {address}: {cause}"))
                 .help("start it with `tenantry serve` or `tenantry dev`, or correct TENANTRY_URL")
@@ -117,7 +118,8 @@ impl Client {
         limit: Option<usize>,
         mut take: impl FnMut(Vec<T>) -> Result<(), Failure>,
     ) -> Result<(), Failure> {
-        let (mut left, mut cursor) = (limit.unwrap_or(usize::MAX), None);
+        let mut left = limit.unwrap_or(usize::MAX);
+        let mut cursor = None;
         while left > 0 {
             let request =
                 self.get(path).query(filter).query(&[("limit", left.min(1000))]).query(&[("cursor", &cursor)]);
@@ -184,7 +186,8 @@ pub struct Lines<T> {
 impl<T: DeserializeOwned> Lines<T> {
     /// The lines that have arrived. `None` at the end, or where the answer breaks off.
     pub async fn next(&mut self) -> Option<Vec<T>> {
-        let (searched, chunk) = (self.unread.len(), self.response.chunk().await.ok()??);
+        let searched = self.unread.len();
+        let chunk = self.response.chunk().await.ok()??;
         self.unread.extend_from_slice(&chunk);
         let whole = chunk.iter().rposition(|byte| *byte == b'\n').map_or(0, |end| searched + end + 1);
         let lines = serde_json::Deserializer::from_slice(&self.unread[..whole]).into_iter().collect::<Result<_, _>>();

@@ -105,7 +105,8 @@ impl Connection {
     pub fn find() -> Result<Self, Failure> {
         let variable =
             |name| env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
-        let (url, token) = (variable("TENANTRY_URL"), variable("TENANTRY_TOKEN"));
+        let url = variable("TENANTRY_URL");
+        let token = variable("TENANTRY_TOKEN");
         if let Some(token) = token {
             return Ok(Self { url: url.unwrap_or_else(|| "http://127.0.0.1:7400".into()), token: token.into() });
         }

@@ -104,7 +104,8 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
 
 /// Fails only if no other tenant would fare better.
 async fn run_one(tenant: &Tenant, arguments: &Arguments, client: &Client, output: &Output) -> Result<Ran, Failure> {
-    let (id, slug) = (tenant.id.to_string(), tenant.slug.clone());
+    let id = tenant.id.to_string();
+    let slug = tenant.slug.clone();
     let url: Value = match client.data(client.post(&["tenants", &id, "url"], &json!({ "owner": !arguments.app }))).await
     {
         Err(failure) if !failure.is("no_server") => return Ok(Ran { slug, error: Some(failure.0.message) }),

@@ -56,7 +56,8 @@ pub async fn run(
     let draft = fs::create_dir_all(parent)
         .and_then(|()| tempfile::Builder::new().prefix(".export").tempdir_in(parent))
         .map_err(unwritable)?;
-    let (mut names, mut file) = (Vec::new(), None);
+    let mut names = Vec::new();
+    let mut file = None;
     while let Some(batch) = lines.next().await {
         for line in batch {
             match line {

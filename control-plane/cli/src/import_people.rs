@@ -71,7 +71,8 @@ pub async fn run(path: &Path, dry_run: bool, client: &Client, output: &Output) -
     file.require_sound(
         imported.problems.iter().filter_map(|(index, problem)| Some((*places.get(*index)?, problem.clone()))),
     )?;
-    let (users, members) = (counted(imported.users_added, "user"), counted(imported.members_added, "membership"));
+    let users = counted(imported.users_added, "user");
+    let members = counted(imported.members_added, "membership");
     let (added, changed) = if dry_run { ("Would add", "would get") } else { ("Added", "now have") };
     let invites = list.people.iter().any(|person| person.membership.status == Some(MemberStatus::Invited));
     let but =

@@ -4,7 +4,6 @@ use tenantry_api_types::{
     jobs::{Job, JobFilter, JobStatus},
     words::{time, word},
 };
-use uuid::Uuid;
 
 use crate::{
     client::Client,

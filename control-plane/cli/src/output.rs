@@ -14,7 +14,7 @@ use tenantry_api_types::{
     error::ErrorBody,
     words::{time, word},
 };
-use tenantry_ops::export::inert;
+use tenantry_ops::export::escape_formula;
 
 /// Why a command exits with 1.
 #[derive(Debug)]
@@ -146,7 +146,7 @@ impl<'a> CsvWriter<'a> {
 
     pub fn write(&mut self, rows: &[serde_json::Value]) -> Result<(), Failure> {
         for row in rows {
-            let cells = self.fields.iter().map(|field| inert(&word(&row[field])).into_owned());
+            let cells = self.fields.iter().map(|field| escape_formula(&word(&row[field])).into_owned());
             self.writer.write_record(cells).map_err(std::io::Error::from)?;
         }
         Ok(self.writer.flush()?)

@@ -5,7 +5,7 @@ use tenantry_api_types::{
     fleet::{FleetQuery, QueryLine},
     words::counted,
 };
-use tenantry_ops::export::inert;
+use tenantry_ops::export::escape_formula;
 use tenantry_settings::milliseconds;
 
 use crate::{
@@ -53,7 +53,9 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         .await?;
     let mut printer =
         Printer { format, columns: Vec::new(), rows: 0, held: Vec::new(), widths: Vec::new(), text: String::new() };
-    let (mut tenant, mut failed, mut total) = (None, 0, None);
+    let mut tenant = None;
+    let mut failed = 0;
+    let mut total = None;
     while let Some(batch) = lines.next().await {
         for line in batch {
             let mut fail = |slug: &str, message: &str| {
@@ -115,7 +117,7 @@ impl Printer {
             Format::Json => {}
             _ if !self.columns.is_empty() => return self.columns == columns,
             Format::Table => self.held.push(columns.clone()),
-            Format::Csv => self.csv(columns.iter().map(|name| inert(name).into_owned())),
+            Format::Csv => self.csv(columns.iter().map(|name| escape_formula(name).into_owned())),
         }
         self.columns = columns;
         true
@@ -130,7 +132,7 @@ impl Printer {
         };
         self.rows += 1;
         match self.format {
-            Format::Csv => self.csv(values.map(|value| text(value, |text| inert(&text).into_owned()))),
+            Format::Csv => self.csv(values.map(|value| text(value, |text| escape_formula(&text).into_owned()))),
             Format::Json => {
                 let pairs: Vec<_> = self
                     .columns

@@ -5,7 +5,6 @@ use tenantry_api_types::{
     rollouts::{FailureGroup, Rollout, RolloutStatus},
     words::{counted, some_of, time, word},
 };
-use uuid::Uuid;
 
 use crate::{
     client::Client,
@@ -98,7 +97,8 @@ pub async fn follow(mut rollout: Rollout, client: &Client) -> Result<Rollout, Fa
 }
 
 pub fn summary(rollout: &Rollout) -> String {
-    let (version, failed) = (word(&rollout.version), rollout.failed);
+    let version = word(&rollout.version);
+    let failed = rollout.failed;
     let tenants = match rollout.total {
         total if total == rollout.migrated => counted(total, "tenant"),
         total => format!("{} of {}", rollout.migrated, counted(total, "tenant")),

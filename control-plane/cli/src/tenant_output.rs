@@ -41,7 +41,8 @@ fn describe(tenant: &Tenant) -> String {
         _ => humantime::format_duration(Duration::from_millis(milliseconds.into())).to_string(),
     };
     let limits = tenant.limits.map(|limits| {
-        let (statement, idle) = (timeout(limits.statement_timeout_ms), timeout(limits.idle_transaction_timeout_ms));
+        let statement = timeout(limits.statement_timeout_ms);
+        let idle = timeout(limits.idle_transaction_timeout_ms);
         format!("{} connections; timeouts: statement {statement}, idle transaction {idle}", limits.connections)
     });
     fields([

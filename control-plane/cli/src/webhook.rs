@@ -4,7 +4,6 @@ use tenantry_api_types::{
     webhooks::{DeliveryFilter, DeliveryStatus},
     words::{counted, word},
 };
-use uuid::Uuid;
 
 use crate::{
     client::Client,

@@ -160,7 +160,9 @@ fn named(values: impl IntoIterator<Item = impl ToString>) -> impl Iterator<Item 
 
 impl Field {
     pub fn new(name: &str, label: &str, kind: Kind) -> Self {
-        let (name, label, hint) = (name.to_owned(), label.to_owned(), Cell::default());
+        let name = name.to_owned();
+        let label = label.to_owned();
+        let hint = Cell::default();
         Self {
             name,
             label,

@@ -129,7 +129,7 @@ impl Frame {
     pub async fn of(visit: &Visit) -> Result<Self> {
         let mut frame = Self { sign_out: sign_in::sign_out(visit), ..Self::default() };
         let Ok(operator) = visit.operator() else { return Ok(frame) };
-        for view in viewing(&visit.app().identity, operator).await? {
+        for view in viewing(&visit.app().identity.catalog, operator).await? {
             let who = view.member.map_or_else(|| "the whole of ".to_owned(), |user| format!("{user} in "));
             let words = text(format!("You are viewing as {who}")) + tenant_link(&view.slug) + text(". It ends ");
             let end = call("DELETE /v1/tenants/{tenant}/view-as", &[&view.slug]);

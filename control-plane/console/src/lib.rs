@@ -20,5 +20,4 @@ mod submit;
 mod view;
 mod visit;
 
-use axum::response::IntoResponse;
 pub use routes::routes;

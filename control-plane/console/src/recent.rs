@@ -59,7 +59,9 @@ impl Visit {
     /// Keeps only what `digest` makes of the whole reply. A call must always come with the same one.
     pub async fn recent_as(&self, call: Call, digest: fn(Value) -> Value) -> Result<Arc<Value>> {
         self.require(&call)?;
-        let (console, operator, id) = (self.console.clone(), self.operator()?.clone(), self.request_id().to_owned());
+        let console = self.console.clone();
+        let operator = self.operator()?.clone();
+        let id = self.request_id().to_owned();
         let key = (console.recent.changes.load(Ordering::SeqCst), call.uri());
         // A form is checked against the present.
         let kept = console.recent.answers.get(&key).filter(|_| self.request.method.is_safe());

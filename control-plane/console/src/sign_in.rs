@@ -108,6 +108,6 @@ pub async fn follow_link(State(console): State<Arc<Console>>, request: Request) 
         }
         Ok::<_, ApiError>(Redirect::to("/").into_response())
     };
-    let response = follow.await.unwrap_or_else(|error| frame::refusal(&visit, error.into()));
+    let response = follow.await.unwrap_or_else(|error| frame::refusal(&visit, error));
     visit.finish(response)
 }

@@ -71,7 +71,8 @@ impl Posted {
             while posted.values.len() <= MAX_VALUES
                 && let Some(part) = parts.next_field().await.map_err(broken)?
             {
-                let (name, file) = (part.name().unwrap_or_default().to_owned(), part.file_name().map(str::to_owned));
+                let name = part.name().unwrap_or_default().to_owned();
+                let file = part.file_name().map(str::to_owned);
                 let value = match file {
                     Some(file) => posted
                         .file
@@ -158,7 +159,8 @@ pub fn take(body: &mut Value, name: &str) -> Value {
 pub async fn run(visit: &Visit, body: Body) -> Result<Done> {
     let posted = Posted::read(visit, body).await?;
     let (call, body, then, notice) = {
-        let (mut forms, id) = (visit.forms.lock(), posted.all("form").concat());
+        let mut forms = visit.forms.lock();
+        let id = posted.all("form").concat();
         let form = forms.iter_mut().find(|form| form.id == id).ok_or_else(|| match visit.session {
             Some(_) => Error::conflict("outdated", "nothing was done: this page no longer offers that")
                 .help("it has changed since you opened it, or your powers do not cover it"),

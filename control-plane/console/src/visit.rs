@@ -65,7 +65,7 @@ impl Visit {
         for line in self.cookies.lock().iter().filter_map(|cookie| HeaderValue::try_from(cookie.to_string()).ok()) {
             headers.append(header::SET_COOKIE, line);
         }
-        router::with_advice(response, std::time::Duration::ZERO)
+        router::add_status_headers(response, std::time::Duration::ZERO)
     }
 
     pub fn app(&self) -> &App {
@@ -171,7 +171,8 @@ impl Visit {
         if form.call.as_ref().is_some_and(|call| !self.may(call)) {
             return None;
         }
-        let (id, mut forms) = (form.name_itself(), self.forms.lock());
+        let id = form.name_itself();
+        let mut forms = self.forms.lock();
         if forms.iter().all(|other| other.id != id) {
             forms.push(form);
         }
@@ -180,7 +181,9 @@ impl Visit {
 
     /// A button, which opens a dialog if the form has something to ask or to say.
     pub fn button(&self, form: Form) -> Cell {
-        let (label, tone, has_dialog) = (form.label.clone(), form.tone, form.has_dialog());
+        let label = form.label.clone();
+        let tone = form.tone;
+        let has_dialog = form.has_dialog();
         self.keep(form).map(|id| Cell::button(id, label, tone, has_dialog)).unwrap_or_default()
     }
 

@@ -63,7 +63,8 @@ pub async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) ->
 
 /// Each one's share, in the same order.
 fn divide(budget: u32, demands: &[Demand], turn: usize) -> Vec<u32> {
-    let (mut shares, mut left) = (vec![0; demands.len()], budget);
+    let mut shares = vec![0; demands.len()];
+    let mut left = budget;
     // First what is of no use in part: one connection, or all that a job needs at once.
     let mut order: Vec<_> = (0..demands.len()).filter(|at| demands[*at].at_once > 0).collect();
     if order.iter().map(|at| demands[*at].at_once).sum::<u32>() > budget {

@@ -7,7 +7,6 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Result, Statement, Table, table};
 use tenantry_tenant_schema::{Ident, TenantId};
-use uuid::Uuid;
 
 use crate::placements::{self, StoredPlacement};
 
@@ -58,7 +57,8 @@ impl Leftover {
                    FROM placements p JOIN clusters c ON c.id = cluster_id WHERE p.id = $1 AND tenant_id IS NOT NULL
                    ON CONFLICT DO NOTHING RETURNING *";
         let placement = stored.placement();
-        let (database, schema) = (placement.database(), placement.host.map(|_| placement.schema.as_str()));
+        let database = placement.database();
+        let schema = placement.host.map(|_| placement.schema.as_str());
         Ok(sqlx::query_as(sql)
             .bind(stored.id)
             .bind(kind)

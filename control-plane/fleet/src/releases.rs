@@ -6,7 +6,6 @@ use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::ids::PlacementId;
 use tenantry_catalog::{Error, Result};
 use tenantry_migrations::{Entry, Migration, Release};
-use uuid::Uuid;
 
 const CACHED_BYTES: u64 = 256 << 20;
 

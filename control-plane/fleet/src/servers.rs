@@ -41,7 +41,8 @@ impl FleetSettings {
 
     /// The variables whose values differ.
     pub fn differences(&self, other: &Self) -> Vec<&'static str> {
-        let (ours, theirs) = (self.limits, other.limits);
+        let ours = self.limits;
+        let theirs = other.limits;
         let all = [
             ("TENANTRY_ISOLATION", self.isolation == other.isolation),
             ("TENANTRY_SPARES", self.spares == other.spares),

@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use tenantry_catalog::{
-    Error, Result, Table,
+    Catalog, Error, Result, Table,
     input::{self, valid_patterns},
     table, token_hash,
 };
@@ -12,8 +12,6 @@ use tenantry_protocol::API_TOKEN_PREFIX;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
-
-use crate::context::Identity;
 
 pub const TABLE: Table = table!("api_tokens");
 
@@ -42,17 +40,17 @@ pub struct NewApiToken {
     expires_at: Option<DateTime<Utc>>,
 }
 
-pub async fn list(identity: &Identity, tenant: &str) -> Result<Vec<ApiToken>> {
+pub async fn list(catalog: &Catalog, tenant: &str) -> Result<Vec<ApiToken>> {
     let tokens = sqlx::query_as("SELECT * FROM api_tokens WHERE tenant_id = $1 ORDER BY name");
-    Ok(tokens.bind(tenants::find(identity.db(), &tenant).await?.id).fetch_all(identity.db()).await?)
+    Ok(tokens.bind(tenants::find(catalog.db(), tenant).await?.id).fetch_all(catalog.db()).await?)
 }
 
-pub async fn create(identity: &Identity, tenant: &str, new: NewApiToken) -> Result<ApiToken> {
+pub async fn create(catalog: &Catalog, tenant: &str, new: NewApiToken) -> Result<ApiToken> {
     if new.expires_at.is_some_and(|end| end <= Utc::now()) {
         return Err(Error::invalid("bad_expiry", "the token would have expired already"));
     }
-    let mut tx = identity.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    let mut tx = catalog.db().begin().await?;
+    let tenant = tenants::lock(&mut tx, tenant).await?;
     tenants::require_ready(&tenant)?;
     let count: i64 = sqlx::query_scalar("SELECT count(*) FROM api_tokens WHERE tenant_id = $1")
         .bind(tenant.id)
@@ -72,10 +70,10 @@ pub async fn create(identity: &Identity, tenant: &str, new: NewApiToken) -> Resu
     Ok(ApiToken { token: Some(token), ..created })
 }
 
-pub async fn revoke(identity: &Identity, tenant: &str, name: &str) -> Result<ApiToken> {
+pub async fn revoke(catalog: &Catalog, tenant: &str, name: &str) -> Result<ApiToken> {
     let revoked =
         sqlx::query_as("DELETE FROM api_tokens WHERE tenant_id = $1 AND lower($2) IN (name, id::text) RETURNING *");
     let revoked =
-        revoked.bind(tenants::find(identity.db(), &tenant).await?.id).bind(&name).fetch_optional(identity.db()).await?;
+        revoked.bind(tenants::find(catalog.db(), tenant).await?.id).bind(name).fetch_optional(catalog.db()).await?;
     revoked.ok_or_else(|| Error::not_found("api-token", name))
 }

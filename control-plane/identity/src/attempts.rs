@@ -7,12 +7,12 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tenantry_catalog::{Error, ErrorKind, Result, token_hash};
+use tenantry_catalog::{Catalog, Error, Result, token_hash};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::context::Identity;
 
-pub const SWEEP: &str = "DELETE FROM attempts WHERE expires_at < now()";
+pub(crate) const SWEEP: &str = "DELETE FROM attempts WHERE expires_at < now()";
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 const MAX_WAITING: usize = 200;
@@ -59,7 +59,7 @@ fn recall(key: &[u8]) -> Result<()> {
 }
 
 /// Counts one more of something, and refuses past `limit` in the window.
-pub async fn count(identity: &Identity, what: &str, limit: i32) -> Result<()> {
+pub async fn count(catalog: &Catalog, what: &str, limit: i32) -> Result<()> {
     let key = token_hash(what);
     recall(&key)?;
     let sql = "INSERT INTO attempts AS a VALUES ($1, 1, now() + $2) ON CONFLICT (key) DO UPDATE
@@ -67,7 +67,7 @@ pub async fn count(identity: &Identity, what: &str, limit: i32) -> Result<()> {
                    expires_at = CASE WHEN a.expires_at > now() THEN a.expires_at ELSE excluded.expires_at END
                RETURNING count, extract(epoch FROM expires_at - now())::float8";
     let (count, seconds): (i32, f64) =
-        sqlx::query_as(sql).bind(&key).bind(WINDOW).bind(limit.min(i32::MAX - 1)).fetch_one(identity.db()).await?;
+        sqlx::query_as(sql).bind(&key).bind(WINDOW).bind(limit.min(i32::MAX - 1)).fetch_one(catalog.db()).await?;
     if count <= limit {
         return Ok(());
     }
@@ -76,9 +76,9 @@ pub async fn count(identity: &Identity, what: &str, limit: i32) -> Result<()> {
     Err(refusal(wait))
 }
 
-pub async fn forget(identity: &Identity, what: &str) -> Result<()> {
+pub(crate) async fn forget(catalog: &Catalog, what: &str) -> Result<()> {
     REFUSED.invalidate(&token_hash(what));
-    sqlx::query("DELETE FROM attempts WHERE key = $1").bind(token_hash(what)).execute(identity.db()).await?;
+    sqlx::query("DELETE FROM attempts WHERE key = $1").bind(token_hash(what)).execute(catalog.db()).await?;
     Ok(())
 }
 
@@ -98,22 +98,23 @@ impl Attempt {
             address => format!("address {address:?}"),
         };
         recall(&token_hash(&address))?;
-        let (turn, settings) = (COSTLY.turn().await?, &identity.settings.access);
-        count(identity, &address, settings.attempts_per_address).await?;
+        let turn = COSTLY.turn().await?;
+        let settings = &identity.settings.access;
+        count(&identity.catalog, &address, settings.attempts_per_address).await?;
         if let Some(account) = &account {
-            count(identity, account, settings.attempts_per_account).await?;
+            count(&identity.catalog, account, settings.attempts_per_account).await?;
         }
         Ok(Self { address, account, _turn: turn })
     }
 
     /// It was no guess, so it does not count.
-    pub async fn succeed(self, identity: &Identity) -> Result<()> {
+    pub async fn succeed(self, catalog: &Catalog) -> Result<()> {
         sqlx::query("UPDATE attempts SET count = greatest(count - 1, 0) WHERE key = $1")
             .bind(token_hash(&self.address))
-            .execute(identity.db())
+            .execute(catalog.db())
             .await?;
         match &self.account {
-            Some(account) => forget(identity, account).await,
+            Some(account) => forget(catalog, account).await,
             None => Ok(()),
         }
     }
@@ -139,7 +140,13 @@ mod tests {
         let served = QUEUE.turn().now_or_never().unwrap().unwrap();
         let mut waiting: Vec<_> = (1..200).map(|_| Box::pin(QUEUE.turn())).collect();
         assert!(waiting.iter_mut().all(|turn| turn.now_or_never().is_none()));
-        assert!(QUEUE.turn().now_or_never().unwrap().is_err_and(|error| error.kind == ErrorKind::RateLimited));
+        assert!(
+            QUEUE
+                .turn()
+                .now_or_never()
+                .unwrap()
+                .is_err_and(|error| error.kind == tenantry_catalog::ErrorKind::RateLimited)
+        );
         drop(served);
         assert!(QUEUE.turn().now_or_never().is_none());
         assert!(waiting.remove(0).now_or_never().unwrap().is_ok());

@@ -2,25 +2,23 @@
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::Context;
 use futures_util::future::join_all;
-use lettre::AsyncTransport;
-use serde::Deserialize;
+
 use sqlx::PgConnection;
 use tenantry_api_types::ids::AccountId;
-use tenantry_catalog::{Code, Result};
+use tenantry_catalog::{Catalog, Code, Result};
 use tokio::time::timeout;
 use uuid::Uuid;
 
 use crate::{channels::Message, context::Identity};
 
-pub const SWEEP: &str = "DELETE FROM messages WHERE expires_at < now()";
+pub(crate) const SWEEP: &str = "DELETE FROM messages WHERE expires_at < now()";
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// It is tried until it is sent, or until what it holds has expired.
-pub async fn queue(
-    identity: &Identity,
+pub(crate) async fn queue(
+    catalog: &Catalog,
     tx: &mut PgConnection,
     user: AccountId,
     message: &Message,
@@ -30,7 +28,7 @@ pub async fn queue(
     let insert = sqlx::query("INSERT INTO messages (id, user_id, sealed, expires_at) VALUES ($1, $2, $3, now() + $4)")
         .bind(id)
         .bind(user);
-    insert.bind(identity.catalog.keyring.seal(id, message)).bind(lifetime).execute(tx).await?;
+    insert.bind(catalog.keyring.seal(id, message)).bind(lifetime).execute(tx).await?;
     Ok(())
 }
 

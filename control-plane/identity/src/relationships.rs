@@ -3,13 +3,10 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sqlx::PgExecutor;
-use tenantry_catalog::{Error, Result, Table, input, table};
+use tenantry_catalog::{Catalog, Error, Result, Table, input, table};
 use tenantry_fleet::tenants;
 use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
-use uuid::Uuid;
-
-use crate::context::Identity;
 
 pub const TABLE: Table =
     table!("relationships", "seller_id IN (SELECT id FROM tenants) AND buyer_id IN (SELECT id FROM tenants)");
@@ -45,31 +42,26 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Relatio
 }
 
 /// Two different tenants.
-pub async fn pair(identity: &Identity, one: &str, other: &str) -> Result<(TenantId, TenantId)> {
-    let (one, other) = (tenants::find(identity.db(), one).await?.id, tenants::find(identity.db(), other).await?.id);
+pub(crate) async fn pair(catalog: &Catalog, one: &str, other: &str) -> Result<(TenantId, TenantId)> {
+    let one = tenants::find(catalog.db(), one).await?.id;
+    let other = tenants::find(catalog.db(), other).await?.id;
     if one == other { Err(Error::invalid("same_tenant", "name two different tenants")) } else { Ok((one, other)) }
 }
 
-pub async fn set(
-    identity: &Identity,
-    seller: &str,
-    buyer: &str,
-    kind: &str,
-    new: Metadata,
-) -> Result<Vec<Relationship>> {
-    let (seller, buyer) = pair(&identity, &seller, &buyer).await?;
+pub async fn set(catalog: &Catalog, seller: &str, buyer: &str, kind: &str, new: Metadata) -> Result<Vec<Relationship>> {
+    let (seller, buyer) = pair(catalog, seller, buyer).await?;
     let sql = "INSERT INTO relationships AS r VALUES ($1, $2, $3, coalesce($4, '{}'))
                ON CONFLICT (seller_id, buyer_id, kind) DO UPDATE SET metadata = coalesce($4, r.metadata)";
-    let set = sqlx::query(sql).bind(seller).bind(buyer).bind(input::plain_name("kind", &kind)?);
-    set.bind(input::object("metadata", &new.metadata)?).execute(identity.db()).await?;
-    Ok(of(identity.db(), seller).await?)
+    let set = sqlx::query(sql).bind(seller).bind(buyer).bind(input::plain_name("kind", kind)?);
+    set.bind(input::object("metadata", &new.metadata)?).execute(catalog.db()).await?;
+    of(catalog.db(), seller).await
 }
 
-pub async fn remove(identity: &Identity, seller: &str, buyer: &str, kind: &str) -> Result<Vec<Relationship>> {
-    let (seller_id, buyer_id) = pair(&identity, &seller, &buyer).await?;
+pub async fn remove(catalog: &Catalog, seller: &str, buyer: &str, kind: &str) -> Result<Vec<Relationship>> {
+    let (seller_id, buyer_id) = pair(catalog, seller, buyer).await?;
     let remove = sqlx::query("DELETE FROM relationships WHERE (seller_id, buyer_id, kind) = ($1, $2, lower($3))");
-    if remove.bind(seller_id).bind(buyer_id).bind(&kind).execute(identity.db()).await?.rows_affected() == 0 {
+    if remove.bind(seller_id).bind(buyer_id).bind(kind).execute(catalog.db()).await?.rows_affected() == 0 {
         return Err(Error::not_found("relationship", format!("{seller} {buyer} {kind}")));
     }
-    Ok(of(identity.db(), seller_id).await?)
+    of(catalog.db(), seller_id).await
 }

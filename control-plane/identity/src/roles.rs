@@ -9,7 +9,6 @@ use tenantry_catalog::{
     table,
 };
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 pub const TABLE: Table = table!("roles");
 

@@ -3,15 +3,13 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
-use tenantry_catalog::{Error, ErrorKind, Result, input, token_hash};
+use tenantry_catalog::{Catalog, Error, ErrorKind, Result, input, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 
-use crate::context::Identity;
-
-pub async fn check(identity: &Identity, token: &str) -> Result<()> {
+pub async fn check(catalog: &Catalog, token: &str) -> Result<()> {
     let known =
-        sqlx::query("SELECT FROM router_tokens WHERE hash = $1").bind(token_hash(token)).fetch_optional(identity.db());
+        sqlx::query("SELECT FROM router_tokens WHERE hash = $1").bind(token_hash(token)).fetch_optional(catalog.db());
     known.await?.map(drop).ok_or_else(|| {
         Error::new(ErrorKind::Unauthenticated, "unauthorized", "the router token is missing, wrong or revoked")
             .help("make one with `tenantry router-token create NAME`")
@@ -36,21 +34,22 @@ pub struct RouterToken {
     token: Option<Secret>,
 }
 
-pub async fn create(identity: &Identity, new: NewRouterToken) -> Result<RouterToken> {
-    let (name, token) = (input::plain_name("name", &new.name)?, Secret::generate());
+pub async fn create(catalog: &Catalog, new: NewRouterToken) -> Result<RouterToken> {
+    let name = input::plain_name("name", &new.name)?;
+    let token = Secret::generate();
     let insert = sqlx::query_as("INSERT INTO router_tokens (name, hash) VALUES ($1, $2) RETURNING *").bind(name);
-    let created = insert.bind(token_hash(token.expose())).fetch_one(identity.db()).await?;
+    let created = insert.bind(token_hash(token.expose())).fetch_one(catalog.db()).await?;
     Ok(RouterToken { token: Some(token), ..created })
 }
 
-pub async fn list(identity: &Identity) -> Result<Vec<RouterToken>> {
-    Ok(sqlx::query_as("SELECT * FROM router_tokens ORDER BY name").fetch_all(identity.db()).await?)
+pub async fn list(catalog: &Catalog) -> Result<Vec<RouterToken>> {
+    Ok(sqlx::query_as("SELECT * FROM router_tokens ORDER BY name").fetch_all(catalog.db()).await?)
 }
 
-pub async fn revoke(identity: &Identity, name: &str) -> Result<RouterToken> {
+pub async fn revoke(catalog: &Catalog, name: &str) -> Result<RouterToken> {
     let revoked = sqlx::query_as("DELETE FROM router_tokens WHERE name = lower($1) RETURNING *")
-        .bind(&name)
-        .fetch_optional(identity.db());
+        .bind(name)
+        .fetch_optional(catalog.db());
     revoked.await?.ok_or_else(|| Error::not_found("router-token", name))
 }
 

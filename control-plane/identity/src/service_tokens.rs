@@ -4,22 +4,19 @@ use std::{collections::BTreeSet, time::Duration};
 
 use serde::Serialize;
 use tenantry_api_types::service_tokens::{NewServiceToken, ServiceToken};
-use tenantry_catalog::{Error, ErrorKind, Result, Table, input, table, token_hash};
+use tenantry_catalog::{Catalog, Error, ErrorKind, Result, Table, input, table, token_hash};
 use tenantry_fleet::tenants;
 use tenantry_settings::MAX_DURATION;
 use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
-
-use crate::context::Identity;
 
 pub const TABLE: Table = table!("service_tokens");
 
 const MAX_TENANTS: usize = 1000;
 
-pub async fn check(identity: &Identity, token: &str) -> Result<ServiceToken> {
+pub async fn check(catalog: &Catalog, token: &str) -> Result<ServiceToken> {
     let known = sqlx::query_as("SELECT * FROM service_tokens WHERE hash = $1 AND coalesce(expires_at > now(), true)");
-    let token: ServiceToken = known.bind(token_hash(token)).fetch_optional(identity.db()).await?.ok_or_else(|| {
+    let token: ServiceToken = known.bind(token_hash(token)).fetch_optional(catalog.db()).await?.ok_or_else(|| {
         Error::new(
             ErrorKind::Unauthenticated,
             "unauthorized",
@@ -40,9 +37,9 @@ pub struct ServiceUrl {
     pub url: Secret,
 }
 
-pub async fn create(identity: &Identity, new: NewServiceToken) -> Result<ServiceToken> {
-    let (name, label) =
-        (input::plain_name("name", &new.name)?, new.label.map(|label| input::plain_name("label", &label)).transpose()?);
+pub async fn create(catalog: &Catalog, new: NewServiceToken) -> Result<ServiceToken> {
+    let name = input::plain_name("name", &new.name)?;
+    let label = new.label.map(|label| input::plain_name("label", &label)).transpose()?;
     let scopes = [!new.tenants.is_empty(), label.is_some(), new.all_tenants];
     if scopes.into_iter().filter(|given| *given).count() != 1 || new.tenants.len() > MAX_TENANTS {
         let message =
@@ -55,23 +52,23 @@ pub async fn create(identity: &Identity, new: NewServiceToken) -> Result<Service
     }
     let mut ids = BTreeSet::new();
     for tenant in &new.tenants {
-        ids.insert(tenants::find(identity.db(), tenant).await?.id);
+        ids.insert(tenants::find(catalog.db(), tenant).await?.id);
     }
     let token = Secret::generate();
     let sql =
         "INSERT INTO service_tokens VALUES ($1, $2, $3, $4, $5, now() + $6) ON CONFLICT (name) DO NOTHING RETURNING *";
     let insert = sqlx::query_as(sql).bind(name).bind(token_hash(token.expose())).bind(Vec::from_iter(ids)).bind(label);
-    let created = insert.bind(new.all_tenants).bind(ttl).fetch_optional(identity.db()).await?;
+    let created = insert.bind(new.all_tenants).bind(ttl).fetch_optional(catalog.db()).await?;
     let created = created
         .ok_or_else(|| Error::conflict("name_taken", "another service token has this name").help("choose another"))?;
     Ok(ServiceToken { token: Some(token), ..created })
 }
 
-pub async fn list(identity: &Identity) -> Result<Vec<ServiceToken>> {
-    Ok(sqlx::query_as("SELECT * FROM service_tokens ORDER BY name").fetch_all(identity.db()).await?)
+pub async fn list(catalog: &Catalog) -> Result<Vec<ServiceToken>> {
+    Ok(sqlx::query_as("SELECT * FROM service_tokens ORDER BY name").fetch_all(catalog.db()).await?)
 }
 
-pub async fn revoke(identity: &Identity, name: &str) -> Result<ServiceToken> {
-    let revoked = sqlx::query_as("DELETE FROM service_tokens WHERE name = lower($1) RETURNING *").bind(&name);
-    revoked.fetch_optional(identity.db()).await?.ok_or_else(|| Error::not_found("service-token", name))
+pub async fn revoke(catalog: &Catalog, name: &str) -> Result<ServiceToken> {
+    let revoked = sqlx::query_as("DELETE FROM service_tokens WHERE name = lower($1) RETURNING *").bind(name);
+    revoked.fetch_optional(catalog.db()).await?.ok_or_else(|| Error::not_found("service-token", name))
 }

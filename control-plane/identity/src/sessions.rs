@@ -7,13 +7,14 @@ use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::ids::{AccountId, SessionId};
 use tenantry_catalog::{Error, ErrorKind, Result, audit, input, token_hash};
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use crate::{context::Identity, visitor::Visitor};
+use crate::visitor::Visitor;
 
-pub const SWEEP: &str = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE expires_at < now() LIMIT 5000 FOR UPDATE SKIP LOCKED)";
+pub(crate) const SWEEP: &str = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE expires_at < now() LIMIT 5000 FOR UPDATE SKIP LOCKED)";
 
 /// Past this many, a sign-in ends the session that has lain idle longest.
 const MAX_DEVICES: i64 = 50;
@@ -75,7 +76,7 @@ fn next_refresh(family: &str) -> Secret {
 impl Session {
     /// Also returns its refresh token. It takes the place of an earlier session on the same device.
     pub async fn start(
-        identity: &Identity,
+        settings: &Settings,
         tx: &mut PgConnection,
         visit: &Visitor,
         user: AccountId,
@@ -96,18 +97,15 @@ impl Session {
             .bind(visit.address.map(|address| address.to_string()))
             .bind(confined)
             .bind(token_hash(family_of(&refresh)));
-        let session: Self = insert
-            .bind(token_hash(refresh.expose()))
-            .bind(identity.settings.access.session_idle)
-            .fetch_one(&mut *tx)
-            .await?;
+        let session: Self =
+            insert.bind(token_hash(refresh.expose())).bind(settings.access.session_idle).fetch_one(&mut *tx).await?;
 
         Ok((session, refresh))
     }
 
     /// The session and its next refresh token. `None` must be committed too: a token that comes twice ends it.
     pub async fn refresh(
-        identity: &Identity,
+        settings: &Settings,
         tx: &mut PgConnection,
         refresh: &Secret,
     ) -> Result<Option<(Self, Secret)>> {
@@ -118,7 +116,7 @@ impl Session {
             .bind(token_hash(family_of(refresh)))
             .bind(token_hash(refresh.expose()))
             .bind(token_hash(next.expose()));
-        let session = rotate.bind(identity.settings.access.session_idle).fetch_optional(&mut *tx).await?;
+        let session = rotate.bind(settings.access.session_idle).fetch_optional(&mut *tx).await?;
         if session.is_none() {
             Self::end_by(tx, refresh).await?;
         }
@@ -174,7 +172,7 @@ pub async fn end(db: impl PgExecutor<'_>, session: SessionId) -> Result<()> {
     Ok(())
 }
 
-pub async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId) -> Result<()> {
+pub(crate) async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM sessions WHERE (tenant_id, user_id) = ($1, $2)")
         .bind(tenant)
         .bind(user)
@@ -184,7 +182,7 @@ pub async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: TenantId, user: Acco
 }
 
 /// One that an operator has asked for. It lasts as long as its one token.
-pub async fn start_for_token(
+pub(crate) async fn start_for_token(
     db: impl PgExecutor<'_>,
     id: Option<SessionId>,
     tenant: TenantId,
@@ -198,7 +196,7 @@ pub async fn start_for_token(
 }
 
 /// Ends an operator's view-as sessions in a tenant, and returns how many.
-pub async fn end_views_in(db: impl PgExecutor<'_>, operator: String, tenant: TenantId) -> Result<u64> {
+pub(crate) async fn end_views_in(db: impl PgExecutor<'_>, operator: String, tenant: TenantId) -> Result<u64> {
     Ok(sqlx::query("DELETE FROM sessions WHERE operator = $1 AND tenant_id = $2")
         .bind(operator)
         .bind(tenant)
@@ -207,7 +205,7 @@ pub async fn end_views_in(db: impl PgExecutor<'_>, operator: String, tenant: Ten
         .rows_affected())
 }
 
-pub async fn end_views(db: impl PgExecutor<'_>, email: &str) -> Result<()> {
+pub(crate) async fn end_views(db: impl PgExecutor<'_>, email: &str) -> Result<()> {
     sqlx::query("DELETE FROM sessions WHERE operator = $1").bind(email).execute(db).await?;
     Ok(())
 }

@@ -4,12 +4,11 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::access::ShareLevel;
-use tenantry_catalog::{Error, Result, Table, input, table};
+use tenantry_catalog::{Catalog, Error, Result, Table, input, table};
 use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
-use uuid::Uuid;
 
-use crate::{context::Identity, permissions::valid_permission, relationships::pair};
+use crate::{permissions::valid_permission, relationships::pair};
 
 pub const TABLE: Table =
     table!("shares", "tenant_id IN (SELECT id FROM tenants) AND with_id IN (SELECT id FROM tenants)");
@@ -44,18 +43,18 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Share>>
     Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
 }
 
-pub async fn set(identity: &Identity, tenant: &str, with: &str, feature: &str, new: NewShare) -> Result<Vec<Share>> {
+pub async fn set(catalog: &Catalog, tenant: &str, with: &str, feature: &str, new: NewShare) -> Result<Vec<Share>> {
     if valid_permission(&format!("{feature}.view")).is_err() || feature.ends_with(".view") || feature.ends_with(".edit")
     {
         return Err(Error::invalid(
             "bad_feature",
-            format!("{} is not one feature, such as shipments", input::shown(&feature)),
+            format!("{} is not one feature, such as shipments", input::shown(feature)),
         ));
     }
     if new.expires_at.is_some_and(|end| end <= Utc::now()) {
         return Err(Error::invalid("bad_expiry", "the share would have expired already"));
     }
-    let (tenant, with) = pair(&identity, &tenant, &with).await?;
+    let (tenant, with) = pair(catalog, tenant, with).await?;
     let sql = "INSERT INTO shares VALUES ($1, $2, $3, $4, $5) ON CONFLICT (tenant_id, with_id, feature) DO UPDATE SET level = $4, expires_at = $5";
     sqlx::query(sql)
         .bind(tenant)
@@ -63,18 +62,18 @@ pub async fn set(identity: &Identity, tenant: &str, with: &str, feature: &str, n
         .bind(feature.trim().to_lowercase())
         .bind(new.level)
         .bind(new.expires_at)
-        .execute(identity.db())
+        .execute(catalog.db())
         .await?;
-    Ok(of(identity.db(), tenant).await?)
+    of(catalog.db(), tenant).await
 }
 
-pub async fn remove(identity: &Identity, tenant: &str, with: &str, feature: &str) -> Result<Vec<Share>> {
-    let (tenant_id, with_id) = pair(&identity, &tenant, &with).await?;
+pub async fn remove(catalog: &Catalog, tenant: &str, with: &str, feature: &str) -> Result<Vec<Share>> {
+    let (tenant_id, with_id) = pair(catalog, tenant, with).await?;
     let remove = sqlx::query("DELETE FROM shares WHERE (tenant_id, with_id, feature) = ($1, $2, $3)");
-    if remove.bind(tenant_id).bind(with_id).bind(feature.to_lowercase()).execute(identity.db()).await?.rows_affected()
+    if remove.bind(tenant_id).bind(with_id).bind(feature.to_lowercase()).execute(catalog.db()).await?.rows_affected()
         == 0
     {
         return Err(Error::not_found("share", format!("{tenant} {with} {feature}")));
     }
-    Ok(of(identity.db(), tenant_id).await?)
+    of(catalog.db(), tenant_id).await
 }

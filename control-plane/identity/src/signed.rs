@@ -5,6 +5,7 @@ use std::time::Duration;
 use aws_lc_rs::hmac;
 use base64::{Engine, prelude::BASE64_STANDARD};
 use reqwest::{StatusCode, redirect::Policy};
+use tenantry_catalog::Result;
 use tenantry_settings::web_url;
 use tenantry_tenant_schema::Secret;
 use uuid::Uuid;
@@ -19,7 +20,8 @@ pub struct Endpoint {
 
 impl Endpoint {
     pub fn new(url: &str, secret: &Secret) -> Result<Self, String> {
-        let (url, secret) = (web_url(url)?, secret.expose().trim());
+        let url = web_url(url)?;
+        let secret = secret.expose().trim();
         let key = BASE64_STANDARD.decode(secret.trim_start_matches(SECRET_PREFIX)).ok().filter(|key| key.len() >= 24);
         let key = key.ok_or("a secret is 24 bytes or more in base64: make one with `openssl rand -base64 32`")?;
         let http =

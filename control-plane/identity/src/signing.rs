@@ -13,11 +13,10 @@ use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{ids::AccountId, people::Rank, tenants::TenantKind};
 use tenantry_catalog::{Catalog, Code, Error, Keyring, Lock, Result};
 use tenantry_protocol::Claims;
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
-
-use crate::context::Identity;
 
 /// A new key signs only once every router has heard of it.
 pub const ANNOUNCEMENT: Duration = Duration::from_secs(1);
@@ -71,14 +70,14 @@ pub async fn public_keys(catalog: &Catalog) -> Result<JwkSet> {
 }
 
 /// What every token says.
-pub fn claims(identity: &Identity, tenant: TenantId, lifetime: Duration) -> Claims {
+pub(crate) fn claims(settings: &Settings, tenant: TenantId, lifetime: Duration) -> Claims {
     let iat = jsonwebtoken::get_current_timestamp();
     Claims {
-        iss: identity.settings.jwt_issuer.clone(),
-        aud: identity.settings.jwt_audience.clone(),
+        iss: settings.jwt_issuer.clone(),
+        aud: settings.jwt_audience.clone(),
         iat,
         exp: iat + lifetime.as_secs(),
-        tenant_id: tenant.into(),
+        tenant_id: tenant,
         jti: None,
         sub: None,
         sid: None,
@@ -91,7 +90,7 @@ pub fn claims(identity: &Identity, tenant: TenantId, lifetime: Duration) -> Clai
     }
 }
 
-pub fn name_member(claims: &mut Claims, user: AccountId, kind: TenantKind, rank: Rank) {
+pub(crate) fn name_member(claims: &mut Claims, user: AccountId, kind: TenantKind, rank: Rank) {
     claims.sub = Some(user.into());
     (claims.org_id, claims.org_role) =
         (kind == TenantKind::Organization).then(|| (claims.tenant_id, rank.into())).unzip();
@@ -101,15 +100,15 @@ pub fn expiry(claims: &Claims) -> DateTime<Utc> {
     DateTime::from_timestamp(claims.exp.cast_signed(), 0).unwrap_or_default()
 }
 
-pub async fn sign(identity: &Identity, db: &mut PgConnection, claims: &Claims) -> Result<Secret> {
+pub async fn sign(catalog: &Catalog, db: &mut PgConnection, claims: &Claims) -> Result<Secret> {
     let keys = SigningKey::all(db).await?;
     let key = keys.first().ok_or_else(|| Error::internal("there is no signing key"))?;
     let header = Header { kid: Some(key.id.to_string()), ..Header::new(Algorithm::ES256) };
-    Ok(jsonwebtoken::encode(&header, claims, &key.open(&identity.catalog.keyring)?).map_err(Error::internal)?.into())
+    Ok(jsonwebtoken::encode(&header, claims, &key.open(&catalog.keyring)?).map_err(Error::internal)?.into())
 }
 
-pub async fn retire(identity: &Identity, id: Uuid) -> Result<Vec<SigningKey>> {
-    let mut tx = identity.db().begin().await?;
+pub async fn retire(catalog: &Catalog, id: Uuid) -> Result<Vec<SigningKey>> {
+    let mut tx = catalog.db().begin().await?;
     Lock::Bootstrap.take(&mut tx).await?;
     let mut keys = SigningKey::all(&mut *tx).await?;
     match keys.iter().position(|key| key.id == id) {

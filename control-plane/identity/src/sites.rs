@@ -8,14 +8,11 @@ use tenantry_api_types::{
     ids::{AccountId, SiteId},
     people::SiteLevel,
 };
-use tenantry_catalog::{Error, Result, input};
+use tenantry_catalog::{Catalog, Error, Result, input};
 use tenantry_fleet::tenants;
 use tenantry_protocol::ALL_SITES;
 use tenantry_tenant_schema::{Slug, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
-
-use crate::context::Identity;
 
 const MAX_SITES: usize = 1000;
 
@@ -45,13 +42,13 @@ fn valid_zone(text: &str) -> Result<String> {
     })
 }
 
-pub async fn set(identity: &Identity, tenant: &str, slug: &str, change: SiteChange) -> Result<Site> {
+pub async fn set(catalog: &Catalog, tenant: &str, slug: &str, change: SiteChange) -> Result<Site> {
     let slug: Slug = slug.parse().map_err(|error| Error::invalid("bad_slug", error))?;
     if slug.as_str() == ALL_SITES {
         return Err(Error::invalid("bad_slug", format!("the slug \"{slug}\" stands for every site: choose another")));
     }
-    let mut tx = identity.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?.id;
+    let mut tx = catalog.db().begin().await?;
+    let tenant = tenants::lock(&mut tx, tenant).await?.id;
     let sql = "INSERT INTO sites AS s (tenant_id, slug, name, code, location, time_zone, settings, active)
                VALUES ($1, $2, coalesce($3, $2), nullif($4, ''), nullif($5, ''), nullif($6, ''), coalesce($7, '{}'), coalesce($8, true))
                ON CONFLICT (tenant_id, slug) DO UPDATE SET name = coalesce($3, s.name), code = nullif(coalesce($4, s.code), ''),
@@ -75,10 +72,10 @@ pub async fn set(identity: &Identity, tenant: &str, slug: &str, change: SiteChan
     Ok(site)
 }
 
-pub async fn remove(identity: &Identity, tenant: &str, slug: &str) -> Result<Site> {
+pub async fn remove(catalog: &Catalog, tenant: &str, slug: &str) -> Result<Site> {
     let removed = sqlx::query_as("DELETE FROM sites WHERE (tenant_id, slug) = ($1, lower($2)) RETURNING *");
     let removed =
-        removed.bind(tenants::find(identity.db(), &tenant).await?.id).bind(&slug).fetch_optional(identity.db()).await?;
+        removed.bind(tenants::find(catalog.db(), tenant).await?.id).bind(slug).fetch_optional(catalog.db()).await?;
     removed.ok_or_else(|| Error::not_found("site", slug))
 }
 

@@ -9,11 +9,9 @@ use tenantry_protocol::Claims;
 use tenantry_tenant_schema::{Secret, TenantId};
 use uuid::Uuid;
 
-use crate::context::Identity;
-
 const HANDOVER_LIFETIME: Duration = Duration::from_secs(60);
 
-pub const SWEEP: &str = "DELETE FROM tickets WHERE expires_at < now()";
+pub(crate) const SWEEP: &str = "DELETE FROM tickets WHERE expires_at < now()";
 
 pub struct Ticket {
     pub user: AccountId,
@@ -66,7 +64,7 @@ pub fn dead_link() -> Error {
 }
 
 /// Those that went to a user's old phone, or with `all` to their old email too.
-pub async fn revoke_sent(db: impl PgExecutor<'_>, user: AccountId, all: bool) -> Result<()> {
+pub(crate) async fn revoke_sent(db: impl PgExecutor<'_>, user: AccountId, all: bool) -> Result<()> {
     sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND ($2 OR purpose = 'phone')")
         .bind(user)
         .bind(all)
@@ -75,25 +73,26 @@ pub async fn revoke_sent(db: impl PgExecutor<'_>, user: AccountId, all: bool) ->
     Ok(())
 }
 
-pub async fn revoke_resets(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
+pub(crate) async fn revoke_resets(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND purpose = 'reset'").bind(user).execute(db).await?;
     Ok(())
 }
 
 /// A link that sets the cookies at `origin`, which is the address of the token's tenant.
 pub async fn handover_link(
-    identity: &Identity,
+    catalog: &Catalog,
     tx: &mut PgConnection,
     origin: &str,
     claims: &Claims,
     token: &Secret,
     refresh: Option<&Secret>,
 ) -> Result<Secret> {
-    let (code, tenant) = (Secret::generate(), Uuid::from(claims.tenant_id));
+    let code = Secret::generate();
+    let tenant = Uuid::from(claims.tenant_id);
     let insert = sqlx::query(
         "INSERT INTO tickets (hash, purpose, subject, sealed, expires_at) VALUES ($1, 'handover', $2, $3, now() + $4)",
     );
-    let sealed = identity.catalog.keyring.seal(tenant, &(token, refresh));
+    let sealed = catalog.keyring.seal(tenant, &(token, refresh));
     insert.bind(token_hash(code.expose())).bind(tenant).bind(sealed).bind(HANDOVER_LIFETIME).execute(tx).await?;
     Ok(format!("{origin}/auth/v1/continue?code={}", code.expose()).into())
 }

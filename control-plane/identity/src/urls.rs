@@ -3,7 +3,7 @@
 use crate::context::Identity;
 
 /// With no slash at its end.
-pub fn of_platform(identity: &Identity) -> String {
+pub(crate) fn of_platform(identity: &Identity) -> String {
     let settings = &identity.settings;
     match &settings.access.public_url {
         Some(url) => url.origin().ascii_serialization(),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use sqlx::PgConnection;
 use tenantry_api_types::{people::MemberStatus, tenants::Tenant};
-use tenantry_catalog::{Error, Result, audit, input};
+use tenantry_catalog::{Catalog, Error, Result, audit, input};
 use tenantry_fleet::tenants;
 use tenantry_protocol::{Actor, Claims};
 use tenantry_tenant_schema::Secret;
@@ -74,7 +74,7 @@ async fn session(
     operator: Option<&str>,
     lifetime: Duration,
 ) -> Result<Claims> {
-    let mut claims = Claims { sid: Some(Uuid::new_v4()), ..signing::claims(identity, tenant.id, lifetime) };
+    let mut claims = Claims { sid: Some(Uuid::new_v4()), ..signing::claims(&identity.settings, tenant.id, lifetime) };
     if let Some(user) = user {
         let user = User::find(&mut *tx, user).await?;
         let member =
@@ -103,21 +103,21 @@ pub async fn issue(identity: &Identity, new: NewToken) -> Result<Token> {
     let tenant = tenants::find(&mut *tx, &new.tenant).await?;
     tenants::require_ready(&tenant)?;
     let claims = match &new.user {
-        Some(user) => session(&identity, &mut tx, &tenant, Some(user), None, lifetime).await?,
-        None => Claims { jti: Some(Uuid::new_v4()), ..signing::claims(&identity, tenant.id, lifetime) },
+        Some(user) => session(identity, &mut tx, &tenant, Some(user), None, lifetime).await?,
+        None => Claims { jti: Some(Uuid::new_v4()), ..signing::claims(&identity.settings, tenant.id, lifetime) },
     };
-    let token = signing::sign(&identity, &mut tx, &claims).await?;
+    let token = signing::sign(&identity.catalog, &mut tx, &claims).await?;
     tx.commit().await?;
     Ok(Token { token, expires_at: signing::expiry(&claims), url: None })
 }
 
 pub async fn begin(identity: &Identity, operator: Operator, tenant: &str, wish: ViewAs) -> Result<Token> {
-    let (lifetime, reason) =
-        (lifetime(wish.ttl_seconds, HOUR, "an hour")?, input::line("the reason", &wish.reason, 500)?);
+    let lifetime = lifetime(wish.ttl_seconds, HOUR, "an hour")?;
+    let reason = input::line("the reason", &wish.reason, 500)?;
     let mut tx = identity.db().begin().await?;
-    let tenant = tenants::find(&mut *tx, &tenant).await?;
+    let tenant = tenants::find(&mut *tx, tenant).await?;
     tenants::require_ready(&tenant)?;
-    let claims = session(&identity, &mut tx, &tenant, wish.user.as_deref(), Some(&operator.email), lifetime).await?;
+    let claims = session(identity, &mut tx, &tenant, wish.user.as_deref(), Some(&operator.email), lifetime).await?;
     let claims = Claims { act: Some(Actor { sub: operator.email }), read_only: !wish.write, ..claims };
     let target = claims.sub.map_or_else(|| format!("tenant:{}", tenant.slug), |user| format!("user:{user}"));
     audit::record(
@@ -127,10 +127,16 @@ pub async fn begin(identity: &Identity, operator: Operator, tenant: &str, wish: 
         json!({ "reason": reason, "write": wish.write, "session": claims.sid }),
     )
     .await?;
-    let token = signing::sign(&identity, &mut tx, &claims).await?;
-    let url =
-        tickets::handover_link(&identity, &mut tx, &urls::of_tenant(&identity, &tenant.slug), &claims, &token, None)
-            .await?;
+    let token = signing::sign(&identity.catalog, &mut tx, &claims).await?;
+    let url = tickets::handover_link(
+        &identity.catalog,
+        &mut tx,
+        &urls::of_tenant(identity, &tenant.slug),
+        &claims,
+        &token,
+        None,
+    )
+    .await?;
     tx.commit().await?;
     Ok(Token { token, expires_at: signing::expiry(&claims), url: Some(url) })
 }
@@ -140,9 +146,9 @@ pub struct ViewsEnded {
     ended: u64,
 }
 
-pub async fn end(identity: &Identity, operator: Operator, tenant: &str) -> Result<ViewsEnded> {
-    let tenant = tenants::find(identity.db(), &tenant).await?;
-    Ok(ViewsEnded { ended: sessions::end_views_in(identity.db(), operator.email, tenant.id).await? })
+pub async fn end(catalog: &Catalog, operator: Operator, tenant: &str) -> Result<ViewsEnded> {
+    let tenant = tenants::find(catalog.db(), tenant).await?;
+    Ok(ViewsEnded { ended: sessions::end_views_in(catalog.db(), operator.email, tenant.id).await? })
 }
 
 #[derive(sqlx::FromRow)]
@@ -153,9 +159,9 @@ pub struct View {
 }
 
 /// Whom an operator is viewing as now.
-pub async fn viewing(identity: &Identity, operator: &Operator) -> Result<Vec<View>> {
+pub async fn viewing(catalog: &Catalog, operator: &Operator) -> Result<Vec<View>> {
     let sql = "SELECT slug, (SELECT email FROM users WHERE id = user_id) AS member, max(expires_at) AS expires_at
                FROM sessions JOIN tenants t ON t.id = tenant_id WHERE operator = $1 AND expires_at > now()
                GROUP BY slug, user_id ORDER BY 3 DESC LIMIT 5";
-    Ok(sqlx::query_as(sql).bind(&operator.email).fetch_all(identity.db()).await?)
+    Ok(sqlx::query_as(sql).bind(&operator.email).fetch_all(catalog.db()).await?)
 }

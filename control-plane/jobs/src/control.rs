@@ -6,7 +6,7 @@ use tenantry_catalog::{Code, Error, Result};
 use crate::view::{self, Jobs};
 
 pub async fn retry(jobs: &Jobs, id: JobId) -> Result<Job> {
-    let job = view::get_job(&jobs, id).await?;
+    let job = view::get_job(jobs, id).await?;
     if let Some(help) = jobs.instead_of_retry(&job.kind).filter(|_| job.finished_at.is_some()) {
         return Err(Error::conflict("not_retryable", format!("a {} job is not retried", job.kind)).help(help));
     }
@@ -16,7 +16,7 @@ pub async fn retry(jobs: &Jobs, id: JobId) -> Result<Job> {
     if sqlx::query(sql).bind(id).execute(jobs.db()).await?.rows_affected() == 0 {
         return Err(Error::conflict("not_retryable", "only a failed, cancelled or delayed job can be retried"));
     }
-    Ok(view::get_job(&jobs, id).await?)
+    view::get_job(jobs, id).await
 }
 
 pub async fn cancel(jobs: &Jobs, id: JobId) -> Result<Job> {

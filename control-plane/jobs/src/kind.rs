@@ -155,7 +155,7 @@ impl NewJob {
             .bind(delay)
             .execute(tx)
             .await?;
-        Ok(id.into())
+        Ok(id)
     }
 }
 

@@ -58,7 +58,8 @@ struct Claimed {
 /// Runs until the process is stopping, and then hands its jobs back.
 pub async fn run_jobs<R: Deref<Target = Claim> + Send + Sync>(runner: Arc<Runner<R>>) {
     let rooms = [false, true].map(Room::new);
-    let (mut running, mut announcements) = (JoinSet::new(), runner.jobs.catalog.notifications.jobs.subscribe());
+    let mut running = JoinSet::new();
+    let mut announcements = runner.jobs.catalog.notifications.jobs.subscribe();
     // The jobs that this process is working on. If it is late renewing one, that is no reason to start it again.
     let held = Arc::new(Mutex::new(Vec::new()));
     while !runner.jobs.stopping.is_cancelled() {
@@ -74,7 +75,8 @@ pub async fn run_jobs<R: Deref<Target = Claim> + Send + Sync>(runner: Arc<Runner
                 let tenant_id = claim.subject.filter(|_| claim.kind.ends_with("tenant")).map(tracing::field::display);
                 let span = tracing::info_span!(target: "tenantry::jobs", "job", job_id = %claim.id, kind = claim.kind, about = claim.label, tenant_id);
                 span.context().span().update_name(format!("job {}", claim.kind));
-                let (id, held) = (claim.id, held.clone());
+                let id = claim.id;
+                let held = held.clone();
                 held.lock().push(id);
                 let job = hold(runner.clone(), claim, lease_end, slot).instrument(span);
                 running.spawn(async move {

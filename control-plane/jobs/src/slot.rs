@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tenantry_api_types::ids::ClusterId;
-use uuid::Uuid;
 
 /// For each cluster. A process runs twice as many, so one that is slow leaves as much again to the others. As many
 /// more are in reserve, one for each cluster that has none, so that several slow ones cannot stop the rest.
@@ -76,6 +75,8 @@ impl Drop for Slot {
 
 #[cfg(test)]
 mod tests {
+    use uuid::Uuid;
+
     use super::*;
 
     #[test]

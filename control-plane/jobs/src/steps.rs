@@ -3,11 +3,7 @@
 use std::{ops::Deref, panic::AssertUnwindSafe, time::Duration};
 
 use futures_util::FutureExt;
-use opentelemetry::{
-    propagation::TextMapPropagator,
-    trace::{Status, TraceContextExt, TracerProvider},
-};
-use opentelemetry_otlp::WithExportConfig;
+use opentelemetry::trace::Status;
 use tenantry_api_types::jobs::MAX_ATTEMPTS;
 use tenantry_catalog::Result;
 use tracing::{Instrument, Span};
@@ -33,7 +29,7 @@ pub struct Progress {
 }
 
 /// Runs forwards to the last step, or backwards to the first.
-pub async fn advance<R: Deref<Target = Claim>>(
+pub(crate) async fn advance<R: Deref<Target = Claim>>(
     run: &R,
     kind: &Definition<R>,
     progress: &mut Progress,
@@ -64,7 +60,7 @@ pub async fn advance<R: Deref<Target = Claim>>(
 }
 
 /// Ends this claim. Every way on, even to the undos, is a new claim, which first ends this one's sessions.
-pub async fn conclude<R: Deref<Target = Claim>>(
+pub(crate) async fn conclude<R: Deref<Target = Claim>>(
     run: &R,
     kind: &Definition<R>,
     progress: Progress,
@@ -75,7 +71,9 @@ pub async fn conclude<R: Deref<Target = Claim>>(
         sqlx::query_as("SELECT cancellable, cancel_requested FROM jobs WHERE id = $1 FOR NO KEY UPDATE").bind(run.id);
     let (cancellable, cancel_requested): (bool, bool) = state.fetch_one(&mut *tx).await?;
     let Progress { mut step, mut undoing, mut attempts } = progress;
-    let (mut delay, mut trouble, mut error) = (Duration::ZERO, None, None);
+    let mut delay = Duration::ZERO;
+    let mut trouble = None;
+    let mut error = None;
     let given_up = if cancel_requested { "cancelled" } else { "failed" };
     let status = match result {
         Ok(()) if undoing => {

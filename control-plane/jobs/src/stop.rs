@@ -68,7 +68,7 @@ impl From<sqlx::Error> for Stop {
 impl From<tenantry_tenant_schema::Error> for Stop {
     fn from(error: tenantry_tenant_schema::Error) -> Self {
         match error {
-            tenantry_tenant_schema::Error::WarrantExpired => Self::Interrupted(error.to_string()),
+            tenantry_tenant_schema::Error::LeaseLost => Self::Interrupted(error.to_string()),
             error => Self::of(error.is_transient(), error),
         }
     }

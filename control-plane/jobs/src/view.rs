@@ -98,7 +98,8 @@ pub async fn get_job(jobs: &Jobs, id: JobId) -> Result<Job> {
 
 /// The job once it has settled, or as it is after `patience`.
 pub async fn wait_for_job(jobs: &Jobs, id: JobId, patience: Duration) -> Result<Job> {
-    let (deadline, mut announcements) = (Instant::now() + patience, jobs.catalog.notifications.jobs.subscribe());
+    let deadline = Instant::now() + patience;
+    let mut announcements = jobs.catalog.notifications.jobs.subscribe();
     loop {
         let job = get_job(jobs, id).await?;
         if job.is_settled() || Instant::now() >= deadline || jobs.stopping.is_cancelled() {

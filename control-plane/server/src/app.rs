@@ -21,16 +21,13 @@ const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
 /// What the routes and jobs of one process share.
 pub struct App {
     pub settings: Arc<Settings>,
-
     pub catalog: Arc<Catalog>,
     pub fleet: Arc<Fleet>,
     pub directory: Arc<CatalogDirectory>,
     pub router: Control,
     pub jobs: Arc<Jobs>,
-
     pub workflows: Arc<Context>,
     pub identity: Arc<Identity>,
-
     /// It has been told to stop, and is no longer ready.
     pub leaving: CancellationToken,
     pub stopping: CancellationToken,
@@ -42,7 +39,8 @@ impl App {
             settings.extensions.allow_auth_uid();
         }
 
-        let (settings, catalog) = (Arc::new(settings), Arc::new(catalog));
+        let settings = Arc::new(settings);
+        let catalog = Arc::new(catalog);
 
         let options = Options {
             trusted_proxies: settings.trusted_proxies.clone(),
@@ -67,7 +65,6 @@ impl App {
             jobs,
             leaving: CancellationToken::new(),
             stopping,
-
             settings,
             catalog,
             directory,
@@ -83,11 +80,7 @@ impl App {
 
     /// The features of a tenant's tables in the data API, or none if its database does not answer soon.
     pub async fn table_features(&self, tenant: TenantId) -> Vec<String> {
-        let features = timeout(TABLES_TIMEOUT, self.router.features(tenant.into())).await;
+        let features = timeout(TABLES_TIMEOUT, self.router.features(tenant)).await;
         features.ok().and_then(std::result::Result::ok).unwrap_or_default()
-    }
-
-    pub fn db(&self) -> &sqlx::PgPool {
-        &self.catalog.pool
     }
 }

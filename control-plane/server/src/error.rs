@@ -84,6 +84,9 @@ impl IntoResponse for ApiError {
         self.log();
         let wait = Duration::from_secs(self.body.details.get("retryAfter").and_then(Value::as_u64).unwrap_or_default());
         let error = if audit::is_by_member() { self.error.for_members() } else { self.error };
-        tenantry_router_http::with_advice((self.status, Json(ErrorReply { error: *error.body })).into_response(), wait)
+        tenantry_router_http::add_status_headers(
+            (self.status, Json(ErrorReply { error: *error.body })).into_response(),
+            wait,
+        )
     }
 }

@@ -48,7 +48,7 @@ pub enum Access {
     Manager(&'static str),
 }
 
-pub const ANY_OPERATOR: Access = Access::Operator(&[
+pub(crate) const ANY_OPERATOR: Access = Access::Operator(&[
     Power::Tenants,
     Power::Users,
     Power::Migrations,
@@ -105,7 +105,7 @@ struct Rule {
 }
 
 /// Puts each route behind its guard, and adds it to the description, with an operator's powers as `x-powers`.
-pub fn assemble(
+pub(crate) fn assemble(
     app: &Arc<App>,
     description: OpenApi,
     routes: impl IntoIterator<Item = Route>,
@@ -130,9 +130,9 @@ async fn guard(State(rule): State<Rule>, mut request: Request, next: Next) -> Re
     match rule.access {
         Access::Operator(powers) => return as_operator(&rule, powers, request, next).await,
         Access::Anyone | Access::Member | Access::Manager(_) => return Ok(as_visitor(&rule, request, next).await),
-        Access::Router => router_tokens::check(&rule.app.identity, bearer(request.headers())).await?,
+        Access::Router => router_tokens::check(&rule.app.identity.catalog, bearer(request.headers())).await?,
         Access::Service => {
-            let token = service_tokens::check(&rule.app.identity, bearer(request.headers())).await?;
+            let token = service_tokens::check(&rule.app.identity.catalog, bearer(request.headers())).await?;
             request.extensions_mut().insert(token);
         }
     }
@@ -161,7 +161,7 @@ Error::new(ErrorKind::Unauthenticated, "unauthorized", "the operator's token is 
     let change = async {
         let response = next.run(request).await;
         if response.status().is_success() {
-            audit::record_if_unseen(app.db()).await?;
+            audit::record_if_unseen(app.catalog.db()).await?;
         }
         Ok(response)
     };

@@ -14,7 +14,10 @@ pub struct Question {
     domain: String,
 }
 
-pub async fn ask(State(app): State<Arc<App>>, Query(Question { domain }): Query<Question>) -> Result<StatusCode> {
+pub(crate) async fn ask(
+    State(app): State<Arc<App>>,
+    Query(Question { domain }): Query<Question>,
+) -> Result<StatusCode> {
     if app.router.is_tenants_host(&domain).await? {
         return Ok(StatusCode::OK);
     }

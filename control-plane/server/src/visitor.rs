@@ -15,7 +15,6 @@ use tenantry_identity::{
 use tenantry_router::Caller;
 use tenantry_router_http as router;
 use tenantry_tenant_schema::TenantId;
-use tenantry_workflows::tenants::Rejection;
 
 use crate::{
     app::App,
@@ -33,7 +32,7 @@ impl FromRequestParts<Arc<App>> for Visit {
 
     async fn from_request_parts(request: &mut Parts, app: &Arc<App>) -> Result<Self> {
         let proxies = &app.settings.trusted_proxies;
-        let tenant = app.router.host_tenant(request).await?.map(|tenant| tenant.id().into());
+        let tenant = app.router.host_tenant(request).await?.map(|tenant| tenant.id());
         let agent = request.headers.get(header::USER_AGENT);
         let user_agent = agent.map(|agent| String::from_utf8_lossy(agent.as_bytes()).chars().take(300).collect());
         Ok(Self {
@@ -74,11 +73,11 @@ impl Me {
     pub fn new(caller: Caller, session: Option<SessionId>) -> Result<Self> {
         let user = caller.user_id().filter(|_| caller.rank().is_some());
         let user = user.ok_or_else(|| Error::forbidden("no_member", "this needs a member's token"))?;
-        Ok(Self { tenant: caller.tenant().id().into(), caller, user: user.into(), session })
+        Ok(Self { tenant: caller.tenant().id(), caller, user: user.into(), session })
     }
 
     pub async fn hold(&self, app: &App) -> Result<Reach> {
-        Ok(sessions::reach(app.db(), self.session).await?)
+        Ok(sessions::reach(app.catalog.db(), self.session).await?)
     }
 
     pub async fn require(&self, app: &App, least: Reach) -> Result<Reach> {
@@ -92,13 +91,13 @@ impl Me {
     }
 }
 
-pub fn require_manager(me: &Me, permission: &str) -> Result<()> {
+pub(crate) fn require_manager(me: &Me, permission: &str) -> Result<()> {
     if me.caller.rank() < Some(tenantry_protocol::Rank::Admin) {
         return Err(not_a_manager());
     }
     Ok(me.caller.require(permission)?)
 }
 
-pub fn not_a_manager() -> ApiError {
+pub(crate) fn not_a_manager() -> ApiError {
     Error::forbidden("missing_permission", "only a tenant's owner and admins manage its members").into()
 }

@@ -32,7 +32,8 @@ pub fn flags_from_files(cli: fn() -> Command, line: &[OsString]) -> Result<Vec<O
     let chosen = matches.as_ref().and_then(ArgMatches::subcommand).filter(|(name, _)| SERVERS.contains(name));
     let Some((name, matches)) = chosen else { return Ok(Vec::new()) };
 
-    let (mut flags, mut open) = (Vec::new(), Vec::new());
+    let mut flags = Vec::new();
+    let mut open = Vec::new();
     for setting in settings_of(&lenient, name) {
         let has_variable = setting.get_env().and_then(env::var_os).is_some();
         match secret_file(setting) {
@@ -60,7 +61,8 @@ pub fn flags_from_files(cli: fn() -> Command, line: &[OsString]) -> Result<Vec<O
     let mut all: Vec<_> = SERVERS.iter().flat_map(|server| settings_of(&lenient, server)).collect();
     all.sort_by_key(|setting| setting.get_id());
     all.dedup_by_key(|setting| setting.get_id());
-    let (keys, mut problems) = (all.iter().map(|setting| setting.get_id().clone()).collect::<Vec<_>>(), Vec::new());
+    let keys = all.iter().map(|setting| setting.get_id().clone()).collect::<Vec<_>>();
+    let mut problems = Vec::new();
     for (key, entry) in toml_file::recognise(&entries, &keys, &mut problems) {
         let Some(setting) = open.iter().find(|setting| *setting.get_id() == key) else { continue };
         match flag_from(setting, entry) {

@@ -19,11 +19,11 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-pub fn positive(text: &str) -> Result<Duration, String> {
+pub(crate) fn positive(text: &str) -> Result<Duration, String> {
     duration(text).and_then(|time| if time.is_zero() { Err("use more than 0".into()) } else { Ok(time) })
 }
 
-pub fn seconds_or_more(text: &str) -> Result<Duration, String> {
+pub(crate) fn seconds_or_more(text: &str) -> Result<Duration, String> {
     duration(text).and_then(|time| if time.as_secs() == 0 { Err("use 1s or more".into()) } else { Ok(time) })
 }
 
@@ -32,18 +32,18 @@ pub fn milliseconds(text: &str) -> Result<u32, String> {
     i32::try_from(duration(text)?.as_millis()).map(i32::cast_unsigned).map_err(|_| "use at most 24 days".into())
 }
 
-pub fn domain(text: &str) -> Result<String, String> {
+pub(crate) fn domain(text: &str) -> Result<String, String> {
     normalise_host(text).ok_or_else(|| "write a domain such as example.com".into())
 }
 
-pub fn network(text: &str) -> Result<IpNet, String> {
+pub(crate) fn network(text: &str) -> Result<IpNet, String> {
     let text = text.trim();
     text.parse()
         .or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from))
         .map_err(|_| "write an address or a network such as 10.0.0.0/8".into())
 }
 
-pub fn region_store(text: &str) -> Result<(String, StoreUrl), String> {
+pub(crate) fn region_store(text: &str) -> Result<(String, StoreUrl), String> {
     let (region, url) =
         text.split_once('=').filter(|(region, _)| !region.trim().is_empty()).ok_or("write REGION=URL")?;
     Ok((region.trim().to_ascii_lowercase(), url.parse()?))
@@ -63,7 +63,7 @@ impl<T: Clone + Send + Sync + 'static> clap::builder::TypedValueParser for Discr
 }
 
 /// `6m` is minutes, and whoever means months must not lose the log by it.
-pub fn day_or_more(text: &str) -> Result<Duration, String> {
+pub(crate) fn day_or_more(text: &str) -> Result<Duration, String> {
     let time = seconds_or_more(text)?;
     if time.as_secs() < 24 * 3600 { Err("use 1d or more, such as 180d".into()) } else { Ok(time) }
 }
@@ -73,7 +73,7 @@ pub fn web_url(text: &str) -> Result<Url, String> {
     url.ok_or_else(|| "write a URL that starts with https:// or http://".into())
 }
 
-pub fn origin(text: &str) -> Result<String, String> {
+pub(crate) fn origin(text: &str) -> Result<String, String> {
     let text = text.trim().trim_end_matches('/').to_ascii_lowercase();
     let sample = text.replacen("://*.", "://any.", 1);
     let is_origin =

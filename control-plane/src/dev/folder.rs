@@ -62,7 +62,9 @@ impl Folder {
                 "{} holds a `postgres` but no state.json: give another --data-dir",
                 self.path.display()
             );
-            let (master_key, admin_token, password) = (MasterKey::generate(), Secret::generate(), Secret::generate());
+            let master_key = MasterKey::generate();
+            let admin_token = Secret::generate();
+            let password = Secret::generate();
             return Ok(State { format: FORMAT, master_key, admin_token, port: 0, password, has_demo_tenants: false });
         }
         let state: State =
@@ -72,7 +74,8 @@ impl Folder {
     }
 
     pub fn save(&self, state: &State) -> anyhow::Result<()> {
-        let (draft, path) = (self.path.join("state.json.new"), self.path.join("state.json"));
+        let draft = self.path.join("state.json.new");
+        let path = self.path.join("state.json");
         write_private(&draft, state)
             .and_then(|_| fs::rename(draft, &path))
             .with_context(|| format!("cannot write {}", path.display()))

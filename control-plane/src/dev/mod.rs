@@ -53,7 +53,8 @@ pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, ou
             state.port
         ))
     };
-    let (admin_url, catalog_url) = (url("postgres"), url("tenantry"));
+    let admin_url = url("postgres");
+    let catalog_url = url("tenantry");
     create_catalog(&admin_url).await?;
     let secrets = Secrets {
         catalog_url,
@@ -115,8 +116,8 @@ async fn create_catalog(admin_url: &Secret) -> anyhow::Result<()> {
 }
 
 async fn register_cluster(server: &Server, url: Secret) -> Result<(), Error> {
-    match clusters::list(server.app.db(), Some(CLUSTER)).await?.pop() {
-        Some(cluster) => clusters::change_login(&server.app.fleet, &cluster, &url).await?,
+    match clusters::list(server.app.catalog.db(), Some(CLUSTER)).await?.pop() {
+        Some(cluster) => clusters::change_login(&server.app.fleet.catalog, &cluster, &url).await?,
         None => drop(
             clusters::add(
                 &server.app.fleet,

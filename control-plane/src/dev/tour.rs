@@ -12,6 +12,7 @@ use tenantry_api_types::{
     tenants::{NewTenant, Tenant, TenantFilter, TenantStatus},
     words::word,
 };
+use tenantry_catalog::Result;
 use tenantry_cli::{Client, Failure, Output, console, migrate, rollout, token};
 use tenantry_migrations::File;
 use tenantry_tenant_schema::{Isolation, Login, OWN_TABLE_SQL, Session};
@@ -121,7 +122,8 @@ impl Tour<'_> {
         let table: Option<String> =
             self.connect(tenant).await?.query_opt(&sql, &[]).await.map_err(failed)?.map(|row| row.get(0));
         let token = word(&token::issue(self.client, &tenant.slug, None, TOKEN_LIFETIME).await?["token"]);
-        let (address, base) = (reachable(self.server.router_address), &self.server.app.settings.base_domain);
+        let address = reachable(self.server.router_address);
+        let base = &self.server.app.settings.base_domain;
         let origin = match base.as_str() {
             "localhost" if address.ip() == Ipv4Addr::LOCALHOST => {
                 format!("'http://{}.localhost:{}", tenant.slug, address.port())
@@ -141,7 +143,8 @@ impl Tour<'_> {
 
     pub async fn print(&self, state: &State, output: &Output) -> Result<(), Failure> {
         let active = TenantFilter { status: Some(TenantStatus::Active), ..TenantFilter::default() };
-        let (mut tenants, mut examples) = (Vec::new(), String::new());
+        let mut tenants = Vec::new();
+        let mut examples = String::new();
         for tenant in self.client.list::<Tenant>(&["tenants"], &active, Some(2)).await? {
             // A tenant on another cluster may be out of reach, which is no reason not to start.
             let Ok(requests) = self.requests(&tenant).await else { continue };

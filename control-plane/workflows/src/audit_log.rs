@@ -11,19 +11,17 @@ use tenantry_catalog::{
     Code, Error, ErrorKind, PageQuery, Result,
     audit::{self, time_of},
 };
-use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
+use tenantry_fleet::{Fleet, clusters, placements::StoredPlacement, tenants};
 use tenantry_identity::accounts::users::User;
 use tenantry_protocol::AuditEntry;
 use tenantry_tenant_schema::{AUDIT_TABLE, TenantId, explain};
 use tokio_postgres::{error::SqlState, types::Json};
 use uuid::Uuid;
 
-use crate::context::Context;
-
-pub async fn list(cx: &Context, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
+pub async fn list(fleet: &Fleet, filter: &AuditFilter, page: &PageQuery) -> Result<Page<Entry>> {
     let tenant = match &filter.tenant {
         Some(name) => Some(
-            tenants::find(cx.db(), name)
+            tenants::find(fleet.db(), name)
                 .await
                 .map(|tenant| tenant.id)
                 .or_else(|error| name.parse::<Uuid>().map(TenantId::from).or(Err(error)))?,
@@ -31,15 +29,15 @@ pub async fn list(cx: &Context, filter: &AuditFilter, page: &PageQuery) -> Resul
         None => None,
     };
     let user = match filter.user.as_ref().map(|name| (name, name.parse::<Uuid>())) {
-        Some((name, Err(_))) => Some(User::find(cx.db(), name).await?.id),
+        Some((name, Err(_))) => Some(User::find(fleet.db(), name).await?.id),
         other => other.and_then(|(_, id)| id.ok()).map(Into::into),
     };
     let entries = if filter.data {
         let tenant =
             tenant.ok_or_else(|| Error::invalid(Code::NoTenant, "each tenant keeps its own writes: name one"))?;
-        data_writes(cx, tenant, user, filter, page).await?
+        data_writes(fleet, tenant, user, filter, page).await?
     } else {
-        audit::entries(cx.db(), tenant, user, filter, page).await?
+        audit::entries(fleet.db(), tenant, user, filter, page).await?
     };
     Ok(page.of(entries, |entry| entry.id.clone()))
 }
@@ -49,24 +47,25 @@ fn first_id_at(time: DateTime<Utc>) -> Uuid {
 }
 
 async fn data_writes(
-    cx: &Context,
+    fleet: &Fleet,
     tenant: TenantId,
     user: Option<AccountId>,
     filter: &AuditFilter,
     page: &PageQuery,
 ) -> Result<Vec<Entry>> {
-    let Some(stored) = StoredPlacement::of_tenant(cx.db(), tenant).await? else { return Ok(Vec::new()) };
+    let Some(stored) = StoredPlacement::of_tenant(fleet.db(), tenant).await? else { return Ok(Vec::new()) };
     let cursor = page.cursor_or(Uuid::max())?;
-    let (from, to) =
-        (filter.since.map_or(Uuid::nil(), first_id_at), filter.until.map_or(cursor, first_id_at).min(cursor));
+    let from = filter.since.map_or(Uuid::nil(), first_id_at);
+    let to = filter.until.map_or(cursor, first_id_at).min(cursor);
     let mut wanted = json!({ "userId": user, "actor": filter.actor, "action": filter.action });
     wanted.as_object_mut().into_iter().for_each(|wanted| wanted.retain(|_, value| !value.is_null()));
 
     let unreachable = |cause: String| {
         Error::new(ErrorKind::Unavailable, "cluster_unavailable", format!("cannot read the tenant's log: {cause}"))
     };
-    let (placement, password) = (stored.placement(), stored.passwords(&cx.catalog.keyring)?.migrator);
-    let cluster = clusters::open_for(&cx.fleet, stored.cluster_id, tenant, "tenantry audit").await?;
+    let placement = stored.placement();
+    let password = stored.passwords(&fleet.catalog.keyring)?.migrator;
+    let cluster = clusters::open_for(fleet, stored.cluster_id, tenant, "tenantry audit").await?;
     let session = cluster.migrator(&placement, &password).await.map_err(|error| unreachable(error.to_string()))?;
     let sql = format!(
         "SELECT id, entry FROM {}.{AUDIT_TABLE} WHERE id >= $1 AND id < $2 AND entry @> $3 ORDER BY id DESC LIMIT $4",

@@ -13,14 +13,13 @@ use tenantry_api_types::{
     fleet::{DriftReport, Drifted, Selection, Unchecked},
     ids::{ClusterId, PlacementId},
 };
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use tenantry_fleet::{
     placements::{PlacedTenant, Position, by_database, hosts, save_drift},
     tenants,
 };
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::{Host, Shape};
-use uuid::Uuid;
 
 use crate::{
     context::Context,
@@ -28,17 +27,17 @@ use crate::{
     storage::{self, Migrator},
 };
 
-pub static CHECK_DRIFT: Workflow<Selection> =
+pub(crate) static CHECK_DRIFT: Workflow<Selection> =
     Kind::cancellable("check-drift").steps(&[step!("compare", compare, undo: storage::clean_up)]);
 
 const PARALLEL: usize = 4;
 const SAVED_AT_ONCE: usize = 100;
 const MAX_DIFFERENCES: usize = 200;
 
-pub async fn last_found(cx: &Context) -> Result<Vec<Drifted>> {
+pub async fn last_found(catalog: &Catalog) -> Result<Vec<Drifted>> {
     let sql = "SELECT slug, drift AS differences, drift_checked_at AS checked_at FROM tenants JOIN placements p ON p.id = placement_id
                WHERE state = 'ready' AND drift <> '{}' ORDER BY slug";
-    Ok(sqlx::query_as(sql).fetch_all(cx.db()).await?)
+    Ok(sqlx::query_as(sql).fetch_all(catalog.db()).await?)
 }
 
 pub async fn check_now(cx: &Context, selection: Selection) -> Result<Outcome<serde_json::Value>> {
@@ -49,7 +48,7 @@ pub async fn check_now(cx: &Context, selection: Selection) -> Result<Outcome<ser
 }
 
 /// Queues a check of every tenant. It starts after a moment, so that several rollouts in a row need only one.
-pub async fn check_drift_soon(tx: &mut PgConnection) -> Result<()> {
+pub(crate) async fn check_drift_soon(tx: &mut PgConnection) -> Result<()> {
     let queued = "SELECT FROM jobs WHERE kind = 'check-drift' AND background AND finished_at IS NULL AND epoch = 0";
     if sqlx::query(queued).fetch_optional(&mut *tx).await?.is_none() {
         let job = CHECK_DRIFT.job("of the fleet").with(Selection::default());
@@ -85,7 +84,9 @@ async fn compare(run: &Run) -> Result<(), Stop> {
     storage::abandon(&mut tx, run.id).await?;
     tx.commit().await?;
 
-    let (references, unsaved, findings) = (&references, &Mutex::new(Vec::new()), &report);
+    let references = &references;
+    let unsaved = &Mutex::new(Vec::new());
+    let findings = &report;
     let check = |group: Vec<PlacedTenant>| async move {
         let shapes = tolerate(read_shapes(run, &group).await)?;
         let batch = {
@@ -128,7 +129,7 @@ async fn read_shapes(run: &Run, group: &[PlacedTenant]) -> Result<Vec<Shape>, St
                 .host_migrator(
                     Host(host.into()),
                     first.placement().database(),
-                    &hosts::password_of(&run.cx.fleet, host).await?.0,
+                    &hosts::password_of(&run.cx.fleet.catalog, host).await?.0,
                 )
                 .await?
         }

@@ -115,7 +115,8 @@ async fn read(cx: &Context) -> Result<Reading> {
         set("tenantry_oldest_job_seconds", "The age of the oldest unfinished job that is due", None, totals.oldest_job);
         set("tenantry_approvals_waiting", "Tenants and members that wait for approval", None, totals.approvals);
         for cluster in &clusters {
-            let (label, budget) = (Some(("cluster", cluster.name.as_str())), cluster.budget.into());
+            let label = Some(("cluster", cluster.name.as_str()));
+            let budget = cluster.budget.into();
             set(
                 "tenantry_cluster_up",
                 "1 if the cluster took writes at the last check",

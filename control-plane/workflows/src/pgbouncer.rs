@@ -4,15 +4,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use tenantry_api_types::pgbouncer::{PgBouncerFiles, PoolMode, WantedPgBouncer};
 use tenantry_catalog::{Error, Result};
-use tenantry_fleet::{clusters, placements::StoredPlacement, select_placements};
+use tenantry_fleet::{Fleet, clusters, placements::StoredPlacement, select_placements};
 use tenantry_tenant_schema::{Ident, Server, SslMode};
-
-use crate::context::Context;
 
 const USERS_FILE: &str = "userlist.txt";
 const ROOTS_FILE: &str = "server-roots.pem";
 
-pub async fn generate(cx: &Context, wanted: WantedPgBouncer) -> Result<PgBouncerFiles> {
+pub async fn generate(fleet: &Fleet, wanted: WantedPgBouncer) -> Result<PgBouncerFiles> {
     let folder = wanted.folder.trim_end_matches('/');
     if !folder.starts_with('/') || folder.len() > 1000 || folder.contains(char::is_control) {
         return Err(Error::invalid(
@@ -21,20 +19,20 @@ pub async fn generate(cx: &Context, wanted: WantedPgBouncer) -> Result<PgBouncer
         ));
     }
     let cluster = match &wanted.cluster {
-        Some(name) => Some(clusters::find(cx.db(), name).await?.id),
+        Some(name) => Some(clusters::find(fleet.db(), name).await?.id),
         None => None,
     };
     let sql = select_placements!(
         "",
         "JOIN tenants t ON t.placement_id = p.id WHERE t.status = 'active' AND coalesce(p.cluster_id = $1, true) ORDER BY p.id"
     );
-    let tenants: Vec<StoredPlacement> = sqlx::query_as(sql).bind(cluster).fetch_all(cx.db()).await?;
+    let tenants: Vec<StoredPlacement> = sqlx::query_as(sql).bind(cluster).fetch_all(fleet.db()).await?;
     let mut servers = HashMap::new();
     for id in tenants.iter().map(|stored| stored.cluster_id).collect::<BTreeSet<_>>() {
-        let server = clusters::login_for(&cx.fleet, id, 0).await?.server;
+        let server = clusters::login_for(&fleet.catalog, id, 0).await?.server;
         // PgBouncer would take a list of hosts in turn, standbys and all. So it gets the one that is the primary now.
         if !server.other_hosts.is_empty() {
-            let found = clusters::open_to_examine(&cx.fleet, id, "tenantry check").await?.require_writable().await;
+            let found = clusters::open_to_examine(fleet, id, "tenantry check").await?.require_writable().await;
             found.map_err(|error| {
                 Error::conflict("no_primary", error.to_string()).help("try again after the failover")
             })?;
@@ -43,9 +41,12 @@ pub async fn generate(cx: &Context, wanted: WantedPgBouncer) -> Result<PgBouncer
     }
 
     let mut left_out = Vec::new();
-    let (mut databases, mut limits, mut passwords) = (BTreeMap::new(), String::new(), String::new());
+    let mut databases = BTreeMap::new();
+    let mut limits = String::new();
+    let mut passwords = String::new();
     for stored in &tenants {
-        let (placement, server) = (stored.placement(), &servers[&stored.cluster_id]);
+        let placement = stored.placement();
+        let server = &servers[&stored.cluster_id];
         if !can_serve(&placement.database(), server) {
             left_out.push(placement.database().as_str().to_owned());
             continue;
@@ -54,9 +55,9 @@ pub async fn generate(cx: &Context, wanted: WantedPgBouncer) -> Result<PgBouncer
             return Err(one_each(format!("two clusters have a database {}", placement.database())));
         }
         // A router takes up to half of a tenant's connections.
-        let connections = (stored.limits().unwrap_or(cx.settings.limits()).connections / 2).max(1);
+        let connections = (stored.limits().unwrap_or(fleet.settings.limits()).connections / 2).max(1);
         limits += &format!("{} = max_user_connections={connections}\n", placement.app().as_str());
-        passwords += &format!("{} \"{}\"\n", placement.app(), stored.passwords(&cx.catalog.keyring)?.app.expose());
+        passwords += &format!("{} \"{}\"\n", placement.app(), stored.passwords(&fleet.catalog.keyring)?.app.expose());
     }
     let databases = databases.into_iter().map(database_line).collect::<String>();
     let (ssl_mode, roots) = tls_of(servers.values())?;

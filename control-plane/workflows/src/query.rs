@@ -6,7 +6,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use serde_json::value::RawValue;
 use tenantry_api_types::fleet::{FleetQuery, QueryLine};
 use tenantry_catalog::{Error, Result, audit};
-use tenantry_fleet::{clusters, placements::PlacedTenant, tenants};
+use tenantry_fleet::{Fleet, clusters, placements::PlacedTenant, tenants};
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::{Cluster, sql::statements};
 use tokio::{
@@ -54,10 +54,11 @@ pub async fn run_on_all(cx: &Arc<Context>, query: FleetQuery) -> Result<impl Str
             }
             // Connections are taken in the order of reading, or a later tenant could hold the one that an earlier needs.
             let cluster = clusters::open(&cx.fleet, tenant.stored.cluster_id, "tenantry query").await;
-            let (cx, query) = (cx.clone(), query.clone());
+            let cx = cx.clone();
+            let query = query.clone();
             tokio::spawn(async move {
                 let result = tokio::select! {
-                    result = ask(&cx, cluster, &tenant, &query, &lines) => result,
+                    result = ask(&cx.fleet, cluster, &tenant, &query, &lines) => result,
                     () = lines.closed() => Ok(()),
                 };
                 if let Err(failure) = result {
@@ -77,7 +78,7 @@ pub async fn run_on_all(cx: &Arc<Context>, query: FleetQuery) -> Result<impl Str
 }
 
 async fn ask(
-    cx: &Context,
+    fleet: &Fleet,
     cluster: Result<Cluster>,
     tenant: &PlacedTenant,
     query: &FleetQuery,
@@ -94,9 +95,9 @@ async fn ask(
         timeout(READ_TIMEOUT, queued).await.ok().flatten().ok_or_else(|| Failure::new("the answer was not being read"))
     };
     let cluster = cluster?;
-    let session = Migrator::new(&cx.fleet, &cluster).own_session(&tenant.stored).await?;
-    let (enter, timeout) =
-        (tenant.stored.placement().enter_sql(), query.timeout_ms.unwrap_or(30_000).min(i32::MAX.cast_unsigned()));
+    let session = Migrator::new(fleet, &cluster).own_session(&tenant.stored).await?;
+    let enter = tenant.stored.placement().enter_sql();
+    let timeout = query.timeout_ms.unwrap_or(30_000).min(i32::MAX.cast_unsigned());
     // It is never committed. With row_security off, a policy that would hide rows from the owner is an error instead.
     session
         .batch_execute(&format!(
@@ -136,7 +137,7 @@ fn json(kind: &Type, text: Option<&str>) -> Box<RawValue> {
         .unwrap_or_else(|| serde_json::value::to_raw_value(&text).expect("text is JSON"))
 }
 
-pub fn audit_details(query: &FleetQuery, tenants: usize) -> serde_json::Value {
+fn audit_details(query: &FleetQuery, tenants: usize) -> serde_json::Value {
     let sql = &query.sql[..query.sql.floor_char_boundary(MAX_AUDITED_BYTES)];
     let mut details = serde_json::json!({ "sql": sql, "tenants": tenants });
     if sql.len() < query.sql.len() {

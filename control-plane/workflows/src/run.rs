@@ -8,7 +8,7 @@ use tenantry_catalog::Result;
 use tenantry_fleet::{clusters, releases::StoredRelease};
 use tenantry_jobs::{Claim, KindWithSteps, Lease, Stop};
 use tenantry_router_core::Reservation;
-use tenantry_tenant_schema::{Cluster, TenantId, Warrant};
+use tenantry_tenant_schema::{Cluster, LeaseGuard, TenantId};
 use uuid::Uuid;
 
 use crate::context::Context;
@@ -18,7 +18,7 @@ struct Permit {
     _reservation: Reservation,
 }
 
-impl Warrant for Permit {
+impl LeaseGuard for Permit {
     fn is_valid(&self) -> bool {
         self.lease.is_valid()
     }
@@ -78,7 +78,7 @@ impl Run {
 
     pub async fn cluster_with(&self, id: ClusterId, connections: usize) -> Result<Cluster, Stop> {
         self.note_cluster(id);
-        let login = clusters::login_for(&self.cx.fleet, id, connections).await?;
+        let login = clusters::login_for(&self.cx.fleet.catalog, id, connections).await?;
         let permit = Permit {
             lease: self.lease.clone(),
             _reservation: self.cx.fleet.budgets.of(id.into()).reserve(connections).await,

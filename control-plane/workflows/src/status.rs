@@ -15,7 +15,7 @@ pub async fn status(cx: &Context) -> Result<FleetStatus> {
         .fetch_optional(cx.db())
         .await?
     {
-        Some(id) => Some(rollouts::get(&cx, id).await?),
+        Some(id) => Some(rollouts::get(cx, id).await?),
         None => None,
     };
     Ok(FleetStatus {

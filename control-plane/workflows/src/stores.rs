@@ -14,7 +14,7 @@ use tenantry_settings::Settings;
 use tokio::sync::{Notify, OnceCell};
 
 /// The name of the store that is not a region's.
-pub const MAIN: &str = "";
+pub(crate) const MAIN: &str = "";
 
 /// A row of `stores`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

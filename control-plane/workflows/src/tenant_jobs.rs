@@ -10,7 +10,7 @@ use tenantry_tenant_schema::TenantId;
 use crate::context::Context;
 
 /// Commits a change together with the job that carries it out, and answers with the tenant once that is done.
-pub async fn carry_out(
+pub(crate) async fn carry_out(
     tenant: &Tenant,
     cx: &Context,
     mut tx: PgTransaction<'_>,
@@ -21,7 +21,7 @@ pub async fn carry_out(
     after_job(cx, tenant.id, job).await
 }
 
-pub async fn after_job(cx: &Context, id: TenantId, job: JobId) -> Result<Outcome<Tenant>> {
+pub(crate) async fn after_job(cx: &Context, id: TenantId, job: JobId) -> Result<Outcome<Tenant>> {
     Ok(match tenantry_jobs::outcome_of(&cx.jobs, job).await? {
         Outcome::Done(job) => Outcome::Done(Tenant { warnings: job.warnings, ..get(cx.db(), id).await? }),
         Outcome::Pending(job) => Outcome::Pending(job),

@@ -8,6 +8,7 @@ use tenantry_catalog::{Code, Lock, Result, audit, schedules::is_due};
 use tenantry_fleet::{tenants, usage};
 use tenantry_identity::expiry;
 use tenantry_jobs::failpoints;
+use tenantry_settings::Settings;
 use tokio::time::timeout;
 
 use crate::{backups, context::Context, drift, storage};
@@ -38,7 +39,7 @@ const CHORES: [(&str, Chore); 7] = [
     ("sweep", |_, tx| Box::pin(expiry::sweep(tx))),
     ("prune audit log", |cx, tx| Box::pin(audit::prune(tx, cx.settings.access.audit_retention))),
     ("back up", |cx, tx| Box::pin(backups::start_due(cx, tx))),
-    ("check drift", |cx, tx| Box::pin(check_drift(cx, tx))),
+    ("check drift", |cx, tx| Box::pin(check_drift(&cx.settings, tx))),
     ("forget", |_, tx| Box::pin(forget_old(tx))),
 ];
 
@@ -60,8 +61,8 @@ async fn once(cx: &Context) -> Result<()> {
     Ok(tx.commit().await?)
 }
 
-async fn check_drift(cx: &Context, tx: &mut PgConnection) -> Result<()> {
-    if is_due(tx, "drift", cx.settings.drift_interval).await? {
+async fn check_drift(settings: &Settings, tx: &mut PgConnection) -> Result<()> {
+    if is_due(tx, "drift", settings.drift_interval).await? {
         drift::check_drift_soon(tx).await?;
     }
     Ok(())

@@ -187,7 +187,7 @@ impl Reader {
         let step = script.steps.get_mut(after.checked_sub(1)?)?;
         if let Sql::Written(range, _) = &step.sql {
             step.sql = Sql::WithApplication(range.clone(), offset + policy.roles_end);
-            script.ran_otherwise.get_or_insert_with(|| finding("passed over the application's login".into()));
+            script.changed_meaning.get_or_insert_with(|| finding("passed over the application's login".into()));
         }
         None
     }

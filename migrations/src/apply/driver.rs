@@ -147,7 +147,7 @@ impl AsyncTransaction for Driver<'_> {
                 let entry = &migration.entry;
                 let forget = format!("DELETE FROM {} WHERE version = {};", self.table, entry.number);
                 let mut record = format!("{}{insert};", if entry.repeatable { &forget } else { "" });
-                if migration.script.ran_otherwise.is_some() || migration.script.ran_otherwise_in_host.is_some() {
+                if migration.script.changed_meaning.is_some() || migration.script.ran_otherwise_in_host.is_some() {
                     record += &review::mark_sql(&self.table, entry.number);
                 }
                 FileRun { tenant: self.tenant, migration }.run(&record, std::mem::take(&mut self.half_run)).await?;

@@ -86,7 +86,7 @@ impl Commits {
             };
         match open.local.map(|line| Location { line, ..location }) {
             Some(local) if self.said && !must => {
-                script.ran_otherwise.get_or_insert_with(|| local.finding("lasted beyond its COMMIT"));
+                script.changed_meaning.get_or_insert_with(|| local.finding("lasted beyond its COMMIT"));
             }
             Some(local) if must && !self.said && !self.due => {
                 let message = format!("would end at line {}, which cannot run in the same transaction", location.line);
@@ -111,7 +111,7 @@ impl Commits {
             Sql::Reset(Reset::LockTimeout { .. }) if self.has_own_path => Some("also reset search_path"),
             _ => None,
         };
-        script.ran_otherwise = script.ran_otherwise.take().or_else(|| Some(location.finding(otherwise?)));
+        script.changed_meaning = script.changed_meaning.take().or_else(|| Some(location.finding(otherwise?)));
         if matches!(sql, Sql::Reset(_)) && !self.has_own_path {
             return;
         }

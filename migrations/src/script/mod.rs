@@ -100,7 +100,7 @@ pub(crate) struct Script {
     /// Findings that refuse the file, unless an earlier release has it already.
     pub objections: Vec<Finding>,
     /// The first statement that had a different effect under tenantry 0.1.0.
-    pub ran_otherwise: Option<Finding>,
+    pub changed_meaning: Option<Finding>,
     /// The same, for schema tenants alone.
     pub ran_otherwise_in_host: Option<Finding>,
     /// It grants, revokes, or has a policy.
@@ -235,8 +235,8 @@ impl Script {
         if statement.starts_with("do") { &mut self.objections } else { &mut self.warnings }.push(finding);
     }
 
-    pub(crate) fn ran_otherwise(&self, isolation: Isolation) -> Option<&Finding> {
-        self.ran_otherwise.as_ref().or(self.ran_otherwise_in_host.as_ref().filter(|_| isolation == Isolation::Schema))
+    pub(crate) fn changed_meaning(&self, isolation: Isolation) -> Option<&Finding> {
+        self.changed_meaning.as_ref().or(self.ran_otherwise_in_host.as_ref().filter(|_| isolation == Isolation::Schema))
     }
 
     /// Whether the whole file and its history row can commit together.

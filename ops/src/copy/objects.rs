@@ -54,7 +54,7 @@ struct Found {
 
 /// Columns, indexes and other parts of a table are left out if they have no comment, unless `all_parts`.
 async fn find(session: &Client, placement: &Placement, all_parts: bool) -> Result<Vec<Found>, Error> {
-    let neutral = placement.neutraliser();
+    let neutral = placement.name_normaliser();
     let sql = include_str!("objects.sql")
         .replace("{all_parts}", &all_parts.to_string())
         .replace("{home}", &literal(placement.schema.as_str()));

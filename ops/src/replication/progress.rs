@@ -75,7 +75,7 @@ impl Link {
         }
     }
 
-    /// A replicated `TRUNCATE` waits for the locks of [`Self::get_ready`], whose holder is waiting for it.
+    /// A replicated `TRUNCATE` waits for the locks of [`Self::begin_cut_over`], whose holder is waiting for it.
     async fn require_unblocked(&self, target: &Client) -> Result<(), Error> {
         let sql = format!(
             "SELECT FROM pg_stat_subscription WHERE subname = '{}' AND pg_backend_pid() = ANY (pg_blocking_pids(pid))",

@@ -37,7 +37,12 @@ fn connection_string(source: &Login, session_name: &str) -> String {
 impl Link {
     /// Removes whatever would reject or duplicate replicated rows from a copy that has the source's schema and no rows
     /// yet.
-    pub async fn loosen(&mut self, target: &Client, placement: &Placement, origin: &Origin) -> Result<(), Error> {
+    pub async fn prepare_target(
+        &mut self,
+        target: &Client,
+        placement: &Placement,
+        origin: &Origin,
+    ) -> Result<(), Error> {
         let steps = relations(target, placement, include_str!("loosen.sql")).await?;
         let valid = checks(target, placement, "valid").await?;
         self.checks = valid.iter().map(|[_, restore_sql]| restore_sql.clone()).collect();
@@ -119,7 +124,7 @@ impl Link {
     }
 
     /// Opens the transaction of [`Self::take_over`], and makes autovacuum give way now rather than while writers wait.
-    pub async fn get_ready(&self, target: &Client, placement: &Placement) -> Result<(), Error> {
+    pub async fn begin_cut_over(&self, target: &Client, placement: &Placement) -> Result<(), Error> {
         let locks = "SELECT format('LOCK ONLY %s IN SHARE UPDATE EXCLUSIVE MODE;', name) FROM own WHERE relkind = 'r'";
         let locks = if self.completion.is_empty() { Vec::new() } else { texts(target, placement, locks).await? };
         Ok(target.batch_execute(&format!("BEGIN; SET LOCAL lock_timeout = '10s'; {}", locks.concat())).await?)

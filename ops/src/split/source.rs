@@ -83,7 +83,7 @@ impl Split {
     }
 
     /// A number that changes when any of those rows does.
-    pub fn mark_of(&self, tenant: usize) -> i64 {
+    pub fn checksum_of(&self, tenant: usize) -> i64 {
         self.parts[tenant].mark
     }
 

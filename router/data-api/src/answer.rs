@@ -7,7 +7,7 @@ use axum::{
     http::{HeaderValue, Method, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use tenantry_router_http::{SMALL_ANSWER_BYTES, paced};
+use tenantry_router_http::{SMALL_ANSWER_BYTES, with_stall_timeout};
 
 use crate::{
     error::RestError,
@@ -79,7 +79,13 @@ impl Answer<'_> {
             Some(Content::Whole(body)) => (body.len(), body.into()),
             Some(Content::Streaming(size, body)) => (size, body),
         };
-        (status, range, applied, [media_type, (header::CONTENT_LENGTH, size.into())], paced(body, self.stall_timeout))
+        (
+            status,
+            range,
+            applied,
+            [media_type, (header::CONTENT_LENGTH, size.into())],
+            with_stall_timeout(body, self.stall_timeout),
+        )
             .into_response()
     }
 }

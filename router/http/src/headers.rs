@@ -28,7 +28,7 @@ pub fn intended_method(request: &Parts) -> Method {
 }
 
 /// Adds the header that a refusal's status calls for. `wait` is for `Retry-After`, which is a second at least.
-pub fn with_advice(mut response: Response, wait: Duration) -> Response {
+pub fn add_status_headers(mut response: Response, wait: Duration) -> Response {
     let (name, value) = match response.status() {
         StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
         StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {

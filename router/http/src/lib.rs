@@ -20,7 +20,7 @@ mod transfer;
 
 pub use browser::{TOKEN_COOKIE, cookie, cors, require_own_origin};
 pub use frontend::Frontend;
-pub use headers::{bearer, intended_method, request_id, with_advice};
+pub use headers::{add_status_headers, bearer, intended_method, request_id};
 pub use host::{client_address, requested_host, take_query_target};
 pub use refusal::Refusal;
-pub use transfer::{Memory, PIECE_BYTES, SMALL_ANSWER_BYTES, no_memory, paced};
+pub use transfer::{Memory, PIECE_BYTES, SMALL_ANSWER_BYTES, no_memory, with_stall_timeout};

@@ -11,7 +11,7 @@ use serde_json::json;
 use tenantry_protocol::Unavailable;
 use tenantry_router_core::{Reason, RouteError};
 
-use crate::headers::with_advice;
+use crate::headers::add_status_headers;
 
 /// Why a request was turned away. As a response it is `{"error": {"code", "message", "details"}}`.
 #[derive(Clone, Debug)]
@@ -42,7 +42,7 @@ impl Refusal {
     #[doc(hidden)]
     pub fn respond_with(&self, body: serde_json::Value) -> Response {
         metrics::counter!("tenantry_refusals_total", "code" => self.code).increment(1);
-        with_advice((self.status, Json(body)).into_response(), self.wait)
+        add_status_headers((self.status, Json(body)).into_response(), self.wait)
     }
 }
 

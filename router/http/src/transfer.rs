@@ -142,7 +142,7 @@ impl Memory {
 /// Sends an answer piece by piece, and drops the rest once the client has taken none for `stall_timeout`.
 ///
 /// A body is not polled while its client stalls, so only a task of its own can notice that.
-pub fn paced(answer: Body, stall_timeout: Duration) -> Body {
+pub fn with_stall_timeout(answer: Body, stall_timeout: Duration) -> Body {
     let (sender, receiver) = mpsc::channel(1);
     let mut chunks = answer.into_data_stream();
     let task = tokio::spawn(async move {

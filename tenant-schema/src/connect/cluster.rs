@@ -6,13 +6,13 @@ use super::{Login, Server, Session, can_write};
 use crate::{Error, Host, Ident, Placement, Secret};
 
 /// The caller's lease on its work. It is held until the last of the cluster's connections has closed.
-pub trait Warrant: Send + Sync {
+pub trait LeaseGuard: Send + Sync {
     /// False once someone else may have taken the work over.
     fn is_valid(&self) -> bool;
 }
 
 /// For work that has no lease, and so cannot be taken over.
-impl Warrant for () {
+impl LeaseGuard for () {
     fn is_valid(&self) -> bool {
         true
     }
@@ -23,13 +23,13 @@ pub struct Cluster {
     admin: Login,
     session_name: String,
     connections: Arc<Semaphore>,
-    warrant: Arc<dyn Warrant>,
+    lease: Arc<dyn LeaseGuard>,
 }
 
 impl Cluster {
     /// Opening more than `connections` sessions waits until an earlier one is dropped.
-    pub fn new(admin: Login, session_name: String, connections: usize, warrant: Arc<dyn Warrant>) -> Self {
-        Self { admin, session_name, connections: Arc::new(Semaphore::new(connections)), warrant }
+    pub fn new(admin: Login, session_name: String, connections: usize, lease: Arc<dyn LeaseGuard>) -> Self {
+        Self { admin, session_name, connections: Arc::new(Semaphore::new(connections)), lease }
     }
 
     pub(crate) fn server(&self) -> &Server {
@@ -95,9 +95,9 @@ impl Cluster {
             // If this process is killed, its statement stops soon and frees its locks.
             ("client_connection_check_interval", "1s"),
         ];
-        let session = login.connect(&settings, (self.lend_connection().await, self.warrant.clone())).await?;
+        let session = login.connect(&settings, (self.lend_connection().await, self.lease.clone())).await?;
         // Checked after connecting: either the next lease holder sees this session and ends it, or we find here that
         // the lease is lost.
-        if self.warrant.is_valid() { Ok(session) } else { Err(Error::WarrantExpired) }
+        if self.lease.is_valid() { Ok(session) } else { Err(Error::LeaseLost) }
     }
 }

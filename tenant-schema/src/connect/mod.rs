@@ -10,7 +10,7 @@ mod session;
 mod socket;
 mod tls;
 
-pub use cluster::{Cluster, Warrant};
+pub use cluster::{Cluster, LeaseGuard};
 pub use login::{Endpoint, Login, Server, SslMode, url_settings};
 pub use pipeline::Pipeline;
-pub use session::{Hangup, Session, can_write};
+pub use session::{ConnectionGuard, Session, can_write};

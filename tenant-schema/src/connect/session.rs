@@ -29,17 +29,17 @@ const EXIT_WAIT: Duration = Duration::from_secs(5);
 /// An open connection. Dropping it cancels whatever it is running.
 pub struct Session {
     client: Client,
-    hangup: Hangup,
+    guard: ConnectionGuard,
 }
 
 /// A guard that closes its connection when it is dropped.
-pub struct Hangup {
+pub struct ConnectionGuard {
     _signal: oneshot::Sender<()>,
 }
 
 impl Session {
-    pub fn into_parts(self) -> (Client, Hangup) {
-        (self.client, self.hangup)
+    pub fn into_parts(self) -> (Client, ConnectionGuard) {
+        (self.client, self.guard)
     }
 }
 
@@ -112,7 +112,7 @@ async fn run_connection(opened: Opened, reply: oneshot::Sender<Result<Session, E
         };
         let token = client.cancel_token();
         let (signal, hung_up) = oneshot::channel();
-        let _ = reply.send(Ok(Session { client, hangup: Hangup { _signal: signal } }));
+        let _ = reply.send(Ok(Session { client, guard: ConnectionGuard { _signal: signal } }));
         let cancel = async {
             let socket = ReclaimableSocket::new(dial(&server).await.ok()?).0;
             let handshake =

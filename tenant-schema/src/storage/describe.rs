@@ -51,7 +51,7 @@ impl Shape {
 impl Placement {
     /// Returns a function that normalises this placement's schema and role names in a printed definition, so that it
     /// can be compared with another placement's.
-    pub fn neutraliser(&self) -> impl Fn(&str) -> String + use<> {
+    pub fn name_normaliser(&self) -> impl Fn(&str) -> String + use<> {
         let names = Names::of(self);
         move |text| names.normalise(text)
     }

@@ -15,7 +15,7 @@ impl Placement {
     ///
     /// A tenant has both tables or neither, and they have no sequences. So storage that was built by migrations and
     /// then given these tables can take the rows of any tenant that has them.
-    pub fn equip_sql(&self) -> String {
+    pub fn router_tables_sql(&self) -> String {
         let (owner, app, schema) = (self.owner(), self.app(), &self.schema);
         let mut values = vec![
             ("audit", format!("{schema}.{AUDIT_TABLE}")),

@@ -8,16 +8,17 @@ use super::{
 /// A crate's folder, and what it may not depend on directly.
 const FORBIDDEN: &[(&str, &str)] = &[
     ("control-plane/api-types", "axum clap"),
-    ("control-plane/catalog", "axum clap http"),
-    ("control-plane/jobs", "axum clap http"),
-    ("control-plane/fleet", "axum clap http tenantry-identity"),
-    ("control-plane/identity", "axum clap http"),
-    ("control-plane/workflows", "axum clap http"),
+    ("control-plane/catalog", "axum clap http tenantry-jobs tenantry-router-http"),
+    ("control-plane/jobs", "axum clap http tenantry-fleet tenantry-router-http"),
+    ("control-plane/fleet", "axum clap http tenantry-identity tenantry-router-http"),
+    ("control-plane/identity", "axum clap http tenantry-jobs tenantry-router-http tenantry-workflows"),
+    ("control-plane/workflows", "axum clap http tenantry-router-http"),
     ("control-plane/server", "sqlx"),
     ("control-plane/console", "sqlx tenantry-catalog tenantry-fleet tenantry-workflows"),
-    ("control-plane/cli", "sqlx tenantry-catalog tenantry-fleet tenantry-workflows"),
+    ("control-plane/cli", "sqlx tenantry-catalog tenantry-fleet tenantry-identity tenantry-server tenantry-workflows"),
     ("router/protocol", "axum tokio"),
-    ("router/core", "axum"),
+    ("router/core", "axum http sqlx"),
+    ("router/data-api", "sqlx"),
 ];
 
 #[test]

@@ -5,11 +5,7 @@ use super::{assert_none, catalog::Catalog, statements::Found};
 /// The end of the file's path, for each place that builds a statement at run time. Nothing here can check those.
 const BUILT_AT_RUN_TIME: &[&str] = &[
     // Closes the catalog's database, by its name.
-    "catalog/mod.rs",
-    // These copy whole tables into a backup and back.
-    "backups/access_copy.rs",
-    "backups/access_copy.rs",
-    "backups/catalog_copy.rs",
+    "database/upgrade.rs",
 ];
 
 async fn assert_every_statement_is_planned(major: u32) {

@@ -10,7 +10,44 @@ use super::{assert_none, catalog::Catalog, statements::Found};
 use crate::harness::{first_value, text};
 
 /// Tables, and the file or folder under `control-plane` that writes them.
-const WRITERS: &[(&str, &str)] = &[("tenants", "fleet/src/tenants"), ("placements", "fleet/src/placements")];
+const WRITERS: &[(&str, &str)] = &[
+    ("data_keys", "catalog/src/keyring"),
+    ("backup_keys", "catalog/src/database/backup_keys"),
+    ("audit_log", "catalog/src/audit"),
+    ("schedules", "catalog/src/schedules"),
+    ("jobs", "jobs/src"),
+    ("clusters", "fleet/src/clusters"),
+    ("budget_leases", "fleet/src/leases"),
+    ("leftovers", "fleet/src/leftovers"),
+    ("tenant_origins", "fleet/src/origins"),
+    ("placements hosts", "fleet/src/placements"),
+    ("platform", "fleet/src/platform"),
+    ("releases migration_texts", "fleet/src/releases"),
+    ("servers", "fleet/src/servers"),
+    ("tenants domains tenant_types", "fleet/src/tenants"),
+    ("usage usage_reports", "fleet/src/usage"),
+    ("accounts users operators console_sessions", "identity/src/accounts"),
+    ("memberships site_access", "identity/src/members"),
+    ("api_tokens", "identity/src/api_tokens"),
+    ("attempts", "identity/src/attempts"),
+    ("messages", "identity/src/messages"),
+    ("permissions", "identity/src/permissions"),
+    ("relationships", "identity/src/relationships"),
+    ("roles", "identity/src/roles"),
+    ("router_tokens", "identity/src/router_tokens"),
+    ("service_tokens", "identity/src/service_tokens"),
+    ("sessions", "identity/src/sessions"),
+    ("shares", "identity/src/shares"),
+    ("sites", "identity/src/sites"),
+    ("tickets", "identity/src/tickets"),
+    ("signing_keys", "identity/src/signing"),
+    ("backups abandoned_backups stores erasures", "workflows/src/backups"),
+    ("moves", "workflows/src/moves"),
+    ("rollouts rollout_results", "workflows/src/rollouts"),
+    ("shapes", "workflows/src/storage/shapes"),
+    ("split_sources split_tenants", "workflows/src/splits"),
+    ("webhooks webhook_deliveries", "workflows/src/webhooks"),
+];
 
 /// A table, its column of state, and the file that sets that column and adds and removes rows.
 const STATES: &[(&str, &str, &str)] =

@@ -28,7 +28,8 @@ pub(super) fn find_header(text: &str, columns: &Columns) -> Option<Header> {
 
 impl ListFile {
     pub(super) fn read_csv(&mut self, text: &str, header: Option<Header>) -> Result<(), Fault> {
-        let (columns, key) = (self.columns, self.columns.key);
+        let columns = self.columns;
+        let key = self.columns.key;
         let Header { titles, offset, separator } =
             header.ok_or((Place::Nowhere, format!("has no header with a column `{key}`: start it with {key},name")))?;
         let table = &text.as_bytes()[offset..];

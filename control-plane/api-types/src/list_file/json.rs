@@ -16,7 +16,8 @@ use crate::{
 
 /// Blanks out `//`, `#` and `/* */` comments, which editors allow in JSON. Every line keeps its number.
 pub(super) fn without_comments(text: &str) -> String {
-    let (mut json, mut rest) = (String::with_capacity(text.len()), text);
+    let mut json = String::with_capacity(text.len());
+    let mut rest = text;
     while let Some(start) = rest.find(['"', '/', '#']) {
         json.push_str(&rest[..start]);
         rest = &rest[start..];
@@ -103,7 +104,9 @@ impl<'de> Visitor<'de> for Items {
     }
 
     fn visit_map<A: MapAccess<'de>>(self, mut object: A) -> Result<Self::Value, A::Error> {
-        let (mut named, mut data, mut is_item) = (None, None, false);
+        let mut named = None;
+        let mut data = None;
+        let mut is_item = false;
         while let Some((key, value)) = object.next_entry::<String, &RawValue>()? {
             let array = Some(value).filter(|value| value.get().starts_with('['));
             match key.as_str() {

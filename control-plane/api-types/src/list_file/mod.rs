@@ -177,7 +177,8 @@ impl ListFile {
         let text = text::decode_or_windows_1252(bytes)
             .map_err(|_| (Place::Nowhere, "is not a text file: save it as CSV or JSON".to_owned()))?;
         let legacy_line = text::decode(bytes).err().map(|error| error.line);
-        let (json, header) = (json::without_comments(&text), csv::find_header(&text, self.columns));
+        let json = json::without_comments(&text);
+        let header = csv::find_header(&text, self.columns);
         let is_named = |ending: &str| self.name.to_ascii_lowercase().ends_with(ending);
         // A title may start with a bracket too.
         let is_json = match json.trim_start().starts_with(['[', '{']) {

@@ -9,7 +9,6 @@ mod url;
 
 use std::{sync::atomic::AtomicBool, time::Duration};
 
-use anyhow::Context;
 pub use backup_keys::{add_backup_key, backup_keys};
 pub use health::{Condition, watch_health};
 pub use notifications::listen;

@@ -44,7 +44,8 @@ impl Catalog {
     /// Returns once this process has heard all that was committed before the call. Notifications arrive in order, so
     /// it sends one and waits for it.
     pub async fn catch_up(&self) {
-        let (mark, mut echoes) = (Uuid::new_v4(), self.notifications.echoes.subscribe());
+        let mark = Uuid::new_v4();
+        let mut echoes = self.notifications.echoes.subscribe();
         let echo = async {
             sqlx::query("SELECT pg_notify('tenantry_echo', $1)")
                 .bind(mark.to_string())
@@ -109,7 +110,8 @@ async fn pass_on(catalog: &Catalog, router: &Hear, mut listener: PgListener) -> 
     catalog.hear(router, Change::Everything);
     catalog.notifications.listening.store(true, Ordering::SeqCst);
     while let Some(notification) = timeout(HEARTBEAT * 3, listener.try_recv()).await.unwrap_or(Ok(None))? {
-        let (payload, id) = (notification.payload(), notification.payload().parse().unwrap_or_default());
+        let payload = notification.payload();
+        let id = notification.payload().parse().unwrap_or_default();
         match notification.channel() {
             "tenantry_changes" => catalog.hear(router, serde_json::from_str(payload).unwrap_or(Change::Everything)),
             "tenantry_jobs" => drop(catalog.notifications.jobs.send(id)),

@@ -82,7 +82,8 @@ impl Tunnel {
 
 /// The names and values of a startup message, each ended by a NUL.
 async fn read_startup(client: &mut TcpStream) -> io::Result<String> {
-    let (length, _version) = (client.read_u32().await?, client.read_u32().await?);
+    let length = client.read_u32().await?;
+    let _version = client.read_u32().await?;
     let mut text = String::new();
     client.take(length.min(MAX_STARTUP_BYTES).saturating_sub(8).into()).read_to_string(&mut text).await?;
     Ok(text)

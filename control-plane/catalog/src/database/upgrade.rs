@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail};
 use sqlx::{
-    AssertSqlSafe, ConnectOptions, Connection, PgConnection,
+    AssertSqlSafe, Connection, PgConnection,
     migrate::{MigrateError, Migrator},
 };
 use tenantry_tenant_schema::Ident;

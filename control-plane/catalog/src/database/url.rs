@@ -47,7 +47,8 @@ pub(super) async fn connect_options(url: &Secret) -> anyhow::Result<(PgConnectOp
     // Its own URL is the only place where it shows the password.
     let shown = options.clone().host("host").username("user").to_url_lossy();
     let password = percent_decode_str(shown.password().unwrap_or_default()).decode_utf8_lossy().into_owned();
-    let (user, database) = (options.get_username(), options.get_database());
+    let user = options.get_username();
+    let database = options.get_database();
     let login = server.login(Ident::new(database.unwrap_or(user))?, Ident::new(user)?, password.into());
     Ok((tunnel::open(login, options).await?, server.address()))
 }
@@ -87,7 +88,8 @@ fn server(settings: &mut BTreeMap<String, String>) -> anyhow::Result<Server> {
         };
         settings.remove(keyword).map(read).transpose().with_context(|| format!("cannot read its {keyword}"))
     };
-    let (certificate, key) = (read("sslcert")?, read("sslkey")?);
+    let certificate = read("sslcert")?;
+    let key = read("sslkey")?;
     ensure!(certificate.is_some() == key.is_some(), "give both sslcert and sslkey, or neither");
     server.client_pem = certificate.zip(key).map(|(certificate, key)| format!("{certificate}\n{key}").into());
     Ok(server)

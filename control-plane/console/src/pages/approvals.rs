@@ -1,6 +1,7 @@
 //! Tenants and people who wait to be let in.
 
 use super::{parts::*, tenant::members};
+use crate::cell::Cell;
 
 /// The tenants, and the members if the operator may see them.
 pub async fn waiting(visit: &Visit) -> Result<(Vec<Value>, Vec<Value>)> {
@@ -10,7 +11,8 @@ pub async fn waiting(visit: &Visit) -> Result<(Vec<Value>, Vec<Value>)> {
 }
 
 pub fn decide(visit: &Visit, tenant: &Value) -> Cell {
-    let (id, slug) = (tenant.text("id"), tenant.text("slug"));
+    let id = tenant.text("id");
+    let slug = tenant.text("slug");
     let approve =
         Form::new("Approve", call("POST /v1/tenants/{tenant}/approve", &[id]), format!("{slug} is approved."));
     let reject = Form::new("Reject", call("POST /v1/tenants/{tenant}/reject", &[id]), format!("{slug} is rejected."))

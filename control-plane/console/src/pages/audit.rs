@@ -13,8 +13,8 @@ pub async fn list(visit: &Visit) -> Result<Page> {
         Field::line("action", "Action"),
         Field::check("data", "The tenant's data writes", false),
     ]);
-    let (page, card) =
-        (Page::new("Audit log", "Who did what, newest first. Nobody can change it."), Card::default().with(filter));
+    let page = Page::new("Audit log", "Who did what, newest first. Nobody can change it.");
+    let card = Card::default().with(filter);
     let entries = match visit.list(call("GET /v1/audit", &[]), &["tenant", "user", "actor", "action", "data"]).await {
         Err(error) if error.is(Code::NotFound) || error.is(Code::NoTenant) => {
             return Ok(page.card(card.with(Block::Empty("No entry matches", text(sentence(&error.body.message))))));

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::parts::*;
+use crate::cell::{Tone, ago, badge, figure, link, note, status, text};
 
 /// `None` if there is no store.
 pub async fn standing(visit: &Visit) -> Result<Option<Arc<Value>>> {
@@ -54,7 +55,8 @@ pub async fn overview(visit: &Visit) -> Result<Page> {
     let page = Page::new("Backups", "");
     let Some(standing) = standing(visit).await? else { return Ok(page.card(no_store())) };
     let rows = standing.items("worst").iter().map(|tenant| {
-        let (slug, damage) = (tenant.text("slug"), badge("damaged", Tone::Bad) + note(tenant.text("verifyError")));
+        let slug = tenant.text("slug");
+        let damage = badge("damaged", Tone::Bad) + note(tenant.text("verifyError"));
         [
             link(format!("/tenants/{slug}/backups"), slug),
             ago(tenant.text("lastBackupAt")).or("Never"),

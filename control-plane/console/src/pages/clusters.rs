@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tenantry_server::Error;
 
 use super::{jobs, parts::*};
-use crate::cell::{Tone, code, figure, link, link_button, note, text, time};
+use crate::cell::{Cell, Tone, badge, code, figure, link, link_button, note, tenant_link, text, time};
 
 const MAX_MOVES_SHOWN: usize = 200;
 const URL_HINT: &str = "Such as `postgres://admin:PASSWORD@db.example.com/postgres?sslmode=verify-full`.";
@@ -43,7 +43,8 @@ pub fn load(clusters: &[Value]) -> Card {
 
 pub fn connections(clusters: &[Value]) -> Card {
     let bar = |cluster: &Value| {
-        let (open, budget) = (cluster.number("openConnections"), cluster.number("maxConnections"));
+        let open = cluster.number("openConnections");
+        let budget = cluster.number("maxConnections");
         Bar::new(name(cluster), format!("{open} of {budget}"), &[(open, fullness(open, budget))], budget)
     };
     let meaning = "Open in all processes, against the budget.";
@@ -98,7 +99,8 @@ pub async fn list(visit: &Visit) -> Result<Page> {
 }
 
 pub async fn one(visit: &Visit) -> Result<Page> {
-    let (all, name) = (visit.all(call("GET /v1/clusters", &[])).await?, visit.parameter("name"));
+    let all = visit.all(call("GET /v1/clusters", &[])).await?;
+    let name = visit.parameter("name");
     let cluster =
         all.iter().find(|cluster| cluster["name"] == name).ok_or_else(|| Error::not_found("cluster", name))?;
     let change = || call("PATCH /v1/clusters/{name}", &[name]);
@@ -146,7 +148,8 @@ pub async fn rebalance(visit: &Visit) -> Result<Page> {
 }
 
 fn with_plan(visit: &Visit, page: Page, plan: &Value, confirmation: &str) -> Page {
-    let (moves, stranded) = (plan.items("moves"), plan.items("stranded"));
+    let moves = plan.items("moves");
+    let stranded = plan.items("stranded");
     let order = |step: &Value| json!({ "tenant": step["id"], "to": step["to"], "allowOffline": !step.is("online") });
     let start = Form::new("Start the moves", call("POST /v1/moves", &[]), "The tenants have moved.")
         .about(

@@ -3,6 +3,7 @@
 use chrono::{DateTime, TimeDelta, Utc};
 
 use super::{approvals, backups, clusters, onboard, parts::*, rollouts};
+use crate::cell::{Cell, Tone, badge, figure, link, prose, text};
 
 /// Of each kind of trouble.
 const MAX_NAMED: usize = 5;
@@ -12,7 +13,8 @@ const RECENT: TimeDelta = TimeDelta::days(3);
 pub async fn overview(visit: &Visit) -> Result<Page> {
     let (standing, fleet, clusters) =
         tokio::try_join!(backups::standing(visit), visit.recent(call("GET /v1/status", &[])), clusters::all(visit))?;
-    let (versions, clusters) = (fleet.items("versions"), items(&clusters));
+    let versions = fleet.items("versions");
+    let clusters = items(&clusters);
     let page = Page::new("Fleet", "").live(3);
     if clusters.is_empty() {
         let advice = "Tenants live on PostgreSQL servers of yours. Add the first, and then onboard a tenant.";
@@ -27,7 +29,8 @@ pub async fn overview(visit: &Visit) -> Result<Page> {
         "Nothing needs attention",
         "No job has failed lately, nothing has drifted or is overdue, and nobody waits.",
     );
-    let (open, budget) = (sum(clusters, "openConnections"), sum(clusters, "maxConnections"));
+    let open = sum(clusters, "openConnections");
+    let budget = sum(clusters, "maxConnections");
     Ok(page
         .action(onboard::button(visit))
         .figure("Tenants", figure(tenants), text(format!("{} ready", counted(sum(clusters, "spares"), "spare"))))
@@ -70,7 +73,8 @@ async fn attention(visit: &Visit, fleet: &Value, clusters: &[Value], standing: O
     }
     found.extend(failed_jobs(visit).await?);
     for cause in fleet.items("failures").iter().take(MAX_NAMED) {
-        let (slugs, count) = (column(cause.items("tenants"), "slug"), cause.number("count"));
+        let slugs = column(cause.items("tenants"), "slug");
+        let count = cause.number("count");
         let detail = text(rollouts::cause(cause) + ": ") + some_tenants(&slugs, count, "migrations");
         let title = format!("{} failed to migrate", counted(count, "tenant"));
         found.push(item(Tone::Bad, title, detail, ("/rollouts", "Open")));
@@ -122,7 +126,9 @@ fn by_version(fleet: &Value) -> Card {
     let versions = fleet.items("versions");
     let most = versions.iter().map(|count| count.number("tenants")).max().unwrap_or_default();
     let bar = |count: &Value| {
-        let (tenants, failed, version) = (count.number("tenants"), count.number("failed"), count.text("version"));
+        let tenants = count.number("tenants");
+        let failed = count.number("failed");
+        let version = count.text("version");
         let label = link(address("/tenants", &[("version", version)]), format!("Version {version}"));
         let notes = ["pinned", "failed", "drifted"].into_iter().filter(|key| count.number(key) > 0);
         let caption = notes.fold(counted(tenants, "tenant"), |all, key| format!("{all} · {} {key}", count.number(key)));

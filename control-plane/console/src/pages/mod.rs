@@ -18,7 +18,6 @@ mod tenant;
 mod tenants;
 mod webhooks;
 
-use axum::response::IntoResponse;
 use futures_util::future::BoxFuture;
 use tenantry_server::Result;
 
@@ -86,7 +85,7 @@ mod parts {
         visit::Visit,
     };
     pub use tenantry_api_types::words::counted;
-    pub use tenantry_server::{ApiError, Result};
+    pub use tenantry_server::Result;
 
     pub const ISOLATIONS: [&str; 2] = ["database", "schema"];
 }

@@ -10,7 +10,10 @@ use tenantry_api_types::{
 use tenantry_server::{Charge, Data, Error};
 
 use super::{clusters, parts::*, tenant};
-use crate::{calls, cell::text};
+use crate::{
+    calls,
+    cell::{link, text},
+};
 
 /// The browser waits for all of them.
 const MAX_IMPORTED: usize = 500;
@@ -25,7 +28,8 @@ pub fn button(visit: &Visit) -> Cell {
 }
 
 pub async fn one(visit: &Visit) -> Result<Page> {
-    let (clusters, types) = (clusters::all(visit).await?, visit.all(call("GET /v1/types", &[])).await?);
+    let clusters = clusters::all(visit).await?;
+    let types = visit.all(call("GET /v1/types", &[])).await?;
     let settings = &visit.app().settings;
     let form = Form::new("Onboard", create(), "The tenant is onboarded.").primary().then(Then::Go(tenant::home)).ask([
         Field::line("slug", "Slug").required().hint(&format!("Its address is `slug.{}`.", settings.base_domain)),
@@ -87,7 +91,9 @@ async fn import(visit: &Visit, form: Filled) -> Result<Done> {
     let missing: Vec<_> = missing.map(|(tenant, _)| tenant).collect();
     tenantry_server::at_most(missing.len(), MAX_IMPORTED, "new tenants in a file here")
         .map_err(|error| error.help("split the file, or use `tenantry tenant import`"))?;
-    let (new, old, warnings) = (counted(missing.len() as i64, "tenant"), listed - missing.len(), warnings.join(". "));
+    let new = counted(missing.len() as i64, "tenant");
+    let old = listed - missing.len();
+    let warnings = warnings.join(". ");
     if form.body.is("dryRun") {
         let verdict = Card::new("The file is sound", &format!("It would create {new}; {old} exist already."));
         return Ok(Done::Beside(verdict.with((!warnings.is_empty()).then(|| Block::Text(text(warnings))))));

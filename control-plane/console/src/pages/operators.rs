@@ -3,6 +3,7 @@
 use tenantry_api_types::{choice::Choice, operators::Power, words::word};
 
 use super::parts::*;
+use crate::cell::{status, tags, text};
 
 fn powers(held: Vec<&str>) -> Field {
     let options =
@@ -12,7 +13,8 @@ fn powers(held: Vec<&str>) -> Field {
 
 pub async fn list(visit: &Visit) -> Result<Page> {
     let row = |operator: &Value| {
-        let (email, id) = (operator.text("email"), &[operator.text("id")]);
+        let email = operator.text("email");
+        let id = &[operator.text("id")];
         let edit = Form::new("Change", call("PATCH /v1/operators/{operator}", id), "The operator is changed.")
             .about(format!("Change {email}"), "They are signed out.")
             .then(Then::Reveal("token"))

@@ -6,6 +6,7 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt};
 use tokio_util::io::StreamReader;
 
 use super::parts::*;
+use crate::cell::{Cell, Tone, tenant_link, text};
 
 const MAX_ROWS: usize = 1000;
 const MAX_BYTES: u64 = 4 << 20;
@@ -33,8 +34,11 @@ fn value(raw: &str) -> Cell {
 async fn run(visit: &Visit, form: Filled) -> Result<Done> {
     let answer = visit.send(&query(), &form.body).await?.into_body().into_data_stream().map_err(std::io::Error::other);
     let mut lines = StreamReader::new(answer).take(MAX_BYTES).lines();
-    let (mut header, mut rows, mut failures, mut tenant, mut end) =
-        (Vec::new(), Vec::new(), Vec::new(), String::new(), None);
+    let mut header = Vec::new();
+    let mut rows = Vec::new();
+    let mut failures = Vec::new();
+    let mut tenant = String::new();
+    let mut end = None;
     let mut failure = |slug: &str, message| {
         failures.push(Item {
             tone: Tone::Bad,
@@ -43,7 +47,8 @@ async fn run(visit: &Visit, form: Filled) -> Result<Done> {
             actions: Cell::default(),
         });
     };
-    let (mut is_alike, mut count) = (true, 0);
+    let mut is_alike = true;
+    let mut count = 0;
     while let Ok(Some(line)) = lines.next_line().await
         && let Ok(line) = serde_json::from_str::<QueryLine>(&line)
     {

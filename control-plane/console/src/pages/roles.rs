@@ -1,6 +1,7 @@
 //! Roles, tenant types and the list of permissions.
 
 use super::parts::*;
+use crate::cell::{link, tags};
 
 pub const PATTERN_HINT: &str = "Apart by spaces, such as `orders.view shipments.* *.view`.";
 
@@ -53,7 +54,8 @@ async fn types(visit: &Visit) -> Result<Card> {
     const SET: &str = "PUT /v1/types/{name}";
     let features = |features: &[&str]| Field::words("features", "Default features", features).hint(PATTERN_HINT);
     let row = |kind: &Value| {
-        let (name, defaults) = (kind.text("name"), kind.texts("features"));
+        let name = kind.text("name");
+        let defaults = kind.texts("features");
         let edit = Form::new("Change", call(SET, &[name]), "The type is changed.").ask([features(&defaults)]);
         let buttons = buttons(visit, edit, "DELETE /v1/types/{name}", name, "Its tenants keep their features.");
         [link(address("/tenants", &[("type", name)]), name), tags(defaults), buttons]

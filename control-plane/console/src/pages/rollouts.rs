@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::parts::*;
+use crate::cell::{Cell, Tone, ago, link, note, tenant_link, text};
 
 const CELLS: usize = 1000;
 const MAX_NAMED: usize = 20;
@@ -40,7 +41,8 @@ fn badges(rollout: &Value) -> Cell {
 }
 
 pub async fn list(visit: &Visit) -> Result<Page> {
-    let (rollouts, drift) = (visit.recent_list(20, call("GET /v1/rollouts", &[])).await?, drifted(visit).await?);
+    let rollouts = visit.recent_list(20, call("GET /v1/rollouts", &[])).await?;
+    let drift = drifted(visit).await?;
     let rows = rollouts.items.iter().map(|rollout| {
         let name = link(format!("/rollouts/{}", rollout.text("id")), title(rollout));
         [name, badges(rollout), text(progress(rollout)), ago(rollout.text("createdAt"))]
@@ -50,7 +52,8 @@ pub async fn list(visit: &Visit) -> Result<Page> {
         "Run `tenantry migrate DIR` on your folder of migrations, and watch it here.",
     );
     let rows = drift.items("first").iter().map(|tenant| {
-        let (slug, differences) = (tenant.text("slug"), tenant.texts("differences"));
+        let slug = tenant.text("slug");
+        let differences = tenant.texts("differences");
         let more = note(format!("and {} more", differences.len().saturating_sub(1))).when(differences.len() > 1);
         let first = text(differences.first().copied().unwrap_or_default());
         [link(format!("/tenants/{slug}/migrations"), slug), first + more, ago(tenant.text("checkedAt"))]
@@ -119,7 +122,8 @@ pub async fn one(visit: &Visit) -> Result<Page> {
 
 fn failures(rollout: &Value) -> Card {
     let group = |group: &Value| {
-        let (count, named) = (group.number("count"), group.items("tenants").iter().take(MAX_NAMED));
+        let count = group.number("count");
+        let named = group.items("tenants").iter().take(MAX_NAMED);
         let links: Cell = named.map(|tenant| text(" ") + tenant_link(tenant.text("slug"))).collect();
         let detail = text(counted(count, "tenant") + ":") + links + text(" …").when(count > MAX_NAMED as i64);
         Item { tone: Tone::Bad, title: text(cause(group)), detail, actions: Cell::default() }

@@ -1,11 +1,13 @@
 //! The list of tenants.
 
 use super::{clusters, onboard, parts::*, tenant};
+use crate::cell::{Tone, ago, link_button, note, tags, tenant_link, text};
 
 const FILTERS: [&str; 8] = ["search", "status", "isolation", "cluster", "version", "label", "type", "region"];
 
 pub async fn list(visit: &Visit) -> Result<Page> {
-    let (tenants, clusters) = (visit.list(call("GET /v1/tenants", &[]), &FILTERS).await?, clusters::all(visit).await?);
+    let tenants = visit.list(call("GET /v1/tenants", &[]), &FILTERS).await?;
+    let clusters = clusters::all(visit).await?;
     let statuses = ["active", "suspended", "pending", "rejected", "provisioning", "deleted"];
     let filter = visit.filter([
         Field::new("search", "Slug, name or code", Kind::Line("search", "off")),

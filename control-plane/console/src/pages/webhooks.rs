@@ -6,7 +6,7 @@ use tenantry_server::Error;
 use super::parts::*;
 use crate::cell::{ago, code, link, note, status, text};
 
-const SET: &str = "PUT /v1/webhooks/{name}";
+pub(super) const SET: &str = "PUT /v1/webhooks/{name}";
 
 fn events(chosen: Vec<&str>) -> Field {
     Field::several_of("events", "Events", EVENTS).chosen(chosen).hint("With none chosen, it gets them all.")
@@ -57,7 +57,8 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         .then(Then::Go(|_| "/webhooks".to_owned()))
         .confirm(name);
     let row = |delivery: &Value| {
-        let (tries, state) = (delivery.items("attempts"), delivery.text("status"));
+        let tries = delivery.items("attempts");
+        let state = delivery.text("status");
         let answer = tries.last().map(|last| text(last.typed("status")) + note(last.text("error")));
         let again = Form::new("Send again", call("POST /v1/webhooks/{name}/retry", &[name]), "It is on its way.");
         let again = visit.button(again.given(json!({ "delivery": delivery["id"] }))).when(state != "pending");

@@ -76,7 +76,9 @@ pub(super) async fn probe(url: &Secret) -> Result<(Login, Capabilities)> {
         Error::invalid("cluster_unreachable", error)
             .help("check the URL, and that the server accepts connections from where tenantry runs")
     })?;
-    let (major, missing, admin) = (capabilities.major_version(), capabilities.missing(), &login.user);
+    let major = capabilities.major_version();
+    let missing = capabilities.missing();
+    let admin = &login.user;
     if major < 15 {
         return Err(Error::invalid(
             "cluster_too_old",

@@ -3,7 +3,6 @@
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::{Code, Error, Lock, Result};
-use uuid::Uuid;
 
 /// What decides whether a cluster gets the next tenant.
 #[derive(Default, sqlx::FromRow)]

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use tenantry_api_types::ids::ClusterId;
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use tenantry_router_core::Reservation;
-use tenantry_tenant_schema::{TenantId, Warrant};
+use tenantry_tenant_schema::{LeaseGuard, TenantId};
 
 use super::login_for;
 use crate::context::Fleet;
@@ -14,7 +14,7 @@ struct Reserved {
     _reservation: Reservation,
 }
 
-impl Warrant for Reserved {
+impl LeaseGuard for Reserved {
     fn is_valid(&self) -> bool {
         true
     }
@@ -22,7 +22,7 @@ impl Warrant for Reserved {
 
 /// One connection of a cluster's budget, for a request that only reads and so is no job.
 pub async fn open(fleet: &Fleet, id: ClusterId, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(fleet, id, session_name, fleet.budgets.of(id.into()).reserve(1)).await
+    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve(1)).await
 }
 
 /// As [`open`], for a request of a tenant's own people.
@@ -32,7 +32,7 @@ pub async fn open_for(
     tenant: TenantId,
     session_name: &str,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(fleet, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(tenant.into())).await
+    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(tenant.into())).await
 }
 
 /// As [`open`], for finding out what is wrong with a cluster. It does not wait behind the jobs, which may be hanging.
@@ -41,16 +41,16 @@ pub async fn open_to_examine(
     id: ClusterId,
     session_name: &str,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(fleet, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(id.into())).await
+    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(id.into())).await
 }
 
 async fn open_in(
-    fleet: &Fleet,
+    catalog: &Catalog,
     id: ClusterId,
     session_name: &str,
     room: impl Future<Output = Reservation>,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    let login = login_for(fleet, id, 1).await?;
+    let login = login_for(catalog, id, 1).await?;
     let room = Reserved { _reservation: room.await };
     Ok(tenantry_tenant_schema::Cluster::new(login, session_name.to_owned(), 1, Arc::new(room)))
 }

@@ -3,12 +3,11 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use tenantry_api_types::ids::ClusterId;
-use tenantry_catalog::{Result, schedules::is_due};
+use tenantry_catalog::{Catalog, Result, schedules::is_due};
 use tokio::{
     task::{AbortHandle, JoinSet},
     time::timeout,
 };
-use uuid::Uuid;
 
 use super::connect;
 use crate::context::Fleet;
@@ -21,12 +20,13 @@ const PATIENCE: Duration = Duration::from_secs(8);
 
 /// Runs for as long as the process does. Processes take turns.
 pub async fn watch(fleet: Arc<Fleet>) {
-    let (mut looks, mut pending) = (JoinSet::new(), HashMap::<ClusterId, AbortHandle>::new());
+    let mut looks = JoinSet::new();
+    let mut pending = HashMap::<ClusterId, AbortHandle>::new();
     loop {
         tokio::time::sleep(INTERVAL).await;
         while looks.try_join_next().is_some() {}
         pending.retain(|_, look| !look.is_finished());
-        for id in due(&fleet).await.unwrap_or_default() {
+        for id in due(&fleet.catalog).await.unwrap_or_default() {
             // One that is slow to answer keeps no other waiting.
             let fleet = fleet.clone();
             pending
@@ -36,9 +36,9 @@ pub async fn watch(fleet: Arc<Fleet>) {
     }
 }
 
-async fn due(fleet: &Fleet) -> Result<Vec<ClusterId>> {
+async fn due(catalog: &Catalog) -> Result<Vec<ClusterId>> {
     let sql = "SELECT id, NOT reachable OR count(*) OVER () > 1 FROM clusters WHERE NOT removing";
-    let mut db = fleet.db().acquire().await?;
+    let mut db = catalog.db().acquire().await?;
     let (ids, urgent): (Vec<ClusterId>, Vec<bool>) =
         sqlx::query_as::<_, (ClusterId, bool)>(sql).fetch_all(&mut *db).await?.into_iter().unzip();
     let interval = if urgent.contains(&true) { INTERVAL / 2 } else { LONE_INTERVAL };

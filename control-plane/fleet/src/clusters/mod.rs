@@ -16,11 +16,9 @@ pub use health::watch;
 pub use removal::{delete, mark_removing};
 use sqlx::{PgExecutor, types::Json};
 use tenantry_api_types::{clusters::Cluster, ids::ClusterId};
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_tenant_schema::{Capabilities, Login};
 pub use update::{change_login, update};
-
-use crate::context::Fleet;
 
 #[derive(sqlx::FromRow)]
 struct Row {
@@ -46,17 +44,17 @@ pub async fn is_down(db: impl PgExecutor<'_>, id: ClusterId) -> Result<bool> {
 }
 
 /// The admin's login, for work that needs this many connections at once.
-pub async fn login_for(fleet: &Fleet, id: ClusterId, connections: usize) -> Result<Login> {
+pub async fn login_for(catalog: &Catalog, id: ClusterId, connections: usize) -> Result<Login> {
     let row = sqlx::query_as("SELECT name, budget, sealed_login FROM clusters WHERE id = $1")
         .bind(id)
-        .fetch_optional(fleet.db());
+        .fetch_optional(catalog.db());
     let (name, budget, sealed): (String, i32, Vec<u8>) = row.await?.ok_or_else(|| Error::not_found("cluster", id))?;
     if (budget as usize) < connections {
         let message =
             format!("this needs {connections} connections at once, and the budget of the cluster {name} is {budget}");
         return Err(Error::conflict("budget_too_small", message));
     }
-    fleet.catalog.keyring.unseal(id, &sealed)
+    catalog.keyring.unseal(id, &sealed)
 }
 
 /// All, or the one of this name.

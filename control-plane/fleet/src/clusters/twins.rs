@@ -7,7 +7,6 @@ use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
 use tenantry_tenant_schema::{Cluster, Error, Login};
 use tokio::time::timeout;
-use uuid::Uuid;
 
 use super::connect;
 use crate::context::Fleet;

@@ -5,7 +5,7 @@ use tenantry_api_types::{
     clusters::{Cluster, ClusterChange},
     ids::ClusterId,
 };
-use tenantry_catalog::{Error, Result, input};
+use tenantry_catalog::{Catalog, Error, Result, input};
 use tenantry_jobs::Delayed;
 use tenantry_tenant_schema::{Capabilities, Login, Secret};
 
@@ -16,7 +16,7 @@ use super::{
 use crate::context::Fleet;
 
 pub async fn update(fleet: &Fleet, name: &str, change: ClusterChange) -> Result<Cluster> {
-    let id = super::find(fleet.db(), &name).await?.id;
+    let id = super::find(fleet.db(), name).await?.id;
     let region = change.region.map(|region| input::plain_name("region", &region)).transpose()?;
     let probed = match &change.url {
         Some(url) => Some(probe(url).await?),
@@ -26,7 +26,7 @@ pub async fn update(fleet: &Fleet, name: &str, change: ClusterChange) -> Result<
         let relatives = twins::relatives(fleet.db(), &found.system_id).await?;
         // Release 0.1.0 let clusters share a server, and those must be able to follow it.
         if relatives.iter().all(|(other, _)| *other != id) {
-            twins::require_another(&fleet, login, &relatives).await?;
+            twins::require_another(fleet, login, &relatives).await?;
         }
     }
     let mut tx = fleet.db().begin().await?;
@@ -39,7 +39,7 @@ pub async fn update(fleet: &Fleet, name: &str, change: ClusterChange) -> Result<
             return Err(Error::conflict("other_server", message)
                 .help("check the URL; if the server does hold this cluster's tenants and roles, add --force"));
         }
-        save_login(&fleet, &mut tx, id, &login, &found).await?;
+        save_login(&fleet.catalog, &mut tx, id, &login, &found).await?;
         server = found;
     }
     let usable = server.usable_connections();
@@ -63,24 +63,24 @@ pub async fn update(fleet: &Fleet, name: &str, change: ClusterChange) -> Result<
     let update = update.bind(change.capacity.is_some()).bind(valid_capacity(change.capacity)?);
     update.bind(change.dedicated).bind(change.cordoned).bind(region).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(super::find(fleet.db(), &name).await?)
+    super::find(fleet.db(), name).await
 }
 
 /// Points a cluster at a new address or password of the same server.
-pub async fn change_login(fleet: &Fleet, cluster: &Cluster, url: &Secret) -> Result<()> {
+pub async fn change_login(catalog: &Catalog, cluster: &Cluster, url: &Secret) -> Result<()> {
     let (login, capabilities) = probe(url).await?;
-    save_login(fleet, &mut *fleet.db().acquire().await?, cluster.id, &login, &capabilities).await
+    save_login(catalog, &mut *catalog.db().acquire().await?, cluster.id, &login, &capabilities).await
 }
 
 async fn save_login(
-    fleet: &Fleet,
+    catalog: &Catalog,
     tx: &mut PgConnection,
     id: ClusterId,
     login: &Login,
     server: &Capabilities,
 ) -> Result<()> {
     let sql = "UPDATE clusters SET address = $2, sealed_login = $3, capabilities = $4, reachable = true WHERE id = $1";
-    let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(fleet.catalog.keyring.seal(id, login));
+    let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(catalog.keyring.seal(id, login));
     update.bind(Jsonb(server)).execute(&mut *tx).await?;
     // Jobs that have been waiting for it need not sit out their delay.
     Ok(tenantry_jobs::retry_delayed(tx, Delayed::All).await?)

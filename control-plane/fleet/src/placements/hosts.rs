@@ -2,19 +2,20 @@
 
 use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::ids::{ClusterId, HostId, JobId};
-use tenantry_catalog::{Error, Lock, Result, Statement};
+use tenantry_catalog::{Catalog, Error, Lock, Result, Statement};
 use tenantry_tenant_schema::{Ident, Locale, Secret};
 use uuid::Uuid;
 
 use crate::context::Fleet;
 
 /// The password of a host's migrator, and whether the host has been created.
-pub async fn password_of(fleet: &Fleet, host: HostId) -> Result<(Secret, bool)> {
-    let row =
-        sqlx::query_as("SELECT sealed_password, ready FROM hosts WHERE id = $1").bind(host).fetch_optional(fleet.db());
+pub async fn password_of(catalog: &Catalog, host: HostId) -> Result<(Secret, bool)> {
+    let row = sqlx::query_as("SELECT sealed_password, ready FROM hosts WHERE id = $1")
+        .bind(host)
+        .fetch_optional(catalog.db());
     let (sealed, ready): (Vec<u8>, bool) =
         row.await?.ok_or_else(|| Error::conflict("storage_gone", "the host database has been dropped"))?;
-    Ok((fleet.catalog.keyring.unseal(host, &sealed)?, ready))
+    Ok((catalog.keyring.unseal(host, &sealed)?, ready))
 }
 
 /// The fullest host that has room, this locale, and no schema of this name. Filling one at a time keeps their number low.
@@ -41,7 +42,7 @@ pub(super) async fn with_room(
         .bind(id)
         .bind(cluster);
     insert.bind(fleet.catalog.keyring.seal(id, &Secret::generate())).bind(locale.map(Json)).execute(tx).await?;
-    Ok(id.into())
+    Ok(id)
 }
 
 /// It has been created.

@@ -9,16 +9,18 @@ mod update;
 pub use position::Position;
 pub use reserve::Order;
 use sqlx::{PgExecutor, types::Json};
+pub(crate) use state::claim_spare;
 pub use state::{
-    Purpose, claim_spare, delete, delete_on_cluster, insert_adopted, keep_after_move, make_template, put_in_use,
-    retire, retire_of_job, retire_of_purged, take_over_from, take_template,
+    Purpose, delete, delete_on_cluster, insert_adopted, keep_after_move, make_template, put_in_use, retire,
+    retire_of_job, retire_of_purged, take_over_from, take_template,
 };
 use tenantry_api_types::ids::{ClusterId, HostId, JobId, PlacementId};
 use tenantry_catalog::{Error, Keyring, Result};
 use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement, TenantId};
+pub(crate) use update::{claim_unmeasured, note_measured, set_drop_adopted};
 pub use update::{
-    claim_unmeasured, forget_template, hand_over, hold_requests, note_contents, note_measured, note_owner_disclosed,
-    release, release_all, release_requests, save_drift, set_drop_adopted, set_limits, set_passwords, take_cluster,
+    forget_template, hand_over, hold_requests, note_contents, note_owner_disclosed, release, release_all,
+    release_requests, save_drift, set_limits, set_passwords, take_cluster,
 };
 use uuid::Uuid;
 
@@ -109,7 +111,8 @@ pub struct PlacedTenant {
 
 /// Puts tenants that share a database together.
 pub fn by_database(tenants: Vec<PlacedTenant>) -> Vec<Vec<PlacedTenant>> {
-    let (mut groups, mut positions) = (Vec::<Vec<_>>::new(), std::collections::HashMap::new());
+    let mut groups = Vec::<Vec<_>>::new();
+    let mut positions = std::collections::HashMap::new();
     for tenant in tenants {
         let position = *positions.entry(tenant.stored.database_key()).or_insert(groups.len());
         groups.resize_with(groups.len().max(position + 1), Vec::new);

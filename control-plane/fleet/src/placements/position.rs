@@ -5,7 +5,6 @@ use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::ids::PlacementId;
 use tenantry_catalog::Result;
 use tenantry_migrations::{Cause, Failure};
-use uuid::Uuid;
 
 use crate::releases::StoredRelease;
 
@@ -25,7 +24,8 @@ pub struct Position {
 
 impl Position {
     pub fn reached(release: &StoredRelease) -> Self {
-        let (applied, version) = (release.length(), release.version().map(str::to_owned));
+        let applied = release.length();
+        let version = release.version().map(str::to_owned);
         Self {
             release_id: release.id,
             applied,
@@ -55,7 +55,8 @@ impl Position {
 
     /// It is known to have run `applied` migrations of `release`.
     pub fn seen_at(&self, release: &StoredRelease, applied: usize) -> Self {
-        let (version, applied) = (release.version_at(applied).map(str::to_owned), applied as i32);
+        let version = release.version_at(applied).map(str::to_owned);
+        let applied = applied as i32;
         Self { applied, maybe_applied: applied, version, ..self.heading_for(release) }
     }
 

@@ -4,7 +4,6 @@ use sqlx::PgConnection;
 use tenantry_api_types::ids::{ClusterId, JobId, PlacementId};
 use tenantry_catalog::Result;
 use tenantry_tenant_schema::{Ident, Isolation, Limits, Locale};
-use uuid::Uuid;
 
 use super::{Purpose, hosts::with_room, state};
 use crate::{context::Fleet, releases::StoredRelease};

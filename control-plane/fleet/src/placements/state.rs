@@ -16,12 +16,10 @@
 
 use std::time::Duration;
 
-use askama::Template;
 use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::ids::{ClusterId, HostId, JobId, PlacementId};
 use tenantry_catalog::{Keyring, Result, Statement};
 use tenantry_tenant_schema::{Host, Isolation, Limits, Passwords, Placement, Survey, TenantId};
-use uuid::Uuid;
 
 use super::Order;
 use crate::context::Fleet;
@@ -74,7 +72,7 @@ pub(super) async fn insert(
 }
 
 /// Turns a spare that is just what `order` asks for into a tenant's storage.
-pub async fn claim_spare(tx: &mut PgConnection, order: &Order<'_>) -> Result<Option<PlacementId>> {
+pub(crate) async fn claim_spare(tx: &mut PgConnection, order: &Order<'_>) -> Result<Option<PlacementId>> {
     let sql = "UPDATE placements SET purpose = 'tenant' WHERE id = (
                    SELECT id FROM placements
                    WHERE purpose = 'spare' AND job_id IS NULL AND cluster_id = $1 AND (host_id IS NULL) = $2 AND release_id = $3 AND limits = $4

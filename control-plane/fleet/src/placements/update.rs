@@ -5,12 +5,11 @@ use std::time::Duration;
 use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::ids::{ClusterId, JobId, PlacementId};
-use tenantry_catalog::{Result, Statement};
+use tenantry_catalog::{Catalog, Result, Statement};
 use tenantry_tenant_schema::{Limits, TenantId};
-use uuid::Uuid;
 
 use super::PlacedTenant;
-use crate::{context::Fleet, select_placements};
+use crate::select_placements;
 
 /// Gives all storage of a cluster to the job that removes it.
 pub async fn take_cluster(tx: &mut PgConnection, cluster: ClusterId, job: JobId) -> Result<()> {
@@ -98,14 +97,14 @@ pub async fn save_drift(tx: &mut PgConnection, rows: Vec<Value>) -> Result<Vec<P
 }
 
 /// Whether the tenant's adopted storage is dropped, or else given back. Returns whether its present storage is adopted.
-pub async fn set_drop_adopted(tx: &mut PgConnection, tenant: TenantId, drop: bool) -> Result<bool> {
+pub(crate) async fn set_drop_adopted(tx: &mut PgConnection, tenant: TenantId, drop: bool) -> Result<bool> {
     let sql = "WITH held AS (UPDATE placements SET drop_adopted = $2 WHERE tenant_id = $1 AND adopted_database IS NOT NULL RETURNING id)
                SELECT EXISTS (SELECT FROM tenants WHERE id = $1 AND placement_id IN (TABLE held))";
     Ok(sqlx::query_scalar(sql).bind(tenant).bind(drop).fetch_one(tx).await?)
 }
 
 /// They are measured again this long into the next day.
-pub async fn note_measured(tx: &mut PgConnection, placements: &[PlacementId], offset: Duration) -> Result<()> {
+pub(crate) async fn note_measured(tx: &mut PgConnection, placements: &[PlacementId], offset: Duration) -> Result<()> {
     let sql = "UPDATE placements SET size_due_at = date_trunc('day', now(), 'UTC') + interval '24 hours' + $2
                WHERE id IN (SELECT id FROM placements WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED)";
     sqlx::query(sql).bind(placements).bind(offset).execute(tx).await?;
@@ -113,7 +112,7 @@ pub async fn note_measured(tx: &mut PgConnection, placements: &[PlacementId], of
 }
 
 /// New storage comes first. Advancing `size_due_at` leases the row, and is the wait before another try.
-pub async fn claim_unmeasured(fleet: &Fleet) -> Result<Vec<PlacedTenant>> {
+pub(crate) async fn claim_unmeasured(catalog: &Catalog) -> Result<Vec<PlacedTenant>> {
     let sql = concat!(
         "WITH due AS (
              SELECT p.id FROM placements p JOIN tenants t ON t.placement_id = p.id JOIN clusters c ON c.id = p.cluster_id
@@ -125,5 +124,5 @@ pub async fn claim_unmeasured(fleet: &Fleet) -> Result<Vec<PlacedTenant>> {
             "JOIN claimed ON claimed.id = p.id JOIN tenants t ON t.placement_id = p.id"
         )
     );
-    Ok(sqlx::query_as(sql).fetch_all(fleet.db()).await?)
+    Ok(sqlx::query_as(sql).fetch_all(catalog.db()).await?)
 }

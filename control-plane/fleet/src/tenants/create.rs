@@ -4,7 +4,6 @@ use sqlx::PgConnection;
 use tenantry_api_types::{ids::JobId, tenants::NewTenant};
 use tenantry_catalog::{Code, Error, Result, input};
 use tenantry_tenant_schema::{Isolation, TenantId};
-use uuid::Uuid;
 
 use super::{CREATE_TENANT, Profile, attach, features, open, state::insert_new, valid_labels, valid_name, valid_slug};
 use crate::{
@@ -16,8 +15,8 @@ use crate::{
 
 /// The same request, in the form that is stored.
 pub fn validate(new: &NewTenant, fleet: &Fleet) -> Result<NewTenant> {
-    let slug = valid_slug(fleet, &new.slug)?.to_string();
-    profile(&new).check()?;
+    let slug = valid_slug(&fleet.settings, &new.slug)?.to_string();
+    profile(new).check()?;
     Ok(NewTenant {
         name: Some(valid_name(new.name.as_ref().unwrap_or(&slug))?),
         isolation: Some(new.isolation.unwrap_or(fleet.server.fleet_settings().isolation)),
@@ -30,7 +29,7 @@ pub fn validate(new: &NewTenant, fleet: &Fleet) -> Result<NewTenant> {
     })
 }
 
-pub fn profile(new: &NewTenant) -> Profile<'_> {
+fn profile(new: &NewTenant) -> Profile<'_> {
     Profile { code: &new.code, branding: &new.branding, settings: &new.settings }
 }
 
@@ -68,7 +67,7 @@ pub async fn provide_storage(
     id: TenantId,
 ) -> Result<Option<JobId>> {
     let release = fleet.releases.current(tx).await?;
-    let order = storage_order(&new, fleet, tx, &release).await?;
+    let order = storage_order(new, fleet, tx, &release).await?;
     let (placement, job) = match placements::claim_spare(tx, &order).await? {
         Some(spare) => (spare, None),
         None => {
@@ -89,7 +88,7 @@ pub async fn insert(new: &NewTenant, tx: &mut PgConnection, id: TenantId, idempo
         }
         result => result?,
     };
-    profile(&new).store(tx, id).await?;
+    profile(new).store(tx, id).await?;
     features::change_types(tx, id, &new.types, &[]).await
 }
 
@@ -102,5 +101,5 @@ pub async fn register(
     idempotency_key: Option<&str>,
 ) -> Result<Option<JobId>> {
     insert(new, tx, id, idempotency_key).await?;
-    if new.pending { Ok(None) } else { provide_storage(&new, fleet, tx, id).await }
+    if new.pending { Ok(None) } else { provide_storage(new, fleet, tx, id).await }
 }

@@ -1,7 +1,7 @@
 //! A tenant's own domains, besides its subdomain.
 
 use tenantry_api_types::tenants::Tenant;
-use tenantry_catalog::{Error, Result, input};
+use tenantry_catalog::{Catalog, Error, Result, input};
 use tenantry_protocol::normalise_host;
 
 use crate::context::Fleet;
@@ -16,13 +16,14 @@ fn valid_domain(text: &str) -> Result<String> {
 }
 
 pub async fn add_domain(fleet: &Fleet, tenant: &str, domain: &str) -> Result<Tenant> {
-    let (domain, base) = (valid_domain(&domain)?, &fleet.settings.base_domain);
+    let domain = valid_domain(domain)?;
+    let base = &fleet.settings.base_domain;
     if format!(".{domain}").ends_with(&format!(".{base}")) {
         return Err(Error::invalid("bad_domain", format!("{domain} is under the base domain, where slugs decide"))
             .help("rename the tenant instead"));
     }
     let mut tx = fleet.db().begin().await?;
-    let mut tenant = super::lock(&mut tx, &tenant).await?;
+    let mut tenant = super::lock(&mut tx, tenant).await?;
     super::require_ready(&tenant)?;
     if let Err(position) = tenant.domains.binary_search(&domain) {
         if tenant.domains.len() >= MAX_DOMAINS {
@@ -35,10 +36,11 @@ pub async fn add_domain(fleet: &Fleet, tenant: &str, domain: &str) -> Result<Ten
     Ok(tenant)
 }
 
-pub async fn remove_domain(fleet: &Fleet, tenant: &str, domain: &str) -> Result<Tenant> {
-    let (domain, mut tenant) = (valid_domain(&domain)?, super::find(fleet.db(), &tenant).await?);
+pub async fn remove_domain(catalog: &Catalog, tenant: &str, domain: &str) -> Result<Tenant> {
+    let domain = valid_domain(domain)?;
+    let mut tenant = super::find(catalog.db(), tenant).await?;
     let remove = sqlx::query("DELETE FROM domains WHERE name = $1 AND tenant_id = $2").bind(&domain).bind(tenant.id);
-    if remove.execute(fleet.db()).await?.rows_affected() == 0 {
+    if remove.execute(catalog.db()).await?.rows_affected() == 0 {
         return Err(Error::not_found("domain", domain)
             .help(format!("`tenantry tenant show {}` lists its domains", tenant.slug)));
     }

@@ -4,14 +4,12 @@ use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::Tenant;
 use tenantry_catalog::{
-    Code, Error, Result, Table,
+    Catalog, Code, Error, Result, Table,
     input::{self, valid_patterns},
     table,
 };
 use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
-
-use crate::context::Fleet;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -51,18 +49,19 @@ impl TenantType {
     }
 }
 
-pub async fn set_features(fleet: &Fleet, tenant: &str, new: Features) -> Result<Tenant> {
-    let (features, id) = (valid_patterns(&new.features)?, super::find(fleet.db(), &tenant).await?.id);
-    sqlx::query("UPDATE tenants SET features = $2 WHERE id = $1").bind(id).bind(features).execute(fleet.db()).await?;
-    Ok(super::get(fleet.db(), id).await?)
+pub async fn set_features(catalog: &Catalog, tenant: &str, new: Features) -> Result<Tenant> {
+    let features = valid_patterns(&new.features)?;
+    let id = super::find(catalog.db(), tenant).await?.id;
+    sqlx::query("UPDATE tenants SET features = $2 WHERE id = $1").bind(id).bind(features).execute(catalog.db()).await?;
+    super::get(catalog.db(), id).await
 }
 
-pub async fn reset_features(fleet: &Fleet, tenant: &str) -> Result<Tenant> {
-    let id = super::find(fleet.db(), &tenant).await?.id;
+pub async fn reset_features(catalog: &Catalog, tenant: &str) -> Result<Tenant> {
+    let id = super::find(catalog.db(), tenant).await?.id;
     let sql = "UPDATE tenants t SET features = CASE WHEN types <> '{}'
                    THEN ARRAY(SELECT DISTINCT unnest(features) FROM tenant_types WHERE name = ANY(t.types) ORDER BY 1) END WHERE id = $1";
-    sqlx::query(sql).bind(id).execute(fleet.db()).await?;
-    Ok(super::get(fleet.db(), id).await?)
+    sqlx::query(sql).bind(id).execute(catalog.db()).await?;
+    super::get(catalog.db(), id).await
 }
 
 /// Refuses a name that is no type's. The types cannot be removed until the transaction ends.
@@ -82,7 +81,8 @@ pub async fn change_types(tx: &mut PgConnection, tenant: TenantId, add: &[String
     if add.is_empty() && remove.is_empty() {
         return Ok(());
     }
-    let (add, remove) = (require_types(tx, add).await?, require_types(tx, remove).await?);
+    let add = require_types(tx, add).await?;
+    let remove = require_types(tx, remove).await?;
     let sql = "UPDATE tenants t SET types = ARRAY(SELECT unnest(types || $2) EXCEPT SELECT unnest($3::text[]) ORDER BY 1),
                    features = CASE WHEN types @> $2 THEN features ELSE ARRAY(
                        SELECT unnest(t.features) UNION SELECT unnest(features) FROM tenant_types WHERE name = ANY($2) AND name <> ALL(t.types)

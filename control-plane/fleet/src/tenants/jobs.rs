@@ -8,7 +8,6 @@ use tenantry_api_types::{
 use tenantry_catalog::Result;
 use tenantry_jobs::{Kind, NewJob};
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::state;
 

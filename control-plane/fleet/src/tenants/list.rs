@@ -6,13 +6,13 @@ use tenantry_api_types::{
     paging::Page,
     tenants::{Tenant, TenantFilter},
 };
-use tenantry_catalog::{Error, PageQuery, Result};
+use tenantry_catalog::{Catalog, Error, PageQuery, Result};
 use tenantry_tenant_schema::Isolation;
 
 use super::select_tenants;
-use crate::{context::Fleet, placements::PlacedTenant, select_placements};
+use crate::{placements::PlacedTenant, select_placements};
 
-pub async fn list(fleet: &Fleet, filter: TenantFilter, page: PageQuery) -> Result<Page<Tenant>> {
+pub async fn list(catalog: &Catalog, filter: TenantFilter, page: PageQuery) -> Result<Page<Tenant>> {
     let sql = select_tenants!(
         "WHERE t.slug > $1 AND coalesce(t.status = $2, $3 OR t.state NOT IN ('deleted', 'purging'))
            AND ($2 IS DISTINCT FROM 'pending' OR t.state = 'pending')
@@ -37,7 +37,7 @@ pub async fn list(fleet: &Fleet, filter: TenantFilter, page: PageQuery) -> Resul
         .bind(filter.search)
         .bind(page.fetch()?)
         .bind(filter.r#type);
-    Ok(page.of(tenants.fetch_all(fleet.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
+    Ok(page.of(tenants.fetch_all(catalog.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
 }
 
 /// By slug.

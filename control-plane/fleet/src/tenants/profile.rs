@@ -5,15 +5,13 @@ use serde_json::{Map, Value};
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::tenants::Branding;
 use tenantry_catalog::{Error, Result, input};
-use tenantry_settings::web_url;
+use tenantry_settings::{Settings, web_url};
 use tenantry_tenant_schema::{Slug, TenantId};
 use utoipa::ToSchema;
 
-use crate::context::Fleet;
-
-pub fn valid_slug(fleet: &Fleet, text: &str) -> Result<Slug> {
+pub fn valid_slug(settings: &Settings, text: &str) -> Result<Slug> {
     let slug: Slug = text.parse().map_err(|error| Error::invalid("bad_slug", error))?;
-    if fleet.settings.reserved_slugs.iter().any(|reserved| reserved.trim().eq_ignore_ascii_case(slug.as_str())) {
+    if settings.reserved_slugs.iter().any(|reserved| reserved.trim().eq_ignore_ascii_case(slug.as_str())) {
         return Err(Error::invalid("bad_slug", format!("the slug \"{slug}\" is reserved: choose another")));
     }
     Ok(slug)
@@ -57,8 +55,8 @@ fn valid_color(text: &str) -> Result<String> {
 
 impl Profile<'_> {
     pub(super) fn check(&self) -> Result<([Option<String>; 3], Option<Value>)> {
-        let (code, logo) =
-            (input::clearable(self.code, input::short_code)?, input::clearable(&self.branding.logo_url, valid_logo)?);
+        let code = input::clearable(self.code, input::short_code)?;
+        let logo = input::clearable(&self.branding.logo_url, valid_logo)?;
         Ok((
             [code, logo, input::clearable(&self.branding.color, valid_color)?],
             input::object("settings", self.settings)?,

@@ -2,7 +2,6 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tenantry_api_types::backups::Policy;
 use tenantry_tenant_schema::{Isolation, Limits, TenantId};
 

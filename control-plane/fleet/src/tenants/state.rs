@@ -12,7 +12,6 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Result, Statement};
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use self::State::{Deleted, Pending, Provisioning, Purging, Ready, Rejected};
 use super::TenantRecord;

@@ -6,11 +6,11 @@ use tenantry_api_types::{
     paging::Page,
     usage::{MAX_DAYS, Period, UsageDay, UsageTotal},
 };
-use tenantry_catalog::{Error, PageQuery, Result};
+use tenantry_catalog::{Catalog, Error, PageQuery, Result};
 use utoipa::IntoParams;
 use uuid::Uuid;
 
-use crate::{context::Fleet, tenants};
+use crate::tenants;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -20,28 +20,29 @@ pub struct Recent {
     days: Option<i32>,
 }
 
-pub async fn of_tenant(fleet: &Fleet, tenant: &str, recent: Recent) -> Result<Vec<UsageDay>> {
+pub async fn of_tenant(catalog: &Catalog, tenant: &str, recent: Recent) -> Result<Vec<UsageDay>> {
     let days = recent.days.unwrap_or(30);
     if !(1..=i32::from(MAX_DAYS)).contains(&days) {
         return Err(Error::invalid("bad_period", format!("days must be from 1 to {MAX_DAYS}")));
     }
-    let id = tenants::find(fleet.db(), &tenant).await?.id;
+    let id = tenants::find(catalog.db(), tenant).await?.id;
     let sql = "SELECT $2 - ago AS day, coalesce(requests, 0) AS requests, size_bytes
                FROM generate_series(0, $3 - 1) ago LEFT JOIN usage u ON tenant_id = $1 AND u.day = $2::date - ago ORDER BY 1";
-    Ok(sqlx::query_as(sql).bind(id).bind(Utc::now().date_naive()).bind(days).fetch_all(fleet.db()).await?)
+    Ok(sqlx::query_as(sql).bind(id).bind(Utc::now().date_naive()).bind(days).fetch_all(catalog.db()).await?)
 }
 
-pub async fn totals(fleet: &Fleet, period: Period, page: PageQuery) -> Result<Page<UsageTotal>> {
+pub async fn totals(catalog: &Catalog, period: Period, page: PageQuery) -> Result<Page<UsageTotal>> {
     let (from, to) = bounds(&period)?;
     let after = if page.cursor.as_deref() == Some("") { Uuid::nil() } else { page.cursor_or(Uuid::nil())? };
     let sql = "SELECT tenant_id, sum(requests)::bigint AS requests, avg(size_bytes)::bigint AS average_size_bytes, max(size_bytes) AS peak_size_bytes,
                       coalesce((SELECT slug FROM tenants WHERE id = tenant_id), (array_agg(slug ORDER BY slug IS NULL, day DESC))[1]) AS slug
                FROM usage WHERE tenant_id > $1 AND day BETWEEN $2 AND $3 GROUP BY tenant_id ORDER BY tenant_id LIMIT $4";
-    let totals = sqlx::query_as(sql).bind(after).bind(from).bind(to).bind(page.fetch()?).fetch_all(fleet.db()).await?;
+    let totals =
+        sqlx::query_as(sql).bind(after).bind(from).bind(to).bind(page.fetch()?).fetch_all(catalog.db()).await?;
     Ok(page.of(totals, |total: &UsageTotal| total.tenant_id.to_string()))
 }
 
-pub fn bounds(period: &Period) -> Result<(NaiveDate, NaiveDate)> {
+fn bounds(period: &Period) -> Result<(NaiveDate, NaiveDate)> {
     let to = period.to.unwrap_or_else(|| Utc::now().date_naive());
     let from = period.from.or(to.with_day(1)).unwrap_or(to);
     if [from, to].iter().any(|day| !(1970..=9999).contains(&day.year())) {

@@ -4,7 +4,6 @@ use std::{sync::Arc, time::Duration};
 
 use tenantry_catalog::{Code, Error, Result};
 use tokio::time::{sleep, timeout};
-use uuid::Uuid;
 
 use crate::{
     clusters,
@@ -20,7 +19,7 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub async fn measure(fleet: Arc<Fleet>) {
     loop {
         sleep(PAUSE).await;
-        let due = claim_unmeasured(&fleet).await.unwrap_or_else(|error| {
+        let due = claim_unmeasured(&fleet.catalog).await.unwrap_or_else(|error| {
             if !error.is(Code::CatalogUnavailable) {
                 tracing::error!(%error, "cannot find the tenants to measure");
             }

@@ -5,10 +5,9 @@ use std::time::Duration;
 use serde::Deserialize;
 use sqlx::PgExecutor;
 use tenantry_api_types::{ids::AccountId, operators::ConsoleLink};
-use tenantry_catalog::{Error, Result, token_hash};
+use tenantry_catalog::{Catalog, Error, Result, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use super::operators::Operator;
 use crate::context::Identity;
@@ -45,13 +44,13 @@ impl ConsoleSession {
         let sql = "SELECT operator_id, stage FROM console_sessions WHERE hash = $1 AND stage <> 'link' AND expires_at > now()";
         let found = sqlx::query_as(sql).bind(key(identity, secret)).fetch_optional(identity.db()).await?;
         let Some((id, stage)): Option<(Option<AccountId>, Stage)> = found else { return Ok(None) };
-        Ok(Some(Self { operator: operator(identity, id).await?, enrolling: stage == Stage::Enrolling }))
+        Ok(Some(Self { operator: operator(&identity.catalog, id).await?, enrolling: stage == Stage::Enrolling }))
     }
 }
 
-async fn operator(identity: &Identity, id: Option<AccountId>) -> Result<Operator> {
+async fn operator(catalog: &Catalog, id: Option<AccountId>) -> Result<Operator> {
     match id {
-        Some(id) => Operator::find(identity.db(), &id.to_string()).await,
+        Some(id) => Operator::find(catalog.db(), &id.to_string()).await,
         None => Ok(Operator::admin()),
     }
 }
@@ -65,7 +64,8 @@ async fn insert(
 ) -> Result<Secret> {
     let sql = "WITH swept AS (DELETE FROM console_sessions WHERE expires_at < now())
                INSERT INTO console_sessions VALUES ($1, $2, $3, now() + $4)";
-    let (secret, operator) = (Secret::generate(), Some(operator).filter(|id| *id != Operator::admin().id));
+    let secret = Secret::generate();
+    let operator = Some(operator).filter(|id| *id != Operator::admin().id);
     sqlx::query(sql).bind(key(identity, secret.expose())).bind(operator).bind(stage).bind(life).execute(db).await?;
     Ok(secret)
 }
@@ -85,7 +85,7 @@ pub(super) async fn redeem(identity: &Identity, code: &str) -> Result<Option<Ope
     let sql =
         "DELETE FROM console_sessions WHERE hash = $1 AND stage = 'link' AND expires_at > now() RETURNING operator_id";
     match sqlx::query_scalar(sql).bind(key(identity, code)).fetch_optional(identity.db()).await? {
-        Some(id) => operator(identity, id).await.map(Some),
+        Some(id) => operator(&identity.catalog, id).await.map(Some),
         None => Ok(None),
     }
 }
@@ -98,7 +98,7 @@ pub async fn end(identity: &Identity, secret: &str) -> Result<()> {
     Ok(())
 }
 
-pub async fn end_all(db: impl PgExecutor<'_>, operator: AccountId) -> Result<()> {
+pub(super) async fn end_all(db: impl PgExecutor<'_>, operator: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM console_sessions WHERE operator_id = $1").bind(operator).execute(db).await?;
     Ok(())
 }
@@ -114,6 +114,6 @@ pub async fn create_link(identity: &Identity, operator: Operator, new: NewConsol
     let seconds @ 1..=86_400 = new.ttl_seconds.unwrap_or(600) else {
         return Err(Error::invalid("bad_ttl", "a link lives for at least a second and at most a day"));
     };
-    let code = insert(&identity, identity.db(), operator.id, Stage::Link, Duration::from_secs(seconds.into())).await?;
+    let code = insert(identity, identity.db(), operator.id, Stage::Link, Duration::from_secs(seconds.into())).await?;
     Ok(ConsoleLink { path: format!("/sign-in?code={}", code.expose()).into() })
 }

@@ -7,7 +7,6 @@ use sqlx::PgConnection;
 use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Error, ErrorKind, Result, audit};
 use tenantry_tenant_schema::Secret;
-use uuid::Uuid;
 
 use super::{
     console_sessions::{self, Stage},
@@ -34,7 +33,7 @@ impl ConsoleSignIn<'_> {
         let proof = async {
             let id = self.check_password(email, password).await?;
             let mut tx = identity.db().begin().await?;
-            totp::require(identity, &mut tx, id, code).await.map(|()| (id, tx))
+            totp::require(&identity.catalog, &mut tx, id, code).await.map(|()| (id, tx))
         };
         let (id, mut tx) = self.record_refusal(email, "console_sign_in", proof.await).await?;
         let operator = Operator::find(&mut *tx, email).await?;
@@ -45,7 +44,7 @@ impl ConsoleSignIn<'_> {
         let stage = if operator.has_totp { Stage::Open } else { Stage::Enrolling };
         let secret = self.start(&mut tx, &operator, stage, "console_sign_in").await?;
         tx.commit().await?;
-        attempt.succeed(identity).await.map(|()| secret)
+        attempt.succeed(&identity.catalog).await.map(|()| secret)
     }
 
     /// `None` if the link is used or too old.
@@ -65,13 +64,13 @@ impl ConsoleSignIn<'_> {
         let attempt = self.attempt(&operator.email).await?;
         let proof = async {
             let mut tx = self.identity.db().begin().await?;
-            totp::confirm(self.identity, &mut tx, operator.id, code.expose()).await.map(|codes| (codes, tx))
+            totp::confirm(&self.identity.catalog, &mut tx, operator.id, code.expose()).await.map(|codes| (codes, tx))
         };
         let (codes, mut tx) = self.record_refusal(&operator.email, "console_confirm_totp", proof.await).await?;
         console_sessions::end_all(&mut *tx, operator.id).await?;
         let secret = self.start(&mut tx, operator, Stage::Open, "console_confirm_totp").await?;
         tx.commit().await?;
-        attempt.succeed(self.identity).await.map(|()| (secret, codes))
+        attempt.succeed(&self.identity.catalog).await.map(|()| (secret, codes))
     }
 
     /// Their other sessions end.
@@ -79,7 +78,7 @@ impl ConsoleSignIn<'_> {
         let attempt = self.attempt(&operator.email).await?;
         let proof = self.check_password(&operator.email, old).await;
         self.record_refusal(&operator.email, "console_change_password", proof).await?;
-        attempt.succeed(self.identity).await?;
+        attempt.succeed(&self.identity.catalog).await?;
         let hash = passwords::hash(new).await?;
         let mut tx = self.identity.db().begin().await?;
         passwords::store(&mut tx, operator.id, &hash).await?;

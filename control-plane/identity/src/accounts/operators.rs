@@ -8,7 +8,7 @@ use tenantry_api_types::{
     operators::{NewOperator, OperatorChange, Power},
     words::word,
 };
-use tenantry_catalog::{Error, Result, Table, audit, input::valid_email, table, token_hash};
+use tenantry_catalog::{Catalog, Error, Result, Table, audit, input::valid_email, table, token_hash};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 use uuid::Uuid;
@@ -93,12 +93,14 @@ fn new_token() -> Secret {
     format!("{TOKEN_PREFIX}{}", Secret::generate().expose()).into()
 }
 
-pub async fn list(identity: &Identity) -> Result<Vec<Operator>> {
-    Ok(sqlx::query_as(select_operators!("ORDER BY email")).fetch_all(identity.db()).await?)
+pub async fn list(catalog: &Catalog) -> Result<Vec<Operator>> {
+    Ok(sqlx::query_as(select_operators!("ORDER BY email")).fetch_all(catalog.db()).await?)
 }
 
-pub async fn add(identity: &Identity, new: NewOperator) -> Result<Operator> {
-    let (email, powers, token) = (valid_email(&new.email)?, valid_powers(&new.powers)?, new_token());
+pub async fn add(catalog: &Catalog, new: NewOperator) -> Result<Operator> {
+    let email = valid_email(&new.email)?;
+    let powers = valid_powers(&new.powers)?;
+    let token = new_token();
     let password = passwords::hash_if_any(new.password).await?;
     let sql = "WITH account AS (INSERT INTO accounts (id, password_hash) VALUES (gen_random_uuid(), $4) RETURNING id)
                INSERT INTO operators SELECT id, $1, $2, $3 FROM account";
@@ -107,16 +109,17 @@ pub async fn add(identity: &Identity, new: NewOperator) -> Result<Operator> {
         .bind(powers)
         .bind(token_hash(token.expose()))
         .bind(password)
-        .execute(identity.db())
+        .execute(catalog.db())
         .await?;
-    Ok(Operator { token: Some(token), ..Operator::find(identity.db(), &email).await? })
+    Ok(Operator { token: Some(token), ..Operator::find(catalog.db(), &email).await? })
 }
 
-pub async fn update(identity: &Identity, name: &str, change: OperatorChange) -> Result<Operator> {
-    let (powers, token) = (change.powers.as_deref().map(valid_powers).transpose()?, change.new_token.then(new_token));
+pub async fn update(catalog: &Catalog, name: &str, change: OperatorChange) -> Result<Operator> {
+    let powers = change.powers.as_deref().map(valid_powers).transpose()?;
+    let token = change.new_token.then(new_token);
     let password = passwords::hash_if_any(change.password).await?;
-    let mut tx = identity.db().begin().await?;
-    let Operator { id, email, .. } = Operator::find(&mut *tx, &name).await?;
+    let mut tx = catalog.db().begin().await?;
+    let Operator { id, email, .. } = Operator::find(&mut *tx, name).await?;
     // First, because a request has one entry for each target, and the trigger's would have only the powers.
     let mut details = serde_json::json!({
         "password_set": password.is_some(),
@@ -141,9 +144,9 @@ pub async fn update(identity: &Identity, name: &str, change: OperatorChange) -> 
     Ok(operator)
 }
 
-pub async fn remove(identity: &Identity, name: &str) -> Result<Operator> {
-    let mut tx = identity.db().begin().await?;
-    let operator = Operator::find(&mut *tx, &name).await?;
+pub async fn remove(catalog: &Catalog, name: &str) -> Result<Operator> {
+    let mut tx = catalog.db().begin().await?;
+    let operator = Operator::find(&mut *tx, name).await?;
     sqlx::query("DELETE FROM accounts WHERE id = $1").bind(operator.id).execute(&mut *tx).await?;
     end_views(&mut *tx, &operator.email).await?;
     tx.commit().await?;

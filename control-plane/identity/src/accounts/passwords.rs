@@ -52,10 +52,11 @@ pub async fn hash_if_any(password: Option<Secret>) -> Result<Option<String>> {
 }
 
 /// It takes as long where there is no hash to match.
-pub async fn matches(password: &Secret, hash: Option<String>) -> Result<bool> {
+pub(crate) async fn matches(password: &Secret, hash: Option<String>) -> Result<bool> {
     let password = password.clone();
     in_turn(move || {
-        let (argon2, password) = (Argon2::default(), password.expose().as_bytes());
+        let argon2 = Argon2::default();
+        let password = password.expose().as_bytes();
         match hash.as_deref().map(PasswordHash::new) {
             Some(Ok(hash)) => argon2.verify_password(password, &hash).is_ok(),
             _ => {

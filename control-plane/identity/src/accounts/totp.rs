@@ -6,7 +6,8 @@ use qrcode::{QrCode, render::svg};
 use serde::Serialize;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::ids::AccountId;
-use tenantry_catalog::{Code, Error, ErrorKind, Result, token_hash};
+use tenantry_catalog::{Catalog, Code, Error, ErrorKind, Result, token_hash};
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Secret, random_bytes};
 use totp_rs::{Builder, Totp};
 use utoipa::ToSchema;
@@ -45,7 +46,7 @@ pub async fn begin(identity: &Identity, db: &mut PgConnection, account: AccountI
     if begin.bind(identity.catalog.keyring.seal(account, &bytes)).execute(db).await?.rows_affected() == 0 {
         return Err(Error::conflict("totp_is_on", "TOTP is on already").help("turn it off first"));
     }
-    setup(identity, bytes, email)
+    setup(&identity.settings, bytes, email)
 }
 
 fn no_setup() -> Error {
@@ -53,15 +54,20 @@ fn no_setup() -> Error {
 }
 
 /// The secret that [`begin`] has made, for as long as no code has confirmed it.
-pub async fn waiting(identity: &Identity, db: &mut PgConnection, account: AccountId, email: &str) -> Result<TotpSetup> {
+pub(super) async fn waiting(
+    identity: &Identity,
+    db: &mut PgConnection,
+    account: AccountId,
+    email: &str,
+) -> Result<TotpSetup> {
     let sealed = secret(db, account, false).await?.ok_or_else(no_setup)?;
-    setup(identity, identity.catalog.keyring.unseal(account, &sealed)?, email)
+    setup(&identity.settings, identity.catalog.keyring.unseal(account, &sealed)?, email)
 }
 
-fn setup(identity: &Identity, bytes: [u8; 20], email: &str) -> Result<TotpSetup> {
+fn setup(settings: &Settings, bytes: [u8; 20], email: &str) -> Result<TotpSetup> {
     let secret = totp_rs::Secret::new_stack(bytes).to_base32();
     let [issuer, email] =
-        [identity.settings.base_domain.as_str(), email].map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC));
+        [settings.base_domain.as_str(), email].map(|text| utf8_percent_encode(text, NON_ALPHANUMERIC));
     let url = format!("otpauth://totp/{issuer}:{email}?secret={secret}&issuer={issuer}");
     let picture = QrCode::new(&url).map_err(Error::internal)?.render::<svg::Color>().build();
     let qr_code = format!("data:image/svg+xml;base64,{}", BASE64_STANDARD.encode(picture));
@@ -74,15 +80,14 @@ fn bare(code: &str) -> String {
 
 /// Whether the code is right. A code counts once.
 async fn spend(
-    identity: &Identity,
+    catalog: &Catalog,
     tx: &mut PgConnection,
     account: AccountId,
     sealed: &[u8],
     code: &str,
 ) -> Result<bool> {
     let code = bare(code);
-    let step = generator(identity.catalog.keyring.unseal(account, sealed)?)?
-        .check(&code, jsonwebtoken::get_current_timestamp());
+    let step = generator(catalog.keyring.unseal(account, sealed)?)?.check(&code, jsonwebtoken::get_current_timestamp());
     let sql =
         "UPDATE accounts SET totp_step = coalesce($2, totp_step), recovery_hashes = array_remove(recovery_hashes, $3)
                WHERE id = $1 AND (totp_step < $2 OR $3 = ANY(recovery_hashes))";
@@ -97,14 +102,9 @@ async fn secret(tx: &mut PgConnection, account: AccountId, confirmed: bool) -> R
 }
 
 /// Turns it on, and returns the recovery codes.
-pub async fn confirm(
-    identity: &Identity,
-    tx: &mut PgConnection,
-    account: AccountId,
-    code: &str,
-) -> Result<Vec<String>> {
+pub async fn confirm(catalog: &Catalog, tx: &mut PgConnection, account: AccountId, code: &str) -> Result<Vec<String>> {
     let sealed = secret(tx, account, false).await?.ok_or_else(no_setup)?;
-    if !spend(identity, tx, account, &sealed, code).await? {
+    if !spend(catalog, tx, account, &sealed, code).await? {
         return Err(wrong_code());
     }
     let codes: Vec<_> =
@@ -119,7 +119,7 @@ pub async fn confirm(
 }
 
 /// Passes an account that has no TOTP, or that gives a code or a recovery code.
-pub async fn require(identity: &Identity, tx: &mut PgConnection, account: AccountId, code: Option<&str>) -> Result<()> {
+pub async fn require(catalog: &Catalog, tx: &mut PgConnection, account: AccountId, code: Option<&str>) -> Result<()> {
     let Some(sealed) = secret(tx, account, true).await? else { return Ok(()) };
     match code.filter(|code| !code.trim().is_empty()) {
         None => Err(Error::new(
@@ -127,7 +127,7 @@ pub async fn require(identity: &Identity, tx: &mut PgConnection, account: Accoun
             "totp_required",
             "also give the code from your authenticator, or a recovery code",
         )),
-        Some(code) => spend(identity, tx, account, &sealed, code).await?.then_some(()).ok_or_else(wrong_code),
+        Some(code) => spend(catalog, tx, account, &sealed, code).await?.then_some(()).ok_or_else(wrong_code),
     }
 }
 

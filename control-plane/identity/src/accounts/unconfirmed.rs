@@ -3,10 +3,10 @@
 
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::ids::AccountId;
-use tenantry_catalog::{Error, Result, audit};
+use tenantry_catalog::{Catalog, Error, Result, audit};
 
 use super::{passwords, totp};
-use crate::{attempts::CHEAP, context::Identity, tickets::Ticket};
+use crate::{attempts::CHEAP, tickets::Ticket};
 
 #[derive(sqlx::FromRow)]
 pub struct Unconfirmed {
@@ -23,10 +23,10 @@ impl Unconfirmed {
         Ok(sqlx::query_as(sql).bind(user).fetch_optional(db).await?)
     }
 
-    pub async fn behind_link(identity: &Identity, purpose: &str, token: &str) -> Result<Option<Self>> {
+    pub async fn behind_link(catalog: &Catalog, purpose: &str, token: &str) -> Result<Option<Self>> {
         let _turn = CHEAP.turn().await?;
-        match Ticket::holder(identity.db(), purpose, token).await? {
-            Some(user) => Self::of(identity.db(), user).await,
+        match Ticket::holder(catalog.db(), purpose, token).await? {
+            Some(user) => Self::of(catalog.db(), user).await,
             None => Ok(None),
         }
     }
@@ -51,7 +51,7 @@ impl Unconfirmed {
 }
 
 /// Sets the password of whoever holds a mailed link. Only an unconfirmed account's TOTP can be turned off with it.
-pub async fn set_password(tx: &mut PgConnection, user: AccountId, hash: &str, reset_totp: bool) -> Result<()> {
+pub(crate) async fn set_password(tx: &mut PgConnection, user: AccountId, hash: &str, reset_totp: bool) -> Result<()> {
     if reset_totp {
         Unconfirmed::of(&mut *tx, user).await?.ok_or_else(|| {
             Error::forbidden("totp_stays", "a link cannot turn this account's TOTP off")

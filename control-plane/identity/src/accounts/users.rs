@@ -6,7 +6,7 @@ use serde_json::Value;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{ids::AccountId, paging::Page, people::UserChange};
 use tenantry_catalog::{
-    Error, PageQuery, Result, Table,
+    Catalog, Error, PageQuery, Result, Table,
     input::{self, valid_email, valid_phone},
     table,
 };
@@ -15,7 +15,7 @@ use utoipa::{IntoParams, ToSchema};
 use uuid::Uuid;
 
 use super::totp;
-use crate::{context::Identity, sessions, tickets};
+use crate::{sessions, tickets};
 
 pub const TABLE: Table = table!("users");
 
@@ -77,13 +77,13 @@ pub struct UserFilter {
     search: Option<String>,
 }
 
-pub async fn list(identity: &Identity, filter: UserFilter, page: PageQuery) -> Result<Page<User>> {
+pub async fn list(catalog: &Catalog, filter: UserFilter, page: PageQuery) -> Result<Page<User>> {
     let sql = select_users!(
         "WHERE email > $1 AND ($2::text IS NULL OR strpos(lower(concat_ws(' ', name, phone)) || ' ' || email, lower($2)) > 0) ORDER BY email LIMIT $3"
     );
     let users =
         sqlx::query_as(sql).bind(page.cursor.as_deref().unwrap_or_default()).bind(filter.search).bind(page.fetch()?);
-    Ok(page.of(users.fetch_all(identity.db()).await?, |user: &User| user.email.clone()))
+    Ok(page.of(users.fetch_all(catalog.db()).await?, |user: &User| user.email.clone()))
 }
 
 /// All but the password, which is slow to hash and must be done before a transaction begins.
@@ -110,19 +110,19 @@ pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: Account
     if change.reset_totp { totp::turn_off(tx, id).await } else { Ok(()) }
 }
 
-pub async fn note_personal_tenant(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
+pub(crate) async fn note_personal_tenant(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
     sqlx::query("UPDATE users SET had_personal_tenant = true WHERE id = $1").bind(user).execute(db).await?;
     Ok(())
 }
 
 /// Returns their name, or `None` if they have had a personal tenant already.
-pub async fn claim_personal_tenant(db: impl PgExecutor<'_>, user: AccountId) -> Result<Option<Option<String>>> {
+pub(crate) async fn claim_personal_tenant(db: impl PgExecutor<'_>, user: AccountId) -> Result<Option<Option<String>>> {
     let sql = "UPDATE users SET had_personal_tenant = true WHERE id = $1 AND NOT had_personal_tenant RETURNING name";
     Ok(sqlx::query_scalar(sql).bind(user).fetch_optional(db).await?)
 }
 
 /// What a new user has registered with. It opens only that tenant.
-pub async fn set_registered(
+pub(crate) async fn set_registered(
     db: impl PgExecutor<'_>,
     user: AccountId,
     name: &str,
@@ -136,7 +136,7 @@ pub async fn set_registered(
     Ok(())
 }
 
-pub async fn delete(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
+pub(crate) async fn delete(db: impl PgExecutor<'_>, user: AccountId) -> Result<()> {
     sqlx::query("DELETE FROM accounts WHERE id = $1").bind(user).execute(db).await?;
     Ok(())
 }

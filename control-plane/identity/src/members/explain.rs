@@ -5,12 +5,12 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json as Jsonb;
 use tenantry_api_types::{ids::AccountId, tenants::Tenant};
-use tenantry_catalog::{Error, Result, input::parse_patterns};
+use tenantry_catalog::{Catalog, Error, Result, input::parse_patterns};
 use tenantry_protocol::{Pattern, Rights};
 use utoipa::{IntoParams, ToSchema};
 
 use super::callers::rights_json;
-use crate::{context::Identity, permissions::valid_permission};
+use crate::permissions::valid_permission;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub struct Explanation {
@@ -28,7 +28,7 @@ pub struct Asked {
 
 /// `tables` yields the features of the tenant's tables in the data API. It is awaited only if all permissions are asked for.
 pub async fn explain(
-    identity: &Identity,
+    catalog: &Catalog,
     tenant: &Tenant,
     user: AccountId,
     only: Option<&str>,
@@ -38,12 +38,12 @@ pub async fn explain(
         "SELECT ", rights_json!(), ", CASE WHEN u.disabled THEN 'the user is disabled' WHEN status <> 'approved' THEN 'the member is ' || status END
          FROM memberships m JOIN users u ON u.id = user_id WHERE (tenant_id, user_id) = ($1, $2)"
     );
-    let row = sqlx::query_as(sql).bind(tenant.id).bind(user).fetch_optional(identity.db()).await?;
+    let row = sqlx::query_as(sql).bind(tenant.id).bind(user).fetch_optional(catalog.db()).await?;
     let (Jsonb::<Rights>(rights), barred): (_, Option<String>) = row.ok_or_else(|| Error::not_found("member", user))?;
     let features = tenant.features.as_deref().map(parse_patterns).transpose()?;
     let permissions = match only {
         Some(only) => [valid_permission(only)?].into(),
-        None => known(identity, tables.await, &rights).await?,
+        None => known(catalog, tables.await, &rights).await?,
     };
     let explain = |permission: String| {
         let verdict = rights.decide(features.as_deref(), &permission);
@@ -57,8 +57,8 @@ pub async fn explain(
 }
 
 /// What wildcards expand to: the platform's list, the data API's tables, and whatever is named in full.
-async fn known(identity: &Identity, tables: Vec<String>, rights: &Rights) -> Result<BTreeSet<String>> {
-    let listed: Vec<String> = sqlx::query_scalar("SELECT code FROM permissions").fetch_all(identity.db()).await?;
+async fn known(catalog: &Catalog, tables: Vec<String>, rights: &Rights) -> Result<BTreeSet<String>> {
+    let listed: Vec<String> = sqlx::query_scalar("SELECT code FROM permissions").fetch_all(catalog.db()).await?;
     let features = tables.into_iter().chain(["users".to_owned()]);
     let of_tables = features.flat_map(|feature| {
         ["view", "create", "edit", "delete"].map(|action| format!("{feature}.{action}").to_lowercase())

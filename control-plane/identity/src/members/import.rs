@@ -30,11 +30,13 @@ pub struct Received {
 
 pub async fn import_list(identity: &Identity, list: Received) -> Result<Imported> {
     input::at_most(list.people.count, MAX_ROWS, "rows in one import")?;
-    let (mut tx, mut report, mut seen) = (identity.db().begin().await?, Imported::default(), HashSet::new());
+    let mut tx = identity.db().begin().await?;
+    let mut report = Imported::default();
+    let mut seen = HashSet::new();
     for index in 0.. {
         let Some(person) = &list.people.get(index).await else { break };
         let mut row = tx.begin().await?;
-        match import(&identity, &mut row, person, &mut seen).await {
+        match import(identity, &mut row, person, &mut seen).await {
             Ok((user, member)) => {
                 row.commit().await?;
                 report.users_added += usize::from(user);
@@ -70,7 +72,7 @@ async fn import(
         .await?;
     }
     let Some(name) = &person.tenant else {
-        personal::ensure_tenant(identity, tx, user).await?;
+        personal::ensure_tenant(&identity.fleet, tx, user).await?;
         return Ok((is_new, false));
     };
     let by_code = sqlx::query_scalar(
@@ -84,7 +86,8 @@ async fn import(
     if person.membership.rank == Some(Rank::Owner) && !seen.insert(format!("{} owner", tenant.id)) {
         return Err(Error::invalid("twice", format!("the list gives {} two owners", tenant.slug)));
     }
-    let (existed, mut change) = (read::get(&mut *tx, tenant.id, user).await?.is_some(), person.membership.clone());
+    let existed = read::get(&mut *tx, tenant.id, user).await?.is_some();
+    let mut change = person.membership.clone();
     // An import that is run again invites nobody twice.
     change.status = change.status.filter(|status| !existed || *status != MemberStatus::Invited);
     set_member(identity, tx, &tenant, user, &change, Authority::Operator).await?;

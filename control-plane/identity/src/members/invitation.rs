@@ -34,9 +34,10 @@ const PURPOSE: &str = "invitation";
 
 const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
-pub async fn send(identity: &Identity, tx: &mut PgConnection, tenant: &Tenant, user: AccountId) -> Result<()> {
+pub(super) async fn send(identity: &Identity, tx: &mut PgConnection, tenant: &Tenant, user: AccountId) -> Result<()> {
     identity.channels.require_mail()?;
-    let (token, name) = (Secret::generate(), &tenant.name);
+    let token = Secret::generate();
+    let name = &tenant.name;
     Ticket { user, subject: Some(tenant.id) }.issue(tx, PURPOSE, token.expose(), LIFETIME).await?;
     let origin =
         if tenant.lacks_approval() { urls::of_platform(identity) } else { urls::of_tenant(identity, &tenant.slug) };
@@ -51,7 +52,7 @@ pub async fn send(identity: &Identity, tx: &mut PgConnection, tenant: &Tenant, u
         subject: format!("You are invited to {name}"),
         text,
     };
-    messages::queue(identity, tx, user, &mail, LIFETIME).await
+    messages::queue(&identity.catalog, tx, user, &mail, LIFETIME).await
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -79,8 +80,9 @@ pub struct Accepted {
 }
 
 pub async fn accept(identity: &Identity, visit: &Visitor, given: Acceptance) -> Result<Accepted> {
-    let attempt = Attempt::begin(&identity, visit.address, None).await?;
-    let (hash, mut tx) = (passwords::hash_if_any(given.password).await?, identity.db().begin().await?);
+    let attempt = Attempt::begin(identity, visit.address, None).await?;
+    let hash = passwords::hash_if_any(given.password).await?;
+    let mut tx = identity.db().begin().await?;
     let Ticket { user, subject } =
         Ticket::spend(&mut tx, PURPOSE, given.token.expose()).await?.ok_or_else(dead_link)?;
     let tenant = tenants::lock(&mut tx, &subject.ok_or_else(dead_link)?.to_string()).await.map_err(|_| dead_link())?;
@@ -96,13 +98,13 @@ pub async fn accept(identity: &Identity, visit: &Visitor, given: Acceptance) -> 
         users::change_user(&UserChange { name: given.name, ..UserChange::default() }, &mut tx, user).await?;
     }
     let approve = MemberChange { status: Some(MemberStatus::Approved), ..MemberChange::default() };
-    set_member(&identity, &mut tx, &tenant, user, &approve, Authority::Operator).await?;
+    set_member(identity, &mut tx, &tenant, user, &approve, Authority::Operator).await?;
     sqlx::query("UPDATE memberships SET known_as = NULL WHERE (tenant_id, user_id) = ($1, $2)")
         .bind(tenant.id)
         .bind(user)
         .execute(&mut *tx)
         .await?;
     tx.commit().await?;
-    attempt.succeed(&identity).await?;
-    Ok(Accepted { email, url: urls::of_tenant(&identity, &tenant.slug), password_set })
+    attempt.succeed(&identity.catalog).await?;
+    Ok(Accepted { email, url: urls::of_tenant(identity, &tenant.slug), password_set })
 }

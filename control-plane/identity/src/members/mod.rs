@@ -14,7 +14,8 @@ pub use explain::{Asked, Explanation, explain};
 pub use import::{Received, import_list};
 pub use personal::ensure_tenant;
 pub use read::{Membership, count_waiting, get, list, waiting};
+pub(crate) use write::ask_to_join;
 pub use write::{
-    Authority, Condition, MEMBERSHIPS, SITE_ACCESS, add_first_owner, add_member, ask_to_join, make_primary,
-    remove_member, set_member, show_name,
+    Authority, Condition, MEMBERSHIPS, SITE_ACCESS, add_first_owner, add_member, make_primary, remove_member,
+    set_member, show_name,
 };

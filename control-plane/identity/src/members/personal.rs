@@ -6,15 +6,15 @@ use tenantry_api_types::{
     tenants::{NewTenant, TenantKind},
 };
 use tenantry_catalog::Result;
-use tenantry_fleet::tenants;
+use tenantry_fleet::{Fleet, tenants};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use crate::{accounts::users, context::Identity};
+use crate::accounts::users;
 
 /// Once in a user's life. It is not called for someone who is only invited or has only registered.
-pub async fn ensure_tenant(identity: &Identity, tx: &mut PgConnection, user: AccountId) -> Result<()> {
-    if !identity.settings.access.personal_tenants {
+pub async fn ensure_tenant(fleet: &Fleet, tx: &mut PgConnection, user: AccountId) -> Result<()> {
+    if !fleet.settings.access.personal_tenants {
         return Ok(());
     }
     let Some(name) = users::claim_personal_tenant(&mut *tx, user).await? else { return Ok(()) };
@@ -22,7 +22,7 @@ pub async fn ensure_tenant(identity: &Identity, tx: &mut PgConnection, user: Acc
     let slug = format!("u-{:.12}", Uuid::new_v4().simple().to_string());
     let new = NewTenant { slug, name, kind: Some(TenantKind::Person), ..NewTenant::default() };
     let tenant = TenantId::from(Uuid::new_v4());
-    tenants::register(&tenants::validate(&new, &identity.fleet)?, &identity.fleet, tx, tenant.into(), None).await?;
+    tenants::register(&tenants::validate(&new, fleet)?, fleet, tx, tenant, None).await?;
     let join = "INSERT INTO memberships (tenant_id, user_id, rank, status) VALUES ($1, $2, 'owner', 'approved')";
     sqlx::query(join).bind(tenant).bind(user).execute(tx).await?;
     Ok(())

@@ -2,13 +2,12 @@
 
 use serde::Serialize;
 use tenantry_api_types::{audit::Entry, people::Member};
-use tenantry_catalog::{Error, Result, audit};
+use tenantry_catalog::{Catalog, Error, Result, audit};
 use utoipa::ToSchema;
 
 use super::read;
 use crate::{
     accounts::users::{self, User},
-    context::Identity,
     sessions::{self, Device},
 };
 
@@ -21,16 +20,18 @@ pub struct PersonalData {
     audit: Vec<Entry>,
 }
 
-pub async fn export(identity: &Identity, user: User) -> Result<PersonalData> {
-    let (db, id) = (identity.db(), user.id);
+pub async fn export(catalog: &Catalog, user: User) -> Result<PersonalData> {
+    let db = catalog.db();
+    let id = user.id;
     audit::record(db, None, &format!("user:{id}"), serde_json::json!({})).await?;
-    let (memberships, sessions) = (read::of_user(db, id).await?, sessions::devices(db, id, None).await?);
+    let memberships = read::of_user(db, id).await?;
+    let sessions = sessions::devices(db, id, None).await?;
     Ok(PersonalData { user, memberships, sessions, audit: audit::of_person(db, id).await? })
 }
 
-pub async fn erase(identity: &Identity, user: &str) -> Result<User> {
-    let mut tx = identity.db().begin().await?;
-    let user = User::find(&mut *tx, &user).await?;
+pub async fn erase(catalog: &Catalog, user: &str) -> Result<User> {
+    let mut tx = catalog.db().begin().await?;
+    let user = User::find(&mut *tx, user).await?;
     let sql = "WITH gone AS (DELETE FROM memberships WHERE user_id = $1 RETURNING tenant_id, rank, status)
                SELECT slug, kind = 'person' FROM gone JOIN tenants t ON t.id = tenant_id
                WHERE rank = 'owner' AND (kind = 'person' OR (gone.status = 'approved' AND state IN ('provisioning', 'ready')))";

@@ -8,12 +8,9 @@ use tenantry_api_types::{
     people::{Member, MemberFilter, MemberStatus, Rank},
     tenants::{TenantKind, TenantStatus},
 };
-use tenantry_catalog::{PageQuery, Result};
+use tenantry_catalog::{Catalog, PageQuery, Result};
 use tenantry_tenant_schema::TenantId;
 use utoipa::ToSchema;
-use uuid::Uuid;
-
-use crate::context::Identity;
 
 // Inviting or registering an email must not show who is behind it.
 macro_rules! select_members {
@@ -63,9 +60,9 @@ impl Membership {
     }
 }
 
-pub async fn waiting(identity: &Identity) -> Result<Vec<Member>> {
+pub async fn waiting(catalog: &Catalog) -> Result<Vec<Member>> {
     Ok(sqlx::query_as(select_members!("WHERE m.status = 'pending' ORDER BY m.created_at LIMIT 1000"))
-        .fetch_all(identity.db())
+        .fetch_all(catalog.db())
         .await?)
 }
 
@@ -77,7 +74,7 @@ pub async fn get(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId) -> 
         .await?)
 }
 
-pub async fn of_user(db: impl PgExecutor<'_>, user: AccountId) -> Result<Vec<Member>> {
+pub(super) async fn of_user(db: impl PgExecutor<'_>, user: AccountId) -> Result<Vec<Member>> {
     Ok(sqlx::query_as(select_members!("WHERE u.id = $1 ORDER BY t.slug")).bind(user).fetch_all(db).await?)
 }
 

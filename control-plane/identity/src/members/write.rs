@@ -116,7 +116,7 @@ pub async fn set_member(
         set_sites(tx, tenant, user, sites).await?;
     }
     match status {
-        MemberStatus::Approved => personal::ensure_tenant(identity, tx, user).await?,
+        MemberStatus::Approved => personal::ensure_tenant(&identity.fleet, tx, user).await?,
         MemberStatus::Invited if change.status.is_some() => invitation::send(identity, tx, tenant, user).await?,
         _ => {}
     }
@@ -272,7 +272,12 @@ pub async fn show_name(session: &Session, tx: &mut PgConnection) -> Result<()> {
 }
 
 /// They wait for approval, under the name that they gave. A member stays as they are.
-pub async fn ask_to_join(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId, name: String) -> Result<()> {
+pub(crate) async fn ask_to_join(
+    db: impl PgExecutor<'_>,
+    tenant: TenantId,
+    user: AccountId,
+    name: String,
+) -> Result<()> {
     let sql = "INSERT INTO memberships (tenant_id, user_id, rank, status, known_as) VALUES ($1, $2, 'member', 'pending', $3) ON CONFLICT DO NOTHING";
     sqlx::query(sql).bind(tenant).bind(user).bind(name).execute(db).await?;
     Ok(())

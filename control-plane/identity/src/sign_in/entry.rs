@@ -4,11 +4,11 @@ use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{ids::AccountId, people::MemberStatus, tenants::TenantStatus};
 use tenantry_catalog::{Error, Result};
 use tenantry_protocol::Claims;
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::{
-    context::Identity,
     members::Membership,
     sessions::{Session, unconfirmed},
     signing,
@@ -45,10 +45,10 @@ pub async fn choose(
 }
 
 /// What its next token says. It does not outlive an idle session.
-pub async fn claims_of(session: &Session, identity: &Identity, tx: &mut PgConnection) -> Result<Claims> {
+pub async fn claims_of(session: &Session, settings: &Settings, tx: &mut PgConnection) -> Result<Claims> {
     let membership = choose(tx, session.user_id, Some(&session.tenant_id.to_string()), None).await?;
-    let lifetime = identity.settings.access.token_lifetime.min(identity.settings.access.session_idle);
-    let mut claims = signing::claims(identity, session.tenant_id, lifetime);
+    let lifetime = settings.access.token_lifetime.min(settings.access.session_idle);
+    let mut claims = signing::claims(settings, session.tenant_id, lifetime);
     claims.sid = Some(session.id.into());
     claims.generation = Some(session.generation);
     claims.device_id = Some(session.device_id.clone());

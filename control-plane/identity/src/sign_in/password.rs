@@ -5,20 +5,19 @@ use sqlx::PgTransaction;
 use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{Catalog, Result};
 use tenantry_tenant_schema::{Secret, TenantId};
-use uuid::Uuid;
 
-use crate::{accounts::passwords, context::Identity, visitor::Visitor};
+use crate::{accounts::passwords, visitor::Visitor};
 
 pub fn password_attempt(email: &str) -> String {
     format!("password {}", email.trim().to_lowercase())
 }
 
 /// A tenant's admins see it only for their own members.
-pub async fn record_failure(identity: &Identity, visit: &Visitor, user: Option<AccountId>) -> Result<()> {
+pub async fn record_failure(catalog: &Catalog, visit: &Visitor, user: Option<AccountId>) -> Result<()> {
     let sql =
         "SELECT audit((SELECT tenant_id FROM memberships WHERE (tenant_id, user_id) = ($1, $2) AND known_as IS NULL),
                             'user:' || coalesce($2::text, 'unknown'), $3)";
-    sqlx::query(sql).bind(visit.tenant).bind(user).bind(json!({ "failed": true })).execute(identity.db()).await?;
+    sqlx::query(sql).bind(visit.tenant).bind(user).bind(json!({ "failed": true })).execute(catalog.db()).await?;
     Ok(())
 }
 

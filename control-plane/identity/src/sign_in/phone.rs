@@ -6,7 +6,6 @@ use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::ids::AccountId;
 use tenantry_catalog::{ErrorKind, Result};
 use tenantry_tenant_schema::{TenantId, random_bytes};
-use uuid::Uuid;
 
 use super::entry;
 use crate::{attempts::Attempt, channels::Message, context::Identity, messages, tickets::Ticket, visitor::Visitor};
@@ -34,7 +33,7 @@ pub async fn send(identity: &Identity, visit: &Visitor, phone: String) -> Result
         };
     let code = format!("{:06}", u64::from_le_bytes(random_bytes()) % 1_000_000);
     Ticket { user, subject: None }.issue(&mut tx, PURPOSE, &format!("{phone} {code}"), LIFETIME).await?;
-    messages::queue(identity, &mut tx, user, &Message::PhoneCode { phone, code, tenant }, LIFETIME).await?;
+    messages::queue(&identity.catalog, &mut tx, user, &Message::PhoneCode { phone, code, tenant }, LIFETIME).await?;
     Ok(tx.commit().await?)
 }
 

@@ -8,7 +8,6 @@ use tenantry_catalog::{
 };
 use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use crate::{
     accounts::{
@@ -39,14 +38,16 @@ pub struct Registration {
 }
 
 pub async fn register(identity: &Identity, visit: &Visitor, given: Registration) -> Result<()> {
-    let (email, name) = (valid_email(&given.email)?, input::line("a person's name", &given.name, 200)?);
-    let (phone, profile) =
-        (given.phone.as_deref().map(valid_phone).transpose()?, input::object("a profile", &given.profile)?);
+    let email = valid_email(&given.email)?;
+    let name = input::line("a person's name", &given.name, 200)?;
+    let phone = given.phone.as_deref().map(valid_phone).transpose()?;
+    let profile = input::object("a profile", &given.profile)?;
     if phone.is_none() && given.password.is_none() {
         return Err(Error::invalid("no_credentials", "give a password or a phone number, to sign in with"));
     }
     let _attempt = Attempt::begin(identity, visit.address, Some(format!("register {email}"))).await?;
-    let (hash, mut tx) = (passwords::hash_if_any(given.password).await?, identity.db().begin().await?);
+    let hash = passwords::hash_if_any(given.password).await?;
+    let mut tx = identity.db().begin().await?;
     let find = "SELECT id, (SELECT count(*) FROM memberships WHERE tenant_id = t.id AND status = 'pending') FROM tenants t
                 WHERE lower(code) = lower($1) AND status = 'active' AND kind = 'organization' AND coalesce(id = $2, true)";
     let found: Option<(TenantId, i64)> =

@@ -51,8 +51,8 @@ pub async fn send(identity: &Identity, visit: &Visitor, email: String) -> Result
     else {
         return Ok(());
     };
-    let (token, origin) =
-        (Secret::generate(), slug.map_or_else(|| urls::of_platform(identity), |slug| urls::of_tenant(identity, &slug)));
+    let token = Secret::generate();
+    let origin = slug.map_or_else(|| urls::of_platform(identity), |slug| urls::of_tenant(identity, &slug));
     Ticket { user, subject: None }.issue(&mut tx, PURPOSE, token.expose(), LIFETIME).await?;
     let warning = Unconfirmed::paragraph(&mut *tx, user).await?;
     let text = format!(
@@ -61,7 +61,7 @@ pub async fn send(identity: &Identity, visit: &Visitor, email: String) -> Result
         token.expose()
     );
     messages::queue(
-        identity,
+        &identity.catalog,
         &mut tx,
         user,
         &Message::Mail { to: email, subject: "Reset your password".into(), text },
@@ -72,13 +72,14 @@ pub async fn send(identity: &Identity, visit: &Visitor, email: String) -> Result
 }
 
 pub async fn finish(identity: &Identity, visit: &Visitor, given: Reset) -> Result<()> {
-    let attempt = Attempt::begin(&identity, visit.address, None).await?;
-    let (hash, mut tx) = (passwords::hash(given.password).await?, identity.db().begin().await?);
+    let attempt = Attempt::begin(identity, visit.address, None).await?;
+    let hash = passwords::hash(given.password).await?;
+    let mut tx = identity.db().begin().await?;
     let user = Ticket::spend(&mut tx, PURPOSE, given.token.expose()).await?.ok_or_else(dead_link)?.user;
     audit::set_user(&mut tx, user).await?;
     unconfirmed::set_password(&mut tx, user, &hash, given.reset_totp).await?;
     let email = User::get(&mut *tx, user).await?.email;
     tx.commit().await?;
-    attempts::forget(&identity, &password_attempt(&email)).await?;
-    Ok(attempt.succeed(&identity).await?)
+    attempts::forget(&identity.catalog, &password_attempt(&email)).await?;
+    attempt.succeed(&identity.catalog).await
 }

@@ -29,5 +29,5 @@ async fn list_audit_log(
     Query(filter): Query<AuditFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Entry>> {
-    Ok(list(&app.workflows, &filter, &page).await?.into())
+    Ok(list(&app.fleet, &filter, &page).await?.into())
 }

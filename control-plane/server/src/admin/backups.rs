@@ -80,7 +80,7 @@ async fn recover(State(app): State<Arc<App>>) -> Result<JobReply<serde_json::Val
 /// List the stores that the fleet uses or has used
 #[utoipa::path(get, path = "/v1/stores", tag = "backups", responses((status = OK, body = Data<Vec<StoreView>>)))]
 async fn list_stores(State(app): State<Arc<App>>) -> Result<Data<Vec<StoreView>>> {
-    Ok(list_all(app.db()).await?.into())
+    Ok(list_all(app.catalog.db()).await?.into())
 }
 
 /// Forget a store and the backups in it. Its files stay, and no erasure will look for them
@@ -92,7 +92,7 @@ async fn forget_store(State(app): State<Arc<App>>, Json(request): Json<UnwantedS
 /// List a tenant's finished backups, newest first. A purged tenant's are listed too
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/backups", tag = "backups", responses((status = OK, body = Data<Vec<Backup>>)))]
 async fn list_backups(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Backup>>> {
-    Ok(backups::list(&app.workflows, &tenant).await?.into())
+    Ok(backups::list(&app.catalog, &tenant).await?.into())
 }
 
 /// Back a tenant up now
@@ -116,8 +116,8 @@ async fn clone_tenant(
 /// List every place that holds a tenant's rows. The tenant may be purged or erased already
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/copies", tag = "tenants", responses((status = OK, body = Data<Vec<TenantCopy>>)))]
 async fn list_copies(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<TenantCopy>>> {
-    let (id, _) = owner(&app.workflows, &tenant).await?;
-    Ok(of_tenant(&mut *app.db().acquire().await?, id).await?.into())
+    let (id, _) = owner(&app.catalog, &tenant).await?;
+    Ok(of_tenant(&mut *app.catalog.db().acquire().await?, id).await?.into())
 }
 
 /// Drop a tenant's storage and remove all of its backups. It fails, and names them, if other copies are left
@@ -141,7 +141,7 @@ async fn export_tenant(
     Path(tenant): Path<String>,
     Json(options): Json<ExportOptions>,
 ) -> Result<Response> {
-    Ok(api::lines(backups::export(&app.workflows, &tenant, options).await?))
+    Ok(api::lines(backups::export(&app.fleet, &tenant, options).await?))
 }
 
 /// Restore a tenant from a backup, in place or as a new tenant

@@ -30,7 +30,7 @@ pub(super) fn routes() -> Vec<Route> {
 /// List clusters
 #[utoipa::path(get, path = "/v1/clusters", tag = "clusters", responses((status = OK, body = Data<Vec<Cluster>>)))]
 async fn list_clusters(State(app): State<Arc<App>>) -> Result<Data<Vec<Cluster>>> {
-    Ok(list(app.db(), None).await?.into())
+    Ok(list(app.catalog.db(), None).await?.into())
 }
 
 /// Add a cluster

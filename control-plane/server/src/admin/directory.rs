@@ -43,7 +43,7 @@ async fn changes(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl
     let lines = futures_util::stream::unfold((app, headers, changes), |(app, headers, mut changes)| async move {
         let change = app.stopping.run_until_cancelled(changes.recv()).await?.unwrap_or(Change::Everything);
         if matches!(change, Change::Heartbeat) {
-            router_tokens::check(&app.identity, bearer(&headers)).await.ok()?;
+            router_tokens::check(&app.catalog, bearer(&headers)).await.ok()?;
         }
         Some((format!("{}\n", serde_json::json!(change)), (app, headers, changes)))
     });
@@ -71,7 +71,7 @@ async fn look_up(State(app): State<Arc<App>>, Json(key): Json<TenantKey>) -> Res
 /// For the router library: the member behind a token
 #[utoipa::path(post, path = "/v1/router/members", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
 async fn look_up_member(State(app): State<Arc<App>>, Json(key): Json<CallerKey>) -> Result<Data<Option<MemberRecord>>> {
-    Ok(members::behind_token(app.db(), &key).await?.into())
+    Ok(members::behind_token(app.catalog.db(), &key).await?.into())
 }
 
 /// For the router library: the base domain and the signing keys
@@ -83,7 +83,7 @@ async fn platform(State(app): State<Arc<App>>) -> Result<Data<Platform>> {
 /// For the router library: add uses of shares to the audit log
 #[utoipa::path(post, path = "/v1/router/share-uses", tag = "router", request_body = Vec<Object>, responses((status = OK, body = Object)))]
 async fn record_share_uses(State(app): State<Arc<App>>, Json(uses): Json<Vec<AuditEntry>>) -> Result<Data<()>> {
-    Ok(audit::record_share_uses(app.db(), &uses).await.map(Data::from)?)
+    Ok(audit::record_share_uses(app.catalog.db(), &uses).await.map(Data::from)?)
 }
 
 /// For the router library: the ids of the active tenants
@@ -95,5 +95,5 @@ async fn list_tenant_ids(State(app): State<Arc<App>>) -> Result<Data<Vec<tenantr
 /// For the router library: add requests to their tenants' usage
 #[utoipa::path(post, path = "/v1/router/usage", tag = "router", request_body = Object, responses((status = OK, body = Object)))]
 async fn report_usage(State(app): State<Arc<App>>, Json(report): Json<UsageReport>) -> Result<Data<()>> {
-    Ok(usage::record(app.db(), &report).await.map(Data::from)?)
+    Ok(usage::record(app.catalog.db(), &report).await.map(Data::from)?)
 }

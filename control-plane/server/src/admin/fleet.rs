@@ -33,7 +33,7 @@ pub(super) fn routes() -> Vec<Route> {
 /// Make roles, types and backup policies what a TOML file says: all of it, or nothing
 #[utoipa::path(post, path = "/v1/apply", tag = "fleet", responses((status = OK, body = Data<AppliedFile>)))]
 async fn apply_file(State(app): State<Arc<App>>, Json(file): Json<FileToApply>) -> Result<Data<AppliedFile>> {
-    Ok(apply::apply_file(&app.workflows, file).await?.into())
+    Ok(apply::apply_file(&app.catalog, file).await?.into())
 }
 
 /// Check the settings, the clusters and the stores
@@ -45,7 +45,7 @@ async fn doctor(State(app): State<Arc<App>>) -> Result<Data<Vec<Check>>> {
 /// List the tenants that had drifted when they were last checked
 #[utoipa::path(get, path = "/v1/drift", tag = "fleet", responses((status = OK, body = Data<Vec<Drifted>>)))]
 async fn last_drift(State(app): State<Arc<App>>) -> Result<Data<Vec<Drifted>>> {
-    Ok(drift::last_found(&app.workflows).await?.into())
+    Ok(drift::last_found(&app.catalog).await?.into())
 }
 
 /// Check tenants for drift now

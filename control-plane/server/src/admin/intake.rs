@@ -32,7 +32,7 @@ async fn adoptable_schemas(
     State(app): State<Arc<App>>,
     Query(search): Query<SchemaSearch>,
 ) -> Result<Data<Vec<String>>> {
-    Ok(adoption::adoptable_schemas(&app.workflows, search).await?.into())
+    Ok(adoption::adoptable_schemas(&app.fleet, search).await?.into())
 }
 
 /// Adopt a database or a schema as a tenant

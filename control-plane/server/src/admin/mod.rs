@@ -20,7 +20,7 @@ mod webhooks;
 
 use crate::route::Route;
 
-pub fn routes() -> impl Iterator<Item = Route> {
+pub(crate) fn routes() -> impl Iterator<Item = Route> {
     [
         audit::routes(),
         backups::routes(),

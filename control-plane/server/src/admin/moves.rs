@@ -30,7 +30,7 @@ pub(super) fn routes() -> Vec<Route> {
 /// The plan that would empty a cluster
 #[utoipa::path(get, path = "/v1/clusters/{name}/drain-plan", tag = "clusters", responses((status = OK, body = Data<Plan>)))]
 async fn plan_drain(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Plan>> {
-    Ok(moves::plan_drain(&app.workflows, &name).await?.into())
+    Ok(moves::plan_drain(&app.fleet, &name).await?.into())
 }
 
 /// Move tenants one after another, such as those of a plan
@@ -43,7 +43,7 @@ async fn move_tenants(State(app): State<Arc<App>>, Json(batch): Json<Batch>) -> 
 /// The plan that would even out the clusters of each region
 #[utoipa::path(get, path = "/v1/rebalance-plan", tag = "clusters", responses((status = OK, body = Data<Plan>)))]
 async fn plan_rebalance(State(app): State<Arc<App>>) -> Result<Data<Plan>> {
-    Ok(moves::plan_rebalance(&app.workflows).await?.into())
+    Ok(moves::plan_rebalance(&app.fleet).await?.into())
 }
 
 /// Move a tenant to another cluster or isolation

@@ -44,7 +44,7 @@ async fn create_console_link(
 /// List operators
 #[utoipa::path(get, path = "/v1/operators", tag = "operators", responses((status = OK, body = Data<Vec<Operator>>)))]
 async fn list_operators(State(app): State<Arc<App>>) -> Result<Data<Vec<Operator>>> {
-    Ok(operators::list(&app.identity).await?.into())
+    Ok(operators::list(&app.catalog).await?.into())
 }
 
 /// Add an operator, and show their token once
@@ -53,7 +53,7 @@ async fn add_operator(
     State(app): State<Arc<App>>,
     Json(new): Json<NewOperator>,
 ) -> Result<(StatusCode, Data<Operator>)> {
-    Ok((StatusCode::CREATED, operators::add(&app.identity, new).await?.into()))
+    Ok((StatusCode::CREATED, operators::add(&app.catalog, new).await?.into()))
 }
 
 /// Change an operator's powers, password or token; their console and view-as sessions end
@@ -63,13 +63,13 @@ async fn update_operator(
     Path(name): Path<String>,
     Json(change): Json<OperatorChange>,
 ) -> Result<Data<Operator>> {
-    Ok(operators::update(&app.identity, &name, change).await?.into())
+    Ok(operators::update(&app.catalog, &name, change).await?.into())
 }
 
 /// Remove an operator; their token and their view-as sessions stop working
 #[utoipa::path(delete, path = "/v1/operators/{operator}", tag = "operators", responses((status = OK, body = Data<Operator>)))]
 async fn remove_operator(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Operator>> {
-    Ok(operators::remove(&app.identity, &name).await?.into())
+    Ok(operators::remove(&app.catalog, &name).await?.into())
 }
 
 /// Act as a tenant or as one of its members, for an hour at most
@@ -90,5 +90,5 @@ async fn end_view_as(
     Extension(operator): Extension<Operator>,
     Path(tenant): Path<String>,
 ) -> Result<Data<ViewsEnded>> {
-    Ok(view_as::end(&app.identity, operator, &tenant).await?.into())
+    Ok(view_as::end(&app.catalog, operator, &tenant).await?.into())
 }

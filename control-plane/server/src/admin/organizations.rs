@@ -47,7 +47,7 @@ async fn set_relationship(
     Path((seller, buyer, kind)): Path<(String, String, String)>,
     Json(new): Json<Metadata>,
 ) -> Result<Data<Vec<Relationship>>> {
-    Ok(relationships::set(&app.identity, &seller, &buyer, &kind, new).await?.into())
+    Ok(relationships::set(&app.catalog, &seller, &buyer, &kind, new).await?.into())
 }
 
 /// Remove a relationship, and answer with the seller's others
@@ -56,7 +56,7 @@ async fn remove_relationship(
     State(app): State<Arc<App>>,
     Path((seller, buyer, kind)): Path<(String, String, String)>,
 ) -> Result<Data<Vec<Relationship>>> {
-    Ok(relationships::remove(&app.identity, &seller, &buyer, &kind).await?.into())
+    Ok(relationships::remove(&app.catalog, &seller, &buyer, &kind).await?.into())
 }
 
 /// Set a tenant's features
@@ -66,13 +66,13 @@ async fn set_features(
     Path(tenant): Path<String>,
     Json(new): Json<Features>,
 ) -> Result<Data<Tenant>> {
-    Ok(features::set_features(&app.fleet, &tenant, new).await?.into())
+    Ok(features::set_features(&app.catalog, &tenant, new).await?.into())
 }
 
 /// Give a tenant the default features of its types, or every feature if it has no type
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/features", tag = "organizations", responses((status = OK, body = Data<Tenant>)))]
 async fn reset_features(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
-    Ok(features::reset_features(&app.fleet, &tenant).await?.into())
+    Ok(features::reset_features(&app.catalog, &tenant).await?.into())
 }
 
 /// List a tenant's clients and suppliers
@@ -81,13 +81,13 @@ async fn list_relationships(
     State(app): State<Arc<App>>,
     Path(tenant): Path<String>,
 ) -> Result<Data<Vec<Relationship>>> {
-    Ok(of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
+    Ok(of(app.catalog.db(), tenants::find(app.catalog.db(), &tenant).await?.id).await?.into())
 }
 
 /// List the shares that a tenant gives and holds
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/shares", tag = "organizations", responses((status = OK, body = Data<Vec<Share>>)))]
 async fn list_shares(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Share>>> {
-    Ok(shares::of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
+    Ok(shares::of(app.catalog.db(), tenants::find(app.catalog.db(), &tenant).await?.id).await?.into())
 }
 
 /// Share one feature of a tenant's data with another tenant, and answer with all of its shares
@@ -97,7 +97,7 @@ async fn set_share(
     Path((tenant, with, feature)): Path<(String, String, String)>,
     Json(new): Json<NewShare>,
 ) -> Result<Data<Vec<Share>>> {
-    Ok(shares::set(&app.identity, &tenant, &with, &feature, new).await?.into())
+    Ok(shares::set(&app.catalog, &tenant, &with, &feature, new).await?.into())
 }
 
 /// End a share, and answer with the tenant's others
@@ -106,13 +106,13 @@ async fn remove_share(
     State(app): State<Arc<App>>,
     Path((tenant, with, feature)): Path<(String, String, String)>,
 ) -> Result<Data<Vec<Share>>> {
-    Ok(shares::remove(&app.identity, &tenant, &with, &feature).await?.into())
+    Ok(shares::remove(&app.catalog, &tenant, &with, &feature).await?.into())
 }
 
 /// List a tenant's sites
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/sites", tag = "organizations", responses((status = OK, body = Data<Vec<Site>>)))]
 async fn list_sites(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Site>>> {
-    Ok(sites::of(app.db(), tenants::find(app.db(), &tenant).await?.id).await?.into())
+    Ok(sites::of(app.catalog.db(), tenants::find(app.catalog.db(), &tenant).await?.id).await?.into())
 }
 
 /// Make or change a site
@@ -122,19 +122,19 @@ async fn set_site(
     Path((tenant, slug)): Path<(String, String)>,
     Json(change): Json<SiteChange>,
 ) -> Result<Data<Site>> {
-    Ok(sites::set(&app.identity, &tenant, &slug, change).await?.into())
+    Ok(sites::set(&app.catalog, &tenant, &slug, change).await?.into())
 }
 
 /// Remove a site for good; rows that name it stay
 #[utoipa::path(delete, path = "/v1/tenants/{tenant}/sites/{site}", tag = "organizations", responses((status = OK, body = Data<Site>)))]
 async fn remove_site(State(app): State<Arc<App>>, Path((tenant, slug)): Path<(String, String)>) -> Result<Data<Site>> {
-    Ok(sites::remove(&app.identity, &tenant, &slug).await?.into())
+    Ok(sites::remove(&app.catalog, &tenant, &slug).await?.into())
 }
 
 /// List the types of tenant
 #[utoipa::path(get, path = "/v1/types", tag = "organizations", responses((status = OK, body = Data<Vec<TenantType>>)))]
 async fn list_types(State(app): State<Arc<App>>) -> Result<Data<Vec<TenantType>>> {
-    Ok(TenantType::list(app.db()).await?.into())
+    Ok(TenantType::list(app.catalog.db()).await?.into())
 }
 
 /// Make a type, or change its defaults; tenants that have it keep their features
@@ -144,13 +144,13 @@ async fn set_type(
     Path(name): Path<String>,
     Json(new): Json<Features>,
 ) -> Result<Data<TenantType>> {
-    Ok(TenantType::set(app.db(), &name, &new.features).await?.into())
+    Ok(TenantType::set(app.catalog.db(), &name, &new.features).await?.into())
 }
 
 /// Remove a type that no tenant has
 #[utoipa::path(delete, path = "/v1/types/{name}", tag = "organizations", responses((status = OK, body = Data<TenantType>)))]
 async fn remove_type(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<TenantType>> {
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     let removed = TenantType::remove(&mut tx, &name).await?;
     tx.commit().await?;
     Ok(removed.into())

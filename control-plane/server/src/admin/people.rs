@@ -66,7 +66,7 @@ async fn list_members(
     Query(filter): Query<MemberFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Member>> {
-    Ok(list(app.db(), tenants::find(app.db(), &tenant).await?.id, &filter, &page).await?.into())
+    Ok(list(app.catalog.db(), tenants::find(app.catalog.db(), &tenant).await?.id, &filter, &page).await?.into())
 }
 
 /// Show a member
@@ -75,8 +75,9 @@ async fn show_member(
     State(app): State<Arc<App>>,
     Path((tenant, user)): Path<(String, String)>,
 ) -> Result<Data<Member>> {
-    let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
-    let member = get(app.db(), tenant.id, user.id).await?;
+    let tenant = tenants::find(app.catalog.db(), &tenant).await?;
+    let user = User::find(app.catalog.db(), &user).await?;
+    let member = get(app.catalog.db(), tenant.id, user.id).await?;
     Ok(member.ok_or_else(|| Error::not_found("member", &user.email))?.into())
 }
 
@@ -88,7 +89,7 @@ async fn put_member(
     Query(condition): Query<Condition>,
     Json(change): Json<MemberChange>,
 ) -> Result<Data<Member>> {
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     let tenant = tenants::lock(&mut tx, &tenant).await?;
     let user = match User::find(&mut *tx, &user).await {
         Err(error) if error.is(Code::NotFound) && change.status == Some(MemberStatus::Invited) => {
@@ -110,8 +111,9 @@ async fn delete_member(
     State(app): State<Arc<App>>,
     Path((tenant, user)): Path<(String, String)>,
 ) -> Result<Data<Member>> {
-    let mut tx = app.db().begin().await?;
-    let (tenant, user) = (tenants::lock(&mut tx, &tenant).await?, User::find(&mut *tx, &user).await?);
+    let mut tx = app.catalog.db().begin().await?;
+    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    let user = User::find(&mut *tx, &user).await?;
     let member = remove_member(&mut tx, &tenant, &user, Authority::Operator).await?;
     tx.commit().await?;
     Ok(member.into())
@@ -125,8 +127,9 @@ async fn explain_permissions(
     Path((tenant, user)): Path<(String, String)>,
     Query(asked): Query<Asked>,
 ) -> Result<Data<Vec<Explanation>>> {
-    let (tenant, user) = (tenants::find(app.db(), &tenant).await?, User::find(app.db(), &user).await?);
-    Ok(explain(&app.identity, &tenant, user.id, asked.permission.as_deref(), app.table_features(tenant.id))
+    let tenant = tenants::find(app.catalog.db(), &tenant).await?;
+    let user = User::find(app.catalog.db(), &user).await?;
+    Ok(explain(&app.catalog, &tenant, user.id, asked.permission.as_deref(), app.table_features(tenant.id))
         .await?
         .into())
 }
@@ -138,14 +141,15 @@ async fn list_users(
     Query(filter): Query<UserFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<User>> {
-    Ok(users::list(&app.identity, filter, page).await?.into())
+    Ok(users::list(&app.catalog, filter, page).await?.into())
 }
 
 /// Add a user
 #[utoipa::path(post, path = "/v1/users", tag = "people", responses((status = CREATED, body = Data<User>)))]
 async fn add_user(State(app): State<Arc<App>>, Json(new): Json<NewUser>) -> Result<(StatusCode, Data<User>)> {
     let NewUser { email, name, phone, profile, password } = new;
-    let (password, mut tx) = (passwords::hash_if_any(password).await?, app.db().begin().await?);
+    let password = passwords::hash_if_any(password).await?;
+    let mut tx = app.catalog.db().begin().await?;
     let (id, is_new) = User::ensure(&mut tx, &email).await?;
     if !is_new {
         return Err(Error::conflict("email_taken", format!("the user {} exists already", valid_email(&email)?))
@@ -156,7 +160,7 @@ async fn add_user(State(app): State<Arc<App>>, Json(new): Json<NewUser>) -> Resu
     if let Some(hash) = password {
         passwords::replace(&mut tx, id, &hash).await?;
     }
-    members::ensure_tenant(&app.identity, &mut tx, id).await?;
+    members::ensure_tenant(&app.fleet, &mut tx, id).await?;
     let user = User::get(&mut *tx, id).await?;
     tx.commit().await?;
     Ok((StatusCode::CREATED, user.into()))
@@ -165,7 +169,7 @@ async fn add_user(State(app): State<Arc<App>>, Json(new): Json<NewUser>) -> Resu
 /// Show a user, by email or id
 #[utoipa::path(get, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
 async fn show_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
-    Ok(User::find(app.db(), &user).await?.into())
+    Ok(User::find(app.catalog.db(), &user).await?.into())
 }
 
 /// Change a user
@@ -175,7 +179,8 @@ async fn update_user(
     Path(user): Path<String>,
     Json(mut change): Json<UserChange>,
 ) -> Result<Data<User>> {
-    let (password, mut tx) = (passwords::hash_if_any(change.password.take()).await?, app.db().begin().await?);
+    let password = passwords::hash_if_any(change.password.take()).await?;
+    let mut tx = app.catalog.db().begin().await?;
     let id = User::find(&mut *tx, &user).await?.id;
     // The log names a person by id alone, so it has neither the email nor the phone.
     let details = serde_json::json!({
@@ -198,37 +203,37 @@ async fn update_user(
 /// Erase a person; the audit log keeps an id that no longer leads to anyone
 #[utoipa::path(delete, path = "/v1/users/{user}", tag = "people", responses((status = OK, body = Data<User>)))]
 async fn erase_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
-    Ok(privacy::erase(&app.identity, &user).await?.into())
+    Ok(privacy::erase(&app.catalog, &user).await?.into())
 }
 
 /// Export what the catalog has on a person
 #[utoipa::path(post, path = "/v1/users/{user}/export", tag = "people", responses((status = OK, body = Data<PersonalData>)))]
 async fn export_user(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<PersonalData>> {
-    Ok(export(&app.identity, User::find(app.db(), &user).await?).await?.into())
+    Ok(export(&app.catalog, User::find(app.catalog.db(), &user).await?).await?.into())
 }
 
 /// List the tenants that a user belongs to
 #[utoipa::path(get, path = "/v1/users/{user}/memberships", tag = "people", responses((status = OK, body = Data<Vec<Membership>>)))]
 async fn list_memberships(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<Vec<Membership>>> {
-    Ok(Membership::of(app.db(), User::find(app.db(), &user).await?.id).await?.into())
+    Ok(Membership::of(app.catalog.db(), User::find(app.catalog.db(), &user).await?.id).await?.into())
 }
 
 /// List a user's sessions
 #[utoipa::path(get, path = "/v1/users/{user}/sessions", tag = "people", responses((status = OK, body = Data<Vec<Device>>)))]
 async fn list_user_sessions(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<Vec<Device>>> {
-    Ok(sessions::devices(app.db(), User::find(app.db(), &user).await?.id, None).await?.into())
+    Ok(sessions::devices(app.catalog.db(), User::find(app.catalog.db(), &user).await?.id, None).await?.into())
 }
 
 /// Sign a user out everywhere
 #[utoipa::path(delete, path = "/v1/users/{user}/sessions", tag = "people", responses((status = OK, body = Data<User>)))]
 async fn end_user_sessions(State(app): State<Arc<App>>, Path(user): Path<String>) -> Result<Data<User>> {
-    let user = User::find(app.db(), &user).await?;
-    sessions::end_all(app.db(), user.id, None).await?;
+    let user = User::find(app.catalog.db(), &user).await?;
+    sessions::end_all(app.catalog.db(), user.id, None).await?;
     Ok(user.into())
 }
 
 /// List the thousand members who have waited longest for approval, in any tenant
 #[utoipa::path(get, path = "/v1/waiting-members", tag = "people", responses((status = OK, body = Data<Vec<Member>>)))]
 async fn list_waiting_members(State(app): State<Arc<App>>) -> Result<Data<Vec<Member>>> {
-    Ok(members::waiting(&app.identity).await?.into())
+    Ok(members::waiting(&app.catalog).await?.into())
 }

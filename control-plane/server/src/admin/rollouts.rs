@@ -87,7 +87,7 @@ async fn list_rollout_tenants(
     Path(id): Path<Uuid>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<RolloutTenant>> {
-    Ok(rollouts::list_tenants(&app.workflows, id.into(), page).await?.into())
+    Ok(rollouts::list_tenants(&app.catalog, id.into(), page).await?.into())
 }
 
 /// Show which versioned migrations a tenant has run, and its drift
@@ -97,5 +97,5 @@ async fn list_tenant_migrations(
     State(app): State<Arc<App>>,
     Path(tenant): Path<String>,
 ) -> Result<Data<TenantMigrations>> {
-    Ok(rollouts::migrations_of(&app.workflows, &tenant).await?.into())
+    Ok(rollouts::migrations_of(&app.catalog, &tenant).await?.into())
 }

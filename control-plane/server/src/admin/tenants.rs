@@ -54,7 +54,7 @@ pub(super) fn routes() -> Vec<Route> {
 #[utoipa::path(post, path = "/v1/import-checks", tag = "tenants", request_body = Vec<NewTenant>,
     responses((status = OK, body = Data<Vec<Checked>>)))]
 async fn check_import(State(app): State<Arc<App>>, Lists(list): Lists<List<NewTenant>>) -> Result<Data<Vec<Checked>>> {
-    Ok(tenants::check_import(&app.workflows, list).await?.into())
+    Ok(tenants::check_import(&app.fleet, list).await?.into())
 }
 
 /// List tenants, by slug
@@ -64,7 +64,7 @@ async fn list_tenants(
     Query(filter): Query<TenantFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Tenant>> {
-    Ok(list(&app.fleet, filter, page).await?.into())
+    Ok(list(&app.catalog, filter, page).await?.into())
 }
 
 /// Create a tenant
@@ -86,7 +86,7 @@ async fn create_tenant(
 /// Show a tenant, by slug or id
 #[utoipa::path(get, path = "/v1/tenants/{tenant}", tag = "tenants", responses((status = OK, body = Data<Tenant>)))]
 async fn show_tenant(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Tenant>> {
-    Ok(find(app.db(), &tenant).await?.into())
+    Ok(find(app.catalog.db(), &tenant).await?.into())
 }
 
 /// Rename, label, pin or limit a tenant
@@ -138,7 +138,7 @@ async fn remove_domain(
     State(app): State<Arc<App>>,
     Path((tenant, domain)): Path<(String, String)>,
 ) -> Result<Data<Tenant>> {
-    Ok(tenantry_fleet::tenants::remove_domain(&app.fleet, &tenant, &domain).await?.into())
+    Ok(tenantry_fleet::tenants::remove_domain(&app.catalog, &tenant, &domain).await?.into())
 }
 
 /// Reject a pending tenant; it keeps its slug and the reason until it is purged
@@ -148,7 +148,7 @@ async fn reject_tenant(
     Path(tenant): Path<String>,
     Json(rejection): Json<Rejection>,
 ) -> Result<Data<Tenant>> {
-    Ok(reject(&app.workflows, &tenant, rejection).await?.into())
+    Ok(reject(&app.catalog, &tenant, rejection).await?.into())
 }
 
 /// Resume a suspended tenant
@@ -190,5 +190,5 @@ async fn tenant_url(
     Path(tenant): Path<String>,
     Json(wanted): Json<WantedUrl>,
 ) -> Result<Data<TenantUrl>> {
-    Ok(url(&app.workflows, &tenant, wanted).await?.into())
+    Ok(url(&app.fleet, &tenant, wanted).await?.into())
 }

@@ -54,13 +54,13 @@ async fn generate_pgbouncer(
     State(app): State<Arc<App>>,
     Json(wanted): Json<WantedPgBouncer>,
 ) -> Result<Data<PgBouncerFiles>> {
-    Ok(pgbouncer::generate(&app.workflows, wanted).await?.into())
+    Ok(pgbouncer::generate(&app.fleet, wanted).await?.into())
 }
 
 /// List router tokens
 #[utoipa::path(get, path = "/v1/router-tokens", tag = "tokens", responses((status = OK, body = Data<Vec<RouterToken>>)))]
 async fn list_router_tokens(State(app): State<Arc<App>>) -> Result<Data<Vec<RouterToken>>> {
-    Ok(router_tokens::list(&app.identity).await?.into())
+    Ok(router_tokens::list(&app.catalog).await?.into())
 }
 
 /// Make a token for an application that embeds the router
@@ -69,19 +69,19 @@ async fn create_router_token(
     State(app): State<Arc<App>>,
     Json(new): Json<NewRouterToken>,
 ) -> Result<(StatusCode, Data<RouterToken>)> {
-    Ok((StatusCode::CREATED, router_tokens::create(&app.identity, new).await?.into()))
+    Ok((StatusCode::CREATED, router_tokens::create(&app.catalog, new).await?.into()))
 }
 
 /// Revoke a router token
 #[utoipa::path(delete, path = "/v1/router-tokens/{name}", tag = "tokens", responses((status = OK, body = Data<RouterToken>)))]
 async fn revoke_router_token(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<RouterToken>> {
-    Ok(router_tokens::revoke(&app.identity, &name).await?.into())
+    Ok(router_tokens::revoke(&app.catalog, &name).await?.into())
 }
 
 /// List service tokens
 #[utoipa::path(get, path = "/v1/service-tokens", tag = "tokens", responses((status = OK, body = Data<Vec<ServiceToken>>)))]
 async fn list_service_tokens(State(app): State<Arc<App>>) -> Result<Data<Vec<ServiceToken>>> {
-    Ok(service_tokens::list(&app.identity).await?.into())
+    Ok(service_tokens::list(&app.catalog).await?.into())
 }
 
 /// Make a token with which a service fetches tenants' URLs
@@ -90,13 +90,13 @@ async fn create_service_token(
     State(app): State<Arc<App>>,
     Json(new): Json<NewServiceToken>,
 ) -> Result<(StatusCode, Data<ServiceToken>)> {
-    Ok((StatusCode::CREATED, service_tokens::create(&app.identity, new).await?.into()))
+    Ok((StatusCode::CREATED, service_tokens::create(&app.catalog, new).await?.into()))
 }
 
 /// Revoke a service token
 #[utoipa::path(delete, path = "/v1/service-tokens/{name}", tag = "tokens", responses((status = OK, body = Data<ServiceToken>)))]
 async fn revoke_service_token(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<ServiceToken>> {
-    Ok(service_tokens::revoke(&app.identity, &name).await?.into())
+    Ok(service_tokens::revoke(&app.catalog, &name).await?.into())
 }
 
 /// Get a tenant's postgres:// URL, with a service token
@@ -109,7 +109,7 @@ async fn service_url(
 ) -> Result<Data<ServiceUrl>> {
     // The same answer whether or not a tenant outside its scope exists.
     let unknown = || Error::new(ErrorKind::NotFound, Code::NotFound, "this token opens no such tenant");
-    let tenant = match tenants::find(app.db(), &name).await {
+    let tenant = match tenants::find(app.catalog.db(), &name).await {
         Ok(tenant) if token.opens(&tenant) => tenant,
         Err(error) if !error.is(Code::NotFound) => return Err(error.into()),
         _ => return Err(unknown().into()),
@@ -121,16 +121,22 @@ async fn service_url(
         }
         _ => return Err(unknown().into()),
     }
-    let stored = StoredPlacement::of_tenant(app.db(), tenant.id).await?.ok_or_else(unknown)?;
-    let (placement, password) = (stored.placement(), stored.passwords(&app.catalog.keyring)?.app);
-    let server = clusters::login_for(&app.fleet, stored.cluster_id, 0).await?.server;
+    let stored = StoredPlacement::of_tenant(app.catalog.db(), tenant.id).await?.ok_or_else(unknown)?;
+    let placement = stored.placement();
+    let password = stored.passwords(&app.catalog.keyring)?.app;
+    let server = clusters::login_for(&app.catalog, stored.cluster_id, 0).await?.server;
     let fetch = audit::Request::new(
         tenantry_router_http::request_id(&headers),
         &format!("service-token:{}", token.name),
         "service_url",
     );
     fetch
-        .covers(audit::record(app.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), serde_json::json!({})))
+        .covers(audit::record(
+            app.catalog.db(),
+            Some(tenant.id),
+            &format!("tenant:{}", tenant.slug),
+            serde_json::json!({}),
+        ))
         .await?;
     let url = server.login(placement.database(), placement.app(), password).url();
     Ok(ServiceUrl { id: tenant.id, slug: tenant.slug, url }.into())
@@ -139,27 +145,27 @@ async fn service_url(
 /// List the signing keys; the first one signs
 #[utoipa::path(get, path = "/v1/signing-keys", tag = "tokens", responses((status = OK, body = Data<Vec<SigningKey>>)))]
 async fn list_signing_keys(State(app): State<Arc<App>>) -> Result<Data<Vec<SigningKey>>> {
-    Ok(SigningKey::all(app.db()).await?.into())
+    Ok(SigningKey::all(app.catalog.db()).await?.into())
 }
 
 /// Sign with a new key from now on; tokens of the old ones stay valid until those are retired
 #[utoipa::path(post, path = "/v1/signing-keys", tag = "tokens", responses((status = CREATED, body = Data<Vec<SigningKey>>)))]
 async fn rotate_signing_key(State(app): State<Arc<App>>) -> Result<(StatusCode, Data<Vec<SigningKey>>)> {
-    add_key(app.db(), &app.catalog.keyring, true).await?;
+    add_key(app.catalog.db(), &app.catalog.keyring, true).await?;
     tokio::time::sleep(ANNOUNCEMENT).await;
-    Ok((StatusCode::CREATED, SigningKey::all(app.db()).await?.into()))
+    Ok((StatusCode::CREATED, SigningKey::all(app.catalog.db()).await?.into()))
 }
 
 /// Retire an old key, which revokes every token that it has signed
 #[utoipa::path(delete, path = "/v1/signing-keys/{id}", tag = "tokens", responses((status = OK, body = Data<Vec<SigningKey>>)))]
 async fn retire_signing_key(State(app): State<Arc<App>>, Path(id): Path<Uuid>) -> Result<Data<Vec<SigningKey>>> {
-    Ok(signing::retire(&app.identity, id).await?.into())
+    Ok(signing::retire(&app.catalog, id).await?.into())
 }
 
 /// List a tenant's API tokens
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/api-tokens", tag = "tokens", responses((status = OK, body = Data<Vec<ApiToken>>)))]
 async fn list_api_tokens(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<ApiToken>>> {
-    Ok(api_tokens::list(&app.identity, &tenant).await?.into())
+    Ok(api_tokens::list(&app.catalog, &tenant).await?.into())
 }
 
 /// Make an API token, and show it once
@@ -169,7 +175,7 @@ async fn create_api_token(
     Path(tenant): Path<String>,
     Json(new): Json<NewApiToken>,
 ) -> Result<(StatusCode, Data<ApiToken>)> {
-    Ok((StatusCode::CREATED, api_tokens::create(&app.identity, &tenant, new).await?.into()))
+    Ok((StatusCode::CREATED, api_tokens::create(&app.catalog, &tenant, new).await?.into()))
 }
 
 /// Revoke an API token
@@ -178,7 +184,7 @@ async fn revoke_api_token(
     State(app): State<Arc<App>>,
     Path((tenant, name)): Path<(String, String)>,
 ) -> Result<Data<ApiToken>> {
-    Ok(api_tokens::revoke(&app.identity, &tenant, &name).await?.into())
+    Ok(api_tokens::revoke(&app.catalog, &tenant, &name).await?.into())
 }
 
 /// Issue a JWT for a tenant, or for one of its members

@@ -28,7 +28,7 @@ async fn tenant_usage(
     Path(tenant): Path<String>,
     Query(recent): Query<Recent>,
 ) -> Result<Data<Vec<UsageDay>>> {
-    Ok(usage::of_tenant(&app.fleet, &tenant, recent).await?.into())
+    Ok(usage::of_tenant(&app.catalog, &tenant, recent).await?.into())
 }
 
 /// Total each tenant's requests and size over a period, by id. Purged tenants are listed too
@@ -38,5 +38,5 @@ async fn fleet_usage(
     Query(period): Query<Period>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<UsageTotal>> {
-    Ok(usage::totals(&app.fleet, period, page).await?.into())
+    Ok(usage::totals(&app.catalog, period, page).await?.into())
 }

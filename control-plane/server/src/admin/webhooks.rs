@@ -28,7 +28,7 @@ pub(super) fn routes() -> Vec<Route> {
 /// List webhooks
 #[utoipa::path(get, path = "/v1/webhooks", tag = "webhooks", responses((status = OK, body = Data<Vec<Webhook>>)))]
 async fn list_webhooks(State(app): State<Arc<App>>) -> Result<Data<Vec<Webhook>>> {
-    Ok(webhooks::list(&app.workflows).await?.into())
+    Ok(webhooks::list(&app.catalog).await?.into())
 }
 
 /// Make or change a webhook; the answer has its secret if that is new
@@ -38,13 +38,13 @@ async fn set_webhook(
     Path(name): Path<String>,
     Json(change): Json<WebhookChange>,
 ) -> Result<Data<Webhook>> {
-    Ok(webhooks::set(&app.workflows, &name, change).await?.into())
+    Ok(webhooks::set(&app.catalog, &name, change).await?.into())
 }
 
 /// Remove a webhook, with its log and what it has not been sent
 #[utoipa::path(delete, path = "/v1/webhooks/{name}", tag = "webhooks", responses((status = OK, body = Data<Webhook>)))]
 async fn remove_webhook(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<Data<Webhook>> {
-    Ok(webhooks::remove(&app.workflows, &name).await?.into())
+    Ok(webhooks::remove(&app.catalog, &name).await?.into())
 }
 
 /// List a webhook's deliveries, newest first
@@ -56,7 +56,7 @@ async fn list_deliveries(
     Query(filter): Query<DeliveryFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Delivery>> {
-    Ok(webhooks::list_deliveries(&app.workflows, &name, filter, page).await?.into())
+    Ok(webhooks::list_deliveries(&app.catalog, &name, filter, page).await?.into())
 }
 
 /// Send deliveries again now
@@ -66,11 +66,11 @@ async fn retry_deliveries(
     Path(name): Path<String>,
     Json(request): Json<Resend>,
 ) -> Result<Data<Resent>> {
-    Ok(webhooks::retry(&app.workflows, &name, request).await?.into())
+    Ok(webhooks::retry(&app.catalog, &name, request).await?.into())
 }
 
 /// Queue the event `webhook.test` for one webhook
 #[utoipa::path(post, path = "/v1/webhooks/{name}/test", tag = "webhooks", responses((status = CREATED, body = Data<Delivery>)))]
 async fn test_webhook(State(app): State<Arc<App>>, Path(name): Path<String>) -> Result<(StatusCode, Data<Delivery>)> {
-    Ok((StatusCode::CREATED, webhooks::queue_test(&app.workflows, &name).await?.into()))
+    Ok((StatusCode::CREATED, webhooks::queue_test(&app.catalog, &name).await?.into()))
 }

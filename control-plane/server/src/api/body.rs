@@ -54,12 +54,13 @@ impl Charge {
     }
 }
 
-pub async fn bounded(
+pub(crate) async fn bounded(
     State((app, party)): State<(Arc<App>, Party)>,
     mut request: Request,
     next: Next,
 ) -> Result<Response> {
-    let (charge, is_read) = (Charge::new(app.router.memory().clone(), party), request.method().is_safe());
+    let charge = Charge::new(app.router.memory().clone(), party);
+    let is_read = request.method().is_safe();
     request.extensions_mut().insert(charge.clone());
     let response = next.run(request).await;
     drop(charge);

@@ -1,6 +1,6 @@
 //! axum's extractors, failing with an [`ApiError`], and the query parameters that many routes share.
 
-use std::{str::FromStr, time::Duration};
+use std::time::Duration;
 
 use axum::{
     extract::{FromRequest, FromRequestParts, Request},

@@ -5,7 +5,9 @@ mod extract;
 mod observe;
 mod reply;
 
-pub use body::{Charge, bounded};
+pub use body::Charge;
+pub(crate) use body::bounded;
 pub use extract::{Json, Lists, Path, Query, WaitQuery, bearer};
-pub use observe::request;
-pub use reply::{Data, JobReply, Paged, bad_method, lines};
+pub(crate) use observe::request;
+pub use reply::{Data, JobReply, Paged};
+pub(crate) use reply::{bad_method, lines};

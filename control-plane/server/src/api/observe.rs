@@ -15,12 +15,14 @@ use crate::monitoring::traces;
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
-pub async fn request(listener: &'static str, mut request: Request, next: Next) -> Response {
+pub(crate) async fn request(listener: &'static str, mut request: Request, next: Next) -> Response {
     let given = tenantry_router_http::request_id(request.headers());
     let request_id = given.map_or_else(|| Uuid::new_v4().to_string(), str::to_owned);
     let id_header = HeaderValue::try_from(&request_id).expect("an id is plain text");
     request.headers_mut().insert(REQUEST_ID, id_header.clone());
-    let (method, uri, started) = (request.method().clone(), request.uri().clone(), Instant::now());
+    let method = request.method().clone();
+    let uri = request.uri().clone();
+    let started = Instant::now();
 
     let route = request.extensions().get::<MatchedPath>().cloned();
     // Probes and the renewals of embedded routers would outnumber all other traces.
@@ -34,10 +36,12 @@ pub async fn request(listener: &'static str, mut request: Request, next: Next) -
     let mut response = next.run(request).instrument(span.clone()).await;
     traces::end_request(&span, response.status());
 
-    let (status, elapsed) = (response.status(), started.elapsed());
+    let status = response.status();
+    let elapsed = started.elapsed();
     // The query string is left out, and so is an email in the path: they are users' data.
     let path = route.as_ref().map(MatchedPath::as_str).filter(|route| route.contains("{user}")).unwrap_or(uri.path());
-    let (code, milliseconds) = (status.as_u16(), elapsed.as_millis() as u64);
+    let code = status.as_u16();
+    let milliseconds = elapsed.as_millis() as u64;
     let is_change = listener == "admin" && method != Method::GET && !path.starts_with("/v1/router/");
     if path != "/readyz" && (is_change || status.is_client_error() || status.is_server_error()) {
         tracing::info!(target: "requests", parent: &span, listener, %method, path, status = code, milliseconds);

@@ -58,11 +58,11 @@ impl<T: Serialize> IntoResponse for JobReply<T> {
 }
 
 /// An answer of one JSON value a line.
-pub fn lines(chunks: impl Stream<Item = String> + Send + 'static) -> Response {
+pub(crate) fn lines(chunks: impl Stream<Item = String> + Send + 'static) -> Response {
     ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(chunks.map(Ok::<_, Infallible>)))
         .into_response()
 }
 
-pub async fn bad_method() -> ApiError {
+pub(crate) async fn bad_method() -> ApiError {
     ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "bad_method", "this route has no such method")
 }

@@ -22,7 +22,7 @@ use hyper_util::{
     server::{conn::auto::Builder, graceful::GracefulShutdown},
     service::TowerToHyperService,
 };
-use tenantry_router_http::{SMALL_ANSWER_BYTES, paced};
+use tenantry_router_http::{SMALL_ANSWER_BYTES, with_stall_timeout};
 use tokio::{
     net::{TcpListener, TcpSocket},
     time::sleep,
@@ -65,11 +65,14 @@ pub async fn serve(app: Arc<App>, mut listener: TcpListener, routes: Router) {
     let connections = GracefulShutdown::new();
     while let Some((socket, peer)) = app.stopping.run_until_cancelled(Listener::accept(&mut listener)).await {
         let client = Client::new(app.settings.stall_timeout);
-        let (socket, routes, asker) = (Socket::new(socket, client.clone()), routes.clone(), client.clone());
+        let socket = Socket::new(socket, client.clone());
+        let routes = routes.clone();
+        let asker = client.clone();
         let service = tower::service_fn(move |mut request: Request<_>| {
             asker.has_asked.store(true, Relaxed);
             request.extensions_mut().insert(ConnectInfo(peer));
-            let (client, version) = (asker.clone(), request.version());
+            let client = asker.clone();
+            let version = request.version();
             routes.clone().oneshot(request).map_ok(move |response| watched(response, &client, version))
         });
         let connection = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(service));
@@ -101,5 +104,5 @@ fn watched(response: Response, client: &Client, version: Version) -> Response {
     if is_small || version != Version::HTTP_2 {
         return response;
     }
-    response.map(|body| paced(body, client.patience(is_lines)))
+    response.map(|body| with_stall_timeout(body, client.patience(is_lines)))
 }

@@ -30,7 +30,9 @@ pub(super) struct Escaper {
 impl Escaper {
     /// Takes the next bytes of a connection, and returns what should stand for them if that differs.
     pub(super) fn escape(&mut self, input: &[u8]) -> Option<Vec<u8>> {
-        let (mut output, mut copied, mut at) = (Vec::new(), 0, 0);
+        let mut output = Vec::new();
+        let mut copied = 0;
+        let mut at = 0;
         while at < input.len() && self.part != Part::Unknown {
             let rest = &input[at..];
             if let Part::Data(missing) = self.part {
@@ -66,7 +68,8 @@ impl Escaper {
     }
 
     fn end_line(&mut self) {
-        let (line, is_whole) = (self.line.trim_ascii(), self.line.ends_with(b"\n"));
+        let line = self.line.trim_ascii();
+        let is_whole = self.line.ends_with(b"\n");
         let number = |digits: &[u8], radix| u64::from_str_radix(str::from_utf8(digits.trim_ascii()).ok()?, radix).ok();
         let header =
             |name: &[u8]| line.split_at_checked(name.len()).filter(|(start, _)| start.eq_ignore_ascii_case(name));

@@ -26,7 +26,7 @@ use tracing_opentelemetry::OpenTelemetrySpanExt;
 use tracing_subscriber::{Layer, filter::DynFilterFn, registry::LookupSpan};
 
 /// The target of spans that are in the log and not in traces.
-pub const CHORES: &str = "tenantry::chores";
+pub(crate) const CHORES: &str = "tenantry::chores";
 
 static IS_ON: AtomicBool = AtomicBool::new(false);
 
@@ -101,7 +101,13 @@ impl SpanExporter for Outspoken {
 }
 
 /// Names a request's span after its route, never its path, and puts it in the caller's trace.
-pub fn begin_request(span: &Span, listener: &'static str, method: &Method, route: Option<&str>, headers: &HeaderMap) {
+pub(crate) fn begin_request(
+    span: &Span,
+    listener: &'static str,
+    method: &Method,
+    route: Option<&str>,
+    headers: &HeaderMap,
+) {
     if !IS_ON.load(Relaxed) {
         return;
     }
@@ -124,7 +130,7 @@ pub fn begin_request(span: &Span, listener: &'static str, method: &Method, route
     }
 }
 
-pub fn end_request(span: &Span, status: StatusCode) {
+pub(crate) fn end_request(span: &Span, status: StatusCode) {
     if IS_ON.load(Relaxed) {
         span.set_attribute("http.response.status_code", i64::from(status.as_u16()));
         if status.is_server_error() {
@@ -133,13 +139,13 @@ pub fn end_request(span: &Span, status: StatusCode) {
     }
 }
 
-pub fn name(span: &Span, name: impl FnOnce() -> String) {
+fn name(span: &Span, name: impl FnOnce() -> String) {
     if IS_ON.load(Relaxed) {
         span.context().span().update_name(name());
     }
 }
 
 /// The cause is left to the log.
-pub fn fail(span: &Span) {
+fn fail(span: &Span) {
     span.set_status(Status::error(""));
 }

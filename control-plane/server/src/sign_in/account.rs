@@ -91,20 +91,21 @@ pub(super) struct Standing {
 
 impl Standing {
     pub(super) async fn of(app: &App, user: AccountId, tenant: TenantId, sees_all: bool) -> Result<Self> {
-        let (tenant, mut memberships) = (tenants::get(app.db(), tenant).await?, Membership::of(app.db(), user).await?);
+        let tenant = tenants::get(app.catalog.db(), tenant).await?;
+        let mut memberships = Membership::of(app.catalog.db(), user).await?;
         memberships.retain(|membership| sees_all || membership.tenant_id == tenant.id);
         let rank =
             memberships.iter().find(|membership| membership.tenant_id == tenant.id).ok_or_else(sessions::ended)?.rank;
-        let permissions = explain(&app.identity, &tenant, user, None, app.table_features(tenant.id))
+        let permissions = explain(&app.catalog, &tenant, user, None, app.table_features(tenant.id))
             .await?
             .into_iter()
             .filter(|one| one.allowed)
             .map(|one| one.permission)
             .collect();
-        let sites = sites::open_to(app.db(), tenant.id, user, rank >= Rank::Admin).await?;
+        let sites = sites::open_to(app.catalog.db(), tenant.id, user, rank >= Rank::Admin).await?;
         let Tenant { id, slug, name, code, kind, types, branding, settings, .. } = tenant;
         Ok(Self {
-            user: User::get(app.db(), user).await?,
+            user: User::get(app.catalog.db(), user).await?,
             user_kind: if kind == TenantKind::Person { "independent" } else { "member" },
             tenant: CurrentTenant {
                 url: urls::of_tenant(&app.identity, &slug),
@@ -151,7 +152,7 @@ async fn update_me(
     Json(change): Json<OwnChange>,
 ) -> Result<Data<Standing>> {
     me.require(&app, Reach::Whole).await?;
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     users::change_user(
         &UserChange { name: change.name, profile: change.profile, ..UserChange::default() },
         &mut tx,
@@ -170,7 +171,7 @@ async fn update_me(
 #[utoipa::path(post, path = "/auth/v1/me/export", tag = "account", responses((status = OK, body = Data<PersonalData>)))]
 async fn export_me(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<PersonalData>> {
     me.require(&app, Reach::Whole).await?;
-    Ok(privacy::export(&app.identity, User::get(app.db(), me.user).await?).await?.into())
+    Ok(privacy::export(&app.catalog, User::get(app.catalog.db(), me.user).await?).await?.into())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -183,8 +184,8 @@ struct Partners {
 #[utoipa::path(get, path = "/auth/v1/partners", tag = "account", responses((status = OK, body = Data<Partners>)))]
 async fn show_partners(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Partners>> {
     Ok(Partners {
-        relationships: relationships::of(app.db(), me.tenant).await?,
-        shares: shares::of(app.db(), me.tenant).await?,
+        relationships: relationships::of(app.catalog.db(), me.tenant).await?,
+        shares: shares::of(app.catalog.db(), me.tenant).await?,
     }
     .into())
 }
@@ -212,16 +213,16 @@ impl Proof {
     async fn check_password(&self, app: &App, me: &Me, visit: &Visit) -> Result<Attempt> {
         me.require(app, Reach::OneTenant).await?;
         let attempt = Attempt::begin(&app.identity, visit.from.address, Some(format!("proof of {}", me.user))).await?;
-        if !passwords::is_theirs(app.db(), me.user, &self.password).await? {
-            record_failure(&app.identity, &visit.from, Some(me.user)).await?;
+        if !passwords::is_theirs(app.catalog.db(), me.user, &self.password).await? {
+            record_failure(&app.catalog, &visit.from, Some(me.user)).await?;
             return Err(Error::forbidden("wrong_password", "the password is wrong").into());
         }
         Ok(attempt)
     }
 
     async fn check_totp<'a>(&self, app: &'a App, me: &Me) -> Result<PgTransaction<'a>> {
-        let mut tx = app.db().begin().await?;
-        totp::require(&app.identity, &mut tx, me.user, self.totp.as_deref()).await?;
+        let mut tx = app.catalog.db().begin().await?;
+        totp::require(&app.catalog, &mut tx, me.user, self.totp.as_deref()).await?;
         audit::record(&mut *tx, None, &format!("user:{}", me.user), json!({})).await?;
         Ok(tx)
     }
@@ -243,7 +244,7 @@ async fn change_password(
     passwords::store(&mut tx, me.user, &hash).await?;
     sessions::end_all(&mut *tx, me.user, me.session).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app.identity).await.map(|()| StatusCode::NO_CONTENT)?)
+    Ok(attempt.succeed(&app.identity.catalog).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// Get a TOTP secret, which counts once it is confirmed
@@ -258,7 +259,7 @@ async fn begin_totp(
     let email = User::get(&mut *tx, me.user).await?.email;
     let setup = totp::begin(&app.identity, &mut tx, me.user, &email).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app.identity).await.map(|()| setup.into())?)
+    Ok(attempt.succeed(&app.identity.catalog).await.map(|()| setup.into())?)
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -277,11 +278,11 @@ async fn confirm_totp(
 ) -> Result<Data<Vec<String>>> {
     me.require(&app, Reach::OneTenant).await?;
     let attempt = Attempt::begin(&app.identity, visit.from.address, Some(format!("setup of {}", me.user))).await?;
-    let mut tx = app.db().begin().await?;
-    let codes = totp::confirm(&app.identity, &mut tx, me.user, &code.totp).await?;
+    let mut tx = app.catalog.db().begin().await?;
+    let codes = totp::confirm(&app.catalog, &mut tx, me.user, &code.totp).await?;
     audit::record(&mut *tx, None, &format!("user:{}", me.user), json!({})).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app.identity).await.map(|()| codes.into())?)
+    Ok(attempt.succeed(&app.identity.catalog).await.map(|()| codes.into())?)
 }
 
 /// Turn TOTP off
@@ -295,7 +296,7 @@ async fn turn_off_totp(
     let (mut tx, attempt) = proof.check(&app, &me, &visit).await?;
     totp::turn_off(&mut tx, me.user).await?;
     tx.commit().await?;
-    Ok(attempt.succeed(&app.identity).await.map(|()| StatusCode::NO_CONTENT)?)
+    Ok(attempt.succeed(&app.identity.catalog).await.map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// The one tenant whose sessions they may see, unless they may see all.
@@ -306,7 +307,7 @@ pub(super) async fn only_in(app: &App, me: &Me) -> Result<Option<TenantId>> {
 /// List your sessions, by device
 #[utoipa::path(get, path = "/auth/v1/sessions", tag = "account", responses((status = OK, body = Data<Vec<Device>>)))]
 async fn list_sessions(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Vec<Device>>> {
-    Ok(sessions::devices(app.db(), me.user, only_in(&app, &me).await?).await?.into())
+    Ok(sessions::devices(app.catalog.db(), me.user, only_in(&app, &me).await?).await?.into())
 }
 
 /// End one of your sessions
@@ -316,7 +317,7 @@ async fn end_session(
     Extension(me): Extension<Me>,
     Path(id): Path<Uuid>,
 ) -> Result<StatusCode> {
-    match sessions::end_own(app.db(), id.into(), me.user, only_in(&app, &me).await?).await? {
+    match sessions::end_own(app.catalog.db(), id.into(), me.user, only_in(&app, &me).await?).await? {
         true => Ok(StatusCode::NO_CONTENT),
         false => Err(Error::not_found("session", id).into()),
     }

@@ -9,12 +9,12 @@ use tenantry_tenant_schema::Secret;
 
 const REFRESH_COOKIE: &str = "__Host-tenantry-refresh";
 
-pub fn refresh_token(headers: &HeaderMap) -> Option<Secret> {
+pub(super) fn refresh_token(headers: &HeaderMap) -> Option<Secret> {
     cookie(headers, REFRESH_COOKIE).map(|token| token.to_owned().into())
 }
 
 /// Sets both, or removes whichever is `None`.
-pub fn set(token: Option<&Secret>, refresh: Option<&Secret>, lifetime: Duration) -> HeaderMap {
+pub(super) fn set(token: Option<&Secret>, refresh: Option<&Secret>, lifetime: Duration) -> HeaderMap {
     let line = |(name, value): (&'static str, Option<&Secret>)| {
         let age = if value.is_some() { lifetime } else { Duration::ZERO };
         let cookie = Cookie::build((name, value.map_or("", Secret::expose)))
@@ -28,6 +28,6 @@ pub fn set(token: Option<&Secret>, refresh: Option<&Secret>, lifetime: Duration)
     [(TOKEN_COOKIE, token), (REFRESH_COOKIE, refresh)].into_iter().filter_map(line).collect()
 }
 
-pub fn clear() -> HeaderMap {
+pub(super) fn clear() -> HeaderMap {
     set(None, None, Duration::ZERO)
 }

@@ -93,7 +93,7 @@ pub(super) type Answer = (HeaderMap, Data<SignedIn>);
 #[utoipa::path(get, path = "/auth/v1/branding", tag = "anyone", responses((status = OK, body = Data<Face>)))]
 async fn show_branding(State(app): State<Arc<App>>, visit: Visit) -> Result<Data<Option<Face>>> {
     let _turn = CHEAP.turn().await?;
-    Ok(tenants::face_of(app.db(), visit.from.tenant).await?.into())
+    Ok(tenants::face_of(app.catalog.db(), visit.from.tenant).await?.into())
 }
 
 /// Sign in with email and password
@@ -105,7 +105,7 @@ async fn sign_in(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Pa
     if let Some((user, (tx, opens))) = user.zip(proof) {
         return enter(&app, tx, &visit, attempt, (user, opens), Wish { tenant, totp, device_id, cookie }).await;
     }
-    record_failure(&app.identity, &visit.from, user).await?;
+    record_failure(&app.catalog, &visit.from, user).await?;
     Err(Error::new(ErrorKind::Unauthenticated, "wrong_credentials", "the email or the password is wrong").into())
 }
 
@@ -121,10 +121,10 @@ pub(super) async fn enter(
     if wish.cookie {
         visit.require_own_origin(app)?;
     }
-    if let Err(error) = totp::require(&app.identity, &mut tx, user, wish.totp.as_deref()).await {
+    if let Err(error) = totp::require(&app.catalog, &mut tx, user, wish.totp.as_deref()).await {
         tx.rollback().await?;
         if error.is(Code::WrongCode) {
-            record_failure(&app.identity, &visit.from, Some(user)).await?;
+            record_failure(&app.catalog, &visit.from, Some(user)).await?;
         }
         return Err(error.into());
     }
@@ -132,11 +132,11 @@ pub(super) async fn enter(
     let tenant = sign_in::choose(&mut *tx, user, wanted.as_deref(), opens).await?.tenant_id;
     audit::set_user(&mut tx, user).await?;
     let (session, refresh) =
-        Session::start(&app.identity, &mut tx, &visit.from, user, tenant, wish.device_id.as_deref(), opens.is_some())
+        Session::start(&app.settings, &mut tx, &visit.from, user, tenant, wish.device_id.as_deref(), opens.is_some())
             .await?;
     members::show_name(&session, &mut tx).await?;
     let issued = Issued::commit(app, tx, visit, session, Some(refresh), wish.cookie).await?;
-    attempt.succeed(&app.identity).await?;
+    attempt.succeed(&app.identity.catalog).await?;
     issued.answer(app).await
 }
 
@@ -158,8 +158,9 @@ impl Issued {
         refresh: Option<Secret>,
         cookie: bool,
     ) -> Result<Self> {
-        let claims = sign_in::claims_of(&session, &app.identity, &mut tx).await?;
-        let (token, tenant) = (signing::sign(&app.identity, &mut tx, &claims).await?, Uuid::from(claims.tenant_id));
+        let claims = sign_in::claims_of(&session, &app.settings, &mut tx).await?;
+        let token = signing::sign(&app.catalog, &mut tx, &claims).await?;
+        let tenant = Uuid::from(claims.tenant_id);
         let slug = tenants::face_of(&mut *tx, Some(tenant.into())).await?.ok_or_else(sessions::ended)?.slug;
         let origin = urls::of_tenant(&app.identity, &slug);
         let (in_body, cookies, url) = match (cookie, visit.from.tenant == Some(tenant.into())) {
@@ -173,7 +174,7 @@ impl Issued {
             (true, false) => (
                 [None, None],
                 cookies::clear(),
-                tickets::handover_link(&app.identity, &mut tx, &origin, &claims, &token, refresh.as_ref()).await?,
+                tickets::handover_link(&app.catalog, &mut tx, &origin, &claims, &token, refresh.as_ref()).await?,
             ),
         };
         tx.commit().await?;
@@ -183,7 +184,7 @@ impl Issued {
     /// It may wait for the tenant's database, so it comes after a turn has been given back.
     async fn answer(self, app: &App) -> Result<Answer> {
         let Self { session, claims, in_body: [token, refresh_token], cookies, url } = self;
-        let standing = Standing::of(app, session.user_id, claims.tenant_id.into(), !session.confined).await?;
+        let standing = Standing::of(app, session.user_id, claims.tenant_id, !session.confined).await?;
         Ok((
             cookies,
             SignedIn {
@@ -222,8 +223,9 @@ impl Refresh {
 #[utoipa::path(post, path = "/auth/v1/refresh", tag = "anyone", responses((status = OK, body = Data<SignedIn>)))]
 async fn refresh(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Refresh>) -> Result<Answer> {
     let (token, cookie) = given.or_cookie(&app, &visit)?.ok_or_else(sessions::ended)?;
-    let (turn, mut tx) = (CHEAP.turn().await?, app.db().begin().await?);
-    let Some((session, next)) = Session::refresh(&app.identity, &mut tx, &token).await? else {
+    let turn = CHEAP.turn().await?;
+    let mut tx = app.catalog.db().begin().await?;
+    let Some((session, next)) = Session::refresh(&app.settings, &mut tx, &token).await? else {
         tx.commit().await?;
         app.catalog.catch_up().await;
         return Err(sessions::ended().into());
@@ -249,9 +251,10 @@ async fn switch_tenant(
     Json(to): Json<Switch>,
 ) -> Result<Answer> {
     me.require(&app, Reach::Whole).await?;
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     let tenant = sign_in::choose(&mut *tx, me.user, Some(&to.tenant), None).await?.tenant_id;
-    let (session, cookie) = (Session::switch(&mut tx, me.session, tenant).await?, bearer(&visit.headers).is_empty());
+    let session = Session::switch(&mut tx, me.session, tenant).await?;
+    let cookie = bearer(&visit.headers).is_empty();
     members::show_name(&session, &mut tx).await?;
     let refresh = cookies::refresh_token(&visit.headers).filter(|_| cookie);
     Issued::commit(&app, tx, &visit, session, refresh, cookie).await?.answer(&app).await
@@ -266,13 +269,13 @@ async fn sign_out(State(app): State<Arc<App>>, request: Request) -> Result<(Stat
     match given.or_cookie(&app, &visit)? {
         Some((token, _)) => {
             let _turn = CHEAP.turn().await?;
-            Session::end_by(&mut *app.db().acquire().await?, &token).await?;
+            Session::end_by(&mut *app.catalog.db().acquire().await?, &token).await?;
         }
         None => {
             let (caller, session, actor) = app.router.caller(&request).await?;
             let session = session.ok_or_else(|| Error::conflict("no_session", "this token has no session to end"))?;
             audit::set_actor(actor, caller.user_id().map(Into::into), None);
-            sessions::end(app.db(), session.into()).await?;
+            sessions::end(app.catalog.db(), session.into()).await?;
         }
     }
     Ok((StatusCode::NO_CONTENT, cookies::clear()))

@@ -42,7 +42,8 @@ async fn continue_session(
     visit: Visit,
     Query(LinkCode { code }): Query<LinkCode>,
 ) -> error::Result<impl IntoResponse> {
-    let (_turn, tenant) = (attempts::CHEAP.turn().await?, visit.from.tenant.ok_or_else(dead_link)?);
+    let _turn = attempts::CHEAP.turn().await?;
+    let tenant = visit.from.tenant.ok_or_else(dead_link)?;
     let (token, refresh) = tickets::spend_handover(&app.catalog, tenant, &code).await?;
     let cookies = cookies::set(Some(&token), refresh.as_ref(), app.settings.access.session_idle);
     Ok((cookies, [(header::CACHE_CONTROL, "no-store")], Redirect::to("/")))

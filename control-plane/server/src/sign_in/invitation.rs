@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use axum::extract::State;
-use serde::Deserialize;
 use tenantry_identity::members::invitation::{self, Acceptance, Accepted};
 
 use crate::{

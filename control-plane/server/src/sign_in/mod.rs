@@ -33,7 +33,7 @@ const MAX_BODY_BYTES: usize = 128 << 10;
 )]
 struct Description;
 
-pub fn routes(app: &Arc<App>) -> Router<Arc<App>> {
+pub(crate) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
     let all = [
         account::routes(),
         enter::routes(),

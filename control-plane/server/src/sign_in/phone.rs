@@ -67,12 +67,12 @@ async fn sign_in_by_phone(
     let PhoneSignIn { phone, code, totp, tenant, device_id, cookie } = given;
     let phone = valid_phone(&phone)?;
     let attempt = Attempt::begin(&app.identity, visit.from.address, Some(format!("code of {phone}"))).await?;
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     let (holder, is_right) = phone::spend_code(&mut tx, &phone, &code).await?;
     if let Some(holder) = holder.filter(|_| is_right) {
         return enter(&app, tx, &visit, attempt, holder, Wish { tenant, totp, device_id, cookie }).await;
     }
     tx.rollback().await?;
-    record_failure(&app.identity, &visit.from, holder.map(|(user, _)| user)).await?;
+    record_failure(&app.catalog, &visit.from, holder.map(|(user, _)| user)).await?;
     Err(wrong_code().into())
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::{extract::State, http::StatusCode};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use tenantry_api_types::people::MemberStatus;
 use tenantry_identity::{
     attempts::evenly,

@@ -55,7 +55,7 @@ async fn list_team(
     Query(filter): Query<MemberFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Member>> {
-    Ok(members::list(app.db(), me.tenant, &filter, &page).await?.into())
+    Ok(members::list(app.catalog.db(), me.tenant, &filter, &page).await?.into())
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -75,7 +75,7 @@ async fn invite_member(
 ) -> Result<Data<Member>> {
     let email = valid_email(&invitation.email)?;
     count_invitation(&me, &app).await?;
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     let ((tenant, authority), (user, _)) = (lock_as_manager(&me, &mut tx).await?, User::ensure(&mut tx, &email).await?);
     let change = MemberChange { status: Some(MemberStatus::Invited), ..invitation.membership };
     let member = members::add_member(&app.identity, &mut tx, &tenant, user, &change, authority).await?;
@@ -94,7 +94,7 @@ async fn change_member(
     if change.status == Some(MemberStatus::Invited) {
         count_invitation(&me, &app).await?;
     }
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
     find_member(&me, &mut tx, user.into()).await?;
     let member = members::set_member(&app.identity, &mut tx, &tenant, user.into(), &change, authority).await?;
@@ -109,7 +109,7 @@ async fn remove_member(
     Extension(me): Extension<Me>,
     Path(user): Path<Uuid>,
 ) -> Result<Data<Member>> {
-    let mut tx = app.db().begin().await?;
+    let mut tx = app.catalog.db().begin().await?;
     let (tenant, authority) = lock_as_manager(&me, &mut tx).await?;
     find_member(&me, &mut tx, user.into()).await?;
     let user = User::get(&mut *tx, user.into()).await?;
@@ -126,8 +126,8 @@ async fn explain_member(
     Path(user): Path<Uuid>,
 ) -> Result<Data<Vec<Explanation>>> {
     Ok(explain(
-        &app.identity,
-        &tenants::get(app.db(), me.tenant).await?,
+        &app.catalog,
+        &tenants::get(app.catalog.db(), me.tenant).await?,
         user.into(),
         None,
         app.table_features(me.tenant),
@@ -139,7 +139,8 @@ async fn explain_member(
 /// List the roles that you can give
 #[utoipa::path(get, path = "/auth/v1/roles", tag = "team", responses((status = OK, body = Data<Vec<Role>>)))]
 async fn list_team_roles(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Vec<Role>>> {
-    let (tenant, mut roles) = (tenants::get(app.db(), me.tenant).await?, Role::list(app.db()).await?);
+    let tenant = tenants::get(app.catalog.db(), me.tenant).await?;
+    let mut roles = Role::list(app.catalog.db()).await?;
     roles.retain(|role| tenant.has_any_of(&role.patterns));
     Ok(roles.into())
 }
@@ -156,9 +157,7 @@ async fn read_own_audit_log(
     if filter.user.as_ref().is_some_and(|user| user.parse::<Uuid>().is_err()) {
         return Err(Error::invalid("bad_user", "name the user by their id").into());
     }
-    Ok(audit_log::list(&app.workflows, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page)
-        .await?
-        .into())
+    Ok(audit_log::list(&app.fleet, &AuditFilter { tenant: Some(me.tenant.to_string()), ..filter }, &page).await?.into())
 }
 
 /// Locks the tenant. Their rank is read again, since a router may not yet know that they have lost it.
@@ -176,5 +175,5 @@ async fn find_member(me: &Me, db: &mut PgConnection, user: AccountId) -> Result<
 }
 
 async fn count_invitation(me: &Me, app: &App) -> tenantry_catalog::Result<()> {
-    attempts::count(&app.identity, &format!("invitations of {}", me.tenant), MAX_INVITATIONS).await
+    attempts::count(&app.catalog, &format!("invitations of {}", me.tenant), MAX_INVITATIONS).await
 }

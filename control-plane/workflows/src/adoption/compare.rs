@@ -32,7 +32,8 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     refuse_if_ours(&mut *cx.db().acquire().await?, input).await?;
     let cluster = run.cluster(input.cluster).await?;
     let mut survey = cluster.survey(&input.database, input.schema.as_ref(), &cx.settings.extensions).await?;
-    let (problems, warnings) = (std::mem::take(&mut survey.problems), std::mem::take(&mut survey.warnings));
+    let problems = std::mem::take(&mut survey.problems);
+    let warnings = std::mem::take(&mut survey.warnings);
     let mut found = Comparison { slug: input.tenant.slug.clone(), problems, warnings, ..Comparison::default() };
     for Leftover { slug, .. } in
         Leftover::in_storage(cx.db(), input.cluster, &input.database, input.schema.as_ref()).await?
@@ -59,7 +60,8 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     let Some(applied) = applied(&admin, &placement.schema, &current, input, &mut found).await? else {
         return Ok((found, None));
     };
-    let (pending, actual) = (current.versioned().len() - applied, Shape::read(&admin, &[&placement]).await?);
+    let pending = current.versioned().len() - applied;
+    let actual = Shape::read(&admin, &[&placement]).await?;
     let baseline = if pending == 0 { current.release.as_ref().clone() } else { current.prefix(applied) };
     let fit = baseline.history_fit(&admin, &placement.schema).await?;
     if fit.is_stock {
@@ -132,7 +134,7 @@ async fn applied(
     Ok(applied.map_err(|problem| found.problems.push(problem)).ok())
 }
 
-pub fn judge(found: &mut Comparison, differences: Vec<Difference>, allow_drift: bool) {
+fn judge(found: &mut Comparison, differences: Vec<Difference>, allow_drift: bool) {
     let tool_of = |difference: &Difference| {
         let (kind, name) = difference.object.split_once(' ').filter(|_| difference.expected.is_none())?;
         let table = if kind == "sequence" { name.strip_suffix("_id_seq")? } else { name };

@@ -23,13 +23,13 @@ use crate::{
     storage::{self, Migrator},
 };
 
-pub static ADOPT: Workflow<Input> = Kind::cancellable("adopt-tenant").steps(&[
+pub(crate) static ADOPT: Workflow<Input> = Kind::cancellable("adopt-tenant").steps(&[
     step!("compare", reserve, undo: storage::clean_up),
     step!("take-over", take_over),
     step!("activate", activate),
 ]);
 
-pub static CHECK: Workflow<Input> =
+pub(crate) static CHECK: Workflow<Input> =
     Kind::cancellable("check-adoption").steps(&[step!("compare", check, undo: storage::clean_up)]);
 
 async fn check(run: &Run) -> Result<(), Stop> {
@@ -71,8 +71,9 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
 
 /// The database as a host. All that is made for it is two roles.
 async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<HostId, Stop> {
-    let (id, database) = (HostId::from(Uuid::new_v4()), input.database.as_str());
-    hosts::add_adopted(&mut *tx, id.into(), input.cluster, run.catalog.keyring.seal(id, &Secret::generate()), database)
+    let id = HostId::from(Uuid::new_v4());
+    let database = input.database.as_str();
+    hosts::add_adopted(&mut *tx, id, input.cluster, run.catalog.keyring.seal(id, &Secret::generate()), database)
         .await?;
     let sql = "SELECT id FROM hosts WHERE cluster_id = $1 AND adopted_database = $2 AND job_id IS NULL";
     let host = sqlx::query_scalar(sql).bind(input.cluster).bind(database).fetch_optional(tx).await?;
@@ -81,15 +82,18 @@ async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<HostId,
 }
 
 async fn take_over(run: &Run) -> Result<(), Stop> {
-    let (cx, stored) = (&run.cx, storage::reserved(run).await?);
-    let (placement, passwords) = (stored.placement(), stored.passwords(&cx.catalog.keyring)?);
+    let cx = &run.cx;
+    let stored = storage::reserved(run).await?;
+    let placement = stored.placement();
+    let passwords = stored.passwords(&cx.catalog.keyring)?;
     let host_password = match stored.host_id {
-        Some(host) => Some(hosts::password_of(&cx.fleet, host).await?.0),
+        Some(host) => Some(hosts::password_of(&cx.catalog, host).await?.0),
         None => None,
     };
     let release = run.release(stored.position.release_id).await?;
     let baseline = release.baseline_sql(&placement.schema);
-    let (cluster, limits) = (run.cluster(stored.cluster_id).await?, stored.limits().unwrap_or(cx.settings.limits()));
+    let cluster = run.cluster(stored.cluster_id).await?;
+    let limits = stored.limits().unwrap_or(cx.settings.limits());
     cluster.take_over(&placement, (&passwords, host_password.as_ref()), limits, &baseline).await?;
     Ok(Migrator::new(&cx.fleet, &cluster).apply_revokes(&stored, &release).await?)
 }

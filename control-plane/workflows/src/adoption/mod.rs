@@ -3,7 +3,7 @@
 mod compare;
 mod job;
 
-pub use job::{ADOPT, CHECK};
+pub(crate) use job::{ADOPT, CHECK};
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::{
     adoption::{NewAdoption, SchemaSearch},
@@ -11,8 +11,8 @@ use tenantry_api_types::{
     ids::ClusterId,
     tenants::NewTenant,
 };
-use tenantry_catalog::{Code, Error, Result};
-use tenantry_fleet::{clusters, tenants};
+use tenantry_catalog::{Catalog, Code, Error, Result};
+use tenantry_fleet::{Fleet, clusters, tenants};
 use tenantry_jobs::{Outcome, Stop};
 use tenantry_tenant_schema::{EXTENSIONS_SCHEMA, Ident};
 use uuid::Uuid;
@@ -33,7 +33,8 @@ pub struct Input {
 pub async fn start(cx: &Context, new: NewAdoption) -> Result<Outcome<serde_json::Value>> {
     let NewAdoption { slug, name, region, labels, at, allow_drift, .. } = new;
     let tenant = tenants::validate(&NewTenant { slug, name, region, labels, ..Default::default() }, &cx.fleet)?;
-    let (database, schema) = (ident(&new.database)?, new.schema.as_deref().map(ident).transpose()?);
+    let database = ident(&new.database)?;
+    let schema = new.schema.as_deref().map(ident).transpose()?;
     let is_shared =
         |name: &str| ["public", "information_schema", EXTENSIONS_SCHEMA].contains(&name) || name.starts_with("pg_");
     if let Some(schema) = schema.as_ref().filter(|schema| is_shared(schema.as_str())) {
@@ -43,7 +44,7 @@ pub async fn start(cx: &Context, new: NewAdoption) -> Result<Outcome<serde_json:
     if at.as_ref().is_some_and(|version| version.len() > 255) {
         return Err(Error::invalid("bad_version", "a version has at most 255 bytes"));
     }
-    let cluster = cluster(&cx, new.cluster.as_deref()).await?;
+    let cluster = cluster(&cx.catalog, new.cluster.as_deref()).await?;
     if tenant.region.is_some() && tenant.region != cluster.region {
         return Err(Error::invalid("wrong_region", format!("the cluster {} is not in that region", cluster.name)));
     }
@@ -56,24 +57,25 @@ pub async fn start(cx: &Context, new: NewAdoption) -> Result<Outcome<serde_json:
     tenantry_jobs::run_for_output(&cx.jobs, job.with(input)).await
 }
 
-pub async fn adoptable_schemas(cx: &Context, search: SchemaSearch) -> Result<Vec<String>> {
-    let (id, database) = (cluster(&cx, search.cluster.as_deref()).await?.id, ident(&search.database)?);
-    let found = clusters::open(&cx.fleet, id, "tenantry adopt").await?.schemas_like(&database, &search.like).await;
+pub async fn adoptable_schemas(fleet: &Fleet, search: SchemaSearch) -> Result<Vec<String>> {
+    let id = cluster(&fleet.catalog, search.cluster.as_deref()).await?.id;
+    let database = ident(&search.database)?;
+    let found = clusters::open(fleet, id, "tenantry adopt").await?.schemas_like(&database, &search.like).await;
     let sql = "SELECT name FROM unnest($1::text[]) AS name
                WHERE name NOT IN (SELECT schema_name FROM placements WHERE cluster_id = $2 AND adopted_database = $3)";
     let left = sqlx::query_scalar(sql).bind(found.map_err(|error| Stop::from(error).into_refusal())?);
-    Ok(left.bind(id).bind(database.as_str()).fetch_all(cx.db()).await?)
+    Ok(left.bind(id).bind(database.as_str()).fetch_all(fleet.db()).await?)
 }
 
 fn ident(name: &str) -> Result<Ident> {
     Ident::new(name).map_err(|error| Error::invalid("bad_name", error))
 }
 
-async fn cluster(cx: &Context, name: Option<&str>) -> Result<Cluster> {
+async fn cluster(catalog: &Catalog, name: Option<&str>) -> Result<Cluster> {
     if let Some(name) = name {
-        return clusters::find(cx.db(), name).await;
+        return clusters::find(catalog.db(), name).await;
     }
-    let only = <[Cluster; 1]>::try_from(clusters::list(cx.db(), None).await?).map(|[only]| only);
+    let only = <[Cluster; 1]>::try_from(clusters::list(catalog.db(), None).await?).map(|[only]| only);
     only.map_err(|_| {
         Error::invalid(Code::NoCluster, "say with --cluster which cluster has the database")
             .help("`tenantry cluster list` shows what there is, and `tenantry cluster add NAME URL` adds one")

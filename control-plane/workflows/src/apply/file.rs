@@ -49,7 +49,8 @@ struct Reader {
 }
 
 pub(super) fn read(entries: &[Entry]) -> (Wanted, Vec<Problem>) {
-    let (mut wanted, mut reader) = (Wanted::default(), Reader::default());
+    let mut wanted = Wanted::default();
+    let mut reader = Reader::default();
     for (key, entry) in recognise(entries, &["roles", "types", "backups", "tenant_backups"], &mut reader.problems) {
         match key.as_str() {
             "roles" => wanted.roles = reader.items(entry, |name| input::line("a role's name", name, 100), Reader::role),
@@ -74,7 +75,8 @@ impl Reader {
     ) -> Option<Vec<Item<T>>> {
         let entries = self.keep(part.table())?;
         self.keep(input::at_most(entries.len(), MAX_ITEMS, "entries here").map_err(|error| at(part.line, &error)))?;
-        let (mut items, mut lines) = (Vec::new(), HashMap::new());
+        let mut items = Vec::new();
+        let mut lines = HashMap::new();
         for entry in entries {
             let name = self.keep(name(&entry.key).map_err(|error| at(entry.line, &error)));
             if let Some((name, value)) = name.zip(value(self, entry)) {
@@ -93,7 +95,8 @@ impl Reader {
         table: &'a Entry,
         keys: [&'static str; N],
     ) -> Option<(&'a Entry, [Option<&'a Entry>; N])> {
-        let (entries, known) = (self.keep(table.table())?, self.problems.len());
+        let entries = self.keep(table.table())?;
+        let known = self.problems.len();
         let found = recognise(entries, &keys, &mut self.problems);
         let values = keys.map(|wanted| found.iter().find(|(key, _)| key.as_str() == wanted).map(|(_, entry)| *entry));
         if values[0].is_none() && self.problems.len() == known {
@@ -122,7 +125,8 @@ impl Reader {
 
     fn policy(&mut self, table: &Entry) -> Option<PolicyChange> {
         let keys = ["cron", "time_zone", "keep_hours", "keep_daily", "keep_weekly", "keep_monthly"];
-        let (entries, mut change) = (self.keep(table.table())?, PolicyChange::default());
+        let entries = self.keep(table.table())?;
+        let mut change = PolicyChange::default();
         for (key, entry) in recognise(entries, &keys, &mut self.problems) {
             if let Some(changed) = self.keep(with_field(change.clone(), &key, entry)) {
                 change = changed;

@@ -4,13 +4,12 @@ mod file;
 mod reconcile;
 
 use tenantry_api_types::apply::{AppliedFile, FileToApply};
-use tenantry_catalog::{Error, Result, input};
+use tenantry_catalog::{Catalog, Error, Result, input};
 use tenantry_settings::toml_file::{self, Problem};
 
 use self::reconcile::Reconciler;
-use crate::context::Context;
 
-pub async fn apply_file(cx: &Context, file: FileToApply) -> Result<AppliedFile> {
+pub async fn apply_file(catalog: &Catalog, file: FileToApply) -> Result<AppliedFile> {
     input::at_most(file.text.len(), toml_file::MAX_BYTES, "bytes in the file")?;
     let refuse = |problems: Vec<Problem>| {
         Error::problems("bad_file", toml_file::findings(format_args!("{:.200}", file.name), problems))
@@ -20,7 +19,7 @@ pub async fn apply_file(cx: &Context, file: FileToApply) -> Result<AppliedFile> 
     if !problems.is_empty() {
         return Err(refuse(problems));
     }
-    let mut tx = cx.db().begin().await?;
+    let mut tx = catalog.db().begin().await?;
     let (changes, problems) = Reconciler::run(&mut tx, wanted, file.prune).await?;
     if !problems.is_empty() {
         return Err(refuse(problems));
@@ -29,7 +28,7 @@ pub async fn apply_file(cx: &Context, file: FileToApply) -> Result<AppliedFile> 
         tx.rollback().await?;
     } else {
         tx.commit().await?;
-        cx.catalog.upkeep_due.notify_one();
+        catalog.upkeep_due.notify_one();
     }
     Ok(AppliedFile { changes, dry_run: file.dry_run })
 }

@@ -14,7 +14,6 @@ use tenantry_fleet::tenants::{self, features::TenantType};
 use tenantry_identity::roles::Role;
 use tenantry_settings::toml_file::Problem;
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::file::{Item, Wanted, WantedRole, at};
 use crate::backups;
@@ -75,7 +74,8 @@ impl<'a> Reconciler<'a> {
         let view = |code: &Option<String>, patterns: &[String]| json!({ "code": code, "patterns": patterns });
         let stored = Role::list(&mut *self.tx).await?.into_iter();
         let mut others: BTreeMap<_, _> = stored.map(|role| (role.name.to_lowercase(), role)).collect();
-        let (mut writes, mut codes) = (Vec::new(), Vec::new());
+        let mut writes = Vec::new();
+        let mut codes = Vec::new();
         for Item { name, line, value: WantedRole { patterns, code } } in wanted {
             let old = others.remove(&name.to_lowercase());
             let kept = old.as_ref().filter(|_| !self.prune).and_then(|old| old.code.clone());

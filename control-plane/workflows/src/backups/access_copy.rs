@@ -7,16 +7,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sqlx::PgConnection;
 use tenantry_api_types::ids::AccountId;
-use tenantry_catalog::{Result, Table};
+use tenantry_catalog::{Catalog, Result, Table};
 use tenantry_fleet::tenants::{self, features};
 use tenantry_identity::{
     accounts::{operators, totp, users},
     api_tokens, members, permissions, relationships, roles, shares, sites,
 };
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
-
-use crate::context::Context;
 
 /// The part of the tenant `t`.
 macro_rules! tenant_access_json {
@@ -65,7 +62,7 @@ pub(super) struct PlatformAccess {
 }
 
 impl PlatformAccess {
-    pub(super) async fn take(cx: &Context, tx: &mut PgConnection) -> Result<Self> {
+    pub(super) async fn take(catalog: &Catalog, tx: &mut PgConnection) -> Result<Self> {
         let mut copy = Self::default();
         for table in PLATFORM_TABLES {
             copy.tables.insert(table.name.into(), table.rows(tx).await?.into());
@@ -74,7 +71,7 @@ impl PlatformAccess {
             .fetch_all(&mut *tx)
             .await?;
         for (id, secret) in &mut copy.totp_secrets {
-            *secret = cx.catalog.keyring.unseal(*id, secret)?;
+            *secret = catalog.keyring.unseal(*id, secret)?;
         }
         let unapproved = concat!(
             "SELECT to_jsonb(t), ",
@@ -85,7 +82,7 @@ impl PlatformAccess {
         Ok(copy)
     }
 
-    pub(super) async fn restore(&self, cx: &Context, tx: &mut PgConnection) -> Result<()> {
+    pub(super) async fn restore(&self, catalog: &Catalog, tx: &mut PgConnection) -> Result<()> {
         if self.tables.contains_key("roles") {
             roles::delete_built_in(&mut *tx).await?;
         }
@@ -93,7 +90,7 @@ impl PlatformAccess {
             table.restore(tx, self.tables.get(table.name).map_or(&[], rows)).await?;
         }
         for (id, secret) in &self.totp_secrets {
-            totp::restore_secret(&mut *tx, *id, cx.catalog.keyring.seal(*id, secret)).await?;
+            totp::restore_secret(&mut *tx, *id, catalog.keyring.seal(*id, secret)).await?;
         }
         for (tenant, access) in &self.unapproved {
             if let Some(id) = tenants::insert_unapproved(tx, tenant).await? {

@@ -35,7 +35,7 @@ async fn stored(store: &Store) -> Result<BTreeMap<i64, Vec<String>>, Stop> {
 }
 
 /// Brings the store's segments up to date, and removes those that the retention has emptied.
-pub async fn back_up_log(run: &Run, store: &Store, keys: &Keys) -> Result<(), Stop> {
+pub(super) async fn back_up_log(run: &Run, store: &Store, keys: &Keys) -> Result<(), Stop> {
     let db = run.db();
     store.abandon(FOLDER, None).await?;
     let stored = stored(store).await?;
@@ -81,7 +81,7 @@ async fn write_segment(run: &Run, store: &Store, keys: &Keys, segment: i64) -> R
 
 /// Puts the store's entries back at their positions. Those that the new catalog has written so far move behind them.
 /// It can be run again, and returns a warning for each segment that cannot be read.
-pub async fn recover_log(run: &Run, store: &Store, keys: &Keys) -> Result<Vec<String>, Stop> {
+pub(super) async fn recover_log(run: &Run, store: &Store, keys: &Keys) -> Result<Vec<String>, Stop> {
     let mut warnings = Vec::new();
     let stored = stored(store).await?;
     let Some((newest, _)) = stored.last_key_value() else { return Ok(warnings) };

@@ -4,7 +4,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::backups::Policy;
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use tenantry_fleet::{leftovers, platform, tenants::TenantRecord};
 use tenantry_identity::{router_tokens, service_tokens, signing};
 use tenantry_jobs::{Kind, Stop, step};
@@ -24,7 +24,7 @@ use crate::{
     webhooks::WebhookCopy,
 };
 
-pub static BACK_UP_CATALOG: Workflow =
+pub(crate) static BACK_UP_CATALOG: Workflow =
     Kind::cancellable("backup-catalog").steps(&[step!("write", write), step!("update-keys", update_keys)]);
 
 pub(super) const FOLDER: &str = "catalog/";
@@ -57,15 +57,15 @@ pub(super) struct CatalogCopy {
 }
 
 impl CatalogCopy {
-    async fn take(cx: &Context) -> Result<Self> {
-        let mut tx = cx.db().begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+    async fn take(catalog: &Catalog) -> Result<Self> {
+        let mut tx = catalog.db().begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
         let platform =
             sqlx::query_as("SELECT now(), checksum, backup_policy FROM platform JOIN releases r ON r.id = release_id");
         let (as_of, current_release, policy): (_, _, Option<Json<Policy>>) = platform.fetch_one(&mut *tx).await?;
         let mut signing_keys: Vec<(Uuid, Vec<u8>, _)> =
             sqlx::query_as("SELECT id, sealed, created_at FROM signing_keys").fetch_all(&mut *tx).await?;
         for (id, key, _) in &mut signing_keys {
-            *key = cx.catalog.keyring.unseal(*id, key)?;
+            *key = catalog.keyring.unseal(*id, key)?;
         }
         let router_tokens =
             sqlx::query_as("SELECT name, hash, created_at FROM router_tokens").fetch_all(&mut *tx).await?;
@@ -82,8 +82,8 @@ impl CatalogCopy {
             leftovers: leftovers::TABLE.rows(&mut tx).await?,
             erasures: ERASURES.rows(&mut tx).await?,
             tenants,
-            access: PlatformAccess::take(cx, &mut tx).await?,
-            webhooks: WebhookCopy::take(cx, &mut tx).await?,
+            access: PlatformAccess::take(catalog, &mut tx).await?,
+            webhooks: WebhookCopy::take(catalog, &mut tx).await?,
         })
     }
 
@@ -100,17 +100,17 @@ impl CatalogCopy {
         leftovers::TABLE.restore(tx, &self.leftovers).await?;
         ERASURES.restore(tx, &self.erasures).await?;
         for webhook in &self.webhooks {
-            webhook.restore(cx, tx).await?;
+            webhook.restore(&cx.catalog, tx).await?;
         }
-        self.access.restore(cx, tx).await
+        self.access.restore(&cx.catalog, tx).await
     }
 }
 
 /// Half of a recovery is no catalog to keep. It asks for a backup when it is done.
-async fn is_recovering(cx: &Context) -> Result<bool> {
+async fn is_recovering(catalog: &Catalog) -> Result<bool> {
     let sql =
         "SELECT FROM jobs, platform WHERE kind = 'recover' AND (finished_at IS NULL OR (step > 0 AND NOT recovered))";
-    Ok(sqlx::query(sql).fetch_optional(cx.db()).await?.is_some())
+    Ok(sqlx::query(sql).fetch_optional(catalog.db()).await?.is_some())
 }
 
 /// Every store gets its keys brought up to date, which a rotation of the master key needs. It may take several servers.
@@ -120,7 +120,7 @@ async fn update_keys(run: &Run) -> Result<(), Stop> {
     let Json::<Vec<String>>(mut done) = done.fetch_one(cx.db()).await?;
     done.extend(cx.stores.find(MAIN).map(|main| main.url).filter(|main| !done.contains(main)));
     for url in cx.stores.present() {
-        if !done.contains(&url) && !is_recovering(cx).await? {
+        if !done.contains(&url) && !is_recovering(&cx.catalog).await? {
             Vault::if_ours(cx, &url).await?;
             done.push(url);
             run.set_output(serde_json::json!({ "stores": done })).await?;
@@ -131,11 +131,12 @@ async fn update_keys(run: &Run) -> Result<(), Stop> {
 
 async fn write(run: &Run) -> Result<(), Stop> {
     let cx = &run.cx;
-    if is_recovering(cx).await? {
+    if is_recovering(&cx.catalog).await? {
         return Ok(());
     }
-    let (vault, copy) = (Vault::own(cx, MAIN).await?, CatalogCopy::take(cx).await?);
-    ReleaseCopy::ensure_stored(cx, &vault, &copy.current_release).await?;
+    let vault = Vault::own(cx, MAIN).await?;
+    let copy = CatalogCopy::take(&cx.catalog).await?;
+    ReleaseCopy::ensure_stored(&cx.fleet, &vault, &copy.current_release).await?;
     // Nothing records an earlier copy that was cut short.
     vault.store.abandon(FOLDER, None).await?;
     // These ids sort by time.

@@ -28,7 +28,7 @@ use crate::{
     run::{Run, Workflow},
 };
 
-pub static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
+pub(crate) static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
     .steps(&[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
     .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
@@ -63,7 +63,7 @@ pub struct Input {
 
 pub async fn create(cx: &Context, tenant: &str) -> Result<Outcome<serde_json::Value>> {
     cx.stores.require()?;
-    let tenant = tenants::find(cx.db(), &tenant).await?;
+    let tenant = tenants::find(cx.db(), tenant).await?;
     tenants::require_ready(&tenant)?;
     let job = BACK_UP.job(&tenant.slug).on(subject(tenant.id)).at(tenant.id).with(Input {
         tenant_id: tenant.id,
@@ -88,7 +88,7 @@ async fn prune(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     run.point_of_no_return(&mut tx).await?;
     if input.reason == Reason::Scheduled {
-        verify::start_if_due(&run.cx, &mut tx, &input).await?;
+        verify::start_if_due(&run.cx.settings, &mut tx, &input).await?;
     }
     retention::condemn(&mut tx, input.tenant_id, run.id).await?;
     tx.commit().await?;
@@ -102,7 +102,12 @@ async fn prune(run: &Run) -> Result<(), Stop> {
 }
 
 /// Backs up `stored`, unless this job has done so already. What a failure leaves is for [`discard_unfinished`].
-pub async fn back_up(run: &Run, tenant: TenantId, stored: &StoredPlacement, reason: Reason) -> Result<Backup, Stop> {
+pub(crate) async fn back_up(
+    run: &Run,
+    tenant: TenantId,
+    stored: &StoredPlacement,
+    reason: Reason,
+) -> Result<Backup, Stop> {
     take(run, tenant, stored, reason, None).await
 }
 
@@ -123,12 +128,14 @@ pub(super) async fn take(
     let record = manifest::record_of(cx.db(), tenant).await?;
     let store = cx.stores.name_for(record.cluster_region.as_deref());
     let vault = Vault::own(cx, &store).await?;
-    let (cluster, placement) = (run.cluster_with(stored.cluster_id, 2).await?, stored.placement());
+    let cluster = run.cluster_with(stored.cluster_id, 2).await?;
+    let placement = stored.placement();
     let source = Source::open(&cluster, &placement).await?;
     let snapshot = source.snapshot().await?;
 
     // Each attempt has an id of its own, so that a holder that has lost its lease can overwrite nothing.
-    let (id, mut tx) = (BackupId::from(Uuid::now_v7()), run.tx().await?);
+    let id = BackupId::from(Uuid::now_v7());
+    let mut tx = run.tx().await?;
     // Storage that a restore replaced is older than any backup that was asked for since, however long it has had to wait.
     let insert = "INSERT INTO backups (id, tenant_id, slug, store, reason, job_id, store_url, created_at)
                   SELECT $1, $2, $3, $4, $5, $6, $7, coalesce(min(b.created_at) - interval '1 ms', now())
@@ -152,12 +159,12 @@ pub(super) async fn take(
             run.write(sqlx::query("UPDATE backups SET upload_id = $2 WHERE id = $1").bind(id).bind(upload_id)).await;
         noted.map_err(|_| tenantry_ops::Error::Interrupted("the catalog is unavailable".into()))
     };
-    let key = data_key(tenant, id.into());
+    let key = data_key(tenant, id);
     // Twice its size on disk is more than a compressed dump can be.
     let write = Box::pin(vault.store.write(&key, archive, snapshot.size * 2, note_upload));
     let ((), tables) = tokio::try_join!(run.while_leased(write), snapshot.digests())?;
     let data = fingerprint.await.map_err(|_| Stop::Failed("the archive did not end".into()))?;
-    let contents = Contents::describe(cx, stored.id, source.origin.clone(), &snapshot, tables).await?;
+    let contents = Contents::describe(&cx.fleet, stored.id, source.origin.clone(), &snapshot, tables).await?;
     drop(snapshot);
 
     let current = "SELECT checksum FROM releases WHERE id = (SELECT release_id FROM platform)";
@@ -165,11 +172,11 @@ pub(super) async fn take(
     // Another catalog may have taken the store over in the meantime.
     let vault = Vault::own(cx, &vault.url).await?;
     for checksum in std::collections::BTreeSet::from([&contents.release, &contents.base_release, &current_release]) {
-        ReleaseCopy::ensure_stored(cx, &vault, checksum).await?;
+        ReleaseCopy::ensure_stored(&cx.fleet, &vault, checksum).await?;
     }
     let manifest = Manifest {
         format: FORMAT,
-        id: id.into(),
+        id: id,
         created_at,
         reason,
         replaced_by,
@@ -178,12 +185,12 @@ pub(super) async fn take(
         data,
         contents,
     };
-    run.while_leased(vault.put_json(&manifest_key(tenant, id.into()), &manifest)).await?;
+    run.while_leased(vault.put_json(&manifest_key(tenant, id), &manifest)).await?;
 
     let finish = sqlx::query(
         "UPDATE backups SET finished = true, upload_id = NULL, version = $2, size = $3 WHERE id = $1 AND job_id = $4",
     );
     run.write(finish.bind(id).bind(&manifest.contents.version).bind(manifest.data.size.cast_signed()).bind(run.id))
         .await?;
-    Ok(super::get(cx.db(), id.into()).await?)
+    Ok(super::get(cx.db(), id).await?)
 }

@@ -12,7 +12,6 @@ use tenantry_catalog::{Code, Result, Table, table};
 use tenantry_fleet::{leftovers, origins, tenants};
 use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::{
     leftovers::forget,
@@ -26,19 +25,19 @@ use crate::{
     stores::{KnownStore, MAIN},
 };
 
-pub const ERASURES: Table = table!("erasures");
+pub(super) const ERASURES: Table = table!("erasures");
 
-pub static ERASE: Workflow<TenantId> = Kind::must_finish("erase-backups").steps(&[
+pub(crate) static ERASE: Workflow<TenantId> = Kind::must_finish("erase-backups").steps(&[
     step!("await-purge", await_purge),
     step!("remove-backups", remove_backups),
     step!("find-leftovers", conclude),
 ]);
 
 /// What is left of a purge whose cluster is gone.
-pub static MARK_PURGED: Workflow = Kind::must_finish("mark-purged").steps(&[step!("tell-store", mark_purged)]);
+pub(crate) static MARK_PURGED: Workflow = Kind::must_finish("mark-purged").steps(&[step!("tell-store", mark_purged)]);
 
 pub async fn erase(cx: &Context, tenant: &str, wish: Erasure) -> Result<Outcome<serde_json::Value>> {
-    let ((id, slug), mut tx) = (copies::owner(&cx, &tenant).await?, cx.db().begin().await?);
+    let ((id, slug), mut tx) = (copies::owner(&cx.catalog, tenant).await?, cx.db().begin().await?);
     if wish.with_copies {
         for copy in origins::descendants(&mut *tx, id).await? {
             start(&mut tx, copy.id, &copy.slug, wish.accept_leftovers).await?;
@@ -74,7 +73,9 @@ async fn await_purge(run: &Run) -> Result<(), Stop> {
 
 /// It takes as many servers as it must: each clears the stores that it reaches.
 async fn remove_backups(run: &Run) -> Result<(), Stop> {
-    let (cx, tenant, mut tx) = (&run.cx, ERASE.input(run)?, run.tx().await?);
+    let cx = &run.cx;
+    let tenant = ERASE.input(run)?;
+    let mut tx = run.tx().await?;
     let sql = "INSERT INTO erasures SELECT $1, label FROM jobs WHERE id = $2
                ON CONFLICT (tenant_id) DO UPDATE SET slug = erasures.slug RETURNING stores_done";
     let done: Vec<String> = sqlx::query_scalar(sql).bind(tenant).bind(run.id).fetch_one(&mut *tx).await?;
@@ -121,7 +122,8 @@ async fn clear(run: &Run, known: &KnownStore, tenant: TenantId) -> Result<(), St
 }
 
 async fn conclude(run: &Run) -> Result<(), Stop> {
-    let (cx, tenant) = (&run.cx, ERASE.input(run)?);
+    let cx = &run.cx;
+    let tenant = ERASE.input(run)?;
     copies::await_storage(run, tenant).await?;
     let sql = "SELECT FROM jobs JOIN tenant_origins ON input = to_jsonb(copy_id)
                WHERE origin_id = $1 AND kind = 'erase-backups' AND finished_at IS NULL AND attempts < $2";
@@ -161,7 +163,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
 }
 
 /// A step of purging: tells the store, so that a recovery does not bring the tenant back.
-pub async fn mark_purged(run: &Run) -> Result<(), Stop> {
+pub(crate) async fn mark_purged(run: &Run) -> Result<(), Stop> {
     if run.cx.stores.are_set()
         && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?
     {

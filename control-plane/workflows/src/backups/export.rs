@@ -6,24 +6,22 @@ use tenantry_api_types::{
     tenants::TenantStatus,
 };
 use tenantry_catalog::{Error, Result};
-use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
+use tenantry_fleet::{Fleet, clusters, placements::StoredPlacement, tenants};
 use tenantry_ops::{
     copy::Source,
     export::{self, Piece},
 };
 use tokio::sync::mpsc;
 
-use crate::context::Context;
-
-pub async fn export(cx: &Context, tenant: &str, options: ExportOptions) -> Result<impl Stream<Item = String> + use<>> {
-    let tenant = tenants::find(cx.db(), &tenant).await?;
+pub async fn export(fleet: &Fleet, tenant: &str, options: ExportOptions) -> Result<impl Stream<Item = String> + use<>> {
+    let tenant = tenants::find(fleet.db(), tenant).await?;
     if tenant.status != TenantStatus::Deleted {
         tenants::require_ready(&tenant)?;
     }
-    let stored = StoredPlacement::of_tenant(cx.db(), tenant.id)
+    let stored = StoredPlacement::of_tenant(fleet.db(), tenant.id)
         .await?
         .ok_or_else(|| Error::not_found("tenant", &tenant.slug))?;
-    let cluster = clusters::open(&cx.fleet, stored.cluster_id, "tenantry export").await?;
+    let cluster = clusters::open(fleet, stored.cluster_id, "tenantry export").await?;
     let (pieces, mut written) = mpsc::channel(4);
     let work = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move {
         let placement = stored.placement();

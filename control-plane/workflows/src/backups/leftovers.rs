@@ -10,7 +10,6 @@ use tenantry_catalog::{Code, Result};
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::TenantId;
 use tokio::time::sleep;
-use uuid::Uuid;
 
 use super::vault::{Vault, data_key, manifest_key};
 use crate::{context::Context, run::Run};
@@ -20,7 +19,7 @@ const SWEEP_PAUSE: Duration = Duration::from_secs(1);
 const SWEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
 /// Removes the job's backups that are not finished: those that it was making, and those that it has condemned.
-pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
+pub(crate) async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
     // Only while the job is ours. After that, an unfinished backup may be the one that a successor is writing.
     let mut tx = run.tx().await?;
     let unfinished = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND NOT finished").bind(run.id);
@@ -29,7 +28,8 @@ pub async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
     // A store that is gone keeps no other from being cleared.
     let mut result = Ok(());
     for backup in unfinished {
-        let (ids, upload_id) = ((backup.tenant_id, backup.id), backup.upload_id.as_deref());
+        let ids = (backup.tenant_id, backup.id);
+        let upload_id = backup.upload_id.as_deref();
         let mut removed = remove_files(&run.cx, super::store_of(&backup), ids, upload_id).await;
         // An operator may have copied it to the present store.
         if removed.is_ok()

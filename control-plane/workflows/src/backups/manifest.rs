@@ -6,6 +6,7 @@ use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::ids::{BackupId, PlacementId};
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::{
+    Fleet,
     placements::StoredPlacement,
     tenants::{self, TenantRecord},
 };
@@ -21,7 +22,6 @@ use super::{
     access_copy::{self, tenant_access_json},
     vault::{self, FORMAT, Vault, release_key},
 };
-use crate::context::Context;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -73,15 +73,15 @@ pub(super) struct Contents {
 impl Contents {
     /// The catalog is read after the snapshot was taken, so its release has every migration that the snapshot has.
     pub(super) async fn describe(
-        cx: &Context,
+        fleet: &Fleet,
         placement: PlacementId,
         origin: Origin,
         snapshot: &Snapshot,
         tables: Digests,
     ) -> Result<Self> {
-        let mut db = cx.db().acquire().await?;
+        let mut db = fleet.db().acquire().await?;
         let position = StoredPlacement::get(&mut *db, placement).await?.position;
-        let release = cx.fleet.releases.get(&mut db, position.release_id).await?;
+        let release = fleet.releases.get(&mut db, position.release_id).await?;
         let applied =
             tables.get(HISTORY_TABLE).map_or(0, |history| history.rows as usize).min(release.versioned().len());
         Ok(Self {
@@ -97,7 +97,7 @@ impl Contents {
     }
 }
 
-pub(super) async fn checksum_of(db: &mut PgConnection, release: i64) -> Result<String> {
+async fn checksum_of(db: &mut PgConnection, release: i64) -> Result<String> {
     Ok(sqlx::query_scalar("SELECT checksum FROM releases WHERE id = $1").bind(release).fetch_one(db).await?)
 }
 
@@ -114,13 +114,13 @@ pub(super) async fn release_id(db: impl PgExecutor<'_>, checksum: &str) -> Resul
 pub(super) struct ReleaseCopy(Vec<(Entry, String)>);
 
 impl ReleaseCopy {
-    pub(super) async fn ensure_stored(cx: &Context, vault: &Vault, checksum: &str) -> Result<(), Stop> {
+    pub(super) async fn ensure_stored(fleet: &Fleet, vault: &Vault, checksum: &str) -> Result<(), Stop> {
         let key = release_key(checksum);
         if vault.store.read(&key).await?.is_some() {
             return Ok(());
         }
-        let id = release_id(cx.db(), checksum).await?;
-        let release = cx.fleet.releases.get(&mut *cx.db().acquire().await?, id).await?;
+        let id = release_id(fleet.db(), checksum).await?;
+        let release = fleet.releases.get(&mut *fleet.db().acquire().await?, id).await?;
         vault
             .put_json(
                 &key,
@@ -141,7 +141,7 @@ impl ReleaseCopy {
 }
 
 /// Of one tenant, or of all.
-pub async fn read_records(db: impl PgExecutor<'_>, id: Option<TenantId>) -> Result<Vec<TenantRecord>> {
+pub(super) async fn read_records(db: impl PgExecutor<'_>, id: Option<TenantId>) -> Result<Vec<TenantRecord>> {
     let sql = concat!("SELECT ", tenant_access_json!(), " AS access,
                       t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
                       to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
@@ -152,12 +152,12 @@ pub async fn read_records(db: impl PgExecutor<'_>, id: Option<TenantId>) -> Resu
     Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)
 }
 
-pub async fn record_of(db: impl PgExecutor<'_>, id: TenantId) -> Result<TenantRecord> {
+pub(super) async fn record_of(db: impl PgExecutor<'_>, id: TenantId) -> Result<TenantRecord> {
     read_records(db, Some(id)).await?.pop().ok_or_else(|| Error::conflict("storage_gone", "the tenant has been purged"))
 }
 
 /// Puts the tenant back in the catalog, with its members and sites but no storage yet.
-pub async fn put_back(tenant: &TenantRecord, tx: &mut PgConnection) -> Result<()> {
+pub(super) async fn put_back(tenant: &TenantRecord, tx: &mut PgConnection) -> Result<()> {
     if tenants::insert_restored(tx, tenant).await? {
         access_copy::restore_tenant(tx, tenant.id, &tenant.access).await
     } else {

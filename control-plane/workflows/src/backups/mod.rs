@@ -23,29 +23,37 @@ mod unpack;
 mod vault;
 mod verify;
 
-pub use catalog_copy::BACK_UP_CATALOG;
-pub use create::{BACK_UP, Reason, back_up, create};
-pub use erase::{ERASE, MARK_PURGED, erase, mark_purged};
+pub(crate) use catalog_copy::BACK_UP_CATALOG;
+pub(crate) use create::{BACK_UP, back_up};
+pub use create::{Reason, create};
+pub use erase::erase;
+pub(crate) use erase::{ERASE, MARK_PURGED, mark_purged};
 pub use export::export;
-pub use leftovers::{discard_unfinished, sweep_abandoned};
-pub use policy::{Scope, change_policy, changed_policy, policy_of, policy_view};
-pub use probe::probe_stores;
-pub use recover::{RECOVER, recover};
-pub use restore::{RESTORE, clone, restore};
-pub use retire::RETIRE;
-pub use schedule::start_due;
+pub(crate) use leftovers::discard_unfinished;
+pub use leftovers::sweep_abandoned;
+pub use policy::{Scope, change_policy, policy_view};
+pub(crate) use policy::{changed_policy, policy_of};
+pub(crate) use probe::probe_stores;
+pub(crate) use recover::RECOVER;
+pub use recover::recover;
+pub(crate) use restore::RESTORE;
+pub use restore::{clone, restore};
+pub(crate) use retire::RETIRE;
+pub(crate) use schedule::start_due;
 use sqlx::PgExecutor;
 pub use status::{BackupSummary, list, statuses};
 pub use store_list::{UnwantedStore, forget_store, list_all};
-pub use stores::{follow_servers, report, watch_stores};
+pub use stores::watch_stores;
+pub(crate) use stores::{follow_servers, report};
 use tenantry_api_types::{backups::Backup, ids::BackupId, tenants::Tenant};
-use tenantry_catalog::{Code, Error, ErrorKind, Result};
+use tenantry_catalog::{Catalog, Code, Error, ErrorKind, Result};
 use tenantry_fleet::tenants;
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::TenantId;
-pub use unpack::{from_snapshot, furnish};
+pub(crate) use unpack::{apply_origin, from_snapshot};
 use uuid::Uuid;
-pub use verify::{VERIFY, Verification, verify};
+pub(crate) use verify::VERIFY;
+pub use verify::{Verification, verify};
 
 use self::vault::Vault;
 use crate::context::Context;
@@ -60,15 +68,16 @@ struct Owner {
 
 impl Owner {
     /// A tenant that exists hides any purged one that had its slug. That one still answers to its id.
-    async fn find(cx: &Context, name: &str) -> Result<Self> {
-        let error = match tenants::find(cx.db(), name).await {
+    async fn find(catalog: &Catalog, name: &str) -> Result<Self> {
+        let error = match tenants::find(catalog.db(), name).await {
             Ok(tenant) => return Ok(Self { id: tenant.id, slug: tenant.slug.clone(), tenant: Some(tenant) }),
             Err(error) if error.is(Code::NotFound) => error,
             Err(error) => return Err(error),
         };
         let sql = "SELECT tenant_id, slug FROM backups b WHERE (tenant_id = $1 OR slug = lower($2)) AND finished
                    AND NOT EXISTS (SELECT FROM tenants WHERE id = b.tenant_id) ORDER BY created_at DESC LIMIT 1";
-        let purged = sqlx::query_as(sql).bind(name.parse::<Uuid>().ok()).bind(name).fetch_optional(cx.db()).await?;
+        let purged =
+            sqlx::query_as(sql).bind(name.parse::<Uuid>().ok()).bind(name).fetch_optional(catalog.db()).await?;
         purged.map(|(id, slug)| Self { id, slug, tenant: None }).ok_or(error)
     }
 }
@@ -80,12 +89,12 @@ fn subject(tenant: TenantId) -> Uuid {
 }
 
 /// Its store's URL if the catalog has that, or else its region.
-pub fn store_of(backup: &Backup) -> &str {
+fn store_of(backup: &Backup) -> &str {
     backup.store_url.as_ref().unwrap_or(&backup.store)
 }
 
 /// The store to read it from. That is its region's present one if an operator has copied it there.
-pub async fn vault_of(backup: &Backup, cx: &Context) -> Result<Vault, Stop> {
+async fn vault_of(backup: &Backup, cx: &Context) -> Result<Vault, Stop> {
     if cx
         .stores
         .find(&backup.store)
@@ -95,17 +104,17 @@ pub async fn vault_of(backup: &Backup, cx: &Context) -> Result<Vault, Stop> {
     {
         return Ok(vault);
     }
-    Vault::open(cx, store_of(&backup)).await
+    Vault::open(cx, store_of(backup)).await
 }
 
 /// Newest first.
-pub async fn of_tenant(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Backup>> {
+async fn of_tenant(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Backup>> {
     let sql = "SELECT * FROM backups WHERE tenant_id = $1 AND finished ORDER BY created_at DESC, id DESC";
     Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
 }
 
 /// The tenant's newest, or the one of its own with this id.
-pub async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<BackupId>) -> Result<Backup> {
+async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<BackupId>) -> Result<Backup> {
     let found = of_tenant(db, owner.id).await?.into_iter().find(|backup| id.is_none_or(|id| id == backup.id));
     found.ok_or_else(|| {
         let message =
@@ -114,7 +123,7 @@ pub async fn choose(db: impl PgExecutor<'_>, owner: &Owner, id: Option<BackupId>
     })
 }
 
-pub async fn get(db: impl PgExecutor<'_>, id: BackupId) -> Result<Backup> {
+async fn get(db: impl PgExecutor<'_>, id: BackupId) -> Result<Backup> {
     let found = sqlx::query_as("SELECT * FROM backups WHERE id = $1 AND finished").bind(id).fetch_optional(db).await?;
     found.ok_or_else(|| Error::conflict("no_backup", format!("the backup {id} has been removed")))
 }

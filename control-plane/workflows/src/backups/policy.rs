@@ -6,11 +6,10 @@ use croner::Cron;
 use serde::Deserialize;
 use sqlx::{PgExecutor, types::Json as Jsonb};
 use tenantry_api_types::backups::{Policy, PolicyChange, PolicyView};
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_fleet::tenants;
 use tenantry_tenant_schema::TenantId;
 use utoipa::IntoParams;
-use uuid::Uuid;
 
 use super::timetable::Timetable;
 use crate::context::Context;
@@ -23,19 +22,20 @@ pub struct Scope {
 }
 
 impl Scope {
-    async fn tenant(&self, cx: &Context) -> Result<Option<TenantId>> {
+    async fn tenant(&self, catalog: &Catalog) -> Result<Option<TenantId>> {
         let Some(name) = &self.tenant else { return Ok(None) };
-        Ok(Some(tenants::find(cx.db(), name).await?.id))
+        Ok(Some(tenants::find(catalog.db(), name).await?.id))
     }
 }
 
 pub async fn policy_view(cx: &Context, scope: Scope) -> Result<PolicyView> {
-    let policy = policy_of(cx.db(), scope.tenant(&cx).await?).await?;
+    let policy = policy_of(cx.db(), scope.tenant(&cx.catalog).await?).await?;
     Ok(PolicyView { next_at: Timetable::first_after(&policy, Utc::now()), has_store: cx.stores.are_set(), policy })
 }
 
 pub async fn change_policy(cx: &Context, scope: Scope, change: PolicyChange) -> Result<PolicyView> {
-    let (tenant, mut tx) = (scope.tenant(&cx).await?, cx.db().begin().await?);
+    let tenant = scope.tenant(&cx.catalog).await?;
+    let mut tx = cx.db().begin().await?;
     let old = if change.reset && tenant.is_none() {
         Policy::default()
     } else {
@@ -50,13 +50,13 @@ pub async fn change_policy(cx: &Context, scope: Scope, change: PolicyChange) -> 
 }
 
 /// The tenant's own if it has one, and otherwise the fleet's.
-pub async fn policy_of(db: impl PgExecutor<'_>, tenant: Option<TenantId>) -> Result<Policy> {
+pub(crate) async fn policy_of(db: impl PgExecutor<'_>, tenant: Option<TenantId>) -> Result<Policy> {
     let sql = "SELECT coalesce((SELECT backup_policy FROM tenants WHERE id = $1), backup_policy) FROM platform";
     let policy: Option<Jsonb<Policy>> = sqlx::query_scalar(sql).bind(tenant).fetch_one(db).await?;
     Ok(policy.map(|policy| policy.0).unwrap_or_default())
 }
 
-pub fn changed_policy(change: PolicyChange, old: Policy) -> Result<Policy> {
+pub(crate) fn changed_policy(change: PolicyChange, old: Policy) -> Result<Policy> {
     let policy = Policy {
         cron: change.cron.map_or(old.cron, |cron| (!cron.eq_ignore_ascii_case("off")).then(|| cron.trim().to_owned())),
         time_zone: change.time_zone.unwrap_or(old.time_zone),

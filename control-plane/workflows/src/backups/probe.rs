@@ -12,7 +12,7 @@ use crate::context::Context;
 const PATIENCE: Duration = Duration::from_secs(20);
 
 /// Each present store's URL, and whether this server can use it.
-pub async fn probe_stores(cx: &Context) -> Vec<(String, Result<(), Stop>)> {
+pub(crate) async fn probe_stores(cx: &Context) -> Vec<(String, Result<(), Stop>)> {
     let probes = cx.stores.present().into_iter().map(async |url| {
         let silent = |_| Err(Stop::Trouble(format!("no answer within {} s", PATIENCE.as_secs())));
         let result = tokio::time::timeout(PATIENCE, probe(cx, &url)).await.unwrap_or_else(silent);
@@ -26,7 +26,8 @@ async fn probe(cx: &Context, name: &str) -> Result<(), Stop> {
     let (Vault { store, .. }, id) = (Vault::own(cx, name).await?, Uuid::new_v4().to_string());
     let key = format!("probes/{id}");
     store.put(&key, id.as_bytes()).await?;
-    let (read, listed) = (store.get(&key).await, store.list("probes/").await);
+    let read = store.get(&key).await;
+    let listed = store.list("probes/").await;
     store.delete(&key).await?;
     if read?.as_deref() == Some(id.as_bytes()) && listed?.contains(&key) {
         Ok(())

@@ -32,7 +32,7 @@ use crate::{
     stores::MAIN,
 };
 
-pub static RECOVER: Workflow = Kind::cancellable("recover")
+pub(crate) static RECOVER: Workflow = Kind::cancellable("recover")
     .steps(&[
         step!("unlock-stores", unlock),
         step!("read-releases", read_releases),
@@ -57,7 +57,8 @@ pub async fn recover(cx: &Context) -> Result<Outcome<serde_json::Value>> {
 
 /// Learns the stores' keys, and then takes the stores over. A wrong master key changes nothing.
 async fn unlock(run: &Run) -> Result<(), Stop> {
-    let (cx, mut identities) = (&run.cx, Vec::new());
+    let cx = &run.cx;
+    let mut identities = Vec::new();
     let master_key = cx
         .catalog
         .current_master_key()
@@ -187,7 +188,8 @@ async fn read_manifest(vault: Arc<Vault>, key: String) -> (String, Result<Manife
 }
 
 async fn start_restores(run: &Run) -> Result<(), Stop> {
-    let (cx, mut findings) = (&run.cx, Findings::default());
+    let cx = &run.cx;
+    let mut findings = Findings::default();
     let main = Vault::open(cx, MAIN).await?;
     findings.read_catalog(&main).await?;
     for store in cx.stores.known() {

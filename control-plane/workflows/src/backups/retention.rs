@@ -10,14 +10,13 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::Result;
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::{policy, timetable};
 
 /// Unlists the tenant's expired backups, and gives them to `job` to remove, with any that an ended job has left.
 pub(super) async fn condemn(tx: &mut PgConnection, tenant: TenantId, job: JobId) -> Result<()> {
-    let (policy, backups) =
-        (policy::policy_of(&mut *tx, Some(tenant)).await?, super::of_tenant(&mut *tx, tenant).await?);
+    let policy = policy::policy_of(&mut *tx, Some(tenant)).await?;
+    let backups = super::of_tenant(&mut *tx, tenant).await?;
     let sql =
         "UPDATE backups b SET finished = false, job_id = $3 WHERE tenant_id = $1 AND (id = ANY($2) OR NOT finished)
                AND NOT EXISTS (SELECT FROM jobs j WHERE finished_at IS NULL AND j.id <> $3
@@ -38,7 +37,7 @@ fn expired(backups: &[Backup], policy: &Policy, now: DateTime<Utc>) -> Vec<Backu
         for candidates in [backups.iter().collect::<Vec<_>>(), sound().collect()] {
             let mut seen = HashSet::new();
             let last_of_each = candidates.iter().filter(|backup| {
-                seen.insert(backup.created_at.with_timezone(&timetable::zone(&policy)).format(period).to_string())
+                seen.insert(backup.created_at.with_timezone(&timetable::zone(policy)).format(period).to_string())
             });
             kept.extend(last_of_each.take(count as usize).map(|backup| backup.id));
         }
@@ -48,6 +47,8 @@ fn expired(backups: &[Backup], policy: &Policy, now: DateTime<Utc>) -> Vec<Backu
 
 #[cfg(test)]
 mod tests {
+    use uuid::Uuid;
+
     use super::*;
 
     /// The days of those that are kept, of two backups a day up to 2026-03-18, a Wednesday, a year later.

@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_api_types::ids::{BackupId, JobId};
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use tenantry_fleet::{
     clusters,
     placements::{StoredPlacement, retire},
@@ -13,16 +13,14 @@ use tenantry_fleet::{
 };
 use tenantry_jobs::{Kind, Stop, step};
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::{Reason, create, discard_unfinished, manifest, subject};
 use crate::{
-    context::Context,
     run::{Run, Workflow},
     storage,
 };
 
-pub static RETIRE: Workflow<Input> = Kind::must_finish("retire-storage")
+pub(crate) static RETIRE: Workflow<Input> = Kind::must_finish("retire-storage")
     .steps_aside()
     .steps(&[step!("back-up", back_up_old), step!("drop-storage", storage::clean_up)]);
 
@@ -52,20 +50,21 @@ pub(super) async fn start(
     Ok(())
 }
 
-pub(super) async fn started_by(cx: &Context, restore_id: JobId) -> Result<Option<JobId>> {
+pub(super) async fn started_by(catalog: &Catalog, restore_id: JobId) -> Result<Option<JobId>> {
     let sql =
         "SELECT id FROM jobs WHERE finished_at IS NULL AND kind = 'retire-storage' AND input->>'restoreId' = $1::text";
-    Ok(sqlx::query_scalar(sql).bind(restore_id).fetch_optional(cx.db()).await?)
+    Ok(sqlx::query_scalar(sql).bind(restore_id).fetch_optional(catalog.db()).await?)
 }
 
 async fn fence(run: &Run, old: &StoredPlacement) -> Result<(), Stop> {
-    let (passwords, limits) = (old.passwords(&run.catalog.keyring)?, old.limits().unwrap_or(run.cx.settings.limits()));
+    let passwords = old.passwords(&run.catalog.keyring)?;
+    let limits = old.limits().unwrap_or(run.cx.settings.limits());
     Ok(run.cluster(old.cluster_id).await?.set_logins(&old.placement(), &passwords, limits, false).await?)
 }
 
 /// A step of the restore: the old URLs stop working now, even if the retirement has to wait its turn.
 pub(super) async fn close(run: &Run) -> Result<(), Stop> {
-    let Some(retiring) = started_by(&run.cx, run.id).await? else { return Ok(()) };
+    let Some(retiring) = started_by(&run.catalog, run.id).await? else { return Ok(()) };
     for old in StoredPlacement::of_job(run.db(), retiring).await? {
         // A rescue does not wait for the cluster that it saves the tenant from.
         if clusters::is_down(run.db(), old.cluster_id).await? {

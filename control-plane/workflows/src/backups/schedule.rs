@@ -11,7 +11,6 @@ use tenantry_catalog::{
 };
 use tenantry_fleet::tenants;
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy, subject, timetable::Timetable};
 use crate::context::Context;
@@ -45,7 +44,7 @@ async fn start_for_catalog(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     Ok(())
 }
 
-pub async fn start_due(cx: &Context, tx: &mut PgConnection) -> Result<()> {
+pub(crate) async fn start_due(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     if !cx.stores.are_set() {
         return Ok(());
     }
@@ -64,7 +63,9 @@ pub async fn start_due(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     if rows.is_empty() {
         return Ok(());
     }
-    let (default, mut ids, mut times) = (policy::policy_of(&mut *tx, None).await?, Vec::new(), Vec::new());
+    let default = policy::policy_of(&mut *tx, None).await?;
+    let mut ids = Vec::new();
+    let mut times = Vec::new();
     let mut timetable = Timetable::new(cx.settings.backup_spread);
     for Row { id, slug, cluster_id, is_due, backup_policy, now } in rows {
         if is_due {

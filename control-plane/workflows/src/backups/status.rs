@@ -3,7 +3,7 @@
 use chrono::{TimeDelta, Utc};
 use serde::Serialize;
 use tenantry_api_types::backups::{Backup, BackupStatus};
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use utoipa::ToSchema;
 
 use super::{Owner, policy, timetable::Timetable};
@@ -11,8 +11,8 @@ use crate::context::Context;
 
 const MAX_WORST: usize = 50;
 
-pub async fn list(cx: &Context, tenant: &str) -> Result<Vec<Backup>> {
-    Ok(super::of_tenant(cx.db(), Owner::find(&cx, &tenant).await?.id).await?)
+pub async fn list(catalog: &Catalog, tenant: &str) -> Result<Vec<Backup>> {
+    super::of_tenant(catalog.db(), Owner::find(catalog, tenant).await?.id).await
 }
 
 #[derive(Serialize, ToSchema)]
@@ -58,7 +58,8 @@ pub async fn statuses(cx: &Context) -> Result<Vec<BackupStatus>> {
                    SELECT DISTINCT ON (tenant_id) tenant_id, verified_at, verify_milliseconds FROM backups
                    WHERE finished AND verified_at IS NOT NULL ORDER BY tenant_id, verified_at DESC) proof ON proof.tenant_id = t.id
                WHERE state = 'ready' ORDER BY t.slug";
-    let (default, now) = (policy::policy_of(cx.db(), None).await?, Utc::now());
+    let default = policy::policy_of(cx.db(), None).await?;
+    let now = Utc::now();
     let mut tenants: Vec<BackupStatus> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
     let mut timetable = Timetable::new(cx.settings.backup_spread);
     for tenant in &mut tenants {

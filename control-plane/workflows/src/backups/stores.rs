@@ -6,11 +6,10 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use serde::Deserialize;
 use serde_json::json;
 use sqlx::types::Json;
 use tenantry_catalog::{Result, schedules};
-use tenantry_fleet::servers;
+use tenantry_fleet::{Fleet, servers};
 use tenantry_jobs::Stop;
 use tenantry_ops::Store;
 use tokio::time::timeout;
@@ -52,7 +51,7 @@ pub(super) async fn reach(cx: &Context, name: &str) -> Result<Reached, Stop> {
         return Err(Stop::Failed(format!("the store of the region {name} is not in TENANTRY_REGION_BACKUP_URLS")));
     };
     let found = look_at(cx, &store).await;
-    if !matches!(found, Ok(Some(_))) && has_better_server(cx, &store).await? {
+    if !matches!(found, Ok(Some(_))) && has_better_server(&cx.fleet, &store).await? {
         return Err(Stop::Elsewhere(store.url));
     }
     let owner = found?;
@@ -63,9 +62,9 @@ pub(super) async fn reach(cx: &Context, name: &str) -> Result<Reached, Stop> {
     Ok(Reached { store: cx.stores.client(&store).await?, known: store, owner })
 }
 
-async fn has_better_server(cx: &Context, store: &KnownStore) -> Result<bool> {
-    let ask = sqlx::query_scalar("SELECT has_better_server($1, $2)").bind(&store.url).bind(cx.fleet.server.id);
-    Ok(ask.fetch_one(cx.db()).await?)
+async fn has_better_server(fleet: &Fleet, store: &KnownStore) -> Result<bool> {
+    let ask = sqlx::query_scalar("SELECT has_better_server($1, $2)").bind(&store.url).bind(fleet.server.id);
+    Ok(ask.fetch_one(fleet.db()).await?)
 }
 
 /// Keeps the other servers told which stores this one reaches. Runs for as long as the process does.
@@ -88,7 +87,7 @@ pub async fn watch_stores(cx: Arc<Context>) {
 
 /// A former store that is empty, and whose backups are all in the present ones, has been moved there.
 async fn follow_move(cx: &Context, former: &KnownStore) -> Result<(), Stop> {
-    if has_better_server(cx, former).await? {
+    if has_better_server(&cx.fleet, former).await? {
         return Ok(());
     }
     let mut moved = 0;
@@ -105,12 +104,12 @@ async fn follow_move(cx: &Context, former: &KnownStore) -> Result<(), Stop> {
 }
 
 /// Writes this server's row.
-pub async fn report(cx: &Context) -> Result<()> {
+pub(crate) async fn report(cx: &Context) -> Result<()> {
     servers::report(&cx.catalog, &cx.fleet.server, &cx.settings, json!(cx.stores.named()), cx.stores.reached()).await
 }
 
 /// Reads the catalog's list, after bringing it up to date with the servers' settings.
-pub async fn follow_servers(cx: &Context) -> Result<()> {
+pub(crate) async fn follow_servers(cx: &Context) -> Result<()> {
     let Context { stores, catalog, .. } = cx;
     macro_rules! wanted {
         () => {

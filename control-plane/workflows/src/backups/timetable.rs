@@ -31,7 +31,7 @@ struct Schedule {
 
 impl Schedule {
     fn of(policy: &Policy) -> Option<Self> {
-        Some(Self { cron: policy.cron.as_ref()?.parse().ok()?, zone: zone(&policy), known: BTreeMap::new() })
+        Some(Self { cron: policy.cron.as_ref()?.parse().ok()?, zone: zone(policy), known: BTreeMap::new() })
     }
 
     fn first_after(&mut self, after: DateTime<Utc>) -> Option<Tick> {
@@ -75,7 +75,7 @@ impl Timetable {
     }
 }
 
-pub fn zone(policy: &Policy) -> Tz {
+pub(super) fn zone(policy: &Policy) -> Tz {
     policy.time_zone.parse().unwrap_or(Tz::UTC)
 }
 
@@ -104,11 +104,12 @@ mod tests {
 
     #[test]
     fn what_was_asked_before_changes_no_answer() {
-        let (mut used, start) = (Timetable::new(HOUR), "2026-03-27T00:00:00Z".parse::<DateTime<Utc>>().unwrap());
+        let mut used = Timetable::new(HOUR);
+        let start = "2026-03-27T00:00:00Z".parse::<DateTime<Utc>>().unwrap();
         for number in 0..2000 {
             let policy = in_riga(["0 1 * * *", "0,10 1,9 * * *"][number % 2]);
-            let (tenant, after) =
-                (Uuid::from_u128(number as u128).into(), start + TimeDelta::minutes(number as i64 * 1237 % 6000));
+            let tenant = Uuid::from_u128(number as u128).into();
+            let after = start + TimeDelta::minutes(number as i64 * 1237 % 6000);
             assert_eq!(used.next(&policy, tenant, after), Timetable::new(HOUR).next(&policy, tenant, after), "{after}");
         }
     }

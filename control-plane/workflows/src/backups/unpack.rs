@@ -14,8 +14,8 @@ use tenantry_ops::{
     Reader,
     copy::{Origin, Snapshot, Source, conform, first_other_object, load, refill, require_same_rows},
 };
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::{AUDIT_TABLE, Cluster, Difference, Ident, Isolation, Limits, Locale, Placement, Shape};
-use uuid::Uuid;
 
 use super::{
     manifest::{Contents, Manifest, release_id},
@@ -55,20 +55,20 @@ pub(super) async fn from_store(run: &Run, vault: &Vault, manifest: &Manifest, ta
 }
 
 /// Copies a live tenant, as `snapshot` has it, into empty storage on `cluster`.
-pub async fn from_snapshot(
+pub(crate) async fn from_snapshot(
     run: &Run,
     (source, reader, snapshot): (PlacementId, &Source<'_>, &Snapshot),
     cluster: &Cluster,
     stored: &StoredPlacement,
 ) -> Result<(), Stop> {
     let contents =
-        Contents::describe(&run.cx, source, reader.origin.clone(), snapshot, snapshot.digests().await?).await?;
+        Contents::describe(&run.cx.fleet, source, reader.origin.clone(), snapshot, snapshot.digests().await?).await?;
     fill(run, cluster, stored, &contents, Box::pin(reader.dump(Some(snapshot)).await?)).await
 }
 
 async fn releases(run: &Run, contents: &Contents) -> Result<[StoredRelease; 2], Stop> {
-    let (base, release) =
-        (release_id(run.db(), &contents.base_release).await?, release_id(run.db(), &contents.release).await?);
+    let base = release_id(run.db(), &contents.base_release).await?;
+    let release = release_id(run.db(), &contents.release).await?;
     Ok([run.release(base).await?, run.release(release).await?])
 }
 
@@ -100,10 +100,15 @@ pub(super) async fn prepare(
 }
 
 /// Gives empty storage what only the admin can: the origin's settings, and its extensions with their rows.
-pub async fn furnish(cx: &Context, cluster: &Cluster, target: &Placement, origin: &Origin) -> Result<(), Stop> {
-    let installed = cluster.install_extensions(target, &origin.extensions, &cx.settings.extensions).await;
+pub(crate) async fn apply_origin(
+    settings: &Settings,
+    cluster: &Cluster,
+    target: &Placement,
+    origin: &Origin,
+) -> Result<(), Stop> {
+    let installed = cluster.install_extensions(target, &origin.extensions, &settings.extensions).await;
     installed.map_err(|(_, error)| error)?;
-    origin.carry_settings(cluster, target, &cx.settings.copy_without).await?;
+    origin.carry_settings(cluster, target, &settings.copy_without).await?;
     Ok(origin.carry_extension_rows(cluster, target).await?)
 }
 
@@ -117,9 +122,9 @@ async fn fill(
 ) -> Result<(), Stop> {
     let (cx, placement, [base, release]) = (&run.cx, stored.placement(), releases(run, contents).await?);
     // No migration makes the router's tables, and no archive has their grants.
-    let equip = if contents.tables.contains_key(AUDIT_TABLE) { placement.equip_sql() } else { String::new() };
+    let equip = if contents.tables.contains_key(AUDIT_TABLE) { placement.router_tables_sql() } else { String::new() };
     let session = if placement.schema == contents.origin.schema {
-        furnish(cx, cluster, &placement, &contents.origin).await?;
+        apply_origin(&cx.settings, cluster, &placement, &contents.origin).await?;
         let session = Migrator::new(&cx.fleet, cluster).own_session(stored).await?;
         load(&session, &placement, &contents.origin, archive).await?;
         session.batch_execute(&equip).await?;
@@ -175,8 +180,8 @@ async fn require_no_drift(
     }
 }
 
-pub async fn manifest_of(backup: &Backup, cx: &Context) -> Result<(Vault, Manifest), Stop> {
-    let vault = super::vault_of(&backup, cx).await?;
+pub(super) async fn manifest_of(backup: &Backup, cx: &Context) -> Result<(Vault, Manifest), Stop> {
+    let vault = super::vault_of(backup, cx).await?;
     let manifest = Manifest::read(&vault, &manifest_key(backup.tenant_id, backup.id)).await?;
     Ok((vault, manifest))
 }

@@ -14,7 +14,7 @@ use std::{sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tenantry_api_types::ids::BackupId;
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_fleet::tenants;
 use tenantry_jobs::Stop;
 use tenantry_ops::{Keys, Reader, Store};
@@ -25,6 +25,7 @@ use super::stores::{Reached, look_at, reach};
 use crate::{context::Context, stores::KnownStore};
 
 pub(super) const OWNER: &str = "owner.json";
+
 pub(super) const KEYS: &str = "keys.age";
 /// Of everything in a store.
 pub(super) const FORMAT: u32 = 1;
@@ -94,10 +95,10 @@ impl Vault {
     }
 
     pub(super) async fn if_ours(cx: &Context, name: &str) -> Result<Option<Self>, Stop> {
-        let (Reached { known, store, owner }, catalog_id) = (reach(cx, name).await?, catalog_id(cx).await?);
+        let (Reached { known, store, owner }, catalog_id) = (reach(cx, name).await?, catalog_id(&cx.catalog).await?);
         let mut ownership = read_ownership(&store, owner)?;
         let keys_file = store.get(KEYS).await?;
-        if ownership.is_none() && holds_no_strangers_keys(cx, keys_file.clone()).await? {
+        if ownership.is_none() && holds_no_strangers_keys(&cx.catalog, keys_file.clone()).await? {
             store
                 .put_new(
                     OWNER,
@@ -108,27 +109,29 @@ impl Vault {
         }
         let Some(ownership) = ownership.filter(|ownership| ownership.catalog_id == catalog_id) else { return Ok(None) };
         if keys_file.is_none() {
-            note_losses(cx, &known, &store).await?;
+            note_losses(&cx.catalog, &known, &store).await?;
         }
-        Self::with_keys_stored(cx, known.url, store, ownership.key_id.filter(|_| keys_file.is_some())).await.map(Some)
+        Self::with_keys_stored(&cx.catalog, known.url, store, ownership.key_id.filter(|_| keys_file.is_some()))
+            .await
+            .map(Some)
     }
 
     /// From here on, the catalog that had it can write and prune nothing.
     pub(super) async fn take_over(cx: &Context, name: &str) -> Result<Self, Stop> {
         let Reached { known, store, .. } = reach(cx, name).await?;
-        Self::with_keys_stored(cx, known.url, store, None).await
+        Self::with_keys_stored(&cx.catalog, known.url, store, None).await
     }
 
     /// Nothing is encrypted with a key before the store has that key.
     async fn with_keys_stored(
-        cx: &Context,
+        catalog: &Catalog,
         url: String,
         store: Arc<Store>,
         stored: Option<Uuid>,
     ) -> Result<Self, Stop> {
-        let keys = tenantry_catalog::backup_keys(&cx.catalog).await?;
+        let keys = tenantry_catalog::backup_keys(catalog).await?;
         if stored != Some(keys.newest) {
-            let Some(master_key) = cx.catalog.current_master_key().await? else {
+            let Some(master_key) = catalog.current_master_key().await? else {
                 return Err(Stop::Trouble(
                     "the master key has been rotated, and this process still has the old one".into(),
                 ));
@@ -142,7 +145,8 @@ impl Vault {
                         .map_err(Error::from)?,
                 )
                 .await?;
-            let ownership = Ownership { format: FORMAT, catalog_id: catalog_id(cx).await?, key_id: Some(keys.newest) };
+            let ownership =
+                Ownership { format: FORMAT, catalog_id: catalog_id(catalog).await?, key_id: Some(keys.newest) };
             store.put(OWNER, serde_json::json!(ownership).to_string().as_bytes()).await?;
         }
         Ok(Self { url, store, keys: Keys::new(&keys.identities)? })
@@ -161,8 +165,8 @@ impl Vault {
     }
 }
 
-async fn catalog_id(cx: &Context) -> Result<Uuid> {
-    Ok(sqlx::query_scalar("SELECT id FROM platform").fetch_one(cx.db()).await?)
+async fn catalog_id(catalog: &Catalog) -> Result<Uuid> {
+    Ok(sqlx::query_scalar("SELECT id FROM platform").fetch_one(catalog.db()).await?)
 }
 
 fn read_ownership(store: &Store, file: Option<Vec<u8>>) -> Result<Option<Ownership>, Stop> {
@@ -176,22 +180,20 @@ fn read_ownership(store: &Store, file: Option<Vec<u8>>) -> Result<Option<Ownersh
     }
 }
 
-async fn holds_no_strangers_keys(cx: &Context, keys_file: Option<Vec<u8>>) -> Result<bool> {
-    let (Some(file), Some(master_key)) = (keys_file.clone(), cx.catalog.current_master_key().await?) else {
+async fn holds_no_strangers_keys(catalog: &Catalog, keys_file: Option<Vec<u8>>) -> Result<bool> {
+    let (Some(file), Some(master_key)) = (keys_file.clone(), catalog.current_master_key().await?) else {
         return Ok(keys_file.is_none());
     };
-    let (theirs, ours) = (
-        tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key)).await?,
-        tenantry_catalog::backup_keys(&cx.catalog).await?,
-    );
+    let theirs = tokio::task::spawn_blocking(move || Keys::unlock(&file, &master_key)).await?;
+    let ours = tenantry_catalog::backup_keys(catalog).await?;
     Ok(theirs.is_some_and(|theirs| theirs.iter().all(|identity| ours.identities.contains(identity))))
 }
 
 /// A store without its keys is new, or has been emptied. Backups that it no longer has are marked. Their tenants are
 /// backed up again, and so are those whose backups are in the store that it replaces.
-async fn note_losses(cx: &Context, known: &KnownStore, store: &Store) -> Result<(), Stop> {
+async fn note_losses(catalog: &Catalog, known: &KnownStore, store: &Store) -> Result<(), Stop> {
     let stored = backups_in(store).await?;
-    let mut tx = cx.db().begin().await?;
+    let mut tx = catalog.db().begin().await?;
     let sql = "UPDATE backups SET verified_at = NULL, verify_error = 'it is no longer in the store'
                WHERE coalesce(store_url = $1, store = ANY($2)) AND finished AND id NOT IN (SELECT unnest($3::uuid[]))
                RETURNING tenant_id";
@@ -205,7 +207,7 @@ async fn note_losses(cx: &Context, known: &KnownStore, store: &Store) -> Result<
     tx.commit().await?;
     if !lost.is_empty() {
         tracing::error!(store = %store.url, "backups have gone from the store");
-        cx.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
+        catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);
     }
     Ok(())
 }

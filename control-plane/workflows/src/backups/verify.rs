@@ -8,8 +8,8 @@ use tenantry_api_types::ids::{BackupId, ClusterId};
 use tenantry_catalog::Result;
 use tenantry_fleet::clusters;
 use tenantry_jobs::{Kind, Outcome, Stop, step};
+use tenantry_settings::Settings;
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use super::{
     Owner, create, manifest, subject,
@@ -21,7 +21,7 @@ use crate::{
     storage,
 };
 
-pub static VERIFY: Workflow<Input> = Kind::cancellable("verify-backup")
+pub(crate) static VERIFY: Workflow<Input> = Kind::cancellable("verify-backup")
     .steps_aside()
     .steps(&[step!("restore", restore, undo: storage::clean_up), step!("drop-copy", drop_copy)]);
 
@@ -43,19 +43,20 @@ pub struct Verification {
 
 pub async fn verify(cx: &Context, tenant: &str, wanted: Verification) -> Result<Outcome<serde_json::Value>> {
     cx.stores.require()?;
-    let owner = Owner::find(&cx, &tenant).await?;
+    let owner = Owner::find(&cx.catalog, tenant).await?;
     let input = Input { backup_id: super::choose(cx.db(), &owner, wanted.backup).await?.id, cluster_id: None };
     tenantry_jobs::run_for_output(&cx.jobs, VERIFY.job(&owner.slug).on(subject(owner.id)).at(owner.id).with(input))
         .await
 }
 
 /// After a scheduled backup: proves it, unless the tenant has been proved lately.
-pub(super) async fn start_if_due(cx: &Context, tx: &mut PgConnection, after: &create::Input) -> Result<()> {
+pub(super) async fn start_if_due(settings: &Settings, tx: &mut PgConnection, after: &create::Input) -> Result<()> {
     let sql = "SELECT id, slug FROM backups WHERE tenant_id = $1 AND finished
                AND NOT EXISTS (SELECT FROM backups WHERE tenant_id = $1 AND verified_at > now() - $2)
                AND NOT EXISTS (SELECT FROM jobs WHERE subject = $3 AND finished_at IS NULL AND kind = 'verify-backup')
                ORDER BY created_at DESC LIMIT 1";
-    let (interval, subject) = (cx.settings.verify_interval, subject(after.tenant_id));
+    let interval = settings.verify_interval;
+    let subject = subject(after.tenant_id);
     let due: Option<(BackupId, String)> =
         sqlx::query_as(sql).bind(after.tenant_id).bind(interval).bind(subject).fetch_optional(&mut *tx).await?;
     if let Some((backup_id, slug)) = due.filter(|_| !interval.is_zero()) {
@@ -74,7 +75,8 @@ async fn drop_copy(run: &Run) -> Result<(), Stop> {
 }
 
 async fn restore(run: &Run) -> Result<(), Stop> {
-    let (backup, started) = (super::get(run.db(), VERIFY.input(run)?.backup_id).await?, Instant::now());
+    let backup = super::get(run.db(), VERIFY.input(run)?.backup_id).await?;
+    let started = Instant::now();
     let result = async {
         let (vault, manifest) = unpack::manifest_of(&backup, &run.cx).await?;
         // Where the tenant is now: its old cluster may be gone, or outside its region.

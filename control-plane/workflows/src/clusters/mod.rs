@@ -3,5 +3,6 @@
 mod remove;
 mod verifiers;
 
-pub use remove::{REMOVE, Removal, remove};
+pub(crate) use remove::REMOVE;
+pub use remove::{Removal, remove};
 pub use verifiers::upgrade_verifiers;

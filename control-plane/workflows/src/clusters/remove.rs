@@ -28,7 +28,7 @@ use crate::{
     storage,
 };
 
-pub static REMOVE: Workflow = Kind::must_finish("remove-cluster").steps(&[
+pub(crate) static REMOVE: Workflow = Kind::must_finish("remove-cluster").steps(&[
     step!("collect", collect),
     step!("drop-storage", storage::clean_up),
     step!("forget", forget),
@@ -44,8 +44,8 @@ pub struct Removal {
 
 pub async fn remove(cx: &Context, name: &str, removal: Removal) -> Result<Outcome<Cluster>> {
     let mut tx = cx.db().begin().await?;
-    clusters::mark_removing(&mut *tx, &name).await?;
-    let mut cluster = clusters::find(&mut *tx, &name).await?;
+    clusters::mark_removing(&mut *tx, name).await?;
+    let mut cluster = clusters::find(&mut *tx, name).await?;
     let kept = "SELECT count(*) FROM tenants JOIN placements p ON p.id = placement_id WHERE cluster_id = $1 AND state <> 'purging'";
     let kept: i64 = sqlx::query_scalar(kept).bind(cluster.id).fetch_one(&mut *tx).await?;
     if kept > 0 {

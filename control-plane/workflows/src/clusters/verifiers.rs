@@ -5,15 +5,14 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use tenantry_api_types::ids::{ClusterId, PlacementId};
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_fleet::{
-    clusters,
+    Fleet, clusters,
     placements::{self, StoredPlacement, hosts::password_of},
     select_placements,
 };
 use tenantry_tenant_schema::{Passwords, Session};
 use tokio::time::{sleep, timeout};
-use uuid::Uuid;
 
 use crate::context::Context;
 
@@ -27,18 +26,18 @@ const BATCH_PATIENCE: Duration = Duration::from_secs(120);
 /// Runs for as long as the process does.
 pub async fn upgrade_verifiers(cx: Arc<Context>) {
     loop {
-        let is_done = upgrade_all(&cx).await.unwrap_or(false);
+        let is_done = upgrade_all(&cx.fleet).await.unwrap_or(false);
         sleep(if is_done { INTERVAL } else { RETRY }).await;
     }
 }
 
 /// The placements that are still to do, by cluster.
-async fn outdated_verifiers(cx: &Context) -> Result<BTreeMap<ClusterId, Vec<PlacementId>>> {
+async fn outdated_verifiers(catalog: &Catalog) -> Result<BTreeMap<ClusterId, Vec<PlacementId>>> {
     let all = sqlx::query_as("SELECT cluster_id, id, sealed_passwords FROM placements ORDER BY purpose <> 'tenant'");
-    let all: Vec<(ClusterId, PlacementId, Vec<u8>)> = all.fetch_all(cx.db()).await?;
+    let all: Vec<(ClusterId, PlacementId, Vec<u8>)> = all.fetch_all(catalog.db()).await?;
     let mut outdated = BTreeMap::<_, Vec<_>>::new();
     for (cluster, id, sealed) in all {
-        if cx.catalog.keyring.unseal::<Passwords>(id, &sealed)?.app_salted.is_none() {
+        if catalog.keyring.unseal::<Passwords>(id, &sealed)?.app_salted.is_none() {
             outdated.entry(cluster).or_default().push(id);
         }
     }
@@ -46,11 +45,11 @@ async fn outdated_verifiers(cx: &Context) -> Result<BTreeMap<ClusterId, Vec<Plac
 }
 
 /// True if there was nothing to do.
-async fn upgrade_all(cx: &Context) -> Result<bool> {
-    let outdated = outdated_verifiers(cx).await?;
+async fn upgrade_all(fleet: &Fleet) -> Result<bool> {
+    let outdated = outdated_verifiers(&fleet.catalog).await?;
     for (cluster, placements) in &outdated {
         for batch in placements.chunks(BATCH) {
-            let upgraded = timeout(BATCH_PATIENCE, upgrade_batch(cx, *cluster, batch)).await;
+            let upgraded = timeout(BATCH_PATIENCE, upgrade_batch(fleet, *cluster, batch)).await;
             if let Err(error) = upgraded.unwrap_or_else(|silence| Err(Error::internal(silence))) {
                 tracing::warn!(%cluster, %error, "cannot upgrade the SCRAM verifiers of a cluster yet");
                 break;
@@ -64,12 +63,12 @@ fn failed(error: impl Into<tenantry_tenant_schema::Error>) -> Error {
     Error::conflict("cluster_failed", error.into().to_string())
 }
 
-async fn upgrade_batch(cx: &Context, cluster: ClusterId, placements: &[PlacementId]) -> Result<()> {
-    let cluster = clusters::open(&cx.fleet, cluster, "tenantry verifiers").await?;
+async fn upgrade_batch(fleet: &Fleet, cluster: ClusterId, placements: &[PlacementId]) -> Result<()> {
+    let cluster = clusters::open(fleet, cluster, "tenantry verifiers").await?;
     cluster.require_writable().await.map_err(failed)?;
     let admin = cluster.admin().await.map_err(failed)?;
     for id in placements {
-        if let Err(error) = upgrade(cx, &admin, *id).await {
+        if let Err(error) = upgrade(fleet, &admin, *id).await {
             admin.batch_execute("ROLLBACK").await.map_err(failed)?;
             tracing::warn!(placement = %id, %error, "cannot upgrade the SCRAM verifiers of a placement yet");
         }
@@ -77,14 +76,15 @@ async fn upgrade_batch(cx: &Context, cluster: ClusterId, placements: &[Placement
     Ok(())
 }
 
-async fn upgrade(cx: &Context, admin: &Session, id: PlacementId) -> Result<()> {
+async fn upgrade(fleet: &Fleet, admin: &Session, id: PlacementId) -> Result<()> {
     // It may have been dropped since it was listed.
     let host = sqlx::query_scalar("SELECT host_id FROM placements WHERE id = $1").bind(id);
-    let host_password = match host.fetch_optional(cx.db()).await?.flatten() {
-        Some(host) => Some(password_of(&cx.fleet, host).await?.0),
+    let host_password = match host.fetch_optional(fleet.db()).await?.flatten() {
+        Some(host) => Some(password_of(&fleet.catalog, host).await?.0),
         None => None,
     };
-    let (mut tx, keyring) = (cx.db().begin().await?, &cx.catalog.keyring);
+    let mut tx = fleet.db().begin().await?;
+    let keyring = &fleet.catalog.keyring;
     // The lock holds a rotation of the passwords back. What a job is building or dropping is left for later.
     let sql = select_placements!("", "WHERE id = $1 AND job_id IS NULL FOR NO KEY UPDATE SKIP LOCKED");
     let stored: Option<StoredPlacement> = sqlx::query_as(sql).bind(id).fetch_optional(&mut *tx).await?;

@@ -10,7 +10,7 @@ use tokio_postgres::types::Type;
 use crate::run::Run;
 
 /// Forgets the tenant's leftovers that someone has dropped. One whose server does not answer stays.
-pub async fn forget_gone(run: &Run, tenant: TenantId) -> Result<(), Stop> {
+pub(crate) async fn forget_gone(run: &Run, tenant: TenantId) -> Result<(), Stop> {
     for leftover in Leftover::of_tenant(run.db(), tenant).await? {
         if let Some(cluster) = leftover.through
             && let Ok(false) = exists(&leftover, run, cluster).await
@@ -21,7 +21,7 @@ pub async fn forget_gone(run: &Run, tenant: TenantId) -> Result<(), Stop> {
     Ok(())
 }
 
-pub async fn exists(leftover: &Leftover, run: &Run, cluster: ClusterId) -> Result<bool, Stop> {
+async fn exists(leftover: &Leftover, run: &Run, cluster: ClusterId) -> Result<bool, Stop> {
     let cluster = run.cluster(cluster).await?;
     let sql = "SELECT FROM pg_database WHERE datname = $1";
     let has_database = !cluster.admin().await?.query_typed(sql, &[(&leftover.database, Type::TEXT)]).await?.is_empty();

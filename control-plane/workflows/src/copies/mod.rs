@@ -4,14 +4,14 @@ mod leftovers;
 
 use std::time::Duration;
 
-pub use leftovers::forget_gone;
+pub(crate) use leftovers::forget_gone;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{
     jobs,
     tenants::{CopyKind, TenantCopy},
     words::counted,
 };
-use tenantry_catalog::{Code, Result};
+use tenantry_catalog::{Catalog, Code, Result};
 use tenantry_fleet::{
     leftovers::{Leftover, place},
     origins::descendants,
@@ -22,18 +22,18 @@ use tenantry_jobs::Stop;
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use crate::{context::Context, run::Run, storage};
+use crate::{run::Run, storage};
 
 /// For a message.
-pub fn lines(copies: &[TenantCopy]) -> String {
+pub(crate) fn lines(copies: &[TenantCopy]) -> String {
     copies.iter().map(|copy| format!("\n- {}: {}", copy.place, copy.remedy)).collect()
 }
 
 /// The id and slug of a tenant, which may have been purged or erased, if anything of it is left.
 ///
 /// A tenant that exists hides any earlier one that had its slug. That one still answers to its id.
-pub async fn owner(cx: &Context, name: &str) -> Result<(TenantId, String)> {
-    let error = match tenants::find(cx.db(), name).await {
+pub async fn owner(catalog: &Catalog, name: &str) -> Result<(TenantId, String)> {
+    let error = match tenants::find(catalog.db(), name).await {
         Ok(tenant) => return Ok((tenant.id, tenant.slug)),
         Err(error) if error.is(Code::NotFound) => error,
         Err(error) => return Err(error),
@@ -47,7 +47,7 @@ pub async fn owner(cx: &Context, name: &str) -> Result<(TenantId, String)> {
                    UNION ALL SELECT origin_id, origin_id::text, '-infinity' FROM tenant_origins WHERE origin_id = $1) AS traces
                WHERE (tenant_id = $1 OR slug = lower($2)) AND tenant_id NOT IN (SELECT id FROM tenants)
                ORDER BY at DESC, slug = tenant_id::text LIMIT 1";
-    let found = sqlx::query_as(sql).bind(name.parse::<Uuid>().ok()).bind(name).fetch_optional(cx.db()).await?;
+    let found = sqlx::query_as(sql).bind(name.parse::<Uuid>().ok()).bind(name).fetch_optional(catalog.db()).await?;
     found.ok_or(error)
 }
 
@@ -71,7 +71,7 @@ pub async fn of_tenant(db: &mut PgConnection, tenant: TenantId) -> Result<Vec<Te
 }
 
 /// In use, kept after a move, or in the hands of a job.
-pub async fn storage(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<TenantCopy>> {
+pub(crate) async fn storage(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<TenantCopy>> {
     #[derive(sqlx::FromRow)]
     struct Row {
         cluster: String,
@@ -96,7 +96,7 @@ pub async fn storage(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Te
 }
 
 /// For a tenant that is gone: has its other storage dropped, and waits for that unless it cannot go on.
-pub async fn await_storage(run: &Run, tenant: TenantId) -> Result<(), Stop> {
+pub(crate) async fn await_storage(run: &Run, tenant: TenantId) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     storage::discard_unattended(&mut tx, tenant).await?;
     let sql = "SELECT FROM placements JOIN jobs j ON j.id = job_id WHERE tenant_id = $1 AND j.id <> $2 AND status <> 'paused' AND attempts < $3";

@@ -7,10 +7,11 @@ use tenantry_tenant_schema::TenantId;
 pub async fn equip(fleet: &Fleet, tenant: TenantId) -> Result<()> {
     let stored =
         StoredPlacement::of_tenant(fleet.db(), tenant).await?.ok_or_else(|| Error::not_found("tenant", tenant))?;
-    let (placement, password) = (stored.placement(), stored.passwords(&fleet.catalog.keyring)?.migrator);
+    let placement = stored.placement();
+    let password = stored.passwords(&fleet.catalog.keyring)?.migrator;
     let cluster = clusters::open_for(fleet, stored.cluster_id, tenant, "tenantry equip").await?;
-    let (session, sql) =
-        (cluster.migrator(&placement, &password).await.map_err(Error::internal)?, placement.equip_sql());
+    let session = cluster.migrator(&placement, &password).await.map_err(Error::internal)?;
+    let sql = placement.router_tables_sql();
     // Of two that do it at once, one fails, and then finds it done.
     if session.batch_execute(&sql).await.is_err() {
         let again = session.batch_execute(&format!("ROLLBACK; {sql}")).await;

@@ -91,13 +91,14 @@ impl CatalogDirectory {
             return Ok(None);
         };
         let position = &stored.position;
-        let (keyring, placement) = (&self.fleet.catalog.keyring, stored.placement());
+        let keyring = &self.fleet.catalog.keyring;
+        let placement = stored.placement();
         let server = keyring.unseal::<tenantry_tenant_schema::Login>(stored.cluster_id, &sealed_login)?.server;
         let passwords = stored.passwords(keyring)?;
         let mut login = server.primary_first().login(placement.database(), placement.app(), passwords.app);
         login.salted = passwords.app_salted;
         Ok(Some(TenantRecord {
-            id: tenant_id.into(),
+            id: tenant_id,
             slug: slug.parse().map_err(Error::internal)?,
             name,
             suspended,
@@ -145,6 +146,6 @@ impl Directory for CatalogDirectory {
     }
 
     async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable> {
-        equip(&self.fleet, tenant.into()).await.map_err(unavailable)
+        equip(&self.fleet, tenant).await.map_err(unavailable)
     }
 }

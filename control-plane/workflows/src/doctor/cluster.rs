@@ -3,7 +3,7 @@
 use std::{collections::HashSet, time::Duration};
 
 use tenantry_api_types::{clusters::Cluster, doctor::Verdict, ids::ClusterId, words::some_of};
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use tenantry_fleet::{clusters, placements::PlacedTenant, select_placements};
 use tenantry_ops::Binaries;
 use tenantry_tenant_schema::{Capabilities, Ident, Inventory};
@@ -16,8 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(20);
 pub(super) async fn check(cx: &Context, cluster: &Cluster) -> Result<Part> {
     let mut part = Part::new(format!("cluster {}", cluster.name));
     // The catalog is read before and after, so that what a job makes or drops in between is no finding.
-    let before = Records::read(cx, cluster.id).await?;
-    let admin = clusters::login_for(&cx.fleet, cluster.id, 0).await?.user;
+    let before = Records::read(&cx.catalog, cluster.id).await?;
+    let admin = clusters::login_for(&cx.catalog, cluster.id, 0).await?.user;
     let look = async {
         let server = clusters::open_to_examine(&cx.fleet, cluster.id, "tenantry doctor")
             .await
@@ -38,7 +38,7 @@ pub(super) async fn check(cx: &Context, cluster: &Cluster) -> Result<Part> {
             server(&mut part, cluster, &capabilities, &inventory);
             privileges(&mut part, &admin, &capabilities);
             programs(&mut part, cx, &capabilities).await?;
-            objects(&mut part, &admin, &inventory, &before, &Records::read(cx, cluster.id).await?);
+            objects(&mut part, &admin, &inventory, &before, &Records::read(&cx.catalog, cluster.id).await?);
         }
         Err(cause) => part.fault(cause, "start the server, or correct the cluster's address or password"),
     }
@@ -46,7 +46,8 @@ pub(super) async fn check(cx: &Context, cluster: &Cluster) -> Result<Part> {
 }
 
 fn server(part: &mut Part, cluster: &Cluster, capabilities: &Capabilities, inventory: &Inventory) {
-    let (usable, budget) = (capabilities.max_connections - capabilities.reserved_connections, cluster.max_connections);
+    let usable = capabilities.max_connections - capabilities.reserved_connections;
+    let budget = cluster.max_connections;
     if budget > usable {
         part.fault(
             format!("its budget is {budget} connections, and the server takes {usable}"),
@@ -102,15 +103,15 @@ struct Records {
 }
 
 impl Records {
-    async fn read(cx: &Context, cluster: ClusterId) -> Result<Self> {
+    async fn read(catalog: &Catalog, cluster: ClusterId) -> Result<Self> {
         let sql =
             "SELECT replace(id::text, '-', '') FROM (SELECT id FROM placements UNION ALL SELECT id FROM hosts) AS made";
-        let ids = sqlx::query_scalar(sql).fetch_all(cx.db()).await?.into_iter().collect();
+        let ids = sqlx::query_scalar(sql).fetch_all(catalog.db()).await?.into_iter().collect();
         let sql = select_placements!(
             "t.id AS tenant_id, t.slug,",
             "JOIN tenants t ON t.placement_id = p.id WHERE t.state IN ('ready', 'deleted') AND p.cluster_id = $1 ORDER BY t.slug"
         );
-        Ok(Self { ids, tenants: sqlx::query_as(sql).bind(cluster).fetch_all(cx.db()).await? })
+        Ok(Self { ids, tenants: sqlx::query_as(sql).bind(cluster).fetch_all(catalog.db()).await? })
     }
 }
 

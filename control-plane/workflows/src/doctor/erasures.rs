@@ -1,14 +1,14 @@
 //! What is left of erased tenants.
 
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::Part;
-use crate::{context::Context, copies};
+use crate::copies;
 
-pub(super) async fn check(cx: &Context) -> Result<Part> {
-    let (mut part, mut db) = (Part::new("erasures"), cx.db().acquire().await?);
+pub(super) async fn check(catalog: &Catalog) -> Result<Part> {
+    let mut part = Part::new("erasures");
+    let mut db = catalog.db().acquire().await?;
     // One that is going well is no finding.
     let sql = "SELECT tenant_id, slug FROM erasures
                WHERE NOT EXISTS (SELECT FROM jobs WHERE finished_at IS NULL AND kind = 'erase-backups' AND input = to_jsonb(tenant_id) AND NOT stuck)

@@ -11,14 +11,13 @@ use tenantry_api_types::{
     words::{counted, some_of},
 };
 use tenantry_catalog::Result;
-use tenantry_fleet::{clusters, placements::PlacedTenant, releases::StoredRelease, select_placements};
+use tenantry_fleet::{Fleet, clusters, placements::PlacedTenant, releases::StoredRelease, select_placements};
 use tenantry_migrations::{Failure, Finding, Narrowing, review};
 use tenantry_tenant_schema::Cluster;
 use tokio::time::{Instant, timeout_at};
-use uuid::Uuid;
 
 use super::Part;
-use crate::{context::Context, storage::Migrator};
+use crate::storage::Migrator;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 const MAX_LINES: usize = 20;
@@ -26,35 +25,36 @@ const MAX_LINES: usize = 20;
 /// What there is to look for in the tenants of one isolation mode at one position.
 struct Concern {
     release: StoredRelease,
-    ran_otherwise: Vec<(i64, Finding)>,
+    changed_meaning: Vec<(i64, Finding)>,
 }
 
 type Concerns = HashMap<(i64, i32, bool), Concern>;
 type Outcome<'a> = (&'a str, Result<Vec<Finding>, String>);
 
-pub(super) async fn check(cx: &Context) -> Result<Part> {
+pub(super) async fn check(fleet: &Fleet) -> Result<Part> {
     let sql = select_placements!(
         "t.id AS tenant_id, t.slug,",
         "JOIN tenants t ON t.placement_id = p.id WHERE t.state = 'ready' ORDER BY t.slug"
     );
-    let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
-    let (mut concerns, mut by_cluster) = (Concerns::new(), HashMap::<ClusterId, Vec<_>>::new());
+    let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).fetch_all(fleet.db()).await?;
+    let mut concerns = Concerns::new();
+    let mut by_cluster = HashMap::<ClusterId, Vec<_>>::new();
     for tenant in &tenants {
         let (id, release_id, applied) = reviewed_as(tenant);
         if let std::collections::hash_map::Entry::Vacant(unknown) = concerns.entry(concern_of(tenant)) {
-            let release = cx.fleet.releases.get(&mut *cx.db().acquire().await?, release_id).await?;
+            let release = fleet.releases.get(&mut *fleet.db().acquire().await?, release_id).await?;
             unknown.insert(Concern {
-                ran_otherwise: release.ran_otherwise(applied as usize, tenant.stored.placement().isolation()),
+                changed_meaning: release.changed_meaning(applied as usize, tenant.stored.placement().isolation()),
                 release,
             });
         }
-        let Concern { release, ran_otherwise } = &concerns[&concern_of(tenant)];
-        let has_concern = !(release.narrowing().is_empty() && ran_otherwise.is_empty());
-        if has_concern && !cx.fleet.releases.sound.contains_key(&(id, release_id, applied)) {
+        let Concern { release, changed_meaning } = &concerns[&concern_of(tenant)];
+        let has_concern = !(release.narrowing().is_empty() && changed_meaning.is_empty());
+        if has_concern && !fleet.releases.sound.contains_key(&(id, release_id, applied)) {
             by_cluster.entry(tenant.stored.cluster_id).or_default().push(tenant);
         }
     }
-    let looks = by_cluster.iter().map(|(cluster, tenants)| look_at_cluster(cx, *cluster, tenants, &concerns));
+    let looks = by_cluster.iter().map(|(cluster, tenants)| look_at_cluster(fleet, *cluster, tenants, &concerns));
     Ok(report(join_all(looks).await.into_iter().flatten()))
 }
 
@@ -67,16 +67,16 @@ fn reviewed_as(PlacedTenant { stored, .. }: &PlacedTenant) -> (PlacementId, i64,
 }
 
 async fn look_at_cluster<'a>(
-    cx: &Context,
+    fleet: &Fleet,
     id: ClusterId,
     tenants: &[&'a PlacedTenant],
     concerns: &Concerns,
 ) -> Vec<Outcome<'a>> {
     let mut outcomes = Vec::new();
     let look = async {
-        let cluster = clusters::open_to_examine(&cx.fleet, id, "tenantry doctor").await?;
+        let cluster = clusters::open_to_examine(fleet, id, "tenantry doctor").await?;
         for tenant in tenants {
-            match look_at_tenant(cx, &cluster, tenant, &concerns[&concern_of(tenant)]).await {
+            match look_at_tenant(fleet, &cluster, tenant, &concerns[&concern_of(tenant)]).await {
                 Err(failure) if failure.unreachable && failure.cause.code.is_none() => return Err(failure),
                 found => outcomes.push((tenant.slug.as_str(), found.map_err(|failure| failure.to_string()))),
             }
@@ -93,24 +93,26 @@ async fn look_at_cluster<'a>(
 }
 
 async fn look_at_tenant(
-    cx: &Context,
+    fleet: &Fleet,
     cluster: &Cluster,
     tenant: &PlacedTenant,
     concern: &Concern,
 ) -> Result<Vec<Finding>, Failure> {
-    let (stored, nothing) = (&tenant.stored, Narrowing::default());
+    let stored = &tenant.stored;
+    let nothing = Narrowing::default();
     // One that has stopped halfway is reported as failed, and lacks the later revokes for that reason.
     let narrowing = if stored.position.complete { concern.release.narrowing() } else { &nothing };
-    let session = Migrator::new(&cx.fleet, cluster).own_session(stored).await?;
-    let findings = review(&session, &stored.placement(), narrowing, &concern.ran_otherwise).await?;
+    let session = Migrator::new(fleet, cluster).own_session(stored).await?;
+    let findings = review(&session, &stored.placement(), narrowing, &concern.changed_meaning).await?;
     if findings.is_empty() && stored.position.complete {
-        cx.fleet.releases.sound.insert(reviewed_as(tenant), ()).await;
+        fleet.releases.sound.insert(reviewed_as(tenant), ()).await;
     }
     Ok(findings)
 }
 
 fn report<'a>(outcomes: impl Iterator<Item = Outcome<'a>>) -> Part {
-    let (mut found, mut unchecked) = (BTreeMap::new(), BTreeMap::<_, Vec<_>>::new());
+    let mut found = BTreeMap::new();
+    let mut unchecked = BTreeMap::<_, Vec<_>>::new();
     for (slug, outcome) in outcomes {
         match outcome {
             Ok(findings) => findings.into_iter().for_each(|finding| {
@@ -122,7 +124,8 @@ fn report<'a>(outcomes: impl Iterator<Item = Outcome<'a>>) -> Part {
     }
     let mut part = Part::new("migrations");
     for (finding, slugs) in found.values().take(MAX_LINES) {
-        let (count, names) = (counted(slugs.len(), "tenant"), some_of(slugs.iter().copied(), slugs.len()));
+        let count = counted(slugs.len(), "tenant");
+        let names = some_of(slugs.iter().copied(), slugs.len());
         part.warn(format!("{finding}, in {count}: {names}"), finding.help.clone().unwrap_or_default());
     }
     if found.len() > MAX_LINES {

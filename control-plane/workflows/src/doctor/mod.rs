@@ -51,11 +51,15 @@ impl Part {
 
 pub async fn examine(cx: &Context) -> Result<Vec<Check>> {
     let clusters = clusters::list(cx.db(), None).await?;
-    let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(&cx, cluster)));
-    let (of_clusters, store, fleet, migrations) =
-        tokio::try_join!(of_clusters, platform::store(&cx), platform::fleet(&cx, &clusters), migrations::check(&cx))?;
-    let parts = [platform::settings(&cx, &clusters), fleet, migrations].into_iter().chain(of_clusters).chain([store]);
-    let parts = [process::catalog(&cx).await, process::tasks()].into_iter().chain(parts);
-    let parts = parts.chain([servers::check(&cx).await?, erasures::check(&cx).await?]);
+    let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(cx, cluster)));
+    let (of_clusters, store, fleet, migrations) = tokio::try_join!(
+        of_clusters,
+        platform::store(cx),
+        platform::fleet(&cx.catalog, &clusters),
+        migrations::check(&cx.fleet)
+    )?;
+    let parts = [platform::settings(cx, &clusters), fleet, migrations].into_iter().chain(of_clusters).chain([store]);
+    let parts = [process::catalog(&cx.catalog).await, process::tasks()].into_iter().chain(parts);
+    let parts = parts.chain([servers::check(&cx.fleet).await?, erasures::check(&cx.catalog).await?]);
     Ok(parts.flat_map(|part| part.checks).collect::<Vec<_>>())
 }

@@ -1,15 +1,15 @@
 //! The checks that are about no one cluster.
 
 use tenantry_api_types::{clusters::Cluster, ids::JobId, words::counted};
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_jobs::Stop;
-use uuid::Uuid;
 
 use super::Part;
 use crate::{backups, context::Context};
 
 pub(super) fn settings(cx: &Context, clusters: &[Cluster]) -> Part {
-    let (mut part, settings) = (Part::new("settings"), &cx.settings);
+    let mut part = Part::new("settings");
+    let settings = &cx.settings;
     if settings.base_domain == "localhost" {
         part.warn("tenants are at <slug>.localhost, which only this machine reaches", "set TENANTRY_BASE_DOMAIN");
     }
@@ -33,7 +33,7 @@ pub(super) fn settings(cx: &Context, clusters: &[Cluster]) -> Part {
     part.or_ok("they fit together")
 }
 
-pub(super) async fn fleet(cx: &Context, clusters: &[Cluster]) -> Result<Part> {
+pub(super) async fn fleet(catalog: &Catalog, clusters: &[Cluster]) -> Result<Part> {
     let mut part = Part::new("fleet");
     if clusters.is_empty() {
         part.warn("there is no cluster", "run `tenantry cluster add NAME URL`");
@@ -41,7 +41,7 @@ pub(super) async fn fleet(cx: &Context, clusters: &[Cluster]) -> Result<Part> {
     let sql = "SELECT (SELECT jsonb_array_length(entries) = 0 FROM platform JOIN releases r ON r.id = release_id),
                       count(*) FILTER (WHERE failure IS NOT NULL), count(*) FILTER (WHERE drift <> '{}')
                FROM tenants JOIN placements p ON p.id = placement_id WHERE state = 'ready'";
-    let (no_release, failed, drifted): (bool, i64, i64) = sqlx::query_as(sql).fetch_one(cx.db()).await?;
+    let (no_release, failed, drifted): (bool, i64, i64) = sqlx::query_as(sql).fetch_one(catalog.db()).await?;
     if no_release {
         part.warn("there is no release", "run `tenantry migrate DIR`");
     }
@@ -56,7 +56,7 @@ pub(super) async fn fleet(cx: &Context, clusters: &[Cluster]) -> Result<Part> {
                WHERE (finished_at IS NULL AND attempts >= 3)
                   OR (status IN ('failed', 'cancelled') AND id IN (SELECT job_id FROM placements))
                ORDER BY position LIMIT 20";
-    let jobs: Vec<(JobId, String, String, bool)> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
+    let jobs: Vec<(JobId, String, String, bool)> = sqlx::query_as(sql).fetch_all(catalog.db()).await?;
     for (id, what, cause, is_open) in jobs {
         let state = if is_open { "cannot go on" } else { "has left storage behind" };
         part.warn(
@@ -76,9 +76,11 @@ pub(super) async fn store(cx: &Context) -> Result<Part> {
         );
         return Ok(part);
     }
-    let (probes, stores) = (backups::probe_stores(cx).await, backups::list_all(cx.db()).await?);
+    let probes = backups::probe_stores(cx).await;
+    let stores = backups::list_all(cx.db()).await?;
     for store in &stores {
-        let (url, forget) = (&store.url, format!("`tenantry store forget '{}'`", store.url));
+        let url = &store.url;
+        let forget = format!("`tenantry store forget '{}'`", store.url);
         let (name, setting) = match &store.regions[..] {
             _ if store.main => ("the main store".to_owned(), "TENANTRY_BACKUP_URL"),
             regions => (format!("the store of {}", regions.join(" and ")), "TENANTRY_REGION_BACKUP_URLS"),

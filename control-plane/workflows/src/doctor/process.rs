@@ -1,16 +1,15 @@
 //! The checks of what this process lives on: the catalog, and its own background tasks.
 
 use tenantry_api_types::words::counted;
-use tenantry_catalog::schedules;
+use tenantry_catalog::{Catalog, schedules};
 use tenantry_router_core::restarts;
 
 use super::Part;
-use crate::context::Context;
 
-pub(super) async fn catalog(cx: &Context) -> Part {
+pub(super) async fn catalog(catalog: &Catalog) -> Part {
     let mut part = Part::new("catalog");
 
-    match schedules::try_write(cx.db()).await {
+    match schedules::try_write(catalog.db()).await {
         Ok(()) => part.ok("it takes writes"),
         Err(error) => part.fault(error.to_string(), error.body.help().unwrap_or_default()),
     }

@@ -2,15 +2,15 @@
 
 use tenantry_api_types::words::counted;
 use tenantry_catalog::Result;
-use tenantry_fleet::servers;
+use tenantry_fleet::{Fleet, servers};
 
 use super::Part;
-use crate::context::Context;
 
-pub(super) async fn check(cx: &Context) -> Result<Part> {
-    let (mut part, running) = (Part::new("servers"), servers::running(cx.db()).await?);
-    let (shared, stores) =
-        (cx.fleet.server.read_fleet_settings(cx.db()).await?, running.iter().map(|server| &server.stores));
+pub(super) async fn check(fleet: &Fleet) -> Result<Part> {
+    let mut part = Part::new("servers");
+    let running = servers::running(fleet.db()).await?;
+    let shared = fleet.server.read_fleet_settings(fleet.db()).await?;
+    let stores = running.iter().map(|server| &server.stores);
     let stores = stores.into_iter().find(|stores| stores.as_array().is_some_and(|named| !named.is_empty()));
     for server in &running {
         let mut differences = server.settings.differences(&shared);

@@ -18,7 +18,7 @@ use crate::{
     run::{Run, Workflow},
 };
 
-pub static MOVE_MANY: Workflow<Batch> = Kind::cancellable("move-tenants")
+pub(crate) static MOVE_MANY: Workflow<Batch> = Kind::cancellable("move-tenants")
     .steps(&[step!("move", move_each, undo: stop_current)])
     .instead_of_retry("make a new plan; it has the tenants that are left");
 
@@ -61,7 +61,8 @@ async fn progress(run: &Run) -> Result<Progress, Stop> {
 }
 
 async fn move_each(run: &Run) -> Result<(), Stop> {
-    let (moves, mut progress) = (MOVE_MANY.input(run)?.moves, progress(run).await?);
+    let moves = MOVE_MANY.input(run)?.moves;
+    let mut progress = progress(run).await?;
     loop {
         if let Some(id) = progress.current_job {
             let job = tenantry_jobs::wait_for_job(&run.cx.jobs, id, Duration::from_secs(30)).await?;

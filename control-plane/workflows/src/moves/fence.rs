@@ -22,7 +22,8 @@ const BUSY_PATIENCE: Duration = Duration::from_secs(4);
 
 /// Waits for a moment when no routed request has been running for long, since all others would wait for that one.
 pub(super) async fn await_lull(admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
-    let (placement, started) = (source.placement(), Instant::now());
+    let placement = source.placement();
+    let started = Instant::now();
     loop {
         let before = placement.router_sessions(admin).await?;
         if before.iter().all(Option::is_none) {
@@ -41,7 +42,8 @@ pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -
     if failpoints::is_off("fence") {
         return Ok(());
     }
-    let (placement, mut tx) = (source.placement(), run.tx().await?);
+    let placement = source.placement();
+    let mut tx = run.tx().await?;
     placements::hold_requests(&mut *tx, source.id).await?;
     // Before routers hear, so that no request can open a connection after they have closed theirs.
     placement.refuse_logins(admin).await?;

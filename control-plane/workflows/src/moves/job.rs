@@ -19,7 +19,7 @@ use crate::{
     storage,
 };
 
-pub static MOVE: Workflow<Destination> = Kind::cancellable("move-tenant")
+pub(crate) static MOVE: Workflow<Destination> = Kind::cancellable("move-tenant")
     .steps(&[
         step!("plan", plan, undo: tidy::after_move),
         step!("prepare", prepare),
@@ -35,16 +35,17 @@ async fn plan(run: &Run) -> Result<(), Stop> {
     if Move::find(run).await?.is_some() {
         return Ok(());
     }
-    let (cx, destination) = (&run.cx, MOVE.input(run)?);
+    let cx = &run.cx;
+    let destination = MOVE.input(run)?;
     let mut tx = run.tx().await?;
-    if storage::is_rolling_out(cx, &mut tx).await? {
+    if storage::is_rolling_out(&cx.settings, &mut tx).await? {
         return Err(Stop::Later(Duration::from_millis(500)));
     }
     let tenant = tenants::get(&mut *tx, run.tenant()).await?;
     let there = || Stop::Failed("the tenant is there already".into());
-    let route = request::check(&destination, cx, &mut tx, &tenant).await?.ok_or_else(there)?;
+    let route = request::check(&destination, &cx.fleet, &mut tx, &tenant).await?.ok_or_else(there)?;
     tx.rollback().await?;
-    let mut obstacles = request::obstacles(cx, &route).await?;
+    let mut obstacles = request::obstacles(&cx.fleet, &route).await?;
     check_consent(run, &destination, &obstacles).await?;
     if destination.offline && obstacles.is_empty() {
         obstacles.push("the operator asked for an offline move".into());
@@ -52,7 +53,7 @@ async fn plan(run: &Run) -> Result<(), Stop> {
 
     // Again, because only the transaction that writes the move down takes its room on the cluster.
     let mut tx = run.tx().await?;
-    let route = request::check(&destination, cx, &mut tx, &tenant).await?.ok_or_else(there)?;
+    let route = request::check(&destination, &cx.fleet, &mut tx, &tenant).await?.ok_or_else(there)?;
     let state = State { obstacles, position: json!(route.source.position), link: None, frozen: false };
     let insert = sqlx::query("INSERT INTO moves (job_id, cluster_id, source_id, state) VALUES ($1, $2, $3, $4)");
     insert.bind(run.id).bind(route.cluster).bind(route.source.id).bind(Json(state)).execute(&mut *tx).await?;
@@ -70,9 +71,10 @@ async fn prepare(run: &Run) -> Result<(), Stop> {
     let mut record = Move::of(run).await?;
     let source = record.source(run).await?;
     // The router would otherwise make its tables in the middle of the move.
-    let (placement, passwords) = (source.placement(), source.passwords(&run.catalog.keyring)?);
+    let placement = source.placement();
+    let passwords = source.passwords(&run.catalog.keyring)?;
     let cluster = run.cluster(source.cluster_id).await?;
-    cluster.migrator(&placement, &passwords.migrator).await?.batch_execute(&placement.equip_sql()).await?;
+    cluster.migrator(&placement, &passwords.migrator).await?.batch_execute(&placement.router_tables_sql()).await?;
     drop(cluster);
 
     if record.is_online() {
@@ -88,8 +90,10 @@ async fn prepare(run: &Run) -> Result<(), Stop> {
 pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredPlacement, Stop> {
     tidy::stop_replication(run, record).await?.both()?;
     storage::clean_up(run).await?;
-    let (source, destination) = (record.source(run).await?, MOVE.input(run)?);
-    let (from, release) = (source.placement(), run.release(source.position.release_id).await?);
+    let source = record.source(run).await?;
+    let destination = MOVE.input(run)?;
+    let from = source.placement();
+    let release = run.release(source.position.release_id).await?;
     let isolation = destination.isolation.unwrap_or(from.isolation());
     let order = Order {
         purpose: Purpose::Scratch,
@@ -123,7 +127,8 @@ async fn switch(run: &Run) -> Result<(), Stop> {
     if record.switched {
         return Ok(());
     }
-    let (target, mut tx) = (record.target_id.ok_or_else(removed)?, run.tx().await?);
+    let target = record.target_id.ok_or_else(removed)?;
+    let mut tx = run.tx().await?;
     if tenants::switch_storage(&mut *tx, run.tenant(), record.source_id, target).await? == 0 {
         return Err(Stop::Failed("the tenant's storage was replaced during the move".into()));
     }

@@ -9,10 +9,12 @@ mod plan;
 mod request;
 mod tidy;
 
-pub use batch::{MOVE_MANY, start_many};
-pub use job::MOVE;
+pub(crate) use batch::MOVE_MANY;
+pub use batch::start_many;
+pub(crate) use job::MOVE;
 pub use plan::{plan_drain, plan_rebalance};
-pub use request::{require_still, start};
+pub(crate) use request::require_still;
+pub use request::start;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::ids::{ClusterId, PlacementId};
@@ -20,7 +22,7 @@ use tenantry_catalog::Result;
 use tenantry_fleet::placements::StoredPlacement;
 use tenantry_jobs::Stop;
 use tenantry_ops::replication::Link;
-pub use tidy::TIDY;
+pub(crate) use tidy::TIDY;
 
 use crate::run::Run;
 

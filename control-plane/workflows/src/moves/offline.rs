@@ -16,7 +16,8 @@ const HOLD: Duration = Duration::from_secs(4);
 pub(super) async fn cut_over(run: &Run, mut record: Move) -> Result<(), Stop> {
     let target = if record.state.frozen { build_target(run, &mut record).await? } else { record.target(run).await? };
     let source = record.source(run).await?;
-    let (from, to) = (source.placement(), target.placement());
+    let from = source.placement();
+    let to = target.placement();
     let ends = run.clusters((source.cluster_id, 2), (target.cluster_id, 1)).await?;
     let reader = Source::open(&ends.from, &from).await?;
     let admin = ends.from.admin_in(from.database()).await?;

@@ -26,8 +26,10 @@ async fn migrator(run: &Run, cluster: &Cluster, stored: &StoredPlacement) -> Res
 
 /// Copies the schema and starts replication. The inner error says why the move cannot be online after all.
 pub(super) async fn set_up(run: &Run, record: &mut Move) -> Result<Result<(), String>, Stop> {
-    let (target, source) = (build_target(run, record).await?, record.source(run).await?);
-    let (from, to) = (source.placement(), target.placement());
+    let target = build_target(run, record).await?;
+    let source = record.source(run).await?;
+    let from = source.placement();
+    let to = target.placement();
     let mut tx = run.tx().await?;
     Position::save(&mut tx, [(target.id, source.position.clone())]).await?;
     tx.commit().await?;
@@ -37,7 +39,7 @@ pub(super) async fn set_up(run: &Run, record: &mut Move) -> Result<Result<(), St
     let origin = reader.describe().await?;
     let admin = ends.from.admin_in(from.database()).await?;
     let mut link = Link::plan(run.id.into(), &admin, &from, &origin).await?;
-    backups::furnish(&run.cx, ends.to(), &to, &origin).await?;
+    backups::apply_origin(&run.cx.settings, ends.to(), &to, &origin).await?;
     let obstacle = obstacle_in_settings(&admin, &from, &*ends.to().admin_in(to.database()).await?, &to).await?;
     if let Some(obstacle) = obstacle {
         return Ok(Err(obstacle));
@@ -45,8 +47,8 @@ pub(super) async fn set_up(run: &Run, record: &mut Move) -> Result<Result<(), St
     run.warn(origin.omissions()).await?;
     let session = migrator(run, ends.to(), &target).await?;
     load_schema(&session, &to, &origin, reader.dump_schema().await?).await?;
-    session.batch_execute(&to.equip_sql()).await?;
-    link.loosen(&session, &to, &origin).await?;
+    session.batch_execute(&to.router_tables_sql()).await?;
+    link.prepare_target(&session, &to, &origin).await?;
     drop(session);
 
     record.state.link = Some(link.clone());
@@ -71,8 +73,12 @@ pub(super) async fn replicate(run: &Run) -> Result<(), Stop> {
     if !record.is_online() {
         return Ok(());
     }
-    let (link, source, target) = (record.link()?, record.source(run).await?, record.target(run).await?);
-    let (started, mut working, mut checked) = (Instant::now(), Instant::now(), Instant::now());
+    let link = record.link()?;
+    let source = record.source(run).await?;
+    let target = record.target(run).await?;
+    let started = Instant::now();
+    let mut working = Instant::now();
+    let mut checked = Instant::now();
     loop {
         let session = migrator(run, &run.cluster(target.cluster_id).await?, &target).await?;
         let left = link.tables_left(&session, &mut working).await;
@@ -92,7 +98,8 @@ pub(super) async fn replicate(run: &Run) -> Result<(), Stop> {
 
 async fn require_unchanged(run: &Run, record: &Move, source: &StoredPlacement) -> Result<(), Stop> {
     record.require_unmigrated(&mut *run.db().acquire().await?).await?;
-    let (cluster, from) = (run.cluster(source.cluster_id).await?, source.placement());
+    let cluster = run.cluster(source.cluster_id).await?;
+    let from = source.placement();
     Ok(record.link()?.require_unchanged(&*cluster.admin_in(from.database()).await?, &from).await?)
 }
 
@@ -101,12 +108,16 @@ pub(super) async fn compare(run: &Run) -> Result<(), Stop> {
     if !record.is_online() {
         return Ok(());
     }
-    let (link, source, target) = (record.link()?, record.source(run).await?, record.target(run).await?);
+    let link = record.link()?;
+    let source = record.source(run).await?;
+    let target = record.target(run).await?;
     require_unchanged(run, &record, &source).await?;
     let compared = async {
-        let (from, to) = (source.placement(), target.placement());
+        let from = source.placement();
+        let to = target.placement();
         let ends = run.clusters((source.cluster_id, 2), (target.cluster_id, 1)).await?;
-        let (admin, lock) = (ends.from.admin_in(from.database()).await?, ends.from.admin_in(from.database()).await?);
+        let admin = ends.from.admin_in(from.database()).await?;
+        let lock = ends.from.admin_in(from.database()).await?;
         let session = migrator(run, ends.to(), &target).await?;
         link.restore_checks(&session, &to).await?;
         link.compare([&admin, &lock], &from, &session, &to).await?;
@@ -124,13 +135,17 @@ pub(super) async fn compare(run: &Run) -> Result<(), Stop> {
 
 /// All that can be done before the fence is, because from there on the tenant's writers wait.
 pub(super) async fn cut_over(run: &Run, record: &Move) -> Result<(), Stop> {
-    let (link, source, target) = (record.link()?, record.source(run).await?, record.target(run).await?);
-    let (from, to) = (source.placement(), target.placement());
+    let link = record.link()?;
+    let source = record.source(run).await?;
+    let target = record.target(run).await?;
+    let from = source.placement();
+    let to = target.placement();
     let ends = run.clusters((source.cluster_id, 1), (target.cluster_id, 2)).await?;
     let target_admin = ends.to().admin().await?;
-    let (admin, session) = (ends.from.admin_in(from.database()).await?, migrator(run, ends.to(), &target).await?);
+    let admin = ends.from.admin_in(from.database()).await?;
+    let session = migrator(run, ends.to(), &target).await?;
     link.require_unchanged(&admin, &from).await?;
-    link.get_ready(&session, &to).await?;
+    link.begin_cut_over(&session, &to).await?;
     fence::await_lull(&admin, &source).await?;
     link.catch_up(&admin, &session).await?;
 

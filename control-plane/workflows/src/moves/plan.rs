@@ -6,8 +6,9 @@ use tenantry_api_types::{
     ids::ClusterId,
     moves::{Plan, PlannedMove, Stranded},
 };
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_fleet::{
+    Fleet,
     clusters::{self, Load},
     placements::StoredPlacement,
     select_placements,
@@ -19,7 +20,6 @@ use super::{
     batch::MAX_MOVES,
     request::{between, within},
 };
-use crate::context::Context;
 
 #[derive(sqlx::FromRow)]
 struct Resident {
@@ -31,19 +31,21 @@ struct Resident {
 }
 
 /// Oldest first, deleted ones among them.
-async fn residents(cx: &Context, cluster: ClusterId) -> Result<Vec<Resident>> {
+async fn residents(catalog: &Catalog, cluster: ClusterId) -> Result<Vec<Resident>> {
     let sql = select_placements!(
         "t.id AS tenant_id, t.slug, t.region,",
         "JOIN tenants t ON t.placement_id = p.id WHERE p.cluster_id = $1 AND t.state IN ('ready', 'deleted') ORDER BY t.created_at"
     );
-    Ok(sqlx::query_as(sql).bind(cluster).fetch_all(cx.db()).await?)
+    Ok(sqlx::query_as(sql).bind(cluster).fetch_all(catalog.db()).await?)
 }
 
-pub async fn plan_drain(cx: &Context, name: &str) -> Result<Plan> {
-    let (cluster, mut loads) = (clusters::find(cx.db(), &name).await?, Load::of_all(cx.db()).await?);
-    let from = loads.iter().position(|load| load.id == cluster.id).ok_or_else(|| Error::not_found("cluster", &name))?;
-    let (mut moves, mut stranded) = (Vec::new(), Vec::new());
-    for resident in residents(&cx, cluster.id).await? {
+pub async fn plan_drain(fleet: &Fleet, name: &str) -> Result<Plan> {
+    let cluster = clusters::find(fleet.db(), name).await?;
+    let mut loads = Load::of_all(fleet.db()).await?;
+    let from = loads.iter().position(|load| load.id == cluster.id).ok_or_else(|| Error::not_found("cluster", name))?;
+    let mut moves = Vec::new();
+    let mut stranded = Vec::new();
+    for resident in residents(&fleet.catalog, cluster.id).await? {
         let open = (0..loads.len()).filter(|at| *at != from && loads[*at].is_open() && loads[*at].reachable);
         let allowed = open.filter(|at| resident.region.is_none() || loads[*at].region == resident.region);
         // Even a tenant that is not bound to its region leaves it only if it must.
@@ -55,20 +57,21 @@ pub async fn plan_drain(cx: &Context, name: &str) -> Result<Plan> {
             None => stranded.push(Stranded { slug: resident.slug, reason: "no cluster can take it".into() }),
         }
     }
-    Ok(examine(&cx, &loads, moves, stranded).await?)
+    examine(fleet, &loads, moves, stranded).await
 }
 
-pub async fn plan_rebalance(cx: &Context) -> Result<Plan> {
-    let mut loads = Load::of_all(cx.db()).await?;
-    let (mut homes, mut moves) = (HashMap::new(), Vec::new());
+pub async fn plan_rebalance(fleet: &Fleet) -> Result<Plan> {
+    let mut loads = Load::of_all(fleet.db()).await?;
+    let mut homes = HashMap::new();
+    let mut moves = Vec::new();
     for (from, to) in even_out(&mut loads) {
         if let Entry::Vacant(entry) = homes.entry(from) {
-            entry.insert(residents(&cx, loads[from].id).await?);
+            entry.insert(residents(&fleet.catalog, loads[from].id).await?);
         }
         // The newest, which is likely to be the smallest.
         moves.extend(homes.get_mut(&from).and_then(Vec::pop).map(|resident| (resident, from, to)));
     }
-    Ok(examine(&cx, &loads, moves, Vec::new()).await?)
+    examine(fleet, &loads, moves, Vec::new()).await
 }
 
 /// Moves of one tenant each, from and to positions in `loads`, until none would make a region more even.
@@ -79,7 +82,8 @@ fn even_out(loads: &mut [Load]) -> Vec<(usize, usize)> {
         let best = pooled()
             .flat_map(|from| pooled().map(move |to| (from, to)))
             .filter(|&(from, to)| {
-                let (from, to) = (&loads[from], &loads[to]);
+                let from = &loads[from];
+                let to = &loads[to];
                 from.region == to.region && to.is_open() && to.fullness(1) < from.fullness(0)
             })
             .min_by_key(|&(from, to)| (-loads[from].fullness(0), loads[to].fullness(1)));
@@ -93,28 +97,32 @@ fn even_out(loads: &mut [Load]) -> Vec<(usize, usize)> {
 
 /// Asks the clusters which moves can be online.
 async fn examine(
-    cx: &Context,
+    fleet: &Fleet,
     loads: &[Load],
     moves: Vec<(Resident, usize, usize)>,
     mut stranded: Vec<Stranded>,
 ) -> Result<Plan> {
-    let (mut known, mut planned) = (HashMap::new(), Vec::new());
+    let mut known = HashMap::new();
+    let mut planned = Vec::new();
     for (resident, from, to) in moves.into_iter().take(MAX_MOVES) {
-        let (from, to) = (&loads[from], &loads[to]);
+        let from = &loads[from];
+        let to = &loads[to];
         let mut reasons = match known.entry((from.id, to.id)) {
             Entry::Occupied(entry) => Vec::clone(entry.get()),
             Entry::Vacant(entry) => {
-                entry.insert(between(cx, from.id, to.id).await.map_err(Stop::into_refusal)?).clone()
+                entry.insert(between(fleet, from.id, to.id).await.map_err(Stop::into_refusal)?).clone()
             }
         };
-        match Stop::tolerate_failure(within(cx, &resident.stored).await).map_err(Stop::into_refusal)? {
+        match Stop::tolerate_failure(within(fleet, &resident.stored).await).map_err(Stop::into_refusal)? {
             Ok(own) => reasons.extend(own),
             Err(reason) => {
                 stranded.push(Stranded { slug: resident.slug, reason });
                 continue;
             }
         }
-        let (from, to, online) = (from.name.clone(), to.name.clone(), reasons.is_empty());
+        let from = from.name.clone();
+        let to = to.name.clone();
+        let online = reasons.is_empty();
         planned.push(PlannedMove { id: resident.tenant_id, slug: resident.slug, from, to, online, reasons });
     }
     Ok(Plan { moves: planned, stranded })

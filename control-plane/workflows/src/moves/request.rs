@@ -7,11 +7,10 @@ use tenantry_api_types::{
     tenants::{Tenant, TenantStatus},
 };
 use tenantry_catalog::{Error, Result, input};
-use tenantry_fleet::{clusters, placements::StoredPlacement, tenants};
+use tenantry_fleet::{Fleet, clusters, placements::StoredPlacement, tenants};
 use tenantry_jobs::{Outcome, Stop};
 use tenantry_ops::replication::{obstacles_at_source, obstacles_at_target, obstacles_in_tenant};
 use tenantry_tenant_schema::Isolation;
-use uuid::Uuid;
 
 use super::MOVE;
 use crate::{context::Context, tenant_jobs::carry_out};
@@ -24,23 +23,24 @@ pub(super) struct CheckedMove {
 }
 
 /// Why the move cannot be online. It fails if it cannot be made at all.
-pub(super) async fn obstacles(cx: &Context, route: &CheckedMove) -> Result<Vec<String>, Stop> {
-    let obstacles = [between(cx, route.source.cluster_id, route.cluster).await?, within(cx, &route.source).await?];
+pub(super) async fn obstacles(fleet: &Fleet, route: &CheckedMove) -> Result<Vec<String>, Stop> {
+    let obstacles =
+        [between(fleet, route.source.cluster_id, route.cluster).await?, within(fleet, &route.source).await?];
     let keeps_mode = route.isolation == route.source.placement().isolation();
     Ok(if keeps_mode { obstacles.concat() } else { vec!["its isolation changes".into()] })
 }
 
-pub(super) async fn between(cx: &Context, from: ClusterId, to: ClusterId) -> Result<Vec<String>, Stop> {
-    clusters::login_for(&cx.fleet, from, if from == to { 3 } else { 2 }).await?;
-    clusters::login_for(&cx.fleet, to, 2).await?;
-    let mut obstacles = obstacles_at_source(&clusters::open(&cx.fleet, from, "tenantry check").await?).await?;
-    obstacles.extend(obstacles_at_target(&clusters::open(&cx.fleet, to, "tenantry check").await?).await?);
+pub(super) async fn between(fleet: &Fleet, from: ClusterId, to: ClusterId) -> Result<Vec<String>, Stop> {
+    clusters::login_for(&fleet.catalog, from, if from == to { 3 } else { 2 }).await?;
+    clusters::login_for(&fleet.catalog, to, 2).await?;
+    let mut obstacles = obstacles_at_source(&clusters::open(fleet, from, "tenantry check").await?).await?;
+    obstacles.extend(obstacles_at_target(&clusters::open(fleet, to, "tenantry check").await?).await?);
     Ok(obstacles)
 }
 
-pub(super) async fn within(cx: &Context, source: &StoredPlacement) -> Result<Vec<String>, Stop> {
-    let (cluster, placement) =
-        (clusters::open(&cx.fleet, source.cluster_id, "tenantry check").await?, source.placement());
+pub(super) async fn within(fleet: &Fleet, source: &StoredPlacement) -> Result<Vec<String>, Stop> {
+    let cluster = clusters::open(fleet, source.cluster_id, "tenantry check").await?;
+    let placement = source.placement();
     let admin = cluster.admin_in(placement.database()).await?;
     admin.batch_execute("SET lock_timeout = '5s'").await?;
     placement.require_no_other_writer(&admin).await?;
@@ -49,21 +49,21 @@ pub(super) async fn within(cx: &Context, source: &StoredPlacement) -> Result<Vec
 
 pub async fn start(cx: &Context, tenant: &str, destination: Destination) -> Result<Outcome<Tenant>> {
     let mut tx = cx.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, tenant).await?;
     require_still(&mut tx, &tenant).await?;
-    let Some(route) = check(&destination, &cx, &mut tx, &tenant).await? else {
+    let Some(route) = check(&destination, &cx.fleet, &mut tx, &tenant).await? else {
         tenants::bind_region(&mut *tx, tenant.id, &destination.region).await?;
         tx.commit().await?;
         return Ok(Outcome::Done(tenants::get(cx.db(), tenant.id).await?));
     };
     // Nothing stays locked while the clusters are asked. The job checks all of this again.
     tx.rollback().await?;
-    require_consent(&destination, &obstacles(&cx, &route).await.map_err(Stop::into_refusal)?)?;
-    carry_out(&tenant, &cx, cx.db().begin().await?, tenants::job_on(&tenant, &MOVE).with(destination)).await
+    require_consent(&destination, &obstacles(&cx.fleet, &route).await.map_err(Stop::into_refusal)?)?;
+    carry_out(&tenant, cx, cx.db().begin().await?, tenants::job_on(&tenant, &MOVE).with(destination)).await
 }
 
 /// Refuses a change that cannot wait its turn behind a move, which may take hours.
-pub async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()> {
+pub(crate) async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()> {
     let sql = "SELECT id FROM jobs WHERE subject = $1 AND kind = $2 AND finished_at IS NULL LIMIT 1";
     match sqlx::query_scalar::<_, JobId>(sql).bind(tenant.id).bind(MOVE.name).fetch_optional(tx).await? {
         None => Ok(()),
@@ -73,18 +73,19 @@ pub async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()>
 }
 
 /// `None` if the tenant is there already.
-pub async fn check(
+pub(super) async fn check(
     destination: &Destination,
-    cx: &Context,
+    fleet: &Fleet,
     tx: &mut PgConnection,
     tenant: &Tenant,
 ) -> Result<Option<CheckedMove>> {
     if tenant.status != TenantStatus::Deleted {
-        tenants::require_ready(&tenant)?;
+        tenants::require_ready(tenant)?;
     }
     let source = StoredPlacement::of_tenant(&mut *tx, tenant.id).await?;
     let source = source.ok_or_else(|| Error::not_found("tenant", &tenant.slug))?;
-    let (cluster, mode) = (clusters::find(&mut *tx, &destination.to).await?, source.placement().isolation());
+    let cluster = clusters::find(&mut *tx, &destination.to).await?;
+    let mode = source.placement().isolation();
     let bound = sqlx::query_scalar("SELECT region FROM tenants WHERE id = $1").bind(tenant.id);
     let bound: Option<String> = bound.fetch_one(&mut *tx).await?;
     let wanted = destination.region.as_ref().map(|region| input::plain_name("region", region)).transpose()?;
@@ -102,7 +103,7 @@ pub async fn check(
     } else if isolation == mode {
         return Ok(None);
     }
-    let release = cx.fleet.releases.get(tx, source.position.release_id).await?;
+    let release = fleet.releases.get(tx, source.position.release_id).await?;
     if let Some(reason) = release.database_only().filter(|_| isolation == Isolation::Schema && mode != isolation) {
         return Err(Error::invalid("database_only", format!("{reason}, so a schema tenant cannot run its release")));
     }
@@ -110,7 +111,7 @@ pub async fn check(
 }
 
 /// Refuses an offline move that the operator has not agreed to.
-pub fn require_consent(destination: &Destination, obstacles: &[String]) -> Result<()> {
+pub(super) fn require_consent(destination: &Destination, obstacles: &[String]) -> Result<()> {
     if obstacles.is_empty() || destination.allow_offline || destination.offline {
         return Ok(());
     }

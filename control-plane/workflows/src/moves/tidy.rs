@@ -13,7 +13,7 @@ use crate::{
     storage::clean_up,
 };
 
-pub static TIDY: Workflow = Kind::must_finish("tidy-move").steps(&[step!("clean-up", finish)]);
+pub(crate) static TIDY: Workflow = Kind::must_finish("tidy-move").steps(&[step!("clean-up", finish)]);
 
 /// How it went at each end. One that is down does not keep the other from being done.
 pub(super) struct Stopped {
@@ -32,7 +32,8 @@ pub(super) async fn stop_replication(run: &Run, record: &mut Move) -> Result<Sto
     let enter = async |id| {
         let Some(id) = id else { return Ok(None) };
         let stored = StoredPlacement::get(run.db(), id).await?;
-        let (cluster, placement) = (run.cluster(stored.cluster_id).await?, stored.placement());
+        let cluster = run.cluster(stored.cluster_id).await?;
+        let placement = stored.placement();
         match cluster.admin_in(placement.database()).await {
             Err(error) if error.code().is_some_and(|code| code.code() == "3D000") => Ok(None),
             session => Ok::<_, Stop>(Some(session?)),

@@ -19,7 +19,7 @@ use crate::{
     storage::{self, Migrator},
 };
 
-pub static ROLL_OUT: Workflow<RolloutOptions> = Kind::cancellable("rollout")
+pub(crate) static ROLL_OUT: Workflow<RolloutOptions> = Kind::cancellable("rollout")
     .steps(&[
         step!("trial", trial::run, undo: storage::clean_up),
         step!("back-up", back_up, undo: backups::discard_unfinished),
@@ -41,7 +41,8 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
         made.map(drop)
             .map_err(|cause| Stop::Failed(format!("{slug} could not be backed up, so no tenant was migrated: {cause}")))
     };
-    let (tenants, parallel) = (context.remaining(None).await?, run.cx.settings.backups_per_cluster as usize);
+    let tenants = context.remaining(None).await?;
+    let parallel = run.cx.settings.backups_per_cluster as usize;
     stream::iter(tenants).map(Ok).try_for_each_concurrent(parallel, back_up).await
 }
 

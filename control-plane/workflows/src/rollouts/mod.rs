@@ -9,8 +9,8 @@ mod trial;
 mod view;
 mod wave;
 
-pub use job::ROLL_OUT;
-pub use rehearsal::REHEARSE;
+pub(crate) use job::ROLL_OUT;
+pub(crate) use rehearsal::REHEARSE;
 use sqlx::{PgConnection, types::Json};
 pub use steer::{abort, pause, resume};
 pub use submit::submit;
@@ -21,7 +21,8 @@ use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::{Cluster, TenantId};
 pub use tenants::{RolloutTenant, TenantMigrations, list_tenants, migrations_of};
-pub use view::{get, group_failures, list};
+pub(crate) use view::group_failures;
+pub use view::{get, list};
 
 use crate::{run::Run, storage::Migrator};
 
@@ -49,7 +50,8 @@ impl<'a> RolloutRun<'a> {
     }
 
     fn migrator<'c>(&'c self, cluster: &'c Cluster) -> Migrator<'c> {
-        let (cx, options) = (&self.run.cx, &self.options);
+        let cx = &self.run.cx;
+        let options = &self.options;
         let lock_timeout = options.lock_timeout_ms.unwrap_or(cx.settings.lock_timeout);
         Migrator::new(&cx.fleet, cluster).waiting(lock_timeout, options.lock_retry_ms.unwrap_or(cx.settings.lock_retry))
     }

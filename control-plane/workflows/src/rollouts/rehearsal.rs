@@ -22,7 +22,7 @@ use crate::{
     storage::{self, Migrator, empty_tenant},
 };
 
-pub static REHEARSE: Workflow<RolloutOptions> = Kind::cancellable("rehearsal")
+pub(crate) static REHEARSE: Workflow<RolloutOptions> = Kind::cancellable("rehearsal")
     .steps(&[step!("rehearse", rehearse, undo: storage::clean_up), step!("drop-copies", storage::clean_up)])
     .instead_of_retry("run `tenantry migrate --rehearse` again");
 
@@ -41,7 +41,8 @@ async fn rehearse(run: &Run) -> Result<(), Stop> {
         tenants = sample(by_size(run, tenants).await?, (i64::from(size) - tried).max(0) as usize);
     }
     // A pause is no error here, which would cut off the copies that are under way.
-    let (context, paused) = (&context, &AtomicBool::new(false));
+    let context = &context;
+    let paused = &AtomicBool::new(false);
     let take_turn = |tenant: PlacedTenant| async move {
         if paused.load(SeqCst) || context.is_paused(&mut *run.db().acquire().await?).await? {
             paused.store(true, SeqCst);
@@ -70,7 +71,8 @@ async fn by_size(run: &Run, tenants: Vec<PlacedTenant>) -> Result<Vec<PlacedTena
 /// Half from the front, and half spread evenly over the rest.
 fn sample<T>(mut items: Vec<T>, size: usize) -> Vec<T> {
     let rest = items.split_off(size.div_ceil(2).min(items.len()));
-    let (wanted, stride) = (size / 2, rest.len() / (size / 2).max(1));
+    let wanted = size / 2;
+    let stride = rest.len() / (size / 2).max(1);
     items.extend(rest.into_iter().step_by(stride.max(1)).take(wanted));
     items
 }
@@ -85,12 +87,13 @@ async fn rehearse_one(context: &RolloutRun<'_>, tenant: &PlacedTenant) -> Result
         limits: source.limits(),
         copy_of: Some(source.schema_name.clone()),
     };
-    let mut copy = storage::build_copy(run, order, Some(&storage::locale_of(&source, run).await?)).await?;
+    let mut copy = storage::build_copy(run, order, Some(&storage::locale_of(source, run).await?)).await?;
     copy.position = source.position.clone();
 
     let (result, took) = match fill(run, source, &copy).await {
         Ok(()) => {
-            let (cluster, started) = (run.cluster(copy.cluster_id).await?, Instant::now());
+            let cluster = run.cluster(copy.cluster_id).await?;
+            let started = Instant::now();
             (context.migrator(&cluster).migrate(&copy, release).await, started.elapsed())
         }
         Err(Stop::Failed(cause) | Stop::Trouble(cause)) => {
@@ -105,10 +108,12 @@ async fn rehearse_one(context: &RolloutRun<'_>, tenant: &PlacedTenant) -> Result
 }
 
 async fn fill(run: &Run, source: &StoredPlacement, copy: &StoredPlacement) -> Result<(), Stop> {
-    let (cluster, from, to) = (run.cluster_with(source.cluster_id, 2).await?, source.placement(), copy.placement());
+    let cluster = run.cluster_with(source.cluster_id, 2).await?;
+    let from = source.placement();
+    let to = copy.placement();
     let source = Source::open(&cluster, &from).await?;
     let origin = source.describe().await?;
-    backups::furnish(&run.cx, &cluster, &to, &origin).await?;
+    backups::apply_origin(&run.cx.settings, &cluster, &to, &origin).await?;
     let session = Migrator::new(&run.cx.fleet, &cluster).own_session(copy).await?;
     load(&session, &to, &origin, source.dump(None).await?).await?;
     Ok(conform(&session, &to, &origin).await?)

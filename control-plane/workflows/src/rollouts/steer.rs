@@ -26,25 +26,25 @@ async fn once_settled(cx: &Context, id: JobId) -> Result<Rollout> {
 }
 
 pub async fn pause(cx: &Context, id: JobId) -> Result<Rollout> {
-    require_unfinished(&cx, id).await?;
+    require_unfinished(cx, id).await?;
     let mut tx = cx.db().begin().await?;
     tenantry_jobs::pause(&mut tx, id).await?;
     sqlx::query("UPDATE rollouts SET pause_requested = true WHERE id = $1").bind(id).execute(&mut *tx).await?;
     tx.commit().await?;
-    once_settled(&cx, id).await
+    once_settled(cx, id).await
 }
 
 pub async fn resume(cx: &Context, id: JobId) -> Result<Rollout> {
-    require_unfinished(&cx, id).await?;
+    require_unfinished(cx, id).await?;
     let mut tx = cx.db().begin().await?;
     tenantry_jobs::resume(&mut tx, id).await?;
     sqlx::query("UPDATE rollouts SET pause_requested = false WHERE id = $1").bind(id).execute(&mut *tx).await?;
     tx.commit().await?;
-    Ok(view::get(&cx, id).await?)
+    view::get(cx, id).await
 }
 
 pub async fn abort(cx: &Context, id: JobId) -> Result<Rollout> {
-    require_unfinished(&cx, id).await?;
+    require_unfinished(cx, id).await?;
     tenantry_jobs::cancel(&cx.jobs, id).await?;
-    once_settled(&cx, id).await
+    once_settled(cx, id).await
 }

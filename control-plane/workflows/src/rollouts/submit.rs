@@ -10,7 +10,6 @@ use tenantry_api_types::{
 use tenantry_catalog::{Error, Lock, Result};
 use tenantry_fleet::releases::{self, StoredRelease};
 use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Release};
-use uuid::Uuid;
 
 use super::{REHEARSE, ROLL_OUT, view};
 use crate::context::Context;
@@ -43,7 +42,8 @@ pub async fn submit(cx: &Context, submission: Submission) -> Result<Submitted> {
         cx.stores.require()?;
     }
     let positions = Positions::read(&mut *cx.db().acquire().await?, mode).await?;
-    let (current_id, last_rollout) = (positions.current_id, positions.last_rollout);
+    let current_id = positions.current_id;
+    let last_rollout = positions.last_rollout;
     let planning = tokio::task::spawn_blocking(move || positions.plan(files, &PlanOptions { allow_late, amend }, mode));
     let (release, plan, is_current) = planning.await?.map_err(|problems| Error::problems("bad_folder", problems))?;
     if let Some(label) = &options.canary {
@@ -123,7 +123,8 @@ impl Positions {
     /// Also tells whether the release is the current one.
     fn plan(&self, files: Vec<File>, options: &PlanOptions, mode: Mode) -> Result<(Release, Plan, bool), Vec<Finding>> {
         let mut folder = Folder::recognise(files)?;
-        let (layout, mut warnings) = (folder.layout, std::mem::take(&mut folder.warnings));
+        let layout = folder.layout;
+        let mut warnings = std::mem::take(&mut folder.warnings);
         let current = &self.entries[&self.current_id];
         let prefix = |group: &Group, count: i32| &self.entries[&group.release_id][..count as usize];
         let applied: Vec<_> = self
@@ -166,7 +167,7 @@ impl Positions {
     }
 }
 
-pub fn check_options(options: &RolloutOptions) -> Result<()> {
+fn check_options(options: &RolloutOptions) -> Result<()> {
     let problem = if [options.wave_size, options.parallel, options.sample].contains(&Some(0)) {
         "the wave size, the parallelism and the sample are at least 1"
     } else if options.parallel > Some(256) {

@@ -3,11 +3,9 @@
 use chrono::{DateTime, Utc};
 use serde::Serialize;
 use tenantry_api_types::{ids::JobId, paging::Page};
-use tenantry_catalog::{Error, PageQuery, Result};
+use tenantry_catalog::{Catalog, Error, PageQuery, Result};
 use tenantry_fleet::{releases, tenants};
 use utoipa::ToSchema;
-
-use crate::context::Context;
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]
 pub struct RolloutTenant {
@@ -16,10 +14,10 @@ pub struct RolloutTenant {
     status: String,
 }
 
-pub async fn list_tenants(cx: &Context, id: JobId, page: PageQuery) -> Result<Page<RolloutTenant>> {
+pub async fn list_tenants(catalog: &Catalog, id: JobId, page: PageQuery) -> Result<Page<RolloutTenant>> {
     let sql =
         "SELECT release_id, finished_at IS NULL AND kind = 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
-    let found = sqlx::query_as(sql).bind(id).fetch_optional(cx.db()).await?;
+    let found = sqlx::query_as(sql).bind(id).fetch_optional(catalog.db()).await?;
     let (release, goes_on): (i64, bool) = found.ok_or_else(|| Error::not_found("rollout", id))?;
     let sql = "SELECT slug, status FROM (
                    SELECT slug, coalesce(
@@ -31,7 +29,7 @@ pub async fn list_tenants(cx: &Context, id: JobId, page: PageQuery) -> Result<Pa
                WHERE status IS NOT NULL ORDER BY slug LIMIT $5";
     let tenants = sqlx::query_as(sql).bind(id).bind(release).bind(goes_on);
     let tenants = tenants.bind(page.cursor.as_deref().unwrap_or_default()).bind(page.fetch()?);
-    Ok(page.of(tenants.fetch_all(cx.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()))
+    Ok(page.of(tenants.fetch_all(catalog.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -51,9 +49,9 @@ struct TenantMigration {
     applied: bool,
 }
 
-pub async fn migrations_of(cx: &Context, tenant: &str) -> Result<TenantMigrations> {
-    let mut db = cx.db().acquire().await?;
-    let tenant = tenants::find(&mut *db, &tenant).await?;
+pub async fn migrations_of(catalog: &Catalog, tenant: &str) -> Result<TenantMigrations> {
+    let mut db = catalog.db().acquire().await?;
+    let tenant = tenants::find(&mut *db, tenant).await?;
     tenants::require_ready(&tenant)?;
     let sql = "SELECT p.release_id, applied, platform.release_id, drift, drift_checked_at
                FROM tenants t JOIN placements p ON p.id = placement_id, platform WHERE t.id = $1";

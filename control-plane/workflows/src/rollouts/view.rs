@@ -9,7 +9,6 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Code, Error, PageQuery, Result};
 use tenantry_migrations::Cause;
-use uuid::Uuid;
 
 use super::rehearsal;
 use crate::context::Context;
@@ -24,7 +23,7 @@ pub async fn list(cx: &Context, page: PageQuery) -> Result<Page<Rollout>> {
     let Page { data: ids, meta } = page.of(ids, |(_, position): &(JobId, i64)| position.to_string());
     let mut data = Vec::new();
     for (id, _) in ids {
-        data.push(get(&cx, id).await?);
+        data.push(get(cx, id).await?);
     }
     Ok(Page { data, meta })
 }
@@ -39,7 +38,8 @@ pub async fn get(cx: &Context, id: JobId) -> Result<Rollout> {
                WHERE r.id = $1 GROUP BY version, total";
     let counts: Option<(_, i64, i64, i64)> = sqlx::query_as(sql).bind(id).fetch_optional(cx.db()).await?;
     let (version, total, tried, failed) = counts.ok_or_else(|| Error::not_found("rollout", id))?;
-    let (mut failures, mut slowest) = (Vec::new(), Vec::new());
+    let mut failures = Vec::new();
+    let mut slowest = Vec::new();
     if failed > 0 {
         let sql = "SELECT slug, failure FROM rollout_results JOIN tenants ON id = tenant_id WHERE rollout_id = $1 AND failure IS NOT NULL ORDER BY slug";
         failures = group_failures(sqlx::query_as(sql).bind(id).fetch_all(cx.db()).await?);
@@ -78,7 +78,7 @@ pub async fn get(cx: &Context, id: JobId) -> Result<Rollout> {
 }
 
 /// The commonest cause first.
-pub fn group_failures(failures: Vec<(String, Json<Cause>)>) -> Vec<FailureGroup> {
+pub(crate) fn group_failures(failures: Vec<(String, Json<Cause>)>) -> Vec<FailureGroup> {
     let mut groups = std::collections::BTreeMap::new();
     for (slug, Json(Cause { file, line, message, detail, .. })) in failures {
         let key = (file.clone(), line, message.clone());

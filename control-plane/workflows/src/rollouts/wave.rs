@@ -18,7 +18,6 @@ use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::TenantId;
 use tokio::time::{Instant, sleep};
-use uuid::Uuid;
 
 use super::{Attempt, RolloutRun};
 
@@ -54,7 +53,8 @@ pub(super) async fn migrate(
     mut tenants: Vec<PlacedTenant>,
     canaries: bool,
 ) -> Result<(), Stop> {
-    let (options, settings) = (&context.options, &context.run.cx.settings);
+    let options = &context.options;
+    let settings = &context.run.cx.settings;
     let parallel = options.parallel.unwrap_or(8) as usize;
     let limit = options.max_failures.map_or(i64::MAX, |limit| limit.max(1).into());
     let failures_left = AtomicI64::new(limit - context.tally(canaries).await?.1);
@@ -114,7 +114,8 @@ impl Pass<'_> {
 
     /// One of the cluster with the fewest workers. Or else they would all end up on the slowest.
     fn next_batch(&self) -> Option<Batch> {
-        let (mut queue, mut workers) = (self.queue.lock(), self.workers.lock());
+        let mut queue = self.queue.lock();
+        let mut workers = self.workers.lock();
         let index = (0..queue.len()).min_by_key(|index| workers.get(&queue[*index].0).copied().unwrap_or(0))?;
         *workers.entry(queue[index].0).or_default() += 1;
         queue.remove(index)
@@ -156,7 +157,8 @@ impl Pass<'_> {
         let tenants = self.announce(cluster_id, ids).await?;
         let mut migrator = cluster.as_ref().map(|cluster| self.context.migrator(cluster));
 
-        let (started, mut attempts) = (Instant::now(), Vec::new());
+        let started = Instant::now();
+        let mut attempts = Vec::new();
         for tenant in &tenants {
             if !self.may_go_on() || (started.elapsed() > BATCH_TIME && !attempts.is_empty()) {
                 break;

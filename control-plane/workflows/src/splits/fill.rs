@@ -12,7 +12,6 @@ use tenantry_fleet::{placements::StoredPlacement, releases::StoredRelease, tenan
 use tenantry_jobs::Stop;
 use tenantry_ops::split::{Split, Target};
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use crate::{run::Run, storage};
 
@@ -38,7 +37,8 @@ pub(super) async fn fill(
     pending: &[Pending],
 ) -> Result<(), Stop> {
     for wave in pending.chunks(WAVE) {
-        let (mut by_cluster, mut builds) = (BTreeMap::<ClusterId, Vec<_>>::new(), Vec::new());
+        let mut by_cluster = BTreeMap::<ClusterId, Vec<_>>::new();
+        let mut builds = Vec::new();
         for tenant in wave {
             let mut tx = run.tx().await?;
             let id = tenants::storage_order(&tenant.new, &run.cx.fleet, &mut tx, release)
@@ -80,7 +80,8 @@ async fn load(run: &Run, split: &Split, cluster: ClusterId, group: &[(&Pending, 
     let cluster = &run.cluster_with(cluster, group.len()).await?;
     let mut targets = Vec::new();
     for (tenant, stored) in group {
-        let (placement, password) = (stored.placement(), stored.passwords(&run.catalog.keyring)?.migrator);
+        let placement = stored.placement();
+        let password = stored.passwords(&run.catalog.keyring)?.migrator;
         targets.push(async move {
             let session = cluster.migrator(&placement, &password).await?;
             Ok::<_, Stop>(Target { tenant: tenant.at, placement, session })
@@ -99,13 +100,14 @@ async fn activate(
 ) -> Result<(), Stop> {
     loop {
         let mut tx = run.tx().await?;
-        let (current, stored) =
-            (run.cx.fleet.releases.current(&mut tx).await?, StoredPlacement::get(&mut *tx, placement).await?);
+        let current = run.cx.fleet.releases.current(&mut tx).await?;
+        let stored = StoredPlacement::get(&mut *tx, placement).await?;
         if stored.position.is_at(current.id) {
             storage::open_as_tenant(&mut tx, placement, tenant.id, &tenant.new).await?;
             let insert =
                 sqlx::query("INSERT INTO split_tenants VALUES ($1, $2, $3, $4, $5)").bind(tenant.id).bind(source);
-            let insert = insert.bind(&tenant.column).bind(&split.tenants[tenant.at].key).bind(split.mark_of(tenant.at));
+            let insert =
+                insert.bind(&tenant.column).bind(&split.tenants[tenant.at].key).bind(split.checksum_of(tenant.at));
             insert.execute(&mut *tx).await?;
             tx.commit().await?;
             run.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);

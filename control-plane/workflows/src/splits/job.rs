@@ -28,14 +28,15 @@ use crate::{
     storage::{self, Migrator},
 };
 
-pub static SPLIT: Workflow<Input> = Kind::cancellable("split")
+pub(crate) static SPLIT: Workflow<Input> = Kind::cancellable("split")
     .steps(&[step!("copy", copy, undo: give_up), step!("forget-source", forget_source)])
     .instead_of_retry("run the same `tenantry split` again; it goes on where it stopped");
 
 const MAX_PROBLEMS_IN_ERROR: usize = 10;
 
 async fn copy(run: &Run) -> Result<(), Stop> {
-    let (cx, input) = (&run.cx, SPLIT.input(run)?);
+    let cx = &run.cx;
+    let input = SPLIT.input(run)?;
     storage::clean_up(run).await?;
     let sealed = sqlx::query_scalar("SELECT sealed_login FROM split_sources WHERE job_id = $1").bind(run.id);
     let sealed: Vec<u8> = sealed.fetch_one(cx.db()).await?;
@@ -95,7 +96,8 @@ async fn sort_out(
     release: &StoredRelease,
     split: &mut Split,
 ) -> Result<(Vec<SplitTenant>, Vec<Pending>), Stop> {
-    let (cx, mut db) = (&run.cx, run.db().acquire().await?);
+    let cx = &run.cx;
+    let mut db = run.db().acquire().await?;
     let sql = "SELECT id, slug, state, tenant_column, key, mark FROM split_tenants JOIN tenants ON id = tenant_id WHERE source = $1";
     let earlier: Vec<Earlier> = sqlx::query_as(sql).bind(&input.source).fetch_all(&mut *db).await?;
     let earlier: HashMap<_, _> =
@@ -104,10 +106,15 @@ async fn sort_out(
     let taken = sqlx::query_scalar("SELECT slug FROM tenants WHERE slug = ANY($1)").bind(slugs);
     let taken: HashSet<String> = taken.fetch_all(&mut *db).await?.into_iter().collect();
 
-    let (mut tenants, mut pending, mut seen, mut placeable) = (Vec::new(), Vec::new(), HashSet::new(), HashSet::new());
+    let mut tenants = Vec::new();
+    let mut pending = Vec::new();
+    let mut seen = HashSet::new();
+    let mut placeable = HashSet::new();
     for (at, listed) in split.tenants.iter().enumerate() {
         let column = listed.by.filter(|_| input.rules.by.len() > 1).map_or("", |at| input.rules.by[at].as_str());
-        let (key, rows, mark) = (listed.key.clone(), split.rows_of(at), split.mark_of(at));
+        let key = listed.key.clone();
+        let rows = split.rows_of(at);
+        let mark = split.checksum_of(at);
         if let Some(Earlier { id, slug, state, mark: copied, .. }) = earlier.get(&(column, &*key)) {
             if state != "ready" {
                 split.report.problems.push(format!("{slug} is deleted: undelete or purge it first"));

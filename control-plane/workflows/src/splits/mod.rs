@@ -4,7 +4,7 @@ mod fill;
 mod job;
 
 use aws_lc_rs::digest::{SHA256, digest};
-pub use job::SPLIT;
+pub(crate) use job::SPLIT;
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::{splits::NewSplit, tenants::NewTenant};
 use tenantry_catalog::{Error, Result};
@@ -45,7 +45,7 @@ pub async fn start(cx: &Context, new: NewSplit) -> Result<Outcome<serde_json::Va
     Ok(tenantry_jobs::outcome_of(&cx.jobs, job).await?.into_output())
 }
 
-pub fn job_input(new: NewSplit, login: &Login) -> Result<Input> {
+fn job_input(new: NewSplit, login: &Login) -> Result<Input> {
     let refuse = |message: String| Err(Error::invalid("bad_split", message));
     let NewSplit { exclude, share, where_referenced, share_unowned, skip_unowned, link, unlink, .. } = new;
     let lists = [&exclude, &share, &where_referenced, &share_unowned, &skip_unowned, &link, &unlink];
@@ -61,7 +61,10 @@ pub fn job_input(new: NewSplit, login: &Login) -> Result<Input> {
         return refuse(format!("name 1 to {MAX_COLUMNS} different tenant columns"));
     }
     let schema = new.schema.as_ref().map(name).transpose()?;
-    let (isolation, cluster, region, labels) = (new.isolation, new.cluster, new.region, new.labels);
+    let isolation = new.isolation;
+    let cluster = new.cluster;
+    let region = new.region;
+    let labels = new.labels;
     Ok(Input {
         source: format!(
             "{}/{}/{}",

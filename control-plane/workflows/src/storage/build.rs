@@ -17,25 +17,25 @@ use super::{Migrator, catch_up};
 use crate::run::Run;
 
 /// The one placement that the job is building.
-pub async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
+pub(crate) async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
     let placement = StoredPlacement::of_job(run.db(), run.id).await?.pop();
     placement.ok_or_else(|| Stop::Failed("its cluster has been removed".into()))
 }
 
-pub async fn create_host(run: &Run) -> Result<(), Stop> {
+pub(crate) async fn create_host(run: &Run) -> Result<(), Stop> {
     host_of(run, &reserved(run).await?, None).await
 }
 
-pub async fn create_storage(run: &Run) -> Result<(), Stop> {
+pub(crate) async fn create_storage(run: &Run) -> Result<(), Stop> {
     storage_of(run, &reserved(run).await?, None).await
 }
 
-pub async fn run_migrations(run: &Run) -> Result<(), Stop> {
+pub(crate) async fn run_migrations(run: &Run) -> Result<(), Stop> {
     migrate_new(run, &reserved(run).await?).await
 }
 
 /// Brings storage that has just been created to its release. A clone is there already.
-pub async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+pub(crate) async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
     let release = run.release(stored.position.release_id).await?;
     if stored.template_id.is_none() {
         return Ok(catch_up(run, stored, &release).await??);
@@ -49,12 +49,12 @@ pub async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(), Stop
 }
 
 /// Reserves and creates storage in one go. No migration is run. It belongs to the job until that puts it to use.
-pub async fn build_for_job(run: &Run, order: Order<'_>) -> Result<StoredPlacement, Stop> {
+pub(crate) async fn build_for_job(run: &Run, order: Order<'_>) -> Result<StoredPlacement, Stop> {
     build_copy(run, order, None).await
 }
 
 /// As [`build_for_job`], in the locale of the copy's source, if that is known.
-pub async fn build_copy(run: &Run, order: Order<'_>, locale: Option<&Locale>) -> Result<StoredPlacement, Stop> {
+pub(crate) async fn build_copy(run: &Run, order: Order<'_>, locale: Option<&Locale>) -> Result<StoredPlacement, Stop> {
     let mut locale = locale.filter(|_| !run.cx.settings.copy_without.iter().any(|name| name == "locale"));
     if let Some(wanted) = locale
         && wanted.is_default(&*run.cluster(order.cluster).await?.admin().await?).await?
@@ -71,13 +71,13 @@ pub async fn build_copy(run: &Run, order: Order<'_>, locale: Option<&Locale>) ->
 }
 
 /// Creates reserved storage, and its host if that is new too.
-pub async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+pub(crate) async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
     host_of(run, stored, None).await?;
     storage_of(run, stored, None).await
 }
 
 /// Makes a tenant that is ready at once, of storage that a job has finished. `new` has been validated.
-pub async fn open_as_tenant(
+pub(crate) async fn open_as_tenant(
     tx: &mut PgConnection,
     placement: PlacementId,
     tenant: TenantId,
@@ -91,7 +91,7 @@ pub async fn open_as_tenant(
 
 async fn host_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let Some(host) = stored.host_id else { return Ok(()) };
-    let (password, false) = password_of(&run.cx.fleet, host).await? else { return Ok(()) };
+    let (password, false) = password_of(&run.cx.fleet.catalog, host).await? else { return Ok(()) };
     run.cluster(stored.cluster_id).await?.create_host(Host(host.into()), &password, locale).await?;
     run.write(hosts::mark_ready(host)).await
 }
@@ -101,12 +101,13 @@ async fn storage_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>
         Some(id) => Some(StoredPlacement::get(run.db(), id).await?.placement()),
         None => None,
     };
-    let (cluster, passwords) = (run.cluster(stored.cluster_id).await?, stored.passwords(&run.catalog.keyring)?);
+    let cluster = run.cluster(stored.cluster_id).await?;
+    let passwords = stored.passwords(&run.catalog.keyring)?;
     Ok(cluster.create_placement(&stored.placement(), &passwords, stored.limits(), template.as_ref(), locale).await?)
 }
 
 /// Asks its cluster.
-pub async fn locale_of(stored: &StoredPlacement, run: &Run) -> Result<Locale, Stop> {
+pub(crate) async fn locale_of(stored: &StoredPlacement, run: &Run) -> Result<Locale, Stop> {
     let cluster = run.cluster(stored.cluster_id).await?;
     Ok(Locale::of(&*cluster.admin().await?, stored.placement().database().as_str()).await?)
 }

@@ -12,12 +12,11 @@ use tenantry_fleet::{
 };
 use tenantry_jobs::Stop;
 use tenantry_tenant_schema::{Host, Ident, Owners};
-use uuid::Uuid;
 
 use crate::run::Run;
 
 /// Drops every placement that still names the job, and the hosts that this leaves empty. It is a step or an undo.
-pub async fn clean_up(run: &Run) -> Result<(), Stop> {
+pub(crate) async fn clean_up(run: &Run) -> Result<(), Stop> {
     for stored in StoredPlacement::of_job(run.db(), run.id).await? {
         drop_one(run, &stored).await?;
     }
@@ -36,7 +35,7 @@ pub async fn clean_up(run: &Run) -> Result<(), Stop> {
 /// Adopted storage is given back instead, unless an operator has asked otherwise.
 ///
 /// A host that this leaves empty passes to the job, for its [`clean_up`].
-pub async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
+pub(crate) async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
     let sql = "SELECT coalesce(former_owners, '{}'), drop_adopted FROM placements WHERE id = $1";
     let placement = stored.placement();
     let kept = match placement.adopted {

@@ -42,7 +42,8 @@ impl<'a> Migrator<'a> {
 
     /// Every call must have the same `release`, since the extensions that are remembered are that release's.
     pub async fn migrate(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
-        let (placement, applied) = (stored.placement(), stored.position.applied as usize);
+        let placement = stored.placement();
+        let applied = stored.position.applied as usize;
         if let Some(reason) = release.database_only().filter(|_| placement.schema.as_str() != "public") {
             let message =
                 format!("{}, so only a tenant with a database of its own can run this release", reason.message);
@@ -59,7 +60,11 @@ impl<'a> Migrator<'a> {
             (Some((_, session)), _) => session,
             (None, Some(host)) => {
                 self.cluster
-                    .host_migrator(Host(host.into()), placement.database(), &password_of(self.fleet, host).await?.0)
+                    .host_migrator(
+                        Host(host.into()),
+                        placement.database(),
+                        &password_of(&self.fleet.catalog, host).await?.0,
+                    )
                     .await?
             }
             (None, None) => self.own_session(stored).await?,
@@ -103,10 +108,8 @@ impl<'a> Migrator<'a> {
                 Ok(()) => {}
                 Err((_, Error::Refused(_))) if group[0].optional => {}
                 Err((name, error)) => {
-                    let (failure, wanted) = (
-                        Failure::from(error),
-                        group.iter().find(|wanted| Some(&wanted.extension.name) == name.as_ref()),
-                    );
+                    let failure = Failure::from(error);
+                    let wanted = group.iter().find(|wanted| Some(&wanted.extension.name) == name.as_ref());
                     return Err(wanted.map_or(failure.clone(), |wanted| failure.at(&wanted.file, Some(wanted.line))));
                 }
             }
@@ -117,7 +120,7 @@ impl<'a> Migrator<'a> {
 }
 
 /// Migrates one placement and keeps its position. The inner error is the migration's own.
-pub async fn catch_up(
+pub(crate) async fn catch_up(
     run: &Run,
     stored: &StoredPlacement,
     release: &StoredRelease,

@@ -6,11 +6,14 @@ mod migrate;
 mod shapes;
 mod stock;
 
-pub use build::{
+pub(crate) use build::{
     build_copy, build_for_job, create, create_host, create_storage, locale_of, migrate_new, open_as_tenant, reserved,
     run_migrations,
 };
-pub use drop::{clean_up, drop_one};
-pub use migrate::{Migrator, catch_up};
-pub use shapes::{empty_tenant, expected_shape, store_shape};
-pub use stock::{BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, discard_unattended, is_rolling_out, restock};
+pub(crate) use drop::{clean_up, drop_one};
+pub use migrate::Migrator;
+pub(crate) use migrate::catch_up;
+pub(crate) use shapes::{empty_tenant, expected_shape, store_shape};
+pub(crate) use stock::{
+    BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, discard_unattended, is_rolling_out, restock,
+};

@@ -16,7 +16,11 @@ use super::{Migrator, build_for_job, drop_one};
 use crate::run::Run;
 
 /// A database with no migrations run and no application login. It belongs to the job.
-pub async fn empty_tenant(run: &Run, cluster: ClusterId, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
+pub(crate) async fn empty_tenant(
+    run: &Run,
+    cluster: ClusterId,
+    release: &StoredRelease,
+) -> Result<StoredPlacement, Stop> {
     let order = Order {
         purpose: Purpose::Scratch,
         cluster,
@@ -29,7 +33,7 @@ pub async fn empty_tenant(run: &Run, cluster: ClusterId, release: &StoredRelease
 }
 
 /// Keeps what an empty tenant looks like at `position`, to compare real ones with.
-pub async fn store_shape(run: &Run, stored: &StoredPlacement, position: &Position) -> Result<(), Stop> {
+pub(crate) async fn store_shape(run: &Run, stored: &StoredPlacement, position: &Position) -> Result<(), Stop> {
     let cluster = run.cluster(stored.cluster_id).await?;
     let session = Migrator::new(&run.cx.fleet, &cluster).own_session(stored).await?;
     let shape = Shape::read(&session, &[&stored.placement()]).await?.pop();
@@ -40,7 +44,7 @@ pub async fn store_shape(run: &Run, stored: &StoredPlacement, position: &Positio
 }
 
 /// What a placement should look like. If the catalog does not know yet, an empty tenant is taken the same way.
-pub async fn expected_shape(run: &Run, cluster: ClusterId, position: &Position) -> Result<Shape, Stop> {
+pub(crate) async fn expected_shape(run: &Run, cluster: ClusterId, position: &Position) -> Result<Shape, Stop> {
     let sql = "SELECT shape FROM shapes, clusters WHERE path = $1 AND id = $2 AND major_version = (capabilities->>'version')::integer / 10000";
     let known = || sqlx::query_scalar::<_, Json<Shape>>(sql).bind(position.path()).bind(cluster);
     if let Some(shape) = known().fetch_optional(run.db()).await? {

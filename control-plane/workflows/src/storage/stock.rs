@@ -8,8 +8,8 @@ use tenantry_fleet::{
     servers::FleetSettings,
 };
 use tenantry_jobs::{Kind, Step, Stop, step};
+use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Isolation, TenantId};
-use uuid::Uuid;
 
 use super::{clean_up, create_host, create_storage, run_migrations};
 use crate::{
@@ -26,11 +26,12 @@ const BUILD: &[Step<Run>] = &[
 
 const AUTOMATIC: &str = "tenantry builds another by itself";
 
-pub static BUILD_SPARE: Workflow = Kind::cancellable("build-spare").steps(BUILD).instead_of_retry(AUTOMATIC);
+pub(crate) static BUILD_SPARE: Workflow = Kind::cancellable("build-spare").steps(BUILD).instead_of_retry(AUTOMATIC);
 
-pub static BUILD_TEMPLATE: Workflow = Kind::cancellable("build-template").steps(BUILD).instead_of_retry(AUTOMATIC);
+pub(crate) static BUILD_TEMPLATE: Workflow =
+    Kind::cancellable("build-template").steps(BUILD).instead_of_retry(AUTOMATIC);
 
-pub static DROP_UNUSED: Workflow = Kind::must_finish("drop-unused").steps(&[step!("drop-storage", clean_up)]);
+pub(crate) static DROP_UNUSED: Workflow = Kind::must_finish("drop-unused").steps(&[step!("drop-storage", clean_up)]);
 
 /// Jobs started for one cluster and mode in one turn, so that the transaction stays short.
 const MAX_BUILDS_AT_ONCE: i64 = 20;
@@ -45,7 +46,7 @@ async fn shelve(run: &Run) -> Result<(), Stop> {
 }
 
 /// Hands a job's leftover storage to a background job, for when waiting for its clean-up would hold things up.
-pub async fn abandon(tx: &mut PgConnection, job: JobId) -> Result<()> {
+pub(crate) async fn abandon(tx: &mut PgConnection, job: JobId) -> Result<()> {
     for stored in StoredPlacement::of_job(&mut *tx, job).await? {
         discard(tx, stored.id, "scratch storage").await?;
     }
@@ -53,7 +54,7 @@ pub async fn abandon(tx: &mut PgConnection, job: JobId) -> Result<()> {
 }
 
 /// Has the storage of a tenant that is gone dropped: what a move has kept, and what a job that ended has left.
-pub async fn discard_unattended(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
+pub(crate) async fn discard_unattended(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
     // Not "no job is unfinished": after a wait for the lock, the row may name a job that this statement cannot see yet.
     let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
                WHERE tenant_id = $1 AND purpose <> 'tenant'
@@ -81,15 +82,15 @@ struct Stock {
     schema_spares: i64,
 }
 
-pub async fn is_rolling_out(cx: &Context, tx: &mut PgConnection) -> Result<bool> {
+pub(crate) async fn is_rolling_out(settings: &Settings, tx: &mut PgConnection) -> Result<bool> {
     let sql = "SELECT FROM jobs WHERE kind = 'rollout' AND finished_at IS NULL AND status <> 'paused' AND due_at < now() + $1";
-    Ok(sqlx::query(sql).bind(cx.settings.lease).fetch_optional(tx).await?.is_some())
+    Ok(sqlx::query(sql).bind(settings.lease).fetch_optional(tx).await?.is_some())
 }
 
-pub async fn restock(cx: &Context, tx: &mut PgConnection) -> Result<()> {
+pub(crate) async fn restock(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     discard_expired(tx).await?;
     // A rollout changes what is needed, and needs the cluster more.
-    if is_rolling_out(cx, tx).await? {
+    if is_rolling_out(&cx.settings, tx).await? {
         return Ok(());
     }
     let release_id = sqlx::query_scalar("SELECT release_id FROM platform").fetch_one(&mut *tx).await?;
@@ -113,7 +114,8 @@ pub async fn restock(cx: &Context, tx: &mut PgConnection) -> Result<()> {
         stocks.iter().filter(|stock| stock.templates == 0 || stock.database_spares.min(stock.schema_spares) < spares)
     {
         let release = cx.fleet.releases.get(tx, release_id).await?;
-        let (cloneable, confined) = (release.is_cloneable(), release.database_only().is_none());
+        let cloneable = release.is_cloneable();
+        let confined = release.database_only().is_none();
         let wanted = [
             (&BUILD_TEMPLATE, Isolation::Database, i64::from(cloneable) - stock.templates),
             (

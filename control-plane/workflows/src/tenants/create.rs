@@ -5,7 +5,7 @@ use tenantry_api_types::{
     ids::JobId,
     tenants::{NewTenant, Tenant, TenantStatus},
 };
-use tenantry_catalog::{Error, ErrorKind, Result};
+use tenantry_catalog::{Catalog, Error, ErrorKind, Result};
 use tenantry_fleet::{
     placements::{StoredPlacement, put_in_use, retire_of_job},
     tenants::{self, insert, register, storage_order, validate},
@@ -21,7 +21,7 @@ use crate::{
     storage, tenant_jobs,
 };
 
-pub static CREATE: Workflow<NewTenant> = tenants::CREATE_TENANT
+pub(crate) static CREATE: Workflow<NewTenant> = tenants::CREATE_TENANT
     .steps(&[
         step!("reserve", reserve_again, undo: storage::clean_up),
         step!("create-host", storage::create_host),
@@ -32,10 +32,10 @@ pub static CREATE: Workflow<NewTenant> = tenants::CREATE_TENANT
     .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
 pub async fn create(cx: &Context, new: &NewTenant, idempotency_key: Option<&str>) -> Result<Outcome<Tenant>> {
-    let new = validate(&new, &cx.fleet)?;
+    let new = validate(new, &cx.fleet)?;
     let (id, job) = match (begin(cx, &new, idempotency_key).await, idempotency_key) {
         (Err(error), Some(key)) if error.kind == ErrorKind::Conflict => {
-            first_attempt(cx, &new, key).await?.ok_or(error)?
+            first_attempt(&cx.catalog, &new, key).await?.ok_or(error)?
         }
         (result, _) => result?,
     };
@@ -51,20 +51,21 @@ pub(super) async fn answer(cx: &Context, id: TenantId, job: Option<JobId>) -> Re
 }
 
 async fn begin(cx: &Context, new: &NewTenant, idempotency_key: Option<&str>) -> Result<(TenantId, Option<JobId>)> {
-    let (id, mut tx) = (TenantId::from(Uuid::new_v4()), cx.db().begin().await?);
-    let job = register(new, &cx.fleet, &mut tx, id.into(), idempotency_key).await?;
+    let id = TenantId::from(Uuid::new_v4());
+    let mut tx = cx.db().begin().await?;
+    let job = register(new, &cx.fleet, &mut tx, id, idempotency_key).await?;
     if let Some(email) = &new.owner {
-        members::add_first_owner(&cx.identity, &mut tx, id.into(), email).await?;
+        members::add_first_owner(&cx.identity, &mut tx, id, email).await?;
     }
     tx.commit().await?;
-    Ok((id.into(), job))
+    Ok((id, job))
 }
 
 /// What an earlier request with this key has started.
-async fn first_attempt(cx: &Context, new: &NewTenant, key: &str) -> Result<Option<(TenantId, Option<JobId>)>> {
+async fn first_attempt(catalog: &Catalog, new: &NewTenant, key: &str) -> Result<Option<(TenantId, Option<JobId>)>> {
     let sql = "SELECT t.id, CASE state WHEN 'provisioning' THEN job_id END, created_by
                FROM tenants t LEFT JOIN placements p ON p.id = placement_id WHERE idempotency_key = $1";
-    match sqlx::query_as(sql).bind(key).fetch_optional(cx.db()).await? {
+    match sqlx::query_as(sql).bind(key).fetch_optional(catalog.db()).await? {
         Some((id, job, Jsonb::<NewTenant>(first))) if first == new.impersonal() => Ok(Some((id, job))),
         Some(_) => Err(Error::invalid("idempotency_key_taken", "this Idempotency-Key was used for another request")
             .help("make a new key for each tenant")),
@@ -77,7 +78,8 @@ async fn reserve_again(run: &Run) -> Result<(), Stop> {
     if StoredPlacement::of_tenant(run.db(), run.tenant()).await?.is_some() {
         return Ok(());
     }
-    let (new, mut tx) = (CREATE.input(run)?, run.tx().await?);
+    let new = CREATE.input(run)?;
+    let mut tx = run.tx().await?;
     if new.pending {
         return Err(Stop::Failed(format!("approve it again instead, with `tenantry tenant approve {}`", new.slug)));
     }

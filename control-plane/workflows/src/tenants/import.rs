@@ -8,28 +8,31 @@ use tenantry_api_types::{
     tenants::{NewTenant, Tenant, TenantStatus},
 };
 use tenantry_catalog::{Error, Result};
-use tenantry_fleet::tenants::{self, features};
+use tenantry_fleet::{
+    Fleet,
+    tenants::{self, features},
+};
 use tenantry_tenant_schema::Slug;
-
-use crate::context::Context;
 
 const MAX_TENANTS: usize = MAX_LIST_ROWS;
 
-pub async fn check_import(cx: &Context, list: List<NewTenant>) -> Result<Vec<Checked>> {
+pub async fn check_import(fleet: &Fleet, list: List<NewTenant>) -> Result<Vec<Checked>> {
     if list.count > MAX_TENANTS {
         return Err(Error::invalid("too_many", format!("an import has at most {MAX_TENANTS} tenants: split it")));
     }
-    let mut db = cx.db().acquire().await?;
-    let release = cx.fleet.releases.current(&mut db).await?;
+    let mut db = fleet.db().acquire().await?;
+    let release = fleet.releases.current(&mut db).await?;
     let mut slugs = Vec::new();
     for index in 0..list.count {
         slugs.extend(list.get(index).await.and_then(|new| Some(new.slug.parse::<Slug>().ok()?.to_string())));
     }
     let existing: Vec<Tenant> = tenants::with_slugs(&mut *db, slugs).await?;
     let mut existing: HashMap<_, _> = existing.into_iter().map(|tenant| (tenant.slug.clone(), tenant)).collect();
-    let (mut seen, mut placeable, mut verdicts) = (std::collections::HashSet::new(), HashMap::new(), Vec::new());
+    let mut seen = std::collections::HashSet::new();
+    let mut placeable = HashMap::new();
+    let mut verdicts = Vec::new();
     while let Some(asked) = &list.get(verdicts.len()).await {
-        let verdict = match tenants::validate(&asked, &cx.fleet) {
+        let verdict = match tenants::validate(asked, fleet) {
             Err(error) => Err(error.body.message),
             Ok(new) if !seen.insert(new.slug.clone()) => Err(format!("the slug \"{}\" is in the list twice", new.slug)),
             Ok(NewTenant { code: Some(code), .. }) if !seen.insert(format!("code {}", code.trim().to_lowercase())) => {
@@ -41,7 +44,7 @@ pub async fn check_import(cx: &Context, list: List<NewTenant>) -> Result<Vec<Che
                 None => {
                     let key = (new.isolation, new.cluster.clone(), new.region.clone());
                     if !placeable.contains_key(&key) {
-                        let placed = tenants::storage_order(&new, &cx.fleet, &mut db, &release).await;
+                        let placed = tenants::storage_order(&new, fleet, &mut db, &release).await;
                         placeable.insert(key.clone(), placed.map(|_| None).map_err(|error| error.body.message));
                     }
                     placeable[&key].clone()
@@ -76,7 +79,8 @@ fn mismatch(asked: &NewTenant, tenant: &Tenant) -> Option<String> {
         ("cluster", asked.cluster.as_deref(), &tenant.cluster),
     ];
     fields.into_iter().find_map(|(field, asked, actual)| {
-        let (asked, actual) = (asked?, actual.as_deref().unwrap_or("none"));
+        let asked = asked?;
+        let actual = actual.as_deref().unwrap_or("none");
         (!asked.eq_ignore_ascii_case(actual))
             .then(|| format!("{} exists already, and its {field} is {actual}, not {asked}", tenant.slug))
     })

@@ -16,13 +16,13 @@ use crate::{
     storage, tenant_jobs,
 };
 
-pub static SUSPEND: Workflow = tenants::SUSPEND_TENANT.steps(&[step!("close-logins", set_logins)]);
+pub(crate) static SUSPEND: Workflow = tenants::SUSPEND_TENANT.steps(&[step!("close-logins", set_logins)]);
 
-pub static RESUME: Workflow = Kind::must_finish("resume-tenant").steps(&[step!("open-logins", set_logins)]);
+pub(crate) static RESUME: Workflow = Kind::must_finish("resume-tenant").steps(&[step!("open-logins", set_logins)]);
 
-pub static DELETE: Workflow = tenants::DELETE_TENANT.steps(&[step!("close-logins", set_logins)]);
+pub(crate) static DELETE: Workflow = tenants::DELETE_TENANT.steps(&[step!("close-logins", set_logins)]);
 
-pub static UNDELETE: Workflow = Kind::must_finish("undelete-tenant")
+pub(crate) static UNDELETE: Workflow = Kind::must_finish("undelete-tenant")
     .rescues()
     .steps(&[step!("catch-up", revive), step!("open-logins", set_logins)]);
 
@@ -55,7 +55,7 @@ pub async fn delete(cx: &Context, tenant: &str, deletion: Deletion) -> Result<Ou
     }
 
     let mut tx = cx.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, tenant).await?;
     match tenant.status {
         TenantStatus::Deleted | TenantStatus::Purging if deletion.purge => {}
         TenantStatus::Deleted => {}
@@ -77,10 +77,10 @@ pub async fn delete(cx: &Context, tenant: &str, deletion: Deletion) -> Result<Ou
         .help("add --adopted keep to give it back to its former owners, or --adopted drop to drop it"));
     }
     if deletion.purge {
-        return purge::now(&cx, tx, tenant, !deletion.no_backup).await;
+        return purge::now(&cx.jobs, tx, tenant, !deletion.no_backup).await;
     }
     tenants::delete(tenant.id, cx.fleet.server.fleet_settings().delete_grace).execute(&mut *tx).await?;
-    match tenant_jobs::carry_out(&tenant, &cx, tx, tenants::job_on(&tenant, &DELETE)).await {
+    match tenant_jobs::carry_out(&tenant, cx, tx, tenants::job_on(&tenant, &DELETE)).await {
         // With no grace period it may be gone already.
         Err(error) if error.is(Code::NotFound) => Ok(Outcome::Done(Tenant { status: TenantStatus::Purged, ..tenant })),
         result => result,
@@ -89,7 +89,7 @@ pub async fn delete(cx: &Context, tenant: &str, deletion: Deletion) -> Result<Ou
 
 pub async fn undelete(cx: &Context, tenant: &str) -> Result<Outcome<Tenant>> {
     let mut tx = cx.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, tenant).await?;
     if tenant.status != TenantStatus::Deleted {
         tenants::require_ready(&tenant)?;
         return Err(Error::conflict("not_deleted", format!("the tenant {} is not deleted", tenant.slug)));
@@ -97,7 +97,7 @@ pub async fn undelete(cx: &Context, tenant: &str) -> Result<Outcome<Tenant>> {
 
     tenants::cancel_purge(tenant.id).execute(&mut *tx).await?;
     leftovers::set_disposal(&mut tx, tenant.id, Disposal::Keep).await?;
-    tenant_jobs::carry_out(&tenant, &cx, tx, tenants::job_on(&tenant, &UNDELETE)).await
+    tenant_jobs::carry_out(&tenant, cx, tx, tenants::job_on(&tenant, &UNDELETE)).await
 }
 
 /// Runs the migrations that it has missed. If one fails it comes back all the same, like any tenant that is behind.

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_api_types::tenants::Tenant;
 use tenantry_catalog::{Error, Result, audit};
 use tenantry_fleet::{
-    clusters,
+    Fleet, clusters,
     placements::{self, StoredPlacement},
     select_placements, tenants,
 };
@@ -19,8 +19,9 @@ use crate::{
     tenant_jobs,
 };
 
-pub static SET_LIMITS: Workflow = Kind::must_finish("limit-tenant").steps(&[step!("set-limits", set_logins)]);
-pub static ROTATE_PASSWORDS: Workflow<Rotation> =
+pub(crate) static SET_LIMITS: Workflow = Kind::must_finish("limit-tenant").steps(&[step!("set-limits", set_logins)]);
+
+pub(crate) static ROTATE_PASSWORDS: Workflow<Rotation> =
     Kind::must_finish("rekey-tenant").steps(&[step!("set-passwords", set_logins), step!("end-sessions", end_sessions)]);
 
 /// Makes the logins what the catalog says now, whichever change has asked for it.
@@ -38,8 +39,8 @@ pub(super) async fn set_logins(run: &Run) -> Result<(), Stop> {
     let Some(Row { open, stored }) = sqlx::query_as(sql).bind(run.tenant()).fetch_optional(run.db()).await? else {
         return Ok(());
     };
-    let (passwords, limits) =
-        (stored.passwords(&run.catalog.keyring)?, stored.limits().unwrap_or(run.cx.settings.limits()));
+    let passwords = stored.passwords(&run.catalog.keyring)?;
+    let limits = stored.limits().unwrap_or(run.cx.settings.limits());
     Ok(run.cluster(stored.cluster_id).await?.set_logins(&stored.placement(), &passwords, limits, open).await?)
 }
 
@@ -53,7 +54,7 @@ async fn end_sessions(run: &Run) -> Result<(), Stop> {
 }
 
 pub(super) async fn storage_of(db: &mut sqlx::PgConnection, tenant: &Tenant) -> Result<StoredPlacement> {
-    tenants::require_ready(&tenant)?;
+    tenants::require_ready(tenant)?;
     StoredPlacement::of_tenant(db, tenant.id).await?.ok_or_else(|| Error::not_found("tenant", &tenant.slug))
 }
 
@@ -71,19 +72,20 @@ pub struct TenantUrl {
     url: Secret,
 }
 
-pub async fn url(cx: &Context, tenant: &str, wanted: WantedUrl) -> Result<TenantUrl> {
-    let tenant = tenants::find(cx.db(), &tenant).await?;
-    let stored = storage_of(&mut *cx.db().acquire().await?, &tenant).await?;
-    let (placement, passwords) = (stored.placement(), stored.passwords(&cx.catalog.keyring)?);
+pub async fn url(fleet: &Fleet, tenant: &str, wanted: WantedUrl) -> Result<TenantUrl> {
+    let tenant = tenants::find(fleet.db(), tenant).await?;
+    let stored = storage_of(&mut *fleet.db().acquire().await?, &tenant).await?;
+    let placement = stored.placement();
+    let passwords = stored.passwords(&fleet.catalog.keyring)?;
     let login = serde_json::json!({ "login": if wanted.owner { "owner" } else { "app" } });
-    audit::record(cx.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
+    audit::record(fleet.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
     let (user, password) = if wanted.owner {
-        placements::note_owner_disclosed(cx.db(), stored.id).await?;
+        placements::note_owner_disclosed(fleet.db(), stored.id).await?;
         (placement.owner(), passwords.owner)
     } else {
         (placement.app(), passwords.app)
     };
-    let server = clusters::login_for(&cx.fleet, stored.cluster_id, 0).await?.server;
+    let server = clusters::login_for(&fleet.catalog, stored.cluster_id, 0).await?.server;
     Ok(TenantUrl { url: server.login(placement.database(), user, password).url() })
 }
 
@@ -97,10 +99,11 @@ pub struct Rotation {
 
 pub async fn rotate_passwords(cx: &Context, tenant: &str, rotation: Rotation) -> Result<Outcome<Tenant>> {
     let mut tx = cx.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, tenant).await?;
     moves::require_still(&mut tx, &tenant).await?;
-    let (stored, keyring) = (storage_of(&mut tx, &tenant).await?, &cx.catalog.keyring);
+    let stored = storage_of(&mut tx, &tenant).await?;
+    let keyring = &cx.catalog.keyring;
     let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };
     placements::set_passwords(&mut *tx, stored.id, keyring.seal(stored.id, &passwords)).await?;
-    tenant_jobs::carry_out(&tenant, &cx, tx, tenants::job_on(&tenant, &ROTATE_PASSWORDS).with(rotation)).await
+    tenant_jobs::carry_out(&tenant, cx, tx, tenants::job_on(&tenant, &ROTATE_PASSWORDS).with(rotation)).await
 }

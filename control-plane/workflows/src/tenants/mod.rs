@@ -9,9 +9,12 @@ mod purge;
 mod update;
 
 pub use approval::{Rejection, approve, reject};
-pub use create::{CREATE, create};
+pub(crate) use create::CREATE;
+pub use create::create;
 pub use import::check_import;
-pub use lifecycle::{DELETE, Deletion, RESUME, SUSPEND, UNDELETE, delete, set_suspended, undelete};
-pub use logins::{ROTATE_PASSWORDS, Rotation, SET_LIMITS, TenantUrl, WantedUrl, rotate_passwords, url};
-pub use purge::PURGE;
+pub(crate) use lifecycle::{DELETE, RESUME, SUSPEND, UNDELETE};
+pub use lifecycle::{Deletion, delete, set_suspended, undelete};
+pub(crate) use logins::{ROTATE_PASSWORDS, SET_LIMITS};
+pub use logins::{Rotation, TenantUrl, WantedUrl, rotate_passwords, url};
+pub(crate) use purge::PURGE;
 pub use update::update;

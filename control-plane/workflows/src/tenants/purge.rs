@@ -8,17 +8,16 @@ use tenantry_fleet::{
     placements::{StoredPlacement, retire_of_purged},
     tenants::{self, start_purge},
 };
-use tenantry_jobs::{Delayed, Outcome, Stop, step};
+use tenantry_jobs::{Delayed, Jobs, Outcome, Stop, step};
 
 use crate::{
     backups::{self, Reason},
-    context::Context,
     copies,
     run::{Run, Workflow},
     storage,
 };
 
-pub static PURGE: Workflow<bool> = tenants::PURGE_TENANT
+pub(crate) static PURGE: Workflow<bool> = tenants::PURGE_TENANT
     .steps(&[
         step!("back-up", back_up, undo: backups::discard_unfinished),
         step!("take-storage", take_storage),
@@ -36,14 +35,14 @@ async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
 }
 
 pub(super) async fn now(
-    cx: &Context,
+    jobs: &Jobs,
     mut tx: PgTransaction<'_>,
     tenant: Tenant,
     back_up: bool,
 ) -> Result<Outcome<Tenant>> {
     let job = start_purge(&mut tx, tenant.id, &tenant.slug, back_up).await?;
     tx.commit().await?;
-    Ok(match tenantry_jobs::outcome_of(&cx.jobs, job).await? {
+    Ok(match tenantry_jobs::outcome_of(jobs, job).await? {
         Outcome::Done(_) => Outcome::Done(Tenant { status: TenantStatus::Purged, purge_at: None, ..tenant }),
         Outcome::Pending(job) => Outcome::Pending(job),
     })
@@ -85,7 +84,8 @@ async fn take_storage(run: &Run) -> Result<(), Stop> {
 
 /// Fails if storage that should be gone is not. An erasure has a fuller account of its own.
 async fn conclude(run: &Run) -> Result<(), Stop> {
-    let (db, tenant) = (run.db(), run.tenant());
+    let db = run.db();
+    let tenant = run.tenant();
     if sqlx::query("SELECT FROM erasures WHERE tenant_id = $1").bind(tenant).fetch_optional(db).await?.is_some() {
         return Ok(());
     }

@@ -13,10 +13,10 @@ use super::{SET_LIMITS, logins::storage_of};
 use crate::{context::Context, tenant_jobs};
 
 pub async fn update(cx: &Context, tenant: &str, change: TenantChange) -> Result<Outcome<Tenant>> {
-    let slug = change.slug.as_ref().map(|slug| valid_slug(&cx.fleet, slug)).transpose()?;
+    let slug = change.slug.as_ref().map(|slug| valid_slug(&cx.settings, slug)).transpose()?;
     let name = change.name.as_deref().map(valid_name).transpose()?;
     let mut tx = cx.db().begin().await?;
-    let tenant = tenants::lock(&mut tx, &tenant).await?;
+    let tenant = tenants::lock(&mut tx, tenant).await?;
     let stored = if tenant.lacks_approval() { None } else { Some(storage_of(&mut tx, &tenant).await?) };
     Profile { code: &change.code, branding: &change.branding, settings: &change.settings }
         .store(&mut tx, tenant.id)
@@ -45,14 +45,14 @@ pub async fn update(cx: &Context, tenant: &str, change: TenantChange) -> Result<
     if limits != old {
         tenants::require_ready(&tenant)?;
         placements::set_limits(&mut *tx, stored.map(|stored| stored.id), limits).await?;
-        return tenant_jobs::carry_out(&tenant, &cx, tx, tenants::job_on(&tenant, &SET_LIMITS)).await;
+        return tenant_jobs::carry_out(&tenant, cx, tx, tenants::job_on(&tenant, &SET_LIMITS)).await;
     }
     let tenant = tenants::get(&mut *tx, tenant.id).await?;
     tx.commit().await?;
     Ok(Outcome::Done(tenant))
 }
 
-pub fn changed_limits(change: &TenantChange, old: Limits) -> Result<Limits> {
+fn changed_limits(change: &TenantChange, old: Limits) -> Result<Limits> {
     let limits = Limits {
         connections: change.connection_limit.unwrap_or(old.connections),
         statement_timeout_ms: change.statement_timeout_ms.unwrap_or(old.statement_timeout_ms),

@@ -3,11 +3,10 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use tenantry_catalog::Result;
+use tenantry_catalog::{Catalog, Result};
 use uuid::Uuid;
 
 use super::{Target, Webhook, origin_of};
-use crate::context::Context;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -21,21 +20,21 @@ pub struct WebhookCopy {
 }
 
 impl WebhookCopy {
-    pub async fn take(cx: &Context, tx: &mut PgConnection) -> Result<Vec<Self>> {
+    pub async fn take(catalog: &Catalog, tx: &mut PgConnection) -> Result<Vec<Self>> {
         let copy = |Webhook { id, sealed, name, events, paused, created_at, .. }| {
-            Ok(Self { name, target: cx.catalog.keyring.unseal(id, &sealed)?, events, paused, created_at })
+            Ok(Self { name, target: catalog.keyring.unseal(id, &sealed)?, events, paused, created_at })
         };
         sqlx::query_as("SELECT * FROM webhooks").fetch_all(tx).await?.into_iter().map(copy).collect()
     }
 
     /// A webhook that has the name now keeps it.
-    pub async fn restore(&self, cx: &Context, tx: &mut PgConnection) -> Result<()> {
+    pub async fn restore(&self, catalog: &Catalog, tx: &mut PgConnection) -> Result<()> {
         let id = Uuid::new_v4();
         sqlx::query("INSERT INTO webhooks VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING")
             .bind(id)
             .bind(&self.name)
             .bind(origin_of(&self.target.url)?)
-            .bind(cx.catalog.keyring.seal(id, &self.target))
+            .bind(catalog.keyring.seal(id, &self.target))
             .bind(&self.events)
             .bind(self.paused)
             .bind(self.created_at)

@@ -8,12 +8,10 @@ use tenantry_api_types::{
     paging::Page,
     webhooks::{DeliveryFilter, DeliveryStatus},
 };
-use tenantry_catalog::{Error, PageQuery, Result, audit};
+use tenantry_catalog::{Catalog, Error, PageQuery, Result, audit};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use super::Webhook;
-use crate::context::Context;
 
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(super) struct DeliveryAttempt {
@@ -49,7 +47,7 @@ pub struct Delivery {
 }
 
 pub async fn list_deliveries(
-    cx: &Context,
+    catalog: &Catalog,
     name: &str,
     filter: DeliveryFilter,
     page: PageQuery,
@@ -57,14 +55,14 @@ pub async fn list_deliveries(
     let sql =
         "SELECT * FROM webhook_deliveries WHERE webhook_id = $1 AND ($2::text IS NULL OR status = $2) AND position < $3
                ORDER BY position DESC LIMIT $4";
-    let list = sqlx::query_as(sql).bind(Webhook::find(cx.db(), &name).await?.id).bind(filter.status);
-    let deliveries = list.bind(page.position()?).bind(page.fetch()?).fetch_all(cx.db()).await?;
+    let list = sqlx::query_as(sql).bind(Webhook::find(catalog.db(), name).await?.id).bind(filter.status);
+    let deliveries = list.bind(page.position()?).bind(page.fetch()?).fetch_all(catalog.db()).await?;
     Ok(page.of(deliveries, |delivery: &Delivery| delivery.position.to_string()))
 }
 
-pub async fn queue_test(cx: &Context, name: &str) -> Result<Delivery> {
-    let mut tx = cx.db().begin().await?;
-    let webhook = Webhook::find(&mut *tx, &name).await?;
+pub async fn queue_test(catalog: &Catalog, name: &str) -> Result<Delivery> {
+    let mut tx = catalog.db().begin().await?;
+    let webhook = Webhook::find(&mut *tx, name).await?;
     let sql = "INSERT INTO webhook_deliveries (webhook_id, event, data) VALUES ($1, 'webhook.test', '{}') RETURNING *";
     let delivery: Delivery = sqlx::query_as(sql).bind(webhook.id).fetch_one(&mut *tx).await?;
     audit::record(&mut *tx, None, &format!("webhook:{}", webhook.name), json!({})).await?;
@@ -85,9 +83,9 @@ pub struct Resent {
     queued: u64,
 }
 
-pub async fn retry(cx: &Context, name: &str, Resend { delivery }: Resend) -> Result<Resent> {
-    let mut tx = cx.db().begin().await?;
-    let webhook = Webhook::find(&mut *tx, &name).await?;
+pub async fn retry(catalog: &Catalog, name: &str, Resend { delivery }: Resend) -> Result<Resent> {
+    let mut tx = catalog.db().begin().await?;
+    let webhook = Webhook::find(&mut *tx, name).await?;
     let sql = "UPDATE webhook_deliveries SET status = 'pending', failures = 0, due_at = now()
                WHERE webhook_id = $1 AND coalesce(id = $2, status <> 'delivered')";
     let queued = sqlx::query(sql).bind(webhook.id).bind(delivery).execute(&mut *tx).await?.rows_affected();

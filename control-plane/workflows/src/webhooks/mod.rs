@@ -12,14 +12,12 @@ pub use send::deliver;
 use serde::{Deserialize, Serialize};
 use sqlx::PgExecutor;
 use tenantry_api_types::{ids::WebhookId, webhooks::EVENTS};
-use tenantry_catalog::{Error, Result, input};
+use tenantry_catalog::{Catalog, Error, Result, input};
 use tenantry_identity::signed::SECRET_PREFIX;
 use tenantry_settings::web_url;
 use tenantry_tenant_schema::{Secret, random_bytes};
 use utoipa::ToSchema;
 use uuid::Uuid;
-
-use crate::context::Context;
 
 const MAX_WEBHOOKS: usize = 20;
 const MAX_URL_BYTES: usize = 2000;
@@ -92,13 +90,15 @@ fn origin_of(url: &Secret) -> Result<String> {
     Ok(url.origin().ascii_serialization())
 }
 
-pub async fn list(cx: &Context) -> Result<Vec<Webhook>> {
-    Ok(sqlx::query_as("SELECT * FROM webhooks ORDER BY name").fetch_all(cx.db()).await?)
+pub async fn list(catalog: &Catalog) -> Result<Vec<Webhook>> {
+    Ok(sqlx::query_as("SELECT * FROM webhooks ORDER BY name").fetch_all(catalog.db()).await?)
 }
 
-pub async fn set(cx: &Context, name: &str, change: WebhookChange) -> Result<Webhook> {
-    let (name, events) = (input::plain_name("name", &name)?, change.events.as_deref().map(valid_events).transpose()?);
-    let (keyring, mut tx) = (&cx.catalog.keyring, cx.db().begin().await?);
+pub async fn set(catalog: &Catalog, name: &str, change: WebhookChange) -> Result<Webhook> {
+    let name = input::plain_name("name", name)?;
+    let events = change.events.as_deref().map(valid_events).transpose()?;
+    let keyring = &catalog.keyring;
+    let mut tx = catalog.db().begin().await?;
     // One change at a time. Events are still queued meanwhile.
     sqlx::query("LOCK webhooks IN SHARE ROW EXCLUSIVE MODE").execute(&mut *tx).await?;
     let old = Webhook::named(&mut *tx, &name).await?;
@@ -123,7 +123,7 @@ pub async fn set(cx: &Context, name: &str, change: WebhookChange) -> Result<Webh
     Ok(Webhook { secret: is_secret_new.then_some(target.secret), ..webhook })
 }
 
-pub async fn remove(cx: &Context, name: &str) -> Result<Webhook> {
-    let removed = sqlx::query_as("DELETE FROM webhooks WHERE name = lower($1) RETURNING *").bind(&name);
-    removed.fetch_optional(cx.db()).await?.ok_or_else(|| Error::not_found("webhook", name))
+pub async fn remove(catalog: &Catalog, name: &str) -> Result<Webhook> {
+    let removed = sqlx::query_as("DELETE FROM webhooks WHERE name = lower($1) RETURNING *").bind(name);
+    removed.fetch_optional(catalog.db()).await?.ok_or_else(|| Error::not_found("webhook", name))
 }

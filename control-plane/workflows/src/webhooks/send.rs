@@ -7,13 +7,12 @@ use chrono::Utc;
 use serde_json::json;
 use sqlx::types::Json;
 use tenantry_api_types::{ids::WebhookId, webhooks::DeliveryStatus};
-use tenantry_catalog::{Code, Error, Result, schedules::is_due};
+use tenantry_catalog::{Catalog, Code, Error, Result, schedules::is_due};
 use tenantry_identity::signed::Endpoint;
 use tokio::{
     task::{AbortHandle, JoinSet},
     time::{Instant, sleep},
 };
-use uuid::Uuid;
 
 use super::{Delivery, Target, deliveries::DeliveryAttempt};
 use crate::context::Context;
@@ -27,13 +26,14 @@ const KEEP: Duration = Duration::from_secs(30 * 24 * HOUR);
 
 /// Runs for as long as the process does.
 pub async fn deliver(cx: Arc<Context>) {
-    let (mut tasks, mut busy) = (JoinSet::new(), HashMap::<WebhookId, AbortHandle>::new());
+    let mut tasks = JoinSet::new();
+    let mut busy = HashMap::<WebhookId, AbortHandle>::new();
     loop {
         while tasks.try_join_next().is_some() {}
         busy.retain(|_, task| !task.is_finished());
-        for (id, sealed) in with_work(&cx).await.inspect_err(report).unwrap_or_default() {
+        for (id, sealed) in with_work(&cx.catalog).await.inspect_err(report).unwrap_or_default() {
             let cx = cx.clone();
-            let work = async move { drain(&cx, id, &sealed).await.inspect_err(report) };
+            let work = async move { drain(&cx.catalog, id, &sealed).await.inspect_err(report) };
             busy.entry(id).or_insert_with(|| tasks.spawn(work));
         }
         sleep(Duration::from_secs(1)).await;
@@ -47,8 +47,8 @@ fn report(error: &Error) {
 }
 
 /// The webhooks for which something is due. It also trims the log.
-async fn with_work(cx: &Context) -> Result<Vec<(WebhookId, Vec<u8>)>> {
-    let mut db = cx.db().acquire().await?;
+async fn with_work(catalog: &Catalog) -> Result<Vec<(WebhookId, Vec<u8>)>> {
+    let mut db = catalog.db().acquire().await?;
     if is_due(&mut db, "forget-deliveries", Duration::from_secs(HOUR)).await? {
         sqlx::query("DELETE FROM webhook_deliveries WHERE created_at < now() - $1")
             .bind(KEEP)
@@ -61,8 +61,8 @@ async fn with_work(cx: &Context) -> Result<Vec<(WebhookId, Vec<u8>)>> {
 }
 
 /// Ends when nothing is due, or when the webhook has been changed.
-async fn drain(cx: &Context, webhook: WebhookId, sealed: &[u8]) -> Result<()> {
-    let Target { url, secret } = cx.catalog.keyring.unseal(webhook, sealed)?;
+async fn drain(catalog: &Catalog, webhook: WebhookId, sealed: &[u8]) -> Result<()> {
+    let Target { url, secret } = catalog.keyring.unseal(webhook, sealed)?;
     let endpoint = Endpoint::new(url.expose(), &secret);
     // Advancing `due_at` leases the row: if this process dies, another sends it then.
     let sql = "UPDATE webhook_deliveries SET due_at = now() + $3 WHERE id = (
@@ -70,10 +70,12 @@ async fn drain(cx: &Context, webhook: WebhookId, sealed: &[u8]) -> Result<()> {
                        AND EXISTS (SELECT FROM webhooks WHERE id = $1 AND sealed = $2 AND NOT paused)
                    ORDER BY due_at, position LIMIT 1 FOR UPDATE SKIP LOCKED)
                RETURNING *";
-    let claim = || sqlx::query_as::<_, Delivery>(sql).bind(webhook).bind(sealed).bind(CLAIM).fetch_optional(cx.db());
+    let claim =
+        || sqlx::query_as::<_, Delivery>(sql).bind(webhook).bind(sealed).bind(CLAIM).fetch_optional(catalog.db());
     while let Some(delivery) = claim().await? {
         let body = json!({ "type": delivery.event, "timestamp": delivery.created_at, "data": delivery.data });
-        let (at, started) = (Utc::now(), Instant::now());
+        let at = Utc::now();
+        let started = Instant::now();
         let answer = match &endpoint {
             Ok(endpoint) => endpoint.post(delivery.id.into(), &body.to_string()).await,
             Err(problem) => Err(problem.clone()),
@@ -81,16 +83,16 @@ async fn drain(cx: &Context, webhook: WebhookId, sealed: &[u8]) -> Result<()> {
         if answer == Ok(StatusCode::GONE) {
             tracing::warn!(id = %delivery.id, "a webhook answered 410, and is paused");
             let pause = sqlx::query("UPDATE webhooks SET paused = true WHERE id = $1 AND sealed = $2");
-            pause.bind(webhook).bind(sealed).execute(cx.db()).await?;
+            pause.bind(webhook).bind(sealed).execute(catalog.db()).await?;
         }
-        let (status, milliseconds) =
-            (answer.as_ref().ok().map(StatusCode::as_u16), started.elapsed().as_millis() as u64);
-        record(cx, &delivery, DeliveryAttempt { at, status, error: answer.err(), milliseconds }).await?;
+        let status = answer.as_ref().ok().map(StatusCode::as_u16);
+        let milliseconds = started.elapsed().as_millis() as u64;
+        record(catalog, &delivery, DeliveryAttempt { at, status, error: answer.err(), milliseconds }).await?;
     }
     Ok(())
 }
 
-async fn record(cx: &Context, delivery: &Delivery, attempt: DeliveryAttempt) -> Result<()> {
+async fn record(catalog: &Catalog, delivery: &Delivery, attempt: DeliveryAttempt) -> Result<()> {
     let (status, pause) = match (attempt.status, PAUSES.get(delivery.failures as usize)) {
         (Some(200..300), _) => (DeliveryStatus::Delivered, None),
         (_, Some(seconds)) => (DeliveryStatus::Pending, Some(Duration::from_secs(*seconds))),
@@ -103,6 +105,6 @@ async fn record(cx: &Context, delivery: &Delivery, attempt: DeliveryAttempt) -> 
     let sql = "UPDATE webhook_deliveries SET status = $2, due_at = now() + $3, failures = failures + ($2 <> 'delivered')::int,
                    attempts = CASE WHEN jsonb_array_length(attempts) < 20 THEN attempts ELSE attempts - 0 END || $4
                WHERE id = $1 AND status <> 'delivered'";
-    sqlx::query(sql).bind(delivery.id).bind(status).bind(pause).bind(Json([attempt])).execute(cx.db()).await?;
+    sqlx::query(sql).bind(delivery.id).bind(status).bind(pause).bind(Json([attempt])).execute(catalog.db()).await?;
     Ok(())
 }

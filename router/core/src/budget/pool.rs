@@ -124,11 +124,11 @@ impl managed::Manager for Connector {
         let is_over_limit = session.as_ref().is_err_and(|error| error.code() == Some(&SqlState::TOO_MANY_CONNECTIONS));
         *self.refused_at.lock() = is_over_limit.then(Instant::now);
         metrics::counter!("tenantry_connections_refused_total").increment(is_over_limit.into());
-        let (client, hangup) = session?.into_parts();
+        let (client, guard) = session?.into_parts();
         metrics::counter!("tenantry_connections_opened_total").increment(1);
         // The wrapper aborts this task when it is dropped.
         let guard = tokio::spawn(async move {
-            let _hangup = hangup;
+            let _guard = guard;
             std::future::pending().await
         });
         Ok(Pooled {

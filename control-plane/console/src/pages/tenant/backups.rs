@@ -3,7 +3,7 @@
 use tenantry_api_types::words;
 
 use super::{super::parts::*, home, is_ready, on, open};
-use crate::pages::backups;
+use crate::{cell::Cell, pages::backups};
 
 const MAX_SHOWN: usize = 100;
 
@@ -36,7 +36,8 @@ pub async fn page(visit: &Visit) -> Result<Page> {
 }
 
 fn buttons(visit: &Visit, tenant: &Value, backup: &Value) -> Cell {
-    let (slug, made) = (tenant.text("slug"), backup.text("createdAt").parse().ok());
+    let slug = tenant.text("slug");
+    let made = backup.text("createdAt").parse().ok();
     let made = words::time(made);
     let restore = || on(tenant, "POST /v1/tenants/{tenant}/restore");
     let forms = [

@@ -1,7 +1,7 @@
 //! A tenant's members.
 
 use super::{super::parts::*, on, open, permissions, view_as};
-use crate::pages::roles::PATTERN_HINT;
+use crate::{cell::text, pages::roles::PATTERN_HINT};
 
 const SET: &str = "PUT /v1/tenants/{tenant}/members/{user}";
 const RANKS: [&str; 3] = ["member", "admin", "owner"];
@@ -23,7 +23,8 @@ pub fn approve(member: &Value) -> Form {
 }
 
 pub fn remove(member: &Value, label: &str) -> Form {
-    let (email, slug) = (member.text("email"), member.text("tenant"));
+    let email = member.text("email");
+    let slug = member.text("tenant");
     Form::new(label, about(member, "DELETE /v1/tenants/{tenant}/members/{user}"), format!("{email} is removed."))
         .about(format!("Remove {email} from {slug}"), "They are signed out of it, and keep their account.")
         .confirm(slug)
@@ -66,7 +67,8 @@ pub async fn list(visit: &Visit) -> Result<Page> {
 
 /// The form has a level for each site, and one default.
 fn gather_sites(body: &mut Value) {
-    let (levels, default) = (take(body, "sites"), take(body, "defaultSite"));
+    let levels = take(body, "sites");
+    let default = take(body, "defaultSite");
     let access =
         |(site, level): (&String, &Value)| json!({ "site": site, "level": level, "default": default == *site });
     body["sites"] = levels.as_object().into_iter().flatten().map(access).collect();
@@ -80,7 +82,8 @@ pub async fn one(visit: &Visit) -> Result<Page> {
     let roles = visit.all(call("GET /v1/roles", &[])).await?;
     let (sites, held) = (visit.all(on(&tenant, "GET /v1/tenants/{tenant}/sites")).await?, member.items("sites"));
     let level = |site: &Value| {
-        let (slug, label) = (site.text("slug"), format!("At the site {}", site.text("name")));
+        let slug = site.text("slug");
+        let label = format!("At the site {}", site.text("name"));
         let level = held.iter().find(|access| access["site"] == slug).map(|access| access.text("level"));
         Field::maybe_one_of(&format!("sites.{slug}"), &label, "No access", ["standard", "manager", "admin"])
             .chosen(level)

@@ -1,7 +1,10 @@
 //! Which migrations a tenant has run, and whether its schema is still theirs.
 
 use super::{super::parts::*, is_ready, on, open};
-use crate::pages::rollouts;
+use crate::{
+    cell::{Tone, ago, badge, code, status, text},
+    pages::rollouts,
+};
 
 const MAX_FILES_SHOWN: usize = 200;
 
@@ -11,7 +14,8 @@ pub async fn page(visit: &Visit) -> Result<Page> {
         return Ok(page.card(lack("It has no migrations to show", "Only an active or a suspended tenant has.")));
     }
     let history = visit.get(on(&tenant, "GET /v1/tenants/{tenant}/migrations")).await?;
-    let (files, change) = (history.items("files"), on(&tenant, "PATCH /v1/tenants/{tenant}"));
+    let files = history.items("files");
+    let change = on(&tenant, "PATCH /v1/tenants/{tenant}");
     let pin = match tenant.is("pinned") {
         true => Form::new("Unpin", change, "The next rollout takes it along."),
         false => Form::new("Pin at this version", change, "Rollouts pass it over."),

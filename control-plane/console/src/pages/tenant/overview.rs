@@ -3,7 +3,10 @@
 use chrono::{TimeDelta, Utc};
 
 use super::{super::parts::*, on, open};
-use crate::pages::jobs;
+use crate::{
+    cell::{Tone, bytes, code, link, link_button, prose, tags, text, time},
+    pages::jobs,
+};
 
 const DAYS: i64 = 30;
 
@@ -18,7 +21,8 @@ pub async fn page(visit: &Visit) -> Result<Page> {
     let ((tenant, page), this) =
         (open(visit).await?, |key: &str, value: &str| link(address("/tenants", &[(key, value)]), value));
     let usage = visit.all(on(&tenant, "GET /v1/tenants/{tenant}/usage").with("days", DAYS)).await?;
-    let (sizes, requests) = (daily(&usage, "sizeBytes"), daily(&usage, "requests"));
+    let sizes = daily(&usage, "sizeBytes");
+    let requests = daily(&usage, "requests");
     let size = match sizes.iter().rev().find_map(|(_, size)| *size) {
         Some(latest) => Block::Series(Series::new(bytes(latest), &sizes, bytes)),
         None => Block::Empty("Not measured yet", text("Its size is taken once a day, while it has storage.")),
@@ -30,7 +34,8 @@ pub async fn page(visit: &Visit) -> Result<Page> {
         ),
         total => Block::Series(Series::new(counted(total, "request"), &requests, figure)),
     };
-    let (cluster, limits) = (tenant.text("cluster"), tenant.field("limits"));
+    let cluster = tenant.text("cluster");
+    let limits = tenant.field("limits");
     let storage = Block::facts([
         ("Isolation", text(tenant.text("isolation")).or("No storage")),
         ("Cluster", link(format!("/clusters/{cluster}"), cluster).when(!cluster.is_empty())),

@@ -1,6 +1,7 @@
 //! How a tenant stands to others: whom it supplies or buys from, and what they share.
 
 use super::{super::parts::*, on, open};
+use crate::cell::{code, note, tenant_link, text, time};
 
 pub async fn page(visit: &Visit) -> Result<Page> {
     let (tenant, page) = open(visit).await?;
@@ -9,7 +10,8 @@ pub async fn page(visit: &Visit) -> Result<Page> {
 
 async fn relationships(visit: &Visit, tenant: &Value) -> Result<Card> {
     let row = |other: &Value| {
-        let (slug, kind) = (other.text("slug"), other.text("kind"));
+        let slug = other.text("slug");
+        let kind = other.text("kind");
         let (seller, buyer) = match other.text("side") {
             "client" => (tenant.text("id"), other.text("tenantId")),
             _ => (other.text("tenantId"), tenant.text("id")),
@@ -41,7 +43,8 @@ async fn relationships(visit: &Visit, tenant: &Value) -> Result<Card> {
 
 async fn shares(visit: &Visit, tenant: &Value) -> Result<Card> {
     let row = |share: &Value| {
-        let (feature, guest) = (share.text("feature"), share.text("with"));
+        let feature = share.text("feature");
+        let guest = share.text("with");
         let end = call(
             "DELETE /v1/tenants/{tenant}/shares/{with}/{feature}",
             &[share.text("tenantId"), share.text("withId"), feature],

@@ -1,7 +1,10 @@
 //! A tenant's domains, profile and limits, and what moves, stops or removes it.
 
 use super::{super::parts::*, home, is_ready, on, open};
-use crate::pages::clusters;
+use crate::{
+    cell::{Tone, text},
+    pages::clusters,
+};
 
 const CHANGE: &str = "PATCH /v1/tenants/{tenant}";
 
@@ -17,7 +20,8 @@ pub fn changes(tenant: &Value, key: &'static str, [add, remove]: [&'static str; 
 
 pub async fn page(visit: &Visit) -> Result<Page> {
     let (tenant, page) = open(visit).await?;
-    let (branding, limits) = (tenant.field("branding"), tenant.field("limits"));
+    let branding = tenant.field("branding");
+    let limits = tenant.field("limits");
     let profile = Form::new("Save the profile", on(&tenant, CHANGE), "The profile is saved.").ask([
         Field::line("name", "Name").value(tenant.text("name")).required(),
         Field::line("code", "Code").value(tenant.text("code")).clearable(),
@@ -63,7 +67,8 @@ fn domains(visit: &Visit, tenant: &Value) -> Card {
 }
 
 async fn grave_steps(visit: &Visit, tenant: &Value) -> Result<Option<Card>> {
-    let (slug, clusters) = (tenant.text("slug"), clusters::all(visit).await?);
+    let slug = tenant.text("slug");
+    let clusters = clusters::all(visit).await?;
     let delete = || on(tenant, "DELETE /v1/tenants/{tenant}");
     let grace = humantime::format_duration(visit.app().fleet.server.fleet_settings().delete_grace);
     let steps = [

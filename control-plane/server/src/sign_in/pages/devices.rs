@@ -55,7 +55,7 @@ pub(super) async fn list(State(app): State<Arc<App>>, Extension(frame): Framed) 
         rows: Vec<Row>,
     }
     let me = &frame.person()?.me;
-    let devices = sessions::devices(app.db(), me.user, only_in(&app, me).await?).await?;
+    let devices = sessions::devices(app.catalog.db(), me.user, only_in(&app, me).await?).await?;
     let row = |device: Device| Row { label: label(&device), is_this: me.session == Some(device.id), device };
     let mut rows: Vec<_> = devices.into_iter().map(row).collect();
     rows.sort_by_key(|row| !row.is_this);

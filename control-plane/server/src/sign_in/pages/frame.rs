@@ -48,7 +48,7 @@ impl Brand {
         };
         let of_platform =
             || Self { name: app.settings.base_domain.clone(), logo_url: None, color: None, takes_registrations: true };
-        Ok(tenants::face_of(app.db(), visit.from.tenant).await?.map_or_else(of_platform, of_tenant))
+        Ok(tenants::face_of(app.catalog.db(), visit.from.tenant).await?.map_or_else(of_platform, of_tenant))
     }
 
     pub fn color(&self) -> &str {
@@ -91,7 +91,7 @@ impl Frame {
         let token = app.router.caller(request).await.map_err(ApiError::from);
         let caller = token.as_ref().ok().map(|(caller, ..)| caller.clone());
         let person = match token.and_then(|(caller, session, _)| Me::new(caller, session.map(Into::into))) {
-            Ok(me) => Ok(Person { user: User::get(app.db(), me.user).await?, hold: me.hold(app).await?, me }),
+            Ok(me) => Ok(Person { user: User::get(app.catalog.db(), me.user).await?, hold: me.hold(app).await?, me }),
             Err(error) => Err(error),
         };
         Ok(Self {
@@ -153,7 +153,8 @@ impl Frame {
             title: &'a str,
             message: String,
         }
-        let (status, body) = (refusal.status(), axum::body::to_bytes(refusal.into_body(), 1 << 16).await);
+        let status = refusal.status();
+        let body = axum::body::to_bytes(refusal.into_body(), 1 << 16).await;
         let ErrorReply { error } = serde_json::from_slice(&body.map_err(Error::internal)?).map_err(Error::internal)?;
         let title = match status {
             StatusCode::UNAUTHORIZED => {

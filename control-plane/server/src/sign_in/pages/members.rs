@@ -12,7 +12,6 @@ use tenantry_catalog::{Error, PageQuery};
 use tenantry_fleet::tenants;
 use tenantry_identity::{members, roles::Role, sites};
 use tenantry_tenant_schema::TenantId;
-use uuid::Uuid;
 
 use super::frame::{Frame, Framed, render};
 use crate::{
@@ -74,10 +73,13 @@ pub(super) async fn list(
     Query(filter): Query<MemberFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Response> {
-    let (me, page) = (manager(&frame, "users.view")?, page.limited_to(PAGE_SIZE));
-    let found = members::list(app.db(), me.tenant, &filter, &page).await?;
-    let waiting = members::count_waiting(app.db(), me.tenant).await?;
-    let (members, next, is_first) = (found.data, found.meta.next_cursor, page.cursor.is_none());
+    let me = manager(&frame, "users.view")?;
+    let page = page.limited_to(PAGE_SIZE);
+    let found = members::list(app.catalog.db(), me.tenant, &filter, &page).await?;
+    let waiting = members::count_waiting(app.catalog.db(), me.tenant).await?;
+    let members = found.data;
+    let next = found.meta.next_cursor;
+    let is_first = page.cursor.is_none();
     render(&List { frame: &frame, title: "Members", me, filter, members, waiting, is_first, next })
 }
 
@@ -96,17 +98,19 @@ struct Terms {
 
 impl Terms {
     async fn of(app: &App, tenant: TenantId, member: Option<&Member>) -> Result<Self> {
-        let tenant = tenants::get(app.db(), tenant).await?;
+        let tenant = tenants::get(app.catalog.db(), tenant).await?;
         let offer_role = |role: Role| {
             let is_held = member.is_some_and(|member| member.roles.contains(&role.name));
             (is_held || tenant.has_any_of(&role.patterns)).then_some((role, is_held))
         };
         let offer_site = |site: sites::Site| {
             let access = member.and_then(|member| member.sites.iter().find(|access| access.site == site.slug));
-            let (level, is_default) = (access.map(|access| access.level), access.is_some_and(|access| access.default));
+            let level = access.map(|access| access.level);
+            let is_default = access.is_some_and(|access| access.default);
             (site.active || access.is_some()).then_some(SiteChoice { site, level, is_default })
         };
-        let (roles, sites) = (Role::list(app.db()).await?, sites::of(app.db(), tenant.id).await?);
+        let roles = Role::list(app.catalog.db()).await?;
+        let sites = sites::of(app.catalog.db(), tenant.id).await?;
         Ok(Self {
             rank: member.map_or(Rank::Member, |member| member.rank),
             roles: roles.into_iter().filter_map(offer_role).collect(),
@@ -148,9 +152,11 @@ pub(super) async fn show(
         is_me: bool,
     }
     let me = manager(&frame, "users.view")?;
-    let member = members::get(app.db(), me.tenant, user).await?.ok_or_else(|| Error::not_found("member", user))?;
+    let member =
+        members::get(app.catalog.db(), me.tenant, user).await?.ok_or_else(|| Error::not_found("member", user))?;
     let terms = Terms::of(&app, me.tenant, Some(&member)).await?;
-    let (am_owner, is_owner) = (me.caller.rank() == Some(Rank::Owner.into()), member.rank == Rank::Owner);
+    let am_owner = me.caller.rank() == Some(Rank::Owner.into());
+    let is_owner = member.rank == Rank::Owner;
     let may_edit = frame.may("users.edit") && (am_owner || !is_owner);
     render(&Page {
         frame: &frame,

@@ -34,12 +34,13 @@ pub(super) async fn home(State(app): State<Arc<App>>, Extension(frame): Framed) 
     if let Some(caller) =
         frame.caller.as_ref().filter(|caller| caller.operator().is_some() && caller.user_id().is_none())
     {
-        return whole_tenant(&app, &frame, tenants::get(app.db(), caller.tenant().id().into()).await?).await;
+        return whole_tenant(&app, &frame, tenants::get(app.catalog.db(), caller.tenant().id()).await?).await;
     }
     let person = frame.person()?;
-    let (me, is_whole) = (&person.me, person.hold == Reach::Whole);
-    let member = members::get(app.db(), me.tenant, me.user).await?.ok_or_else(sessions::ended)?;
-    let mut tenants = Membership::of(app.db(), me.user).await?;
+    let me = &person.me;
+    let is_whole = person.hold == Reach::Whole;
+    let member = members::get(app.catalog.db(), me.tenant, me.user).await?.ok_or_else(sessions::ended)?;
+    let mut tenants = Membership::of(app.catalog.db(), me.user).await?;
     tenants.retain(|one| one.tenant_id == me.tenant || (is_whole && one.is_open()));
     render(&Page { frame: &frame, title: "Your account", user: &person.user, member, is_whole, tenants })
 }
@@ -54,7 +55,7 @@ async fn whole_tenant(app: &App, frame: &Frame, tenant: Tenant) -> Result<Respon
         tenant: &'a Tenant,
         sites: Vec<Site>,
     }
-    let sites = sites::of(app.db(), tenant.id).await?;
+    let sites = sites::of(app.catalog.db(), tenant.id).await?;
     render(&Page { frame, title: "Overview", tenant: &tenant, sites })
 }
 
@@ -63,7 +64,7 @@ async fn own_user<'a>(app: &App, frame: &'a Frame) -> Result<&'a User> {
     person.me.require(app, Reach::OneTenant).await.map(|_| &person.user)
 }
 
-pub async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
+pub(super) async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
     #[derive(Template)]
     #[template(path = "account/security.html")]
     struct Page<'a> {

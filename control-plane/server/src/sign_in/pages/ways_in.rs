@@ -132,7 +132,7 @@ async fn show(
     }
     // A link's page is named after its ticket's purpose.
     let unconfirmed = match link.token.filter(|_| form.shape == "link") {
-        Some(token) => Unconfirmed::behind_link(&app.identity, form.path, &token).await?,
+        Some(token) => Unconfirmed::behind_link(&app.catalog, form.path, &token).await?,
         None => None,
     };
     let links = match form.path {

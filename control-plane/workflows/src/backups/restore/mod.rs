@@ -30,7 +30,7 @@ use crate::{
     stores::MAIN,
 };
 
-pub static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
+pub(crate) static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
     .rescues()
     .steps_aside()
     .steps(&[
@@ -125,7 +125,8 @@ async fn copy(run: &Run) -> Result<(), Stop> {
         (None, None) => return start_empty(run, &target).await,
     }
     // The planner knows nothing of rows that have just been loaded.
-    let (stored, cluster) = (storage::reserved(run).await?, run.cluster(cluster).await?);
+    let stored = storage::reserved(run).await?;
+    let cluster = run.cluster(cluster).await?;
     Ok(tenantry_ops::copy::analyse(
         &*Migrator::new(&cx.fleet, &cluster).own_session(&stored).await?,
         &stored.placement(),
@@ -136,7 +137,9 @@ async fn copy(run: &Run) -> Result<(), Stop> {
 async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
     storage::clean_up(run).await?;
     let release = run.cx.fleet.releases.current(&mut *run.db().acquire().await?).await?;
-    let (cluster, isolation, limits) = (target.cluster, target.isolation, Some(target.limits));
+    let cluster = target.cluster;
+    let isolation = target.isolation;
+    let limits = Some(target.limits);
     storage::build_for_job(
         run,
         Order { purpose: Purpose::Scratch, cluster, isolation, release: &release, limits, copy_of: None },
@@ -162,7 +165,9 @@ async fn copy_live(run: &Run, source_id: TenantId, target: &Target) -> Result<()
 
 /// Migrates the copy, again if a rollout overtakes it, and makes it the tenant's storage.
 async fn switch(run: &Run) -> Result<(), Stop> {
-    let (cx, input, mut tried) = (&run.cx, Input::of(run).await?, None);
+    let cx = &run.cx;
+    let input = Input::of(run).await?;
+    let mut tried = None;
     loop {
         let Some(stored) = StoredPlacement::of_job(cx.db(), run.id).await?.pop() else { return Ok(()) };
         let mut tx = run.tx().await?;

@@ -23,28 +23,28 @@ use crate::{
 
 pub async fn restore(cx: &Context, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
     cx.stores.require()?;
-    let owner = Owner::find(&cx, &tenant).await?;
+    let owner = Owner::find(&cx.catalog, tenant).await?;
     let backup = backups::choose(cx.db(), &owner, to.backup).await?;
     let record = match &owner.tenant {
         Some(tenant) if to.new_slug.is_none() || tenant.status == TenantStatus::Provisioning => {
-            tenants::require_ready(&tenant).and(manifest::record_of(cx.db(), owner.id).await)?
+            tenants::require_ready(tenant).and(manifest::record_of(cx.db(), owner.id).await)?
         }
         Some(_) => manifest::record_of(cx.db(), owner.id).await?,
         None => TenantRecord {
             deleted: false,
-            ..unpack::manifest_of(&backup, &cx).await.map_err(Stop::into_refusal)?.1.tenant
+            ..unpack::manifest_of(&backup, cx).await.map_err(Stop::into_refusal)?.1.tenant
         },
     };
-    start(&cx, record, to, Some(backup.id), None).await
+    start(cx, record, to, Some(backup.id), None).await
 }
 
 pub async fn clone(cx: &Context, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
     if to.new_slug.is_none() || to.backup.is_some() {
         return Err(Error::invalid("bad_destination", "a clone takes the new slug in `as`, and no backup"));
     }
-    let source = tenants::find(cx.db(), &tenant).await?;
+    let source = tenants::find(cx.db(), tenant).await?;
     tenants::require_ready(&source)?;
-    start(&cx, manifest::record_of(cx.db(), source.id).await?, to, None, Some(source.id)).await
+    start(cx, manifest::record_of(cx.db(), source.id).await?, to, None, Some(source.id)).await
 }
 
 async fn start(
@@ -61,14 +61,17 @@ async fn start(
         // It has the data, its region, features and sites, but none of the people of the original.
         let new =
             tenants::validate(&NewTenant { slug, region: tenant.region.clone(), ..NewTenant::default() }, &cx.fleet)?;
-        let (id, name, slug) = (TenantId::from(Uuid::new_v4()), new.slug.clone(), new.slug.clone());
-        tenants::insert(&new, &mut tx, id.into(), None).await?;
-        access_copy::restore_tenant(&mut tx, id.into(), &tenant.access).await?;
-        let (labels, domains) = (Vec::new(), Vec::new());
+        let id = TenantId::from(Uuid::new_v4());
+        let name = new.slug.clone();
+        let slug = new.slug.clone();
+        tenants::insert(&new, &mut tx, id, None).await?;
+        access_copy::restore_tenant(&mut tx, id, &tenant.access).await?;
+        let labels = Vec::new();
+        let domains = Vec::new();
         tenant.origins.push(tenant.id);
-        origins::note_origins(&mut tx, id.into(), &tenant.origins).await?;
+        origins::note_origins(&mut tx, id, &tenant.origins).await?;
         tenant = TenantRecord {
-            id: id.into(),
+            id: id,
             slug,
             name,
             labels,
@@ -90,7 +93,8 @@ async fn start(
         None if is_new => clusters::choose_near(&mut tx, &tenant.cluster, region).await?,
         _ => clusters::prefer(&mut tx, &tenant.cluster, region).await?,
     };
-    let (id, migration) = (tenant.id, if to.no_migrate { Migration::Skipped } else { Migration::Required });
+    let id = tenant.id;
+    let migration = if to.no_migrate { Migration::Skipped } else { Migration::Required };
     let wishes = is_in_place.then(|| Wishes { cluster: to.cluster.map(|_| cluster), isolation: to.isolation });
     let job = RESTORE
         .job(&tenant.slug)
@@ -102,7 +106,7 @@ async fn start(
     tx.commit().await?;
     let outcome = after_job(cx, id, job).await?;
     // The restore is done whatever becomes of the old storage, but its backup should be listed by the time we answer.
-    if let Some(retiring) = retire::started_by(cx, job).await? {
+    if let Some(retiring) = retire::started_by(&cx.catalog, job).await? {
         let _ = tenantry_jobs::outcome_of(&cx.jobs, retiring).await;
     }
     Ok(outcome)
