@@ -115,3 +115,26 @@ pub struct JobFilter {
     /// Only jobs about this slug
     pub tenant: Option<String>,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn code(change: serde_json::Value) -> Option<String> {
+        let mut job = serde_json::json!({ "id": uuid::Uuid::nil(), "kind": "backup", "label": "acme", "status": "queued", "steps": [], "step": 0, "undoing": false, "attempts": 0, "createdAt": "2026-01-01T00:00:00Z" });
+        job.as_object_mut().unwrap().extend(change.as_object().unwrap().clone());
+        serde_json::from_value::<Job>(job).unwrap().fault().map(|fault| fault.code)
+    }
+
+    #[test]
+    fn a_job_that_is_retrying_is_reported_only_after_its_third_attempt() {
+        assert_eq!(code(serde_json::json!({ "attempts": 2, "trouble": "down" })), None);
+        assert_eq!(code(serde_json::json!({ "attempts": 3, "trouble": "down" })).unwrap(), "job_delayed");
+    }
+
+    #[test]
+    fn a_job_whose_rollback_is_stuck_is_reported_as_failed_at_once() {
+        let stuck = serde_json::json!({ "undoing": true, "attempts": 1, "error": "bad", "trouble": "down" });
+        assert_eq!(code(stuck).unwrap(), "job_failed");
+    }
+}

@@ -91,3 +91,15 @@ pub fn parse_object(text: &str) -> Result<Map<String, Value>, String> {
     require_few_values(text.as_bytes())?;
     serde_json::from_str(text).map_err(|error| format!(r#"write a JSON object such as {{"plan": "gold"}}: {error}"#))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commas_count_as_values_only_outside_strings() {
+        let commas = ",".repeat(MAX_VALUES + 1);
+        assert!(require_few_values(format!(r#"["\"{commas}"]"#).as_bytes()).is_ok());
+        assert!(require_few_values(format!("[{commas}]").as_bytes()).is_err());
+    }
+}

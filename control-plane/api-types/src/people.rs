@@ -203,3 +203,15 @@ pub struct Imported {
     /// Indexes into the list, each with its fault. If there is any, nothing has changed.
     pub problems: Vec<(usize, String)>,
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_site_is_read_with_its_level_and_default_in_any_order_and_case() {
+        let access = SiteAccess { site: "riga".into(), level: SiteLevel::Manager, default: true };
+        assert_eq!("riga:Default: MANAGER".parse(), Ok(access));
+        assert!("riga:boss".parse::<SiteAccess>().is_err());
+    }
+}

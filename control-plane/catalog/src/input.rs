@@ -119,3 +119,38 @@ pub fn valid_phone(text: &str) -> Result<String> {
         )
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_folded_to_lower_case_and_anything_else_is_refused() {
+        assert_eq!(plain_name("region", "EU-West.1").unwrap(), "eu-west.1");
+        for text in ["", "-eu", "eu west", "é", &"a".repeat(64)] {
+            assert!(plain_name("region", text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_phone_number_is_read_as_people_write_it_but_needs_its_country() {
+        for text in ["+371 20 000 000", "00371-20000000", "+371 (0)20000000"] {
+            assert_eq!(valid_phone(text).unwrap(), "+37120000000", "{text}");
+        }
+        for text in ["20000000", "+0371200", "+371 2000 000x"] {
+            assert!(valid_phone(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn an_email_cannot_carry_a_second_header() {
+        assert_eq!(valid_email(" Ann@Example.com ").unwrap(), "ann@example.com");
+        assert!(valid_email("ann@example.com\nBcc: eve@example.com").is_err());
+    }
+
+    #[test]
+    fn patterns_are_stored_in_order_and_once_each() {
+        let patterns = ["Orders.*", "*.view", "orders.*"].map(str::to_owned);
+        assert_eq!(valid_patterns(&patterns).unwrap(), ["*.view", "orders.*"]);
+    }
+}

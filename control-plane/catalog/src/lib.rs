@@ -22,4 +22,5 @@ pub use error::{Code, Error, ErrorKind, Result};
 pub use keyring::{Keyring, MasterKey, token_hash};
 pub use lock::Lock;
 pub use paging::PageQuery;
+pub use sqlx::{PgConnection, PgTransaction};
 pub use statement::{SqlError, Statement, Table};

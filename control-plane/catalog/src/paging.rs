@@ -46,3 +46,18 @@ impl PageQuery {
         Page { meta: Meta { next_cursor: data.last().filter(|_| has_more).map(cursor) }, data }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_page_that_another_follows_has_a_cursor() {
+        let page = |rows: &[i32]| {
+            let page = PageQuery { limit: Some(2), cursor: None }.of(rows.to_vec(), i32::to_string);
+            (page.data, page.meta.next_cursor)
+        };
+        assert_eq!(page(&[1, 2, 3]), (vec![1, 2], Some("2".into())));
+        assert_eq!(page(&[1, 2]), (vec![1, 2], None));
+    }
+}

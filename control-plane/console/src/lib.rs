@@ -6,18 +6,11 @@
 //! This crate knows nothing of the catalog. Operators sign in through `tenantry-identity`.
 
 mod assets;
-mod calls;
 mod cell;
 mod chart;
-mod form;
-mod frame;
 mod pages;
-mod recent;
 mod record;
 mod routes;
-mod sign_in;
-mod submit;
-mod view;
-mod visit;
+mod toolkit;
 
 pub use routes::routes;

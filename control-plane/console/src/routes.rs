@@ -13,11 +13,13 @@ use axum::{
 use tenantry_server::{App, Result};
 
 use crate::{
-    assets, frame,
+    assets,
     pages::Build,
-    recent, sign_in,
-    submit::{self, Done},
-    visit::{Console, Visit},
+    toolkit::{
+        frame, recent, sign_in,
+        submit::{self, Done},
+        visit::{Console, Visit},
+    },
 };
 
 pub fn routes(app: &Arc<App>, api: Router, description: serde_json::Value) -> Router<Arc<App>> {

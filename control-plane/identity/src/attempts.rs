@@ -132,6 +132,8 @@ pub async fn evenly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
 mod tests {
     use futures_util::FutureExt;
 
+    use tenantry_catalog::ErrorKind;
+
     use super::*;
 
     #[test]
@@ -140,13 +142,7 @@ mod tests {
         let served = QUEUE.turn().now_or_never().unwrap().unwrap();
         let mut waiting: Vec<_> = (1..200).map(|_| Box::pin(QUEUE.turn())).collect();
         assert!(waiting.iter_mut().all(|turn| turn.now_or_never().is_none()));
-        assert!(
-            QUEUE
-                .turn()
-                .now_or_never()
-                .unwrap()
-                .is_err_and(|error| error.kind == tenantry_catalog::ErrorKind::RateLimited)
-        );
+        assert!(QUEUE.turn().now_or_never().unwrap().is_err_and(|error| error.kind == ErrorKind::RateLimited));
         drop(served);
         assert!(QUEUE.turn().now_or_never().is_none());
         assert!(waiting.remove(0).now_or_never().unwrap().is_ok());

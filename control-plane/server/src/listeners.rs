@@ -22,13 +22,14 @@ use crate::{
     error::ApiError,
     monitoring::Metrics,
     route::assemble,
-    sign_in, tls,
+    sign_in::{self},
+    tls,
 };
 
 const MAX_BODY_BYTES: usize = 8 << 20;
 
 #[derive(OpenApi)]
-#[openapi(info(title = "tenantry admin API"), security(("bearer" = [])), components(schemas(ErrorReply)))]
+#[openapi(info(title = "tenantry admin API", description = "A database-per-tenant control plane for PostgreSQL"), security(("bearer" = [])), components(schemas(ErrorReply)))]
 struct Description;
 
 /// `console` is given the API to call, and its description.

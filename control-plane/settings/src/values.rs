@@ -82,3 +82,27 @@ pub(crate) fn origin(text: &str) -> Result<String, String> {
         .then_some(text)
         .ok_or_else(|| "write an origin such as https://app.example.com, with no path".into())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_needs_its_unit_and_has_a_limit() {
+        assert_eq!(milliseconds("1m 30s"), Ok(90_000));
+        assert!(duration("30").is_err() && duration("11years").is_err() && milliseconds("25d").is_err());
+    }
+
+    #[test]
+    fn six_minutes_are_no_retention() {
+        assert!(day_or_more("6m").is_err() && day_or_more("6M").is_ok());
+    }
+
+    #[test]
+    fn an_origin_has_no_path_and_a_wildcard_only_for_its_first_label() {
+        assert_eq!(origin("HTTPS://*.Example.com/").unwrap(), "https://*.example.com");
+        for text in ["https://example.com/app", "https://a.*.com", "example.com"] {
+            assert!(origin(text).is_err(), "{text}");
+        }
+    }
+}

@@ -35,3 +35,14 @@ pub static ALL: &[&Definition<Run>] = &[
     &tenants::SUSPEND.definition,
     &tenants::UNDELETE.definition,
 ];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_kinds_share_a_name() {
+        let names: std::collections::BTreeSet<_> = ALL.iter().map(|kind| kind.name).collect();
+        assert_eq!(names.len(), ALL.len());
+    }
+}

@@ -7,7 +7,6 @@ use std::{io, net::Ipv4Addr, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use aws_lc_rs::constant_time::verify_slices_are_equal;
-use axum::serve::Listener;
 use parking_lot::Mutex;
 use sqlx::postgres::{PgConnectOptions, PgSslMode};
 use tenantry_tenant_schema::{Error, Login, Secret};
@@ -15,7 +14,7 @@ use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, copy_bidirectional},
     net::{TcpListener, TcpStream},
     sync::watch,
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 /// PostgreSQL's own limit.
@@ -34,14 +33,17 @@ struct Tunnel {
 /// Serves for as long as the process does. Returns `options`, turned towards the tunnel.
 pub(super) async fn open(login: Login, options: PgConnectOptions) -> anyhow::Result<PgConnectOptions> {
     let local = Ipv4Addr::LOCALHOST;
-    let mut listener = TcpListener::bind((local, 0)).await.context("cannot listen on 127.0.0.1, for the catalog")?;
+    let listener = TcpListener::bind((local, 0)).await.context("cannot listen on 127.0.0.1, for the catalog")?;
     let tunnel = Arc::new(Tunnel { login, key: Secret::generate(), primary: Default::default(), failure: None.into() });
     let options = options.host(&local.to_string()).hostaddr(local).port(listener.local_addr()?.port());
     let options = options.ssl_mode(PgSslMode::Disable).username(tunnel.key.expose()).password("");
     tokio::spawn(async move {
         loop {
-            let (client, _) = Listener::accept(&mut listener).await;
-            tokio::spawn(tunnel.clone().carry(client));
+            match listener.accept().await {
+                Ok((client, _)) => drop(tokio::spawn(tunnel.clone().carry(client))),
+                // Such as when the process has no file descriptor left.
+                Err(_) => sleep(Duration::from_millis(100)).await,
+            }
         }
     });
     Ok(options)

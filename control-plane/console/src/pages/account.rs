@@ -6,7 +6,7 @@ use tenantry_identity::accounts::operators::Operator;
 use super::parts::*;
 use crate::{
     cell::{tags, text},
-    sign_in::{password_field, typed},
+    toolkit::sign_in::{password_field, typed},
 };
 
 pub async fn own(visit: &Visit) -> Result<Page> {

@@ -22,7 +22,7 @@ use futures_util::future::BoxFuture;
 use tenantry_server::Result;
 
 use self::tenant::{backups::page, features, members, migrations, overview, partners, permissions, settings, sites};
-use crate::{view::Page, visit::Visit};
+use crate::toolkit::{view::Page, visit::Visit};
 
 macro_rules! pages {
     ($($path:literal => $build:path,)*) => {
@@ -74,15 +74,15 @@ mod parts {
     pub use serde_json::{Value, json};
 
     pub use crate::{
-        calls::{Call, Changed, address, call},
         cell::*,
         chart::{Bar, Series},
-        form::{Field, Form, Kind, Then},
-        frame::{lack, sentence},
         record::{Record, column, items},
-        submit::{Done, Filled, take},
-        view::{Block, Card, Item, Page},
-        visit::Visit,
+        toolkit::calls::{Call, Changed, address, call},
+        toolkit::form::{Field, Form, Kind, Then},
+        toolkit::frame::{lack, sentence},
+        toolkit::submit::{Done, Filled, take},
+        toolkit::view::{Block, Card, Item, Page},
+        toolkit::visit::Visit,
     };
     pub use tenantry_api_types::words::counted;
     pub use tenantry_server::Result;

@@ -11,8 +11,8 @@ use tenantry_server::{Charge, Data, Error};
 
 use super::{clusters, parts::*, tenant};
 use crate::{
-    calls,
     cell::{link, text},
+    toolkit::calls,
 };
 
 /// The browser waits for all of them.

@@ -121,3 +121,29 @@ fn refusal(fitting: &[Load], name: Option<&str>, region: Option<&str>) -> Error 
     Error::invalid(Code::NoCluster, format!("no cluster{placed} can take the tenant: {}", reasons.join(", ")))
         .help("add a cluster, or make room with `tenantry cluster uncordon` or `tenantry cluster set --capacity`")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cluster_that_is_down_or_busy_comes_after_a_fuller_one() {
+        let load = |tenants, reachable, busy| Load { tenants, size: 100, reachable, busy, ..Load::default() }.rank();
+        assert!([load(1, true, false), load(90, true, false), load(0, true, true), load(0, false, false)].is_sorted());
+    }
+
+    #[test]
+    fn a_refusal_says_why_each_cluster_takes_no_tenant() {
+        let named = |name: &str| Load { name: name.into(), ..Load::default() };
+        let loads = [
+            Load { cordoned: true, ..named("a") },
+            Load { tenants: 5, capacity: Some(5), ..named("b") },
+            Load { dedicated: true, ..named("c") },
+        ];
+        assert!(loads.iter().all(|load| !load.is_open()));
+        assert_eq!(
+            refusal(&loads, None, None).body.message,
+            "no cluster can take the tenant: a is cordoned, b is full, c is dedicated"
+        );
+    }
+}

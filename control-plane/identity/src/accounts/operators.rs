@@ -152,3 +152,17 @@ pub async fn remove(catalog: &Catalog, name: &str) -> Result<Operator> {
     tx.commit().await?;
     Ok(operator)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_of_the_powers_is_enough_and_a_refusal_names_them() {
+        let operator = Operator { powers: vec![Power::Backups], ..Operator::admin() };
+        assert!(operator.require_any(&[Power::Users, Power::Backups]).is_ok());
+        assert_eq!(operator.require(Power::Users).unwrap_err().body.message, "this needs the power users or all");
+        assert_eq!(operator.require(Power::All).unwrap_err().body.message, "this needs the power all");
+        assert!(Operator::admin().require(Power::ViewAs).is_ok());
+    }
+}

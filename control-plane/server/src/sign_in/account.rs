@@ -5,13 +5,12 @@ use std::sync::Arc;
 use axum::{Extension, extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
-use sqlx::PgTransaction;
 use tenantry_api_types::{
     ids::AccountId,
     people::{Rank, UserChange},
     tenants::{Branding, Tenant, TenantKind},
 };
-use tenantry_catalog::{Error, audit};
+use tenantry_catalog::{Error, PgTransaction, audit};
 use tenantry_fleet::tenants;
 use tenantry_identity::{
     accounts::{

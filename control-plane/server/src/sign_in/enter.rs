@@ -9,9 +9,8 @@ use axum::{
 };
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use sqlx::PgTransaction;
 use tenantry_api_types::ids::AccountId;
-use tenantry_catalog::{Code, Error, ErrorKind, audit};
+use tenantry_catalog::{Code, Error, ErrorKind, PgTransaction, audit};
 use tenantry_fleet::tenants::{self, Face};
 use tenantry_identity::{
     accounts::totp,

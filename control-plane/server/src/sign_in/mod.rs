@@ -23,7 +23,7 @@ const MAX_BODY_BYTES: usize = 128 << 10;
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "tenantry sign-in API"),
+    info(title = "tenantry sign-in API", description = "A database-per-tenant control plane for PostgreSQL"),
     components(schemas(ErrorReply)),
     tags(
         (name = "anyone", description = "Needs no token"),

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use axum::{Extension, extract::State};
 use serde::Deserialize;
-use sqlx::PgConnection;
 use tenantry_api_types::{
     audit::{AuditFilter, Entry},
     ids::AccountId,
@@ -12,7 +11,7 @@ use tenantry_api_types::{
     people::{Member, MemberChange, MemberFilter, MemberStatus, Rank},
     tenants::Tenant,
 };
-use tenantry_catalog::{Error, PageQuery, input::valid_email};
+use tenantry_catalog::{Error, PageQuery, PgConnection, input::valid_email};
 use tenantry_fleet::tenants;
 use tenantry_identity::{
     accounts::users::User,

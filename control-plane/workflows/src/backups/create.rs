@@ -176,7 +176,7 @@ pub(super) async fn take(
     }
     let manifest = Manifest {
         format: FORMAT,
-        id: id,
+        id,
         created_at,
         reason,
         replaced_by,

@@ -85,3 +85,17 @@ pub(crate) fn changed_policy(change: PolicyChange, old: Policy) -> Result<Policy
     Err(Error::invalid("bad_cron", format!("the schedule is not usable: {problem}"))
         .help("write five fields in quotes, such as '0 2 * * *', or six with seconds first"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_change_keeps_what_it_leaves_out_and_refuses_a_schedule_that_never_comes() {
+        let with_cron = |cron: &str| {
+            changed_policy(PolicyChange { cron: Some(cron.into()), ..PolicyChange::default() }, Policy::default())
+        };
+        assert_eq!(with_cron("OFF").unwrap(), Policy { cron: None, ..Policy::default() });
+        assert_eq!(with_cron("0 0 30 2 *").unwrap_err().body.code, "bad_cron");
+    }
+}

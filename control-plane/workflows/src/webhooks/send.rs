@@ -2,7 +2,6 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use axum::http::StatusCode;
 use chrono::Utc;
 use serde_json::json;
 use sqlx::types::Json;
@@ -80,12 +79,13 @@ async fn drain(catalog: &Catalog, webhook: WebhookId, sealed: &[u8]) -> Result<(
             Ok(endpoint) => endpoint.post(delivery.id.into(), &body.to_string()).await,
             Err(problem) => Err(problem.clone()),
         };
-        if answer == Ok(StatusCode::GONE) {
+        let status = answer.as_ref().ok().map(|status| status.as_u16());
+        if status == Some(410) {
             tracing::warn!(id = %delivery.id, "a webhook answered 410, and is paused");
             let pause = sqlx::query("UPDATE webhooks SET paused = true WHERE id = $1 AND sealed = $2");
             pause.bind(webhook).bind(sealed).execute(catalog.db()).await?;
         }
-        let status = answer.as_ref().ok().map(StatusCode::as_u16);
+
         let milliseconds = started.elapsed().as_millis() as u64;
         record(catalog, &delivery, DeliveryAttempt { at, status, error: answer.err(), milliseconds }).await?;
     }

@@ -64,7 +64,7 @@ async fn own_user<'a>(app: &App, frame: &'a Frame) -> Result<&'a User> {
     person.me.require(app, Reach::OneTenant).await.map(|_| &person.user)
 }
 
-pub(super) async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
+pub(crate) async fn security(State(app): State<Arc<App>>, Extension(frame): Framed) -> Result<Response> {
     #[derive(Template)]
     #[template(path = "account/security.html")]
     struct Page<'a> {

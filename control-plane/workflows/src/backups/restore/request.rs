@@ -71,7 +71,7 @@ async fn start(
         tenant.origins.push(tenant.id);
         origins::note_origins(&mut tx, id, &tenant.origins).await?;
         tenant = TenantRecord {
-            id: id,
+            id,
             slug,
             name,
             labels,

@@ -17,13 +17,13 @@ use tenantry_router_http as router;
 use tenantry_server::{App, Error, Result, bearer, page_headers};
 use tenantry_tenant_schema::Secret;
 
-use crate::{
+use super::{
     calls::{Call, Listing, address},
-    cell::Cell,
     form::{Field, Form},
     recent,
     view::Block,
 };
+use crate::cell::Cell;
 
 pub const SESSION_COOKIE: &str = "tenantry-console";
 const NOTICE_COOKIE: &str = "tenantry-notice";

@@ -5,13 +5,13 @@ use futures_util::future::BoxFuture;
 use serde_json::{Value, json};
 use tenantry_server::Result;
 
-use crate::{
+use super::{
     calls::Call,
-    cell::{Cell, Tone, prose},
     frame::Problem,
     submit::{Done, Filled},
     visit::Visit,
 };
+use crate::cell::{Cell, Tone, prose};
 
 pub type Run = for<'a> fn(&'a Visit, Filled) -> BoxFuture<'a, Result<Done>>;
 type Reshape = Box<dyn Fn(&mut Value) + Send + Sync>;

@@ -14,7 +14,7 @@ use tenantry_identity::accounts::operators::Operator;
 use tenantry_server::{ApiError, Code, Error, Result};
 use tower::ServiceExt;
 
-use crate::visit::{Console, Visit};
+use super::visit::{Console, Visit};
 
 const PAGE_SIZE: usize = 50;
 

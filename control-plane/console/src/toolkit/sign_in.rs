@@ -11,14 +11,14 @@ use tenantry_identity::accounts::{console_sessions, operators::Operator};
 use tenantry_server::{ApiError, Error, ErrorKind, Result};
 use tenantry_tenant_schema::Secret;
 
-use crate::{
-    cell::{Cell, Tone, code, link_button, text},
+use super::{
     form::{Field, Form, Kind, Then},
     frame,
     submit::{Done, Filled},
     view::{Block, Card, Page},
     visit::{Console, SESSION_COOKIE, Visit},
 };
+use crate::cell::{Cell, Tone, code, link_button, text};
 
 fn code_field(label: &str) -> Field {
     Field::new("code", label, Kind::Line("text", "one-time-code"))

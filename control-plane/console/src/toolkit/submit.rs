@@ -11,14 +11,14 @@ use serde_json::{Value, json};
 use tenantry_api_types::limits::parse_object;
 use tenantry_server::{ApiError, Charge, Code, Error, ErrorKind, Result};
 
-use crate::{
+use super::{
     calls::{Call, Changed},
-    cell::{Tone, link_button},
     form::{Field, Form, Kind, Then},
     frame::Problem,
     view::{Block, Card, Page},
     visit::Visit,
 };
+use crate::cell::{Tone, link_button};
 
 const MAX_FORM_BYTES: usize = 6 << 20;
 /// For one who is not signed in.

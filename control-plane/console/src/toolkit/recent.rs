@@ -11,7 +11,7 @@ use std::{
 use serde_json::Value;
 use tenantry_server::Result;
 
-use crate::{
+use super::{
     calls::{Call, Listing},
     visit::Visit,
 };

@@ -8,14 +8,16 @@ use axum::{
 use tenantry_identity::view_as::viewing;
 use tenantry_server::{ApiError, Error, Result};
 
-use crate::{
-    assets,
+use super::{
     calls::call,
-    cell::{Cell, Tone, ago, link_button, prose, tenant_link, text},
     form::Form,
     sign_in,
     view::{Block, Card, Page},
     visit::Visit,
+};
+use crate::{
+    assets,
+    cell::{Cell, Tone, ago, link_button, prose, tenant_link, text},
 };
 
 /// Each entry has an address, a name, which is also its icon's, and the route that an operator must be able to call.

@@ -1,9 +1,9 @@
 //! What a page is made of.
 
+use super::form::Field;
 use crate::{
     cell::{Cell, Tone, prose},
     chart::{Bar, Series},
-    form::Field,
 };
 
 #[derive(Default)]
