@@ -48,7 +48,7 @@ impl ErrorBody {
         self.details.get("help")?.as_str()
     }
 
-    /// As many of the faults in the input as people are shown, and a line for the rest.
+    /// The first problems in the input, for display, and a line that counts the rest.
     pub fn first_problems(&self) -> (Vec<Finding>, Option<String>) {
         let all = self.details.get("problems").and_then(|list| Vec::deserialize(list).ok());
         let mut problems: Vec<Finding> = all.unwrap_or_default();

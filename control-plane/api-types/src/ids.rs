@@ -1,6 +1,7 @@
 //! Ids, each a type of its own, so that one cannot be passed for another.
 //!
-//! In JSON and in the catalog each is a plain UUID. A field that has one says `value_type = Uuid` for the API's description.
+//! In JSON and in the catalog each is a plain UUID. A field that has one says `value_type = Uuid` for the API's
+//! description.
 
 use std::{fmt, str::FromStr};
 

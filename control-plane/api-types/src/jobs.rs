@@ -75,7 +75,7 @@ impl Job {
         self.finished_at.is_some() || self.status == JobStatus::Paused || self.attempts >= patience
     }
 
-    /// What to tell whoever started a job that has settled without success.
+    /// The error for the caller, if the job has settled without success.
     pub fn fault(&self) -> Option<ErrorBody> {
         let id = self.id;
         let what = format!("{} {}", self.kind, self.label);
@@ -94,7 +94,7 @@ impl Job {
         Some(error.detail("jobId", id))
     }
 
-    /// With its warnings, if it has any.
+    /// The job's output, with its warnings added.
     pub fn into_output(self) -> serde_json::Value {
         let mut output = self.output.unwrap_or_default();
         if let Some(fields) = output.as_object_mut().filter(|_| !self.warnings.is_empty()) {

@@ -1,10 +1,11 @@
 //! The requests and answers of the admin API, and the files that its clients turn into requests.
 //!
-//! The server and its clients, the command line and the console, share them. A type that no client names stays beside the
-//! code that uses it. A change here changes the API's description, and some of these types are stored as jobs' inputs.
+//! The server and its clients, the command line and the console, share them. A type that no client names stays beside
+//! the code that uses it. A change here changes the API's description, and some of these types are stored as jobs'
+//! inputs.
 //!
-//! This crate knows nothing of command-line flags or of HTTP, and runs no query. With its `sqlx` feature, which the crates
-//! that read the catalog turn on, answers can be read from rows.
+//! This crate knows nothing of command-line flags or of HTTP, and runs no query. With its `sqlx` feature, which the
+//! crates that read the catalog turn on, answers can be read from rows.
 
 pub mod access;
 pub mod adoption;

@@ -8,10 +8,10 @@ use serde::{
 };
 use serde_json::{Map, Value, value::RawValue};
 
-/// In JSON that is parsed at once. An object or an array counts as three.
+/// The most values in JSON that is parsed at once. An object or an array counts as three.
 pub const MAX_VALUES: usize = 200_000;
 
-/// Of the longest [`List`] that a route takes.
+/// The most rows in a [`List`] that any route accepts.
 pub const MAX_LIST_ROWS: usize = 50_000;
 
 /// Refuses JSON that would take far more than its size once it is parsed.
@@ -44,13 +44,13 @@ pub fn require_few_values(json: &[u8]) -> Result<(), String> {
 /// A long JSON array. Its rows are kept as text, and parsed one at a time.
 pub struct List<T> {
     pub rows: Vec<Box<RawValue>>,
-    /// Of all that were sent. Only [`MAX_LIST_ROWS`] are kept, so a route must refuse more.
+    /// How many rows were sent. Only [`MAX_LIST_ROWS`] are kept, so a route must refuse more.
     pub count: usize,
     pub kind: PhantomData<fn() -> T>,
 }
 
 impl<T: DeserializeOwned> List<T> {
-    /// The row at `index`. Other requests get a turn first.
+    /// Parses the row at `index`. Yields first, so that a long list does not block other requests.
     pub async fn get(&self, index: usize) -> Option<T> {
         tokio::task::yield_now().await;
         self.rows.get(index).map(|row| serde_json::from_str(row.get()).expect("each row was checked"))

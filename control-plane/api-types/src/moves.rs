@@ -51,7 +51,7 @@ pub struct PlannedMove {
 }
 
 impl Plan {
-    /// Only the moves that the plan shows as offline may be so.
+    /// The request that carries out the plan. Only moves that were planned as offline may run offline.
     pub fn batch(&self) -> Batch {
         let agreed = |planned: &PlannedMove| BatchMove {
             tenant: planned.id.to_string(),

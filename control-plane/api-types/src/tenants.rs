@@ -165,7 +165,7 @@ pub struct NewTenant {
 }
 
 impl NewTenant {
-    /// As it is kept, which is without the owner, whose email must be erasable.
+    /// The request as it is stored: without the owner, whose email must be erasable.
     pub fn impersonal(&self) -> Self {
         Self { owner: None, ..self.clone() }
     }

@@ -16,7 +16,7 @@ pub struct Error {
     pub body: Box<ErrorBody>,
     /// For the log.
     cause: Option<String>,
-    /// The help names a command, which a tenant's own people do not have.
+    /// The help names a CLI command, which a tenant's members cannot run.
     help_is_for_operators: bool,
 }
 
@@ -96,7 +96,7 @@ impl Error {
         Self { help_is_for_operators: true, ..Self::of(ErrorKind::NotFound, ErrorBody::not_found(kind, name)) }
     }
 
-    /// What was not found was named in the input, so the request's own subject does exist.
+    /// Turns `NotFound` into `Invalid`, for something that the request's body names rather than its path.
     pub fn in_body(self) -> Self {
         if self.is(Code::NotFound) { Self { kind: ErrorKind::Invalid, ..self } } else { self }
     }
@@ -119,7 +119,7 @@ impl Error {
         Self { body: Box::new(self.body.detail(key, value)), ..self }
     }
 
-    /// As a tenant's own people are told.
+    /// Removes help that is meant only for operators.
     pub fn for_members(mut self) -> Self {
         if self.help_is_for_operators {
             self.body.details.shift_remove("help");
@@ -127,7 +127,7 @@ impl Error {
         self
     }
 
-    /// Logs what the caller is not told.
+    /// Logs the internal cause, which the caller does not see.
     pub fn log(&self) {
         if let Some(cause) = &self.cause {
             tracing::error!(cause, "{}", self.body.message);
@@ -192,7 +192,7 @@ impl From<sqlx::Error> for Error {
     }
 }
 
-/// Why the catalog cannot do what it was asked, by the SQLSTATE: a name that does not change, the message and the help.
+/// Maps a SQLSTATE to a stable reason code, a message and help.
 fn catalog_trouble(state: &str) -> (&'static str, &'static str, &'static str) {
     match state {
         "25006" => (

@@ -11,7 +11,7 @@ const MAX_OBJECT_BYTES: usize = 16 << 10;
 /// Answers and backups wrap it further, and the parser that reads them stops at 128 levels.
 const MAX_OBJECT_DEPTH: usize = 64;
 
-/// The start of what someone sent, for an error.
+/// The first 80 characters of user input, quoted for an error message.
 pub fn shown(text: &str) -> String {
     format!("{:?}", text.chars().take(80).collect::<String>())
 }
@@ -26,7 +26,7 @@ pub fn plain_name(what: &str, text: &str) -> Result<String> {
     Err(Error::invalid("bad_name", format!("{} is not a valid {what}: {rule}", shown(text))))
 }
 
-/// One line for people to read.
+/// Validates and trims one line of text, of 1 to `most` characters.
 pub fn line(what: &str, text: &str, most: usize) -> Result<String> {
     let text = text.trim();
     if text.is_empty() || text.chars().count() > most || text.chars().any(char::is_control) {
@@ -51,9 +51,9 @@ pub fn clearable(text: &Option<String>, check: impl FnOnce(&str) -> Result<Strin
     text.as_deref().map(|text| if text.trim().is_empty() { Ok(String::new()) } else { check(text) }).transpose()
 }
 
-/// Free JSON, such as settings.
+/// Checks the size and depth of a free-form JSON object, such as settings.
 pub fn object(what: &str, object: &Option<Map<String, Value>>) -> Result<Option<Value>> {
-    // Before it is copied. Writing fails once it has filled the buffer.
+    // Checks the size before cloning: serialising fails once the buffer is full.
     if object.as_ref().is_some_and(|object| serde_json::to_writer(&mut vec![0; MAX_OBJECT_BYTES][..], object).is_err())
     {
         return Err(Error::invalid(Code::TooLarge, format!("{what} may take at most 16 kB of JSON")));
@@ -90,7 +90,7 @@ pub fn valid_patterns(texts: &[String]) -> Result<Vec<String>> {
     Ok(parse_patterns(texts)?.iter().map(Pattern::to_string).collect::<BTreeSet<_>>().into_iter().collect())
 }
 
-/// In lower case.
+/// Validates an email address and lower-cases it.
 pub fn valid_email(text: &str) -> Result<String> {
     let email = text.trim().to_lowercase();
     let is_plain = email.len() <= 254
@@ -101,7 +101,7 @@ pub fn valid_email(text: &str) -> Result<String> {
     Err(Error::invalid("bad_email", format!("{} is not an email address", shown(text))))
 }
 
-/// As E.164 writes it.
+/// Validates a phone number and normalises it to E.164.
 pub fn valid_phone(text: &str) -> Result<String> {
     let bare: String = text
         .replace("(0)", "")

@@ -43,7 +43,7 @@ impl Key {
 pub struct MasterKey(Key, pub(super) Secret);
 
 impl MasterKey {
-    /// `None` if they are sealed under another master key.
+    /// Decrypts the data keys. `None` if they are sealed under another master key.
     pub(super) async fn data_keys(&self, db: &mut PgConnection) -> Result<Option<Vec<(i16, Vec<u8>)>>> {
         let rows: Vec<(i16, Vec<u8>)> = sqlx::query_as("SELECT id, sealed FROM data_keys").fetch_all(db).await?;
         Ok(rows.iter().map(|(id, sealed)| Some((*id, self.0.open(&id.to_be_bytes(), sealed)?))).collect())
@@ -63,7 +63,7 @@ impl MasterKey {
 pub struct Keyring(BTreeMap<i16, Key>);
 
 impl Keyring {
-    /// Makes the first data key if there is none. Also tells whether it has moved the keys from `previous`.
+    /// Loads the data keys, creating the first if needed. Also returns whether they were re-encrypted from `previous`.
     pub(super) async fn open(
         tx: &mut PgConnection,
         master_key: &MasterKey,

@@ -1,9 +1,10 @@
 //! The catalog: the one PostgreSQL database that holds all of tenantry's state. This crate has its connections, its
-//! migrations, the sealing of secrets, the audit log, notifications of changes, and the error that all layers above it return.
+//! migrations, the sealing of secrets, the audit log, notifications of changes, and the error that all layers above it
+//! return.
 //!
 //! Invariants:
 //! - Secrets in the catalog are sealed, and never reach a log or an error.
-//! - A change and its audit entry commit together: each connection is told whose request it serves, and triggers write.
+//! - A change and its audit entry commit together: triggers write the entry from the connection's audit context.
 //!
 //! It knows nothing of HTTP, and nothing of tenants, people or jobs beyond the tables that its migrations create.
 

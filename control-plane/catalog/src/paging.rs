@@ -31,7 +31,7 @@ impl PageQuery {
         }
     }
 
-    /// The cursor of a list that runs from the newest job to the oldest.
+    /// The cursor of a list in descending order of `position`, such as jobs or audit entries.
     pub fn position(&self) -> Result<i64> {
         self.cursor_or(i64::MAX)
     }
@@ -41,6 +41,7 @@ impl PageQuery {
         cursor.map_err(|_| Error::invalid("bad_cursor", "cursor must be the nextCursor of an earlier page"))
     }
 
+    /// Builds a page from rows that were fetched with the limit [`Self::fetch`].
     pub fn of<T>(&self, mut data: Vec<T>, cursor: impl Fn(&T) -> String) -> Page<T> {
         let has_more = self.fetch().is_ok_and(|fetch| data.len() as i64 == fetch) && data.pop().is_some();
         Page { meta: Meta { next_cursor: data.last().filter(|_| has_more).map(cursor) }, data }

@@ -8,7 +8,7 @@ use crate::error::Result;
 
 pub const CATALOG_BACKUP: &str = "catalog-backup";
 
-/// True once in each `interval`, however many processes ask. The first interval starts with the first question.
+/// True once in each `interval` across all processes, and records the run. The first call starts the first interval.
 pub async fn is_due(tx: &mut PgConnection, name: &str, interval: Duration) -> Result<bool> {
     let sql = "WITH first AS (INSERT INTO schedules VALUES ($1, now()) ON CONFLICT DO NOTHING)
                UPDATE schedules SET last_run_at = now() WHERE name = $1 AND last_run_at <= now() - $2";

@@ -1,4 +1,4 @@
-//! Writes that a table's own module hands to others to run.
+//! Statements and table definitions that a table's own module builds for other modules to run.
 
 use serde_json::Value;
 use sqlx::{PgConnection, Postgres, postgres::PgArguments, query::Query, types::Json};
@@ -40,7 +40,7 @@ macro_rules! table {
     ($name:literal, $condition:literal) => {
         $crate::Table {
             name: $name,
-            // The only sealed column of these tables travels apart, unsealed.
+            // The only encrypted column of these tables is backed up separately, decrypted.
             dump: concat!("SELECT to_jsonb(r) - 'sealed_totp' FROM ", $name, " r"),
             insert: concat!(
                 "INSERT INTO ",

@@ -1,7 +1,7 @@
 //! Divides each cluster's budget among the processes that use it.
 //!
-//! Each is due a share that follows its demand, but gets only what the others have let go of. One that has too much
-//! learns so at its next renewal, closes connections, and then reports that it holds less.
+//! Each process's share follows its demand, but it is granted only what the others have released. One that holds too
+//! much learns so at its next renewal, closes connections, and then reports the lower number.
 
 use std::{cmp::Reverse, sync::Arc, time::Duration};
 
@@ -10,7 +10,7 @@ use tenantry_catalog::{Catalog, Lock, Result};
 use tenantry_protocol::{Demand, LeaseRequest, Leases, Unavailable};
 use uuid::Uuid;
 
-/// Where a budget is too small for all who want it, they change places this often.
+/// When a budget is too small for all processes, they rotate this often.
 const TURN_SECONDS: i64 = 2;
 
 #[derive(sqlx::FromRow)]
@@ -21,6 +21,7 @@ struct Row {
     at_once: Option<i32>,
 }
 
+/// Renews or releases a process's lease on a cluster's budget. Returns how many connections it is granted.
 pub async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) -> Result<u32> {
     let _turn = catalog.budget_turn.lock().await;
     // A renewal that a crash loses is made again before it is missed, so it need not wait for the disk.
@@ -65,7 +66,7 @@ pub async fn renew(catalog: &Catalog, request: LeaseRequest, lease: Duration) ->
 fn divide(budget: u32, demands: &[Demand], turn: usize) -> Vec<u32> {
     let mut shares = vec![0; demands.len()];
     let mut left = budget;
-    // First what is of no use in part: one connection, or all that a job needs at once.
+    // First the all-or-nothing minimums: one connection, or all that a job needs at once.
     let mut order: Vec<_> = (0..demands.len()).filter(|at| demands[*at].at_once > 0).collect();
     if order.iter().map(|at| demands[*at].at_once).sum::<u32>() > budget {
         let first = turn % order.len();
@@ -77,8 +78,8 @@ fn divide(budget: u32, demands: &[Demand], turn: usize) -> Vec<u32> {
             (shares[at], left) = (demands[at].at_once, rest);
         }
     }
-    // Then, always to whoever has least: a little for everyone, so that an idle process can answer at once even if the
-    // catalog is lost; what each wants; and the rest, but for some that a newcomer need not wait for.
+    // Then three rounds, smallest share first: a minimum for all, so that an idle process can serve during a catalog
+    // outage; each one's demand; and the rest, less a reserve for new processes.
     let little = (budget / demands.len() as u32 / 4).max(1);
     let rounds: [(&dyn Fn(usize) -> u32, u32); 3] =
         [(&|_| little, 0), (&|at| demands[at].wanted, 0), (&|_| budget, budget / 8)];

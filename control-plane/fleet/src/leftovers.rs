@@ -1,4 +1,4 @@
-//! Storage with a tenant's rows that tenantry no longer manages. It is never dropped, only named until it is gone.
+//! Storage with a tenant's rows that tenantry no longer manages. It is never dropped, only reported until it is gone.
 
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{
@@ -46,7 +46,7 @@ macro_rules! overlaps {
 }
 
 impl Leftover {
-    /// Comes before the placement's row is deleted. Storage that never held a tenant's rows is no leftover.
+    /// Records a leftover; call it before deleting the placement. `None` if the storage never held a tenant's rows.
     pub async fn record(tx: &mut PgConnection, stored: &StoredPlacement, kind: CopyKind) -> Result<Option<Self>> {
         let sql = "INSERT INTO leftovers
                    SELECT p.id, tenant_id, coalesce(
@@ -119,12 +119,13 @@ pub fn place(database: &str, schema: Option<&str>, cluster: &str) -> String {
     format!("{schema}the database {database} on the cluster {cluster}")
 }
 
-/// Someone has dropped it.
+/// Deletes the record of a leftover that someone has dropped.
 pub fn forget(leftover: PlacementId) -> Statement {
     sqlx::query("DELETE FROM leftovers WHERE id = $1").bind(leftover)
 }
 
-/// Covers the storage that a move or a restore has replaced too. Returns whether the tenant's present storage is adopted.
+/// Sets whether the tenant's adopted storage is dropped or given back, including any that a move or restore replaced.
+/// Returns whether its current storage is adopted.
 pub async fn set_disposal(tx: &mut PgConnection, tenant: TenantId, disposal: Disposal) -> Result<bool> {
     let drop = disposal == Disposal::Drop;
     let is_adopted = placements::set_drop_adopted(tx, tenant, drop).await?;

@@ -1,8 +1,8 @@
 //! Clusters, tenants, placements and releases: what the catalog says of them, and every change to that.
 //!
 //! Invariants:
-//! - Each table has one module that writes it. The states of a tenant are in `tenants/state.rs`, and those of a placement
-//!   in `placements/state.rs`.
+//! - Each table has one module that writes it. The states of a tenant are in `tenants/state.rs`, and those of a
+//!   placement in `placements/state.rs`.
 //! - Intent is written before action: a placement is recorded, with the job that builds it, before it exists.
 //!
 //! This crate knows nothing of HTTP, of people, or of the steps of any job.

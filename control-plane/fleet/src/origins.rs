@@ -12,7 +12,7 @@ pub struct Descendant {
     pub exists: bool,
 }
 
-/// The tenants that were made from this one, at any remove, and of which something is left.
+/// The direct and indirect copies of this tenant that still have a row, a backup or storage.
 pub async fn descendants(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Descendant>> {
     let sql = "SELECT * FROM (
                    SELECT copy_id AS id, t.id IS NOT NULL AS exists, coalesce(

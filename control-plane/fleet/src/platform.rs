@@ -21,7 +21,7 @@ pub async fn set_release(db: impl PgExecutor<'_>, release: i64) -> Result<()> {
     Ok(())
 }
 
-/// Returns 0 if it was marked already.
+/// Marks the catalog as recovered from a backup. Returns 0 if it was marked already.
 pub async fn mark_recovered(db: impl PgExecutor<'_>) -> Result<u64> {
     Ok(sqlx::query("UPDATE platform SET recovered = true WHERE NOT recovered").execute(db).await?.rows_affected())
 }

@@ -32,7 +32,7 @@ impl Deref for StoredRelease {
 
 pub struct Releases {
     parsed: moka::future::Cache<i64, StoredRelease>,
-    /// The placements in which `doctor` has lately found all of a release in effect, with the release and how far they are.
+    /// Placements that recently passed `doctor`'s check of their migrations, keyed with their release and progress.
     pub sound: moka::future::Cache<(PlacementId, i64, i32), ()>,
 }
 
@@ -86,7 +86,7 @@ async fn load(db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
     Ok(StoredRelease { id, release: Arc::new(release) })
 }
 
-/// Returns the id that this release has, or now gets.
+/// Stores a release unless an identical one exists, and returns its id.
 pub async fn store(tx: &mut PgConnection, release: &Release) -> Result<i64> {
     let checksum = release.checksum();
     if let Some(id) = sqlx::query_scalar("SELECT id FROM releases WHERE checksum = $1")

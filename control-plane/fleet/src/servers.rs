@@ -1,7 +1,7 @@
 //! The servers of the fleet, and the settings that they must agree on.
 //!
-//! Each server writes its own settings into the catalog, and all follow those of the one that started last. So a setting
-//! is changed by restarting the servers one by one, and two that differ never work against each other.
+//! Each server writes its own settings into the catalog, and all follow those of the one that started last. So a
+//! setting is changed by restarting the servers one by one, and two that differ never work against each other.
 
 use std::time::Duration;
 
@@ -16,9 +16,9 @@ use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Isolation, Limits};
 use uuid::Uuid;
 
-/// After this silence, no job is left to a server.
+/// The heartbeat timeout, after which jobs are no longer left to a server.
 const PATIENCE: Duration = Duration::from_secs(15);
-/// After this silence, a server's settings no longer count. An outage of the catalog should not change them.
+/// How long a silent server's settings still count. It is long so that a catalog outage does not change them.
 const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -75,12 +75,12 @@ impl ThisServer {
 }
 
 impl ThisServer {
-    /// As they were a second ago at most.
+    /// The cached fleet settings, at most a second old.
     pub fn fleet_settings(&self) -> FleetSettings {
         *self.fleet.lock()
     }
 
-    /// As they are now.
+    /// Reads the fleet settings from the catalog, and refreshes the cache.
     pub async fn read_fleet_settings(&self, db: impl PgExecutor<'_>) -> Result<FleetSettings> {
         let newest = sqlx::query_scalar("SELECT settings FROM servers ORDER BY started_at DESC LIMIT 1");
         if let Some(Json(settings)) = newest.fetch_optional(db).await? {
@@ -98,7 +98,7 @@ pub struct RunningServer {
     pub stores: serde_json::Value,
 }
 
-/// The one that started last comes first.
+/// The running servers, most recently started first.
 pub async fn running(db: impl PgExecutor<'_>) -> Result<Vec<RunningServer>> {
     let sql = "SELECT name, settings, stores FROM servers WHERE expires_at > now() ORDER BY started_at DESC";
     Ok(sqlx::query_as(sql).fetch_all(db).await?)
@@ -138,7 +138,7 @@ pub async fn leave(db: impl PgExecutor<'_>, server: ServerId) -> Result<()> {
     Ok(())
 }
 
-/// Those that name this store in their settings.
+/// Deletes the rows of servers that have this store in their settings.
 pub async fn forget_naming(tx: &mut PgConnection, store_url: &str) -> Result<()> {
     sqlx::query("DELETE FROM servers WHERE stores @> jsonb_build_array(jsonb_build_object('url', $1::text))")
         .bind(store_url)

@@ -1,5 +1,5 @@
-//! Limits on what strangers can make us do: counts for each account and address, shared through the catalog, and
-//! queues in this process, so that a flood takes neither the catalog's connections nor the memory.
+//! Rate limits for unauthenticated requests: counters for each account and address in the catalog, and bounded queues
+//! in this process, so that a flood exhausts neither catalog connections nor memory.
 
 use std::{
     net::IpAddr,
@@ -16,7 +16,7 @@ pub(crate) const SWEEP: &str = "DELETE FROM attempts WHERE expires_at < now()";
 
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 const MAX_WAITING: usize = 200;
-/// How long a refusal is repeated without asking the catalog, where another process may have lifted it.
+/// How long a refusal is cached. It is short because another process may have reset the counter.
 const REMEMBERED: Duration = Duration::from_secs(5);
 
 static REFUSED: LazyLock<moka::sync::Cache<Vec<u8>, Instant>> =
@@ -82,7 +82,7 @@ pub(crate) async fn forget(catalog: &Catalog, what: &str) -> Result<()> {
     Ok(())
 }
 
-/// One try, which is counted before it is looked at, so that tries at the same moment all count.
+/// One attempt. It is counted before it is checked, so that concurrent attempts cannot exceed the limit.
 pub struct Attempt {
     address: String,
     account: Option<String>,
@@ -107,7 +107,7 @@ impl Attempt {
         Ok(Self { address, account, _turn: turn })
     }
 
-    /// It was no guess, so it does not count.
+    /// After a success: takes this attempt off the address's counter, and resets the account's.
     pub async fn succeed(self, catalog: &Catalog) -> Result<()> {
         sqlx::query("UPDATE attempts SET count = greatest(count - 1, 0) WHERE key = $1")
             .bind(token_hash(&self.address))
@@ -120,7 +120,7 @@ impl Attempt {
     }
 }
 
-/// Answers no sooner than work on a real account would, so that the time does not tell whether there is one.
+/// Pads successful `work` to a minimum duration, so that timing does not reveal whether an account exists.
 pub async fn evenly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let earliest = tokio::time::Instant::now() + Duration::from_millis(300);
     let value = work.await?;

@@ -20,7 +20,7 @@ pub enum Message {
     PhoneCode { phone: String, code: String, tenant: String },
 }
 
-/// The ways out that are set up.
+/// The delivery channels that are configured.
 pub struct Channels {
     smtp: Option<AsyncSmtpTransport<Tokio1Executor>>,
     from: Mailbox,

@@ -1,4 +1,4 @@
-//! Removes what has expired. Nothing relies on that for safety.
+//! Deletes expired sessions, tickets, rate-limit counters and messages. Security does not depend on it.
 
 use std::time::Duration;
 

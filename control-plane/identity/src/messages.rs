@@ -16,7 +16,7 @@ pub(crate) const SWEEP: &str = "DELETE FROM messages WHERE expires_at < now()";
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(15);
 
-/// It is tried until it is sent, or until what it holds has expired.
+/// Queues a message. It is retried until it is sent or `lifetime` has passed.
 pub(crate) async fn queue(
     catalog: &Catalog,
     tx: &mut PgConnection,
@@ -32,7 +32,7 @@ pub(crate) async fn queue(
     Ok(())
 }
 
-/// Runs for as long as the process does.
+/// Sends queued messages for the life of the process. Returns at once if no channel is configured.
 pub async fn deliver(identity: Arc<Identity>) {
     while identity.channels.has_mail() || identity.channels.has_sms() {
         match deliver_due(&identity).await {

@@ -1,4 +1,4 @@
-//! Edges from a seller to a buyer. An edge opens nothing by itself.
+//! Relationships from a seller to a buyer. A relationship grants no access by itself.
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -41,7 +41,7 @@ pub async fn of(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Relatio
     Ok(sqlx::query_as(sql).bind(tenant).fetch_all(db).await?)
 }
 
-/// Two different tenants.
+/// Looks up two tenants, and refuses if they are the same.
 pub(crate) async fn pair(catalog: &Catalog, one: &str, other: &str) -> Result<(TenantId, TenantId)> {
     let one = tenants::find(catalog.db(), one).await?.id;
     let other = tenants::find(catalog.db(), other).await?.id;

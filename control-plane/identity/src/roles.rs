@@ -43,7 +43,7 @@ impl Role {
         Ok(set.bind(valid_patterns(&change.patterns)?).fetch_one(db).await?)
     }
 
-    /// After a refusal, the transaction must not be committed.
+    /// Deletes a role that is not built in and that no member has. After an error the caller must roll back.
     pub async fn remove(tx: &mut PgConnection, name: &str) -> Result<Self> {
         let role = Self::find(tx, name).await?;
         if role.built_in {
@@ -61,7 +61,7 @@ impl Role {
     }
 }
 
-/// Makes room for a backup's own, which have other ids.
+/// Deletes the built-in roles before restoring those of a backup, which have other ids.
 pub async fn delete_built_in(db: impl PgExecutor<'_>) -> Result<()> {
     sqlx::query("DELETE FROM roles WHERE built_in").execute(db).await?;
     Ok(())

@@ -74,7 +74,7 @@ fn next_refresh(family: &str) -> Secret {
 }
 
 impl Session {
-    /// Also returns its refresh token. It takes the place of an earlier session on the same device.
+    /// Starts a session, replacing any earlier one on the same device. Also returns its refresh token.
     pub async fn start(
         settings: &Settings,
         tx: &mut PgConnection,
@@ -103,7 +103,7 @@ impl Session {
         Ok((session, refresh))
     }
 
-    /// The session and its next refresh token. `None` must be committed too: a token that comes twice ends it.
+    /// Rotates the refresh token. Commit even on `None`: reuse of an old token ends the session.
     pub async fn refresh(
         settings: &Settings,
         tx: &mut PgConnection,
@@ -134,7 +134,7 @@ impl Session {
         Ok(())
     }
 
-    /// Revokes its tokens so far.
+    /// Switches the session to another tenant, which revokes the JWTs that it has issued.
     pub async fn switch(tx: &mut PgConnection, id: Option<SessionId>, tenant: TenantId) -> Result<Self> {
         let sql = "UPDATE sessions SET tenant_id = $2, generation = generation + 1, last_used_at = now() WHERE id = $1 AND expires_at > now() RETURNING *";
         let session: Self =
@@ -144,12 +144,12 @@ impl Session {
     }
 }
 
-/// How far a token reaches into its person's account.
+/// How much of its user's account a token may access.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Reach {
     /// An operator or an identity provider has issued it.
     None,
-    /// They have signed in with what only one tenant has approved.
+    /// The user signed in with unconfirmed credentials, which are valid for one tenant only.
     OneTenant,
     Whole,
 }
@@ -181,7 +181,7 @@ pub(crate) async fn end_in_tenant(db: impl PgExecutor<'_>, tenant: TenantId, use
     Ok(())
 }
 
-/// One that an operator has asked for. It lasts as long as its one token.
+/// Starts a session for a token that an operator issues. It expires with that token.
 pub(crate) async fn start_for_token(
     db: impl PgExecutor<'_>,
     id: Option<SessionId>,
@@ -205,12 +205,13 @@ pub(crate) async fn end_views_in(db: impl PgExecutor<'_>, operator: String, tena
         .rows_affected())
 }
 
+/// Ends all of an operator's view-as sessions.
 pub(crate) async fn end_views(db: impl PgExecutor<'_>, email: &str) -> Result<()> {
     sqlx::query("DELETE FROM sessions WHERE operator = $1").bind(email).execute(db).await?;
     Ok(())
 }
 
-/// False if they have no such session there.
+/// Ends one of the user's own sessions. False if there is no such session.
 pub async fn end_own(
     db: impl PgExecutor<'_>,
     id: SessionId,

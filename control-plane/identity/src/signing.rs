@@ -18,9 +18,10 @@ use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-/// A new key signs only once every router has heard of it.
+/// The delay before a new key signs, so that every router has loaded it first.
 pub const ANNOUNCEMENT: Duration = Duration::from_secs(1);
 
+/// Generates a signing key. Unless `always` is set, it is stored only if there is none yet.
 pub async fn add_key(db: impl PgExecutor<'_>, keyring: &Keyring, always: bool) -> Result<()> {
     let key = EcdsaKeyPair::generate(&ECDSA_P256_SHA256_FIXED_SIGNING)
         .and_then(|key| key.to_pkcs8v1())
@@ -47,7 +48,7 @@ pub struct SigningKey {
 }
 
 impl SigningKey {
-    /// The one that signs comes first.
+    /// All keys, with the one that signs first.
     pub async fn all(db: impl PgExecutor<'_>) -> Result<Vec<Self>> {
         let sql = "SELECT * FROM signing_keys ORDER BY CASE WHEN created_at <= now() - $1 THEN created_at END DESC NULLS LAST, created_at";
         Ok(sqlx::query_as(sql).bind(ANNOUNCEMENT).fetch_all(db).await?)
@@ -107,6 +108,7 @@ pub async fn sign(catalog: &Catalog, db: &mut PgConnection, claims: &Claims) -> 
     Ok(jsonwebtoken::encode(&header, claims, &key.open(&catalog.keyring)?).map_err(Error::internal)?.into())
 }
 
+/// Deletes a key that no longer signs, and returns the remaining keys.
 pub async fn retire(catalog: &Catalog, id: Uuid) -> Result<Vec<SigningKey>> {
     let mut tx = catalog.db().begin().await?;
     Lock::Bootstrap.take(&mut tx).await?;

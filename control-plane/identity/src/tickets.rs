@@ -20,7 +20,7 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    /// It takes the place of any earlier one for the same thing.
+    /// Stores the ticket, replacing any earlier one with the same purpose, user and subject.
     pub async fn issue(&self, tx: &mut PgConnection, purpose: &str, secret: &str, lifetime: Duration) -> Result<()> {
         let old =
             sqlx::query("DELETE FROM tickets WHERE purpose = $1 AND user_id = $2 AND subject IS NOT DISTINCT FROM $3");
@@ -63,7 +63,7 @@ pub fn dead_link() -> Error {
     Error::invalid("dead_link", "this link has expired, or has been used").help("ask for a new one")
 }
 
-/// Those that went to a user's old phone, or with `all` to their old email too.
+/// Revokes a user's phone codes, or with `all` their mailed links too.
 pub(crate) async fn revoke_sent(db: impl PgExecutor<'_>, user: AccountId, all: bool) -> Result<()> {
     sqlx::query("DELETE FROM tickets WHERE user_id = $1 AND ($2 OR purpose = 'phone')")
         .bind(user)

@@ -97,6 +97,7 @@ async fn session(
     Ok(claims)
 }
 
+/// Issues a token for a tenant, or for one of its members.
 pub async fn issue(identity: &Identity, new: NewToken) -> Result<Token> {
     let lifetime = lifetime(new.ttl_seconds, 366 * 24 * HOUR, "a year")?;
     let mut tx = identity.db().begin().await?;
@@ -111,6 +112,7 @@ pub async fn issue(identity: &Identity, new: NewToken) -> Result<Token> {
     Ok(Token { token, expires_at: signing::expiry(&claims), url: None })
 }
 
+/// Starts an audited view-as session, and returns its token and a one-time browser link.
 pub async fn begin(identity: &Identity, operator: Operator, tenant: &str, wish: ViewAs) -> Result<Token> {
     let lifetime = lifetime(wish.ttl_seconds, HOUR, "an hour")?;
     let reason = input::line("the reason", &wish.reason, 500)?;
@@ -146,6 +148,7 @@ pub struct ViewsEnded {
     ended: u64,
 }
 
+/// Ends the operator's view-as sessions in a tenant.
 pub async fn end(catalog: &Catalog, operator: Operator, tenant: &str) -> Result<ViewsEnded> {
     let tenant = tenants::find(catalog.db(), tenant).await?;
     Ok(ViewsEnded { ended: sessions::end_views_in(catalog.db(), operator.email, tenant.id).await? })

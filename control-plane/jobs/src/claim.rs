@@ -1,4 +1,4 @@
-//! One claim of one job: what every step works through.
+//! A process's lease on one job, through which steps write to the catalog.
 
 use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
@@ -54,7 +54,7 @@ impl Claim {
         }
     }
 
-    /// For work that no successor can stop, such as writing to a store. It stands still while the lease has lapsed.
+    /// Pauses `work` while the lease is expired. For work that the next holder cannot fence off, such as store writes.
     pub async fn while_leased<T>(&self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         loop {
@@ -83,7 +83,7 @@ impl Claim {
         Ok(())
     }
 
-    /// Tells the operator what the job leaves out. A step that runs again repeats nothing.
+    /// Adds warnings to the job. Duplicates are skipped, so a retried step may call it again.
     pub async fn warn(&self, warnings: Vec<String>) -> Result<(), Stop> {
         let sql = "UPDATE jobs SET warnings = warnings || $2::text WHERE id = $1 AND $2 <> ALL(warnings)";
         for warning in warnings {

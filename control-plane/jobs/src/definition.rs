@@ -59,7 +59,7 @@ impl<I> Kind<I> {
 }
 
 impl<R, I> KindWithSteps<R, I> {
-    /// `job retry` makes no sense for it, and says this instead.
+    /// Makes `job retry` refuse a finished job of this kind, with this help.
     pub const fn instead_of_retry(mut self, help: &'static str) -> Self {
         self.definition.instead_of_retry = Some(help);
         self

@@ -1,8 +1,8 @@
 //! Lets tests disturb any step of any job. Release builds have none of it.
 //!
 //! `TENANTRY_FAILPOINTS` names a file of lines `KIND/STEP=ACTION`, read before each step, where `*` is any name. The
-//! actions: `twice` runs the step or its undo twice; `fail` fails after the step; `kill` ends the process after the step,
-//! before that is recorded; `hold` waits before the step until the line is gone.
+//! actions: `twice` runs the step or its undo twice; `fail` fails after the step; `kill` ends the process after the
+//! step, before that is recorded; `hold` waits before the step until the line is gone.
 //!
 //! The lines `fence=off` and `lease=off` each take a guard away, to show that the fault harness notices.
 //! `upkeep=off` makes that task panic.

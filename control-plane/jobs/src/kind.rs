@@ -35,21 +35,22 @@ impl<I> Kind<I> {
         Self { name, flags: Flags { must_finish: false, rescues: false, steps_aside: false }, input: PhantomData }
     }
 
-    /// A job that carries out something that is decided already. It cannot be cancelled, and is retried through any outage.
+    /// A job that carries out something that is decided already. It cannot be cancelled, and is retried through any
+    /// outage.
     pub const fn must_finish(name: &'static str) -> Self {
         let mut kind = Self::cancellable(name);
         kind.flags.must_finish = true;
         kind
     }
 
-    /// It saves a tenant, so it goes before a job that is stuck, and before those that wait behind that one. A job is
-    /// stuck if it cannot go on and will not give up.
+    /// Marks a recovery job, which runs ahead of a stuck job and those queued behind it. A job is stuck if it keeps
+    /// failing and cannot give up.
     pub const fn rescues(mut self) -> Self {
         self.flags.rescues = true;
         self
     }
 
-    /// By the time that it can be stuck, it works only on storage that nobody uses. So it then holds up no other job.
+    /// Marks a job that blocks no other once it is stuck, because by then it works only on unused storage.
     pub const fn steps_aside(mut self) -> Self {
         self.flags.steps_aside = true;
         self
@@ -121,6 +122,7 @@ impl<I> NewJob<I> {
         self
     }
 
+    /// Sets the job's input.
     pub fn with(self, input: I) -> NewJob
     where
         I: Serialize,

@@ -19,7 +19,7 @@ macro_rules! holds_up {
 }
 pub(crate) use holds_up;
 
-/// Which of the jobs that are waiting out a delay.
+/// Selects among the jobs that are backing off before a retry.
 pub enum Delayed {
     All,
     /// Those that hold up other jobs on this subject.
@@ -28,7 +28,7 @@ pub enum Delayed {
     Holding(TenantId),
 }
 
-/// Has them try again now, so that nobody is told of an outage that is over.
+/// Retries them now, so that callers do not get the error of an outage that is over.
 pub async fn retry_delayed(tx: &mut PgConnection, which: Delayed) -> sqlx::Result<()> {
     macro_rules! retry_delayed {
         ($condition:literal) => {
@@ -69,7 +69,7 @@ pub async fn abandon(tx: &mut PgConnection, subjects: &[Uuid]) -> Result<()> {
     Ok(())
 }
 
-/// One that still has storage is kept.
+/// Deletes old finished jobs, except those that still own storage.
 pub async fn forget_finished(db: impl PgExecutor<'_>, older_than: Duration) -> Result<()> {
     let sql = "DELETE FROM jobs j WHERE finished_at < now() - $1
                       AND NOT EXISTS (SELECT FROM placements WHERE job_id = j.id) AND NOT EXISTS (SELECT FROM hosts WHERE job_id = j.id)";

@@ -25,7 +25,7 @@ use crate::{
     view::Jobs,
 };
 
-/// Nothing announces that a lease has run out or that a delay is over.
+/// The polling interval. No notification is sent when a lease expires or a delay ends.
 const POLL: Duration = Duration::from_millis(250);
 
 /// This process, as one that runs jobs.
@@ -155,7 +155,7 @@ async fn hold<R: Deref<Target = Claim> + Send + Sync>(
     let run = (runner.start)(held.clone());
     let mut progress = Progress { step: claim.step, undoing: claim.undoing, attempts: claim.attempts };
     let may_cancel = !claim.undoing;
-    // A task of its own, so that a step that keeps this one busy cannot lose the lease.
+    // Renew in a separate task, so that a step that blocks this one cannot lose the lease.
     let mut renewal = JoinSet::new();
     renewal.spawn(renew(held, runner.lease, may_cancel));
     let result = if claim.cancel_requested && may_cancel {
@@ -186,7 +186,7 @@ async fn renew(claim: Arc<Claim>, duration: Duration, may_cancel: bool) -> Stop 
             sqlx::query_as::<_, (bool, bool, bool)>(sql).bind(id).bind(epoch).bind(duration).bind(slot.clusters());
         match renewed.fetch_optional(&catalog.urgent).await {
             Ok(Some((true, ..))) if may_cancel => return Stop::Cancelled,
-            // It may be hanging on a connection that will never answer.
+            // Its cluster is down and a recovery job is waiting. It may be hanging on a dead connection, so stop it.
             Ok(Some((_, true, true))) => return Stop::Trouble("a cluster that it works on is down".into()),
             Ok(Some((_, is_cluster_down, _))) => {
                 *lease.0.lock() = asked_at + duration;
@@ -196,7 +196,7 @@ async fn renew(claim: Arc<Claim>, duration: Duration, may_cancel: bool) -> Stop 
             }
             Ok(None) if failpoints::is_off("lease") => {}
             Ok(None) => return Stop::Interrupted("the lease was lost".into()),
-            // A lapsed lease opens no connection, and a successor ends those that are open. So the work can go on.
+            // Safe to go on: an expired lease opens no connection, and the next holder terminates the open ones.
             Err(_) => {}
         }
     }

@@ -1,12 +1,12 @@
-//! A job's place among those that a process runs at once.
+//! Concurrency limits: how many jobs a process runs at once, for each cluster and in total.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tenantry_api_types::ids::ClusterId;
 
-/// For each cluster. A process runs twice as many, so one that is slow leaves as much again to the others. As many
-/// more are in reserve, one for each cluster that has none, so that several slow ones cannot stop the rest.
+/// The limit for one cluster. A process runs twice as many, so a slow cluster takes at most half. As many again are
+/// reserved, one for each cluster with no running job, so that several slow clusters cannot starve the rest.
 const MAX_FOREGROUND: usize = 32;
 const MAX_BACKGROUND: usize = 3;
 
@@ -57,7 +57,7 @@ impl Slot {
         self.clusters.lock().clone()
     }
 
-    /// The job goes on, but no longer counts. One that hangs on a cluster must not hold up those of the others.
+    /// Frees the slot while the job keeps running, so that a job that hangs on one cluster does not block the others.
     pub fn give_back(&self) {
         let Some(room) = self.room.lock().take() else { return };
         let mut taken = room.taken.lock();

@@ -59,7 +59,8 @@ pub(crate) async fn advance<R: Deref<Target = Claim>>(
     Ok(())
 }
 
-/// Ends this claim. Every way on, even to the undos, is a new claim, which first ends this one's sessions.
+/// Records the result and releases the lease. A retry or rollback takes a new claim, which first terminates this one's
+/// database sessions.
 pub(crate) async fn conclude<R: Deref<Target = Claim>>(
     run: &R,
     kind: &Definition<R>,

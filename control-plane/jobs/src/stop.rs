@@ -8,9 +8,9 @@ use tenantry_migrations::Failure;
 /// Why a step did not finish.
 #[derive(Debug)]
 pub enum Stop {
-    /// Trying again will not help.
+    /// A permanent failure: a retry will not help.
     Failed(String),
-    /// Trying again may.
+    /// A transient failure: a retry may help.
     Trouble(String),
     /// Nothing is wrong. The step runs again after this time.
     Later(Duration),
@@ -19,12 +19,12 @@ pub enum Stop {
     Cancelled,
     /// Another server reaches the store with this URL, and this one does not.
     Elsewhere(String),
-    /// The catalog is away or the lease is gone, which says nothing about the job.
+    /// The catalog is unavailable or the lease is lost. It does not count as a failed attempt.
     Interrupted(String),
 }
 
 impl Stop {
-    /// Sets apart a failure that trying again would not cure.
+    /// Moves a permanent failure into the inner `Result`, so that `?` passes on only the other stops.
     pub fn tolerate_failure<T>(result: Result<T, Self>) -> Result<Result<T, String>, Self> {
         match result {
             Err(Self::Failed(cause)) => Ok(Err(cause)),
@@ -32,7 +32,7 @@ impl Stop {
         }
     }
 
-    /// For a request that does a little of a job's work itself.
+    /// Converts it to an API error, for a request that runs a step's code outside a job.
     pub fn into_refusal(self) -> Error {
         match self {
             Self::Failed(cause) | Self::Trouble(cause) | Self::Interrupted(cause) => Error::conflict("failed", cause),

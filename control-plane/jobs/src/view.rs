@@ -110,7 +110,7 @@ pub async fn wait_for_job(jobs: &Jobs, id: JobId, patience: Duration) -> Result<
     }
 }
 
-/// What a request that starts a job has come to.
+/// The result of a request that starts a job.
 pub enum Outcome<T> {
     Done(T),
     /// The job is taking long, and goes on.

@@ -11,7 +11,7 @@ use toml::de::{DeTable, DeValue};
 
 pub const MAX_BYTES: usize = 1 << 20;
 
-/// A fault of a file, before it is known which.
+/// A problem in a file, without the file's name yet.
 pub struct Problem {
     line: Option<u32>,
     message: String,

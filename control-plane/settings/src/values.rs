@@ -62,7 +62,7 @@ impl<T: Clone + Send + Sync + 'static> clap::builder::TypedValueParser for Discr
     }
 }
 
-/// `6m` is minutes, and whoever means months must not lose the log by it.
+/// At least a day, so that `6m` (minutes) written for six months does not delete the audit log.
 pub(crate) fn day_or_more(text: &str) -> Result<Duration, String> {
     let time = seconds_or_more(text)?;
     if time.as_secs() < 24 * 3600 { Err("use 1d or more, such as 180d".into()) } else { Ok(time) }

@@ -1,4 +1,5 @@
-//! A list as JSON: an array of objects or of keys, bare or under the plural of the noun or `data`; or one object a line.
+//! A list as JSON: an array of objects or of keys, bare or under the plural of the noun or `data`; or one object a
+//! line.
 
 use std::fmt;
 
@@ -37,7 +38,7 @@ pub(super) fn without_comments(text: &str) -> String {
     json + rest
 }
 
-/// Of the string that `text` starts with, with both its quotes.
+/// The length of the JSON string that `text` starts with, including both quotes.
 fn string_length(text: &str) -> usize {
     let mut escaped = false;
     let is_end = |byte: u8| {
@@ -86,7 +87,7 @@ fn items<'a>(value: &'a RawValue, columns: &'static Columns) -> serde_json::Resu
     Ok(serde_json::Deserializer::from_str(value.get()).deserialize_any(Items(columns))?.unwrap_or_else(|| vec![value]))
 }
 
-/// Finds none in an object that is an item itself. Of too many, it keeps one more than a list may have.
+/// Collects a list's items, stopping one past the row limit. Gives `None` for an object that is itself an item.
 struct Items(&'static Columns);
 
 impl<'de> Visitor<'de> for Items {

@@ -10,11 +10,11 @@ use tenantry_migrations::{Finding, text};
 use crate::{error::ErrorBody, limits::MAX_LIST_ROWS};
 
 const MAX_FILE_BYTES: usize = 5 << 20;
-/// In a cell that holds several.
+/// The most values in one cell.
 const MAX_CELL_VALUES: usize = 10_000;
-/// What may stand between them.
+/// What may separate the values in a cell.
 const SEPARATORS: [char; 5] = [',', ';', '|', '\n', ' '];
-/// As many as are worth a warning.
+/// The most unknown columns to warn about.
 const MAX_UNKNOWN_COLUMNS: usize = 100;
 
 /// Why the rest of a file cannot be read.
@@ -89,7 +89,7 @@ pub struct ListFile {
     unknown_columns: BTreeSet<String>,
     /// The first line that is not UTF-8.
     legacy_line: Option<u32>,
-    /// Rows, sound or not.
+    /// How many rows were read, valid or not.
     count: usize,
 }
 
@@ -112,7 +112,7 @@ fn trim(text: &str) -> &str {
 }
 
 impl ListFile {
-    /// `-` is standard input. Its problems come out in [`Self::require_sound`], together with the server's.
+    /// Reads a file, or standard input for `-`. [`Self::require_sound`] reports its problems, with the server's.
     pub fn read(path: &Path, columns: &'static Columns) -> Self {
         let name = path.to_string_lossy().into_owned();
         match read_bytes(path) {
@@ -154,6 +154,7 @@ impl ListFile {
         !self.problems.is_empty()
     }
 
+    /// Fails with the file's problems and `more`, in file order, if there are any.
     pub fn require_sound(mut self, more: impl IntoIterator<Item = (Place, String)>) -> Result<(), ErrorBody> {
         self.problems.extend(more);
         self.problems.sort_by_key(|(place, _)| *place);

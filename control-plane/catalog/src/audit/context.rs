@@ -1,4 +1,4 @@
-//! Whose request the current task serves.
+//! The audit context: the request that the current task serves, and who made it.
 
 use std::sync::Arc;
 
@@ -36,7 +36,7 @@ impl Request {
         Self { key, request_id, action: action.into(), actor: actor.into(), user_id: None, site_id: None, tenant: None }
     }
 
-    /// Records what `work` changes in the catalog as this request's doing.
+    /// Runs `work` with this request as its audit context, so that its catalog changes are attributed to it.
     pub async fn covers<T>(self, work: impl Future<Output = T>) -> T {
         REQUEST.scope(Arc::new(Mutex::new(self)), work).await
     }
@@ -46,7 +46,7 @@ fn edit(change: impl FnOnce(&mut Request)) {
     let _ = REQUEST.try_with(|request| change(&mut request.lock()));
 }
 
-/// Names who is acting, for connections that are taken from now on.
+/// Sets the actor, for connections that are acquired from now on.
 pub fn set_actor(actor: String, user: Option<AccountId>, site: Option<SiteId>) {
     edit(|request| (request.actor, request.user_id, request.site_id) = (actor, user, site));
 }
@@ -57,6 +57,7 @@ pub async fn set_user(tx: &mut PgConnection, user: AccountId) -> Result<()> {
     Ok(set_audit_context(tx).await.map(drop)?)
 }
 
+/// Whether the current task serves a request whose actor is not an operator.
 pub fn is_by_member() -> bool {
     REQUEST.try_with(|request| !request.lock().actor.starts_with("operator:")).unwrap_or(false)
 }
@@ -65,9 +66,9 @@ pub fn note_tenant(id: TenantId, slug: &str) {
     edit(|request| _ = request.tenant.get_or_insert_with(|| (id, slug.to_owned())));
 }
 
-/// Tells a connection whose request it serves, if any. The pool does so each time that it hands one out.
+/// Sets the current task's audit context on a connection. The pool does so on every checkout.
 ///
-/// Returns whether the connection can write, which saves the pool a question of its own.
+/// Returns whether the connection is writable, which saves the pool a separate health check.
 pub async fn set_audit_context(db: &mut PgConnection) -> sqlx::Result<bool> {
     let request = REQUEST.try_with(|request| serde_json::json!(*request.lock()).to_string()).unwrap_or_default();
     let sql = "SELECT current_setting('transaction_read_only') = 'off', set_config('tenantry.request', $1, false)";

@@ -51,6 +51,7 @@ pub async fn of_person(db: impl PgExecutor<'_>, user: AccountId) -> Result<Vec<E
     Ok(sqlx::query_as(sql).bind(user).fetch_all(db).await?)
 }
 
+/// The timestamp in a UUIDv7.
 pub fn time_of(id: Uuid) -> DateTime<Utc> {
     DateTime::from_timestamp_millis((id.as_u128() >> 80) as i64).unwrap_or_default()
 }

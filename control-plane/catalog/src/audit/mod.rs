@@ -1,4 +1,4 @@
-//! The audit log. Triggers in the catalog write it, from the request that each connection is told of.
+//! The audit log. Triggers in the catalog write it, from the audit context that is set on each connection.
 
 mod context;
 mod log;

@@ -12,7 +12,7 @@ use crate::{
 
 const SCHEDULE: &str = "prune-audit-log";
 const INTERVAL: Duration = Duration::from_secs(3600);
-/// Upkeep's other chores wait for one batch.
+/// Entries deleted per run. It is bounded because other upkeep tasks wait for it.
 const BATCH: i64 = 20_000;
 
 /// Lets this transaction past the trigger that keeps the log append-only.
@@ -21,7 +21,7 @@ async fn allow_removal(tx: &mut PgConnection) -> Result<()> {
     Ok(())
 }
 
-/// A chore of upkeep.
+/// Deletes one batch of entries older than `retention`, if that is due. Called by upkeep.
 pub async fn prune(tx: &mut PgConnection, retention: Option<Duration>) -> Result<()> {
     let Some(retention) = retention else { return Ok(()) };
     if !is_due(tx, SCHEDULE, INTERVAL).await? {
@@ -46,7 +46,7 @@ pub async fn prune(tx: &mut PgConnection, retention: Option<Duration>) -> Result
     Ok(())
 }
 
-/// Makes `entries` the only ones in a range of positions, unless they are all there.
+/// Restores `entries` at their positions. If any is missing, other entries in that range move to the end of the log.
 pub async fn put_back(tx: &mut PgConnection, entries: &RawValue, (from, to): (i64, i64)) -> Result<()> {
     let make_room = "WITH saved AS (SELECT position, key FROM jsonb_populate_recordset(NULL::audit_log, $1)),
                      moved AS (

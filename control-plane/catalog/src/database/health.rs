@@ -1,4 +1,4 @@
-//! Whether the catalog takes writes, and dropping the connections on which it does not.
+//! Health checks of the catalog: whether it accepts writes, and which pooled connections to discard.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +13,7 @@ use tokio::{
 use super::Catalog;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-/// How long a pooled connection may take to answer before it is given up.
+/// The timeout of a pooled connection's health check.
 const PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -27,9 +27,9 @@ pub enum Condition {
 #[derive(Default)]
 pub struct Health {
     condition: Mutex<Condition>,
-    /// When it was last seen to take no writes, or to be another server than before.
+    /// When the catalog was last seen read-only, unreachable or failed over.
     disturbed_at: Mutex<Option<Instant>>,
-    /// When the server that takes the writes was started, which tells it from the one before.
+    /// The primary's start time. A change means a restart or a failover.
     pub(super) primary: watch::Sender<Option<DateTime<Utc>>>,
 }
 
@@ -38,14 +38,14 @@ impl Health {
         *self.condition.lock()
     }
 
-    /// Whether others have had this long to write to it, as far as this process has seen.
+    /// Whether this process has seen no outage or failover for this long, so others have had time to renew leases.
     pub fn is_steady_for(&self, time: Duration) -> bool {
         self.disturbed_at.lock().is_none_or(|disturbed| disturbed.elapsed() > time)
     }
 }
 
-/// Whether a pool may hand a connection out. A read-only one is replaced, because the address may lead to another
-/// server by now; but at most once a second, because it may not.
+/// Whether a pool may hand a connection out. A read-only one is replaced, since its address may lead to a new primary
+/// by now; but only once it is a second old, to avoid a reconnect loop.
 pub(super) async fn is_fit(
     is_writable: impl Future<Output = sqlx::Result<bool>>,
     connection: PoolConnectionMetadata,
@@ -54,7 +54,7 @@ pub(super) async fn is_fit(
     Ok(is_writable || connection.age < INTERVAL)
 }
 
-/// Runs for as long as the process does.
+/// Checks the catalog's health every second, for the life of the process.
 pub async fn watch_health(catalog: &Catalog) {
     let health = &catalog.health;
     loop {
@@ -78,7 +78,7 @@ pub async fn watch_health(catalog: &Catalog) {
             Condition::ReadOnly => {
                 tracing::error!("the catalog is read-only, so jobs, scheduled backups and sign-ins have stopped");
             }
-            // The listener says so.
+            // The notification listener logs this.
             Condition::Unreachable => {}
         }
         sleep(INTERVAL).await;

@@ -33,16 +33,16 @@ use crate::{
 
 pub struct Catalog {
     pub pool: PgPool,
-    /// For renewing leases and for heartbeats, which must not wait behind other queries. Its statements give up on a
-    /// lock soon, so that they do not wait long behind each other either.
+    /// A pool for lease renewals and heartbeats, which must not queue behind other queries. Its short `lock_timeout`
+    /// keeps them from blocking each other for long.
     pub urgent: PgPool,
-    /// Held while a budget is renewed. However many routers ask, they leave one urgent connection to the jobs.
+    /// Serialises budget renewals, so that one `urgent` connection is always left for job leases.
     pub budget_turn: tokio::sync::Mutex<()>,
     pub health: health::Health,
     pub notifications: Notifications,
     /// This process has seen a change since it last started a backup of the catalog.
     pub changed: AtomicBool,
-    /// Asks for upkeep now rather than at its next turn.
+    /// Wakes upkeep before its next scheduled run.
     pub upkeep_due: Notify,
     options: PgConnectOptions,
     pub keyring: Keyring,
@@ -54,11 +54,11 @@ pub struct CatalogOptions<'a> {
     pub master_key: &'a Secret,
     /// The one that `master_key` replaces.
     pub previous_master_key: Option<&'a Secret>,
-    /// The most that this process holds.
+    /// The most catalog connections that this process opens.
     pub connections: u32,
-    /// How long the jobs and connections of a silent process stay its own.
+    /// How long an unresponsive process keeps its jobs and connection budget.
     pub lease: Duration,
-    /// Each master key brings a new key for backups.
+    /// Generates a backup encryption key, for a new catalog and after each rotation of the master key.
     pub new_backup_key: fn() -> Secret,
 }
 

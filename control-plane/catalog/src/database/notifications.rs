@@ -1,4 +1,4 @@
-//! Hears what any process changes in the catalog, and passes it on to the router, the job runner and those who wait.
+//! Listens for catalog changes by any process, and forwards them to the router, the job runner and other subscribers.
 
 use std::{
     sync::atomic::{AtomicBool, Ordering},
@@ -41,8 +41,8 @@ impl Notifications {
 }
 
 impl Catalog {
-    /// Returns once this process has heard all that was committed before the call. Notifications arrive in order, so
-    /// it sends one and waits for it.
+    /// Waits, up to a timeout, until this process has been notified of all earlier commits. Notifications arrive in
+    /// order, so it sends one and waits for it.
     pub async fn catch_up(&self) {
         let mark = Uuid::new_v4();
         let mut echoes = self.notifications.echoes.subscribe();
@@ -65,7 +65,7 @@ impl Catalog {
     }
 }
 
-/// Runs for as long as the process does.
+/// Listens for notifications and sends heartbeats, reconnecting as needed, for the life of the process.
 pub async fn listen(catalog: &Catalog, router: &Hear) {
     let heartbeat = async {
         loop {
@@ -98,7 +98,7 @@ async fn listen_once(catalog: &Catalog, router: &Hear) -> Result<String, sqlx::E
         sqlx::query_scalar("SELECT pg_postmaster_start_time()").fetch_one(&mut listener).await
     };
     let started = timeout(HEARTBEAT * 3, subscribe).await.map_err(|silence| sqlx::Error::Io(silence.into()))??;
-    // The primary before may still answer, and would announce nothing.
+    // After a failover the old primary may still answer, but would send no notifications.
     let replaced = async { while primary.changed().await.is_ok() && *primary.borrow() == Some(started) {} };
     tokio::select! {
         ended = pass_on(catalog, router, listener) => ended.map(|()| "no answer".to_owned()),

@@ -1,4 +1,4 @@
-//! Lets sqlx use a connection that is made as those to clusters are, for a URL that asks for more than sqlx can do.
+//! A loopback proxy that connects sqlx through our own connection code, for URL options that sqlx does not support.
 //!
 //! sqlx takes no stream from outside. So it connects to a port of this process on loopback, and gives a random key as
 //! its user's name. Each such connection is logged in to the catalog's primary, and from then on its bytes are copied.
@@ -26,11 +26,11 @@ struct Tunnel {
     key: Secret,
     /// Where the latest connection has gone.
     primary: watch::Sender<String>,
-    /// Why the latest connection has failed. The pool tries again in silence.
+    /// The last connection error, kept so that it is logged once. The pool retries without logging.
     failure: Mutex<Option<String>>,
 }
 
-/// Serves for as long as the process does. Returns `options`, turned towards the tunnel.
+/// Starts the proxy, which runs for the life of the process. Returns `options`, pointed at it.
 pub(super) async fn open(login: Login, options: PgConnectOptions) -> anyhow::Result<PgConnectOptions> {
     let local = Ipv4Addr::LOCALHOST;
     let listener = TcpListener::bind((local, 0)).await.context("cannot listen on 127.0.0.1, for the catalog")?;

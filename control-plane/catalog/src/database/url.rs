@@ -27,7 +27,7 @@ const FALLBACKS: [(&str, &str, &[&str]); 8] = [
 pub(super) async fn connect_options(url: &Secret) -> anyhow::Result<(PgConnectOptions, String)> {
     let url = url.expose().trim();
     let settings = url_settings(url).map(with_fallbacks);
-    // Without a query or variables that say otherwise, what only sqlx can read is safe to leave to it.
+    // sqlx connects directly unless an option is beyond it. A URL that we cannot parse goes to it only without a query.
     if settings.as_ref().map_or(!url.contains('?'), |settings| !is_beyond_sqlx(settings)) {
         let options = url.parse::<PgConnectOptions>().ok().filter(|_| url.starts_with("postgres")).context(FORM)?;
         let address = format!("{}:{}", options.get_host(), options.get_port());
@@ -44,7 +44,7 @@ pub(super) async fn connect_options(url: &Secret) -> anyhow::Result<(PgConnectOp
     settings.entry("options".into()).and_modify(|options| *options = options.replace('+', " "));
     rest.query_pairs_mut().extend_pairs(&settings);
     let options = PgConnectOptions::from_url(&rest).ok().context(FORM)?;
-    // Its own URL is the only place where it shows the password.
+    // sqlx exposes the password only through its URL.
     let shown = options.clone().host("host").username("user").to_url_lossy();
     let password = percent_decode_str(shown.password().unwrap_or_default()).decode_utf8_lossy().into_owned();
     let user = options.get_username();
@@ -64,8 +64,8 @@ fn with_fallbacks(mut settings: BTreeMap<String, String>) -> BTreeMap<String, St
     settings
 }
 
-/// sqlx takes one host, cannot bind a login to its channel, trusts the public authorities beside the given ones, and
-/// under `allow` never encrypts.
+/// sqlx supports only one host and no channel binding, trusts the public CAs besides the given ones, and never encrypts
+/// under `sslmode=allow`.
 fn is_beyond_sqlx(settings: &BTreeMap<String, String>) -> bool {
     settings.iter().any(|(keyword, value)| match keyword.as_str() {
         "host" => value.contains(','),

@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::twins;
 use crate::context::Fleet;
 
-/// `has_backups` says whether the fleet has a store.
+/// Checks the server and registers it as a cluster. `has_backups` says whether a backup store is configured.
 pub async fn add(fleet: &Fleet, new: NewCluster, has_backups: bool) -> Result<Cluster> {
     let name = input::plain_name("cluster name", &new.name)?;
     let region = new.region.map(|region| input::plain_name("region", &region)).transpose()?;
@@ -24,7 +24,7 @@ pub async fn add(fleet: &Fleet, new: NewCluster, has_backups: bool) -> Result<Cl
     let usable = capabilities.usable_connections();
     let wanted =
         new.max_connections.map_or(capabilities.max_connections / 2, |wanted| wanted.try_into().unwrap_or(i32::MAX));
-    // Other servers are asked outside the transaction, and again if a cluster has been added meanwhile.
+    // The duplicate check queries other servers, so it runs outside the transaction and is retried after a race.
     let (mut tx, doubts) = loop {
         let relatives = twins::relatives(fleet.db(), &capabilities.system_id).await?;
         let others: Vec<_> = relatives.iter().filter(|(_, other)| *other != name).cloned().collect();
@@ -63,7 +63,7 @@ pub async fn add(fleet: &Fleet, new: NewCluster, has_backups: bool) -> Result<Cl
     Ok(cluster)
 }
 
-/// As it is stored, where 0 is none.
+/// Converts a capacity to its stored form, in which 0 (no limit) becomes `None`.
 pub(super) fn valid_capacity(capacity: Option<u32>) -> Result<Option<i32>> {
     let capacity = capacity.filter(|capacity| *capacity > 0).map(i32::try_from).transpose();
     capacity.map_err(|_| Error::invalid("bad_capacity", "a capacity is at most 2,147,483,647 tenants"))

@@ -38,7 +38,7 @@ impl Load {
         self.capacity.is_some_and(|capacity| self.tenants >= capacity.into())
     }
 
-    /// Whether tenantry decides who lives here.
+    /// Whether it takes part in automatic placement.
     pub fn is_pooled(&self) -> bool {
         !self.dedicated && !self.cordoned
     }
@@ -48,12 +48,12 @@ impl Load {
         self.is_pooled() && !self.is_full()
     }
 
-    /// With `more` tenants, in parts of 2³².
+    /// How full it would be with `more` further tenants, as a fraction of 2³².
     pub fn fullness(&self, more: i64) -> i64 {
         ((self.tenants + more) << 32) / i64::from(self.size)
     }
 
-    /// The lowest is the best place.
+    /// The sort key for placement. The lowest is best.
     pub fn rank(&self) -> (bool, bool, i64) {
         (!self.reachable, self.busy, self.fullness(0))
     }
@@ -64,7 +64,7 @@ impl Load {
     }
 }
 
-/// Room for one more tenant. The cluster cannot be removed or overfilled until the transaction ends.
+/// Picks a cluster with room for one more tenant. It cannot be removed or overfilled until the transaction ends.
 pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&str>) -> Result<ClusterId> {
     let mut locked = None;
     loop {
@@ -74,7 +74,7 @@ pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&s
         let best = loads.iter().filter(has_room).min_by_key(|load| (Some(load.id) != locked, load.rank()));
         let best = best.ok_or_else(|| refusal(&loads, name, region))?;
         if best.capacity.is_some() && locked != Some(best.id) {
-            // Others may be taking its last room, so it is counted again behind them.
+            // Concurrent transactions may fill it, so take the lock and count again.
             Lock::Hosts(best.id).take(tx).await?;
             locked = Some(best.id);
         } else if keep(tx, best.id).await? {
@@ -83,7 +83,7 @@ pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&s
     }
 }
 
-/// As [`choose`], and the cluster of this name comes first.
+/// As [`choose`], but tries the named cluster first and falls back to any other.
 pub async fn choose_near(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<ClusterId> {
     match choose(tx, Some(name), region).await {
         Err(error) if error.is(Code::NoCluster) => choose(tx, None, region).await,
@@ -99,7 +99,7 @@ pub async fn prefer(tx: &mut PgConnection, name: &str, region: Option<&str>) -> 
     }
 }
 
-/// False if the cluster is being removed.
+/// Locks the cluster against removal. False if it is being removed already.
 async fn keep(tx: &mut PgConnection, id: ClusterId) -> Result<bool> {
     let lock = sqlx::query("SELECT FROM clusters WHERE id = $1 AND NOT removing FOR SHARE").bind(id);
     Ok(lock.fetch_optional(tx).await?.is_some())

@@ -20,7 +20,7 @@ impl LeaseGuard for Reserved {
     }
 }
 
-/// One connection of a cluster's budget, for a request that only reads and so is no job.
+/// Reserves one connection of a cluster's budget, for a read-only request that needs no job.
 pub async fn open(fleet: &Fleet, id: ClusterId, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
     open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve(1)).await
 }
@@ -35,7 +35,7 @@ pub async fn open_for(
     open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(tenant.into())).await
 }
 
-/// As [`open`], for finding out what is wrong with a cluster. It does not wait behind the jobs, which may be hanging.
+/// As [`open`], for health checks and diagnosis. It does not queue behind jobs, which may be hanging.
 pub async fn open_to_examine(
     fleet: &Fleet,
     id: ClusterId,

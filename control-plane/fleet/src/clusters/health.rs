@@ -1,4 +1,4 @@
-//! Notes which clusters take writes, so that new tenants are not sent to one that is down.
+//! Health checks of clusters, so that new tenants are not placed on one that is down.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
@@ -13,12 +13,12 @@ use super::connect;
 use crate::context::Fleet;
 
 const INTERVAL: Duration = Duration::from_secs(2);
-/// With one cluster there is no choice to make, and only the metrics want to know.
+/// With one cluster there is no placement to decide, and only the metrics need the result.
 const LONE_INTERVAL: Duration = Duration::from_secs(15);
-/// Longer than connecting may take by default. A look that is still waiting for the budget by then says nothing.
+/// Longer than the default connect timeout. A check that times out waiting for the budget records nothing.
 const PATIENCE: Duration = Duration::from_secs(8);
 
-/// Runs for as long as the process does. Processes take turns.
+/// Checks each cluster periodically, for the life of the process. One process runs each round.
 pub async fn watch(fleet: Arc<Fleet>) {
     let mut looks = JoinSet::new();
     let mut pending = HashMap::<ClusterId, AbortHandle>::new();
@@ -27,7 +27,7 @@ pub async fn watch(fleet: Arc<Fleet>) {
         while looks.try_join_next().is_some() {}
         pending.retain(|_, look| !look.is_finished());
         for id in due(&fleet.catalog).await.unwrap_or_default() {
-            // One that is slow to answer keeps no other waiting.
+            // Each check is its own task, so that a slow cluster delays no other.
             let fleet = fleet.clone();
             pending
                 .entry(id)

@@ -38,12 +38,12 @@ struct Row {
     created_at: DateTime<Utc>,
 }
 
-/// As the last look at it has found.
+/// Whether the cluster's last health check failed.
 pub async fn is_down(db: impl PgExecutor<'_>, id: ClusterId) -> Result<bool> {
     Ok(sqlx::query("SELECT FROM clusters WHERE id = $1 AND NOT reachable").bind(id).fetch_optional(db).await?.is_some())
 }
 
-/// The admin's login, for work that needs this many connections at once.
+/// The cluster's admin login. Fails if its budget is below `connections`.
 pub async fn login_for(catalog: &Catalog, id: ClusterId, connections: usize) -> Result<Login> {
     let row = sqlx::query_as("SELECT name, budget, sealed_login FROM clusters WHERE id = $1")
         .bind(id)

@@ -4,7 +4,7 @@ use sqlx::PgExecutor;
 use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::{Result, Statement};
 
-/// It gets no more placements.
+/// Marks the cluster as being removed, so that it gets no more placements.
 pub async fn mark_removing(db: impl PgExecutor<'_>, name: &str) -> Result<()> {
     sqlx::query("UPDATE clusters SET removing = true WHERE name = lower($1)").bind(name).execute(db).await?;
     Ok(())

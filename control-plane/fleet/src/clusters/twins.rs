@@ -1,4 +1,4 @@
-//! Keeps one server from being two clusters, whose budgets would add up to more than it takes.
+//! Detects a server that is being added twice, since the two budgets together could exceed its connection limit.
 
 use std::{sync::Arc, time::Duration};
 

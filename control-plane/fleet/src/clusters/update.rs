@@ -82,6 +82,6 @@ async fn save_login(
     let sql = "UPDATE clusters SET address = $2, sealed_login = $3, capabilities = $4, reachable = true WHERE id = $1";
     let update = sqlx::query(sql).bind(id).bind(login.server.address()).bind(catalog.keyring.seal(id, login));
     update.bind(Jsonb(server)).execute(&mut *tx).await?;
-    // Jobs that have been waiting for it need not sit out their delay.
+    // Jobs that are backing off because of the old address can retry now.
     Ok(tenantry_jobs::retry_delayed(tx, Delayed::All).await?)
 }

@@ -18,7 +18,8 @@ pub async fn password_of(catalog: &Catalog, host: HostId) -> Result<(Secret, boo
     Ok((catalog.keyring.unseal(host, &sealed)?, ready))
 }
 
-/// The fullest host that has room, this locale, and no schema of this name. Filling one at a time keeps their number low.
+/// The fullest host that has room, this locale, and no schema of this name. Filling one at a time keeps their number
+/// low.
 pub(super) async fn with_room(
     fleet: &Fleet,
     tx: &mut PgConnection,
@@ -45,7 +46,7 @@ pub(super) async fn with_room(
     Ok(id)
 }
 
-/// It has been created.
+/// Records that the host database has been created.
 pub fn mark_ready(host: HostId) -> Statement {
     sqlx::query("UPDATE hosts SET ready = true WHERE id = $1").bind(host)
 }
@@ -61,7 +62,7 @@ pub async fn retire_if_empty(db: impl PgExecutor<'_>, host: Option<HostId>, job:
     Ok(())
 }
 
-/// A database that exists already, unless it is a host already.
+/// Registers an existing database as a host, unless it is one already.
 pub async fn add_adopted(
     db: impl PgExecutor<'_>,
     host: HostId,

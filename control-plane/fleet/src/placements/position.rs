@@ -1,4 +1,4 @@
-//! How far a placement has come through the migrations. What is intended is written before, and what was seen after.
+//! A placement's migration progress. The intent is saved before migrating, and the observed result after.
 
 use serde::Serialize;
 use sqlx::{PgConnection, types::Json};
@@ -41,7 +41,7 @@ impl Position {
         self.complete && self.release_id == release_id
     }
 
-    /// The way that it came: a whole release, and then perhaps the start of another.
+    /// A key for its migration history: the last complete release, plus any progress into the next.
     pub fn path(&self) -> String {
         match self.base_release_id {
             Some(base) if !self.complete => format!("{base}+{}:{}", self.release_id, self.applied),
@@ -49,6 +49,7 @@ impl Position {
         }
     }
 
+    /// The position to save before migrating to `release`: any of its migrations may have run.
     pub fn heading_for(&self, release: &StoredRelease) -> Self {
         Self { release_id: release.id, maybe_applied: release.length(), complete: false, ..self.clone() }
     }
@@ -60,7 +61,7 @@ impl Position {
         Self { applied, maybe_applied: applied, version, ..self.heading_for(release) }
     }
 
-    /// `self` is where it was before the attempt.
+    /// The position after an attempt to migrate from `self` to `release`.
     pub fn after(&self, release: &StoredRelease, result: &Result<(), Failure>) -> Self {
         let Err(failure) = result else { return Self::reached(release) };
         let mut position = match failure.applied {

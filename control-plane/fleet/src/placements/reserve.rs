@@ -1,4 +1,4 @@
-//! Writes a placement down before it is made.
+//! Records a placement in the catalog before its storage is created.
 
 use sqlx::PgConnection;
 use tenantry_api_types::ids::{ClusterId, JobId, PlacementId};
@@ -26,7 +26,7 @@ impl Order<'_> {
         self.reserve_in(fleet, tx, job, None).await
     }
 
-    /// With a `locale`, for a copy whose source's is not the cluster's.
+    /// As [`Self::reserve`], with a `locale` for a copy whose source's locale is not the cluster's.
     pub async fn reserve_in(
         self,
         fleet: &Fleet,

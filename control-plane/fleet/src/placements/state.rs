@@ -11,8 +11,8 @@
 //! | [`retire`], [`retire_of_job`], [`retire_of_purged`], [`keep_after_move`] | any | `Scratch` |
 //! | [`delete`], [`delete_on_cluster`] | any | |
 //!
-//! Apart from its purpose, a placement names the job that is building or dropping it, if one is. That job's clean-up drops
-//! whatever still names it.
+//! Apart from its purpose, a placement names the job that is building or dropping it, if one is. That job's clean-up
+//! drops whatever still names it.
 
 use std::time::Duration;
 
@@ -37,7 +37,7 @@ pub enum Purpose {
     Scratch,
 }
 
-/// Returns its id. It belongs to `job`.
+/// Inserts a placement that `job` owns, and returns its id.
 pub(super) async fn insert(
     tx: &mut PgConnection,
     keyring: &Keyring,
@@ -83,7 +83,7 @@ pub(crate) async fn claim_spare(tx: &mut PgConnection, order: &Order<'_>) -> Res
     Ok(claim.bind(order.limits.map(Json)).fetch_optional(tx).await?)
 }
 
-/// Storage that exists already, and that `job` is taking over. False if its cluster is being removed.
+/// Records existing storage that `job` is adopting. False if its cluster is being removed.
 pub async fn insert_adopted(
     tx: &mut PgConnection,
     fleet: &Fleet,
@@ -111,14 +111,14 @@ pub async fn insert_adopted(
     Ok(inserted.execute(tx).await?.rows_affected() > 0)
 }
 
-/// A job has finished it, and lets go of it. It keeps its limits unless it is given others.
+/// Makes it a tenant's storage and releases it from its job. With no `limits`, it keeps its own.
 pub async fn put_in_use(tx: &mut PgConnection, placement: PlacementId, limits: Option<Limits>) -> Result<()> {
     let sql = "UPDATE placements SET purpose = 'tenant', job_id = NULL, limits = coalesce($2, limits) WHERE id = $1";
     sqlx::query(sql).bind(placement).bind(limits.map(Json)).execute(tx).await?;
     Ok(())
 }
 
-/// All that a job was building, for its undo to drop. Returns their ids.
+/// Marks all of a job's placements as scratch, for its rollback to drop. Returns their ids.
 pub async fn retire_of_job(tx: &mut PgConnection, job: JobId) -> Result<Vec<PlacementId>> {
     let sql = "UPDATE placements SET purpose = 'scratch' WHERE job_id = $1 RETURNING id";
     Ok(sqlx::query_scalar(sql).bind(job).fetch_all(tx).await?)
@@ -133,7 +133,7 @@ pub async fn take_over_from(db: impl PgExecutor<'_>, source: Option<PlacementId>
     Ok(())
 }
 
-/// An empty tenant has run a release to its end.
+/// Turns an empty, fully migrated placement into a template.
 pub fn make_template(placement: PlacementId) -> Statement {
     let sql = "UPDATE placements SET purpose = 'template', job_id = NULL WHERE id = $1";
     sqlx::query(sql).bind(placement)
@@ -177,13 +177,13 @@ pub async fn keep_after_move(
     Ok(())
 }
 
-/// Comes after its storage is gone.
+/// Deletes the row. Call it after the storage has been dropped.
 pub async fn delete(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("DELETE FROM placements WHERE id = $1").bind(placement).execute(db).await?;
     Ok(())
 }
 
-/// With its hosts, for a cluster that is gone.
+/// Deletes all placements and hosts of a cluster that is gone.
 pub async fn delete_on_cluster(tx: &mut PgConnection, cluster: ClusterId) -> Result<()> {
     sqlx::query("DELETE FROM placements WHERE cluster_id = $1").bind(cluster).execute(&mut *tx).await?;
     sqlx::query("DELETE FROM hosts WHERE cluster_id = $1").bind(cluster).execute(tx).await?;

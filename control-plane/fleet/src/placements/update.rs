@@ -29,18 +29,18 @@ pub async fn hand_over(tx: &mut PgConnection, from: JobId, to: JobId) -> Result<
     Ok(())
 }
 
-/// What the job has built is finished, so its clean-up leaves that alone.
+/// Releases all of a job's placements, so that its clean-up does not drop them.
 pub async fn release_all(db: impl PgExecutor<'_>, job: JobId) -> Result<()> {
     sqlx::query("UPDATE placements SET job_id = NULL WHERE job_id = $1").bind(job).execute(db).await?;
     Ok(())
 }
 
-/// The job's clean-up leaves it alone.
+/// Releases one placement from a job, so that its clean-up does not drop it.
 pub fn release(placement: Option<PlacementId>, job: JobId) -> Statement {
     sqlx::query("UPDATE placements SET job_id = NULL WHERE id = $1 AND job_id = $2").bind(placement).bind(job)
 }
 
-/// It has been cloned, so its template may go.
+/// Clears its reference to the template once cloning is done, so that the template can be dropped.
 pub async fn forget_template(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("UPDATE placements SET template_id = NULL WHERE id = $1").bind(placement).execute(db).await?;
     Ok(())
@@ -52,7 +52,7 @@ pub fn note_contents(placement: PlacementId, tenant: TenantId) -> Statement {
     sqlx::query(sql).bind(placement).bind(tenant)
 }
 
-/// Someone outside has the owner's login, and so may put code in it.
+/// Records that the owner's login was handed out, so the storage may hold untrusted code.
 pub async fn note_owner_disclosed(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("UPDATE placements SET owner_disclosed = true WHERE id = $1").bind(placement).execute(db).await?;
     Ok(())
@@ -82,7 +82,7 @@ pub async fn hold_requests(db: impl PgExecutor<'_>, placement: PlacementId) -> R
     Ok(())
 }
 
-/// Routers go on: with reads only, or with everything.
+/// Lets routers resume the requests that [`hold_requests`] paused, optionally read-only.
 pub fn release_requests(placement: PlacementId, read_only: bool) -> Statement {
     sqlx::query("UPDATE placements SET held = false, read_only = $2 WHERE id = $1").bind(placement).bind(read_only)
 }
@@ -96,14 +96,14 @@ pub async fn save_drift(tx: &mut PgConnection, rows: Vec<Value>) -> Result<Vec<P
     Ok(sqlx::query_scalar(sql).bind(Json(rows)).fetch_all(tx).await?)
 }
 
-/// Whether the tenant's adopted storage is dropped, or else given back. Returns whether its present storage is adopted.
+/// Sets whether the tenant's adopted storage is dropped or given back. Returns whether its current storage is adopted.
 pub(crate) async fn set_drop_adopted(tx: &mut PgConnection, tenant: TenantId, drop: bool) -> Result<bool> {
     let sql = "WITH held AS (UPDATE placements SET drop_adopted = $2 WHERE tenant_id = $1 AND adopted_database IS NOT NULL RETURNING id)
                SELECT EXISTS (SELECT FROM tenants WHERE id = $1 AND placement_id IN (TABLE held))";
     Ok(sqlx::query_scalar(sql).bind(tenant).bind(drop).fetch_one(tx).await?)
 }
 
-/// They are measured again this long into the next day.
+/// Schedules their next size measurement, `offset` into the next UTC day.
 pub(crate) async fn note_measured(tx: &mut PgConnection, placements: &[PlacementId], offset: Duration) -> Result<()> {
     let sql = "UPDATE placements SET size_due_at = date_trunc('day', now(), 'UTC') + interval '24 hours' + $2
                WHERE id IN (SELECT id FROM placements WHERE id = ANY($1) FOR NO KEY UPDATE SKIP LOCKED)";
@@ -111,7 +111,7 @@ pub(crate) async fn note_measured(tx: &mut PgConnection, placements: &[Placement
     Ok(())
 }
 
-/// New storage comes first. Advancing `size_due_at` leases the row, and is the wait before another try.
+/// Claims placements whose size is due, new ones first. Advancing `size_due_at` is both the lease and the retry delay.
 pub(crate) async fn claim_unmeasured(catalog: &Catalog) -> Result<Vec<PlacedTenant>> {
     let sql = concat!(
         "WITH due AS (

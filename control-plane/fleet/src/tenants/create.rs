@@ -13,7 +13,7 @@ use crate::{
     releases::StoredRelease,
 };
 
-/// The same request, in the form that is stored.
+/// Validates the request, and returns it normalised and with its defaults filled in.
 pub fn validate(new: &NewTenant, fleet: &Fleet) -> Result<NewTenant> {
     let slug = valid_slug(&fleet.settings, &new.slug)?.to_string();
     profile(new).check()?;
@@ -79,7 +79,7 @@ pub async fn provide_storage(
     Ok(job)
 }
 
-/// Takes the slug. The tenant has no storage yet.
+/// Inserts the tenant, with its profile and types but no storage yet. This reserves the slug.
 pub async fn insert(new: &NewTenant, tx: &mut PgConnection, id: TenantId, idempotency_key: Option<&str>) -> Result<()> {
     match insert_new(tx, id, new, idempotency_key).await {
         Err(error) if error.is(Code::SlugTaken) => {

@@ -36,7 +36,7 @@ impl TenantType {
         Ok(set.fetch_one(db).await?)
     }
 
-    /// After a refusal, the transaction must not be committed.
+    /// Deletes a type that no tenant has. After an error the caller must roll back.
     pub async fn remove(tx: &mut PgConnection, name: &str) -> Result<Self> {
         let removed = sqlx::query_as("DELETE FROM tenant_types WHERE name = lower($1) RETURNING *").bind(name);
         let removed: Self = removed.fetch_optional(&mut *tx).await?.ok_or_else(|| Error::not_found("type", name))?;
@@ -56,6 +56,7 @@ pub async fn set_features(catalog: &Catalog, tenant: &str, new: Features) -> Res
     super::get(catalog.db(), id).await
 }
 
+/// Resets a tenant's features to its types' defaults, or to every feature if it has no type.
 pub async fn reset_features(catalog: &Catalog, tenant: &str) -> Result<Tenant> {
     let id = super::find(catalog.db(), tenant).await?.id;
     let sql = "UPDATE tenants t SET features = CASE WHEN types <> '{}'

@@ -26,7 +26,7 @@ pub fn job_on<I>(tenant: &Tenant, kind: &Kind<I>) -> NewJob<I> {
 
 pub async fn start_purge(tx: &mut PgConnection, id: TenantId, slug: &str, back_up: bool) -> Result<JobId> {
     state::purge(id).execute(&mut *tx).await?;
-    // The last backup must have the last write.
+    // Lock the tenant out first, so that the final backup misses no write.
     if back_up {
         DELETE_TENANT.job(slug).on(id).enqueue(tx).await?;
     }

@@ -40,7 +40,7 @@ pub async fn list(catalog: &Catalog, filter: TenantFilter, page: PageQuery) -> R
     Ok(page.of(tenants.fetch_all(catalog.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
 }
 
-/// By slug.
+/// The active and suspended tenants that `selection` matches, sorted by slug.
 pub async fn select(selection: &Selection, db: impl PgExecutor<'_>) -> Result<Vec<PlacedTenant>> {
     let sql = select_placements!(
         "t.id AS tenant_id, t.slug,",

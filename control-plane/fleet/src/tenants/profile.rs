@@ -1,4 +1,4 @@
-//! What a tenant is called and looks like to its people: its code, branding and settings.
+//! Validates and stores a tenant's profile: its slug, name, labels, code, branding and settings.
 
 use serde::Serialize;
 use serde_json::{Map, Value};

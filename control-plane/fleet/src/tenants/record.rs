@@ -32,9 +32,9 @@ pub struct TenantRecord {
     /// Its features, sites, members and so on. Null in a backup from before there were any.
     #[serde(default)]
     pub access: serde_json::Value,
-    /// The tenants that it was cloned or restored from, at any remove.
+    /// The tenants that it was cloned or restored from, directly or indirectly.
     #[serde(default)]
     pub origins: Vec<TenantId>,
-    /// When all this was so.
+    /// When this record was read.
     pub as_of: DateTime<Utc>,
 }

@@ -1,6 +1,6 @@
 //! The states of a tenant, and every change of them.
 //!
-//! Suspension is apart from the state, so that undeleting a suspended tenant does not let it in.
+//! Suspension is a separate flag, so that a suspended tenant is still suspended after it is undeleted.
 
 use std::time::Duration;
 
@@ -16,7 +16,7 @@ use tenantry_tenant_schema::TenantId;
 use self::State::{Deleted, Pending, Provisioning, Purging, Ready, Rejected};
 use super::TenantRecord;
 
-/// What operators see is [`TenantStatus`](tenantry_api_types::tenants::TenantStatus), in which `Ready` is `active` or `suspended`.
+/// Operators see [`TenantStatus`](tenantry_api_types::tenants::TenantStatus), where `Ready` is `active` or `suspended`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
 #[sqlx(type_name = "text", rename_all = "lowercase")]
 pub enum State {
@@ -62,8 +62,8 @@ const EXPIRE: Transition = Transition { from: &[Deleted], to: Purging };
 
 const POSTPONE_PURGE: Transition = Transition { from: &[Purging], to: Deleted };
 
-/// The statement that makes a transition, if the tenant is in one of its states: `$tenant`, then any more assignments,
-/// and any more conditions. Further parameters start at `$4`.
+/// Builds the `UPDATE` for a transition. It changes nothing unless the tenant is in a `from` state. `$set` and
+/// `$condition` add assignments and conditions, whose parameters start at `$4`.
 macro_rules! transition {
     ($transition:expr, $tenant:expr, $set:literal, $condition:literal) => {
         sqlx::query(concat!("UPDATE tenants SET state = $2", $set, " WHERE id = $1 AND state = ANY($3)", $condition))
@@ -128,7 +128,7 @@ pub async fn insert_unapproved(tx: &mut PgConnection, row: &Value) -> Result<Opt
     Ok(sqlx::query_scalar(sql).bind(row).fetch_optional(tx).await?)
 }
 
-/// Returns what was asked for when it was created. The transaction has locked it.
+/// Starts provisioning, and returns the original creation request. The caller must have locked the tenant.
 pub async fn approve(tx: &mut PgConnection, tenant: TenantId) -> Result<NewTenant> {
     let row = transition!(APPROVE, tenant, ", rejection = NULL", " RETURNING request").fetch_one(tx).await?;
     Ok(row.try_get::<Json<NewTenant>, _>(0)?.0)
@@ -138,8 +138,8 @@ pub fn reject(tenant: TenantId, reason: String) -> Statement {
     transition!(REJECT, tenant, ", rejection = $4", "").bind(reason)
 }
 
-/// Its storage could not be built. The slug is free at once, even if the cluster is down and the clean-up has to wait.
-/// A tenant that was approved keeps its slug and its members, and can be approved again.
+/// Rolls back a failed creation. The slug is freed at once, even if the cluster is down and clean-up must wait. A
+/// tenant that was approved returns to `Pending` instead, with its slug and members.
 pub async fn give_up(tx: &mut PgConnection, placement: PlacementId) -> Result<()> {
     let tenant = sqlx::query_scalar("SELECT id FROM tenants WHERE placement_id = $1").bind(placement);
     if let Some(tenant) = tenant.fetch_optional(&mut *tx).await? {
@@ -149,7 +149,7 @@ pub async fn give_up(tx: &mut PgConnection, placement: PlacementId) -> Result<()
     Ok(())
 }
 
-/// Its storage is finished.
+/// Makes a provisioning tenant `Ready`, on this placement.
 pub fn open(tenant: TenantId, placement: PlacementId) -> Statement {
     transition!(OPEN, tenant, ", placement_id = $4", "").bind(placement)
 }
@@ -168,7 +168,8 @@ pub fn cancel_purge(tenant: TenantId) -> Statement {
     sqlx::query("UPDATE tenants SET purge_at = NULL WHERE id = $1").bind(tenant)
 }
 
-/// Unless it has been deleted again since [`cancel_purge`]. One that was never approved has no storage.
+/// The second half of undeleting, unless it was deleted again since [`cancel_purge`]. A tenant that was never approved
+/// returns to `Pending` or `Rejected`.
 pub async fn undelete(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
     // The first that fits changes the state, so that no other does.
     for statement in [
@@ -190,7 +191,7 @@ pub(super) fn purge(tenant: TenantId) -> Statement {
     transition!(PURGE, tenant, ", purge_at = now()", "")
 }
 
-/// As a purge on request, for a deleted tenant, unless it is being undeleted.
+/// Marks a deleted tenant as `Purging`, unless it is being undeleted.
 pub fn expire(tenant: TenantId) -> Statement {
     transition!(EXPIRE, tenant, "", " AND purge_at IS NOT NULL")
 }
@@ -200,22 +201,22 @@ pub fn postpone_purge(tenant: TenantId, failed_job: JobId) -> Statement {
     transition!(POSTPONE_PURGE, tenant, ", purge_at = now() + interval '1 hour'", " AND NOT EXISTS (SELECT FROM jobs WHERE subject = $1 AND kind = 'purge-tenant' AND finished_at IS NULL AND id <> $4)").bind(failed_job)
 }
 
-/// Its storage is gone.
+/// Deletes the row of a purging tenant whose storage has been dropped.
 pub fn remove_purged(tenant: TenantId) -> Statement {
     sqlx::query("DELETE FROM tenants WHERE id = $1 AND state = $2 AND placement_id IS NULL").bind(tenant).bind(Purging)
 }
 
-/// It never had storage.
+/// Deletes the row of a pending or rejected tenant, which never had storage.
 pub fn remove_unapproved(tenant: TenantId) -> Statement {
     sqlx::query("DELETE FROM tenants WHERE id = $1 AND state = ANY($2)").bind(tenant).bind([Pending, Rejected])
 }
 
-/// The job that was to give it storage has failed.
+/// Deletes the row of a tenant whose provisioning has failed.
 pub fn remove_unfinished(tenant: TenantId) -> Statement {
     sqlx::query("DELETE FROM tenants WHERE id = $1 AND state = $2").bind(tenant).bind(Provisioning)
 }
 
-/// They are being purged, and their cluster is gone.
+/// Deletes the rows of the purging tenants of a cluster that is gone.
 pub async fn delete_on_cluster(tx: &mut PgConnection, cluster: ClusterId) -> Result<()> {
     sqlx::query("DELETE FROM tenants WHERE placement_id IN (SELECT id FROM placements WHERE cluster_id = $1)")
         .bind(cluster)

@@ -11,7 +11,7 @@ use tenantry_tenant_schema::TenantId;
 
 use crate::platform;
 
-/// The storage that is being built for it.
+/// Links a tenant to the placement that is being built for it.
 pub fn attach(tenant: TenantId, placement: PlacementId) -> Statement {
     sqlx::query("UPDATE tenants SET placement_id = $2 WHERE id = $1").bind(tenant).bind(placement)
 }
@@ -26,10 +26,10 @@ pub async fn replace_storage(
     Ok(sqlx::query_scalar(sql).bind(tenant).bind(placement).fetch_optional(tx).await?)
 }
 
-/// `None` goes back to the fleet's. For the fleet's own, give no tenant.
+/// Sets a tenant's backup policy, or with no tenant the fleet's. A `policy` of `None` resets it.
 pub async fn set_backup_policy(tx: &mut PgConnection, tenant: Option<TenantId>, policy: Option<Policy>) -> Result<()> {
     let Some(tenant) = tenant else {
-        // Also where it is null already: upkeep may be setting it right now, by the old schedule.
+        // Update rows that are null already too: upkeep may be setting them right now, from the old schedule.
         sqlx::query("UPDATE tenants SET backup_due_at = NULL WHERE backup_policy IS NULL").execute(&mut *tx).await?;
         return platform::set_backup_policy(tx, policy.as_ref()).await;
     };
@@ -41,14 +41,15 @@ pub async fn set_backup_policy(tx: &mut PgConnection, tenant: Option<TenantId>, 
     Ok(())
 }
 
-/// Has their backups tried again within this time.
+/// Makes their next backup due within `time`.
 pub async fn back_up_within(tx: &mut PgConnection, tenants: &[TenantId], time: Duration) -> Result<()> {
     let sql = "UPDATE tenants SET backup_due_at = least(backup_due_at, now() + $2) WHERE id = ANY($1)";
     sqlx::query(sql).bind(tenants).bind(time).execute(tx).await?;
     Ok(())
 }
 
-/// `profile` has columns of `tenants`. The code comes back only to the tenant that had it. Returns whether this is that one.
+/// Restores a profile from a backed-up `tenants` row. Returns whether the row is this tenant's own, since only then is
+/// its code restored.
 pub async fn restore_profile(tx: &mut PgConnection, tenant: TenantId, profile: &Value) -> Result<bool> {
     let sql = "UPDATE tenants t SET (kind, logo_url, color, settings, types, features, rate_limit)
                                   = (r.kind, r.logo_url, r.color, r.settings, r.types, r.features, r.rate_limit),
@@ -57,7 +58,7 @@ pub async fn restore_profile(tx: &mut PgConnection, tenant: TenantId, profile: &
     Ok(sqlx::query_scalar(sql).bind(tenant).bind(profile).fetch_one(tx).await?)
 }
 
-/// Routers obey it at once. A job then closes or opens its logins.
+/// Sets the flag, which routers obey at once. A job then disables or enables the tenant's logins.
 pub async fn set_suspended(db: impl PgExecutor<'_>, tenant: TenantId, suspended: bool) -> Result<()> {
     sqlx::query("UPDATE tenants SET suspended = $2 WHERE id = $1").bind(tenant).bind(suspended).execute(db).await?;
     Ok(())
@@ -73,7 +74,7 @@ pub async fn set_rate_limit(db: impl PgExecutor<'_>, tenant: TenantId, rate: i32
     Ok(())
 }
 
-/// What is `None` stays as it is.
+/// Sets the slug, name, pin and labels. `None` leaves a value unchanged.
 pub async fn set_names(
     db: impl PgExecutor<'_>,
     tenant: TenantId,

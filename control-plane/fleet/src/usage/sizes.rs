@@ -15,7 +15,7 @@ const PAUSE: Duration = Duration::from_secs(5);
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Runs for as long as the process does. Processes share the work.
+/// Measures the tenants that are due, for the life of the process. Processes share the work.
 pub async fn measure(fleet: Arc<Fleet>) {
     loop {
         sleep(PAUSE).await;
@@ -41,7 +41,8 @@ async fn measure_database(fleet: &Fleet, tenants: &[PlacedTenant]) -> Result<()>
     let cluster = clusters::open(fleet, tenants[0].stored.cluster_id, "tenantry usage").await?;
     let sizes = cluster.sizes(&placements.iter().collect::<Vec<_>>()).await.map_err(Error::internal)?;
     drop(cluster);
-    // Each database has its own second of a day's first hour, which spreads the work and keeps a host's tenants together.
+    // Each database has its own second of a day's first hour, which spreads the work and keeps a host's tenants
+    // together.
     let second = (tenants[0].stored.database_key().as_u128() % 3600) as u64;
     let sql = "INSERT INTO usage (tenant_id, day, slug, size_bytes)
                SELECT t.id, (now() AT TIME ZONE 'UTC')::date, t.slug, size

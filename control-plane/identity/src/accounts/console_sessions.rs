@@ -30,7 +30,7 @@ pub struct ConsoleSession {
     pub enrolling: bool,
 }
 
-/// A new admin token ends every session, so that none outlives the token that began it.
+/// The stored hash of a session's secret. It includes the admin token, so changing that ends every session.
 fn key(identity: &Identity, secret: &str) -> Vec<u8> {
     token_hash(&format!("{secret} {}", identity.admin_token.expose().trim()))
 }
@@ -70,7 +70,7 @@ async fn insert(
     Ok(secret)
 }
 
-/// Returns what its cookie holds.
+/// Starts a session, and returns the secret for its cookie.
 pub(super) async fn begin(
     identity: &Identity,
     db: impl PgExecutor<'_>,

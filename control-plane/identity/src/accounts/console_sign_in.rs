@@ -104,7 +104,7 @@ impl ConsoleSignIn<'_> {
         })
     }
 
-    /// Records a try that was refused for its password or its code. No transaction may be open.
+    /// Audits an attempt that failed on its password or code. No transaction may be open.
     async fn record_refusal<T>(&self, email: &str, action: &str, result: Result<T>) -> Result<T> {
         let Some(error) = result.as_ref().err().filter(|error| error.kind == ErrorKind::Unauthenticated) else {
             return result;

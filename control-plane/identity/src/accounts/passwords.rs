@@ -23,7 +23,7 @@ static CORES: LazyLock<Semaphore> = LazyLock::new(|| {
 
 async fn in_turn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
     let turn = CORES.acquire().await.map_err(Error::internal)?;
-    // The turn moves with the work, which goes on even if the client hangs up.
+    // The permit moves into the blocking task, which keeps running even if the client disconnects.
     Ok(tokio::task::spawn_blocking(move || (work(), turn).0).await?)
 }
 
@@ -51,7 +51,7 @@ pub async fn hash_if_any(password: Option<Secret>) -> Result<Option<String>> {
     }
 }
 
-/// It takes as long where there is no hash to match.
+/// Verifies a password. It takes as long with no hash, so that timing does not reveal whether an account exists.
 pub(crate) async fn matches(password: &Secret, hash: Option<String>) -> Result<bool> {
     let password = password.clone();
     in_turn(move || {
@@ -68,9 +68,9 @@ pub(crate) async fn matches(password: &Secret, hash: Option<String>) -> Result<b
     .await
 }
 
-/// Sets a user's password on the word of an operator or of their mailbox. Whoever had the old one is out. TOTP stays.
+/// Resets a user's password, for an operator or a mailed link, and ends their sessions. TOTP stays on.
 pub async fn replace(tx: &mut PgConnection, user: AccountId, hash: &str) -> Result<()> {
-    // A phone that came with a registration may be a stranger's, as the password may.
+    // A phone number from an unconfirmed registration may be someone else's, so it is removed too.
     let sql = "UPDATE users SET password_opens = NULL, phone = CASE WHEN phone_opens IS NULL THEN phone END, phone_opens = NULL
                WHERE id = $1 AND password_opens IS NOT NULL";
     sqlx::query(sql).bind(user).execute(&mut *tx).await?;
@@ -78,6 +78,7 @@ pub async fn replace(tx: &mut PgConnection, user: AccountId, hash: &str) -> Resu
     sessions::end_all(tx, user, None).await
 }
 
+/// Saves a password hash, and revokes the account's reset links.
 pub async fn store(tx: &mut PgConnection, account: AccountId, hash: &str) -> Result<()> {
     sqlx::query("UPDATE accounts SET password_hash = $2 WHERE id = $1")
         .bind(account)

@@ -38,7 +38,7 @@ pub fn wrong_code() -> Error {
     Error::new(ErrorKind::Unauthenticated, Code::WrongCode, "the code is wrong, or has been used")
 }
 
-/// Makes a secret, which counts once a code has confirmed it.
+/// Starts TOTP enrolment. The secret takes effect once a code has confirmed it.
 pub async fn begin(identity: &Identity, db: &mut PgConnection, account: AccountId, email: &str) -> Result<TotpSetup> {
     let bytes = random_bytes::<20>();
     let begin = sqlx::query("UPDATE accounts SET sealed_totp = $2, totp_step = 0 WHERE id = $1 AND NOT totp_confirmed")
@@ -78,7 +78,7 @@ fn bare(code: &str) -> String {
     code.replace([' ', '-'], "").to_ascii_lowercase()
 }
 
-/// Whether the code is right. A code counts once.
+/// Checks a TOTP or recovery code and consumes it, so that it cannot be replayed.
 async fn spend(
     catalog: &Catalog,
     tx: &mut PgConnection,

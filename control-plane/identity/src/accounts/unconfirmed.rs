@@ -23,6 +23,7 @@ impl Unconfirmed {
         Ok(sqlx::query_as(sql).bind(user).fetch_optional(db).await?)
     }
 
+    /// The account that a mailed link belongs to, if it is unconfirmed.
     pub async fn behind_link(catalog: &Catalog, purpose: &str, token: &str) -> Result<Option<Self>> {
         let _turn = CHEAP.turn().await?;
         match Ticket::holder(catalog.db(), purpose, token).await? {

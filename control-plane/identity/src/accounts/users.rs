@@ -1,4 +1,4 @@
-//! A person's one identity.
+//! Users: one account for each person, across all tenants.
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
@@ -86,7 +86,7 @@ pub async fn list(catalog: &Catalog, filter: UserFilter, page: PageQuery) -> Res
     Ok(page.of(users.fetch_all(catalog.db()).await?, |user: &User| user.email.clone()))
 }
 
-/// All but the password, which is slow to hash and must be done before a transaction begins.
+/// Applies all of a change but the password, which is slow to hash and so is hashed before the transaction begins.
 pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: AccountId) -> Result<()> {
     let sql = "UPDATE users SET email = coalesce($2, email), name = nullif(coalesce($3, name), ''), phone = nullif(coalesce($4, phone), ''),
                    phone_opens = CASE WHEN $4 IS NULL THEN phone_opens END, profile = coalesce($5, profile), disabled = coalesce($6, disabled)
@@ -101,7 +101,7 @@ pub async fn change_user(change: &UserChange, tx: &mut PgConnection, id: Account
         .execute(&mut *tx)
         .await?;
     if change.email.is_some() || change.phone.is_some() {
-        // They went to the old address.
+        // Revoke the links and codes that were sent to the old email or phone.
         tickets::revoke_sent(&mut *tx, id, change.email.is_some()).await?;
     }
     if change.disabled == Some(true) {
@@ -121,7 +121,7 @@ pub(crate) async fn claim_personal_tenant(db: impl PgExecutor<'_>, user: Account
     Ok(sqlx::query_scalar(sql).bind(user).fetch_optional(db).await?)
 }
 
-/// What a new user has registered with. It opens only that tenant.
+/// Saves a new user's registration details. Their password and phone are valid only for that tenant.
 pub(crate) async fn set_registered(
     db: impl PgExecutor<'_>,
     user: AccountId,

@@ -30,6 +30,7 @@ macro_rules! select_member {
     };
 }
 
+/// The member that a token's session or email stands for. `None` if it has no access.
 pub async fn behind_token(db: impl PgExecutor<'_>, key: &CallerKey) -> Result<Option<MemberRecord>> {
     let query = match key {
         CallerKey::Session { id, user: None, .. } => {

@@ -26,7 +26,8 @@ pub struct Asked {
     pub permission: Option<String>,
 }
 
-/// `tables` yields the features of the tenant's tables in the data API. It is awaited only if all permissions are asked for.
+/// Says for each permission, or `only` one, whether the member has it and why. `tables` yields the features of the
+/// tenant's tables in the data API, and is awaited only if all permissions are asked for.
 pub async fn explain(
     catalog: &Catalog,
     tenant: &Tenant,

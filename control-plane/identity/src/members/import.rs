@@ -19,7 +19,7 @@ use crate::{
 
 const MAX_ROWS: usize = 20_000;
 
-/// A [`PeopleList`], as the server holds it.
+/// A [`PeopleList`](tenantry_api_types::people::PeopleList) whose rows are parsed one at a time, to bound memory.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Received {

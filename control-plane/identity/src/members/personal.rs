@@ -12,7 +12,7 @@ use uuid::Uuid;
 
 use crate::accounts::users;
 
-/// Once in a user's life. It is not called for someone who is only invited or has only registered.
+/// Creates a user's personal tenant, at most once ever. Not called for someone who is only invited or registered.
 pub async fn ensure_tenant(fleet: &Fleet, tx: &mut PgConnection, user: AccountId) -> Result<()> {
     if !fleet.settings.access.personal_tenants {
         return Ok(());

@@ -60,6 +60,7 @@ impl Membership {
     }
 }
 
+/// The first 1,000 members of any tenant who await approval, oldest first.
 pub async fn waiting(catalog: &Catalog) -> Result<Vec<Member>> {
     Ok(sqlx::query_as(select_members!("WHERE m.status = 'pending' ORDER BY m.created_at LIMIT 1000"))
         .fetch_all(catalog.db())

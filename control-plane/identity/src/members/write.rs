@@ -1,4 +1,4 @@
-//! The rules for changing a membership, which are the same for operators and for a tenant's admins, but for their reach.
+//! Changes to memberships. Operators and a tenant's admins follow the same rules, with different authority.
 
 use serde::Deserialize;
 use sqlx::{PgConnection, PgExecutor};
@@ -55,7 +55,8 @@ impl Authority {
         }
     }
 
-    /// Features bound every permission anyway. This keeps an admin from laying one by for the day that they grow.
+    /// Features limit every permission anyway. This stops an admin granting one that takes effect if features are
+    /// added.
     fn may_give(self, tenant: &Tenant, what: &str, patterns: &[String]) -> Result<()> {
         if matches!(self, Self::Operator) || tenant.has_any_of(patterns) {
             return Ok(());
@@ -125,7 +126,7 @@ pub async fn set_member(
     }
     let member = read::get(&mut *tx, tenant.id, user).await?.ok_or_else(|| Error::not_found("member", user))?;
     if member.sites != old.map(|old| old.sites).unwrap_or_default() {
-        // A request has one entry for each target, and the member's own is written by now.
+        // A request has one audit entry for each target, and the member's is written already, so this uses another.
         let sites = serde_json::json!({ "sites": member.sites });
         audit::record(tx, Some(tenant.id), &format!("site-access:{user}"), sites).await?;
     }
@@ -271,7 +272,7 @@ pub async fn show_name(session: &Session, tx: &mut PgConnection) -> Result<()> {
     Ok(())
 }
 
-/// They wait for approval, under the name that they gave. A member stays as they are.
+/// Adds a pending membership, under the name that the user gave. An existing membership is unchanged.
 pub(crate) async fn ask_to_join(
     db: impl PgExecutor<'_>,
     tenant: TenantId,
@@ -283,7 +284,7 @@ pub(crate) async fn ask_to_join(
     Ok(())
 }
 
-/// Where they land when they sign in on the base domain.
+/// Makes this the tenant that the user enters when they sign in on the base domain.
 pub async fn make_primary(db: impl PgExecutor<'_>, tenant: TenantId, user: AccountId) -> Result<()> {
     let sql = "UPDATE memberships SET made_primary_at = now() WHERE (tenant_id, user_id) = ($1, $2)";
     sqlx::query(sql).bind(tenant).bind(user).execute(db).await?;

@@ -44,7 +44,7 @@ pub async fn choose(
     Err(Error::forbidden(code, message))
 }
 
-/// What its next token says. It does not outlive an idle session.
+/// The claims of the session's next JWT, whose lifetime is at most the session's idle timeout.
 pub async fn claims_of(session: &Session, settings: &Settings, tx: &mut PgConnection) -> Result<Claims> {
     let membership = choose(tx, session.user_id, Some(&session.tenant_id.to_string()), None).await?;
     let lifetime = settings.access.token_lifetime.min(settings.access.session_idle);

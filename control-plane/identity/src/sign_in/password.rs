@@ -8,11 +8,12 @@ use tenantry_tenant_schema::{Secret, TenantId};
 
 use crate::{accounts::passwords, visitor::Visitor};
 
+/// The rate-limit key for password attempts on this email.
 pub fn password_attempt(email: &str) -> String {
     format!("password {}", email.trim().to_lowercase())
 }
 
-/// A tenant's admins see it only for their own members.
+/// Audits a failed sign-in. A tenant's admins see the entry only for their own members.
 pub async fn record_failure(catalog: &Catalog, visit: &Visitor, user: Option<AccountId>) -> Result<()> {
     let sql =
         "SELECT audit((SELECT tenant_id FROM memberships WHERE (tenant_id, user_id) = ($1, $2) AND known_as IS NULL),
@@ -38,7 +39,7 @@ pub async fn check_password<'a>(
         return Ok((user, None));
     }
     let mut tx = catalog.db().begin().await?;
-    // A reset may have come in between. If one comes now, it waits, and then ends this session too.
+    // Recheck under a lock, in case of a reset since. A later reset waits for the lock, then ends this session too.
     let still = "SELECT password_opens FROM users JOIN accounts a USING (id) WHERE id = $1 AND password_hash = $2 FOR NO KEY UPDATE OF a";
     let opens = sqlx::query_scalar(still).bind(user).bind(hash).fetch_optional(&mut *tx).await?;
     Ok((user, opens.map(|opens| (tx, opens))))

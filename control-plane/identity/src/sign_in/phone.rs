@@ -22,6 +22,7 @@ async fn holder(db: impl PgExecutor<'_>, phone: &str) -> Result<Option<(AccountI
         .await?)
 }
 
+/// Queues a sign-in code. Also succeeds for a phone that cannot sign in, so as not to reveal accounts.
 pub async fn send(identity: &Identity, visit: &Visitor, phone: String) -> Result<()> {
     let _attempt = Attempt::begin(identity, visit.address, Some(format!("send to {phone}"))).await?;
     let mut tx = identity.db().begin().await?;

@@ -40,6 +40,7 @@ pub struct Reset {
     pub reset_totp: bool,
 }
 
+/// Queues a reset link. Also succeeds for an unknown email, so as not to reveal accounts.
 pub async fn send(identity: &Identity, visit: &Visitor, email: String) -> Result<()> {
     let _attempt = Attempt::begin(identity, visit.address, Some(format!("send to {email}"))).await?;
     let mut tx = identity.db().begin().await?;
@@ -71,6 +72,7 @@ pub async fn send(identity: &Identity, visit: &Visitor, email: String) -> Result
     Ok(tx.commit().await?)
 }
 
+/// Consumes a reset link, and sets the new password.
 pub async fn finish(identity: &Identity, visit: &Visitor, given: Reset) -> Result<()> {
     let attempt = Attempt::begin(identity, visit.address, None).await?;
     let hash = passwords::hash(given.password).await?;
