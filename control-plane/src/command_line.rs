@@ -61,7 +61,7 @@ pub fn main() -> ExitCode {
     }
     let Cli { json, command } = Cli::parse_from(line);
     let output = Output::new(json);
-    // A client is done in milliseconds, of which starting threads would be a part.
+    // Client commands take milliseconds, so they skip the cost of starting worker threads.
     let mut runtime = match command {
         Command::Dev(_) | Command::Serve { .. } => tokio::runtime::Builder::new_multi_thread(),
         _ => tokio::runtime::Builder::new_current_thread(),

@@ -7,7 +7,7 @@ mod dev;
 mod reference;
 mod serve;
 
-/// It gives freed memory back. With the C library's, a server grows by each large import, rollout and listing.
+/// mimalloc returns freed memory to the OS. With libc's allocator, a server grows with each large import or rollout.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

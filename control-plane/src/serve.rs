@@ -81,7 +81,7 @@ impl Server {
         let router = listen(settings.router_listen, "TENANTRY_ROUTER_LISTEN")?;
         let admin_address = admin.local_addr()?;
         let router_address = router.local_addr()?;
-        // A port of 0 has become a real one, which links need.
+        // Port 0 has been resolved to a real port, which generated links need.
         (settings.admin_listen, settings.router_listen) = (admin_address, router_address);
         let channels = channels::Channels::new(&settings)?;
         let catalog = open_catalog(&secrets, &settings).await?;
@@ -147,7 +147,7 @@ impl Server {
     }
 }
 
-/// A new catalog also gets what no server can do without. Each part is safe to repeat.
+/// Opens the catalog, and creates the signing key and initial platform state if they are missing. It is idempotent.
 async fn open_catalog(secrets: &Secrets, settings: &Settings) -> anyhow::Result<Catalog> {
     let catalog = Catalog::open(CatalogOptions {
         url: &secrets.catalog_url,

@@ -1,3 +1,5 @@
+//! `apply`: sends a file of roles, types and backup policies, and prints the changes.
+
 use std::path::PathBuf;
 
 use serde_json::Value;

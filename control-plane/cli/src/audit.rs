@@ -1,3 +1,5 @@
+//! `audit`: prints or exports the audit log.
+
 use chrono::{DateTime, Utc};
 use serde_json::Value;
 use tenantry_api_types::audit::AuditFilter;

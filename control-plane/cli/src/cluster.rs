@@ -1,3 +1,5 @@
+//! `cluster`: adds, changes, drains and removes clusters.
+
 use reqwest::Method;
 use serde_json::json;
 use tenantry_api_types::{

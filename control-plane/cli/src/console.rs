@@ -10,7 +10,7 @@ use crate::{
     output::{Failure, Output, tell},
 };
 
-/// It waits for `lifetime`, or else for as long as the server sees fit.
+/// Makes a sign-in link that is valid for `lifetime`, or else for the server's default.
 pub async fn link(client: &Client, lifetime: Option<Duration>) -> Result<String, Failure> {
     let wish = json!({ "ttlSeconds": lifetime.map(|lifetime| lifetime.as_secs()) });
     let link: ConsoleLink = client.data(client.post(&["console-links"], &wish)).await?;

@@ -116,7 +116,8 @@ impl Connection {
         )
     }
 
-    /// The one running `dev` that fits. It never guesses, since the command may give someone every power there.
+    /// The one running `dev` that matches. It never guesses among several, since the command may grant full access
+    /// there.
     fn of_dev(url: Option<&str>, data_dir: Option<&Path>) -> Result<Self, Failure> {
         let mut running = running();
         if running.is_empty() {

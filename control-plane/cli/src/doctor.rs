@@ -1,3 +1,5 @@
+//! `doctor`: prints the server's health checks.
+
 use tenantry_api_types::{
     doctor::{Check, Verdict},
     words::{counted, word},

@@ -102,7 +102,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
     }
 }
 
-/// Fails only if no other tenant would fare better.
+/// Returns an error only for a failure that every other tenant would hit too.
 async fn run_one(tenant: &Tenant, arguments: &Arguments, client: &Client, output: &Output) -> Result<Ran, Failure> {
     let id = tenant.id.to_string();
     let slug = tenant.slug.clone();
@@ -112,7 +112,7 @@ async fn run_one(tenant: &Tenant, arguments: &Arguments, client: &Client, output
         url => url?,
     };
     let mut command = tokio::process::Command::new(&arguments.command[0]);
-    // The command is for one tenant, and gets no key to the others.
+    // Removes tenantry's secrets from the environment, so that the command can reach only its own tenant.
     for name in SECRETS.iter() {
         command.env_remove(name);
     }

@@ -1,3 +1,5 @@
+//! `job`: lists, shows, retries and cancels jobs.
+
 use serde_json::json;
 use tenantry_api_types::{
     ids::JobId,

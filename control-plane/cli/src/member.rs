@@ -1,3 +1,5 @@
+//! `member`: who belongs to a tenant, and what they may do there.
+
 use serde_json::Value;
 use tenantry_api_types::{
     people::{Member, MemberChange, MemberFilter, MemberStatus, Rank, SiteAccess},
@@ -150,7 +152,7 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             set(who, terms.change(Some(MemberStatus::Invited))).query(&[("onlyNew", true)])
         }
         Command::Approve(who) => {
-            // Otherwise a slip of the slug would make them a member of another tenant.
+            // Otherwise a mistyped slug would make them a member of another tenant.
             client
                 .send(
                     client

@@ -1,3 +1,5 @@
+//! `migrate`: reads a folder of migrations, and submits it as a dry run, a rehearsal or a rollout.
+
 use std::path::PathBuf;
 
 use serde_json::json;

@@ -1,3 +1,5 @@
+//! `operator`: manages operators and their powers.
+
 use reqwest::Method;
 use serde_json::Value;
 use tenantry_api_types::{

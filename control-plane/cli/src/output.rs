@@ -98,7 +98,7 @@ pub fn tell(level: &str, message: impl Display, help: Option<&str>) {
     let _ = std::io::stderr().write_all(printable(&format!("{level}: {message}\n{help}")).as_bytes());
 }
 
-/// Tenants' data must not steer the operator's terminal.
+/// Neutralises control characters, so that tenants' data cannot send escape sequences to the operator's terminal.
 pub fn printable(text: &str) -> String {
     text.replace(|letter: char| letter.is_control() && letter != '\n' && letter != '\t', "\u{fffd}")
 }

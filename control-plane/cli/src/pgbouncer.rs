@@ -70,7 +70,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
     Ok(())
 }
 
-/// Whole or not at all, and for the folder's owner alone: PgBouncer does not run as root.
+/// Replaces the file atomically. Only the folder's owner can read it, since PgBouncer does not run as root.
 fn replace(folder: &Path, name: &str, text: &str) -> std::io::Result<()> {
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     file.write_all(text.as_bytes())?;

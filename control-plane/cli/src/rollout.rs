@@ -1,3 +1,5 @@
+//! `rollout`: shows, follows, pauses, resumes and aborts rollouts.
+
 use serde_json::json;
 use tenantry_api_types::{
     fleet::FleetStatus,

@@ -1,3 +1,5 @@
+//! `service-token`: manages the tokens with which services fetch tenants' URLs.
+
 use std::time::Duration;
 
 use tenantry_api_types::{

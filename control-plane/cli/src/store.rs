@@ -1,3 +1,5 @@
+//! `store`: lists and forgets backup stores.
+
 use serde_json::json;
 use tenantry_api_types::{
     backups::StoreView,

@@ -1,3 +1,5 @@
+//! `tenant`: the commands on tenants, from creating to erasing.
+
 use std::path::PathBuf;
 
 use reqwest::{Method, RequestBuilder};

@@ -1,3 +1,5 @@
+//! The commands for JWTs, router tokens, API tokens, signing keys and view-as.
+
 use std::time::Duration;
 
 use serde_json::{Value, json};

@@ -1,3 +1,5 @@
+//! `usage`: prints tenants' requests and sizes.
+
 use chrono::NaiveDate;
 use serde_json::{Value, json};
 use tenantry_api_types::usage::{MAX_DAYS, Period, UsageDay, UsageTotal};

@@ -1,3 +1,5 @@
+//! `user`: adds, changes, exports and erases users.
+
 use std::path::PathBuf;
 
 use reqwest::Method;

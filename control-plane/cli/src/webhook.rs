@@ -1,3 +1,5 @@
+//! `webhook`: manages webhooks and their deliveries.
+
 use serde_json::{Value, json};
 use tenantry_api_types::{
     ids::DeliveryId,

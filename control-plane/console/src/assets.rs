@@ -10,7 +10,7 @@ const FILES: [(&str, &str, &str); 3] = [
     ("/assets/icon.svg", "image/svg+xml", include_str!("../templates/console/icon.svg")),
 ];
 
-/// Pages add it to the addresses, so that browsers may keep the files and still see an upgrade.
+/// Added to the assets' URLs for cache busting: browsers can cache the files and still see an upgrade.
 pub static VERSION: LazyLock<String> =
     LazyLock::new(|| hex::encode(&tenantry_server::token_hash(&FILES.map(|(_, _, text)| text).concat())[..6]));
 

@@ -25,7 +25,7 @@ use crate::{
 pub fn routes(app: &Arc<App>, api: Router, description: serde_json::Value) -> Router<Arc<App>> {
     let console = Console { app: app.clone(), api, description, recent: recent::Recent::default() };
     let pages = crate::pages::ALL.iter().fold(Router::new(), |routes, (path, build)| routes.route(path, page(*build)));
-    // A HEAD, such as a link checker sends, must not spend a link.
+    // A HEAD, such as a link checker sends, must not use up a single-use sign-in link.
     pages
         .route("/sign-in", get(sign_in::follow_link).head(async || StatusCode::OK))
         .merge(assets::routes())

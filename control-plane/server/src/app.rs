@@ -1,3 +1,5 @@
+//! The state that all routes of one process share.
+
 use std::{
     sync::{Arc, atomic::Ordering},
     time::Duration,
@@ -15,10 +17,10 @@ use tenantry_workflows::{Context, directory::CatalogDirectory, registry};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-/// Signing in does not wait longer for a tenant's database, only to list its tables.
+/// The longest that a sign-in waits for a tenant's database to list its tables.
 const TABLES_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// What the routes and jobs of one process share.
+/// Handles to every layer that the routes call.
 pub struct App {
     pub settings: Arc<Settings>,
     pub catalog: Arc<Catalog>,
@@ -28,7 +30,7 @@ pub struct App {
     pub jobs: Arc<Jobs>,
     pub workflows: Arc<Context>,
     pub identity: Arc<Identity>,
-    /// It has been told to stop, and is no longer ready.
+    /// Cancelled when shutdown begins, so that readiness checks fail while requests are still served.
     pub leaving: CancellationToken,
     pub stopping: CancellationToken,
 }
@@ -71,7 +73,8 @@ impl App {
         })
     }
 
-    /// Follows a request that may have changed something: its answer waits until this process's router knows.
+    /// Call after a write: flags the catalog for backup, wakes the message sender, and waits for this process's router
+    /// to see the change.
     pub async fn take_effect(&self) {
         self.catalog.changed.store(true, Ordering::SeqCst);
         self.identity.channels.queued.notify_one();

@@ -20,7 +20,7 @@ pub struct ApiError {
 }
 
 impl ApiError {
-    /// For a fault in the request as HTTP, which no layer below knows of.
+    /// For an HTTP-level error, such as a malformed body, which the layers below have no kind for.
     pub fn new(status: StatusCode, code: impl AsRef<str>, message: impl Into<String>) -> Self {
         Self::relayed(status, ErrorBody::new(code.as_ref(), message))
     }
@@ -29,7 +29,7 @@ impl ApiError {
         Self { error: self.error.help(help), ..self }
     }
 
-    /// One that a route has answered with.
+    /// Wraps the status and error body that a route has answered with.
     pub fn relayed(status: StatusCode, body: ErrorBody) -> Self {
         Self { status, error: Error::of(ErrorKind::Invalid, body) }
     }
@@ -66,7 +66,7 @@ impl From<SqlError> for ApiError {
     }
 }
 
-/// A file that a page was given has faults.
+/// For validation errors in a file that was uploaded to the console.
 impl From<ErrorBody> for ApiError {
     fn from(body: ErrorBody) -> Self {
         Error::of(ErrorKind::Invalid, body).into()

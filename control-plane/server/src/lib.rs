@@ -1,7 +1,7 @@
 //! The HTTP side of a tenantry server: the admin API, the sign-in API and its pages, metrics and traces.
 //!
-//! A handler reads the request, calls a layer below, and turns the result into an answer. Every route of the two APIs says
-//! who may call it, in `route.rs`'s terms, and errors become statuses in `error.rs` alone.
+//! A handler reads the request, calls a layer below, and turns the result into an answer. Every route of the two APIs
+//! declares who may call it (see `route.rs`), and errors become statuses in `error.rs` alone.
 //!
 //! This crate holds no SQL, and knows nothing of the console, which the binary hands to it.
 

@@ -32,7 +32,7 @@ const MAX_BODY_BYTES: usize = 8 << 20;
 #[openapi(info(title = "tenantry admin API", description = "A database-per-tenant control plane for PostgreSQL"), security(("bearer" = [])), components(schemas(ErrorReply)))]
 struct Description;
 
-/// `console` is given the API to call, and its description.
+/// The admin listener's routes. `console` builds the console's, from the API's router and its OpenAPI document.
 pub fn admin(app: &Arc<App>, metrics: Metrics, console: impl FnOnce(Router, Value) -> Router<Arc<App>>) -> Router {
     let (routes, description) = assemble(app, Description::openapi(), admin::routes());
     let api = routes.clone().layer(DefaultBodyLimit::max(MAX_BODY_BYTES)).with_state(app.clone());
@@ -51,6 +51,7 @@ pub fn admin(app: &Arc<App>, metrics: Metrics, console: impl FnOnce(Router, Valu
     with_fallbacks(routes).layer(from_fn(|request, next| api::request("admin", request, next))).with_state(app.clone())
 }
 
+/// The router listener's routes: tenants' traffic, the sign-in API and the account pages.
 pub fn router(app: &Arc<App>) -> Router {
     let sign_in = sign_in::routes(app).layer(from_fn_with_state((app.clone(), Party::SignIn), api::bounded));
     let routes = app.router.0.routes().merge(sign_in).route("/readyz", get(router_ready));

@@ -2,7 +2,7 @@
 
 use axum::http::{HeaderName, header};
 
-/// Scripts and requests stay with the page's own origin. `looks` names the sources of its styles and images.
+/// Security headers that limit scripts and requests to the page's origin. `looks` is the CSP for styles and images.
 pub fn guarding(looks: &str) -> [(HeaderName, String); 4] {
     let policy = format!(
         "default-src 'none'; script-src 'self'; {looks}; connect-src 'self'; form-action 'self'; base-uri 'none'; \
@@ -11,7 +11,7 @@ pub fn guarding(looks: &str) -> [(HeaderName, String); 4] {
     [
         (header::CONTENT_SECURITY_POLICY, policy),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
-        // A link's token must not reach a logo's server.
+        // A token in the page's URL must not leak to the logo's server in `Referer`.
         (header::REFERRER_POLICY, "same-origin".into()),
         (header::CACHE_CONTROL, "no-store".into()),
     ]

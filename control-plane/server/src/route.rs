@@ -1,6 +1,6 @@
 //! A route, and who may call it.
 //!
-//! Both APIs are put together by [`assemble`] alone, from [`Route`]s, and none of those can be made without an [`Access`].
+//! Both APIs are built only by [`assemble`], from [`Route`]s, and every route must have an [`Access`].
 
 use std::sync::Arc;
 
@@ -57,11 +57,11 @@ pub(crate) const ANY_OPERATOR: Access = Access::Operator(&[
     Power::ReadOnly,
 ]);
 
-/// What a write by a tenant's own people may change, which decides what its answer waits for.
+/// What a write through the sign-in API may change, which decides what its response waits for.
 #[derive(Clone, Copy)]
 pub enum Changes {
     Anything,
-    /// Routers must hear of it. Sessions are not in the catalog's backup, so it calls for no new one.
+    /// Routers must see the change. Sessions are not in the catalog's backup, so no new backup is needed.
     Sessions,
     NothingCached,
 }
@@ -94,7 +94,7 @@ impl Route {
     }
 }
 
-/// What the guard of one route knows.
+/// The state of one route's authorization middleware.
 #[derive(Clone)]
 struct Rule {
     app: Arc<App>,
@@ -199,7 +199,7 @@ fn operations(paths: &mut Paths) -> impl Iterator<Item = &mut Operation> {
     items.flat_map(|item| [&mut item.get, &mut item.post, &mut item.put, &mut item.patch, &mut item.delete]).flatten()
 }
 
-/// What every operation has in common.
+/// Adds the bearer security scheme, and the error response of every operation.
 fn complete(mut description: OpenApi) -> OpenApi {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     description.components.get_or_insert_default().add_security_scheme("bearer", bearer);

@@ -1,4 +1,4 @@
-//! Where a request of a tenant's own people comes from, and who has sent it.
+//! The origin of a request to the sign-in API, and the member who has sent it.
 
 use std::sync::Arc;
 
@@ -44,7 +44,7 @@ impl FromRequestParts<Arc<App>> for Visit {
 }
 
 impl Visit {
-    /// For a request that sets or uses cookies.
+    /// The CSRF check, for a request that sets or uses cookies.
     pub fn require_own_origin(&self, app: &App) -> Result<()> {
         Ok(router::require_own_origin(&self.headers, &Method::POST, &self.host, &app.settings.access.cors_origins)?)
     }
@@ -76,10 +76,12 @@ impl Me {
         Ok(Self { tenant: caller.tenant().id(), caller, user: user.into(), session })
     }
 
+    /// How much of the account this session may access.
     pub async fn hold(&self, app: &App) -> Result<Reach> {
         Ok(sessions::reach(app.catalog.db(), self.session).await?)
     }
 
+    /// Fails unless the session may access at least this much of the account.
     pub async fn require(&self, app: &App, least: Reach) -> Result<Reach> {
         match self.hold(app).await? {
             hold if hold >= least => Ok(hold),

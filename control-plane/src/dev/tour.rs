@@ -1,4 +1,4 @@
-//! Gives `dev` something to show: a release, two tenants, and requests that work.
+//! Sets up the demo of `dev`: a release, two tenants, and example requests.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -62,7 +62,7 @@ impl Tour<'_> {
             }
         };
         match migrated.await {
-            // The server is needed to put it right.
+            // Keeps running, since fixing the migration needs the server.
             Err(failure) if has_release => {
                 Output::new(false).fail(&failure);
                 eprintln!(

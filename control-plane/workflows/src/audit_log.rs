@@ -1,4 +1,4 @@
-//! Reading the log: the catalog's part, and the part that each tenant keeps with its data.
+//! Reads the audit log: the catalog's entries, and the data writes that each tenant records in its own storage.
 
 use chrono::{DateTime, Utc};
 use serde_json::json;
@@ -89,7 +89,7 @@ async fn data_writes(
             request_id: String::new(),
             details: json!({}),
         };
-        // A direct login can add any row.
+        // A direct login can insert arbitrary rows, so an entry may not parse.
         let Ok(Json(AuditEntry { site_id, actor, user_id, action, target, request_id, home_id, .. })) = row.try_get(1)
         else {
             return blank;

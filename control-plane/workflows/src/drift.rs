@@ -1,4 +1,4 @@
-//! Compares what tenants hold with what their migrations give an empty database.
+//! Detects drift: compares each tenant's schema with what its migrations produce in an empty database.
 
 use std::{
     collections::{HashMap, hash_map::Entry},
@@ -34,6 +34,7 @@ const PARALLEL: usize = 4;
 const SAVED_AT_ONCE: usize = 100;
 const MAX_DIFFERENCES: usize = 200;
 
+/// The tenants that had drifted at their last check.
 pub async fn last_found(catalog: &Catalog) -> Result<Vec<Drifted>> {
     let sql = "SELECT slug, drift AS differences, drift_checked_at AS checked_at FROM tenants JOIN placements p ON p.id = placement_id
                WHERE state = 'ready' AND drift <> '{}' ORDER BY slug";
@@ -57,7 +58,7 @@ pub(crate) async fn check_drift_soon(tx: &mut PgConnection) -> Result<()> {
     Ok(())
 }
 
-/// Expected shapes by cluster and path, or why one is not to be had.
+/// Expected schemas by cluster and migration path, or why one could not be built.
 type References = HashMap<(ClusterId, String), Result<Shape, String>>;
 
 fn tolerate<T>(result: Result<T, Stop>) -> Result<Result<T, String>, Stop> {
@@ -139,7 +140,7 @@ async fn read_shapes(run: &Run, group: &[PlacedTenant]) -> Result<Vec<Shape>, St
     Ok(Shape::read(&session, &placements.iter().collect::<Vec<_>>()).await?)
 }
 
-/// A finding counts only if the tenant is still where it was, since a rollout may have overtaken the check.
+/// Saves a result only if the tenant's migration position is unchanged, since a rollout may have run during the check.
 async fn save(
     run: &Run,
     found: Vec<(PlacedTenant, Result<Vec<String>, String>)>,

@@ -32,7 +32,7 @@ pub struct Reading {
 }
 
 impl Gauges {
-    /// `None` if the last try failed: a gap tells more than an old value does.
+    /// `None` if the last read failed: a gap in the metrics is better than a stale value.
     pub async fn reading(self: &Arc<Self>, cx: &Arc<Context>) -> Option<Arc<Reading>> {
         let _ = timeout(SCRAPE_PATIENCE, tokio::spawn(self.clone().refresh(cx.clone()))).await;
         self.latest.lock().clone()
@@ -47,7 +47,7 @@ impl Gauges {
         let reading = timeout(READ_PATIENCE, read(&cx)).await.ok().and_then(|reading| {
             reading.inspect_err(|error| tracing::warn!(%error, "cannot read the fleet's gauges")).ok()
         });
-        // The more a reading costs, the longer it serves.
+        // The slower the read, the longer it is cached.
         let pause = if reading.is_some() { (started.elapsed() * 20).clamp(MIN_PAUSE, MAX_PAUSE) } else { MIN_PAUSE };
         *self.latest.lock() = reading.map(Arc::new);
         *next_read = Some(Instant::now() + pause);
@@ -76,7 +76,7 @@ async fn read(cx: &Context) -> Result<Reading> {
     let tenants: Vec<(String, i64)> = tenants.fetch_all(cx.db()).await?;
     let jobs = sqlx::query_as("SELECT status, count(*) FROM jobs WHERE finished_at IS NULL GROUP BY 1");
     let jobs: Vec<(String, i64)> = jobs.fetch_all(cx.db()).await?;
-    // A job that waits to try a step again is as late as one that is trying.
+    // A job that is waiting to retry a step counts towards `oldest_job`, like a running one.
     let sql = "SELECT count(*) FILTER (WHERE NOT p.complete OR p.release_id <> (SELECT release_id FROM platform)) AS behind,
                       count(*) FILTER (WHERE drift <> '{}') AS drifted,
                       (SELECT count(*) FROM tenants WHERE state = 'pending')

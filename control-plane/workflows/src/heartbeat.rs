@@ -1,4 +1,4 @@
-//! Keeps this server in the list of servers, and up to date with what holds for the fleet.
+//! The heartbeat: keeps this server's row in `servers` alive, and reloads the fleet's settings and stores.
 
 use std::{sync::Arc, time::Duration};
 
@@ -9,14 +9,14 @@ use crate::{backups, context::Context};
 
 const HEARTBEAT: Duration = Duration::from_secs(1);
 
-/// Tells the others of this server, and learns what holds for the fleet.
+/// One heartbeat: renews this server's row, and reloads the fleet's settings and stores.
 pub async fn check_in(cx: &Context) -> Result<()> {
     backups::report(cx).await?;
     cx.fleet.server.read_fleet_settings(cx.db()).await?;
     backups::follow_servers(cx).await
 }
 
-/// Runs until the process is stopping, and then takes its row away.
+/// Sends heartbeats until the process is stopping, and then deletes this server's row.
 pub async fn attend(cx: Arc<Context>) {
     while tokio::time::timeout(HEARTBEAT, cx.jobs.stopping.cancelled()).await.is_err() {
         if let Some(Err(error)) = cx.jobs.stopping.run_until_cancelled(check_in(&cx)).await {
@@ -24,6 +24,6 @@ pub async fn attend(cx: Arc<Context>) {
         }
     }
     let leave = servers::leave(cx.db(), cx.fleet.server.id);
-    // Without the catalog, the row expires.
+    // If the catalog is unavailable, the row expires by itself.
     let _ = tokio::time::timeout(HEARTBEAT, leave).await;
 }

@@ -30,7 +30,7 @@ pub async fn generate(fleet: &Fleet, wanted: WantedPgBouncer) -> Result<PgBounce
     let mut servers = HashMap::new();
     for id in tenants.iter().map(|stored| stored.cluster_id).collect::<BTreeSet<_>>() {
         let server = clusters::login_for(&fleet.catalog, id, 0).await?.server;
-        // PgBouncer would take a list of hosts in turn, standbys and all. So it gets the one that is the primary now.
+        // PgBouncer would round-robin over a list of hosts, standbys included, so it gets only the current primary.
         if !server.other_hosts.is_empty() {
             let found = clusters::open_to_examine(fleet, id, "tenantry check").await?.require_writable().await;
             found.map_err(|error| {
@@ -100,7 +100,7 @@ fn one_each(cause: String) -> Error {
         .help("generate one for each, with --cluster")
 }
 
-/// Whether every version of PgBouncer can have it in its file. `pgbouncer` is its console.
+/// Whether every version of PgBouncer accepts this name and host. The name `pgbouncer` is reserved for its console.
 fn can_serve(name: &Ident, server: &Server) -> bool {
     let is_plain = name.as_str().bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte));
     is_plain && name.as_str() != "pgbouncer" && !server.host.contains(char::is_control)
@@ -113,7 +113,7 @@ fn database_line((name, server): (Ident, &Server)) -> String {
 /// PgBouncer has one `sslmode` and one file of roots for all servers. None may get less than its URL asks for.
 fn tls_of<'a>(servers: impl Iterator<Item = &'a Server>) -> Result<(SslMode, Option<String>)> {
     let wanted = servers.filter(|server| !server.is_unix_socket()).map(|server| {
-        // As in libpq, roots that are given are checked.
+        // As in libpq, `require` with root certificates means `verify-ca`.
         let checks = server.ssl_mode == SslMode::Require && server.root_pem.is_some();
         (if checks { SslMode::VerifyCa } else { server.ssl_mode }, server.root_certificates())
     });

@@ -20,9 +20,9 @@ use crate::{context::Context, storage::Migrator};
 const PARALLEL: usize = 4;
 const MAX_SQL_BYTES: usize = 1 << 20;
 const MAX_AUDITED_BYTES: usize = 16 << 10;
-/// Of one tenant's lines that wait to be sent, unless a single one is larger.
+/// The most output buffered for one tenant, unless a single line is larger.
 const MAX_QUEUED_BYTES: usize = 512 << 10;
-/// A client that reads nothing for this long loses its place, and its connections.
+/// If the client reads nothing for this long, the tenant's query fails and its connection is released.
 const READ_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// A line's text, and its part of [`MAX_QUEUED_BYTES`].
@@ -52,7 +52,7 @@ pub async fn run_on_all(cx: &Arc<Context>, query: FleetQuery) -> Result<impl Str
             if answers.send(answer).await.is_err() {
                 return;
             }
-            // Connections are taken in the order of reading, or a later tenant could hold the one that an earlier needs.
+            // Connections are acquired in output order, or a later tenant could hold the one that an earlier one needs.
             let cluster = clusters::open(&cx.fleet, tenant.stored.cluster_id, "tenantry query").await;
             let cx = cx.clone();
             let query = query.clone();
@@ -104,7 +104,7 @@ async fn ask(
             "{enter} SET statement_timeout = {timeout}; SET row_security = off; BEGIN READ ONLY; SELECT 1"
         ))
         .await?;
-    // Preparing proves to PostgreSQL's own satisfaction that it is one statement, and gives the columns' types.
+    // Preparing makes PostgreSQL check that it is a single statement, and gives the columns' types.
     let prepared = session.prepare(&query.sql).await?;
     send(QueryLine::Tenant {
         slug: tenant.slug.clone(),

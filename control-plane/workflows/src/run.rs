@@ -1,4 +1,4 @@
-//! What a step works with: its claim of the job, and connections to clusters under that claim.
+//! The context of a job's steps: the job's lease, and cluster connections that are valid only while it is held.
 
 use std::{cmp::Ordering, collections::HashSet, ops::Deref, sync::Arc};
 
@@ -39,7 +39,7 @@ impl Ends {
 pub struct Run {
     claim: Arc<Claim>,
     pub cx: Arc<Context>,
-    /// The clusters where the sessions of earlier claims have been ended.
+    /// The clusters on which the sessions of the job's earlier workers have been terminated.
     fenced: Mutex<HashSet<ClusterId>>,
 }
 
@@ -64,7 +64,7 @@ impl Run {
 
     /// Connections on two clusters, which may be one.
     pub async fn clusters(&self, from: (ClusterId, usize), to: (ClusterId, usize)) -> Result<Ends, Stop> {
-        // Two jobs that each held one cluster and wanted the other would wait for ever, so they go in order.
+        // Acquired in id order, so that two jobs cannot deadlock by each holding the cluster that the other needs.
         Ok(match from.0.cmp(&to.0) {
             Ordering::Equal => Ends { from: self.cluster_with(from.0, from.1 + to.1).await?, to: None },
             Ordering::Less => {
@@ -76,6 +76,7 @@ impl Run {
         })
     }
 
+    /// A cluster, with this many connections of its budget.
     pub async fn cluster_with(&self, id: ClusterId, connections: usize) -> Result<Cluster, Stop> {
         self.note_cluster(id);
         let login = clusters::login_for(&self.cx.fleet.catalog, id, connections).await?;
@@ -85,7 +86,7 @@ impl Run {
         };
         let family = format!("tenantry job {} ", Uuid::from(self.id).simple());
         let cluster = Cluster::new(login, format!("{family}{}", self.epoch), connections, Arc::new(permit));
-        // An earlier holder's statement may still be running, even if its process is dead.
+        // An earlier worker's statement may still be running, even if its process is dead.
         if self.epoch > 1 && !self.fenced.lock().contains(&id) {
             cluster.end_other_sessions(&family).await?;
             self.fenced.lock().insert(id);

@@ -1,4 +1,4 @@
-//! This process's view of the backup stores: those that the fleet has and has had, and those that it reaches.
+//! This process's view of the backup stores: the fleet's current and former ones, and which of them it can reach.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -48,7 +48,7 @@ impl KnownStore {
         Self { url, address, regions: Vec::new() }
     }
 
-    /// New backups go there.
+    /// Whether it is a current store, to which new backups go.
     pub fn is_present(&self) -> bool {
         !self.regions.is_empty()
     }
@@ -82,15 +82,17 @@ impl Stores {
         }
     }
 
+    /// The stores in this server's own settings.
     pub fn named(&self) -> Vec<&KnownStore> {
         self.named.values().map(|(store, _)| store).collect()
     }
 
+    /// The URLs of the stores that this server reached at its last check.
     pub fn reached(&self) -> Vec<String> {
         self.reached.lock().iter().cloned().collect()
     }
 
-    /// Former ones too.
+    /// All stores that the catalog lists, including former ones.
     pub fn known(&self) -> Vec<KnownStore> {
         self.known.lock().clone()
     }
@@ -100,12 +102,13 @@ impl Stores {
         self.known().into_iter().filter(KnownStore::is_present).map(|store| store.url).collect()
     }
 
-    /// By its URL, or by a region whose present store it is.
+    /// Finds a store by its URL, or by the region whose current store it is.
     pub fn find(&self, name: &str) -> Option<KnownStore> {
         let is_meant = |store: &&KnownStore| store.url == name || store.regions.iter().any(|region| region == name);
         self.known.lock().iter().find(is_meant).cloned()
     }
 
+    /// Whether the fleet has a main store.
     pub fn are_set(&self) -> bool {
         self.find(MAIN).is_some()
     }

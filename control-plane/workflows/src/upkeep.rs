@@ -15,6 +15,7 @@ use crate::{backups, context::Context, drift, storage};
 
 const KEEP_JOBS: Duration = Duration::from_secs(30 * 24 * 3600);
 
+/// Runs the periodic chores until the process ends, calling `each_turn` after each round.
 pub async fn run(cx: Arc<Context>, each_turn: impl Fn()) {
     let mut trouble = None;
     loop {
@@ -22,7 +23,7 @@ pub async fn run(cx: Arc<Context>, each_turn: impl Fn()) {
         let error = once(&cx).await.err();
         let before =
             std::mem::replace(&mut trouble, error.as_ref().and_then(|error| error.body.details.get("reason").cloned()));
-        // The catalog's trouble may last, and is said once.
+        // A catalog outage may last, so it is logged only when its reason changes.
         if let Some(error) = error.filter(|error| !error.is(Code::CatalogUnavailable) || before != trouble) {
             tracing::error!(%error, "upkeep failed");
         }
@@ -47,7 +48,7 @@ async fn once(cx: &Context) -> Result<()> {
     let mut tx = cx.db().begin().await?;
     Lock::Upkeep.take(&mut tx).await?;
     for (name, chore) in CHORES {
-        // One that keeps failing must not stop the others, least of all the backups.
+        // Each chore has a savepoint, so that one that keeps failing does not stop the others, such as the backups.
         let mut own = tx.begin().await?;
         match chore(cx, &mut own).await {
             Ok(()) => own.commit().await?,

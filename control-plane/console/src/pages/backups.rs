@@ -1,11 +1,11 @@
-//! How the fleet's backups stand, and their schedule.
+//! The fleet's backup status and schedule.
 
 use std::sync::Arc;
 
 use super::parts::*;
 use crate::cell::{Tone, ago, badge, figure, link, note, status, text};
 
-/// `None` if there is no store.
+/// The fleet's backup summary, or `None` if there is no store.
 pub async fn standing(visit: &Visit) -> Result<Option<Arc<Value>>> {
     if !visit.app().workflows.stores.are_set() {
         return Ok(None);

@@ -5,7 +5,7 @@ use chrono::{DateTime, TimeDelta, Utc};
 use super::{approvals, backups, clusters, onboard, parts::*, rollouts};
 use crate::cell::{Cell, Tone, badge, figure, link, prose, text};
 
-/// Of each kind of trouble.
+/// The most items listed for each kind of problem.
 const MAX_NAMED: usize = 5;
 /// A failed job is shown for this long.
 const RECENT: TimeDelta = TimeDelta::days(3);

@@ -37,7 +37,7 @@ pub async fn list(visit: &Visit) -> Result<Page> {
         .card(Card::default().with(filter).with(table).with(visit.pager(&jobs))))
 }
 
-/// How one of a job's steps stands.
+/// The status of one of a job's steps.
 fn standing(job: &Value, index: i64) -> &str {
     use std::cmp::Ordering::*;
     match (job.text("status"), index.cmp(&job.number("step"))) {

@@ -69,7 +69,7 @@ pages! {
 
 pub type Build = for<'a> fn(&'a Visit) -> BoxFuture<'a, Result<Page>>;
 
-/// What pages are written with.
+/// The imports that all pages share.
 mod parts {
     pub use serde_json::{Value, json};
 

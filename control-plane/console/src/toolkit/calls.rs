@@ -111,7 +111,7 @@ impl Listing {
     }
 }
 
-/// What a change came to.
+/// The result of a write to the API.
 pub enum Changed {
     Done(Value),
     /// It takes long, and goes on as this job.

@@ -111,8 +111,8 @@ impl Form {
         self.fields.iter().any(|field| matches!(field.kind, Kind::File))
     }
 
-    /// The id follows from what it does and from what its fields hold, so a form from an outdated page is refused, and
-    /// cannot undo what someone else has changed since.
+    /// Derives the form's id from its action and its fields' values. A form from a stale page is thus refused, and
+    /// cannot overwrite someone else's change.
     pub(super) fn name_itself(&mut self) -> String {
         let held: Vec<_> = self.fields.iter().map(|field| &field.values).collect();
         let purpose = format!("{:?} {} {} {held:?}", self.call, self.label, self.given);
@@ -127,7 +127,7 @@ pub enum Kind {
     Number,
     /// A day, which is sent as its last second in UTC.
     LastDay,
-    /// A list, apart by spaces or commas.
+    /// A list, separated by spaces or commas.
     Words,
     Lines,
     Json,

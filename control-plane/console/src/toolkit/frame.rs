@@ -63,7 +63,7 @@ pub struct Problem {
     faults: Vec<String>,
 }
 
-/// The API's messages are written to follow "error:".
+/// Turns an API error message, which is written to follow "error:", into a sentence.
 pub fn sentence(text: &str) -> String {
     let is_a_word = text.split(' ').next().is_some_and(|word| word.chars().all(char::is_alphabetic));
     let mut letters = text.chars();
@@ -99,7 +99,7 @@ struct Document<'a> {
     frame: &'a Frame,
     page: &'a Page,
     path: &'a str,
-    /// Nobody, on the pages that lead to signing in.
+    /// `None` on the sign-in pages.
     operator: Option<&'a str>,
     menu: Vec<(&'static str, Vec<Entry>)>,
     notice: Option<String>,
@@ -172,7 +172,7 @@ pub fn refusal(visit: &Visit, error: ApiError) -> Response {
     frame.render(visit, status, &page).unwrap_or_else(IntoResponse::into_response)
 }
 
-/// A card with one thing to say and nothing in it.
+/// An empty-state card: what is missing, and what to do about it.
 pub fn lack(missing: &'static str, advice: &str) -> Card {
     Card::default().with(Block::Empty(missing, prose(advice)))
 }

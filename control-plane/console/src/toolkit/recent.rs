@@ -1,4 +1,4 @@
-//! Answers that count the whole fleet, kept for some seconds so that a page's time does not grow with the fleet.
+//! Caches fleet-wide API responses for a few seconds, so that page load time does not grow with the fleet.
 
 use std::{
     sync::{
@@ -63,7 +63,7 @@ impl Visit {
         let operator = self.operator()?.clone();
         let id = self.request_id().to_owned();
         let key = (console.recent.changes.load(Ordering::SeqCst), call.uri());
-        // A form is checked against the present.
+        // A posted form bypasses the cache, so that it is checked against current data.
         let kept = console.recent.answers.get(&key).filter(|_| self.request.method.is_safe());
         let ask = async move {
             let asked_at = Instant::now();

@@ -181,7 +181,7 @@ pub async fn run(visit: &Visit, body: Body) -> Result<Done> {
 }
 
 fn follow(visit: &Visit, changed: Changed, then: &Then, mut notice: String) -> Done {
-    // Of what a tenant's copy lacks. A notice is too short for the warnings themselves.
+    // These warnings say what a tenant's copy lacks. They are too long for a notice.
     if matches!(&changed, Changed::Done(result) if result["slug"].is_string() && result["warnings"].is_array()) {
         notice += " The copy lacks something: its job has the warnings.";
     }

@@ -12,7 +12,7 @@ pub struct Page {
     /// Beside the title.
     pub badges: Cell,
     pub subtitle: Cell,
-    /// The way up, above the title.
+    /// The breadcrumb, above the title.
     pub parent: Cell,
     pub actions: Cell,
     /// Each has an address and a name.

@@ -124,7 +124,7 @@ impl Visit {
         !lacks_tls(&format!("http://{}", self.host()))
     }
 
-    /// With the prefix, a tenant's subdomain cannot plant the cookie. It needs TLS.
+    /// The `__Host-` prefix keeps a tenant's subdomain from setting the cookie. It needs TLS.
     fn cookie_name(&self, name: &str) -> String {
         if self.is_local() { name.to_owned() } else { format!("__Host-{name}") }
     }

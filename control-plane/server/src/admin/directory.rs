@@ -36,7 +36,7 @@ pub(super) fn routes() -> Vec<Route> {
 #[utoipa::path(get, path = "/v1/router/changes", tag = "router", responses((status = OK, content_type = "application/x-ndjson", body = String)))]
 async fn changes(State(app): State<Arc<App>>, headers: HeaderMap) -> Result<impl IntoResponse> {
     let changes = app.catalog.notifications.changes.subscribe();
-    // A router that connects forgets all that it knows, so it must be able to learn it again.
+    // A router clears its cache when it connects, so refuse it while the catalog cannot refill that cache.
     if !app.catalog.notifications.is_listening() {
         return Err(Error::new(ErrorKind::Unavailable, Code::CatalogUnavailable, "the catalog is unavailable").into());
     }

@@ -110,7 +110,7 @@ async fn delete_tenant(
     Extension(operator): Extension<Operator>,
 ) -> Result<JobReply<Tenant>> {
     if deletion.purge && deletion.no_backup {
-        // As for erasing: nothing could undo it.
+        // A purge without a backup cannot be undone, so it needs the same power as an erasure.
         operator.require(Power::All)?;
     }
     Ok(delete(&app.workflows, &tenant, deletion).await?.into())

@@ -1,4 +1,4 @@
-//! Tokens of every kind, and the keys that sign them.
+//! Tokens of every kind, signing keys, and PgBouncer's configuration.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! What tenants use.
+//! Tenants' usage: requests and storage size.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! Keeps the bodies and answers of the admin API, the console and sign-in within the bound on requests' memory.
+//! Counts the request and response bodies of the admin API, the console and sign-in against the memory limit.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ use crate::{app::App, error::Result};
 /// What a value takes once it is parsed, at worst.
 const VALUE_BYTES: usize = 150;
 
-/// Who pays for a request, and the memory of its body, which is held until it is answered.
+/// Whose memory quota a request counts against, and its body's reservation, which is held until it is answered.
 #[derive(Clone)]
 pub struct Charge {
     memory: Memory,
@@ -31,7 +31,8 @@ pub struct Charge {
 }
 
 impl Charge {
-    /// A call that the console makes has none, since what its form was charged covers it. It gets a bound of its own.
+    /// The request's charge. The console's in-process calls have none, since the form was charged, and get a separate
+    /// limit.
     pub fn of(request: &Extensions) -> Self {
         request.get().cloned().unwrap_or_else(|| Self::new(Memory::default(), Party::Admin))
     }
@@ -69,7 +70,7 @@ pub(crate) async fn bounded(
         return Ok(response);
     }
     let mut hold = app.router.memory().hold(party);
-    // The answer to a change may be the only word of it.
+    // The response to a write is never refused, since it may be the client's only record of the result.
     if !is_read {
         hold.force(size);
     } else if !hold.try_resize(size, Need::Finish) {
@@ -87,7 +88,7 @@ pub(super) fn limit(request: &Extensions) -> usize {
     probe.into_limited_body().size_hint().upper().map_or(usize::MAX, |limit| limit as usize)
 }
 
-/// The body, its texts, their copies on the way to the catalog, and its values, of which each takes a byte or more.
+/// Worst-case memory for a JSON body: the bytes, their strings and copies, and the parsed values (one a byte at most).
 pub(super) fn json_cost(size: usize) -> usize {
     4 * size + VALUE_BYTES * size.min(MAX_VALUES)
 }

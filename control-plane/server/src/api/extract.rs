@@ -14,13 +14,13 @@ use utoipa::IntoParams;
 use super::{Charge, body};
 use crate::error::{ApiError, Result};
 
-/// A list of the most rows, from a file of the most bytes, as the command line sends it.
+/// Enough for the largest import that the command line can send.
 const MAX_LISTS_BYTES: usize = 24 << 20;
 
 /// A JSON body, whatever `Content-Type` it came with. No body at all is `{}`.
 pub struct Json<T>(pub T);
 
-/// As [`Json`], for a larger body whose bulk is in a [`super::List`].
+/// As [`Json`], for a larger body that consists mostly of a `List`.
 pub struct Lists<T>(pub T);
 
 pub struct Path<T>(pub T);
@@ -105,7 +105,7 @@ impl WaitQuery {
     }
 }
 
-/// The bearer token, or nothing.
+/// The bearer token, or the empty string.
 pub fn bearer(headers: &HeaderMap) -> &str {
     tenantry_router_http::bearer(headers).unwrap_or_default()
 }

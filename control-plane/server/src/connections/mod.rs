@@ -32,9 +32,9 @@ use tower::ServiceExt;
 use self::socket::{Client, Socket};
 use crate::app::App;
 
-/// The requests at once on a connection of HTTP/2.
+/// The most concurrent requests on one HTTP/2 connection.
 const STREAMS: u32 = 200;
-/// What each may send before it is read.
+/// The flow-control window of each stream.
 const STREAM_WINDOW: u32 = 64 << 10;
 
 pub fn listen(address: SocketAddr, variable: &str) -> anyhow::Result<TcpListener> {
@@ -56,7 +56,7 @@ pub async fn serve(app: Arc<App>, mut listener: TcpListener, routes: Router) {
     http.http1().timer(TokioTimer::new()).header_read_timeout(patience);
     // A client that stalls within its headers cannot answer a ping.
     http.http2().timer(TokioTimer::new()).keep_alive_interval(patience).keep_alive_timeout(patience);
-    // The connection's window covers all of its streams, so bodies that wait for memory cannot block the one that has it.
+    // The connection's window covers all its streams, so bodies waiting for memory cannot block one that has it.
     http.http2()
         .max_concurrent_streams(STREAMS)
         .initial_stream_window_size(STREAM_WINDOW)
@@ -95,7 +95,7 @@ pub async fn serve(app: Arc<App>, mut listener: TcpListener, routes: Router) {
     connections.shutdown().await;
 }
 
-/// Limits how long a client may leave an answer unread. In HTTP/2 it can do so while its socket flows.
+/// Adds a stall timeout to a response. In HTTP/2 a client can leave one stream unread while its socket stays active.
 fn watched(response: Response, client: &Client, version: Version) -> Response {
     let is_small = response.body().size_hint().upper().is_some_and(|size| size <= SMALL_ANSWER_BYTES as u64);
     let is_lines =

@@ -1,4 +1,4 @@
-//! A client's socket, which fails once the client has taken nothing of its answer for too long.
+//! A client's socket with a write timeout: it fails once the client has read nothing for too long.
 
 use std::{
     io::{self, IoSlice},
@@ -20,7 +20,7 @@ use tokio::{
 
 use super::target::Escaper;
 
-/// What the requests of a connection tell its socket.
+/// State that a connection's requests share with its socket.
 pub(super) struct Client {
     pub has_asked: AtomicBool,
     /// Its last answer is a stream of lines, which a person may be reading in a pager.
@@ -61,7 +61,7 @@ impl Socket {
         }
         let patience = self.client.patience(self.client.reads_lines.load(Relaxed));
         ready!(self.stall.get_or_insert_with(|| Box::pin(sleep(patience))).as_mut().poll(task));
-        // Or the kernel would keep what is unsent, and go on offering it.
+        // Resets the connection on close. Otherwise the kernel would keep the unsent data and go on retransmitting.
         let _ = self.stream.set_zero_linger();
         Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
     }

@@ -103,7 +103,7 @@ impl Escaper {
     }
 }
 
-/// With its line feed, if it has one. `BufRead` searches for that many bytes at a time.
+/// The first line, with its line feed if it has one. `BufRead` is used for its fast search.
 fn first_line(text: &[u8]) -> &[u8] {
     &text[..std::io::BufRead::skip_until(&mut &*text, b'\n').unwrap_or(text.len())]
 }

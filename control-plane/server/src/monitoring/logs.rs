@@ -1,3 +1,5 @@
+//! Sets up logging.
+
 use std::io::IsTerminal;
 
 use anyhow::Context;
@@ -7,7 +9,7 @@ use tracing_subscriber::{EnvFilter, Layer, layer::SubscriberExt, util::Subscribe
 
 use super::traces::Traces;
 
-/// Starts the log, and traces if they are asked for. Dropping the result sends the last of those.
+/// Starts logging, and tracing if it is configured. Dropping the result flushes the remaining spans.
 pub fn start_logging(settings: &Settings) -> anyhow::Result<Option<Traces>> {
     // The drivers log statements, and statements hold data.
     let filter = format!("{},sqlx=warn,tokio_postgres=warn,refinery_core=off,{STEP_SPANS}=off", settings.log);

@@ -1,4 +1,4 @@
-//! What a server tells of itself: its log, its metrics and its traces.
+//! Logs, metrics and traces.
 
 mod logs;
 mod scrape;

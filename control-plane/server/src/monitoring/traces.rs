@@ -45,7 +45,7 @@ impl Traces {
             url.set_path(&format!("{}/v1/traces", url.path().trim_end_matches('/').trim_end_matches("/v1/traces")));
             exporter = exporter.with_endpoint(url.as_str());
         }
-        // The library's own words would repeat an address, which can hold a password.
+        // The library's error is dropped, since it would quote the endpoint, which can hold a password.
         let exporter = exporter.build().ok().context(
             "cannot set up traces: check that the OTEL_EXPORTER_OTLP_ variables name an HTTP collector and no \
              compression, and that this system has CA certificates",
@@ -145,7 +145,7 @@ fn name(span: &Span, name: impl FnOnce() -> String) {
     }
 }
 
-/// The cause is left to the log.
+/// Marks the span as failed. The cause goes only to the log, since it can quote data.
 fn fail(span: &Span) {
     span.set_status(Status::error(""));
 }

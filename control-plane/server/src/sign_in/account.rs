@@ -203,7 +203,8 @@ struct Proof {
 }
 
 impl Proof {
-    /// A stolen token is not enough to change how an account is entered. The transaction has the change's record.
+    /// Asks for the password and TOTP again, so that a stolen token cannot change credentials. The returned transaction
+    /// holds the audit entry.
     async fn check<'a>(&self, app: &'a App, me: &Me, visit: &Visit) -> Result<(PgTransaction<'a>, Attempt)> {
         let attempt = self.check_password(app, me, visit).await?;
         Ok((self.check_totp(app, me).await?, attempt))

@@ -43,7 +43,7 @@ pub(super) fn routes() -> Vec<Route> {
     ]
 }
 
-/// What a sign-in asks for, whatever it proves itself with.
+/// The options of a sign-in, whether by password or by phone code.
 pub(super) struct Wish {
     pub tenant: Option<String>,
     pub totp: Option<String>,
@@ -108,7 +108,7 @@ async fn sign_in(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Pa
     Err(Error::new(ErrorKind::Unauthenticated, "wrong_credentials", "the email or the password is wrong").into())
 }
 
-/// Starts a session for a user whose first proof is good, and opens either one tenant or all of theirs.
+/// Checks TOTP and starts a session, once the first factor has passed. `opens` confines the session to one tenant.
 pub(super) async fn enter(
     app: &App,
     mut tx: PgTransaction<'_>,
@@ -180,7 +180,7 @@ impl Issued {
         Ok(Self { session, claims, in_body, cookies, url })
     }
 
-    /// It may wait for the tenant's database, so it comes after a turn has been given back.
+    /// This may wait for the tenant's database, so call it after releasing any concurrency permit.
     async fn answer(self, app: &App) -> Result<Answer> {
         let Self { session, claims, in_body: [token, refresh_token], cookies, url } = self;
         let standing = Standing::of(app, session.user_id, claims.tenant_id, !session.confined).await?;

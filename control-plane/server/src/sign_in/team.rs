@@ -31,7 +31,7 @@ use crate::{
     visitor::{Me, not_a_manager},
 };
 
-/// In the window of the other attempts.
+/// The most invitations for one tenant, in the same rate-limit window as sign-in attempts.
 const MAX_INVITATIONS: i32 = 200;
 
 pub(super) fn routes() -> Vec<Route> {

@@ -1,4 +1,4 @@
-//! Finds the migration that existing storage has reached, and checks that it looks the part. It changes nothing there.
+//! Finds the migration that existing storage has reached, and compares its schema with the expected one. Read-only.
 
 use sqlx::PgConnection;
 use tenantry_api_types::adoption::Comparison;
@@ -93,7 +93,7 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     Ok((found, candidate))
 }
 
-/// Refuses the catalog, and storage that a placement has already in whole or in part.
+/// Fails if the storage is the catalog's database, or if all or part of it already belongs to a placement.
 pub(super) async fn refuse_if_ours(db: &mut PgConnection, input: &Input) -> Result<(), Stop> {
     let sql = "SELECT 'it is the catalog' FROM clusters, pg_control_system()
                WHERE id = $1 AND $2 = current_database() AND capabilities->>'systemId' = system_identifier::text

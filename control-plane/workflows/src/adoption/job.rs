@@ -69,7 +69,7 @@ async fn reserve(run: &Run) -> Result<(), Stop> {
     run.set_output(comparison).await
 }
 
-/// The database as a host. All that is made for it is two roles.
+/// Registers the adopted database as a host for schema tenants. Only two roles are created for it.
 async fn host(run: &Run, tx: &mut PgConnection, input: &Input) -> Result<HostId, Stop> {
     let id = HostId::from(Uuid::new_v4());
     let database = input.database.as_str();
@@ -98,7 +98,7 @@ async fn take_over(run: &Run) -> Result<(), Stop> {
     Ok(Migrator::new(&cx.fleet, &cluster).apply_revokes(&stored, &release).await?)
 }
 
-/// It stays at its own version. Migrating live data is for a rollout, which can be rehearsed.
+/// Opens the tenant at the version that it has. Migrating live data is left to a rollout, which can be rehearsed.
 async fn activate(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     let Some(stored) = StoredPlacement::of_job(&mut *tx, run.id).await?.pop() else { return Ok(()) };

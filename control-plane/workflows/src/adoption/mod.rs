@@ -30,6 +30,7 @@ pub struct Input {
     allow_drift: bool,
 }
 
+/// Starts the job that adopts the storage, or for a dry run the one that only compares it.
 pub async fn start(cx: &Context, new: NewAdoption) -> Result<Outcome<serde_json::Value>> {
     let NewAdoption { slug, name, region, labels, at, allow_drift, .. } = new;
     let tenant = tenants::validate(&NewTenant { slug, name, region, labels, ..Default::default() }, &cx.fleet)?;

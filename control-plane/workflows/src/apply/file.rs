@@ -30,11 +30,11 @@ pub(super) struct Item<T> {
 
 pub(super) struct WantedRole {
     pub patterns: Vec<String>,
-    /// Empty is none, and `None` is not said.
+    /// An empty string removes the code. `None` means that the file does not mention it.
     pub code: Option<String>,
 }
 
-/// The API's refusal of a value, at the line where the file has it.
+/// Turns a validation error into a problem at a line of the file.
 pub(super) fn at(line: impl Into<Option<u32>>, error: &Error) -> Problem {
     let problem = Problem::new(line, &error.body.message);
     match error.body.details.get("help").and_then(|help| help.as_str()) {

@@ -15,7 +15,7 @@ use tenantry_identity::{
 };
 use tenantry_tenant_schema::TenantId;
 
-/// The part of the tenant `t`.
+/// SQL for the access rows of the tenant aliased `t`, as one JSON object.
 macro_rules! tenant_access_json {
     () => {
         "jsonb_build_object(
@@ -30,7 +30,7 @@ macro_rules! tenant_access_json {
 }
 pub(crate) use tenant_access_json;
 
-/// Rows whose other end is gone are left out. One that joins two tenants comes back with the second of them.
+/// Rows that refer to something missing are skipped. A row that links two tenants is restored with the second.
 const TENANT_TABLES: [Table; 5] =
     [members::MEMBERSHIPS, members::SITE_ACCESS, api_tokens::TABLE, relationships::TABLE, shares::TABLE];
 

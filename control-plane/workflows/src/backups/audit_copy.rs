@@ -1,4 +1,4 @@
-//! The log's part of the catalog's backup, and its recovery. One segment at a time is in memory.
+//! Backs up and recovers the audit log. One segment at a time is in memory.
 //!
 //! A segment is a fixed range of positions. Its object is named after what it holds, so the store's listing tells which
 //! ones are out of date, and an entry is written again only while its segment fills or is pruned.

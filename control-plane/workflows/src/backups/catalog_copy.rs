@@ -1,4 +1,4 @@
-//! The catalog's own backup: what it knows that is not about any server, since a recovery may have new ones.
+//! The catalog's own backup. It leaves out what is specific to a PostgreSQL server, since a recovery may use new ones.
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
@@ -106,14 +106,14 @@ impl CatalogCopy {
     }
 }
 
-/// Half of a recovery is no catalog to keep. It asks for a backup when it is done.
+/// A partly recovered catalog must not be backed up. The recovery queues a backup when it finishes.
 async fn is_recovering(catalog: &Catalog) -> Result<bool> {
     let sql =
         "SELECT FROM jobs, platform WHERE kind = 'recover' AND (finished_at IS NULL OR (step > 0 AND NOT recovered))";
     Ok(sqlx::query(sql).fetch_optional(catalog.db()).await?.is_some())
 }
 
-/// Every store gets its keys brought up to date, which a rotation of the master key needs. It may take several servers.
+/// Updates the key file in every store, as a master key rotation requires. Each server does the stores that it reaches.
 async fn update_keys(run: &Run) -> Result<(), Stop> {
     let cx = &run.cx;
     let done = sqlx::query_scalar("SELECT coalesce(output->'stores', '[]') FROM jobs WHERE id = $1").bind(run.id);
@@ -137,7 +137,7 @@ async fn write(run: &Run) -> Result<(), Stop> {
     let vault = Vault::own(cx, MAIN).await?;
     let copy = CatalogCopy::take(&cx.catalog).await?;
     ReleaseCopy::ensure_stored(&cx.fleet, &vault, &copy.current_release).await?;
-    // Nothing records an earlier copy that was cut short.
+    // Aborts the uploads of interrupted copies, of which the catalog has no record.
     vault.store.abandon(FOLDER, None).await?;
     // These ids sort by time.
     vault.put_json(&format!("{FOLDER}{}.json.zst.age", Uuid::now_v7()), &copy).await?;

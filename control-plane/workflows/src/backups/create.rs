@@ -1,4 +1,4 @@
-//! Taking a backup: `pg_dump` through zstd and age into the store, while the same snapshot is digested beside it.
+//! Takes a backup: `pg_dump` through zstd and age into the store, while the same snapshot's tables are checksummed.
 
 use std::time::Duration;
 
@@ -32,7 +32,7 @@ pub(crate) static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
     .steps(&[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
     .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
-/// A scheduled backup that has failed does not wait a whole day for its next try.
+/// Retries a failed scheduled backup within ten minutes, instead of at its next scheduled time.
 async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
     let input = BACK_UP.input(run)?;
     if input.reason == Reason::Scheduled {
@@ -57,10 +57,11 @@ pub enum Reason {
 pub struct Input {
     pub tenant_id: TenantId,
     pub reason: Reason,
-    /// Whose limit of scheduled work it counts against.
+    /// The cluster whose limit on concurrent scheduled backups this job counts against.
     pub cluster_id: Option<ClusterId>,
 }
 
+/// Starts a manual backup of the tenant.
 pub async fn create(cx: &Context, tenant: &str) -> Result<Outcome<serde_json::Value>> {
     cx.stores.require()?;
     let tenant = tenants::find(cx.db(), tenant).await?;
@@ -96,12 +97,12 @@ async fn prune(run: &Run) -> Result<(), Stop> {
         Err(Stop::Failed(cause) | Stop::Trouble(cause)) => tracing::warn!(cause, "old backups could not be removed"),
         result => result?,
     }
-    // The cluster has room for the next.
+    // Wakes the scheduler, since the cluster can now take another backup.
     run.catalog.upkeep_due.notify_one();
     Ok(())
 }
 
-/// Backs up `stored`, unless this job has done so already. What a failure leaves is for [`discard_unfinished`].
+/// Backs up `stored`, unless this job has done so already. [`discard_unfinished`] cleans up after a failure.
 pub(crate) async fn back_up(
     run: &Run,
     tenant: TenantId,
@@ -133,10 +134,10 @@ pub(super) async fn take(
     let source = Source::open(&cluster, &placement).await?;
     let snapshot = source.snapshot().await?;
 
-    // Each attempt has an id of its own, so that a holder that has lost its lease can overwrite nothing.
+    // Each attempt has its own id, so that a worker that has lost its lease cannot overwrite another's files.
     let id = BackupId::from(Uuid::now_v7());
     let mut tx = run.tx().await?;
-    // Storage that a restore replaced is older than any backup that was asked for since, however long it has had to wait.
+    // A backup of storage that a restore replaced is dated before any backup requested since, however late it runs.
     let insert = "INSERT INTO backups (id, tenant_id, slug, store, reason, job_id, store_url, created_at)
                   SELECT $1, $2, $3, $4, $5, $6, $7, coalesce(min(b.created_at) - interval '1 ms', now())
                   FROM backups b JOIN jobs later ON later.id = b.job_id AND later.position > (SELECT position FROM jobs WHERE id = $6)

@@ -1,4 +1,4 @@
-//! Erasing a tenant: its storage, and every backup of it. Whatever else holds its rows is named, and the job then fails.
+//! Erases a tenant's storage and all its backups. If anything else still holds its rows, the job fails and lists it.
 
 use std::time::Duration;
 
@@ -33,7 +33,7 @@ pub(crate) static ERASE: Workflow<TenantId> = Kind::must_finish("erase-backups")
     step!("find-leftovers", conclude),
 ]);
 
-/// What is left of a purge whose cluster is gone.
+/// The last step of a purge, as a job of its own for tenants whose cluster was removed by force.
 pub(crate) static MARK_PURGED: Workflow = Kind::must_finish("mark-purged").steps(&[step!("tell-store", mark_purged)]);
 
 pub async fn erase(cx: &Context, tenant: &str, wish: Erasure) -> Result<Outcome<serde_json::Value>> {
@@ -71,7 +71,7 @@ async fn await_purge(run: &Run) -> Result<(), Stop> {
     }
 }
 
-/// It takes as many servers as it must: each clears the stores that it reaches.
+/// May run on several servers in turn: each deletes from the stores that it can reach.
 async fn remove_backups(run: &Run) -> Result<(), Stop> {
     let cx = &run.cx;
     let tenant = ERASE.input(run)?;
@@ -89,7 +89,7 @@ async fn remove_backups(run: &Run) -> Result<(), Stop> {
     for store in cx.stores.known().iter().filter(|store| !done.contains(&store.url)) {
         match clear(run, store, tenant).await {
             Ok(()) => {}
-            // A former store may be gone for good. The backups that it had are named in the end.
+            // A former store may be gone for good. The last step reports the backups that it had.
             Err(Stop::Failed(cause) | Stop::Trouble(cause)) if !store.is_present() => {
                 tracing::warn!(cause, store = store.url, "cannot erase a tenant from a former store");
             }
@@ -114,7 +114,7 @@ async fn clear(run: &Run, known: &KnownStore, tenant: TenantId) -> Result<(), St
         store.abandon(&vault::data_key(tenant, *id), upload_id.as_deref()).await?;
     }
     store.abandon(&folder, None).await?;
-    // A manifest sorts after its archive, and goes first.
+    // In reverse order, so that each manifest is deleted before its archive.
     for key in store.list(&folder).await?.iter().rev() {
         store.delete(key).await?;
     }
@@ -162,7 +162,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
     )))
 }
 
-/// A step of purging: tells the store, so that a recovery does not bring the tenant back.
+/// A step of purging: writes a tombstone to the main store, so that a recovery does not bring the tenant back.
 pub(crate) async fn mark_purged(run: &Run) -> Result<(), Stop> {
     if run.cx.stores.are_set()
         && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?

@@ -1,7 +1,7 @@
 //! Removing the files of backups that are not, or are no longer, finished.
 //!
-//! A store knows nothing of leases, so a holder that has lost its own can still write and delete there. Its last
-//! writes may arrive after a successor has discarded the backup, and it may not live to remove them.
+//! A store does not check leases, so a worker that has lost its lease can still write there. Its writes may land after
+//! the next worker has discarded the backup, and it may crash before removing them.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,23 +15,23 @@ use super::vault::{Vault, data_key, manifest_key};
 use crate::{context::Context, run::Run};
 
 const SWEEP_PAUSE: Duration = Duration::from_secs(1);
-/// Far longer than a request can be on its way, or a process is likely to stay frozen.
+/// Far longer than a request can be in flight, or a process is likely to stay frozen.
 const SWEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
-/// Removes the job's backups that are not finished: those that it was making, and those that it has condemned.
+/// Removes the job's unfinished backups: those that it was writing, and those that it has marked for deletion.
 pub(crate) async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
-    // Only while the job is ours. After that, an unfinished backup may be the one that a successor is writing.
+    // Read under the lease. Without it, an unfinished backup may be the one that the next worker is writing.
     let mut tx = run.tx().await?;
     let unfinished = sqlx::query_as("SELECT * FROM backups WHERE job_id = $1 AND NOT finished").bind(run.id);
     let unfinished: Vec<Backup> = unfinished.fetch_all(&mut *tx).await?;
     tx.commit().await?;
-    // A store that is gone keeps no other from being cleared.
+    // One unreachable store must not stop the cleanup of the others.
     let mut result = Ok(());
     for backup in unfinished {
         let ids = (backup.tenant_id, backup.id);
         let upload_id = backup.upload_id.as_deref();
         let mut removed = remove_files(&run.cx, super::store_of(&backup), ids, upload_id).await;
-        // An operator may have copied it to the present store.
+        // An operator may have copied it to the region's current store.
         if removed.is_ok()
             && run.cx.stores.find(&backup.store).is_some_and(|present| present.url != super::store_of(&backup))
         {
@@ -47,9 +47,9 @@ pub(crate) async fn discard_unfinished(run: &Run) -> Result<(), Stop> {
     result
 }
 
-/// Comes after their files are gone.
+/// Deletes the backups' rows. Call it after their files are deleted.
 pub(super) async fn forget(run: &Run, backups: Vec<BackupId>) -> Result<(), Stop> {
-    // One that has a size was finished once, so nothing of it is still on its way.
+    // A backup with a size was finished once, so no late write can arrive and it needs no sweep.
     let sql = "WITH gone AS (DELETE FROM backups WHERE id = ANY($1) RETURNING *)
                INSERT INTO abandoned_backups SELECT id, tenant_id, coalesce(store_url, store) FROM gone WHERE size IS NULL";
     run.write(sqlx::query(sql).bind(backups)).await
@@ -70,7 +70,7 @@ async fn remove_files(
     Ok(())
 }
 
-/// Runs for as long as the process does. Processes share the work.
+/// Deletes files that arrive late for abandoned backups. Runs until the process ends; servers share the work.
 pub async fn sweep_abandoned(cx: Arc<Context>) {
     loop {
         sleep(SWEEP_PAUSE).await;
@@ -84,7 +84,7 @@ pub async fn sweep_abandoned(cx: Arc<Context>) {
 }
 
 async fn sweep_due(cx: &Context) -> Result<()> {
-    // Each wait is as long as all before it.
+    // Exponential backoff: each wait is as long as the time since the backup was abandoned.
     let claim = "UPDATE abandoned_backups SET sweep_at = now() + (now() - abandoned_at)
                  WHERE id IN (SELECT id FROM abandoned_backups a
                               WHERE sweep_at <= now() AND NOT EXISTS (SELECT FROM backups WHERE id = a.id)

@@ -1,4 +1,4 @@
-//! What a store says of a backup: enough to check it, and to bring its tenant back with no catalog.
+//! A backup's manifest: enough to verify the backup, and to restore its tenant without a catalog.
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
@@ -35,7 +35,7 @@ pub(super) struct Manifest {
     pub tenant: TenantRecord,
     /// The checksum of the release that new tenants got at the time.
     pub current_release: String,
-    /// Of the archive's object.
+    /// The size and checksum of the archive.
     pub data: Fingerprint,
     pub contents: Contents,
 }
@@ -140,7 +140,7 @@ impl ReleaseCopy {
     }
 }
 
-/// Of one tenant, or of all.
+/// Reads the record of one tenant, or with `None` of all ready and deleted tenants.
 pub(super) async fn read_records(db: impl PgExecutor<'_>, id: Option<TenantId>) -> Result<Vec<TenantRecord>> {
     let sql = concat!("SELECT ", tenant_access_json!(), " AS access,
                       t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,

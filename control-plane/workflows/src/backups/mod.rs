@@ -1,4 +1,4 @@
-//! Backups of each tenant and of the catalog, and all that is made from them.
+//! Backups of tenants and of the catalog: scheduling, verification, restores, clones, exports, erasure and recovery.
 
 mod access_copy;
 mod audit_copy;
@@ -58,7 +58,7 @@ pub use verify::{Verification, verify};
 use self::vault::Vault;
 use crate::context::Context;
 
-/// Whose backups a name stands for.
+/// The tenant, live or purged, whose backups a slug or id refers to.
 struct Owner {
     id: TenantId,
     slug: String,
@@ -67,7 +67,7 @@ struct Owner {
 }
 
 impl Owner {
-    /// A tenant that exists hides any purged one that had its slug. That one still answers to its id.
+    /// A slug finds the existing tenant first. A purged tenant that had the same slug can still be found by id.
     async fn find(catalog: &Catalog, name: &str) -> Result<Self> {
         let error = match tenants::find(catalog.db(), name).await {
             Ok(tenant) => return Ok(Self { id: tenant.id, slug: tenant.slug.clone(), tenant: Some(tenant) }),
@@ -82,8 +82,8 @@ impl Owner {
     }
 }
 
-/// The subject of the jobs on a tenant's backups. It is not the tenant itself, so that a long backup holds up no
-/// suspension.
+/// The subject of the jobs on a tenant's backups. Jobs with one subject run in order, so it differs from the tenant's
+/// id: a long backup must not delay a suspension.
 fn subject(tenant: TenantId) -> Uuid {
     Uuid::from_u128(!Uuid::from(tenant).as_u128())
 }
@@ -93,7 +93,7 @@ fn store_of(backup: &Backup) -> &str {
     backup.store_url.as_ref().unwrap_or(&backup.store)
 }
 
-/// The store to read it from. That is its region's present one if an operator has copied it there.
+/// The store to read the backup from: its region's current store if an operator has copied it there, or else its own.
 async fn vault_of(backup: &Backup, cx: &Context) -> Result<Vault, Stop> {
     if cx
         .stores

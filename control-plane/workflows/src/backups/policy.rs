@@ -28,6 +28,7 @@ impl Scope {
     }
 }
 
+/// The policy in effect for the fleet or one tenant, with its next scheduled time.
 pub async fn policy_view(cx: &Context, scope: Scope) -> Result<PolicyView> {
     let policy = policy_of(cx.db(), scope.tenant(&cx.catalog).await?).await?;
     Ok(PolicyView { next_at: Timetable::first_after(&policy, Utc::now()), has_store: cx.stores.are_set(), policy })
@@ -56,6 +57,7 @@ pub(crate) async fn policy_of(db: impl PgExecutor<'_>, tenant: Option<TenantId>)
     Ok(policy.map(|policy| policy.0).unwrap_or_default())
 }
 
+/// Applies `change` to `old`, and validates the result.
 pub(crate) fn changed_policy(change: PolicyChange, old: Policy) -> Result<Policy> {
     let policy = Policy {
         cron: change.cron.map_or(old.cron, |cron| (!cron.eq_ignore_ascii_case("off")).then(|| cron.trim().to_owned())),

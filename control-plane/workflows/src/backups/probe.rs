@@ -1,4 +1,4 @@
-//! Finds out whether the stores can take a backup.
+//! Health check of the backup stores.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use crate::context::Context;
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Each present store's URL, and whether this server can use it.
+/// Each current store's URL, and whether this server can use it.
 pub(crate) async fn probe_stores(cx: &Context) -> Vec<(String, Result<(), Stop>)> {
     let probes = cx.stores.present().into_iter().map(async |url| {
         let silent = |_| Err(Stop::Trouble(format!("no answer within {} s", PATIENCE.as_secs())));
@@ -21,7 +21,7 @@ pub(crate) async fn probe_stores(cx: &Context) -> Vec<(String, Result<(), Stop>)
     futures_util::future::join_all(probes).await
 }
 
-/// Does all that a backup and its pruning do, to a file of a few bytes.
+/// Writes, reads, lists and deletes a small file, as a backup and its pruning would.
 async fn probe(cx: &Context, name: &str) -> Result<(), Stop> {
     let (Vault { store, .. }, id) = (Vault::own(cx, name).await?, Uuid::new_v4().to_string());
     let key = format!("probes/{id}");

@@ -1,6 +1,6 @@
 //! Rebuilding a catalog and its tenants from the stores and the master key.
 //!
-//! The catalog's last backup may be old or absent, so the manifests have the last word on whatever is newer in them.
+//! The catalog's last backup may be old or missing, so newer data in the manifests overrides it.
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
@@ -55,7 +55,7 @@ pub async fn recover(cx: &Context) -> Result<Outcome<serde_json::Value>> {
     tenantry_jobs::run_for_output(&cx.jobs, RECOVER.job("the fleet").on(Uuid::max())).await
 }
 
-/// Learns the stores' keys, and then takes the stores over. A wrong master key changes nothing.
+/// Imports the stores' encryption keys, and then takes ownership of the stores. A wrong master key changes nothing.
 async fn unlock(run: &Run) -> Result<(), Stop> {
     let cx = &run.cx;
     let mut identities = Vec::new();
@@ -98,7 +98,7 @@ async fn read_releases(run: &Run) -> Result<(), Stop> {
     for url in run.cx.stores.present() {
         let vault = Vault::open(&run.cx, &url).await?;
         for key in vault.store.list("releases/").await? {
-            // The tenants that need a damaged release fail by themselves, and say so.
+            // A damaged release is skipped. The restores that need it fail with their own error.
             let Ok(copy) = Stop::tolerate_failure(vault.get_json::<ReleaseCopy>(&key).await)? else { continue };
             let release = tokio::task::spawn_blocking(|| copy.parse()).await.map_err(Error::from)??;
             let mut tx = run.tx().await?;
@@ -109,7 +109,7 @@ async fn read_releases(run: &Run) -> Result<(), Stop> {
     Ok(())
 }
 
-/// The newest word of the stores on each thing.
+/// The newest data found in the stores.
 #[derive(Default)]
 struct Findings {
     catalog: Option<CatalogCopy>,
@@ -210,7 +210,7 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
             catalog.restore(cx, &mut tx).await?;
         }
     }
-    // Of purged tenants too, whose backups still hold their origins' rows.
+    // Including purged tenants, whose backups still hold rows of the tenants that they were copied from.
     for tenant in tenants.values().filter(|tenant| !tenant.origins.is_empty()) {
         origins::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
     }

@@ -1,4 +1,4 @@
-//! Which of a tenant's backups have had their time.
+//! Retention: which of a tenant's backups have expired.
 
 use std::collections::HashSet;
 
@@ -13,7 +13,7 @@ use tenantry_tenant_schema::TenantId;
 
 use super::{policy, timetable};
 
-/// Unlists the tenant's expired backups, and gives them to `job` to remove, with any that an ended job has left.
+/// Marks the tenant's expired backups for deletion by `job`, along with unfinished ones that ended jobs have left.
 pub(super) async fn condemn(tx: &mut PgConnection, tenant: TenantId, job: JobId) -> Result<()> {
     let policy = policy::policy_of(&mut *tx, Some(tenant)).await?;
     let backups = super::of_tenant(&mut *tx, tenant).await?;
@@ -25,15 +25,15 @@ pub(super) async fn condemn(tx: &mut PgConnection, tenant: TenantId, job: JobId)
     Ok(())
 }
 
-/// `backups` are newest first. Periods count only if they have a backup, so a run of failures uses none up.
+/// `backups` are newest first. Only periods that have a backup count, so a run of failures expires nothing.
 fn expired(backups: &[Backup], policy: &Policy, now: DateTime<Utc>) -> Vec<BackupId> {
     let sound = || backups.iter().filter(|backup| backup.verify_error.is_none());
     let recent = backups.iter().filter(|backup| now - backup.created_at < TimeDelta::hours(policy.keep_hours.into()));
     let always = [backups.first(), sound().next(), sound().find(|backup| backup.verified_at.is_some())];
     let mut kept: HashSet<_> = recent.chain(always.into_iter().flatten()).map(|backup| backup.id).collect();
     for (period, count) in [("%F", policy.keep_daily), ("%G-%V", policy.keep_weekly), ("%Y-%m", policy.keep_monthly)] {
-        // A failed verification may have been the machine's fault, so such a backup keeps its place. But it takes none
-        // from a sound one.
+        // A verification may fail through no fault of the backup, so such a backup is kept as usual. The second pass
+        // makes sure that it does not displace a good one.
         for candidates in [backups.iter().collect::<Vec<_>>(), sound().collect()] {
             let mut seen = HashSet::new();
             let last_of_each = candidates.iter().filter(|backup| {
@@ -51,7 +51,7 @@ mod tests {
 
     use super::*;
 
-    /// The days of those that are kept, of two backups a day up to 2026-03-18, a Wednesday, a year later.
+    /// Makes two backups a day up to Wednesday 2026-03-18, and returns the times of those still kept a year later.
     fn kept(policy: &Policy, change: impl Fn(&mut [Backup])) -> Vec<String> {
         let newest: DateTime<Utc> = "2026-03-18T20:00:00Z".parse().unwrap();
         let backup = |age: i64| {

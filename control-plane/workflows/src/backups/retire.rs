@@ -1,4 +1,4 @@
-//! The storage that a restore has replaced. It is closed, backed up with every write that it ever took, and dropped.
+//! Retires the storage that a restore has replaced: closes its logins, takes a final backup, and drops it.
 //!
 //! This is a job of its own, because the old storage may be just what was broken.
 
@@ -62,15 +62,15 @@ async fn fence(run: &Run, old: &StoredPlacement) -> Result<(), Stop> {
     Ok(run.cluster(old.cluster_id).await?.set_logins(&old.placement(), &passwords, limits, false).await?)
 }
 
-/// A step of the restore: the old URLs stop working now, even if the retirement has to wait its turn.
+/// A step of the restore: the old URLs stop working now, even if the `retire-storage` job is still queued.
 pub(super) async fn close(run: &Run) -> Result<(), Stop> {
     let Some(retiring) = started_by(&run.catalog, run.id).await? else { return Ok(()) };
     for old in StoredPlacement::of_job(run.db(), retiring).await? {
-        // A rescue does not wait for the cluster that it saves the tenant from.
+        // The restore may be moving the tenant off a cluster that is down, so it must not wait for that cluster.
         if clusters::is_down(run.db(), old.cluster_id).await? {
             continue;
         }
-        // The retirement does it again, and can wait for a cluster that is down.
+        // Best effort: the `retire-storage` job does it again, and can wait for the cluster.
         let _ = fence(run, &old).await;
     }
     Ok(())
@@ -80,7 +80,7 @@ async fn back_up_old(run: &Run) -> Result<(), Stop> {
     let Input { tenant_id, backup_id, .. } = RETIRE.input(run)?;
     discard_unfinished(run).await?;
     for old in StoredPlacement::of_job(run.db(), run.id).await? {
-        // Its record is all that leads to the move's replication slot.
+        // This placement's row is the only way to find the move's replication slot, so it must not be dropped yet.
         let moving = sqlx::query("SELECT FROM moves WHERE $1 IN (source_id, target_id)").bind(old.id);
         if moving.fetch_optional(run.db()).await?.is_some() {
             return Err(Stop::Trouble("a move has yet to remove its replication from it".into()));

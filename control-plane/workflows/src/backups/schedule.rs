@@ -33,7 +33,7 @@ async fn start_for_catalog(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     let (is_under_way, last): (bool, Option<JobStatus>) = sqlx::query_as(sql).fetch_one(&mut *tx).await?;
     let interval = match last {
         _ if cx.catalog.changed.load(Ordering::SeqCst) => cx.settings.catalog_backup_interval,
-        // The changes that it was started for are still in no backup.
+        // The last backup failed, so the changes that triggered it are still not backed up.
         Some(JobStatus::Failed) => DAY.min(cx.settings.catalog_backup_interval * 10),
         _ => DAY,
     };

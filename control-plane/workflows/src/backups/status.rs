@@ -1,4 +1,4 @@
-//! A tenant's backups, and how each tenant stands.
+//! Lists a tenant's backups, and reports each tenant's backup status.
 
 use chrono::{TimeDelta, Utc};
 use serde::Serialize;
@@ -46,6 +46,7 @@ impl BackupSummary {
     }
 }
 
+/// For each ready tenant: its last backup and verification, and whether a backup is overdue.
 pub async fn statuses(cx: &Context) -> Result<Vec<BackupStatus>> {
     let sql = "SELECT t.id, t.slug, t.created_at, backup_policy, last_backup_at, verified_at, verify_milliseconds,
                       CASE WHEN newest_at IS DISTINCT FROM last_backup_at THEN (
@@ -63,7 +64,7 @@ pub async fn statuses(cx: &Context) -> Result<Vec<BackupStatus>> {
     let mut tenants: Vec<BackupStatus> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
     let mut timetable = Timetable::new(cx.settings.backup_spread);
     for tenant in &mut tenants {
-        // Thousands of different schedules would take long enough to hold requests up.
+        // Yields to the runtime, since evaluating thousands of different schedules would block requests.
         tokio::task::coop::consume_budget().await;
         let since = tenant.last_backup_at.unwrap_or(tenant.created_at);
         let due = timetable.next(tenant.backup_policy.as_ref().unwrap_or(&default), tenant.id, since);

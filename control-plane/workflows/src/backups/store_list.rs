@@ -17,6 +17,7 @@ pub struct UnwantedStore {
     url: String,
 }
 
+/// Removes a store and its backups from the catalog. Its files stay.
 pub async fn forget_store(cx: &Context, UnwantedStore { url }: UnwantedStore) -> Result<StoreView> {
     let mut tx = cx.db().begin().await?;
     sqlx::query("LOCK stores IN EXCLUSIVE MODE").execute(&mut *tx).await?;
@@ -40,6 +41,7 @@ pub async fn forget_store(cx: &Context, UnwantedStore { url }: UnwantedStore) ->
     Ok(store)
 }
 
+/// Lists current and former stores, with the servers that configure and reach each.
 pub async fn list_all(db: impl PgExecutor<'_>) -> Result<Vec<StoreView>> {
     let sql = "SELECT url, '' = ANY(regions) AS main, array_remove(regions, '') AS regions,
                       (SELECT count(*) FROM backups WHERE coalesce(store_url = url, store = ANY(regions))) AS backups,

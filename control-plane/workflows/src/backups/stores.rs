@@ -1,7 +1,7 @@
-//! Keeps the catalog's list of stores in line with the servers' settings, and finds out which of them this server reaches.
+//! Keeps the catalog's list of stores in line with the servers' settings, and checks which ones this server reaches.
 //!
-//! The present stores are those of the last server to start that names any. A server that names none changes nothing, so
-//! a forgotten setting cannot stop the backups.
+//! The current stores are those of the most recently started server that configures any. A server that configures none
+//! changes nothing, so a forgotten setting cannot stop the backups.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,7 +20,7 @@ use crate::{context::Context, stores::KnownStore};
 const LOOK_INTERVAL: Duration = Duration::from_secs(30);
 const LOOK_PATIENCE: Duration = Duration::from_secs(10);
 
-/// The text of its `owner.json`, which tells that the store is there as seen from this server. The others are told.
+/// Reads the store's `owner.json` as a reachability check, and records the result for the other servers.
 pub(super) async fn look_at(cx: &Context, store: &KnownStore) -> Result<Option<Vec<u8>>, Stop> {
     let found = cx.stores.client(store).await?.get(OWNER).await;
     note(cx, store, matches!(found, Ok(Some(_)))).await?;
@@ -35,7 +35,7 @@ async fn note(cx: &Context, store: &KnownStore, is_reached: bool) -> Result<()> 
     if has_changed { report(cx).await } else { Ok(()) }
 }
 
-/// A store that this server has just looked at.
+/// A store that this server has just checked.
 pub(super) struct Reached {
     pub known: KnownStore,
     pub store: Arc<Store>,
@@ -55,7 +55,7 @@ pub(super) async fn reach(cx: &Context, name: &str) -> Result<Reached, Stop> {
         return Err(Stop::Elsewhere(store.url));
     }
     let owner = found?;
-    // An empty folder at that path is a new store only where the settings say so.
+    // An empty location counts as a new store only if this server's own settings name it.
     if owner.is_none() && !cx.stores.named.contains_key(&store.url) {
         return Err(Stop::Failed(format!("no running server finds the store {}", store.url)));
     }
@@ -67,7 +67,7 @@ async fn has_better_server(fleet: &Fleet, store: &KnownStore) -> Result<bool> {
     Ok(ask.fetch_one(fleet.db()).await?)
 }
 
-/// Keeps the other servers told which stores this one reaches. Runs for as long as the process does.
+/// Periodically records in the catalog which stores this server can reach. Runs until the process ends.
 pub async fn watch_stores(cx: Arc<Context>) {
     loop {
         let has_changed = timeout(LOOK_INTERVAL, cx.stores.changed.notified()).await.is_ok();
@@ -85,7 +85,7 @@ pub async fn watch_stores(cx: Arc<Context>) {
     }
 }
 
-/// A former store that is empty, and whose backups are all in the present ones, has been moved there.
+/// Handles a store that an operator has moved: points its backups' rows at the current store that now has the files.
 async fn follow_move(cx: &Context, former: &KnownStore) -> Result<(), Stop> {
     if has_better_server(&cx.fleet, former).await? {
         return Ok(());
@@ -103,12 +103,12 @@ async fn follow_move(cx: &Context, former: &KnownStore) -> Result<(), Stop> {
     Ok(())
 }
 
-/// Writes this server's row.
+/// Writes this server's row in `servers`, with the stores that it configures and reaches.
 pub(crate) async fn report(cx: &Context) -> Result<()> {
     servers::report(&cx.catalog, &cx.fleet.server, &cx.settings, json!(cx.stores.named()), cx.stores.reached()).await
 }
 
-/// Reads the catalog's list, after bringing it up to date with the servers' settings.
+/// Updates the catalog's list of stores from the servers' settings, and reloads this process's copy of it.
 pub(crate) async fn follow_servers(cx: &Context) -> Result<()> {
     let Context { stores, catalog, .. } = cx;
     macro_rules! wanted {

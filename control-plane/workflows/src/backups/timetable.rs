@@ -25,7 +25,7 @@ pub(super) struct Timetable {
 struct Schedule {
     cron: Cron,
     zone: Tz,
-    /// For each known time: the earliest moment that it was found to be the first after, and its interval.
+    /// A cache. For each scheduled time: the earliest moment known to have it as its next time, and its interval.
     known: BTreeMap<DateTime<Utc>, Tick>,
 }
 
@@ -53,13 +53,13 @@ impl Timetable {
         Self { spread: TimeDelta::from_std(spread).unwrap_or_default(), schedules: HashMap::new() }
     }
 
-    /// The first time that the schedule itself names.
+    /// The schedule's next time, without any tenant's offset.
     pub fn first_after(policy: &Policy, after: DateTime<Utc>) -> Option<DateTime<Utc>> {
         Some(Schedule::of(policy)?.first_after(after)?.0)
     }
 
-    /// When the tenant's next backup is due. Each tenant has its own moment within the spread of the schedule's, or
-    /// within half the interval if that is less.
+    /// When the tenant's next backup is due. Each tenant has a fixed offset (jitter) from the scheduled time, of at
+    /// most the spread or half the interval, whichever is less.
     pub fn next(&mut self, policy: &Policy, tenant: TenantId, after: DateTime<Utc>) -> Option<Tick> {
         let key = (policy.cron.clone()?, policy.time_zone.clone());
         let schedule = self.schedules.entry(key).or_insert_with(|| Schedule::of(policy)).as_mut()?;
@@ -69,7 +69,7 @@ impl Timetable {
         };
         let following = schedule.first_after(after)?;
         let (tick, interval) = schedule.first_after(after - share(following.1))?;
-        // An irregular schedule can give the tick before a smaller share.
+        // In an irregular schedule the previous time may have a smaller offset, and so be past already.
         let (tick, interval) = if tick + share(interval) > after { (tick, interval) } else { following };
         Some((tick + share(interval), interval))
     }

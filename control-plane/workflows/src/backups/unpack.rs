@@ -1,4 +1,4 @@
-//! From an archive to fresh storage that is checked to hold just what the archive should.
+//! Loads an archive into new storage, and verifies the result against the archive's checksums.
 
 use tenantry_api_types::{
     backups::Backup,
@@ -31,7 +31,7 @@ use crate::{
 pub(super) struct Target {
     pub cluster: ClusterId,
     pub isolation: Isolation,
-    /// A schema tenant's copy that is only looked at needs no host.
+    /// Use a database of its own even for a schema tenant. A copy that is only verified needs no host.
     pub alone: bool,
     pub limits: Limits,
 }
@@ -72,7 +72,7 @@ async fn releases(run: &Run, contents: &Contents) -> Result<[StoredRelease; 2], 
     Ok([run.release(base).await?, run.release(release).await?])
 }
 
-/// Empty storage. Whatever an earlier attempt of the job has left is dropped first.
+/// Creates empty storage for the copy, after dropping whatever an earlier attempt of the job has left.
 pub(super) async fn prepare(
     run: &Run,
     schema: &Ident,
@@ -91,7 +91,7 @@ pub(super) async fn prepare(
         limits: Some(target.limits),
         copy_of: match target.isolation {
             _ if keeps_name => Some(schema.clone()),
-            // Named, so that it starts empty.
+            // With `copy_of` set, the database starts empty instead of from a template.
             Isolation::Database => Ident::new("public").ok(),
             Isolation::Schema => None,
         },
@@ -99,7 +99,7 @@ pub(super) async fn prepare(
     build_copy(run, order, locale).await
 }
 
-/// Gives empty storage what only the admin can: the origin's settings, and its extensions with their rows.
+/// Copies what needs the cluster's admin: the source's settings, and its extensions with their rows.
 pub(crate) async fn apply_origin(
     settings: &Settings,
     cluster: &Cluster,
@@ -158,7 +158,7 @@ async fn fill(
     Ok(tx.commit().await?)
 }
 
-/// Storage that is built by migrations would lose whatever the tenant had beyond them.
+/// Fails if the tenant had drifted, since storage that is built by migrations would lose its extra objects.
 async fn require_no_drift(
     session: &tokio_postgres::Client,
     stored: &StoredPlacement,

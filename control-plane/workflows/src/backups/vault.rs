@@ -1,4 +1,4 @@
-//! A store's layout, its keys, and whose it is.
+//! A backup store's layout, its encryption keys, and which catalog owns it.
 //!
 //! ```text
 //! owner.json                                  which catalog may write here
@@ -27,7 +27,7 @@ use crate::{context::Context, stores::KnownStore};
 pub(super) const OWNER: &str = "owner.json";
 
 pub(super) const KEYS: &str = "keys.age";
-/// Of everything in a store.
+/// The version of the store's format.
 pub(super) const FORMAT: u32 = 1;
 
 pub(super) fn data_key(tenant: TenantId, backup: BackupId) -> String {
@@ -67,7 +67,7 @@ struct Ownership {
     key_id: Option<Uuid>,
 }
 
-/// A store with the keys to it. It is opened by its URL, or by a region whose present store it is.
+/// A store with its encryption keys. It is opened by its URL, or by the region whose current store it is.
 pub(super) struct Vault {
     /// As the catalog has it.
     pub url: String,
@@ -116,13 +116,13 @@ impl Vault {
             .map(Some)
     }
 
-    /// From here on, the catalog that had it can write and prune nothing.
+    /// Makes this catalog the store's owner. The previous owner can no longer write or prune there.
     pub(super) async fn take_over(cx: &Context, name: &str) -> Result<Self, Stop> {
         let Reached { known, store, .. } = reach(cx, name).await?;
         Self::with_keys_stored(&cx.catalog, known.url, store, None).await
     }
 
-    /// Nothing is encrypted with a key before the store has that key.
+    /// Updates the store's key file if it is out of date, so that nothing is encrypted with a key that the store lacks.
     async fn with_keys_stored(
         catalog: &Catalog,
         url: String,
@@ -189,8 +189,8 @@ async fn holds_no_strangers_keys(catalog: &Catalog, keys_file: Option<Vec<u8>>) 
     Ok(theirs.is_some_and(|theirs| theirs.iter().all(|identity| ours.identities.contains(identity))))
 }
 
-/// A store without its keys is new, or has been emptied. Backups that it no longer has are marked. Their tenants are
-/// backed up again, and so are those whose backups are in the store that it replaces.
+/// For a store with no key file, which is new or has been emptied: marks its missing backups as failed. New backups are
+/// scheduled for their tenants, and for tenants whose backups are in the store that it replaces.
 async fn note_losses(catalog: &Catalog, known: &KnownStore, store: &Store) -> Result<(), Stop> {
     let stored = backups_in(store).await?;
     let mut tx = catalog.db().begin().await?;

@@ -1,4 +1,4 @@
-//! Proving a backup: it is restored into scratch storage, and each table is compared with the manifest.
+//! Verifies a backup: it is restored into scratch storage, and each table is compared with the manifest.
 
 use std::time::Instant;
 
@@ -29,7 +29,7 @@ pub(crate) static VERIFY: Workflow<Input> = Kind::cancellable("verify-backup")
 #[serde(rename_all = "camelCase")]
 pub struct Input {
     backup_id: BackupId,
-    /// Whose limit of scheduled work it counts against.
+    /// The cluster whose limit on concurrent scheduled backups this job counts against.
     cluster_id: Option<ClusterId>,
 }
 
@@ -49,7 +49,7 @@ pub async fn verify(cx: &Context, tenant: &str, wanted: Verification) -> Result<
         .await
 }
 
-/// After a scheduled backup: proves it, unless the tenant has been proved lately.
+/// Queues the verification of a scheduled backup, unless one of the tenant's backups was verified recently.
 pub(super) async fn start_if_due(settings: &Settings, tx: &mut PgConnection, after: &create::Input) -> Result<()> {
     let sql = "SELECT id, slug FROM backups WHERE tenant_id = $1 AND finished
                AND NOT EXISTS (SELECT FROM backups WHERE tenant_id = $1 AND verified_at > now() - $2)
@@ -66,7 +66,7 @@ pub(super) async fn start_if_due(settings: &Settings, tx: &mut PgConnection, aft
     Ok(())
 }
 
-/// The proof stands, however long the cluster takes to come back.
+/// Passes the point of no return first, so that the verification counts even if the cleanup must wait for the cluster.
 async fn drop_copy(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     run.point_of_no_return(&mut tx).await?;

@@ -71,7 +71,7 @@ pub async fn remove(cx: &Context, name: &str, removal: Removal) -> Result<Outcom
     })
 }
 
-/// Returns what is left there of tenants' rows.
+/// Removes the cluster from the catalog without connecting to it. Returns warnings about tenant data left there.
 async fn abandon(tx: &mut PgConnection, id: ClusterId) -> Result<Vec<String>> {
     let sql = select_placements!("", "WHERE cluster_id = $1 AND tenant_id IS NOT NULL FOR UPDATE");
     let mut left = Vec::new();
@@ -81,7 +81,7 @@ async fn abandon(tx: &mut PgConnection, id: ClusterId) -> Result<Vec<String>> {
             left.push(format!("rows of {} are in {place}: {remedy}", leftover.slug));
         }
     }
-    // The jobs that have waited for the cluster find that there is nothing more to do there.
+    // Wakes the jobs that are waiting for this cluster, so that they see that it is gone.
     tenantry_jobs::retry_delayed(tx, Delayed::All).await?;
     let purging = "SELECT t.id, slug FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1";
     let purging: Vec<(TenantId, String)> = sqlx::query_as(purging).bind(id).fetch_all(&mut *tx).await?;
@@ -96,10 +96,10 @@ async fn abandon(tx: &mut PgConnection, id: ClusterId) -> Result<Vec<String>> {
     Ok(left)
 }
 
-/// Takes the spares and templates, once no other job is working on the cluster's storage.
+/// Assigns the spares and templates to this job for dropping, once no other job is working on the cluster's storage.
 async fn collect(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
-    // So that no job is given any of it between the check and the taking.
+    // Locks the rows, so that no other job can claim one between the check and the update.
     sqlx::query("SELECT FROM placements WHERE cluster_id = $1 FOR NO KEY UPDATE")
         .bind(run.subject)
         .execute(&mut *tx)

@@ -1,4 +1,4 @@
-//! Gives the roles that release 0.1.0 made SCRAM verifiers of 4,096 rounds. Theirs have one, which some drivers refuse.
+//! Upgrades the SCRAM verifiers of roles made by version 0.1.0 from one iteration, which some drivers refuse, to 4,096.
 //!
 //! The passwords stay as they are, and so do open sessions.
 
@@ -16,10 +16,10 @@ use tokio::time::{sleep, timeout};
 
 use crate::context::Context;
 
-/// A server of the earlier release may still be running, and recording new storage as it always has.
+/// The check repeats, since a 0.1.0 server may still be running and creating roles with old verifiers.
 const INTERVAL: Duration = Duration::from_secs(600);
 const RETRY: Duration = Duration::from_secs(30);
-/// So many are done on one connection, which then goes back to the budget.
+/// Placements upgraded on one connection before it is returned to the budget.
 const BATCH: usize = 50;
 const BATCH_PATIENCE: Duration = Duration::from_secs(120);
 
@@ -85,7 +85,7 @@ async fn upgrade(fleet: &Fleet, admin: &Session, id: PlacementId) -> Result<()> 
     };
     let mut tx = fleet.db().begin().await?;
     let keyring = &fleet.catalog.keyring;
-    // The lock holds a rotation of the passwords back. What a job is building or dropping is left for later.
+    // The row lock blocks a password rotation. Storage that a job is building or dropping is left for later.
     let sql = select_placements!("", "WHERE id = $1 AND job_id IS NULL FOR NO KEY UPDATE SKIP LOCKED");
     let stored: Option<StoredPlacement> = sqlx::query_as(sql).bind(id).fetch_optional(&mut *tx).await?;
     let Some(stored) = stored else { return Ok(()) };
@@ -98,7 +98,7 @@ async fn upgrade(fleet: &Fleet, admin: &Session, id: PlacementId) -> Result<()> 
         stored.placement().verifiers_sql(&passwords, host_password.as_ref())
     );
     admin.batch_execute(&sql).await.map_err(failed)?;
-    // If this succeeds, the catalog's lock was still held once the roles were locked. So any rotation comes after us.
+    // If this succeeds, the row lock was still held when the roles were locked, so any rotation comes after this.
     placements::set_passwords(&mut *tx, id, keyring.seal(id, &passwords)).await?;
     admin.batch_execute("COMMIT").await.map_err(failed)?;
     Ok(tx.commit().await?)

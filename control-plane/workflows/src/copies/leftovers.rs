@@ -1,4 +1,4 @@
-//! Finds out which leftovers are gone.
+//! Checks whether leftovers (tenant data in storage that tenantry no longer manages) still exist.
 
 use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;

@@ -1,4 +1,4 @@
-//! Every place that holds a tenant's rows: its storage, backups, tenants made from it, and what tenantry has let go of.
+//! Every place that holds a tenant's rows: its storage, backups, tenants copied from it, and storage no longer managed.
 
 mod leftovers;
 
@@ -24,14 +24,14 @@ use uuid::Uuid;
 
 use crate::{run::Run, storage};
 
-/// For a message.
+/// Formats the copies as a list for an error message.
 pub(crate) fn lines(copies: &[TenantCopy]) -> String {
     copies.iter().map(|copy| format!("\n- {}: {}", copy.place, copy.remedy)).collect()
 }
 
 /// The id and slug of a tenant, which may have been purged or erased, if anything of it is left.
 ///
-/// A tenant that exists hides any earlier one that had its slug. That one still answers to its id.
+/// A slug finds the existing tenant first. An earlier tenant that had the same slug can still be found by id.
 pub async fn owner(catalog: &Catalog, name: &str) -> Result<(TenantId, String)> {
     let error = match tenants::find(catalog.db(), name).await {
         Ok(tenant) => return Ok((tenant.id, tenant.slug)),
@@ -51,6 +51,7 @@ pub async fn owner(catalog: &Catalog, name: &str) -> Result<(TenantId, String)> 
     found.ok_or(error)
 }
 
+/// Lists every place that holds the tenant's rows, each with how to remove it.
 pub async fn of_tenant(db: &mut PgConnection, tenant: TenantId) -> Result<Vec<TenantCopy>> {
     let mut copies = storage(&mut *db, tenant).await?;
     let sql = "SELECT coalesce(store_url, url, store), count(*) FROM backups LEFT JOIN stores ON store = ANY(regions)
@@ -70,7 +71,7 @@ pub async fn of_tenant(db: &mut PgConnection, tenant: TenantId) -> Result<Vec<Te
     Ok(copies)
 }
 
-/// In use, kept after a move, or in the hands of a job.
+/// The tenant's placements: in use, kept after a move, or owned by a job.
 pub(crate) async fn storage(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<TenantCopy>> {
     #[derive(sqlx::FromRow)]
     struct Row {
@@ -95,7 +96,7 @@ pub(crate) async fn storage(db: impl PgExecutor<'_>, tenant: TenantId) -> Result
     Ok(rows.into_iter().map(describe).collect())
 }
 
-/// For a tenant that is gone: has its other storage dropped, and waits for that unless it cannot go on.
+/// Queues the drop of a purged tenant's remaining storage, and waits for those jobs unless they are paused or stuck.
 pub(crate) async fn await_storage(run: &Run, tenant: TenantId) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     storage::discard_unattended(&mut tx, tenant).await?;

@@ -1,4 +1,4 @@
-//! Answers a router's questions from the catalog.
+//! The router's `Directory`, implemented on the catalog: lookups of tenants, members and platform settings.
 
 mod equip;
 
@@ -57,6 +57,7 @@ impl CatalogDirectory {
         Ok(ids.fetch_all(&self.fleet.catalog.pool).await?.into_iter().map(TenantId::from).collect())
     }
 
+    /// The platform-wide settings and public keys that a router needs.
     pub async fn describe(&self) -> Result<Platform> {
         let settings = &self.fleet.settings;
         Ok(Platform {

@@ -97,7 +97,7 @@ async fn programs(part: &mut Part, cx: &Context, capabilities: &Capabilities) ->
 
 /// What the catalog says of a cluster.
 struct Records {
-    /// Of every placement and host, as they appear in names. Another cluster may be the same server.
+    /// The ids of all placements and hosts, as they appear in names. Of all clusters, since two may be the same server.
     ids: HashSet<String>,
     tenants: Vec<PlacedTenant>,
 }

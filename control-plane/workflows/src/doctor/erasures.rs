@@ -9,7 +9,7 @@ use crate::copies;
 pub(super) async fn check(catalog: &Catalog) -> Result<Part> {
     let mut part = Part::new("erasures");
     let mut db = catalog.db().acquire().await?;
-    // One that is going well is no finding.
+    // An erasure that is still making progress is not reported.
     let sql = "SELECT tenant_id, slug FROM erasures
                WHERE NOT EXISTS (SELECT FROM jobs WHERE finished_at IS NULL AND kind = 'erase-backups' AND input = to_jsonb(tenant_id) AND NOT stuck)
                ORDER BY slug";

@@ -1,4 +1,4 @@
-//! The tenants that are not what their migrations would make of them today, as after an upgrade of tenantry.
+//! Finds tenants whose applied migrations would give another result if run today, as after an upgrade of tenantry.
 
 use std::{
     collections::{BTreeMap, HashMap},

@@ -49,6 +49,7 @@ impl Part {
     }
 }
 
+/// Runs all of `tenantry doctor`'s checks.
 pub async fn examine(cx: &Context) -> Result<Vec<Check>> {
     let clusters = clusters::list(cx.db(), None).await?;
     let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(cx, cluster)));

@@ -1,4 +1,4 @@
-//! The checks that are about no one cluster.
+//! The checks of the settings, the fleet and the backup stores.
 
 use tenantry_api_types::{clusters::Cluster, ids::JobId, words::counted};
 use tenantry_catalog::{Catalog, Error, Result};

@@ -1,4 +1,4 @@
-//! The checks of what this process lives on: the catalog, and its own background tasks.
+//! Health checks of this process: whether the catalog takes writes, and whether background tasks have crashed.
 
 use tenantry_api_types::words::counted;
 use tenantry_catalog::{Catalog, schedules};

@@ -23,7 +23,7 @@ pub(crate) static MOVE_MANY: Workflow<Batch> = Kind::cancellable("move-tenants")
     .instead_of_retry("make a new plan; it has the tenants that are left");
 
 pub(super) const MAX_MOVES: usize = 10_000;
-/// Failures in a row, after which something is wrong that the next tenant would meet too.
+/// The batch stops after this many consecutive failures, since the next move would probably fail too.
 const MAX_FAILURES: usize = 3;
 
 /// The job's output, from its first move on.
@@ -37,6 +37,7 @@ struct Progress {
     current_job: Option<JobId>,
 }
 
+/// Starts one job that runs the moves in order.
 pub async fn start_many(cx: &Context, mut batch: Batch) -> Result<Outcome<serde_json::Value>> {
     if !(1..=MAX_MOVES).contains(&batch.moves.len()) {
         return Err(Error::invalid("bad_moves", "give 1 to 10,000 moves"));
@@ -115,7 +116,7 @@ async fn move_each(run: &Run) -> Result<(), Stop> {
     }
 }
 
-/// Tenants that have moved stay where they are now.
+/// Cancels the move in progress. Finished moves are not rolled back.
 async fn stop_current(run: &Run) -> Result<(), Stop> {
     let Some(id) = progress(run).await?.current_job else { return Ok(()) };
     match tenantry_jobs::cancel(&run.cx.jobs, id).await {

@@ -1,7 +1,7 @@
 //! Stopping a tenant's writers without failing a routed request.
 //!
-//! Routers that hear of a hold make new requests wait, and close each connection when its request is done. So their
-//! sessions vanish by themselves, and only then are the rest ended.
+//! When a placement is marked as held, routers queue new requests and close each connection once its request is done.
+//! Their sessions thus drain, and only then are the remaining sessions terminated.
 
 use std::time::{Duration, Instant};
 
@@ -14,9 +14,9 @@ use tokio_postgres::Client;
 use super::Move;
 use crate::run::Run;
 
-/// How long a slow request may put the fence off.
+/// How long a slow request may delay the fence.
 const LULL_PATIENCE: Duration = Duration::from_secs(30);
-/// How long a router has to hear of the hold, and how long a request that is under way has to finish.
+/// How long a router has to notice the hold, and how long a request in flight has to finish.
 const IDLE_PATIENCE: Duration = Duration::from_secs(1);
 const BUSY_PATIENCE: Duration = Duration::from_secs(4);
 
@@ -37,7 +37,7 @@ pub(super) async fn await_lull(admin: &Client, source: &StoredPlacement) -> Resu
     }
 }
 
-/// When it returns, neither of the source's logins has a session or can open one.
+/// Fences the source: on return, neither of its logins has a session or can open one.
 pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
     if failpoints::is_off("fence") {
         return Ok(());
@@ -45,7 +45,7 @@ pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -
     let placement = source.placement();
     let mut tx = run.tx().await?;
     placements::hold_requests(&mut *tx, source.id).await?;
-    // Before routers hear, so that no request can open a connection after they have closed theirs.
+    // Before the commit notifies the routers, so that no request can open a connection after they have closed theirs.
     placement.refuse_logins(admin).await?;
     tx.commit().await?;
     let started = Instant::now();
@@ -59,7 +59,7 @@ pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -
     }
 }
 
-/// Lets routers go on: with reads only, or with everything.
+/// Ends the hold, so that routers serve requests again: only reads, or all.
 pub(super) async fn release(run: &Run, source: &StoredPlacement, read_only: bool) -> Result<(), Stop> {
     run.write(placements::release_requests(source.id, read_only)).await
 }
@@ -77,14 +77,14 @@ pub(super) async fn open(run: &Run, admin: &Client, stored: &StoredPlacement) ->
     Ok(())
 }
 
-/// The undo: the tenant stays where it was. Nobody has been told the target's passwords.
+/// The rollback: reopens the source. The target needs no fence, since its passwords were never handed out.
 pub(super) async fn lift(run: &Run) -> Result<(), Stop> {
     let Some(record) = Move::find(run).await? else { return Ok(()) };
     let current = StoredPlacement::of_tenant(run.db(), run.tenant()).await?;
     let Some(source) = current.filter(|current| Some(current.id) == record.source_id) else { return Ok(()) };
     let admin = run.cluster(source.cluster_id).await?.admin().await?;
     if record.state.frozen {
-        // Sessions that began as read-only would stay so.
+        // Ends the open sessions, which would otherwise stay read-only.
         Stop::tolerate_failure(raise(run, &admin, &source).await).map(drop)?;
         source.placement().allow_writes(&admin).await?;
     }

@@ -51,7 +51,7 @@ async fn plan(run: &Run) -> Result<(), Stop> {
         obstacles.push("the operator asked for an offline move".into());
     }
 
-    // Again, because only the transaction that writes the move down takes its room on the cluster.
+    // Checked again, because capacity on the cluster is reserved only by the transaction that records the move.
     let mut tx = run.tx().await?;
     let route = request::check(&destination, &cx.fleet, &mut tx, &tenant).await?.ok_or_else(there)?;
     let state = State { obstacles, position: json!(route.source.position), link: None, frozen: false };
@@ -60,7 +60,7 @@ async fn plan(run: &Run) -> Result<(), Stop> {
     Ok(tx.commit().await?)
 }
 
-/// The output tells a client that the job has failed for want of consent, and for no other reason.
+/// Fails if the move must be offline and the operator has not agreed. `needsConsent` in the output tells clients so.
 async fn check_consent(run: &Run, destination: &Destination, obstacles: &[String]) -> Result<(), Stop> {
     let Err(refusal) = request::require_consent(destination, obstacles) else { return Ok(()) };
     run.set_output(json!({ "needsConsent": true, "reasons": obstacles })).await?;
@@ -86,7 +86,7 @@ async fn prepare(run: &Run) -> Result<(), Stop> {
     build_target(run, &mut record).await.map(drop)
 }
 
-/// Empty storage that nobody can log in to. Whatever an earlier attempt has left goes first.
+/// Creates the empty target with its logins disabled, after dropping whatever an earlier attempt has left.
 pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredPlacement, Stop> {
     tidy::stop_replication(run, record).await?.both()?;
     storage::clean_up(run).await?;
@@ -101,7 +101,8 @@ pub(super) async fn build_target(run: &Run, record: &mut Move) -> Result<StoredP
         isolation,
         release: &release,
         limits: Some(source.limits().unwrap_or(run.cx.settings.limits())),
-        // In another mode it has another schema name, and is built by its migrations. A named database starts empty.
+        // In another isolation the schema's name differs, so migrations build it. With `copy_of`, a database starts
+        // empty.
         copy_of: match isolation {
             _ if isolation == from.isolation() => Some(from.schema),
             Isolation::Database => Ident::new("public").ok(),

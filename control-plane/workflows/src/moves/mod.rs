@@ -26,7 +26,7 @@ pub(crate) use tidy::TIDY;
 
 use crate::run::Run;
 
-/// A move that is under way, or whose traces are not gone yet.
+/// A row of `moves`: a move that is in progress, or not yet cleaned up.
 #[derive(sqlx::FromRow)]
 struct Move {
     cluster_id: Option<ClusterId>,
@@ -81,7 +81,7 @@ impl Move {
         run.write(update.bind(run.id).bind(self.target_id).bind(Json(&self.state))).await
     }
 
-    /// Fails if a rollout has reached the source. One that is about to waits until the transaction ends.
+    /// Fails if a rollout has migrated the source. The row lock blocks any rollout until the transaction ends.
     async fn require_unmigrated(&self, tx: &mut PgConnection) -> Result<(), Stop> {
         let id = self.source_id.ok_or_else(removed)?;
         sqlx::query("SELECT FROM placements WHERE id = $1 FOR NO KEY UPDATE").bind(id).execute(&mut *tx).await?;

@@ -12,7 +12,8 @@ use crate::{backups, run::Run, storage::Migrator};
 /// Routers hold every request for this long before they let reads through, so a small tenant refuses no write.
 const HOLD: Duration = Duration::from_secs(4);
 
-/// One step, because the copy is true only if its locks last from the snapshot to the final fence.
+/// This is one step, because the copy matches its source only if the locks are held from the snapshot to the last
+/// fence.
 pub(super) async fn cut_over(run: &Run, mut record: Move) -> Result<(), Stop> {
     let target = if record.state.frozen { build_target(run, &mut record).await? } else { record.target(run).await? };
     let source = record.source(run).await?;

@@ -15,7 +15,7 @@ use tokio::time::sleep;
 use super::{Move, fence, job::build_target};
 use crate::{backups, run::Run, storage::Migrator};
 
-/// How long the last changes may take to arrive. Held requests would be refused not much later.
+/// How long the last changes may take to replicate. Held requests would time out soon after.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
 /// How often the source is looked at during the first copy, so that a move that cannot succeed does not take hours.
 const SOURCE_CHECK: Duration = Duration::from_secs(5);
@@ -67,7 +67,7 @@ pub(super) async fn set_up(run: &Run, record: &mut Move) -> Result<Result<(), St
     Ok(subscribed)
 }
 
-/// Waits for the first copy of every table. That may take hours, so it keeps no connection between its looks.
+/// Waits for the initial copy of every table. That may take hours, so it holds no connection between polls.
 pub(super) async fn replicate(run: &Run) -> Result<(), Stop> {
     let record = Move::of(run).await?;
     if !record.is_online() {
@@ -127,13 +127,13 @@ pub(super) async fn compare(run: &Run) -> Result<(), Stop> {
     };
     let result = compared.await;
     if let Err(Stop::Failed(_)) = result {
-        // If so, that is the cause.
+        // If the source has changed, report that as the cause instead.
         require_unchanged(run, &record, &source).await?;
     }
     result
 }
 
-/// All that can be done before the fence is, because from there on the tenant's writers wait.
+/// Does as much as possible before raising the fence, because from then on the tenant's writers are blocked.
 pub(super) async fn cut_over(run: &Run, record: &Move) -> Result<(), Stop> {
     let link = record.link()?;
     let source = record.source(run).await?;

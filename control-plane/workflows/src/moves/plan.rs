@@ -30,7 +30,7 @@ struct Resident {
     stored: StoredPlacement,
 }
 
-/// Oldest first, deleted ones among them.
+/// The cluster's tenants, including deleted ones, oldest first.
 async fn residents(catalog: &Catalog, cluster: ClusterId) -> Result<Vec<Resident>> {
     let sql = select_placements!(
         "t.id AS tenant_id, t.slug, t.region,",
@@ -95,7 +95,7 @@ fn even_out(loads: &mut [Load]) -> Vec<(usize, usize)> {
     moves
 }
 
-/// Asks the clusters which moves can be online.
+/// Builds the plan, checking on the clusters which moves can be online.
 async fn examine(
     fleet: &Fleet,
     loads: &[Load],

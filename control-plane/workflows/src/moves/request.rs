@@ -1,4 +1,4 @@
-//! Asking for a move, and finding out whether it can be online.
+//! Validates a request for a move, finds out whether it can be online, and starts its job.
 
 use sqlx::PgConnection;
 use tenantry_api_types::{
@@ -15,7 +15,7 @@ use tenantry_tenant_schema::Isolation;
 use super::MOVE;
 use crate::{context::Context, tenant_jobs::carry_out};
 
-/// A move that nothing in the catalog speaks against.
+/// A move that has passed the checks against the catalog.
 pub(super) struct CheckedMove {
     pub source: StoredPlacement,
     pub cluster: ClusterId,
@@ -62,7 +62,7 @@ pub async fn start(cx: &Context, tenant: &str, destination: Destination) -> Resu
     carry_out(&tenant, cx, cx.db().begin().await?, tenants::job_on(&tenant, &MOVE).with(destination)).await
 }
 
-/// Refuses a change that cannot wait its turn behind a move, which may take hours.
+/// Fails if the tenant is being moved. For changes that cannot queue behind a move, which may take hours.
 pub(crate) async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()> {
     let sql = "SELECT id FROM jobs WHERE subject = $1 AND kind = $2 AND finished_at IS NULL LIMIT 1";
     match sqlx::query_scalar::<_, JobId>(sql).bind(tenant.id).bind(MOVE.name).fetch_optional(tx).await? {

@@ -1,7 +1,7 @@
 //! Removing what a move has set up, whether it has succeeded or not.
 //!
-//! What is left on a cluster that is down, and where the tenant does not live, passes to a job of its own. So it holds
-//! up nothing else that is done to the tenant.
+//! If the cluster that the tenant is not on is down, its cleanup passes to a separate job, so that it does not block
+//! the tenant's other jobs.
 
 use tenantry_catalog::Result;
 use tenantry_fleet::placements::{self, StoredPlacement};
@@ -15,7 +15,7 @@ use crate::{
 
 pub(crate) static TIDY: Workflow = Kind::must_finish("tidy-move").steps(&[step!("clean-up", finish)]);
 
-/// How it went at each end. One that is down does not keep the other from being done.
+/// The result at each end. A failure at one does not stop the cleanup of the other.
 pub(super) struct Stopped {
     source: Result<(), Stop>,
     target: Result<(), Stop>,
@@ -55,7 +55,7 @@ pub(super) async fn stop_replication(run: &Run, record: &mut Move) -> Result<Sto
     Ok(Stopped { source, target })
 }
 
-/// The move's last step, and its last undo.
+/// The last step of the move, and of its rollback.
 pub(super) async fn after_move(run: &Run) -> Result<(), Stop> {
     let Some(mut record) = Move::find(run).await? else { return Ok(()) };
     let Stopped { source, target } = stop_replication(run, &mut record).await?;
@@ -95,12 +95,12 @@ async fn finish(run: &Run) -> Result<(), Stop> {
     forget(run, &record).await.map_err(until_done)
 }
 
-/// A forgotten slot fills the disk, so this is never given up.
+/// Makes a failure retryable, since a replication slot that is left behind fills the disk.
 fn until_done(stop: Stop) -> Stop {
     if let Stop::Failed(cause) = stop { Stop::Trouble(cause) } else { stop }
 }
 
-/// A source that was left is kept for its grace period. A target that was not used is dropped.
+/// After a switch, the source is kept for its grace period. Without one, the target is dropped.
 async fn forget(run: &Run, record: &Move) -> Result<(), Stop> {
     if record.switched {
         run.write(placements::release(record.source_id, run.id)).await?;

@@ -97,7 +97,7 @@ impl RolloutRun<'_> {
             Some(delay) => Stop::Later(Duration::from_millis(delay.into())),
             None => return Ok(()),
         };
-        // The hold is written with the count, so that a crash cannot skip a confirmation.
+        // The pause is written together with the wave count, so that a crash cannot skip a confirmation.
         let sql = "UPDATE rollouts SET waves_started = $2 + 1, pause_requested = pause_requested OR $3 WHERE id = $1 AND waves_started <= $2";
         let mut tx = self.run.tx().await?;
         let is_first_time = sqlx::query(sql)
@@ -132,8 +132,8 @@ async fn follow_up(run: &Run) -> Result<(), Stop> {
     Ok(tx.commit().await?)
 }
 
-/// Migrations are never undone. But a tenant that was interrupted is asked how far it came, so that a file that it
-/// did not run can be corrected. One that cannot be reached stays in doubt.
+/// The rollback. It undoes no migration, but reads how far each interrupted tenant got, so that a file that it did not
+/// run can still be corrected. An unreachable tenant's position stays uncertain.
 async fn look_again(run: &Run) -> Result<(), Stop> {
     let release = RolloutRun::load(run).await?.release;
     let sql = select_placements!(

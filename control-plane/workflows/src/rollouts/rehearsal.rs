@@ -1,4 +1,4 @@
-//! A rehearsal: each tenant is copied beside itself, the copy is migrated and timed, and then dropped.
+//! A rehearsal: each tenant is copied on its own cluster, and the copy is migrated, timed and dropped.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -40,7 +40,7 @@ async fn rehearse(run: &Run) -> Result<(), Stop> {
     if let Some(size) = context.options.sample {
         tenants = sample(by_size(run, tenants).await?, (i64::from(size) - tried).max(0) as usize);
     }
-    // A pause is no error here, which would cut off the copies that are under way.
+    // A pause sets a flag, since returning an error would cancel the copies in progress.
     let context = &context;
     let paused = &AtomicBool::new(false);
     let take_turn = |tenant: PlacedTenant| async move {

@@ -1,4 +1,4 @@
-//! From a folder to a plan, and from a plan to a job.
+//! Plans a submitted migration folder, and starts its rollout or rehearsal.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -14,7 +14,7 @@ use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Re
 use super::{REHEARSE, ROLL_OUT, view};
 use crate::context::Context;
 
-/// Tenants that have come equally far.
+/// Tenants at the same migration position.
 #[derive(sqlx::FromRow)]
 struct Group {
     release_id: i64,
@@ -27,7 +27,7 @@ struct Group {
     pinned: i64,
 }
 
-/// What a plan is made against.
+/// The fleet's migration state, which a plan is computed from.
 struct Positions {
     current_id: i64,
     last_rollout: Option<JobId>,

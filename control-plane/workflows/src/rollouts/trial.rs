@@ -34,7 +34,7 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
                 storage::abandon(&mut tx, run.id).await?;
                 tx.commit().await?;
             }
-            // A holder that died may have left a trial of its own.
+            // A worker that crashed may have left the storage of an earlier trial.
             Ok(()) => return storage::clean_up(run).await,
             Err(_) => break,
         }
@@ -58,7 +58,7 @@ async fn try_on(run: &Run, cluster: ClusterId, release: &StoredRelease) -> Resul
     run.write(make_template(stored.id)).await
 }
 
-/// Grants and revokes do not run as written, so a wrong name in one shows only here. Accepted files stay accepted.
+/// Grants and revokes are not run verbatim, so a wrong name in one is caught only here. Only new files are checked.
 async fn refuse_misnamed(run: &Run, stored: &StoredPlacement, release: &StoredRelease) -> Result<(), Stop> {
     if release.narrowing().is_empty() {
         return Ok(());

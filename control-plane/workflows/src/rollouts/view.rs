@@ -13,7 +13,7 @@ use tenantry_migrations::Cause;
 use super::rehearsal;
 use crate::context::Context;
 
-/// Tenants named for each cause.
+/// The most tenants listed for each cause of failure.
 const MAX_NAMED: usize = 1000;
 
 pub async fn list(cx: &Context, page: PageQuery) -> Result<Page<Rollout>> {

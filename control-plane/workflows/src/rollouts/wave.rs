@@ -1,4 +1,4 @@
-//! Migrates a set of tenants in parallel. One that is locked waits its turn again, and holds up no other.
+//! Migrates a set of tenants in parallel. One that hits a lock timeout is retried later, and blocks no other.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -23,9 +23,9 @@ use super::{Attempt, RolloutRun};
 
 /// The most tenants between two writes to the catalog.
 const MAX_BATCH: usize = 50;
-/// A batch that has taken this long hands the rest back, so that progress shows and a pause takes effect.
+/// After this long a batch requeues its remaining tenants, so that progress shows and a pause takes effect.
 const BATCH_TIME: Duration = Duration::from_secs(1);
-/// Passes in which a lost connection or an unreachable cluster is forgiven.
+/// The number of passes in which a lost connection or an unreachable cluster is retried.
 const FORGIVING_PASSES: u32 = 2;
 
 /// Tenants of one cluster, by id.
@@ -41,7 +41,7 @@ struct Pass<'a> {
     /// How many workers each cluster has.
     workers: Mutex<HashMap<ClusterId, usize>>,
     again: Mutex<Vec<PlacedTenant>>,
-    /// Clusters that did not answer. Their other tenants are not made to wait for the same.
+    /// Clusters that did not answer. Their other tenants fail at once, instead of each waiting for a timeout.
     down: Mutex<HashMap<ClusterId, Failure>>,
     failures_left: &'a AtomicI64,
     paused: AtomicBool,
@@ -81,14 +81,14 @@ pub(super) async fn migrate(
         if tenants.is_empty() || failures_left.load(SeqCst) <= 0 {
             break;
         }
-        // The tenant's own users get their turn in between.
+        // Backs off, so that the tenant's own queries can run between attempts.
         let give_up_at = *give_up_at.get_or_insert(Instant::now() + patience);
         sleep(Duration::from_millis(500 << number.min(3)).min(give_up_at.duration_since(Instant::now()))).await;
     }
     Ok(())
 }
 
-/// Neighbours in a host go together, so that they share a session.
+/// Schema tenants of one host are batched together, so that they share a session.
 fn batches(mut tenants: Vec<PlacedTenant>, parallel: usize) -> VecDeque<Batch> {
     let size = tenants.len().div_ceil(parallel).clamp(1, MAX_BATCH);
     let place = |tenant: &PlacedTenant| (tenant.stored.host_id, tenant.stored.cluster_id);
@@ -112,7 +112,7 @@ impl Pass<'_> {
         Ok(())
     }
 
-    /// One of the cluster with the fewest workers. Or else they would all end up on the slowest.
+    /// Takes a batch of the cluster with the fewest workers. Otherwise all workers would end up on the slowest cluster.
     fn next_batch(&self) -> Option<Batch> {
         let mut queue = self.queue.lock();
         let mut workers = self.workers.lock();
@@ -121,7 +121,7 @@ impl Pass<'_> {
         queue.remove(index)
     }
 
-    /// Reads the tenants afresh, and writes down that they may be about to run the release.
+    /// Reloads the tenants, and records the intent to migrate them before any migration runs.
     async fn announce(&self, cluster: ClusterId, ids: &[TenantId]) -> Result<Vec<PlacedTenant>, Stop> {
         let mut tx = self.context.run.tx().await?;
         if self.context.is_paused(&mut tx).await? {
@@ -179,7 +179,7 @@ impl Pass<'_> {
 
     /// Returns whether the tenant gets another try.
     fn note_failure(&self, cluster: ClusterId, failure: &Failure) -> bool {
-        // With no code, it was not PostgreSQL that answered.
+        // Without an SQLSTATE, the error did not come from PostgreSQL.
         if failure.unreachable && failure.cause.code.is_none() {
             self.down.lock().insert(cluster, failure.clone());
         }
@@ -188,7 +188,7 @@ impl Pass<'_> {
         retry
     }
 
-    /// `attempts` are of the first tenants. The others go back to where they were, and into the queue.
+    /// Saves the results. `attempts` covers the first tenants; the rest get their old position back and are requeued.
     async fn conclude(
         &self,
         cluster: ClusterId,

@@ -68,7 +68,7 @@ async fn build(run: &Run, stored: StoredPlacement) -> Result<(), Stop> {
     storage::migrate_new(run, &stored).await
 }
 
-/// How many connections to ask for at once: a quarter of this process's share, which leaves tenants theirs.
+/// How many connections to use at once: a quarter of this process's share of the budget, to leave room for tenants.
 async fn width(run: &Run, cluster: ClusterId) -> Result<usize, Stop> {
     let sql = "SELECT budget / 4 / greatest(1, (SELECT count(*) FROM budget_leases WHERE cluster_id = $1 AND expires_at > now()))
                FROM clusters WHERE id = $1";
@@ -90,7 +90,7 @@ async fn load(run: &Run, split: &Split, cluster: ClusterId, group: &[(&Pending, 
     Ok(split.load(&try_join_all(targets).await?).await?)
 }
 
-/// A rollout may have brought a new release in the meantime. It migrates only ready tenants, so we must.
+/// Opens the tenant, first migrating it if a new release has come out meanwhile: rollouts skip tenants not yet ready.
 async fn activate(
     run: &Run,
     source: &str,

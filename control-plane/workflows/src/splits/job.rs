@@ -1,6 +1,6 @@
 //! The split's job. Counting and copying are one step, because they must see one snapshot.
 //!
-//! A tenant appears only when it is whole, and stays whatever becomes of the others.
+//! A tenant becomes visible only once it is fully copied, and is kept even if others fail.
 
 use std::collections::{HashMap, HashSet};
 
@@ -64,7 +64,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     run.set_output(SplitReport { tenants, account: split.close().await? }).await
 }
 
-/// Builds an empty tenant to see what the release amounts to.
+/// Builds an empty tenant to read the release's tables and columns.
 async fn layout_of(run: &Run, like: &NewTenant, release: &StoredRelease) -> Result<Layout, Stop> {
     let alone = NewTenant { isolation: Some(Isolation::Database), ..like.clone() };
     let order = tenants::storage_order(&alone, &run.cx.fleet, &mut *run.db().acquire().await?, release).await?;

@@ -1,4 +1,4 @@
-//! Turning one shared database into a tenant each.
+//! Splits one shared database into separate tenants.
 
 mod fill;
 mod job;

@@ -1,4 +1,4 @@
-//! The steps that make a reserved placement real. Tenants, spares and templates share them.
+//! The steps that create a reserved placement on its cluster. Tenants, spares and templates share them.
 
 use sqlx::PgConnection;
 use tenantry_api_types::{ids::PlacementId, tenants::NewTenant};
@@ -76,7 +76,7 @@ pub(crate) async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), St
     storage_of(run, stored, None).await
 }
 
-/// Makes a tenant that is ready at once, of storage that a job has finished. `new` has been validated.
+/// Inserts a ready tenant on storage that a job has finished building. `new` must have been validated.
 pub(crate) async fn open_as_tenant(
     tx: &mut PgConnection,
     placement: PlacementId,
@@ -106,7 +106,7 @@ async fn storage_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>
     Ok(cluster.create_placement(&stored.placement(), &passwords, stored.limits(), template.as_ref(), locale).await?)
 }
 
-/// Asks its cluster.
+/// Reads the locale of the placement's database from its cluster.
 pub(crate) async fn locale_of(stored: &StoredPlacement, run: &Run) -> Result<Locale, Stop> {
     let cluster = run.cluster(stored.cluster_id).await?;
     Ok(Locale::of(&*cluster.admin().await?, stored.placement().database().as_str()).await?)

@@ -32,7 +32,7 @@ pub(crate) async fn clean_up(run: &Run) -> Result<(), Stop> {
     Ok(())
 }
 
-/// Adopted storage is given back instead, unless an operator has asked otherwise.
+/// Drops one placement. Adopted storage is returned to its former owners instead, unless an operator asked to drop it.
 ///
 /// A host that this leaves empty passes to the job, for its [`clean_up`].
 pub(crate) async fn drop_one(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {

@@ -21,9 +21,9 @@ pub struct Migrator<'a> {
     fleet: &'a Fleet,
     cluster: &'a Cluster,
     options: ApplyOptions,
-    /// A host's session, kept from one schema tenant to the next. That is what makes them cheap.
+    /// A host's session, reused across its schema tenants to save a connection for each.
     shared: Option<(HostId, Session)>,
-    /// A database that has the extensions of all migrations after this many.
+    /// A database, and the number of migrations after which all the extensions needed are already installed in it.
     extended: Option<(Uuid, usize)>,
 }
 
@@ -33,7 +33,7 @@ impl<'a> Migrator<'a> {
             .waiting(fleet.settings.lock_timeout, fleet.settings.lock_retry)
     }
 
-    /// Both in milliseconds.
+    /// Sets the lock timeout and the lock retry time, both in milliseconds.
     pub fn waiting(self, lock_timeout: u32, lock_retry: u32) -> Self {
         let [lock_timeout, concurrent_lock_timeout] =
             [lock_timeout, lock_retry.max(lock_timeout)].map(|time| Duration::from_millis(time.into()));
@@ -85,6 +85,7 @@ impl<'a> Migrator<'a> {
         Ok(())
     }
 
+    /// Connects with the placement's own migrator login, after closing any shared session.
     pub async fn own_session(&mut self, stored: &StoredPlacement) -> Result<Session, Failure> {
         self.shared = None;
         Ok(self.cluster.migrator(&stored.placement(), &stored.passwords(&self.fleet.catalog.keyring)?.migrator).await?)
@@ -119,7 +120,7 @@ impl<'a> Migrator<'a> {
     }
 }
 
-/// Migrates one placement and keeps its position. The inner error is the migration's own.
+/// Migrates one placement and saves its position. The inner error is the migration's own.
 pub(crate) async fn catch_up(
     run: &Run,
     stored: &StoredPlacement,

@@ -1,4 +1,4 @@
-//! Empty tenants, and what they look like after their migrations, which is what real ones are compared with.
+//! Builds empty tenants and records their schemas after migration, as the reference for drift checks.
 //!
 //! Each is built alone in a database, where no neighbour's objects can mislead a migration.
 
@@ -43,7 +43,7 @@ pub(crate) async fn store_shape(run: &Run, stored: &StoredPlacement, position: &
     run.write(sqlx::query(sql).bind(position.path()).bind(stored.cluster_id).bind(Json(shape))).await
 }
 
-/// What a placement should look like. If the catalog does not know yet, an empty tenant is taken the same way.
+/// The expected schema at `position`. If it is not cached in the catalog, an empty tenant is migrated to find it.
 pub(crate) async fn expected_shape(run: &Run, cluster: ClusterId, position: &Position) -> Result<Shape, Stop> {
     let sql = "SELECT shape FROM shapes, clusters WHERE path = $1 AND id = $2 AND major_version = (capabilities->>'version')::integer / 10000";
     let known = || sqlx::query_scalar::<_, Json<Shape>>(sql).bind(position.path()).bind(cluster);

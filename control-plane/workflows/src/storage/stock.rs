@@ -53,9 +53,10 @@ pub(crate) async fn abandon(tx: &mut PgConnection, job: JobId) -> Result<()> {
     Ok(())
 }
 
-/// Has the storage of a tenant that is gone dropped: what a move has kept, and what a job that ended has left.
+/// Queues the drop of a purged tenant's other storage: what a move has kept, and what a finished job has left.
 pub(crate) async fn discard_unattended(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
-    // Not "no job is unfinished": after a wait for the lock, the row may name a job that this statement cannot see yet.
+    // Requires a finished job, not the absence of an unfinished one: after a lock wait, the row may name a job that
+    // this statement's snapshot cannot see.
     let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
                WHERE tenant_id = $1 AND purpose <> 'tenant'
                  AND (job_id IS NULL OR EXISTS (SELECT FROM jobs WHERE id = job_id AND finished_at IS NOT NULL))
@@ -89,7 +90,7 @@ pub(crate) async fn is_rolling_out(settings: &Settings, tx: &mut PgConnection) -
 
 pub(crate) async fn restock(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     discard_expired(tx).await?;
-    // A rollout changes what is needed, and needs the cluster more.
+    // No restocking during a rollout: the release is about to change, and the rollout needs the connections.
     if is_rolling_out(&cx.settings, tx).await? {
         return Ok(());
     }
@@ -140,7 +141,7 @@ pub(crate) async fn restock(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     Ok(())
 }
 
-/// What moves have left behind, once its time is up or its tenant is purged.
+/// Queues the drop of storage that moves have left, once its grace period ends or its tenant is purged.
 async fn discard_expired(tx: &mut PgConnection) -> Result<()> {
     let sql = "SELECT p.id, c.name FROM placements p JOIN clusters c ON c.id = cluster_id
                WHERE purpose <> 'tenant' AND job_id IS NULL AND NOT removing

@@ -73,7 +73,7 @@ async fn first_attempt(catalog: &Catalog, new: &NewTenant, key: &str) -> Result<
     }
 }
 
-/// The request has done this already, unless the job is being retried after its undo.
+/// The request has reserved the storage already, unless the job is being retried after a rollback.
 async fn reserve_again(run: &Run) -> Result<(), Stop> {
     if StoredPlacement::of_tenant(run.db(), run.tenant()).await?.is_some() {
         return Ok(());
@@ -91,7 +91,7 @@ async fn reserve_again(run: &Run) -> Result<(), Stop> {
     Ok(tx.commit().await?)
 }
 
-/// A rollout may have brought a new release in the meantime. It migrates only ready tenants, so we must.
+/// Opens the tenant, first migrating it if a new release has come out meanwhile: rollouts skip tenants not yet ready.
 async fn activate(run: &Run) -> Result<(), Stop> {
     loop {
         let mut tx = run.tx().await?;
@@ -115,6 +115,7 @@ async fn activate(run: &Run) -> Result<(), Stop> {
     }
 }
 
+/// Frees the slug at once, even if the cleanup must wait for the cluster. An approved tenant goes back to pending.
 async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
     for placement in retire_of_job(tx, run.id).await? {
         tenants::give_up(tx, placement).await?;

@@ -1,4 +1,4 @@
-//! A list of tenants: its columns, and the check of all of them before any is created.
+//! Validates a whole list of tenants to import, before any is created.
 
 use std::collections::HashMap;
 
@@ -56,7 +56,7 @@ pub async fn check_import(fleet: &Fleet, list: List<NewTenant>) -> Result<Vec<Ch
     Ok(verdicts)
 }
 
-/// Why its code or its types cannot be.
+/// The problem, if its code is taken or one of its types does not exist.
 async fn clash(db: &mut sqlx::PgConnection, new: &NewTenant) -> Result<Option<String>> {
     if let Err(error) = features::require_types(db, &new.types).await {
         return if error.is_refusal() { Ok(Some(error.body.message)) } else { Err(error) };

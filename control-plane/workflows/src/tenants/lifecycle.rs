@@ -108,7 +108,8 @@ async fn revive(run: &Run) -> Result<(), Stop> {
         let current = run.cx.fleet.releases.current(&mut tx).await?;
         let pinned = tenants::lock(&mut tx, &run.tenant().to_string()).await?.pinned;
         let stored = StoredPlacement::of_tenant(&mut *tx, run.tenant()).await?;
-        // Its cluster may be lost, and only a tenant that is back can be restored.
+        // Migration is skipped if the cluster is down: the tenant must be undeleted before it can be restored
+        // elsewhere.
         let is_down = match &stored {
             Some(stored) => clusters::is_down(&mut *tx, stored.cluster_id).await?,
             None => false,

@@ -72,6 +72,7 @@ pub struct TenantUrl {
     url: Secret,
 }
 
+/// The tenant's connection URL, password included. The request is recorded in the audit log.
 pub async fn url(fleet: &Fleet, tenant: &str, wanted: WantedUrl) -> Result<TenantUrl> {
     let tenant = tenants::find(fleet.db(), tenant).await?;
     let stored = storage_of(&mut *fleet.db().acquire().await?, &tenant).await?;

@@ -28,7 +28,7 @@ pub(crate) static PURGE: Workflow<bool> = tenants::PURGE_TENANT
     ])
     .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
 
-/// Without its last backup the tenant stays, deleted, and is tried again.
+/// If the final backup fails, the tenant goes back to deleted, and the purge is retried in an hour.
 async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
     tenants::postpone_purge(run.tenant(), run.id).execute(tx).await?;
     Ok(())
@@ -49,7 +49,7 @@ pub(super) async fn now(
 }
 
 async fn back_up(run: &Run) -> Result<(), Stop> {
-    // The request has done this already, unless the job is being retried after giving up.
+    // The request has done this already, unless the job is being retried after a rollback.
     run.write(tenants::expire(run.tenant())).await?;
     if sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'")
         .bind(run.tenant())
@@ -59,7 +59,7 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
     {
         return Err(Stop::Failed("the tenant has been undeleted".into()));
     }
-    // Another server may have brought the fleet's first store a moment ago.
+    // Another server may have just configured the fleet's first store.
     backups::follow_servers(&run.cx).await?;
     let wanted = PURGE.input(run)? && run.cx.stores.are_set();
     let Some(stored) = StoredPlacement::of_tenant(run.db(), run.tenant()).await?.filter(|_| wanted) else {
@@ -82,7 +82,7 @@ async fn take_storage(run: &Run) -> Result<(), Stop> {
     Ok(tx.commit().await?)
 }
 
-/// Fails if storage that should be gone is not. An erasure has a fuller account of its own.
+/// Fails if any of the tenant's storage remains. Skipped during an erasure, which does a fuller check of its own.
 async fn conclude(run: &Run) -> Result<(), Stop> {
     let db = run.db();
     let tenant = run.tenant();

@@ -27,7 +27,7 @@ impl WebhookCopy {
         sqlx::query_as("SELECT * FROM webhooks").fetch_all(tx).await?.into_iter().map(copy).collect()
     }
 
-    /// A webhook that has the name now keeps it.
+    /// Does nothing if a webhook with this name exists already.
     pub async fn restore(&self, catalog: &Catalog, tx: &mut PgConnection) -> Result<()> {
         let id = Uuid::new_v4();
         sqlx::query("INSERT INTO webhooks VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING")

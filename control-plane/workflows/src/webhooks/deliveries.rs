@@ -1,4 +1,4 @@
-//! The delivery log, and what an operator can add to the outbox.
+//! The delivery log, test events, and manual retries.
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};

@@ -1,4 +1,4 @@
-//! Webhooks: where platform events are posted. Triggers in the catalog queue them, and [`send`] posts them.
+//! Webhooks: where platform events are posted. Triggers in the catalog queue them, and [`deliver`] posts them.
 
 mod copy;
 mod deliveries;
@@ -94,6 +94,7 @@ pub async fn list(catalog: &Catalog) -> Result<Vec<Webhook>> {
     Ok(sqlx::query_as("SELECT * FROM webhooks ORDER BY name").fetch_all(catalog.db()).await?)
 }
 
+/// Creates or changes a webhook. The result has the signing secret only if that is new.
 pub async fn set(catalog: &Catalog, name: &str, change: WebhookChange) -> Result<Webhook> {
     let name = input::plain_name("name", name)?;
     let events = change.events.as_deref().map(valid_events).transpose()?;

@@ -17,13 +17,13 @@ use super::{Delivery, Target, deliveries::DeliveryAttempt};
 use crate::context::Context;
 
 const HOUR: u64 = 3600;
-/// In seconds, after each failure in a row. After one more it is given up.
+/// The retry backoff, in seconds. A delivery that fails once more after the last is marked as failed.
 const PAUSES: [u64; 10] = [5, 60, 300, 1800, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR];
-/// Longer than a post may take.
+/// The lease on a delivery. It is longer than a post may take.
 const CLAIM: Duration = Duration::from_secs(30);
 const KEEP: Duration = Duration::from_secs(30 * 24 * HOUR);
 
-/// Runs for as long as the process does.
+/// Posts the deliveries that are due, until the process ends.
 pub async fn deliver(cx: Arc<Context>) {
     let mut tasks = JoinSet::new();
     let mut busy = HashMap::<WebhookId, AbortHandle>::new();

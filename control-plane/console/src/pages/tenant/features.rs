@@ -1,4 +1,4 @@
-//! What a tenant has, and the API tokens that use it.
+//! A tenant's features and API tokens.
 
 use super::{super::parts::*, on, open, settings::changes};
 use crate::pages::roles::PATTERN_HINT;

@@ -1,4 +1,4 @@
-//! Which migrations a tenant has run, and whether its schema is still theirs.
+//! Which migrations a tenant has run, and whether its schema has drifted.
 
 use super::{super::parts::*, is_ready, on, open};
 use crate::{

@@ -1,4 +1,4 @@
-//! How a tenant stands to others: whom it supplies or buys from, and what they share.
+//! A tenant's clients, suppliers and shares.
 
 use super::{super::parts::*, on, open};
 use crate::cell::{code, note, tenant_link, text, time};

@@ -9,7 +9,7 @@ use tenantry_identity::sessions::{self, Device};
 use super::frame::{Frame, Framed, render};
 use crate::{app::App, error::Result, sign_in::account::only_in};
 
-// Browsers also name those that they descend from, so the first that matches counts.
+// A `User-Agent` also names the browsers that it derives from, so the first match wins.
 const BROWSERS: [(&str, &str); 7] = [
     ("Edg", "Edge"),
     ("OPR/", "Opera"),

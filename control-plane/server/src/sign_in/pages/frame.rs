@@ -1,4 +1,4 @@
-//! What every page has around it: the branding, who is looking, the headers, and a page in place of an error.
+//! The layout of every account page: branding, the signed-in user, security headers, and error pages.
 
 use std::sync::Arc;
 
@@ -133,7 +133,7 @@ impl Frame {
         tabs.into_iter().filter_map(|(path, label, is_open)| is_open.then_some((path, label))).collect()
     }
 
-    /// What stands for a name where there is no picture.
+    /// The name's first letter, shown where there is no picture.
     pub fn initial(&self, name: &str) -> String {
         name.chars().find(|letter| letter.is_alphanumeric()).unwrap_or('·').to_uppercase().to_string()
     }
@@ -163,7 +163,8 @@ impl Frame {
                     "/account/home" => "/account/sign-in".to_owned(),
                     next => format!("/account/sign-in?{}", query.append_pair("next", next).finish()),
                 };
-                // The browser renews, since only it can make its tabs take turns with a token that works once.
+                // The page's script refreshes the session: the refresh token is single-use, and only it can serialise
+                // the tabs.
                 return match self.can_renew {
                     true => render(&Renewal { frame: self, title: "One moment", sign_in }),
                     false => Ok(Redirect::to(&sign_in).into_response()),

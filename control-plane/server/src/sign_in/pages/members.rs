@@ -148,7 +148,7 @@ pub(super) async fn show(
         may_edit: bool,
         may_remove: bool,
         may_hand_over: bool,
-        /// Who steps down or leaves can no longer see the members.
+        /// An admin who demotes or removes themselves can no longer open the list of members.
         is_me: bool,
     }
     let me = manager(&frame, "users.view")?;

@@ -1,4 +1,4 @@
-//! A person's own account: who they are, their tenants, and how the account is entered.
+//! A person's own account: their profile, their tenants, and their password and TOTP.
 
 use std::sync::Arc;
 

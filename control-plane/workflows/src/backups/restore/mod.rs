@@ -52,7 +52,7 @@ pub struct Input {
     pub backup_id: Option<BackupId>,
     /// For a clone. With neither this nor a backup, the tenant starts empty.
     pub source_id: Option<TenantId>,
-    /// What it is to be. The job's subject is its id.
+    /// The tenant as it will be after the restore. Its id is the job's subject.
     pub tenant: TenantRecord,
     pub cluster: ClusterId,
     pub migration: Migration,
@@ -67,7 +67,7 @@ pub(super) struct Wishes {
 }
 
 impl Input {
-    /// With the tenant as it is now.
+    /// The job's input. For a restore in place, the tenant's record is read again from the catalog.
     async fn of(run: &Run) -> Result<Self, Stop> {
         let mut input: Self = RESTORE.input(run)?;
         let Some(wishes) = &input.wishes else { return Ok(input) };
@@ -104,7 +104,7 @@ pub(super) enum Migration {
 
 async fn copy(run: &Run) -> Result<(), Stop> {
     let (cx, Input { backup_id, source_id, tenant, cluster, .. }) = (&run.cx, Input::of(run).await?);
-    // The request has done this already, unless the job is being retried after its undo.
+    // The request has done this already, unless the job is being retried after a rollback.
     let mut tx = run.tx().await?;
     manifest::put_back(&tenant, &mut tx).await?;
     origins::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
@@ -124,7 +124,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
         (None, Some(id)) => copy_live(run, id, &target).await?,
         (None, None) => return start_empty(run, &target).await,
     }
-    // The planner knows nothing of rows that have just been loaded.
+    // The query planner has no statistics yet for the loaded rows.
     let stored = storage::reserved(run).await?;
     let cluster = run.cluster(cluster).await?;
     Ok(tenantry_ops::copy::analyse(
@@ -173,7 +173,7 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         let mut tx = run.tx().await?;
         let current = cx.fleet.releases.current(&mut tx).await?;
         let old = StoredPlacement::of_tenant(&mut *tx, run.tenant()).await?;
-        // A pinned tenant goes no further than it was, and a canary not back.
+        // A pinned tenant is not migrated past its old version, and a canary does not lose its newer one.
         let goal = match &old {
             Some(old) if input.tenant.pinned || old.position.applied > current.length() => old.position.base_release_id,
             None if input.tenant.pinned => None,
@@ -231,7 +231,7 @@ async fn put_in_place(
     run.point_of_no_return(tx).await
 }
 
-/// A purged tenant that is restored must be recovered like any other.
+/// Deletes the store's tombstone, so that a recovery includes a purged tenant that has been restored.
 async fn unmark_purged(run: &Run) -> Result<(), Stop> {
     // While this step waited for the store, the tenant may have been purged again.
     let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.tenant());

@@ -1,4 +1,4 @@
-//! Asking for a restore or a clone.
+//! Validates a request for a restore or a clone, and starts its job.
 
 use tenantry_api_types::{
     backups::Destination,
@@ -58,7 +58,7 @@ async fn start(
     tenant.isolation = to.isolation.unwrap_or(tenant.isolation);
     let is_new = to.new_slug.is_some();
     if let Some(slug) = to.new_slug {
-        // It has the data, its region, features and sites, but none of the people of the original.
+        // The new tenant gets the original's data, region, features and sites, but not its members.
         let new =
             tenants::validate(&NewTenant { slug, region: tenant.region.clone(), ..NewTenant::default() }, &cx.fleet)?;
         let id = TenantId::from(Uuid::new_v4());
