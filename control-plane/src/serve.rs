@@ -119,7 +119,7 @@ impl Server {
         background.spawn(keep("sizes", &app, |app| usage::measure(app.fleet.clone())));
         background.spawn(keep("abandoned backups", &app, |app| backups::sweep_abandoned(app.workflows.clone())));
         background.spawn(keep("stores", &app, |app| backups::watch_stores(app.workflows.clone())));
-        draining.spawn(keep("heartbeat", &app, |app| heartbeat::attend(app.workflows.clone())));
+        draining.spawn(keep("heartbeat", &app, |app| heartbeat::keep_listed(app.workflows.clone())));
         draining.spawn(keep("jobs", &app, |app| {
             let jobs = app.jobs.clone();
             let server_id = app.fleet.server.id;

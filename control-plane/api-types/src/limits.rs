@@ -10,7 +10,6 @@ use serde_json::{Map, Value, value::RawValue};
 
 /// The most values in JSON that is parsed at once. An object or an array counts as three.
 pub const MAX_VALUES: usize = 200_000;
-
 /// The most rows in a [`List`] that any route accepts.
 pub const MAX_LIST_ROWS: usize = 50_000;
 

@@ -166,7 +166,7 @@ pub struct NewTenant {
 
 impl NewTenant {
     /// The request as it is stored: without the owner, whose email must be erasable.
-    pub fn impersonal(&self) -> Self {
+    pub fn without_owner(&self) -> Self {
         Self { owner: None, ..self.clone() }
     }
 }

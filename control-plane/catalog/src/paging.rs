@@ -24,7 +24,7 @@ impl PageQuery {
     }
 
     /// How many rows to fetch: one more than a page, to learn whether another follows.
-    pub fn fetch(&self) -> Result<i64> {
+    pub fn fetch_limit(&self) -> Result<i64> {
         match self.limit.unwrap_or(100) {
             limit @ 1..=1000 => Ok(limit + 1),
             _ => Err(Error::invalid("bad_limit", "limit must be from 1 to 1000")),
@@ -43,7 +43,7 @@ impl PageQuery {
 
     /// Builds a page from rows that were fetched with the limit [`Self::fetch`].
     pub fn of<T>(&self, mut data: Vec<T>, cursor: impl Fn(&T) -> String) -> Page<T> {
-        let has_more = self.fetch().is_ok_and(|fetch| data.len() as i64 == fetch) && data.pop().is_some();
+        let has_more = self.fetch_limit().is_ok_and(|fetch| data.len() as i64 == fetch) && data.pop().is_some();
         Page { meta: Meta { next_cursor: data.last().filter(|_| has_more).map(cursor) }, data }
     }
 }

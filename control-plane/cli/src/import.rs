@@ -23,7 +23,7 @@ pub async fn run(path: &Path, dry_run: bool, client: &Client, output: &Output) -
     file.warnings().iter().for_each(|warning| tell("warning", warning, None));
     let (places, tenants) = file.convert(new_tenant);
     let verdicts: Vec<Checked> = client.data(client.post(&["import-checks"], &tenants)).await?;
-    file.require_sound(
+    file.require_valid(
         places.into_iter().zip(&verdicts).filter_map(|(place, verdict)| Some((place, verdict.problem.clone()?))),
     )?;
     let missing = verdicts.iter().filter(|verdict| verdict.existing.is_none()).count();

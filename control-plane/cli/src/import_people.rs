@@ -68,7 +68,7 @@ pub async fn run(path: &Path, dry_run: bool, client: &Client, output: &Output) -
     let (places, people) = file.convert(person);
     let list = PeopleList { people, dry_run: dry_run || file.has_problems() };
     let imported: Imported = client.data(client.post(&["people-imports"], &list)).await?;
-    file.require_sound(
+    file.require_valid(
         imported.problems.iter().filter_map(|(index, problem)| Some((*places.get(*index)?, problem.clone()))),
     )?;
     let users = counted(imported.users_added, "user");

@@ -17,7 +17,7 @@ use tenantry_tenant_schema::{Isolation, Limits};
 use uuid::Uuid;
 
 /// The heartbeat timeout, after which jobs are no longer left to a server.
-const PATIENCE: Duration = Duration::from_secs(15);
+const TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a silent server's settings still count. It is long so that a catalog outage does not change them.
 const REMEMBERED_FOR: Duration = Duration::from_secs(3600);
 
@@ -72,9 +72,7 @@ impl ThisServer {
     pub fn new(settings: &Settings) -> Self {
         Self { id: Uuid::new_v4().into(), started_at: Mutex::default(), fleet: FleetSettings::of(settings).into() }
     }
-}
 
-impl ThisServer {
     /// The cached fleet settings, at most a second old.
     pub fn fleet_settings(&self) -> FleetSettings {
         *self.fleet.lock()
@@ -123,7 +121,7 @@ pub async fn report(
         .bind(server.id)
         .bind(settings.admin_listen.port().to_string())
         .bind(started_at)
-        .bind(PATIENCE)
+        .bind(TIMEOUT)
         .bind(Json(FleetSettings::of(settings)))
         .bind(stores)
         .bind(reached)
@@ -139,7 +137,7 @@ pub async fn leave(db: impl PgExecutor<'_>, server: ServerId) -> Result<()> {
 }
 
 /// Deletes the rows of servers that have this store in their settings.
-pub async fn forget_naming(tx: &mut PgConnection, store_url: &str) -> Result<()> {
+pub async fn delete_with_store(tx: &mut PgConnection, store_url: &str) -> Result<()> {
     sqlx::query("DELETE FROM servers WHERE stores @> jsonb_build_array(jsonb_build_object('url', $1::text))")
         .bind(store_url)
         .execute(tx)

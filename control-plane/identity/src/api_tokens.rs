@@ -14,7 +14,6 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 pub const TABLE: Table = table!("api_tokens");
-
 const MAX_TOKENS: usize = 200;
 
 #[derive(Serialize, ToSchema, sqlx::FromRow)]

@@ -13,7 +13,6 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::context::Identity;
 
 pub(crate) const SWEEP: &str = "DELETE FROM attempts WHERE expires_at < now()";
-
 const WINDOW: Duration = Duration::from_secs(15 * 60);
 const MAX_WAITING: usize = 200;
 /// How long a refusal is cached. It is short because another process may have reset the counter.
@@ -121,7 +120,7 @@ impl Attempt {
 }
 
 /// Pads successful `work` to a minimum duration, so that timing does not reveal whether an account exists.
-pub async fn evenly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+pub async fn with_min_duration<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     let earliest = tokio::time::Instant::now() + Duration::from_millis(300);
     let value = work.await?;
     tokio::time::sleep_until(earliest).await;

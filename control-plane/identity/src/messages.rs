@@ -13,7 +13,6 @@ use uuid::Uuid;
 use crate::{channels::Message, context::Identity};
 
 pub(crate) const SWEEP: &str = "DELETE FROM messages WHERE expires_at < now()";
-
 const SEND_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// Queues a message. It is retried until it is sent or `lifetime` has passed.

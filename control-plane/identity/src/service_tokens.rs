@@ -11,7 +11,6 @@ use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 
 pub const TABLE: Table = table!("service_tokens");
-
 const MAX_TENANTS: usize = 1000;
 
 pub async fn check(catalog: &Catalog, token: &str) -> Result<ServiceToken> {

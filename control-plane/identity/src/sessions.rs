@@ -15,7 +15,6 @@ use uuid::Uuid;
 use crate::visitor::Visitor;
 
 pub(crate) const SWEEP: &str = "DELETE FROM sessions WHERE id IN (SELECT id FROM sessions WHERE expires_at < now() LIMIT 5000 FOR UPDATE SKIP LOCKED)";
-
 /// Past this many, a sign-in ends the session that has lain idle longest.
 const MAX_DEVICES: i64 = 50;
 

@@ -19,7 +19,7 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 /// The delay before a new key signs, so that every router has loaded it first.
-pub const ANNOUNCEMENT: Duration = Duration::from_secs(1);
+pub const ACTIVATION_DELAY: Duration = Duration::from_secs(1);
 
 /// Generates a signing key. Unless `always` is set, it is stored only if there is none yet.
 pub async fn add_key(db: impl PgExecutor<'_>, keyring: &Keyring, always: bool) -> Result<()> {
@@ -51,7 +51,7 @@ impl SigningKey {
     /// All keys, with the one that signs first.
     pub async fn all(db: impl PgExecutor<'_>) -> Result<Vec<Self>> {
         let sql = "SELECT * FROM signing_keys ORDER BY CASE WHEN created_at <= now() - $1 THEN created_at END DESC NULLS LAST, created_at";
-        Ok(sqlx::query_as(sql).bind(ANNOUNCEMENT).fetch_all(db).await?)
+        Ok(sqlx::query_as(sql).bind(ACTIVATION_DELAY).fetch_all(db).await?)
     }
 
     fn open(&self, keyring: &Keyring) -> Result<EncodingKey> {

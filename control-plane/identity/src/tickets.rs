@@ -10,7 +10,6 @@ use tenantry_tenant_schema::{Secret, TenantId};
 use uuid::Uuid;
 
 const HANDOVER_LIFETIME: Duration = Duration::from_secs(60);
-
 pub(crate) const SWEEP: &str = "DELETE FROM tickets WHERE expires_at < now()";
 
 pub struct Ticket {

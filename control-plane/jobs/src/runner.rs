@@ -19,7 +19,7 @@ use crate::{
     claim::{Claim, Lease},
     definition::Definition,
     failpoints, queue,
-    slot::{Room, Slot},
+    slot::{Slot, SlotPool},
     steps::{self, Progress},
     stop::Stop,
     view::Jobs,
@@ -57,28 +57,28 @@ struct Claimed {
 
 /// Runs until the process is stopping, and then hands its jobs back.
 pub async fn run_jobs<R: Deref<Target = Claim> + Send + Sync>(runner: Arc<Runner<R>>) {
-    let rooms = [false, true].map(Room::new);
+    let pools = [false, true].map(SlotPool::new);
     let mut running = JoinSet::new();
     let mut announcements = runner.jobs.catalog.notifications.jobs.subscribe();
     // The jobs that this process is working on. If it is late renewing one, that is no reason to start it again.
     let held = Arc::new(Mutex::new(Vec::new()));
     while !runner.jobs.stopping.is_cancelled() {
         let lease_end = Instant::now() + runner.lease;
-        let closed_to = rooms.each_ref().map(|room| room.closed_to());
+        let closed_to = pools.each_ref().map(|pool| pool.closed_to());
         let own = held.lock().clone();
         let claimed = tokio::select! { claimed = claim(&runner, closed_to, own) => claimed,
             () = runner.jobs.stopping.cancelled() => break,
         };
         match claimed {
             Ok(Some(claim)) => {
-                let slot = rooms[usize::from(claim.background)].take(claim.slot_cluster.unwrap_or_default());
+                let slot = pools[usize::from(claim.background)].take(claim.slot_cluster.unwrap_or_default());
                 let tenant_id = claim.subject.filter(|_| claim.kind.ends_with("tenant")).map(tracing::field::display);
                 let span = tracing::info_span!(target: "tenantry::jobs", "job", job_id = %claim.id, kind = claim.kind, about = claim.label, tenant_id);
                 span.context().span().update_name(format!("job {}", claim.kind));
                 let id = claim.id;
                 let held = held.clone();
                 held.lock().push(id);
-                let job = hold(runner.clone(), claim, lease_end, slot).instrument(span);
+                let job = run_claimed(runner.clone(), claim, lease_end, slot).instrument(span);
                 running.spawn(async move {
                     // After a panic its lease runs out, and it is claimed again.
                     let _ = AssertUnwindSafe(job).catch_unwind().await;
@@ -134,7 +134,7 @@ async fn claim<R>(
         .await?)
 }
 
-async fn hold<R: Deref<Target = Claim> + Send + Sync>(
+async fn run_claimed<R: Deref<Target = Claim> + Send + Sync>(
     runner: Arc<Runner<R>>,
     claim: Claimed,
     lease_end: Instant,

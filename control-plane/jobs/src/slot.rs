@@ -11,13 +11,13 @@ const MAX_FOREGROUND: usize = 32;
 const MAX_BACKGROUND: usize = 3;
 
 /// The slots for the jobs that somebody waits for, or for those in the background.
-pub struct Room {
+pub struct SlotPool {
     per_cluster: usize,
     /// The cluster of each slot that is taken. Jobs that have none count as one more, which is nil.
     taken: Mutex<Vec<ClusterId>>,
 }
 
-impl Room {
+impl SlotPool {
     pub fn new(background: bool) -> Arc<Self> {
         let per_cluster = if background { MAX_BACKGROUND } else { MAX_FOREGROUND };
         Arc::new(Self { per_cluster, taken: Mutex::default() })
@@ -34,12 +34,12 @@ impl Room {
 
     pub fn take(self: &Arc<Self>, cluster: ClusterId) -> Slot {
         self.taken.lock().push(cluster);
-        Slot { room: Mutex::new(Some(self.clone())), counted_for: cluster, clusters: Mutex::default() }
+        Slot { pool: Mutex::new(Some(self.clone())), counted_for: cluster, clusters: Mutex::default() }
     }
 }
 
 pub struct Slot {
-    room: Mutex<Option<Arc<Room>>>,
+    pool: Mutex<Option<Arc<SlotPool>>>,
     counted_for: ClusterId,
     clusters: Mutex<Vec<ClusterId>>,
 }
@@ -59,8 +59,8 @@ impl Slot {
 
     /// Frees the slot while the job keeps running, so that a job that hangs on one cluster does not block the others.
     pub fn give_back(&self) {
-        let Some(room) = self.room.lock().take() else { return };
-        let mut taken = room.taken.lock();
+        let Some(pool) = self.pool.lock().take() else { return };
+        let mut taken = pool.taken.lock();
         if let Some(index) = taken.iter().position(|cluster| *cluster == self.counted_for) {
             taken.swap_remove(index);
         }
@@ -81,21 +81,21 @@ mod tests {
 
     #[test]
     fn a_cluster_takes_half_of_the_slots_and_a_slot_is_given_back_once() {
-        let (room, [slow, other]) = (Room::new(true), [1, 2].map(|id| Uuid::from_u128(id).into()));
-        let mut slots = Vec::from([slow, other, slow, other, slow].map(|cluster| room.take(cluster)));
-        assert_eq!(room.closed_to(), Some(vec![slow]));
-        slots.push(room.take(Uuid::nil().into()));
-        assert_eq!(room.closed_to(), Some(vec![Uuid::nil().into(), slow, other]));
+        let (pool, [slow, other]) = (SlotPool::new(true), [1, 2].map(|id| Uuid::from_u128(id).into()));
+        let mut slots = Vec::from([slow, other, slow, other, slow].map(|cluster| pool.take(cluster)));
+        assert_eq!(pool.closed_to(), Some(vec![slow]));
+        slots.push(pool.take(Uuid::nil().into()));
+        assert_eq!(pool.closed_to(), Some(vec![Uuid::nil().into(), slow, other]));
         slots.remove(0).give_back();
-        assert_eq!((room.closed_to(), room.taken.lock().len()), (Some(vec![]), 5));
+        assert_eq!((pool.closed_to(), pool.taken.lock().len()), (Some(vec![]), 5));
     }
 
     #[test]
     fn the_reserve_has_one_slot_for_a_cluster_and_an_end() {
-        let room = Room::new(true);
-        let mut slots = Vec::from([1, 1, 1, 2, 2, 2, 3, 4].map(|cluster| room.take(Uuid::from_u128(cluster).into())));
-        assert_eq!(room.closed_to(), Some([1, 2, 3, 4].map(|id| Uuid::from_u128(id).into()).into()));
-        slots.push(room.take(Uuid::from_u128(5).into()));
-        assert_eq!(room.closed_to(), None);
+        let pool = SlotPool::new(true);
+        let mut slots = Vec::from([1, 1, 1, 2, 2, 2, 3, 4].map(|cluster| pool.take(Uuid::from_u128(cluster).into())));
+        assert_eq!(pool.closed_to(), Some([1, 2, 3, 4].map(|id| Uuid::from_u128(id).into()).into()));
+        slots.push(pool.take(Uuid::from_u128(5).into()));
+        assert_eq!(pool.closed_to(), None);
     }
 }

@@ -138,6 +138,6 @@ pub async fn list_jobs(jobs: &Jobs, filter: JobFilter, page: PageQuery) -> Resul
         .bind(filter.kind)
         .bind(filter.tenant)
         .bind(page.position()?);
-    let found: Vec<Job> = query.bind(page.fetch()?).fetch_all(jobs.db()).await?;
+    let found: Vec<Job> = query.bind(page.fetch_limit()?).fetch_all(jobs.db()).await?;
     Ok(page.of(found.into_iter().map(|job| jobs.with_steps(job)).collect(), |job| job.position.to_string()))
 }

@@ -75,7 +75,7 @@ impl App {
 
     /// Call after a write: flags the catalog for backup, wakes the message sender, and waits for this process's router
     /// to see the change.
-    pub async fn take_effect(&self) {
+    pub async fn propagate_change(&self) {
         self.catalog.changed.store(true, Ordering::SeqCst);
         self.identity.channels.queued.notify_one();
         self.catalog.catch_up().await;

@@ -83,7 +83,7 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         self.log();
         let wait = Duration::from_secs(self.body.details.get("retryAfter").and_then(Value::as_u64).unwrap_or_default());
-        let error = if audit::is_by_member() { self.error.for_members() } else { self.error };
+        let error = if audit::is_by_non_operator() { self.error.for_members() } else { self.error };
         tenantry_router_http::add_status_headers(
             (self.status, Json(ErrorReply { error: *error.body })).into_response(),
             wait,

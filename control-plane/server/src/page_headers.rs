@@ -3,7 +3,7 @@
 use axum::http::{HeaderName, header};
 
 /// Security headers that limit scripts and requests to the page's origin. `looks` is the CSP for styles and images.
-pub fn guarding(looks: &str) -> [(HeaderName, String); 4] {
+pub fn security_headers(looks: &str) -> [(HeaderName, String); 4] {
     let policy = format!(
         "default-src 'none'; script-src 'self'; {looks}; connect-src 'self'; form-action 'self'; base-uri 'none'; \
          frame-ancestors 'none'"

@@ -165,8 +165,8 @@ Error::new(ErrorKind::Unauthenticated, "unauthorized", "the operator's token is 
         }
         Ok(response)
     };
-    let response = audited.covers(change).await;
-    app.take_effect().await;
+    let response = audited.scope(change).await;
+    app.propagate_change().await;
     response
 }
 
@@ -184,12 +184,12 @@ async fn as_visitor(rule: &Rule, request: Request, next: Next) -> Response {
         }
         Ok::<_, ApiError>(next.run(Request::from_parts(request, body)).await)
     };
-    let response = audited.covers(async { answer.await.into_response() }).await;
+    let response = audited.scope(async { answer.await.into_response() }).await;
     match rule.changes {
         _ if !is_change || !response.status().is_success() => {}
         Changes::NothingCached => {}
         Changes::Sessions => rule.app.catalog.catch_up().await,
-        Changes::Anything => rule.app.take_effect().await,
+        Changes::Anything => rule.app.propagate_change().await,
     }
     response
 }

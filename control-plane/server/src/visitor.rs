@@ -77,13 +77,13 @@ impl Me {
     }
 
     /// How much of the account this session may access.
-    pub async fn hold(&self, app: &App) -> Result<Reach> {
+    pub async fn reach(&self, app: &App) -> Result<Reach> {
         Ok(sessions::reach(app.catalog.db(), self.session).await?)
     }
 
     /// Fails unless the session may access at least this much of the account.
     pub async fn require(&self, app: &App, least: Reach) -> Result<Reach> {
-        match self.hold(app).await? {
+        match self.reach(app).await? {
             hold if hold >= least => Ok(hold),
             Reach::None => {
                 Err(Error::forbidden("not_signed_in", "only the person can do this, after signing in").into())

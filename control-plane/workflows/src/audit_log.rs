@@ -71,7 +71,7 @@ async fn data_writes(
         "SELECT id, entry FROM {}.{AUDIT_TABLE} WHERE id >= $1 AND id < $2 AND entry @> $3 ORDER BY id DESC LIMIT $4",
         placement.schema
     );
-    let rows = match session.query(&sql, &[&from, &to, &wanted, &page.fetch()?]).await {
+    let rows = match session.query(&sql, &[&from, &to, &wanted, &page.fetch_limit()?]).await {
         Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => Vec::new(),
         rows => rows.map_err(|error| unreachable(explain(&error)))?,
     };

@@ -13,8 +13,8 @@ use tokio::time::{Instant, timeout};
 use crate::{backups::BackupSummary, context::Context};
 
 /// How long a scrape waits for a new reading before it takes the one before.
-const SCRAPE_PATIENCE: Duration = Duration::from_secs(2);
-const READ_PATIENCE: Duration = Duration::from_secs(20);
+const SCRAPE_TIMEOUT: Duration = Duration::from_secs(2);
+const READ_TIMEOUT: Duration = Duration::from_secs(20);
 const MIN_PAUSE: Duration = Duration::from_secs(5);
 const MAX_PAUSE: Duration = Duration::from_secs(60);
 
@@ -34,17 +34,17 @@ pub struct Reading {
 impl Gauges {
     /// `None` if the last read failed: a gap in the metrics is better than a stale value.
     pub async fn reading(self: &Arc<Self>, cx: &Arc<Context>) -> Option<Arc<Reading>> {
-        let _ = timeout(SCRAPE_PATIENCE, tokio::spawn(self.clone().refresh(cx.clone()))).await;
+        let _ = timeout(SCRAPE_TIMEOUT, tokio::spawn(self.clone().refresh(cx.clone()))).await;
         self.latest.lock().clone()
     }
 
     async fn refresh(self: Arc<Self>, cx: Arc<Context>) {
-        let Ok(mut next_read) = timeout(SCRAPE_PATIENCE, self.next_read.lock()).await else { return };
+        let Ok(mut next_read) = timeout(SCRAPE_TIMEOUT, self.next_read.lock()).await else { return };
         let started = Instant::now();
         if next_read.is_some_and(|time| started < time) {
             return;
         }
-        let reading = timeout(READ_PATIENCE, read(&cx)).await.ok().and_then(|reading| {
+        let reading = timeout(READ_TIMEOUT, read(&cx)).await.ok().and_then(|reading| {
             reading.inspect_err(|error| tracing::warn!(%error, "cannot read the fleet's gauges")).ok()
         });
         // The slower the read, the longer it is cached.

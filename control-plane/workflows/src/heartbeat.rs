@@ -13,11 +13,11 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 pub async fn check_in(cx: &Context) -> Result<()> {
     backups::report(cx).await?;
     cx.fleet.server.read_fleet_settings(cx.db()).await?;
-    backups::follow_servers(cx).await
+    backups::sync_store_list(cx).await
 }
 
 /// Sends heartbeats until the process is stopping, and then deletes this server's row.
-pub async fn attend(cx: Arc<Context>) {
+pub async fn keep_listed(cx: Arc<Context>) {
     while tokio::time::timeout(HEARTBEAT, cx.jobs.stopping.cancelled()).await.is_err() {
         if let Some(Err(error)) = cx.jobs.stopping.run_until_cancelled(check_in(&cx)).await {
             tracing::debug!(%error, "cannot tell the other servers of this one");

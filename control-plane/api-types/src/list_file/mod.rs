@@ -155,7 +155,7 @@ impl ListFile {
     }
 
     /// Fails with the file's problems and `more`, in file order, if there are any.
-    pub fn require_sound(mut self, more: impl IntoIterator<Item = (Place, String)>) -> Result<(), ErrorBody> {
+    pub fn require_valid(mut self, more: impl IntoIterator<Item = (Place, String)>) -> Result<(), ErrorBody> {
         self.problems.extend(more);
         self.problems.sort_by_key(|(place, _)| *place);
         let findings =

@@ -37,7 +37,7 @@ impl Request {
     }
 
     /// Runs `work` with this request as its audit context, so that its catalog changes are attributed to it.
-    pub async fn covers<T>(self, work: impl Future<Output = T>) -> T {
+    pub async fn scope<T>(self, work: impl Future<Output = T>) -> T {
         REQUEST.scope(Arc::new(Mutex::new(self)), work).await
     }
 }
@@ -58,7 +58,7 @@ pub async fn set_user(tx: &mut PgConnection, user: AccountId) -> Result<()> {
 }
 
 /// Whether the current task serves a request whose actor is not an operator.
-pub fn is_by_member() -> bool {
+pub fn is_by_non_operator() -> bool {
     REQUEST.try_with(|request| !request.lock().actor.starts_with("operator:")).unwrap_or(false)
 }
 

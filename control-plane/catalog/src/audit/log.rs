@@ -70,5 +70,5 @@ pub async fn entries(
     // Planned anew each time, so that it uses the index of whichever filter is given.
     let query =
         sqlx::query_as(sql).persistent(false).bind(page.position()?).bind(tenant).bind(user).bind(&filter.actor);
-    Ok(query.bind(&filter.action).bind(filter.since).bind(filter.until).bind(page.fetch()?).fetch_all(db).await?)
+    Ok(query.bind(&filter.action).bind(filter.since).bind(filter.until).bind(page.fetch_limit()?).fetch_all(db).await?)
 }

@@ -4,6 +4,6 @@ mod context;
 mod log;
 mod retention;
 
-pub use context::{Request, is_by_member, note_tenant, record_if_unseen, set_actor, set_audit_context, set_user};
+pub use context::{Request, is_by_non_operator, note_tenant, record_if_unseen, set_actor, set_audit_context, set_user};
 pub use log::{entries, of_person, record, record_share_uses, time_of};
 pub use retention::{prune, put_back};

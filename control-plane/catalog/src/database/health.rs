@@ -14,7 +14,7 @@ use super::Catalog;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 /// The timeout of a pooled connection's health check.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Condition {
@@ -50,7 +50,7 @@ pub(super) async fn is_fit(
     is_writable: impl Future<Output = sqlx::Result<bool>>,
     connection: PoolConnectionMetadata,
 ) -> sqlx::Result<bool> {
-    let is_writable = timeout(PATIENCE, is_writable).await.map_err(|silence| sqlx::Error::Io(silence.into()))??;
+    let is_writable = timeout(TIMEOUT, is_writable).await.map_err(|silence| sqlx::Error::Io(silence.into()))??;
     Ok(is_writable || connection.age < INTERVAL)
 }
 
@@ -59,7 +59,7 @@ pub async fn watch_health(catalog: &Catalog) {
     let health = &catalog.health;
     loop {
         let sql = "SELECT current_setting('transaction_read_only') = 'off', pg_postmaster_start_time()";
-        let found = timeout(PATIENCE * 2, sqlx::query_as(sql).fetch_one(&catalog.urgent)).await;
+        let found = timeout(TIMEOUT * 2, sqlx::query_as(sql).fetch_one(&catalog.urgent)).await;
         let (condition, is_another) = match found {
             Ok(Ok((true, started))) => {
                 let replace = |known: &mut Option<_>| known.replace(started).is_some_and(|before| before != started);

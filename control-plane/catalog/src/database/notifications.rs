@@ -18,7 +18,7 @@ use super::Catalog;
 use crate::error::Result;
 
 /// Tells this process's router of a change, before anyone else learns of it.
-type Hear = dyn Fn(&Change) + Sync;
+type ChangeHandler = dyn Fn(&Change) + Sync;
 
 pub struct Notifications {
     pub changes: Sender<Change>,
@@ -58,7 +58,7 @@ impl Catalog {
         let _ = timeout(HEARTBEAT, echo).await;
     }
 
-    fn hear(&self, router: &Hear, change: Change) {
+    fn hear(&self, router: &ChangeHandler, change: Change) {
         self.changed.fetch_or(!matches!(change, Change::Heartbeat | Change::Caller(_)), Ordering::SeqCst);
         router(&change);
         let _ = self.notifications.changes.send(change);
@@ -66,7 +66,7 @@ impl Catalog {
 }
 
 /// Listens for notifications and sends heartbeats, reconnecting as needed, for the life of the process.
-pub async fn listen(catalog: &Catalog, router: &Hear) {
+pub async fn listen(catalog: &Catalog, router: &ChangeHandler) {
     let heartbeat = async {
         loop {
             sleep(HEARTBEAT).await;
@@ -86,7 +86,7 @@ pub async fn listen(catalog: &Catalog, router: &Hear) {
 }
 
 /// Returns why it has stopped.
-async fn listen_once(catalog: &Catalog, router: &Hear) -> Result<String, sqlx::Error> {
+async fn listen_once(catalog: &Catalog, router: &ChangeHandler) -> Result<String, sqlx::Error> {
     let mut primary = catalog.health.primary.subscribe();
     // A pool of its own each time, so that it always gets a new connection and never waits for the one before.
     let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(HEARTBEAT * 3);
@@ -106,7 +106,7 @@ async fn listen_once(catalog: &Catalog, router: &Hear) -> Result<String, sqlx::E
     }
 }
 
-async fn pass_on(catalog: &Catalog, router: &Hear, mut listener: PgListener) -> Result<(), sqlx::Error> {
+async fn pass_on(catalog: &Catalog, router: &ChangeHandler, mut listener: PgListener) -> Result<(), sqlx::Error> {
     catalog.hear(router, Change::Everything);
     catalog.notifications.listening.store(true, Ordering::SeqCst);
     while let Some(notification) = timeout(HEARTBEAT * 3, listener.try_recv()).await.unwrap_or(Ok(None))? {

@@ -19,7 +19,7 @@ use tokio::{
 
 /// PostgreSQL's own limit.
 const MAX_STARTUP_BYTES: u32 = 10_000;
-const STARTUP_PATIENCE: Duration = Duration::from_secs(10);
+const STARTUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 struct Tunnel {
     login: Login,
@@ -52,7 +52,7 @@ pub(super) async fn open(login: Login, options: PgConnectOptions) -> anyhow::Res
 impl Tunnel {
     async fn carry(self: Arc<Self>, mut client: TcpStream) -> io::Result<()> {
         client.set_nodelay(true)?;
-        let startup = timeout(STARTUP_PATIENCE, read_startup(&mut client)).await??;
+        let startup = timeout(STARTUP_TIMEOUT, read_startup(&mut client)).await??;
         let words: Vec<&str> = startup.split('\0').collect();
         let mut parameters: Vec<_> = words.as_chunks().0.iter().map(|[name, value]| (*name, *value)).collect();
         let is_key = |text: &str| verify_slices_are_equal(text.as_bytes(), self.key.expose().as_bytes()).is_ok();

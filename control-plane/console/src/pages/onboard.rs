@@ -85,7 +85,7 @@ async fn import(visit: &Visit, form: Filled) -> Result<Done> {
     let answer = visit.send(&call("POST /v1/import-checks", &[]), &tenants).await?;
     let verdicts = calls::json::<Data<Vec<Checked>>>(answer).await?.data;
     let problem = |(place, verdict): (_, &Checked)| Some((place, verdict.problem.clone()?));
-    file.require_sound(places.into_iter().zip(&verdicts).filter_map(problem))?;
+    file.require_valid(places.into_iter().zip(&verdicts).filter_map(problem))?;
     let listed = tenants.len();
     let missing = tenants.into_iter().zip(verdicts).filter(|(_, verdict)| verdict.existing.is_none());
     let missing: Vec<_> = missing.map(|(tenant, _)| tenant).collect();

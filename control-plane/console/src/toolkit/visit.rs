@@ -60,7 +60,8 @@ impl Visit {
     }
 
     pub fn finish(&self, response: Response) -> Response {
-        let mut response = (page_headers::guarding("style-src 'self'; img-src 'self' data:"), response).into_response();
+        let mut response =
+            (page_headers::security_headers("style-src 'self'; img-src 'self' data:"), response).into_response();
         let headers = response.headers_mut();
         for line in self.cookies.lock().iter().filter_map(|cookie| HeaderValue::try_from(cookie.to_string()).ok()) {
             headers.append(header::SET_COOKIE, line);

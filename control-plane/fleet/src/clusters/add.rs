@@ -28,7 +28,7 @@ pub async fn add(fleet: &Fleet, new: NewCluster, has_backups: bool) -> Result<Cl
     let (mut tx, doubts) = loop {
         let relatives = twins::relatives(fleet.db(), &capabilities.system_id).await?;
         let others: Vec<_> = relatives.iter().filter(|(_, other)| *other != name).cloned().collect();
-        let doubts = twins::require_another(fleet, &login, &others).await?;
+        let doubts = twins::require_distinct_server(fleet, &login, &others).await?;
         let mut tx = fleet.db().begin().await?;
         Lock::NewClusters.take(&mut tx).await?;
         if twins::relatives(&mut *tx, &capabilities.system_id).await? == relatives {

@@ -77,7 +77,7 @@ pub async fn choose(tx: &mut PgConnection, name: Option<&str>, region: Option<&s
             // Concurrent transactions may fill it, so take the lock and count again.
             Lock::Hosts(best.id).take(tx).await?;
             locked = Some(best.id);
-        } else if keep(tx, best.id).await? {
+        } else if lock_unless_removing(tx, best.id).await? {
             return Ok(best.id);
         }
     }
@@ -94,13 +94,13 @@ pub async fn choose_near(tx: &mut PgConnection, name: &str, region: Option<&str>
 /// For a copy that adds no tenant: the cluster of this name if it is in the region, even if it is full or cordoned.
 pub async fn prefer(tx: &mut PgConnection, name: &str, region: Option<&str>) -> Result<ClusterId> {
     match Load::of_all(&mut *tx).await?.iter().find(|load| load.fits(Some(name), region)) {
-        Some(home) if keep(tx, home.id).await? => Ok(home.id),
+        Some(home) if lock_unless_removing(tx, home.id).await? => Ok(home.id),
         _ => choose(tx, None, region).await,
     }
 }
 
 /// Locks the cluster against removal. False if it is being removed already.
-async fn keep(tx: &mut PgConnection, id: ClusterId) -> Result<bool> {
+async fn lock_unless_removing(tx: &mut PgConnection, id: ClusterId) -> Result<bool> {
     let lock = sqlx::query("SELECT FROM clusters WHERE id = $1 AND NOT removing FOR SHARE").bind(id);
     Ok(lock.fetch_optional(tx).await?.is_some())
 }

@@ -16,22 +16,22 @@ const INTERVAL: Duration = Duration::from_secs(2);
 /// With one cluster there is no placement to decide, and only the metrics need the result.
 const LONE_INTERVAL: Duration = Duration::from_secs(15);
 /// Longer than the default connect timeout. A check that times out waiting for the budget records nothing.
-const PATIENCE: Duration = Duration::from_secs(8);
+const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// Checks each cluster periodically, for the life of the process. One process runs each round.
 pub async fn watch(fleet: Arc<Fleet>) {
-    let mut looks = JoinSet::new();
+    let mut checks = JoinSet::new();
     let mut pending = HashMap::<ClusterId, AbortHandle>::new();
     loop {
         tokio::time::sleep(INTERVAL).await;
-        while looks.try_join_next().is_some() {}
-        pending.retain(|_, look| !look.is_finished());
+        while checks.try_join_next().is_some() {}
+        pending.retain(|_, check| !check.is_finished());
         for id in due(&fleet.catalog).await.unwrap_or_default() {
             // Each check is its own task, so that a slow cluster delays no other.
             let fleet = fleet.clone();
             pending
                 .entry(id)
-                .or_insert_with(|| looks.spawn(async move { timeout(PATIENCE, look_at(&fleet, id)).await }));
+                .or_insert_with(|| checks.spawn(async move { timeout(TIMEOUT, check_health(&fleet, id)).await }));
         }
     }
 }
@@ -45,7 +45,7 @@ async fn due(catalog: &Catalog) -> Result<Vec<ClusterId>> {
     Ok(if !ids.is_empty() && is_due(&mut db, "cluster-health", interval).await? { ids } else { Vec::new() })
 }
 
-async fn look_at(fleet: &Fleet, id: ClusterId) -> Result<()> {
+async fn check_health(fleet: &Fleet, id: ClusterId) -> Result<()> {
     let answer = connect::open_to_examine(fleet, id, "tenantry check").await?.require_writable().await;
     let note =
         sqlx::query_scalar("UPDATE clusters SET reachable = $2 WHERE id = $1 AND reachable <> $2 RETURNING name");

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use super::connect;
 use crate::context::Fleet;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The clusters that have this system identifier: the same server, or one that was copied from it file by file.
 pub(super) async fn relatives(db: impl PgExecutor<'_>, system_id: &str) -> Result<Vec<(ClusterId, String)>> {
@@ -26,7 +26,7 @@ async fn start_time(server: &Cluster) -> Result<String, Error> {
 }
 
 /// Fails if `login` leads to the server of one of the `relatives`. Returns a warning for each where that is in doubt.
-pub(super) async fn require_another(
+pub(super) async fn require_distinct_server(
     fleet: &Fleet,
     login: &Login,
     relatives: &[(ClusterId, String)],
@@ -42,7 +42,7 @@ pub(super) async fn require_another(
             start_time(&known).await.ok()
         };
         let address = login.server.address();
-        match timeout(PATIENCE, ask).await.ok().flatten() {
+        match timeout(TIMEOUT, ask).await.ok().flatten() {
             Some(theirs) if theirs == ours => {
                 let message = format!("the server at {address} is the cluster {name} already");
                 return Err(tenantry_catalog::Error::conflict("same_server", message)

@@ -26,7 +26,7 @@ pub async fn update(fleet: &Fleet, name: &str, change: ClusterChange) -> Result<
         let relatives = twins::relatives(fleet.db(), &found.system_id).await?;
         // Release 0.1.0 let clusters share a server, and those must be able to follow it.
         if relatives.iter().all(|(other, _)| *other != id) {
-            twins::require_another(fleet, login, &relatives).await?;
+            twins::require_distinct_server(fleet, login, &relatives).await?;
         }
     }
     let mut tx = fleet.db().begin().await?;

@@ -19,7 +19,7 @@ use tenantry_catalog::{Error, Keyring, Result};
 use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement, TenantId};
 pub(crate) use update::{claim_unmeasured, note_measured, set_drop_adopted};
 pub use update::{
-    forget_template, hand_over, hold_requests, note_contents, note_owner_disclosed, release, release_all,
+    detach_all, forget_template, hand_over, hold_requests, note_contents, note_owner_disclosed, release,
     release_requests, save_drift, set_limits, set_passwords, take_cluster,
 };
 use uuid::Uuid;

@@ -30,7 +30,7 @@ pub async fn hand_over(tx: &mut PgConnection, from: JobId, to: JobId) -> Result<
 }
 
 /// Releases all of a job's placements, so that its clean-up does not drop them.
-pub async fn release_all(db: impl PgExecutor<'_>, job: JobId) -> Result<()> {
+pub async fn detach_all(db: impl PgExecutor<'_>, job: JobId) -> Result<()> {
     sqlx::query("UPDATE placements SET job_id = NULL WHERE job_id = $1").bind(job).execute(db).await?;
     Ok(())
 }

@@ -71,7 +71,8 @@ pub async fn provide_storage(
     let (placement, job) = match placements::claim_spare(tx, &order).await? {
         Some(spare) => (spare, None),
         None => {
-            let job = CREATE_TENANT.job(&new.slug).on(id).at(order.cluster).with(new.impersonal()).enqueue(tx).await?;
+            let job =
+                CREATE_TENANT.job(&new.slug).on(id).at(order.cluster).with(new.without_owner()).enqueue(tx).await?;
             (order.reserve(fleet, tx, job).await?, Some(job))
         }
     };

@@ -13,11 +13,8 @@ use super::state;
 
 /// Its input says whether the tenant gets a last backup.
 pub const PURGE_TENANT: Kind<bool> = Kind::cancellable("purge-tenant");
-
 pub const DELETE_TENANT: Kind = Kind::must_finish("delete-tenant");
-
 pub const SUSPEND_TENANT: Kind = Kind::must_finish("suspend-tenant");
-
 pub const CREATE_TENANT: Kind<NewTenant> = Kind::cancellable("create-tenant");
 
 pub fn job_on<I>(tenant: &Tenant, kind: &Kind<I>) -> NewJob<I> {

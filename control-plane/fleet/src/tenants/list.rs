@@ -35,7 +35,7 @@ pub async fn list(catalog: &Catalog, filter: TenantFilter, page: PageQuery) -> R
         .bind(filter.label)
         .bind(filter.version)
         .bind(filter.search)
-        .bind(page.fetch()?)
+        .bind(page.fetch_limit()?)
         .bind(filter.r#type);
     Ok(page.of(tenants.fetch_all(catalog.db()).await?, |tenant: &Tenant| tenant.slug.clone()))
 }

@@ -14,7 +14,7 @@ pub use create::{insert, provide_storage, register, storage_order, validate};
 pub use domains::{add_domain, remove_domain};
 pub use jobs::{CREATE_TENANT, DELETE_TENANT, PURGE_TENANT, SUSPEND_TENANT, job_on, purge_expired, start_purge};
 pub use list::{list, select, with_slugs};
-pub use profile::{Face, Profile, face_of, valid_labels, valid_name, valid_slug};
+pub use profile::{Face, Profile, public_profile, valid_labels, valid_name, valid_slug};
 pub use record::TenantRecord;
 use sqlx::{PgConnection, PgExecutor};
 pub use state::{
@@ -26,7 +26,7 @@ use tenantry_catalog::{Error, Result, audit};
 use tenantry_tenant_schema::TenantId;
 pub use update::{
     attach, back_up_within, bind_region, replace_storage, restore_profile, set_backup_policy, set_backup_times,
-    set_names, set_rate_limit, set_suspended, switch_storage,
+    set_rate_limit, set_suspended, switch_storage, update_details,
 };
 use uuid::Uuid;
 

@@ -86,7 +86,7 @@ pub struct Face {
 }
 
 /// What anyone may know of a tenant.
-pub async fn face_of(db: impl PgExecutor<'_>, tenant: Option<TenantId>) -> Result<Option<Face>> {
+pub async fn public_profile(db: impl PgExecutor<'_>, tenant: Option<TenantId>) -> Result<Option<Face>> {
     let sql = "SELECT slug, name, logo_url, color, code IS NOT NULL AND kind = 'organization' AS takes_registrations FROM tenants WHERE id = $1";
     Ok(sqlx::query_as(sql).bind(tenant).fetch_optional(db).await?)
 }

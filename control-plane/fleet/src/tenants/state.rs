@@ -39,27 +39,16 @@ struct Transition {
 }
 
 const APPROVE: Transition = Transition { from: &[Pending, Rejected], to: Provisioning };
-
 const REJECT: Transition = Transition { from: &[Pending, Rejected], to: Rejected };
-
 const GIVE_UP: Transition = Transition { from: &[Provisioning], to: Pending };
-
 const OPEN: Transition = Transition { from: &[Provisioning], to: Ready };
-
 const RECOVER_DELETED: Transition = Transition { from: &[Provisioning], to: Deleted };
-
 const DELETE: Transition = Transition { from: &[Pending, Rejected, Ready, Deleted], to: Deleted };
-
 const UNDELETE: Transition = Transition { from: &[Deleted], to: Ready };
-
 const UNDELETE_PENDING: Transition = Transition { from: &[Deleted], to: Pending };
-
 const UNDELETE_REJECTED: Transition = Transition { from: &[Deleted], to: Rejected };
-
 const PURGE: Transition = Transition { from: &[Pending, Rejected, Ready, Deleted, Purging], to: Purging };
-
 const EXPIRE: Transition = Transition { from: &[Deleted], to: Purging };
-
 const POSTPONE_PURGE: Transition = Transition { from: &[Purging], to: Deleted };
 
 /// Builds the `UPDATE` for a transition. It changes nothing unless the tenant is in a `from` state. `$set` and
@@ -82,7 +71,7 @@ pub(super) async fn insert_new(
 ) -> Result<()> {
     let sql = "INSERT INTO tenants (id, slug, name, state, region, labels, idempotency_key, created_by, kind, request)
                VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)";
-    let request = Json(new.impersonal());
+    let request = Json(new.without_owner());
     sqlx::query(sql)
         .bind(id)
         .bind(&new.slug)

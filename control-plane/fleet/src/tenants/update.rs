@@ -75,7 +75,7 @@ pub async fn set_rate_limit(db: impl PgExecutor<'_>, tenant: TenantId, rate: i32
 }
 
 /// Sets the slug, name, pin and labels. `None` leaves a value unchanged.
-pub async fn set_names(
+pub async fn update_details(
     db: impl PgExecutor<'_>,
     tenant: TenantId,
     slug: Option<String>,

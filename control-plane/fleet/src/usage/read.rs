@@ -38,7 +38,7 @@ pub async fn totals(catalog: &Catalog, period: Period, page: PageQuery) -> Resul
                       coalesce((SELECT slug FROM tenants WHERE id = tenant_id), (array_agg(slug ORDER BY slug IS NULL, day DESC))[1]) AS slug
                FROM usage WHERE tenant_id > $1 AND day BETWEEN $2 AND $3 GROUP BY tenant_id ORDER BY tenant_id LIMIT $4";
     let totals =
-        sqlx::query_as(sql).bind(after).bind(from).bind(to).bind(page.fetch()?).fetch_all(catalog.db()).await?;
+        sqlx::query_as(sql).bind(after).bind(from).bind(to).bind(page.fetch_limit()?).fetch_all(catalog.db()).await?;
     Ok(page.of(totals, |total: &UsageTotal| total.tenant_id.to_string()))
 }
 

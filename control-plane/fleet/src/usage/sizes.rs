@@ -12,8 +12,7 @@ use crate::{
 };
 
 const PAUSE: Duration = Duration::from_secs(5);
-
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Measures the tenants that are due, for the life of the process. Processes share the work.
 pub async fn measure(fleet: Arc<Fleet>) {
@@ -26,7 +25,7 @@ pub async fn measure(fleet: Arc<Fleet>) {
             Vec::new()
         });
         for tenants in by_database(due) {
-            let cause = match timeout(PATIENCE, measure_database(&fleet, &tenants)).await {
+            let cause = match timeout(TIMEOUT, measure_database(&fleet, &tenants)).await {
                 Ok(Ok(())) => continue,
                 Ok(Err(error)) => error.to_string(),
                 Err(_) => "no answer".to_owned(),

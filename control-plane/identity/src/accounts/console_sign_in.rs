@@ -114,7 +114,7 @@ impl ConsoleSignIn<'_> {
         let record = sqlx::query(sql).bind(email).bind(json!({ "failed": true, "reason": error.body.code }));
         let actor =
             self.operator.map_or_else(|| "anonymous".to_owned(), |operator| format!("operator:{}", operator.email));
-        audit::Request::new(self.request_id, &actor, action).covers(record.execute(self.identity.db())).await?;
+        audit::Request::new(self.request_id, &actor, action).scope(record.execute(self.identity.db())).await?;
         result
     }
 
@@ -126,6 +126,6 @@ impl ConsoleSignIn<'_> {
             audit::set_audit_context(tx).await?;
             audit::record(&mut *tx, None, &name, json!({})).await
         };
-        audit::Request::new(self.request_id, &name, action).covers(record).await.map(|()| secret)
+        audit::Request::new(self.request_id, &name, action).scope(record).await.map(|()| secret)
     }
 }

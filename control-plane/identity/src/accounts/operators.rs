@@ -17,7 +17,6 @@ use super::{console_sessions, passwords, totp};
 use crate::{context::Identity, sessions::end_views};
 
 pub const TABLE: Table = table!("operators");
-
 const TOKEN_PREFIX: &str = "tno_";
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]

@@ -18,7 +18,6 @@ use super::totp;
 use crate::{sessions, tickets};
 
 pub const TABLE: Table = table!("users");
-
 pub const ACCOUNTS: Table = table!("accounts");
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema, sqlx::FromRow)]
@@ -81,8 +80,10 @@ pub async fn list(catalog: &Catalog, filter: UserFilter, page: PageQuery) -> Res
     let sql = select_users!(
         "WHERE email > $1 AND ($2::text IS NULL OR strpos(lower(concat_ws(' ', name, phone)) || ' ' || email, lower($2)) > 0) ORDER BY email LIMIT $3"
     );
-    let users =
-        sqlx::query_as(sql).bind(page.cursor.as_deref().unwrap_or_default()).bind(filter.search).bind(page.fetch()?);
+    let users = sqlx::query_as(sql)
+        .bind(page.cursor.as_deref().unwrap_or_default())
+        .bind(filter.search)
+        .bind(page.fetch_limit()?);
     Ok(page.of(users.fetch_all(catalog.db()).await?, |user: &User| user.email.clone()))
 }
 

@@ -31,7 +31,6 @@ use crate::{
 };
 
 const PURPOSE: &str = "invitation";
-
 const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 pub(super) async fn send(identity: &Identity, tx: &mut PgConnection, tenant: &Tenant, user: AccountId) -> Result<()> {

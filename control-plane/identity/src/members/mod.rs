@@ -17,5 +17,5 @@ pub use read::{Membership, count_waiting, get, list, waiting};
 pub(crate) use write::ask_to_join;
 pub use write::{
     Authority, Condition, MEMBERSHIPS, SITE_ACCESS, add_first_owner, add_member, make_primary, remove_member,
-    set_member, show_name,
+    reveal_name, set_member,
 };

@@ -93,7 +93,7 @@ pub async fn list(
         .bind(tenant)
         .bind(page.cursor.as_deref().unwrap_or_default())
         .bind(filter.status)
-        .bind(page.fetch()?)
+        .bind(page.fetch_limit()?)
         .bind(filter.search.as_deref().unwrap_or_default().trim());
     Ok(page.of(members.fetch_all(db).await?, |member: &Member| member.email.clone()))
 }

@@ -266,7 +266,7 @@ pub struct Condition {
 }
 
 /// Once someone has entered a tenant with their own account, it sees their name.
-pub async fn show_name(session: &Session, tx: &mut PgConnection) -> Result<()> {
+pub async fn reveal_name(session: &Session, tx: &mut PgConnection) -> Result<()> {
     let sql = "UPDATE memberships SET known_as = NULL WHERE (tenant_id, user_id) = ($1, $2) AND known_as IS NOT NULL AND NOT $3";
     sqlx::query(sql).bind(session.tenant_id).bind(session.user_id).bind(session.confined).execute(tx).await?;
     Ok(())

@@ -7,4 +7,4 @@ pub mod registration;
 pub mod reset;
 
 pub use entry::{choose, claims_of};
-pub use password::{check_password, password_attempt, record_failure};
+pub use password::{check_password, rate_limit_key, record_failure};

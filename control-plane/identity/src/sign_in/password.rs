@@ -9,7 +9,7 @@ use tenantry_tenant_schema::{Secret, TenantId};
 use crate::{accounts::passwords, visitor::Visitor};
 
 /// The rate-limit key for password attempts on this email.
-pub fn password_attempt(email: &str) -> String {
+pub fn rate_limit_key(email: &str) -> String {
     format!("password {}", email.trim().to_lowercase())
 }
 

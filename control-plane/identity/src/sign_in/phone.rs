@@ -11,7 +11,6 @@ use super::entry;
 use crate::{attempts::Attempt, channels::Message, context::Identity, messages, tickets::Ticket, visitor::Visitor};
 
 const PURPOSE: &str = "phone";
-
 const LIFETIME: Duration = Duration::from_secs(5 * 60);
 
 /// The user, and the one tenant that their phone opens, if it is so confined.

@@ -7,7 +7,7 @@ use tenantry_catalog::{Result, audit};
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 
-use super::password_attempt;
+use super::rate_limit_key;
 use crate::{
     accounts::{
         passwords,
@@ -24,7 +24,6 @@ use crate::{
 };
 
 const PURPOSE: &str = "reset";
-
 const LIFETIME: Duration = Duration::from_secs(3600);
 
 #[derive(Deserialize, ToSchema)]
@@ -82,6 +81,6 @@ pub async fn finish(identity: &Identity, visit: &Visitor, given: Reset) -> Resul
     unconfirmed::set_password(&mut tx, user, &hash, given.reset_totp).await?;
     let email = User::get(&mut *tx, user).await?.email;
     tx.commit().await?;
-    attempts::forget(&identity.catalog, &password_attempt(&email)).await?;
+    attempts::forget(&identity.catalog, &rate_limit_key(&email)).await?;
     attempt.succeed(&identity.catalog).await
 }

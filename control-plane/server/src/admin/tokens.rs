@@ -15,7 +15,7 @@ use tenantry_identity::{
     api_tokens::{self, ApiToken, NewApiToken},
     router_tokens::{self, NewRouterToken, RouterToken},
     service_tokens::{self, ServiceUrl},
-    signing::{self, ANNOUNCEMENT, SigningKey, add_key},
+    signing::{self, ACTIVATION_DELAY, SigningKey, add_key},
     view_as::{self, NewToken, Token},
 };
 use tenantry_workflows::pgbouncer;
@@ -131,7 +131,7 @@ async fn service_url(
         "service_url",
     );
     fetch
-        .covers(audit::record(
+        .scope(audit::record(
             app.catalog.db(),
             Some(tenant.id),
             &format!("tenant:{}", tenant.slug),
@@ -152,7 +152,7 @@ async fn list_signing_keys(State(app): State<Arc<App>>) -> Result<Data<Vec<Signi
 #[utoipa::path(post, path = "/v1/signing-keys", tag = "tokens", responses((status = CREATED, body = Data<Vec<SigningKey>>)))]
 async fn rotate_signing_key(State(app): State<Arc<App>>) -> Result<(StatusCode, Data<Vec<SigningKey>>)> {
     add_key(app.catalog.db(), &app.catalog.keyring, true).await?;
-    tokio::time::sleep(ANNOUNCEMENT).await;
+    tokio::time::sleep(ACTIVATION_DELAY).await;
     Ok((StatusCode::CREATED, SigningKey::all(app.catalog.db()).await?.into()))
 }
 

@@ -56,7 +56,7 @@ impl Traces {
         if !is_named && variable("OTEL_SERVICE_NAME").is_none() {
             resource = resource.with_service_name("tenantry");
         }
-        let exporter = Outspoken { exporter, is_failing: false.into() };
+        let exporter = LoggingExporter { exporter, is_failing: false.into() };
         let provider = SdkTracerProvider::builder().with_resource(resource.build()).with_batch_exporter(exporter);
         IS_ON.store(true, Relaxed);
         Ok(Some(Self(provider.build())))
@@ -79,12 +79,12 @@ impl Drop for Traces {
 
 /// Says in the log when the collector stops taking traces, and when it starts again.
 #[derive(Debug)]
-struct Outspoken {
+struct LoggingExporter {
     exporter: opentelemetry_otlp::SpanExporter,
     is_failing: AtomicBool,
 }
 
-impl SpanExporter for Outspoken {
+impl SpanExporter for LoggingExporter {
     async fn export(&self, batch: Vec<SpanData>) -> OTelSdkResult {
         let result = self.exporter.export(batch).await;
         match (self.is_failing.swap(result.is_err(), Relaxed), result.is_err()) {

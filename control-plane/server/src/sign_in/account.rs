@@ -129,7 +129,7 @@ impl Standing {
 /// Who you are, where, and what you may do
 #[utoipa::path(get, path = "/auth/v1/me", tag = "account", responses((status = OK, body = Data<Standing>)))]
 async fn show_me(State(app): State<Arc<App>>, Extension(me): Extension<Me>) -> Result<Data<Standing>> {
-    let standing = Standing::of(&app, me.user, me.tenant, me.hold(&app).await? != Reach::OneTenant).await?;
+    let standing = Standing::of(&app, me.user, me.tenant, me.reach(&app).await? != Reach::OneTenant).await?;
     Ok(Standing { operator: me.caller.operator().map(str::to_owned), ..standing }.into())
 }
 

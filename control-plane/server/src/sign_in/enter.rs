@@ -17,7 +17,7 @@ use tenantry_identity::{
     attempts::{Attempt, CHEAP},
     members,
     sessions::{self, Reach, Session},
-    sign_in::{self, password_attempt, record_failure},
+    sign_in::{self, rate_limit_key, record_failure},
     signing, tickets, urls,
 };
 use tenantry_tenant_schema::{Secret, TenantId};
@@ -44,7 +44,7 @@ pub(super) fn routes() -> Vec<Route> {
 }
 
 /// The options of a sign-in, whether by password or by phone code.
-pub(super) struct Wish {
+pub(super) struct SignInOptions {
     pub tenant: Option<String>,
     pub totp: Option<String>,
     pub device_id: Option<String>,
@@ -92,17 +92,18 @@ pub(super) type Answer = (HeaderMap, Data<SignedIn>);
 #[utoipa::path(get, path = "/auth/v1/branding", tag = "anyone", responses((status = OK, body = Data<Face>)))]
 async fn show_branding(State(app): State<Arc<App>>, visit: Visit) -> Result<Data<Option<Face>>> {
     let _turn = CHEAP.turn().await?;
-    Ok(tenants::face_of(app.catalog.db(), visit.from.tenant).await?.into())
+    Ok(tenants::public_profile(app.catalog.db(), visit.from.tenant).await?.into())
 }
 
 /// Sign in with email and password
 #[utoipa::path(post, path = "/auth/v1/sign-in", tag = "anyone", responses((status = OK, body = Data<SignedIn>)))]
 async fn sign_in(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<PasswordSignIn>) -> Result<Answer> {
     let PasswordSignIn { email, password, totp, tenant, device_id, cookie } = given;
-    let attempt = Attempt::begin(&app.identity, visit.from.address, Some(password_attempt(&email))).await?;
+    let attempt = Attempt::begin(&app.identity, visit.from.address, Some(rate_limit_key(&email))).await?;
     let (user, proof) = sign_in::check_password(&app.catalog, &email, &password).await?;
     if let Some((user, (tx, opens))) = user.zip(proof) {
-        return enter(&app, tx, &visit, attempt, (user, opens), Wish { tenant, totp, device_id, cookie }).await;
+        return enter(&app, tx, &visit, attempt, (user, opens), SignInOptions { tenant, totp, device_id, cookie })
+            .await;
     }
     record_failure(&app.catalog, &visit.from, user).await?;
     Err(Error::new(ErrorKind::Unauthenticated, "wrong_credentials", "the email or the password is wrong").into())
@@ -115,26 +116,33 @@ pub(super) async fn enter(
     visit: &Visit,
     attempt: Attempt,
     (user, opens): (AccountId, Option<TenantId>),
-    wish: Wish,
+    options: SignInOptions,
 ) -> Result<Answer> {
-    if wish.cookie {
+    if options.cookie {
         visit.require_own_origin(app)?;
     }
-    if let Err(error) = totp::require(&app.catalog, &mut tx, user, wish.totp.as_deref()).await {
+    if let Err(error) = totp::require(&app.catalog, &mut tx, user, options.totp.as_deref()).await {
         tx.rollback().await?;
         if error.is(Code::WrongCode) {
             record_failure(&app.catalog, &visit.from, Some(user)).await?;
         }
         return Err(error.into());
     }
-    let wanted = visit.from.tenant.map(|tenant| tenant.to_string()).or(wish.tenant);
+    let wanted = visit.from.tenant.map(|tenant| tenant.to_string()).or(options.tenant);
     let tenant = sign_in::choose(&mut *tx, user, wanted.as_deref(), opens).await?.tenant_id;
     audit::set_user(&mut tx, user).await?;
-    let (session, refresh) =
-        Session::start(&app.settings, &mut tx, &visit.from, user, tenant, wish.device_id.as_deref(), opens.is_some())
-            .await?;
-    members::show_name(&session, &mut tx).await?;
-    let issued = Issued::commit(app, tx, visit, session, Some(refresh), wish.cookie).await?;
+    let (session, refresh) = Session::start(
+        &app.settings,
+        &mut tx,
+        &visit.from,
+        user,
+        tenant,
+        options.device_id.as_deref(),
+        opens.is_some(),
+    )
+    .await?;
+    members::reveal_name(&session, &mut tx).await?;
+    let issued = Issued::commit(app, tx, visit, session, Some(refresh), options.cookie).await?;
     attempt.succeed(&app.identity.catalog).await?;
     issued.answer(app).await
 }
@@ -160,7 +168,7 @@ impl Issued {
         let claims = sign_in::claims_of(&session, &app.settings, &mut tx).await?;
         let token = signing::sign(&app.catalog, &mut tx, &claims).await?;
         let tenant = Uuid::from(claims.tenant_id);
-        let slug = tenants::face_of(&mut *tx, Some(tenant.into())).await?.ok_or_else(sessions::ended)?.slug;
+        let slug = tenants::public_profile(&mut *tx, Some(tenant.into())).await?.ok_or_else(sessions::ended)?.slug;
         let origin = urls::of_tenant(&app.identity, &slug);
         let (in_body, cookies, url) = match (cookie, visit.from.tenant == Some(tenant.into())) {
             (false, _) => ([Some(token), refresh], HeaderMap::new(), origin.into()),
@@ -254,7 +262,7 @@ async fn switch_tenant(
     let tenant = sign_in::choose(&mut *tx, me.user, Some(&to.tenant), None).await?.tenant_id;
     let session = Session::switch(&mut tx, me.session, tenant).await?;
     let cookie = bearer(&visit.headers).is_empty();
-    members::show_name(&session, &mut tx).await?;
+    members::reveal_name(&session, &mut tx).await?;
     let refresh = cookies::refresh_token(&visit.headers).filter(|_| cookie);
     Issued::commit(&app, tx, &visit, session, refresh, cookie).await?.answer(&app).await
 }

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use tenantry_catalog::input::valid_phone;
 use tenantry_identity::{
     accounts::totp::wrong_code,
-    attempts::{Attempt, evenly},
+    attempts::{Attempt, with_min_duration},
     sign_in::{
         phone::{self, send},
         record_failure,
@@ -15,7 +15,7 @@ use tenantry_identity::{
 };
 use utoipa::ToSchema;
 
-use super::enter::{Answer, SignedIn, Wish, enter};
+use super::enter::{Answer, SignInOptions, SignedIn, enter};
 use crate::{
     api::{Data, Json},
     app::App,
@@ -54,7 +54,9 @@ async fn send_phone_code(
     Json(given): Json<Phone>,
 ) -> error::Result<StatusCode> {
     app.identity.channels.require_sms()?;
-    Ok(evenly(send(&app.identity, &visit.from, valid_phone(&given.phone)?)).await.map(|()| StatusCode::NO_CONTENT)?)
+    Ok(with_min_duration(send(&app.identity, &visit.from, valid_phone(&given.phone)?))
+        .await
+        .map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// Sign in with the code that was sent to a phone
@@ -70,7 +72,7 @@ async fn sign_in_by_phone(
     let mut tx = app.catalog.db().begin().await?;
     let (holder, is_right) = phone::spend_code(&mut tx, &phone, &code).await?;
     if let Some(holder) = holder.filter(|_| is_right) {
-        return enter(&app, tx, &visit, attempt, holder, Wish { tenant, totp, device_id, cookie }).await;
+        return enter(&app, tx, &visit, attempt, holder, SignInOptions { tenant, totp, device_id, cookie }).await;
     }
     tx.rollback().await?;
     record_failure(&app.catalog, &visit.from, holder.map(|(user, _)| user)).await?;

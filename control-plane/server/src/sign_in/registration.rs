@@ -6,7 +6,7 @@ use axum::{extract::State, http::StatusCode};
 use serde::Serialize;
 use tenantry_api_types::people::MemberStatus;
 use tenantry_identity::{
-    attempts::evenly,
+    attempts::with_min_duration,
     sign_in::registration::{self, Registration},
 };
 use utoipa::ToSchema;
@@ -36,7 +36,7 @@ async fn register(
     visit: Visit,
     Json(given): Json<Registration>,
 ) -> Result<(StatusCode, Data<Registered>)> {
-    evenly(registration::register(&app.identity, &visit.from, given)).await?;
+    with_min_duration(registration::register(&app.identity, &visit.from, given)).await?;
     Ok((
         StatusCode::ACCEPTED,
         Registered { status: MemberStatus::Pending, message: "You are registered, and awaiting approval." }.into(),

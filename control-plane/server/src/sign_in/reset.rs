@@ -6,7 +6,7 @@ use axum::{extract::State, http::StatusCode};
 use serde::Deserialize;
 use tenantry_catalog::input::valid_email;
 use tenantry_identity::{
-    attempts::evenly,
+    attempts::with_min_duration,
     sign_in::reset::{self, Reset, send},
 };
 use utoipa::ToSchema;
@@ -33,7 +33,9 @@ pub(super) struct Email {
 #[utoipa::path(post, path = "/auth/v1/reset/request", tag = "anyone", responses((status = NO_CONTENT)))]
 async fn request_reset(State(app): State<Arc<App>>, visit: Visit, Json(given): Json<Email>) -> Result<StatusCode> {
     app.identity.channels.require_mail()?;
-    Ok(evenly(send(&app.identity, &visit.from, valid_email(&given.email)?)).await.map(|()| StatusCode::NO_CONTENT)?)
+    Ok(with_min_duration(send(&app.identity, &visit.from, valid_email(&given.email)?))
+        .await
+        .map(|()| StatusCode::NO_CONTENT)?)
 }
 
 /// Choose a new password with the token of a link; every session ends

@@ -134,7 +134,7 @@ async fn write(run: &Run) -> Result<(), Stop> {
     if is_recovering(&cx.catalog).await? {
         return Ok(());
     }
-    let vault = Vault::own(cx, MAIN).await?;
+    let vault = Vault::open_for_writing(cx, MAIN).await?;
     let copy = CatalogCopy::take(&cx.catalog).await?;
     ReleaseCopy::ensure_stored(&cx.fleet, &vault, &copy.current_release).await?;
     // Aborts the uploads of interrupted copies, of which the catalog has no record.

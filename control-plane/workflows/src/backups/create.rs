@@ -30,13 +30,13 @@ use crate::{
 
 pub(crate) static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
     .steps(&[step!("dump", dump, undo: discard_unfinished), step!("prune", prune)])
-    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
+    .on_rollback(|run, tx| Box::pin(on_rollback(run, tx)));
 
 /// Retries a failed scheduled backup within ten minutes, instead of at its next scheduled time.
-async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
-    let input = BACK_UP.input(run)?;
-    if input.reason == Reason::Scheduled {
-        tenants::back_up_within(tx, &[input.tenant_id], Duration::from_secs(600)).await?;
+async fn on_rollback(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+    // An input that cannot be read must not keep the job from failing.
+    if let Ok(Input { tenant_id, reason: Reason::Scheduled, .. }) = BACK_UP.input(run) {
+        tenants::back_up_within(tx, &[tenant_id], Duration::from_secs(600)).await?;
     }
     Ok(())
 }
@@ -91,7 +91,7 @@ async fn prune(run: &Run) -> Result<(), Stop> {
     if input.reason == Reason::Scheduled {
         verify::start_if_due(&run.cx.settings, &mut tx, &input).await?;
     }
-    retention::condemn(&mut tx, input.tenant_id, run.id).await?;
+    retention::mark_expired(&mut tx, input.tenant_id, run.id).await?;
     tx.commit().await?;
     match discard_unfinished(run).await {
         Err(Stop::Failed(cause) | Stop::Trouble(cause)) => tracing::warn!(cause, "old backups could not be removed"),
@@ -128,7 +128,7 @@ pub(super) async fn take(
     }
     let record = manifest::record_of(cx.db(), tenant).await?;
     let store = cx.stores.name_for(record.cluster_region.as_deref());
-    let vault = Vault::own(cx, &store).await?;
+    let vault = Vault::open_for_writing(cx, &store).await?;
     let cluster = run.cluster_with(stored.cluster_id, 2).await?;
     let placement = stored.placement();
     let source = Source::open(&cluster, &placement).await?;
@@ -171,7 +171,7 @@ pub(super) async fn take(
     let current = "SELECT checksum FROM releases WHERE id = (SELECT release_id FROM platform)";
     let current_release: String = sqlx::query_scalar(current).fetch_one(cx.db()).await?;
     // Another catalog may have taken the store over in the meantime.
-    let vault = Vault::own(cx, &vault.url).await?;
+    let vault = Vault::open_for_writing(cx, &vault.url).await?;
     for checksum in std::collections::BTreeSet::from([&contents.release, &contents.base_release, &current_release]) {
         ReleaseCopy::ensure_stored(&cx.fleet, &vault, checksum).await?;
     }

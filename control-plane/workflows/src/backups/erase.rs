@@ -84,7 +84,7 @@ async fn remove_backups(run: &Run) -> Result<(), Stop> {
     tenantry_jobs::retry_delayed(&mut tx, Delayed::Holding(tenant)).await?;
     tx.commit().await?;
 
-    stores::follow_servers(cx).await?;
+    stores::sync_store_list(cx).await?;
     let mut obstacle = None;
     for store in cx.stores.known().iter().filter(|store| !done.contains(&store.url)) {
         match clear(run, store, tenant).await {
@@ -106,7 +106,8 @@ async fn remove_backups(run: &Run) -> Result<(), Stop> {
 
 /// Removes all of the tenant's files, also those that the catalog does not know of.
 async fn clear(run: &Run, known: &KnownStore, tenant: TenantId) -> Result<(), Stop> {
-    let (Vault { store, .. }, folder) = (Vault::own(&run.cx, &known.url).await?, format!("tenants/{tenant}/"));
+    let (Vault { store, .. }, folder) =
+        (Vault::open_for_writing(&run.cx, &known.url).await?, format!("tenants/{tenant}/"));
     let sql = "SELECT id, upload_id FROM backups WHERE tenant_id = $1 AND coalesce(store_url = $2, store = ANY($3))";
     let rows = sqlx::query_as(sql).bind(tenant).bind(&known.url).bind(&known.regions);
     let rows: Vec<(BackupId, Option<String>)> = rows.fetch_all(run.db()).await?;

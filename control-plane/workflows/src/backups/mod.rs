@@ -44,7 +44,7 @@ use sqlx::PgExecutor;
 pub use status::{BackupSummary, list, statuses};
 pub use store_list::{UnwantedStore, forget_store, list_all};
 pub use stores::watch_stores;
-pub(crate) use stores::{follow_servers, report};
+pub(crate) use stores::{report, sync_store_list};
 use tenantry_api_types::{backups::Backup, ids::BackupId, tenants::Tenant};
 use tenantry_catalog::{Catalog, Code, Error, ErrorKind, Result};
 use tenantry_fleet::tenants;

@@ -9,13 +9,13 @@ use uuid::Uuid;
 use super::vault::Vault;
 use crate::context::Context;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Each current store's URL, and whether this server can use it.
 pub(crate) async fn probe_stores(cx: &Context) -> Vec<(String, Result<(), Stop>)> {
     let probes = cx.stores.present().into_iter().map(async |url| {
-        let silent = |_| Err(Stop::Trouble(format!("no answer within {} s", PATIENCE.as_secs())));
-        let result = tokio::time::timeout(PATIENCE, probe(cx, &url)).await.unwrap_or_else(silent);
+        let silent = |_| Err(Stop::Trouble(format!("no answer within {} s", TIMEOUT.as_secs())));
+        let result = tokio::time::timeout(TIMEOUT, probe(cx, &url)).await.unwrap_or_else(silent);
         (url, result)
     });
     futures_util::future::join_all(probes).await
@@ -23,7 +23,7 @@ pub(crate) async fn probe_stores(cx: &Context) -> Vec<(String, Result<(), Stop>)
 
 /// Writes, reads, lists and deletes a small file, as a backup and its pruning would.
 async fn probe(cx: &Context, name: &str) -> Result<(), Stop> {
-    let (Vault { store, .. }, id) = (Vault::own(cx, name).await?, Uuid::new_v4().to_string());
+    let (Vault { store, .. }, id) = (Vault::open_for_writing(cx, name).await?, Uuid::new_v4().to_string());
     let key = format!("probes/{id}");
     store.put(&key, id.as_bytes()).await?;
     let read = store.get(&key).await;

@@ -14,7 +14,7 @@ use tenantry_tenant_schema::TenantId;
 use super::{policy, timetable};
 
 /// Marks the tenant's expired backups for deletion by `job`, along with unfinished ones that ended jobs have left.
-pub(super) async fn condemn(tx: &mut PgConnection, tenant: TenantId, job: JobId) -> Result<()> {
+pub(super) async fn mark_expired(tx: &mut PgConnection, tenant: TenantId, job: JobId) -> Result<()> {
     let policy = policy::policy_of(&mut *tx, Some(tenant)).await?;
     let backups = super::of_tenant(&mut *tx, tenant).await?;
     let sql =

@@ -28,7 +28,7 @@ pub async fn forget_store(cx: &Context, UnwantedStore { url }: UnwantedStore) ->
         return Err(Error::conflict("store_in_use", format!("the server {server} has this store in its settings"))
             .help("take it out of TENANTRY_BACKUP_URL and TENANTRY_REGION_BACKUP_URLS, and restart the servers"));
     }
-    servers::forget_naming(&mut tx, &url).await?;
+    servers::delete_with_store(&mut tx, &url).await?;
     for sql in [
         "DELETE FROM backups USING stores WHERE url = $1 AND coalesce(store_url = url, store = ANY(regions))",
         "DELETE FROM abandoned_backups USING stores WHERE url = $1 AND (store = url OR store = ANY(regions))",
@@ -37,7 +37,7 @@ pub async fn forget_store(cx: &Context, UnwantedStore { url }: UnwantedStore) ->
         sqlx::query(sql).bind(&url).execute(&mut *tx).await?;
     }
     tx.commit().await?;
-    stores::follow_servers(cx).await?;
+    stores::sync_store_list(cx).await?;
     Ok(store)
 }
 

@@ -18,10 +18,10 @@ use super::vault::{OWNER, backups_in};
 use crate::{context::Context, stores::KnownStore};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(30);
-const LOOK_PATIENCE: Duration = Duration::from_secs(10);
+const LOOK_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Reads the store's `owner.json` as a reachability check, and records the result for the other servers.
-pub(super) async fn look_at(cx: &Context, store: &KnownStore) -> Result<Option<Vec<u8>>, Stop> {
+pub(super) async fn read_owner_file(cx: &Context, store: &KnownStore) -> Result<Option<Vec<u8>>, Stop> {
     let found = cx.stores.client(store).await?.get(OWNER).await;
     note(cx, store, matches!(found, Ok(Some(_)))).await?;
     Ok(found?)
@@ -45,12 +45,12 @@ pub(super) struct Reached {
 
 /// A store by its URL or region. Where another server reaches it and this one does not, the job is left to that one.
 pub(super) async fn reach(cx: &Context, name: &str) -> Result<Reached, Stop> {
-    follow_servers(cx).await?;
+    sync_store_list(cx).await?;
     let Some(store) = cx.stores.find(name) else {
         cx.stores.require()?;
         return Err(Stop::Failed(format!("the store of the region {name} is not in TENANTRY_REGION_BACKUP_URLS")));
     };
-    let found = look_at(cx, &store).await;
+    let found = read_owner_file(cx, &store).await;
     if !matches!(found, Ok(Some(_))) && has_better_server(&cx.fleet, &store).await? {
         return Err(Stop::Elsewhere(store.url));
     }
@@ -73,7 +73,7 @@ pub async fn watch_stores(cx: Arc<Context>) {
         let has_changed = timeout(LOOK_INTERVAL, cx.stores.changed.notified()).await.is_ok();
         let (cx, known) = (&cx, cx.stores.known());
         let looks = known.iter().map(|store| async move {
-            match timeout(LOOK_PATIENCE, look_at(cx, store)).await {
+            match timeout(LOOK_TIMEOUT, read_owner_file(cx, store)).await {
                 Ok(Ok(None)) if has_changed && !store.is_present() => follow_move(cx, store).await,
                 Ok(found) => found.map(drop),
                 Err(_) => Ok(note(cx, store, false).await?),
@@ -109,7 +109,7 @@ pub(crate) async fn report(cx: &Context) -> Result<()> {
 }
 
 /// Updates the catalog's list of stores from the servers' settings, and reloads this process's copy of it.
-pub(crate) async fn follow_servers(cx: &Context) -> Result<()> {
+pub(crate) async fn sync_store_list(cx: &Context) -> Result<()> {
     let Context { stores, catalog, .. } = cx;
     macro_rules! wanted {
         () => {

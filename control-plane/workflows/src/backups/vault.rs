@@ -21,11 +21,10 @@ use tenantry_ops::{Keys, Reader, Store};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::stores::{Reached, look_at, reach};
+use super::stores::{Reached, reach, read_owner_file};
 use crate::{context::Context, stores::KnownStore};
 
 pub(super) const OWNER: &str = "owner.json";
-
 pub(super) const KEYS: &str = "keys.age";
 /// The version of the store's format.
 pub(super) const FORMAT: u32 = 1;
@@ -84,7 +83,7 @@ impl Vault {
     }
 
     /// For writing. A store that nobody has used becomes ours.
-    pub(super) async fn own(cx: &Context, name: &str) -> Result<Self, Stop> {
+    pub(super) async fn open_for_writing(cx: &Context, name: &str) -> Result<Self, Stop> {
         Self::if_ours(cx, name).await?.ok_or_else(|| {
             Stop::Failed(
                 "the backup store belongs to another catalog, so nothing is written there: give this one a store of its own, or \
@@ -98,14 +97,14 @@ impl Vault {
         let (Reached { known, store, owner }, catalog_id) = (reach(cx, name).await?, catalog_id(&cx.catalog).await?);
         let mut ownership = read_ownership(&store, owner)?;
         let keys_file = store.get(KEYS).await?;
-        if ownership.is_none() && holds_no_strangers_keys(&cx.catalog, keys_file.clone()).await? {
+        if ownership.is_none() && has_only_our_keys(&cx.catalog, keys_file.clone()).await? {
             store
                 .put_new(
                     OWNER,
                     &serde_json::json!(Ownership { format: FORMAT, catalog_id, key_id: None }).to_string().into_bytes(),
                 )
                 .await?;
-            ownership = read_ownership(&store, look_at(cx, &known).await?)?;
+            ownership = read_ownership(&store, read_owner_file(cx, &known).await?)?;
         }
         let Some(ownership) = ownership.filter(|ownership| ownership.catalog_id == catalog_id) else { return Ok(None) };
         if keys_file.is_none() {
@@ -180,7 +179,7 @@ fn read_ownership(store: &Store, file: Option<Vec<u8>>) -> Result<Option<Ownersh
     }
 }
 
-async fn holds_no_strangers_keys(catalog: &Catalog, keys_file: Option<Vec<u8>>) -> Result<bool> {
+async fn has_only_our_keys(catalog: &Catalog, keys_file: Option<Vec<u8>>) -> Result<bool> {
     let (Some(file), Some(master_key)) = (keys_file.clone(), catalog.current_master_key().await?) else {
         return Ok(keys_file.is_none());
     };

@@ -21,7 +21,7 @@ const INTERVAL: Duration = Duration::from_secs(600);
 const RETRY: Duration = Duration::from_secs(30);
 /// Placements upgraded on one connection before it is returned to the budget.
 const BATCH: usize = 50;
-const BATCH_PATIENCE: Duration = Duration::from_secs(120);
+const BATCH_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Runs for as long as the process does.
 pub async fn upgrade_verifiers(cx: Arc<Context>) {
@@ -49,7 +49,7 @@ async fn upgrade_all(fleet: &Fleet) -> Result<bool> {
     let outdated = outdated_verifiers(&fleet.catalog).await?;
     for (cluster, placements) in &outdated {
         for batch in placements.chunks(BATCH) {
-            let upgraded = timeout(BATCH_PATIENCE, upgrade_batch(fleet, *cluster, batch)).await;
+            let upgraded = timeout(BATCH_TIMEOUT, upgrade_batch(fleet, *cluster, batch)).await;
             if let Err(error) = upgraded.unwrap_or_else(|silence| Err(Error::internal(silence))) {
                 tracing::warn!(%cluster, %error, "cannot upgrade the SCRAM verifiers of a cluster yet");
                 break;

@@ -11,7 +11,7 @@ use tenantry_tenant_schema::{Capabilities, Ident, Inventory};
 use super::Part;
 use crate::context::Context;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub(super) async fn check(cx: &Context, cluster: &Cluster) -> Result<Part> {
     let mut part = Part::new(format!("cluster {}", cluster.name));
@@ -26,8 +26,8 @@ pub(super) async fn check(cx: &Context, cluster: &Cluster) -> Result<Part> {
             async { Ok((server.capabilities().await?, server.inventory().await?, server.require_writable().await)) };
         found.await.map_err(|error: tenantry_tenant_schema::Error| error.to_string())
     };
-    let silent = |_| Err(format!("no answer, or no free connection of its budget, within {} s", PATIENCE.as_secs()));
-    match tokio::time::timeout(PATIENCE, look).await.unwrap_or_else(silent) {
+    let silent = |_| Err(format!("no answer, or no free connection of its budget, within {} s", TIMEOUT.as_secs()));
+    match tokio::time::timeout(TIMEOUT, look).await.unwrap_or_else(silent) {
         Ok((capabilities, inventory, writable)) => {
             match writable {
                 Ok(()) => {

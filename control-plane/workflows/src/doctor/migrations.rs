@@ -19,7 +19,7 @@ use tokio::time::{Instant, timeout_at};
 use super::Part;
 use crate::storage::Migrator;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 const MAX_LINES: usize = 20;
 
 /// What there is to look for in the tenants of one isolation mode at one position.
@@ -83,9 +83,9 @@ async fn look_at_cluster<'a>(
         }
         Ok(())
     };
-    let cause = match timeout_at(Instant::now() + PATIENCE, look).await {
+    let cause = match timeout_at(Instant::now() + TIMEOUT, look).await {
         Ok(result) => result.err().map(|failure| failure.to_string()).unwrap_or_default(),
-        Err(_) => format!("{} s were not enough", PATIENCE.as_secs()),
+        Err(_) => format!("{} s were not enough", TIMEOUT.as_secs()),
     };
     let rest = &tenants[outcomes.len()..];
     outcomes.extend(rest.iter().map(|tenant| (tenant.slug.as_str(), Err(cause.clone()))));

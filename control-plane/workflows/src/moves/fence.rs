@@ -15,13 +15,13 @@ use super::Move;
 use crate::run::Run;
 
 /// How long a slow request may delay the fence.
-const LULL_PATIENCE: Duration = Duration::from_secs(30);
+const LULL_TIMEOUT: Duration = Duration::from_secs(30);
 /// How long a router has to notice the hold, and how long a request in flight has to finish.
-const IDLE_PATIENCE: Duration = Duration::from_secs(1);
-const BUSY_PATIENCE: Duration = Duration::from_secs(4);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// Waits for a moment when no routed request has been running for long, since all others would wait for that one.
-pub(super) async fn await_lull(admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
+pub(super) async fn wait_for_slow_requests(admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
     let placement = source.placement();
     let started = Instant::now();
     loop {
@@ -31,7 +31,7 @@ pub(super) async fn await_lull(admin: &Client, source: &StoredPlacement) -> Resu
         }
         sleep(Duration::from_millis(100)).await;
         let after = placement.router_sessions(admin).await?;
-        if started.elapsed() > LULL_PATIENCE || !after.iter().any(|now| now.is_some() && before.contains(now)) {
+        if started.elapsed() > LULL_TIMEOUT || !after.iter().any(|now| now.is_some() && before.contains(now)) {
             return Ok(());
         }
     }
@@ -51,7 +51,7 @@ pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -
     let started = Instant::now();
     loop {
         let sessions = placement.router_sessions(admin).await?;
-        let patience = if sessions.iter().any(Option::is_some) { BUSY_PATIENCE } else { IDLE_PATIENCE };
+        let patience = if sessions.iter().any(Option::is_some) { BUSY_TIMEOUT } else { IDLE_TIMEOUT };
         if sessions.is_empty() || started.elapsed() > patience {
             return Ok(placement.end_sessions(admin).await?);
         }

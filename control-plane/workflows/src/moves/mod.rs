@@ -13,7 +13,7 @@ pub(crate) use batch::MOVE_MANY;
 pub use batch::start_many;
 pub(crate) use job::MOVE;
 pub use plan::{plan_drain, plan_rebalance};
-pub(crate) use request::require_still;
+pub(crate) use request::require_not_moving;
 pub use request::start;
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};

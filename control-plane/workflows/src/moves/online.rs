@@ -16,7 +16,7 @@ use super::{Move, fence, job::build_target};
 use crate::{backups, run::Run, storage::Migrator};
 
 /// How long the last changes may take to replicate. Held requests would time out soon after.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often the source is looked at during the first copy, so that a move that cannot succeed does not take hours.
 const SOURCE_CHECK: Duration = Duration::from_secs(5);
 
@@ -146,10 +146,10 @@ pub(super) async fn cut_over(run: &Run, record: &Move) -> Result<(), Stop> {
     let session = migrator(run, ends.to(), &target).await?;
     link.require_unchanged(&admin, &from).await?;
     link.begin_cut_over(&session, &to).await?;
-    fence::await_lull(&admin, &source).await?;
+    fence::wait_for_slow_requests(&admin, &source).await?;
     link.catch_up(&admin, &session).await?;
 
     fence::raise(run, &admin, &source).await?;
-    link.take_over(&admin, &from, &session, &to, DRAIN_PATIENCE).await?;
+    link.take_over(&admin, &from, &session, &to, DRAIN_TIMEOUT).await?;
     fence::open(run, &target_admin, &target).await
 }

@@ -18,7 +18,7 @@ use tenantry_tenant_schema::TenantId;
 
 use super::{
     batch::MAX_MOVES,
-    request::{between, within},
+    request::{cluster_obstacles, tenant_obstacles},
 };
 
 #[derive(sqlx::FromRow)]
@@ -110,10 +110,10 @@ async fn examine(
         let mut reasons = match known.entry((from.id, to.id)) {
             Entry::Occupied(entry) => Vec::clone(entry.get()),
             Entry::Vacant(entry) => {
-                entry.insert(between(fleet, from.id, to.id).await.map_err(Stop::into_refusal)?).clone()
+                entry.insert(cluster_obstacles(fleet, from.id, to.id).await.map_err(Stop::into_refusal)?).clone()
             }
         };
-        match Stop::tolerate_failure(within(fleet, &resident.stored).await).map_err(Stop::into_refusal)? {
+        match Stop::tolerate_failure(tenant_obstacles(fleet, &resident.stored).await).map_err(Stop::into_refusal)? {
             Ok(own) => reasons.extend(own),
             Err(reason) => {
                 stranded.push(Stranded { slug: resident.slug, reason });

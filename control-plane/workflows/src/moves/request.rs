@@ -24,13 +24,15 @@ pub(super) struct CheckedMove {
 
 /// Why the move cannot be online. It fails if it cannot be made at all.
 pub(super) async fn obstacles(fleet: &Fleet, route: &CheckedMove) -> Result<Vec<String>, Stop> {
-    let obstacles =
-        [between(fleet, route.source.cluster_id, route.cluster).await?, within(fleet, &route.source).await?];
+    let obstacles = [
+        cluster_obstacles(fleet, route.source.cluster_id, route.cluster).await?,
+        tenant_obstacles(fleet, &route.source).await?,
+    ];
     let keeps_mode = route.isolation == route.source.placement().isolation();
     Ok(if keeps_mode { obstacles.concat() } else { vec!["its isolation changes".into()] })
 }
 
-pub(super) async fn between(fleet: &Fleet, from: ClusterId, to: ClusterId) -> Result<Vec<String>, Stop> {
+pub(super) async fn cluster_obstacles(fleet: &Fleet, from: ClusterId, to: ClusterId) -> Result<Vec<String>, Stop> {
     clusters::login_for(&fleet.catalog, from, if from == to { 3 } else { 2 }).await?;
     clusters::login_for(&fleet.catalog, to, 2).await?;
     let mut obstacles = obstacles_at_source(&clusters::open(fleet, from, "tenantry check").await?).await?;
@@ -38,7 +40,7 @@ pub(super) async fn between(fleet: &Fleet, from: ClusterId, to: ClusterId) -> Re
     Ok(obstacles)
 }
 
-pub(super) async fn within(fleet: &Fleet, source: &StoredPlacement) -> Result<Vec<String>, Stop> {
+pub(super) async fn tenant_obstacles(fleet: &Fleet, source: &StoredPlacement) -> Result<Vec<String>, Stop> {
     let cluster = clusters::open(fleet, source.cluster_id, "tenantry check").await?;
     let placement = source.placement();
     let admin = cluster.admin_in(placement.database()).await?;
@@ -50,7 +52,7 @@ pub(super) async fn within(fleet: &Fleet, source: &StoredPlacement) -> Result<Ve
 pub async fn start(cx: &Context, tenant: &str, destination: Destination) -> Result<Outcome<Tenant>> {
     let mut tx = cx.db().begin().await?;
     let tenant = tenants::lock(&mut tx, tenant).await?;
-    require_still(&mut tx, &tenant).await?;
+    require_not_moving(&mut tx, &tenant).await?;
     let Some(route) = check(&destination, &cx.fleet, &mut tx, &tenant).await? else {
         tenants::bind_region(&mut *tx, tenant.id, &destination.region).await?;
         tx.commit().await?;
@@ -63,7 +65,7 @@ pub async fn start(cx: &Context, tenant: &str, destination: Destination) -> Resu
 }
 
 /// Fails if the tenant is being moved. For changes that cannot queue behind a move, which may take hours.
-pub(crate) async fn require_still(tx: &mut PgConnection, tenant: &Tenant) -> Result<()> {
+pub(crate) async fn require_not_moving(tx: &mut PgConnection, tenant: &Tenant) -> Result<()> {
     let sql = "SELECT id FROM jobs WHERE subject = $1 AND kind = $2 AND finished_at IS NULL LIMIT 1";
     match sqlx::query_scalar::<_, JobId>(sql).bind(tenant.id).bind(MOVE.name).fetch_optional(tx).await? {
         None => Ok(()),

@@ -23,7 +23,7 @@ pub(crate) static ROLL_OUT: Workflow<RolloutOptions> = Kind::cancellable("rollou
     .steps(&[
         step!("trial", trial::run, undo: storage::clean_up),
         step!("back-up", back_up, undo: backups::discard_unfinished),
-        step!("canaries", canaries, undo: look_again),
+        step!("canaries", canaries, undo: resolve_interrupted),
         step!("promote", promote),
         step!("waves", waves),
         step!("follow-up", follow_up),
@@ -134,7 +134,7 @@ async fn follow_up(run: &Run) -> Result<(), Stop> {
 
 /// The rollback. It undoes no migration, but reads how far each interrupted tenant got, so that a file that it did not
 /// run can still be corrected. An unreachable tenant's position stays uncertain.
-async fn look_again(run: &Run) -> Result<(), Stop> {
+async fn resolve_interrupted(run: &Run) -> Result<(), Stop> {
     let release = RolloutRun::load(run).await?.release;
     let sql = select_placements!(
         "t.id AS tenant_id, t.slug,",

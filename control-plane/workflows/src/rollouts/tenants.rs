@@ -28,7 +28,7 @@ pub async fn list_tenants(catalog: &Catalog, id: JobId, page: PageQuery) -> Resu
                    ) AS status FROM tenants t WHERE slug > $4 ORDER BY slug OFFSET 0) each
                WHERE status IS NOT NULL ORDER BY slug LIMIT $5";
     let tenants = sqlx::query_as(sql).bind(id).bind(release).bind(goes_on);
-    let tenants = tenants.bind(page.cursor.as_deref().unwrap_or_default()).bind(page.fetch()?);
+    let tenants = tenants.bind(page.cursor.as_deref().unwrap_or_default()).bind(page.fetch_limit()?);
     Ok(page.of(tenants.fetch_all(catalog.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()))
 }
 

@@ -19,7 +19,7 @@ const MAX_NAMED: usize = 1000;
 pub async fn list(cx: &Context, page: PageQuery) -> Result<Page<Rollout>> {
     let sql =
         "SELECT id, position FROM rollouts JOIN jobs USING (id) WHERE position < $1 ORDER BY position DESC LIMIT $2";
-    let ids = sqlx::query_as(sql).bind(page.position()?).bind(page.fetch()?).fetch_all(cx.db()).await?;
+    let ids = sqlx::query_as(sql).bind(page.position()?).bind(page.fetch_limit()?).fetch_all(cx.db()).await?;
     let Page { data: ids, meta } = page.of(ids, |(_, position): &(JobId, i64)| position.to_string());
     let mut data = Vec::new();
     for (id, _) in ids {

@@ -122,7 +122,7 @@ impl Pass<'_> {
     }
 
     /// Reloads the tenants, and records the intent to migrate them before any migration runs.
-    async fn announce(&self, cluster: ClusterId, ids: &[TenantId]) -> Result<Vec<PlacedTenant>, Stop> {
+    async fn record_intent(&self, cluster: ClusterId, ids: &[TenantId]) -> Result<Vec<PlacedTenant>, Stop> {
         let mut tx = self.context.run.tx().await?;
         if self.context.is_paused(&mut tx).await? {
             self.paused.store(true, SeqCst);
@@ -154,7 +154,7 @@ impl Pass<'_> {
                 cluster => Ok(cluster?),
             },
         };
-        let tenants = self.announce(cluster_id, ids).await?;
+        let tenants = self.record_intent(cluster_id, ids).await?;
         let mut migrator = cluster.as_ref().map(|cluster| self.context.migrator(cluster));
 
         let started = Instant::now();

@@ -46,7 +46,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
 
     let mut split =
         Split::open(&login, &format!("tenantry split {}", Uuid::from(run.id).simple()), &input.rules, layout).await?;
-    let (mut tenants, pending) = sort_out(run, &input, &release, &mut split).await?;
+    let (mut tenants, pending) = classify_tenants(run, &input, &release, &mut split).await?;
     let problems = &split.report.problems;
     if input.dry_run {
         return run.set_output(SplitReport { tenants, account: split.report }).await;
@@ -90,7 +90,7 @@ struct Earlier {
 }
 
 /// All the listed tenants, and those of them that are still to be made. What is wrong with any goes into the report.
-async fn sort_out(
+async fn classify_tenants(
     run: &Run,
     input: &Input,
     release: &StoredRelease,

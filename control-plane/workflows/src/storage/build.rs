@@ -23,11 +23,11 @@ pub(crate) async fn reserved(run: &Run) -> Result<StoredPlacement, Stop> {
 }
 
 pub(crate) async fn create_host(run: &Run) -> Result<(), Stop> {
-    host_of(run, &reserved(run).await?, None).await
+    ensure_host(run, &reserved(run).await?, None).await
 }
 
 pub(crate) async fn create_storage(run: &Run) -> Result<(), Stop> {
-    storage_of(run, &reserved(run).await?, None).await
+    create_placement(run, &reserved(run).await?, None).await
 }
 
 pub(crate) async fn run_migrations(run: &Run) -> Result<(), Stop> {
@@ -65,15 +65,15 @@ pub(crate) async fn build_copy(run: &Run, order: Order<'_>, locale: Option<&Loca
     let id = order.reserve_in(&run.cx.fleet, &mut tx, run.id, locale).await?;
     let stored = StoredPlacement::get(&mut *tx, id).await?;
     tx.commit().await?;
-    host_of(run, &stored, locale).await?;
-    storage_of(run, &stored, locale).await?;
+    ensure_host(run, &stored, locale).await?;
+    create_placement(run, &stored, locale).await?;
     Ok(stored)
 }
 
 /// Creates reserved storage, and its host if that is new too.
 pub(crate) async fn create(run: &Run, stored: &StoredPlacement) -> Result<(), Stop> {
-    host_of(run, stored, None).await?;
-    storage_of(run, stored, None).await
+    ensure_host(run, stored, None).await?;
+    create_placement(run, stored, None).await
 }
 
 /// Inserts a ready tenant on storage that a job has finished building. `new` must have been validated.
@@ -89,14 +89,14 @@ pub(crate) async fn open_as_tenant(
     Ok(())
 }
 
-async fn host_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
+async fn ensure_host(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let Some(host) = stored.host_id else { return Ok(()) };
     let (password, false) = password_of(&run.cx.fleet.catalog, host).await? else { return Ok(()) };
     run.cluster(stored.cluster_id).await?.create_host(Host(host.into()), &password, locale).await?;
     run.write(hosts::mark_ready(host)).await
 }
 
-async fn storage_of(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
+async fn create_placement(run: &Run, stored: &StoredPlacement, locale: Option<&Locale>) -> Result<(), Stop> {
     let template = match stored.template_id {
         Some(id) => Some(StoredPlacement::get(run.db(), id).await?.placement()),
         None => None,

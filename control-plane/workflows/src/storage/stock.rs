@@ -38,7 +38,7 @@ const MAX_BUILDS_AT_ONCE: i64 = 20;
 
 async fn shelve(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
-    placements::release_all(&mut *tx, run.id).await?;
+    placements::detach_all(&mut *tx, run.id).await?;
     run.point_of_no_return(&mut tx).await?;
     tx.commit().await?;
     run.catalog.upkeep_due.notify_one();

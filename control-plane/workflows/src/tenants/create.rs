@@ -29,7 +29,7 @@ pub(crate) static CREATE: Workflow<NewTenant> = tenants::CREATE_TENANT
         step!("migrate", storage::run_migrations),
         step!("activate", activate),
     ])
-    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
+    .on_rollback(|run, tx| Box::pin(on_rollback(run, tx)));
 
 pub async fn create(cx: &Context, new: &NewTenant, idempotency_key: Option<&str>) -> Result<Outcome<Tenant>> {
     let new = validate(new, &cx.fleet)?;
@@ -66,7 +66,7 @@ async fn first_attempt(catalog: &Catalog, new: &NewTenant, key: &str) -> Result<
     let sql = "SELECT t.id, CASE state WHEN 'provisioning' THEN job_id END, created_by
                FROM tenants t LEFT JOIN placements p ON p.id = placement_id WHERE idempotency_key = $1";
     match sqlx::query_as(sql).bind(key).fetch_optional(catalog.db()).await? {
-        Some((id, job, Jsonb::<NewTenant>(first))) if first == new.impersonal() => Ok(Some((id, job))),
+        Some((id, job, Jsonb::<NewTenant>(first))) if first == new.without_owner() => Ok(Some((id, job))),
         Some(_) => Err(Error::invalid("idempotency_key_taken", "this Idempotency-Key was used for another request")
             .help("make a new key for each tenant")),
         None => Ok(None),
@@ -116,7 +116,7 @@ async fn activate(run: &Run) -> Result<(), Stop> {
 }
 
 /// Frees the slug at once, even if the cleanup must wait for the cluster. An approved tenant goes back to pending.
-async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+async fn on_rollback(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
     for placement in retire_of_job(tx, run.id).await? {
         tenants::give_up(tx, placement).await?;
     }

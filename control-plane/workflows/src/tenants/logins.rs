@@ -101,7 +101,7 @@ pub struct Rotation {
 pub async fn rotate_passwords(cx: &Context, tenant: &str, rotation: Rotation) -> Result<Outcome<Tenant>> {
     let mut tx = cx.db().begin().await?;
     let tenant = tenants::lock(&mut tx, tenant).await?;
-    moves::require_still(&mut tx, &tenant).await?;
+    moves::require_not_moving(&mut tx, &tenant).await?;
     let stored = storage_of(&mut tx, &tenant).await?;
     let keyring = &cx.catalog.keyring;
     let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };

@@ -26,10 +26,10 @@ pub(crate) static PURGE: Workflow<bool> = tenants::PURGE_TENANT
         step!("tell-store", backups::mark_purged),
         step!("find-leftovers", conclude),
     ])
-    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
+    .on_rollback(|run, tx| Box::pin(on_rollback(run, tx)));
 
 /// If the final backup fails, the tenant goes back to deleted, and the purge is retried in an hour.
-async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+async fn on_rollback(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
     tenants::postpone_purge(run.tenant(), run.id).execute(tx).await?;
     Ok(())
 }
@@ -60,7 +60,7 @@ async fn back_up(run: &Run) -> Result<(), Stop> {
         return Err(Stop::Failed("the tenant has been undeleted".into()));
     }
     // Another server may have just configured the fleet's first store.
-    backups::follow_servers(&run.cx).await?;
+    backups::sync_store_list(&run.cx).await?;
     let wanted = PURGE.input(run)? && run.cx.stores.are_set();
     let Some(stored) = StoredPlacement::of_tenant(run.db(), run.tenant()).await?.filter(|_| wanted) else {
         return Ok(());

@@ -30,7 +30,7 @@ pub async fn update(cx: &Context, tenant: &str, change: TenantChange) -> Result<
     }
     let mut labels = [&tenant.labels[..], &change.add_labels].concat();
     labels.retain(|label| change.remove_labels.iter().all(|removed| !removed.eq_ignore_ascii_case(label)));
-    tenants::set_names(
+    tenants::update_details(
         &mut *tx,
         tenant.id,
         slug.map(|slug| slug.to_string()),

@@ -56,7 +56,7 @@ pub async fn list_deliveries(
         "SELECT * FROM webhook_deliveries WHERE webhook_id = $1 AND ($2::text IS NULL OR status = $2) AND position < $3
                ORDER BY position DESC LIMIT $4";
     let list = sqlx::query_as(sql).bind(Webhook::find(catalog.db(), name).await?.id).bind(filter.status);
-    let deliveries = list.bind(page.position()?).bind(page.fetch()?).fetch_all(catalog.db()).await?;
+    let deliveries = list.bind(page.position()?).bind(page.fetch_limit()?).fetch_all(catalog.db()).await?;
     Ok(page.of(deliveries, |delivery: &Delivery| delivery.position.to_string()))
 }
 

@@ -48,7 +48,7 @@ impl Brand {
         };
         let of_platform =
             || Self { name: app.settings.base_domain.clone(), logo_url: None, color: None, takes_registrations: true };
-        Ok(tenants::face_of(app.catalog.db(), visit.from.tenant).await?.map_or_else(of_platform, of_tenant))
+        Ok(tenants::public_profile(app.catalog.db(), visit.from.tenant).await?.map_or_else(of_platform, of_tenant))
     }
 
     pub fn color(&self) -> &str {
@@ -91,7 +91,7 @@ impl Frame {
         let token = app.router.caller(request).await.map_err(ApiError::from);
         let caller = token.as_ref().ok().map(|(caller, ..)| caller.clone());
         let person = match token.and_then(|(caller, session, _)| Me::new(caller, session.map(Into::into))) {
-            Ok(me) => Ok(Person { user: User::get(app.catalog.db(), me.user).await?, hold: me.hold(app).await?, me }),
+            Ok(me) => Ok(Person { user: User::get(app.catalog.db(), me.user).await?, hold: me.reach(app).await?, me }),
             Err(error) => Err(error),
         };
         Ok(Self {
@@ -191,5 +191,5 @@ pub(super) async fn around(State(app): State<Arc<App>>, request: Request, next: 
         response = frame.instead_of(response).await?;
     }
     let looks = format!("style-src 'self' 'nonce-{}'; img-src https: http: data:", frame.nonce);
-    Ok((page_headers::guarding(&looks), response).into_response())
+    Ok((page_headers::security_headers(&looks), response).into_response())
 }

@@ -10,7 +10,6 @@ mod ways_in;
 use std::sync::Arc;
 
 use axum::{Router, http::header, middleware::from_fn_with_state, response::Redirect, routing::get};
-pub(crate) use own::security;
 
 use crate::app::App;
 

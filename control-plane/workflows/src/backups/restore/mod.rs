@@ -39,9 +39,9 @@ pub(crate) static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
         step!("close-old-storage", retire::close),
         step!("tell-store", unmark_purged),
     ])
-    .on_rollback(|run, tx| Box::pin(give_up(run, tx)));
+    .on_rollback(|run, tx| Box::pin(on_rollback(run, tx)));
 
-async fn give_up(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+async fn on_rollback(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
     tenants::remove_unfinished(run.tenant()).execute(tx).await?;
     Ok(())
 }
@@ -57,11 +57,11 @@ pub struct Input {
     pub cluster: ClusterId,
     pub migration: Migration,
     /// For a restore in place. The tenant may change before the job starts, so only these are fixed by the request.
-    pub wishes: Option<Wishes>,
+    pub wishes: Option<Overrides>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Wishes {
+pub(super) struct Overrides {
     pub cluster: Option<ClusterId>,
     pub isolation: Option<Isolation>,
 }

@@ -14,7 +14,7 @@ use tenantry_jobs::{Outcome, Stop};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::{Input, Migration, RESTORE, Wishes};
+use super::{Input, Migration, Overrides, RESTORE};
 use crate::{
     backups::{self, Owner, access_copy, manifest, retire, unpack},
     context::Context,
@@ -95,7 +95,7 @@ async fn start(
     };
     let id = tenant.id;
     let migration = if to.no_migrate { Migration::Skipped } else { Migration::Required };
-    let wishes = is_in_place.then(|| Wishes { cluster: to.cluster.map(|_| cluster), isolation: to.isolation });
+    let wishes = is_in_place.then(|| Overrides { cluster: to.cluster.map(|_| cluster), isolation: to.isolation });
     let job = RESTORE
         .job(&tenant.slug)
         .on(id)
