@@ -55,9 +55,9 @@ pub struct Input {
     /// The tenant as it will be after the restore. Its id is the job's subject.
     pub tenant: TenantRecord,
     pub cluster: ClusterId,
-    pub migration: Migration,
+    pub(super) migration: Migration,
     /// For a restore in place. The tenant may change before the job starts, so only these are fixed by the request.
-    pub wishes: Option<Overrides>,
+    pub(super) wishes: Option<Overrides>,
 }
 
 #[derive(Serialize, Deserialize)]
