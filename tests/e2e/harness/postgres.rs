@@ -12,7 +12,7 @@ use nix::{
 use tenantry_ops::{Binaries, LocalPostgres};
 use tenantry_tenant_schema::{Login, Session, explain};
 use tokio::{process::Command, sync::OnceCell};
-use tokio_postgres::{Client, SimpleQueryMessage};
+use tokio_postgres::{Client, SimpleQueryMessage, error::SqlState};
 
 use super::{Ran, World, eventually, free_port, template::Template};
 
@@ -197,8 +197,12 @@ impl Postgres {
         for database in
             column(&superuser, "SELECT datname FROM pg_database WHERE datname ~ '^tn_' AND datallowconn").await
         {
-            if let Ok(session) = connect(&self.url(Admin::Superuser, &database)).await {
-                found.extend(column(&session, local).await);
+            // A drift check in the background may drop its scratch database before or while it is read.
+            let Ok(session) = connect(&self.url(Admin::Superuser, &database)).await else { continue };
+            match session.query(local, &[]).await {
+                Ok(rows) => found.extend(rows.iter().map(|row| row.get(0))),
+                Err(error) if error.is_closed() || error.code() == Some(&SqlState::ADMIN_SHUTDOWN) => {}
+                Err(error) => panic!("{local}: {}", explain(&error)),
             }
         }
         found
