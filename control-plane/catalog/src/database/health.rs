@@ -45,13 +45,14 @@ impl Health {
 }
 
 /// Whether a pool may hand a connection out. A read-only one is replaced, since its address may lead to a new primary
-/// by now; but only once it is a second old, to avoid a reconnect loop.
+/// by now. While the catalog is known to be read-only, that waits until it is a second old, to avoid a reconnect loop.
 pub(super) async fn is_fit(
+    catalog: Condition,
     is_writable: impl Future<Output = sqlx::Result<bool>>,
     connection: PoolConnectionMetadata,
 ) -> sqlx::Result<bool> {
     let is_writable = timeout(TIMEOUT, is_writable).await.map_err(|silence| sqlx::Error::Io(silence.into()))??;
-    Ok(is_writable || connection.age < INTERVAL)
+    Ok(is_writable || (catalog == Condition::ReadOnly && connection.age < INTERVAL))
 }
 
 /// Checks the catalog's health every second, for the life of the process.

@@ -7,7 +7,10 @@ mod tunnel;
 mod upgrade;
 mod url;
 
-use std::{sync::atomic::AtomicBool, time::Duration};
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 pub use backup_keys::{add_backup_key, backup_keys};
 pub use health::{Condition, watch_health};
@@ -38,7 +41,7 @@ pub struct Catalog {
     pub urgent: PgPool,
     /// Serialises budget renewals, so that one `urgent` connection is always left for job leases.
     pub budget_turn: tokio::sync::Mutex<()>,
-    pub health: health::Health,
+    pub health: Arc<health::Health>,
     pub notifications: Notifications,
     /// This process has seen a change since it last started a backup of the catalog.
     pub changed: AtomicBool,
@@ -98,19 +101,23 @@ impl Catalog {
                 .idle_timeout(Duration::from_secs(60))
                 .test_before_acquire(false)
         };
+        let health = Arc::new(health::Health::default());
+        let (for_audited, for_urgent) = (health.clone(), health.clone());
         // Of the process's connections, two are urgent and one listens.
         let audited = pool(settings.connections - 3)
-            .before_acquire(|db, about| Box::pin(health::is_fit(audit::set_audit_context(db), about)))
+            .before_acquire(move |db, about| {
+                Box::pin(health::is_fit(for_audited.condition(), audit::set_audit_context(db), about))
+            })
             .after_connect(|db, _| Box::pin(async { audit::set_audit_context(db).await.map(drop) }));
-        let urgent = pool(2).before_acquire(|db, about| {
+        let urgent = pool(2).before_acquire(move |db, about| {
             let is_writable = sqlx::query_scalar("SELECT current_setting('transaction_read_only') = 'off'");
-            Box::pin(health::is_fit(is_writable.fetch_one(db), about))
+            Box::pin(health::is_fit(for_urgent.condition(), is_writable.fetch_one(db), about))
         });
         Ok(Self {
             pool: audited.connect_lazy_with(options.clone()),
             urgent: urgent.connect_lazy_with(options.clone().options([("lock_timeout", "250")])),
             budget_turn: ().into(),
-            health: health::Health::default(),
+            health,
             notifications: Notifications::default(),
             changed: true.into(),
             upkeep_due: Notify::new(),
