@@ -23,7 +23,8 @@ mod storage;
 mod verifier;
 
 pub use connect::{
-    Cluster, ConnectionGuard, Endpoint, LeaseGuard, Login, Pipeline, Server, Session, SslMode, can_write, url_settings,
+    Backend, Cluster, ConnectionGuard, Endpoint, LeaseGuard, Login, Pipeline, Server, Session, Socket, SslMode, Wire,
+    can_write, tls_server_end_point, url_settings,
 };
 pub use error::{Error, explain};
 pub use names::{
@@ -37,4 +38,4 @@ pub use storage::{
     AUDIT_TABLE, AllowedExtensions, CHANGE_TABLE, CHANGE_TRIGGER, Capabilities, Extension, Inventory, Locale, Owners,
     Survey,
 };
-pub use verifier::SaltedPassword;
+pub use verifier::{SaltedPassword, ScramVerifier};

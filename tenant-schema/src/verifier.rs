@@ -3,14 +3,14 @@
 use std::{
     collections::BTreeMap,
     num::NonZeroU32,
-    sync::{Mutex, PoisonError},
+    sync::{LazyLock, Mutex, PoisonError},
 };
 
-use aws_lc_rs::{digest, hmac, pbkdf2};
+use aws_lc_rs::{constant_time::verify_slices_are_equal, digest, hmac, pbkdf2};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::{Deserialize, Serialize};
 
-use crate::Secret;
+use crate::{Secret, random_bytes};
 
 /// PostgreSQL's default, and the fewest that some drivers accept.
 pub(crate) const ROUNDS: NonZeroU32 = NonZeroU32::new(4096).expect("it is not zero");
@@ -71,12 +71,45 @@ impl Secret {
 
     /// What PostgreSQL stores for this password, so that the password itself is in no statement and no server log.
     pub fn scram_verifier(&self) -> String {
-        let salt = self.salt();
-        let salted = self.stretched(&salt, ROUNDS);
-        let stored_key = stored_key(&sign(&salted, b"Client Key"));
-        let server_key = sign(&salted, b"Server Key");
+        let ScramVerifier { salt, stored_key, server_key } = ScramVerifier::of(self);
         let [salt, stored_key, server_key] =
-            [&salt[..], stored_key.as_ref(), &server_key].map(|part| BASE64_STANDARD.encode(part));
+            [&salt[..], &stored_key, &server_key].map(|part| BASE64_STANDARD.encode(part));
         format!("SCRAM-SHA-256${ROUNDS}:{salt}${stored_key}:{server_key}")
+    }
+}
+
+/// What a server needs to check a login.
+pub struct ScramVerifier {
+    salt: Vec<u8>,
+    stored_key: Vec<u8>,
+    server_key: Key,
+}
+
+impl ScramVerifier {
+    pub fn of(password: &Secret) -> Self {
+        let salt = password.salt();
+        let salted = password.stretched(&salt, ROUNDS);
+        let stored_key = stored_key(&sign(&salted, b"Client Key")).as_ref().to_vec();
+        Self { salt, stored_key, server_key: sign(&salted, b"Server Key") }
+    }
+
+    /// One that no password fits, with a salt that is the same each time, so a client cannot tell it from a real one.
+    pub fn decoy(user: &str) -> Self {
+        static KEY: LazyLock<Key> = LazyLock::new(random_bytes);
+        Self { salt: sign(&*KEY, user.as_bytes())[..16].to_vec(), stored_key: Vec::new(), server_key: Key::default() }
+    }
+
+    /// The server's first message.
+    pub fn challenge(&self, nonce: &str) -> String {
+        format!("r={nonce},s={},i={ROUNDS}", BASE64_STANDARD.encode(&self.salt))
+    }
+
+    /// The server's last message, if the client's proof is right.
+    pub fn check(&self, transcript: &str, proof: &str) -> Option<String> {
+        let mut client_key: Key = BASE64_STANDARD.decode(proof).ok()?.try_into().ok()?;
+        let signature = sign(&self.stored_key, transcript.as_bytes());
+        client_key.iter_mut().zip(signature).for_each(|(key, signature)| *key ^= signature);
+        verify_slices_are_equal(stored_key(&client_key).as_ref(), &self.stored_key).ok()?;
+        Some(format!("v={}", BASE64_STANDARD.encode(sign(&self.server_key, transcript.as_bytes()))))
     }
 }

@@ -5,7 +5,7 @@
 use std::{io, time::Duration};
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use postgres_protocol::{authentication::md5_hash, message::frontend};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -35,6 +35,10 @@ pub(super) struct Opened {
     pub encrypted: bool,
     /// The bare socket, once the stream is dropped.
     pub returned: oneshot::Receiver<Box<dyn Socket>>,
+    /// What the server has reported, as names and values.
+    pub parameters: Vec<(String, String)>,
+    /// The process id and the secret of a cancel request.
+    pub key: (i32, i32),
     pub standby: bool,
     /// `default_transaction_read_only` is on.
     pub read_only: bool,
@@ -101,14 +105,17 @@ async fn log_in_over(
     handshake.authenticate(login).await?;
 
     let mut greeting = BytesMut::from(AUTHENTICATION_OK);
-    let mut standby = false;
-    let mut read_only = false;
+    let mut parameters = Vec::new();
+    let mut key = (0, 0);
     loop {
         let message = handshake.receive().await?;
         greeting.extend_from_slice(&message);
         match (message[0], &message[5..]) {
-            (b'S', b"in_hot_standby\0on\0") => standby = true,
-            (b'S', b"default_transaction_read_only\0on\0") => read_only = true,
+            (b'S', body) => {
+                let mut texts = body.split(|byte| *byte == 0).map(|text| String::from_utf8_lossy(text).into_owned());
+                parameters.extend(texts.next().zip(texts.next()));
+            }
+            (b'K', mut body) if body.len() == 8 => key = (body.get_i32(), body.get_i32()),
             (b'Z', _) => break,
             _ => {}
         }
@@ -116,7 +123,9 @@ async fn log_in_over(
     greeting.extend_from_slice(&handshake.unread);
     let encrypted = handshake.encrypted;
     let stream = AuthenticatedStream::new(greeting.freeze(), handshake.stream);
-    Ok(Opened { server: server.clone(), stream, encrypted, returned, standby, read_only })
+    let is_on = |wanted: &str| parameters.iter().any(|(name, value)| name == wanted && value == "on");
+    let (standby, read_only) = (is_on("in_hot_standby"), is_on("default_transaction_read_only"));
+    Ok(Opened { server: server.clone(), stream, encrypted, returned, parameters, key, standby, read_only })
 }
 
 /// The messages before a connection is ready.

@@ -11,20 +11,19 @@ use tokio::{
     sync::oneshot,
     time::timeout,
 };
-use tokio_postgres::{Client, NoTls, SimpleQueryMessage, config::SslMode as Wire};
+use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::{
-    Login,
-    handshake::{Opened, secure, start_driver, unreachable},
+    Backend, Login,
+    handshake::{Opened, start_driver, unreachable},
     primary,
-    socket::{ReclaimableSocket, dial},
 };
 use crate::{Error, explain};
 
 /// How long a dropped session may take to finish what it sent before its statement is cancelled.
 const GRACE: Duration = Duration::from_millis(100);
 /// How long to wait for the server process to exit.
-const EXIT_WAIT: Duration = Duration::from_secs(5);
+pub(super) const EXIT_WAIT: Duration = Duration::from_secs(5);
 
 /// An open connection. Dropping it cancels whatever it is running.
 pub struct Session {
@@ -68,6 +67,19 @@ impl Login {
     ///
     /// `permit` is dropped only when the server process is gone, so whoever counts permits counts real connections.
     pub async fn connect(&self, settings: &[(&str, &str)], permit: impl Send + 'static) -> Result<Session, Error> {
+        let opening = self.open(settings);
+        let (reply, replied) = oneshot::channel();
+        tokio::spawn(async move {
+            match opening.await {
+                Ok(opened) => run_connection(opened, reply).await,
+                Err(error) => drop(reply.send(Err(error))),
+            }
+            drop(permit);
+        });
+        replied.await.unwrap_or_else(|_| Err(unreachable(&self.server, "the process is stopping")))
+    }
+
+    pub(super) fn open(&self, settings: &[(&str, &str)]) -> impl Future<Output = Result<Opened, Error>> + use<> {
         // PostgreSQL splits the options at any white space.
         let escape = |value: &str| {
             "\\ \t\n\r\x0b\x0c".chars().fold(value.to_owned(), |text, sign| text.replace(sign, &format!("\\{sign}")))
@@ -76,20 +88,14 @@ impl Login {
             settings.iter().map(|(name, value)| format!("-c {name}={}", escape(value))).collect();
         let login = self.clone();
         let options = options.join(" ");
-        let (reply, replied) = oneshot::channel();
-        tokio::spawn(async move {
+        async move {
             let mut parameters = vec![("client_encoding", "UTF8")];
             // PgBouncer refuses the parameter even when it is empty.
             if !options.is_empty() {
                 parameters.push(("options", &options));
             }
-            match primary::open(&login, &parameters).await {
-                Ok(opened) => run_connection(opened, reply).await,
-                Err(error) => drop(reply.send(Err(error))),
-            }
-            drop(permit);
-        });
-        replied.await.unwrap_or_else(|_| Err(unreachable(&self.server, "the process is stopping")))
+            primary::open(&login, &parameters).await
+        }
     }
 
     /// Logs in for another driver, which reads the stream as the answer to its startup message with these
@@ -104,25 +110,19 @@ impl Login {
 
 /// Sends the session to the caller, and polls the connection until it closes.
 async fn run_connection(opened: Opened, reply: oneshot::Sender<Result<Session, Error>>) {
-    let Opened { server, stream, encrypted, returned, .. } = opened;
+    let backend = Backend::of(&opened);
+    let Opened { server, stream, returned, .. } = opened;
     {
         let (client, connection) = match start_driver(stream).await {
             Ok(started) => started,
             Err(error) => return drop(reply.send(Err(unreachable(&server, explain(&error))))),
         };
-        let token = client.cancel_token();
         let (signal, hung_up) = oneshot::channel();
         let _ = reply.send(Ok(Session { client, guard: ConnectionGuard { _signal: signal } }));
-        let cancel = async {
-            let socket = ReclaimableSocket::new(dial(&server).await.ok()?).0;
-            let handshake =
-                secure(socket, if encrypted { Wire::Require } else { Wire::Disable }, &server).await.ok()?;
-            token.cancel_query_raw(handshake.stream, NoTls).await.ok()
-        };
         let abandoned = async {
             let _ = hung_up.await;
             tokio::time::sleep(GRACE).await;
-            let _ = timeout(Duration::from_secs(server.connect_timeout_secs), cancel).await;
+            let _ = backend.cancel().await;
         };
         tokio::select! {
             ended = connection => if let Err(error) = ended {

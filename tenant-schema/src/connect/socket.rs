@@ -16,7 +16,8 @@ use tokio::{
 
 use super::Server;
 
-pub(super) trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
+/// A byte stream, with or without TLS.
+pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Socket for T {}
 
 pub(super) async fn dial(server: &Server) -> io::Result<Box<dyn Socket>> {
@@ -90,6 +91,10 @@ pub(super) struct AuthenticatedStream {
 impl AuthenticatedStream {
     pub(super) fn new(greeting: Bytes, stream: Box<dyn Socket>) -> Self {
         Self { greeting, stream }
+    }
+
+    pub(super) fn without_greeting(self) -> Box<dyn Socket> {
+        self.stream
     }
 }
 

@@ -57,7 +57,7 @@ pub(super) async fn start(
 ) -> Result<(Box<dyn Socket>, Option<Vec<u8>>), String> {
     let name = ServerName::try_from(server.host.clone()).map_err(|error| error.to_string())?;
     let stream = TlsConnector::from(Arc::new(client_config(server)?)).connect(name, socket).await.map_err(explain)?;
-    let binding = stream.get_ref().1.peer_certificates().and_then(|chain| end_point(chain.first()?));
+    let binding = stream.get_ref().1.peer_certificates().and_then(|chain| tls_server_end_point(chain.first()?));
     Ok((Box::new(stream), binding))
 }
 
@@ -77,7 +77,7 @@ fn explain(error: io::Error) -> String {
 }
 
 /// RFC 5929's `tls-server-end-point`: the certificate's hash, by the function of its signature but at least SHA-256.
-fn end_point(certificate: &CertificateDer<'_>) -> Option<Vec<u8>> {
+pub fn tls_server_end_point(certificate: &CertificateDer<'_>) -> Option<Vec<u8>> {
     // RSA's signatures, and then ECDSA's.
     let function = match decode(certificate).ok()?.signature_algorithm.oid.to_string().as_str() {
         "1.2.840.113549.1.1.5" | "1.2.840.113549.1.1.11" | "1.2.840.10045.4.3.2" => &digest::SHA256,
