@@ -3,6 +3,7 @@
 //! This crate only reads and checks them. It knows nothing of the catalog or of what a setting is used for.
 
 mod access;
+mod front_door;
 mod server;
 mod sources;
 pub mod toml_file;

@@ -9,7 +9,11 @@ use tenantry_tenant_schema::{AllowedExtensions, Isolation, Limits, Secret};
 
 use crate::{
     access::AccessSettings,
-    values::{Discreet, domain, duration, milliseconds, network, positive, region_store, seconds_or_more, web_url},
+    front_door::FrontDoorSettings,
+    values::{
+        Discreet, domain, duration, host_and_port, milliseconds, network, positive, region_store, seconds_or_more,
+        web_url,
+    },
 };
 
 pub const WITHOUT_A_FLAG: &str = "`TENANTRY_PG_BIN` names folders of PostgreSQL's programs, separated as in `PATH`. \
@@ -50,12 +54,27 @@ pub struct Settings {
     /// Where tenant traffic listens
     #[arg(long, env = "TENANTRY_ROUTER_LISTEN", default_value = "127.0.0.1:7401", value_name = "ADDRESS")]
     pub router_listen: SocketAddr,
+    /// Where PostgreSQL clients connect to the gateway [default: nowhere; in `dev`, 127.0.0.1:7402]
+    #[arg(long, env = "TENANTRY_SQL_LISTEN", value_name = "ADDRESS")]
+    pub sql_listen: Option<SocketAddr>,
+    /// The gateway's HOST:PORT in the URLs that are handed out, such as a load balancer's [default: where it listens, with the base domain for 0.0.0.0]
+    #[arg(long, env = "TENANTRY_SQL_ADDRESS", value_name = "ADDRESS", value_parser = host_and_port)]
+    pub sql_address: Option<String>,
+    /// This process's most clients at the gateway
+    #[arg(long, env = "TENANTRY_SQL_MAX_CLIENTS", default_value = "10000", value_name = "N", value_parser = value_parser!(u32).range(1..=1_000_000))]
+    pub sql_max_clients: u32,
     /// Tenants are at `<slug>.<this>`
     #[arg(long, env = "TENANTRY_BASE_DOMAIN", default_value = "localhost", value_name = "DOMAIN", value_parser = domain)]
     pub base_domain: String,
     /// Addresses or networks whose X-Forwarded-Host and X-Forwarded-For are believed
     #[arg(long, env = "TENANTRY_TRUSTED_PROXIES", value_delimiter = ',', value_name = "LIST", value_parser = network)]
     pub trusted_proxies: Vec<IpNet>,
+    /// A PEM file with the certificate and its issuers, with which tenant traffic is encrypted; reloaded when it changes
+    #[arg(long, env = "TENANTRY_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// A PEM file with that certificate's key, not encrypted; it may be the same file
+    #[arg(long, env = "TENANTRY_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
     /// How long a client has for a request's headers, and so how long an idle connection stays open
     #[arg(long, env = "TENANTRY_HEADER_TIMEOUT", default_value = "30s", value_name = "TIME", value_parser = seconds_or_more)]
     pub header_timeout: Duration,
@@ -166,9 +185,24 @@ pub struct Settings {
     pub otlp_endpoint: Option<url::Url>,
     #[command(flatten)]
     pub access: AccessSettings,
+    #[command(flatten)]
+    pub front_door: FrontDoorSettings,
 }
 
 impl Settings {
+    pub fn router_scheme(&self) -> &'static str {
+        if self.tls_cert.is_some() { "https" } else { "http" }
+    }
+
+    /// Where clients reach the gateway, as `HOST:PORT`.
+    pub fn gateway_address(&self) -> Option<String> {
+        let own = |address: SocketAddr| match address.ip().is_unspecified() {
+            true => format!("{}:{}", self.base_domain, address.port()),
+            false => address.to_string(),
+        };
+        self.sql_address.clone().or_else(|| self.sql_listen.map(own))
+    }
+
     pub fn limits(&self) -> Limits {
         Limits {
             connections: self.connection_limit,

@@ -36,6 +36,13 @@ pub(crate) fn domain(text: &str) -> Result<String, String> {
     normalise_host(text).ok_or_else(|| "write a domain such as example.com".into())
 }
 
+pub(crate) fn host_and_port(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    let has_port = text.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok());
+    let is_valid = text.parse::<std::net::SocketAddr>().is_ok() || (has_port && normalise_host(text).is_some());
+    is_valid.then(|| text.to_owned()).ok_or_else(|| "write a host and a port, such as db.example.com:5432".into())
+}
+
 pub(crate) fn network(text: &str) -> Result<IpNet, String> {
     let text = text.trim();
     text.parse()
