@@ -111,6 +111,7 @@ async fn a_server_refuses_to_start_on_settings_that_would_do_harm() {
         command.envs([
             ("TENANTRY_ADMIN_LISTEN", "127.0.0.1:0"),
             ("TENANTRY_ROUTER_LISTEN", "127.0.0.1:0"),
+            ("TENANTRY_SQL_LISTEN", "127.0.0.1:0"),
             (variable, value),
         ]);
         assert!(!Ran::of(&mut command).await.refused(&[cause]).stderr.contains(value));

@@ -33,6 +33,7 @@ async fn the_store_and_the_master_key_bring_the_whole_fleet_back() {
     let setup = || Setup::default().with_bucket(&s3.endpoint).with("TENANTRY_CATALOG_BACKUP_INTERVAL", "1d");
     let old = setup().with_tenants().await;
     let token = old.token("acme").await;
+    let gateway_url = old.url("acme --gateway").await;
     old.create("gone", "schema").await;
     old.create("unsaved", "schema").await;
     old.back_up_catalog().await;
@@ -72,6 +73,10 @@ async fn the_store_and_the_master_key_bring_the_whole_fleet_back() {
     let recovered = new.run("recover --yes").await.ok();
     assert_eq!(recovered.json()["recovered"], json!(["acme", "globex", "recent", "unsaved"]));
     assert_eq!(new.json("tenant list").await, tenants);
+    assert_eq!(
+        Raw::connect(&at(&new.server.sql_address, &gateway_url)).await.sql("SELECT body FROM notes").await,
+        "acme"
+    );
     assert_eq!(new.get("acme", &token, "/rest/v1/notes").await.body, json!([{ "id": 1, "body": "acme", "extra": 7 }]));
     assert!(connect(&new.url("globex").await).await.is_err(), "it is still suspended");
     new.json("tenant resume globex").await;

@@ -17,6 +17,7 @@ pub mod clusters;
 pub mod doctor;
 pub mod error;
 pub mod fleet;
+pub mod gateway;
 pub mod ids;
 pub mod jobs;
 pub mod limits;

@@ -5,8 +5,6 @@ use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
 
-use crate::tenants::Tenant;
-
 /// Exactly one of `tenants`, `label` and `allTenants` says what it opens.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -38,12 +36,4 @@ pub struct ServiceToken {
     #[schema(value_type = Option<String>)]
     #[cfg_attr(feature = "sqlx", sqlx(skip))]
     pub token: Option<Secret>,
-}
-
-impl ServiceToken {
-    pub fn opens(&self, tenant: &Tenant) -> bool {
-        self.all_tenants
-            || self.tenant_ids.contains(&tenant.id)
-            || self.label.as_ref().is_some_and(|label| tenant.labels.contains(label))
-    }
 }

@@ -15,6 +15,7 @@ pub enum Lock {
     Hosts(ClusterId),
     Budget(ClusterId),
     NewClusters,
+    Lobby,
 }
 
 impl Lock {
@@ -26,6 +27,7 @@ impl Lock {
             Self::Hosts(cluster) => (4, Uuid::from(cluster).as_u128() as i32),
             Self::Budget(cluster) => (5, Uuid::from(cluster).as_u128() as i32),
             Self::NewClusters => (5, 0),
+            Self::Lobby => (6, 0),
         }
     }
 

@@ -9,6 +9,7 @@
 
 pub mod clusters;
 mod context;
+pub mod gateways;
 pub mod leases;
 pub mod leftovers;
 pub mod origins;

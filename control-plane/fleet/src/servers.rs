@@ -113,7 +113,7 @@ pub async fn report(
     // At its start, it takes the place of a process that was killed at the same address.
     let sql = "WITH own AS (SELECT coalesce(host(inet_client_addr()), 'localhost') || ':' || $2 AS name),
                     gone AS (DELETE FROM servers WHERE id <> $1 AND (expires_at < now() - $8 OR ($3 IS NULL AND name = (TABLE own))))
-               INSERT INTO servers SELECT $1, name, coalesce($3, now()), now() + $4, $5, $6, $7 FROM own
+               INSERT INTO servers SELECT $1, name, coalesce($3, now()), now() + $4, $5, $6, $7, $9 FROM own
                ON CONFLICT (id) DO UPDATE SET expires_at = excluded.expires_at, reaches = excluded.reaches
                RETURNING started_at";
     let started_at = *server.started_at.lock();
@@ -125,7 +125,8 @@ pub async fn report(
         .bind(Json(FleetSettings::of(settings)))
         .bind(stores)
         .bind(reached)
-        .bind(REMEMBERED_FOR);
+        .bind(REMEMBERED_FOR)
+        .bind(settings.sql_listen.is_some());
     let started_at = report.fetch_one(catalog.db()).await?;
     *server.started_at.lock() = Some(started_at);
     Ok(())

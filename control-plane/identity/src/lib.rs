@@ -12,6 +12,7 @@ pub mod attempts;
 pub mod channels;
 mod context;
 pub mod expiry;
+pub mod gateway_logins;
 pub mod members;
 pub mod messages;
 pub mod permissions;

@@ -1,4 +1,4 @@
-//! Tokens with which a service fetches the application URL of some tenants, and can do nothing else.
+//! Tokens with which a service reaches some tenants as their application: at the gateway, or by fetching their URLs.
 
 use std::{collections::BTreeSet, time::Duration};
 
@@ -6,6 +6,7 @@ use serde::Serialize;
 use tenantry_api_types::service_tokens::{NewServiceToken, ServiceToken};
 use tenantry_catalog::{Catalog, Error, ErrorKind, Result, Table, input, table, token_hash};
 use tenantry_fleet::tenants;
+use tenantry_protocol::Scope;
 use tenantry_settings::MAX_DURATION;
 use tenantry_tenant_schema::{Secret, TenantId};
 use utoipa::ToSchema;
@@ -13,17 +14,26 @@ use utoipa::ToSchema;
 pub const TABLE: Table = table!("service_tokens");
 const MAX_TENANTS: usize = 1000;
 
-pub async fn check(catalog: &Catalog, token: &str) -> Result<ServiceToken> {
+/// An unexpired token, by its hash.
+pub async fn find(catalog: &Catalog, hash: &[u8]) -> Result<Option<ServiceToken>> {
     let known = sqlx::query_as("SELECT * FROM service_tokens WHERE hash = $1 AND coalesce(expires_at > now(), true)");
-    let token: ServiceToken = known.bind(token_hash(token)).fetch_optional(catalog.db()).await?.ok_or_else(|| {
+    Ok(known.bind(hash).fetch_optional(catalog.db()).await?)
+}
+
+pub fn scope_of(token: &ServiceToken) -> Scope {
+    let expires = token.expires_at.map(Into::into);
+    Scope { tenants: token.tenant_ids.clone(), label: token.label.clone(), all: token.all_tenants, expires }
+}
+
+pub async fn check(catalog: &Catalog, token: &str) -> Result<ServiceToken> {
+    find(catalog, &token_hash(token)).await?.ok_or_else(|| {
         Error::new(
             ErrorKind::Unauthenticated,
             "unauthorized",
             "the service token is missing, wrong, expired or revoked",
         )
         .help("make one with `tenantry service-token create NAME --tenant SLUG`")
-    })?;
-    Ok(token)
+    })
 }
 
 #[derive(Serialize, ToSchema)]

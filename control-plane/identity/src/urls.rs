@@ -8,7 +8,7 @@ pub(crate) fn of_platform(identity: &Identity) -> String {
     match &settings.access.public_url {
         Some(url) => url.origin().ascii_serialization(),
         None if settings.base_domain.rsplit('.').next() == Some("localhost") => {
-            format!("http://{}:{}", settings.base_domain, settings.router_listen.port())
+            format!("{}://{}:{}", settings.router_scheme(), settings.base_domain, settings.router_listen.port())
         }
         None => format!("https://{}", settings.base_domain),
     }

@@ -20,6 +20,7 @@ pub static ALL: &[&Definition<Run>] = &[
     &moves::MOVE.definition,
     &moves::MOVE_MANY.definition,
     &moves::TIDY.definition,
+    &storage::BUILD_LOBBY.definition,
     &storage::BUILD_SPARE.definition,
     &storage::BUILD_TEMPLATE.definition,
     &storage::DROP_UNUSED.definition,

@@ -5,11 +5,12 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use async_trait::async_trait;
 use jsonwebtoken::jwk::JwkSet;
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{Ident, Limits, Login, Slug, TenantId};
+use tenantry_tenant_schema::{Ident, Limits, Login, Secret, Slug, TenantId};
 use uuid::Uuid;
 
 use crate::{
     audit::AuditEntry,
+    gateway::{GrantKey, Scope, TenantRole},
     permission::{Pattern, Rights},
     sites::{ALL_SITES, Site, SiteLevel},
 };
@@ -38,6 +39,14 @@ pub trait Directory: Send + Sync + 'static {
 
     /// Creates the router's own tables and triggers in a tenant, where they are missing.
     async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable>;
+
+    /// What a login at the gateway opens. An embedded router has no gateway, and is told none.
+    async fn grant(&self, _: &GrantKey) -> Result<Option<Grant>, Unavailable> {
+        Ok(None)
+    }
+
+    /// Passes a cancel request on to the other servers' gateways, and waits until they have acted on it.
+    async fn pass_cancel_on(&self, _key: u64) {}
 }
 
 /// Apart from [`Directory`], so that a directory can itself take connections from the budget.
@@ -123,6 +132,11 @@ pub struct TenantRecord {
     pub borrowed_schemas: Vec<Ident>,
     /// The application's login, never the owner's.
     pub login: Login,
+    /// For the gateway. It is never sent to an embedded router.
+    #[serde(skip)]
+    pub owner_login: Option<Login>,
+    #[serde(skip)]
+    pub labels: Vec<String>,
     pub limits: Limits,
     /// The same for tenants that have run the same migrations.
     #[serde(default)]
@@ -132,11 +146,31 @@ pub struct TenantRecord {
 }
 
 impl TenantRecord {
+    /// See [`Grant::Lobby`].
+    pub fn is_lobby(&self) -> bool {
+        Uuid::from(self.id).is_nil()
+    }
+
+    pub fn login_as(&self, role: TenantRole) -> &Login {
+        self.owner_login.as_ref().filter(|_| role == TenantRole::Owner).unwrap_or(&self.login)
+    }
+
     /// Whether `<label>.<slug>.<base>` leads anywhere.
     pub fn has_site_host(&self, label: &str) -> bool {
         label.eq_ignore_ascii_case(ALL_SITES)
             || self.access.sites.iter().any(|site| site.slug.eq_ignore_ascii_case(label))
     }
+}
+
+/// What the [`GrantKey`] of the same name opens.
+#[derive(Debug)]
+pub enum Grant {
+    User {
+        password: Secret,
+    },
+    ServiceToken(Scope),
+    /// An empty database, for connections that have chosen no tenant. The record's id is nil.
+    Lobby(Arc<TenantRecord>),
 }
 
 /// What decides who may do what in a tenant, apart from its members.
@@ -245,7 +279,7 @@ pub struct Demand {
 pub enum Change {
     /// Invalidates this key.
     Tenant(TenantKey),
-    /// Invalidates the [`CallerKey`]s of this user, session or tenant.
+    /// Invalidates the [`CallerKey`]s and [`GrantKey`]s of this user, session or tenant.
     Caller(Uuid),
     /// This tenant is being switched to other storage, so its connections must close.
     Hold(TenantId),

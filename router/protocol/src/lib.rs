@@ -12,6 +12,7 @@
 mod audit;
 mod csv;
 mod directory;
+mod gateway;
 mod host;
 mod permission;
 mod sites;
@@ -20,6 +21,7 @@ mod tokens;
 pub use audit::AuditEntry;
 pub use csv::check_csv;
 pub use directory::*;
+pub use gateway::{GatewayQuestion, GatewayReport, GatewayUser, GrantKey, Pins, Scope, TenantRole};
 pub use host::{InvalidHost, check_host, normalise_host, origin_matches, split_site, tenant_key};
 pub use permission::{Pattern, Permission, Rank, Rights, Role, Verdict};
 pub use sites::{ALL_SITES, Site, SiteLevel};

@@ -46,12 +46,16 @@ impl Placement {
         alter_own_roles(admin, &[owner, app], &sql).await
     }
 
-    /// The routers' sessions, each with the transaction that it is in.
-    pub async fn router_sessions(&self, admin: &Client) -> Result<Vec<Option<String>>, Error> {
+    /// The routers' sessions, each with the transaction that it is in. A gateway's carry their clients' names, so they
+    /// are known by `gateway_pids`.
+    pub async fn router_sessions(&self, admin: &Client, gateway_pids: &[i32]) -> Result<Vec<Option<String>>, Error> {
         let sql =
             "SELECT (SELECT min(virtualtransaction) FROM pg_locks l WHERE l.pid = a.pid AND locktype = 'virtualxid')
-                   FROM pg_stat_activity a WHERE usename = $1 AND application_name = 'tenantry router'";
-        Ok(admin.query_typed(sql, &[(&self.app().as_str(), Type::TEXT)]).await?.iter().map(|row| row.get(0)).collect())
+                   FROM pg_stat_activity a WHERE usename = ANY($1) AND (application_name = 'tenantry router' OR pid = ANY($2))";
+        let roles = [self.owner(), self.app()];
+        let rows =
+            admin.query_typed(sql, &[(&names(&roles), Type::TEXT_ARRAY), (&gateway_pids, Type::INT4_ARRAY)]).await?;
+        Ok(rows.iter().map(|row| row.get(0)).collect())
     }
 
     /// After [`Self::refuse_logins`]. When it returns, neither login can commit anything more.

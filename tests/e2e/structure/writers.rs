@@ -30,6 +30,7 @@ const WRITERS: &[(&str, &str)] = &[
     ("memberships site_access", "identity/src/members"),
     ("api_tokens", "identity/src/api_tokens"),
     ("attempts", "identity/src/attempts"),
+    ("gateway_logins", "identity/src/gateway_logins"),
     ("messages", "identity/src/messages"),
     ("permissions", "identity/src/permissions"),
     ("relationships", "identity/src/relationships"),

@@ -24,13 +24,21 @@ pub struct Notifications {
     pub changes: Sender<Change>,
     /// The ids of jobs whose status has changed.
     pub jobs: Sender<JobId>,
+    /// What servers say to each other's gateways, as JSON.
+    pub gateways: Sender<String>,
     echoes: Sender<Uuid>,
     listening: AtomicBool,
 }
 
 impl Default for Notifications {
     fn default() -> Self {
-        Self { changes: Sender::new(4096), jobs: Sender::new(1024), echoes: Sender::new(1024), listening: false.into() }
+        Self {
+            changes: Sender::new(4096),
+            jobs: Sender::new(1024),
+            gateways: Sender::new(1024),
+            echoes: Sender::new(1024),
+            listening: false.into(),
+        }
     }
 }
 
@@ -94,7 +102,7 @@ async fn listen_once(catalog: &Catalog, router: &ChangeHandler) -> Result<String
     // Whatever was sent while it reconnected would be lost without our knowing.
     listener.eager_reconnect(false);
     let subscribe = async {
-        listener.listen_all(["tenantry_changes", "tenantry_jobs", "tenantry_echo"]).await?;
+        listener.listen_all(["tenantry_changes", "tenantry_jobs", "tenantry_gateways", "tenantry_echo"]).await?;
         sqlx::query_scalar("SELECT pg_postmaster_start_time()").fetch_one(&mut listener).await
     };
     let started = timeout(HEARTBEAT * 3, subscribe).await.map_err(|silence| sqlx::Error::Io(silence.into()))??;
@@ -115,6 +123,7 @@ async fn pass_on(catalog: &Catalog, router: &ChangeHandler, mut listener: PgList
         match notification.channel() {
             "tenantry_changes" => catalog.hear(router, serde_json::from_str(payload).unwrap_or(Change::Everything)),
             "tenantry_jobs" => drop(catalog.notifications.jobs.send(id)),
+            "tenantry_gateways" => drop(catalog.notifications.gateways.send(payload.to_owned())),
             _ => {
                 catalog.hear(router, Change::Heartbeat);
                 let _ = catalog.notifications.echoes.send(id.into());

@@ -35,6 +35,8 @@ pub enum Purpose {
     Template,
     /// Nobody uses it: a copy that is being built or checked, or storage that is waiting to be dropped.
     Scratch,
+    /// An empty database, for the gateway's clients that have chosen no tenant.
+    Lobby,
 }
 
 /// Inserts a placement that `job` owns, and returns its id.

@@ -1,4 +1,4 @@
-//! All tenants at once: status, drift, queries, `doctor` and `apply`.
+//! All tenants at once: status, drift, queries, the gateway, `doctor` and `apply`.
 
 use std::sync::Arc;
 
@@ -7,13 +7,15 @@ use tenantry_api_types::{
     apply::{AppliedFile, FileToApply},
     doctor::Check,
     fleet::{DriftReport, Drifted, FleetQuery, FleetStatus, Selection},
+    gateway::{GatewayFilter, GatewayStatus},
     jobs::Job,
     operators::Power,
 };
+use tenantry_fleet::gateways;
 use tenantry_workflows::{apply, doctor, drift, query, status};
 
 use crate::{
-    api::{self, Data, JobReply, Json},
+    api::{self, Data, JobReply, Json, Query},
     app::App,
     error::Result,
     route::{ANY_OPERATOR, Access, Route, route},
@@ -25,6 +27,7 @@ pub(super) fn routes() -> Vec<Route> {
         route!(doctor, ANY_OPERATOR),
         route!(last_drift, ANY_OPERATOR),
         route!(check_drift, Access::Operator(&[Power::Migrations])),
+        route!(gateway_status, ANY_OPERATOR),
         route!(query_fleet, Access::Operator(&[Power::All])),
         route!(fleet_status, ANY_OPERATOR),
     ]
@@ -55,6 +58,15 @@ async fn check_drift(
     Json(selection): Json<Selection>,
 ) -> Result<JobReply<serde_json::Value>> {
     Ok(drift::check_now(&app.workflows, selection).await?.into())
+}
+
+/// Count the gateway's clients on all servers, and those that pin a connection
+#[utoipa::path(get, path = "/v1/gateway", tag = "fleet", params(GatewayFilter), responses((status = OK, body = Data<GatewayStatus>)))]
+async fn gateway_status(
+    State(app): State<Arc<App>>,
+    Query(filter): Query<GatewayFilter>,
+) -> Result<Data<GatewayStatus>> {
+    Ok(gateways::status(&app.catalog, filter).await?.into())
 }
 
 /// Run one read-only statement on every tenant, as its owner

@@ -110,7 +110,7 @@ async fn service_url(
     // The same answer whether or not a tenant outside its scope exists.
     let unknown = || Error::new(ErrorKind::NotFound, Code::NotFound, "this token opens no such tenant");
     let tenant = match tenants::find(app.catalog.db(), &name).await {
-        Ok(tenant) if token.opens(&tenant) => tenant,
+        Ok(tenant) if service_tokens::scope_of(&token).opens(tenant.id, &tenant.labels) => tenant,
         Err(error) if !error.is(Code::NotFound) => return Err(error.into()),
         _ => return Err(unknown().into()),
     };

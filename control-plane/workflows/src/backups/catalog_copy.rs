@@ -6,7 +6,7 @@ use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::backups::Policy;
 use tenantry_catalog::{Catalog, Result};
 use tenantry_fleet::{leftovers, platform, tenants::TenantRecord};
-use tenantry_identity::{router_tokens, service_tokens, signing};
+use tenantry_identity::{gateway_logins, router_tokens, service_tokens, signing};
 use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
 
@@ -49,6 +49,8 @@ pub(super) struct CatalogCopy {
     leftovers: Vec<serde_json::Value>,
     #[serde(default)]
     erasures: Vec<serde_json::Value>,
+    #[serde(default)]
+    gateway_logins: Vec<gateway_logins::Saved>,
     pub tenants: Vec<TenantRecord>,
     #[serde(default)]
     access: PlatformAccess,
@@ -81,6 +83,7 @@ impl CatalogCopy {
             service_tokens,
             leftovers: leftovers::TABLE.rows(&mut tx).await?,
             erasures: ERASURES.rows(&mut tx).await?,
+            gateway_logins: gateway_logins::save_all(catalog, &mut tx).await?,
             tenants,
             access: PlatformAccess::take(catalog, &mut tx).await?,
             webhooks: WebhookCopy::take(catalog, &mut tx).await?,
@@ -99,6 +102,9 @@ impl CatalogCopy {
         service_tokens::TABLE.restore(tx, &self.service_tokens).await?;
         leftovers::TABLE.restore(tx, &self.leftovers).await?;
         ERASURES.restore(tx, &self.erasures).await?;
+        for login in &self.gateway_logins {
+            gateway_logins::restore(&cx.catalog, &mut *tx, login).await?;
+        }
         for webhook in &self.webhooks {
             webhook.restore(&cx.catalog, tx).await?;
         }

@@ -8,14 +8,16 @@ use async_trait::async_trait;
 pub use equip::equip;
 use sqlx::FromRow;
 use tenantry_catalog::{Error, Result, audit};
-use tenantry_fleet::{Fleet, placements::StoredPlacement, select_placements, usage};
-use tenantry_identity::{members, signing};
+use tenantry_fleet::{Fleet, clusters, gateways, placements::StoredPlacement, select_placements, usage};
+use tenantry_identity::{gateway_logins, members, service_tokens, signing};
 use tenantry_protocol::{
-    AuditEntry, CallerKey, Directory, MemberRecord, Platform, TenantAccess, TenantKey, TenantRecord, Unavailable,
-    UsageReport,
+    AuditEntry, CallerKey, Directory, GatewayQuestion, Grant, GrantKey, MemberRecord, Platform, TenantAccess,
+    TenantKey, TenantRecord, Unavailable, UsageReport,
 };
-use tenantry_tenant_schema::TenantId;
+use tenantry_tenant_schema::{Login, Server, TenantId};
 use uuid::Uuid;
+
+use crate::storage;
 
 pub struct CatalogDirectory {
     pub fleet: Arc<Fleet>,
@@ -29,6 +31,7 @@ struct Row {
     suspended: bool,
     held: bool,
     read_only: bool,
+    labels: Vec<String>,
     #[sqlx(json)]
     access: TenantAccess,
     sealed_login: Vec<u8>,
@@ -79,40 +82,75 @@ impl CatalogDirectory {
             TenantKey::Domain(domain) => (None, None, Some(domain)),
         };
         let sql = select_placements!(
-            concat!(access_json!(), " AS access, t.id AS tenant_id, t.slug, t.name, t.suspended, p.held, p.read_only, c.sealed_login,"),
+            concat!(access_json!(), " AS access, t.id AS tenant_id, t.slug, t.name, t.suspended, p.held, p.read_only, t.labels, c.sealed_login,"),
             "JOIN tenants t ON t.placement_id = p.id JOIN clusters c ON c.id = p.cluster_id
              WHERE t.state = 'ready'
                AND t.id = coalesce($1, (SELECT id FROM tenants WHERE slug = $2), (SELECT tenant_id FROM domains WHERE name = $3))"
         );
         let query =
             sqlx::query_as(sql).bind(id).bind(slug).bind(domain).bind(i64::from(self.fleet.settings.access.rate_limit));
-        let Some(Row { tenant_id, slug, name, suspended, held, read_only, access, sealed_login, placement: stored }) =
-            query.fetch_optional(&self.fleet.catalog.pool).await?
-        else {
-            return Ok(None);
-        };
-        let position = &stored.position;
-        let keyring = &self.fleet.catalog.keyring;
-        let placement = stored.placement();
-        let server = keyring.unseal::<tenantry_tenant_schema::Login>(stored.cluster_id, &sealed_login)?.server;
-        let passwords = stored.passwords(keyring)?;
-        let mut login = server.primary_first().login(placement.database(), placement.app(), passwords.app);
-        login.salted = passwords.app_salted;
-        Ok(Some(TenantRecord {
-            id: tenant_id,
-            slug: slug.parse().map_err(Error::internal)?,
+        let Some(Row {
+            tenant_id,
+            slug,
             name,
             suspended,
             held,
             read_only,
+            labels,
+            access,
+            sealed_login,
+            placement: stored,
+        }) = query.fetch_optional(&self.fleet.catalog.pool).await?
+        else {
+            return Ok(None);
+        };
+        let slug = slug.parse().map_err(Error::internal)?;
+        let server = self.fleet.catalog.keyring.unseal::<Login>(stored.cluster_id, &sealed_login)?.server;
+        let storage = self.record_of(&stored, server)?;
+        Ok(Some(TenantRecord { id: tenant_id, slug, name, suspended, held, read_only, labels, access, ..storage }))
+    }
+
+    /// The record of storage that is no tenant's, which is what the lobby's is.
+    fn record_of(&self, stored: &StoredPlacement, server: Server) -> Result<TenantRecord> {
+        let position = &stored.position;
+        let placement = stored.placement();
+        let passwords = stored.passwords(&self.fleet.catalog.keyring)?;
+        let server = server.primary_first();
+        let login = server.login(placement.database(), placement.app(), passwords.app);
+        Ok(TenantRecord {
+            id: Uuid::nil().into(),
+            slug: "lobby".parse().map_err(Error::internal)?,
+            name: String::new(),
+            suspended: false,
+            held: false,
+            read_only: false,
             cluster: stored.cluster_id.into(),
-            login,
+            login: Login { salted: passwords.app_salted, ..login },
+            owner_login: Some(server.login(placement.database(), placement.owner(), passwords.owner)),
+            labels: Vec::new(),
             limits: stored.limits().unwrap_or(self.fleet.settings.limits()),
             borrowed_schemas: placement.borrowed().to_vec(),
             schema: placement.schema,
             schema_key: format!("{}.{}.{}", position.release_id, position.applied, position.complete),
-            access,
-        }))
+            access: TenantAccess::default(),
+        })
+    }
+
+    async fn look_up_grant(&self, key: &GrantKey) -> Result<Option<Grant>> {
+        let catalog = &self.fleet.catalog;
+        Ok(match key {
+            GrantKey::User(user) => {
+                gateway_logins::password(catalog, *user).await?.map(|password| Grant::User { password })
+            }
+            GrantKey::ServiceToken(hash) => service_tokens::find(catalog, hash)
+                .await?
+                .map(|token| Grant::ServiceToken(service_tokens::scope_of(&token))),
+            GrantKey::Lobby => {
+                let Some(lobby) = storage::find_or_order_lobby(&self.fleet).await? else { return Ok(None) };
+                let server = clusters::login_for(catalog, lobby.cluster_id, 0).await?.server;
+                Some(Grant::Lobby(self.record_of(&lobby, server)?.into()))
+            }
+        })
     }
 }
 
@@ -148,5 +186,15 @@ impl Directory for CatalogDirectory {
 
     async fn equip(&self, tenant: TenantId) -> Result<(), Unavailable> {
         equip(&self.fleet, tenant).await.map_err(unavailable)
+    }
+
+    async fn grant(&self, key: &GrantKey) -> Result<Option<Grant>, Unavailable> {
+        self.look_up_grant(key).await.map_err(unavailable)
+    }
+
+    async fn pass_cancel_on(&self, key: u64) {
+        if let Err(error) = gateways::ask(&self.fleet.catalog, GatewayQuestion::Cancel(key)).await {
+            tracing::warn!(%error, "cannot pass a cancel request on to the other servers");
+        }
     }
 }

@@ -6,8 +6,12 @@
 use std::time::{Duration, Instant};
 
 use tenantry_catalog::Result;
-use tenantry_fleet::placements::{self, StoredPlacement};
+use tenantry_fleet::{
+    gateways,
+    placements::{self, StoredPlacement},
+};
 use tenantry_jobs::{Stop, failpoints};
+use tenantry_protocol::GatewayQuestion;
 use tokio::time::sleep;
 use tokio_postgres::Client;
 
@@ -20,17 +24,24 @@ const LULL_TIMEOUT: Duration = Duration::from_secs(30);
 const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 const BUSY_TIMEOUT: Duration = Duration::from_secs(4);
 
+/// The server processes that the tenant's clients hold through the gateways.
+async fn gateway_pids(run: &Run) -> Result<Vec<i32>> {
+    let answers = gateways::ask(&run.catalog, GatewayQuestion::Clients(Some(run.tenant()))).await?;
+    Ok(answers.reports.into_iter().flat_map(|report| report.pids).collect())
+}
+
 /// Waits for a moment when no routed request has been running for long, since all others would wait for that one.
-pub(super) async fn wait_for_slow_requests(admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
+pub(super) async fn wait_for_slow_requests(run: &Run, admin: &Client, source: &StoredPlacement) -> Result<(), Stop> {
     let placement = source.placement();
     let started = Instant::now();
     loop {
-        let before = placement.router_sessions(admin).await?;
+        let pids = gateway_pids(run).await?;
+        let before = placement.router_sessions(admin, &pids).await?;
         if before.iter().all(Option::is_none) {
             return Ok(());
         }
         sleep(Duration::from_millis(100)).await;
-        let after = placement.router_sessions(admin).await?;
+        let after = placement.router_sessions(admin, &pids).await?;
         if started.elapsed() > LULL_TIMEOUT || !after.iter().any(|now| now.is_some() && before.contains(now)) {
             return Ok(());
         }
@@ -48,9 +59,11 @@ pub(super) async fn raise(run: &Run, admin: &Client, source: &StoredPlacement) -
     // Before the commit notifies the routers, so that no request can open a connection after they have closed theirs.
     placement.refuse_logins(admin).await?;
     tx.commit().await?;
+    // A gateway that answers has heard of the hold, and starts no other transaction.
+    let pids = gateway_pids(run).await?;
     let started = Instant::now();
     loop {
-        let sessions = placement.router_sessions(admin).await?;
+        let sessions = placement.router_sessions(admin, &pids).await?;
         let patience = if sessions.iter().any(Option::is_some) { BUSY_TIMEOUT } else { IDLE_TIMEOUT };
         if sessions.is_empty() || started.elapsed() > patience {
             return Ok(placement.end_sessions(admin).await?);

@@ -24,7 +24,7 @@ pub(super) async fn cut_over(run: &Run, mut record: Move) -> Result<(), Stop> {
     let admin = ends.from.admin_in(from.database()).await?;
     record.state.frozen = true;
     record.save(run).await?;
-    fence::wait_for_slow_requests(&admin, &source).await?;
+    fence::wait_for_slow_requests(run, &admin, &source).await?;
     fence::raise(run, &admin, &source).await?;
 
     let snapshot = reader.freeze().await?;

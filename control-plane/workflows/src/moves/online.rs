@@ -146,7 +146,7 @@ pub(super) async fn cut_over(run: &Run, record: &Move) -> Result<(), Stop> {
     let session = migrator(run, ends.to(), &target).await?;
     link.require_unchanged(&admin, &from).await?;
     link.begin_cut_over(&session, &to).await?;
-    fence::wait_for_slow_requests(&admin, &source).await?;
+    fence::wait_for_slow_requests(run, &admin, &source).await?;
     link.catch_up(&admin, &session).await?;
 
     fence::raise(run, &admin, &source).await?;

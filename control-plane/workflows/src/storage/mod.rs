@@ -2,6 +2,7 @@
 
 mod build;
 mod drop;
+mod lobby;
 mod migrate;
 mod shapes;
 mod stock;
@@ -11,6 +12,7 @@ pub(crate) use build::{
     run_migrations,
 };
 pub(crate) use drop::{clean_up, drop_one};
+pub(crate) use lobby::{BUILD_LOBBY, find_or_order_lobby};
 pub use migrate::Migrator;
 pub(crate) use migrate::catch_up;
 pub(crate) use shapes::{empty_tenant, expected_shape, store_shape};

@@ -24,7 +24,7 @@ const BUILD: &[Step<Run>] = &[
     step!("shelve", shelve),
 ];
 
-const AUTOMATIC: &str = "tenantry builds another by itself";
+pub(super) const AUTOMATIC: &str = "tenantry builds another by itself";
 
 pub(crate) static BUILD_SPARE: Workflow = Kind::cancellable("build-spare").steps(BUILD).instead_of_retry(AUTOMATIC);
 
@@ -36,7 +36,7 @@ pub(crate) static DROP_UNUSED: Workflow = Kind::must_finish("drop-unused").steps
 /// Jobs started for one cluster and mode in one turn, so that the transaction stays short.
 const MAX_BUILDS_AT_ONCE: i64 = 20;
 
-async fn shelve(run: &Run) -> Result<(), Stop> {
+pub(super) async fn shelve(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     placements::detach_all(&mut *tx, run.id).await?;
     run.point_of_no_return(&mut tx).await?;
@@ -160,7 +160,7 @@ async fn discard_stale(settings: &FleetSettings, tx: &mut PgConnection, release_
                WHERE NOT removing AND p.id IN (
                    SELECT id FROM (
                        SELECT *, row_number() OVER (PARTITION BY purpose, cluster_id, host_id IS NULL, release_id, limits ORDER BY id) AS nth
-                       FROM placements WHERE purpose <> 'tenant' AND job_id IS NULL AND kept_until IS NULL) shelved
+                       FROM placements WHERE purpose <> 'tenant' AND purpose <> 'lobby' AND job_id IS NULL AND kept_until IS NULL) shelved
                    WHERE CASE purpose
                        WHEN 'spare' THEN release_id <> $1 OR limits <> $2 OR nth > $3
                        ELSE nth > 1 OR release_id NOT IN (

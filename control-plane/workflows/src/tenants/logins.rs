@@ -1,4 +1,4 @@
-//! A tenant's direct logins: their URLs, passwords and limits.
+//! A tenant's logins: their URLs, passwords and limits.
 
 use serde::{Deserialize, Serialize};
 use tenantry_api_types::tenants::Tenant;
@@ -8,7 +8,9 @@ use tenantry_fleet::{
     placements::{self, StoredPlacement},
     select_placements, tenants,
 };
+use tenantry_identity::gateway_logins;
 use tenantry_jobs::{Kind, Outcome, Stop, step};
+use tenantry_protocol::{GatewayUser, TenantRole};
 use tenantry_tenant_schema::{Passwords, Secret};
 use utoipa::ToSchema;
 
@@ -64,6 +66,9 @@ pub struct WantedUrl {
     /// The owner's login, which may run DDL, instead of the application's.
     #[serde(default)]
     owner: bool,
+    /// The URL at the gateway, which outlives moves, restores, failovers and renames, instead of the cluster's.
+    #[serde(default)]
+    gateway: bool,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -76,18 +81,41 @@ pub struct TenantUrl {
 pub async fn url(fleet: &Fleet, tenant: &str, wanted: WantedUrl) -> Result<TenantUrl> {
     let tenant = tenants::find(fleet.db(), tenant).await?;
     let stored = storage_of(&mut *fleet.db().acquire().await?, &tenant).await?;
-    let placement = stored.placement();
-    let passwords = stored.passwords(&fleet.catalog.keyring)?;
-    let login = serde_json::json!({ "login": if wanted.owner { "owner" } else { "app" } });
-    audit::record(fleet.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
-    let (user, password) = if wanted.owner {
-        placements::note_owner_disclosed(fleet.db(), stored.id).await?;
-        (placement.owner(), passwords.owner)
+    let role = if wanted.owner { TenantRole::Owner } else { TenantRole::App };
+    let url = if wanted.gateway {
+        gateway_url(fleet, GatewayUser { tenant: tenant.id, role }).await?
     } else {
-        (placement.app(), passwords.app)
+        let placement = stored.placement();
+        let passwords = stored.passwords(&fleet.catalog.keyring)?;
+        let (user, password) =
+            if wanted.owner { (placement.owner(), passwords.owner) } else { (placement.app(), passwords.app) };
+        let server = clusters::login_for(&fleet.catalog, stored.cluster_id, 0).await?.server;
+        server.login(placement.database(), user, password).url()
     };
-    let server = clusters::login_for(&fleet.catalog, stored.cluster_id, 0).await?.server;
-    Ok(TenantUrl { url: server.login(placement.database(), user, password).url() })
+    let mut login = serde_json::json!({ "login": if wanted.owner { "owner" } else { "app" } });
+    if wanted.gateway {
+        login["gateway"] = true.into();
+    }
+    audit::record(fleet.db(), Some(tenant.id), &format!("tenant:{}", tenant.slug), login).await?;
+    if wanted.owner {
+        placements::note_owner_disclosed(fleet.db(), stored.id).await?;
+    }
+    Ok(TenantUrl { url })
+}
+
+async fn gateway_url(fleet: &Fleet, user: GatewayUser) -> Result<Secret> {
+    let address = fleet.settings.gateway_address().ok_or_else(|| {
+        Error::conflict("no_gateway", "this server has no gateway")
+            .help("start it with TENANTRY_SQL_LISTEN, or with TENANTRY_SQL_ADDRESS if other servers have one")
+    })?;
+    let password = gateway_logins::ensure_password(&fleet.catalog, user).await?;
+    let ssl_mode = match &fleet.settings {
+        settings if settings.tls_cert.is_some() => "?sslmode=require",
+        // Some drivers require TLS unless they are told.
+        settings if settings.sql_address.is_none() => "?sslmode=disable",
+        _ => "",
+    };
+    Ok(format!("postgres://{}:{}@{address}/{}{ssl_mode}", user.name(), password.expose(), user.tenant).into())
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -106,5 +134,6 @@ pub async fn rotate_passwords(cx: &Context, tenant: &str, rotation: Rotation) ->
     let keyring = &cx.catalog.keyring;
     let passwords = Passwords { migrator: stored.passwords(keyring)?.migrator, ..Passwords::generate() };
     placements::set_passwords(&mut *tx, stored.id, keyring.seal(stored.id, &passwords)).await?;
+    gateway_logins::revoke(&mut *tx, tenant.id).await?;
     tenant_jobs::carry_out(&tenant, cx, tx, tenants::job_on(&tenant, &ROTATE_PASSWORDS).with(rotation)).await
 }
