@@ -5,12 +5,13 @@ use std::sync::Arc;
 use axum::http::request::Parts;
 use tenantry_protocol::{Change, Directory, split_site, tenant_key};
 use tenantry_router_core::{Budgets, Tenant};
-use tenantry_router_http::{Memory, Refusal, cors};
+use tenantry_router_http::{Frontend, Memory, Refusal, cors};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use crate::{
     caller::Caller,
+    forward_auth,
     tenancy::{Options, Tenancy},
 };
 
@@ -52,6 +53,15 @@ impl Control {
     /// The features of a tenant's tables, views and functions in the data API.
     pub async fn features(&self, tenant: TenantId) -> Result<Vec<String>, Refusal> {
         Ok(self.0.0.data_api.features(&self.0.pipeline().active_tenant(tenant).await?).await?)
+    }
+
+    pub fn frontend(&self) -> &Arc<Frontend> {
+        &self.0.0.frontend
+    }
+
+    /// As [`Tenancy::routes`], without the data API and live changes.
+    pub fn forward_auth_routes<S: Clone + Send + Sync + 'static>(&self) -> axum::Router<S> {
+        forward_auth::routes(self.frontend().clone()).route_layer(self.cors())
     }
 
     pub fn memory(&self) -> &Memory {

@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use tenantry_router_core::{ConnectionGuard, Pipeline, SqlConnection, Tenant};
+use tenantry_router_core::{ConnectionGuard, Intent, Pipeline, SqlConnection, Tenant};
 use tenantry_router_http::Refusal;
 use tokio_postgres::Client;
 
@@ -20,7 +20,7 @@ pub struct AnonymousDb(pub TenantDb);
 
 impl TenantDb {
     pub(crate) async fn anonymous(pipeline: &Arc<Pipeline>, tenant: &Tenant) -> Result<Self, Refusal> {
-        Ok(Self(ConnectionGuard::anonymous(pipeline, tenant).await?.into_sql_connection().await?))
+        Ok(Self(ConnectionGuard::anonymous(pipeline, tenant, Intent::MayWrite).await?.into_sql_connection().await?))
     }
 }
 

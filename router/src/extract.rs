@@ -4,7 +4,7 @@ use axum::{
     extract::FromRequestParts,
     http::{StatusCode, request::Parts},
 };
-use tenantry_router_core::{ConnectionGuard, Tenant};
+use tenantry_router_core::{ConnectionGuard, Intent, Tenant};
 use tenantry_router_http::Refusal;
 
 use crate::{
@@ -59,7 +59,12 @@ impl<S: Sync> FromRequestParts<S> for TenantDb {
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> Result<Self, Refusal> {
         let caller = Caller::from_request_parts(request, &()).await?;
-        Ok(Self(ConnectionGuard::open(tenancy(request)?.pipeline(), &caller.0).await?.into_sql_connection().await?))
+        Ok(Self(
+            ConnectionGuard::open(tenancy(request)?.pipeline(), &caller.0, Intent::MayWrite)
+                .await?
+                .into_sql_connection()
+                .await?,
+        ))
     }
 }
 

@@ -10,7 +10,9 @@ use std::{
 };
 
 use parking_lot::{Mutex, RwLock};
-use tenantry_protocol::{CallerKey, Change, Directory, MemberRecord, Platform, TenantKey, TenantRecord, Unavailable};
+use tenantry_protocol::{
+    CallerKey, Change, Directory, Grant, GrantKey, MemberRecord, Platform, TenantKey, TenantRecord, Unavailable,
+};
 use tenantry_tenant_schema::TenantId;
 use tokio::{
     sync::Semaphore,
@@ -47,6 +49,7 @@ pub struct Cache {
     directory: Arc<dyn Directory>,
     tenants: moka::future::Cache<TenantKey, Versioned<Option<Arc<TenantRecord>>>>,
     members: moka::future::Cache<CallerKey, Versioned<Option<Arc<MemberRecord>>>>,
+    grants: moka::future::Cache<GrantKey, Versioned<Option<Arc<Grant>>>>,
     snapshot: moka::future::Cache<(), Versioned<Arc<PlatformSnapshot>>>,
     /// A copy of what `snapshot` holds. Every request asks for it more than once.
     current_snapshot: RwLock<Option<Versioned<Arc<PlatformSnapshot>>>>,
@@ -54,6 +57,7 @@ pub struct Cache {
     stripes: Box<[AtomicU64]>,
     hasher: RandomState,
     flushes: AtomicU64,
+    changes: AtomicU64,
     last_message_at: Mutex<Instant>,
     /// For loads.
     permits: Semaphore,
@@ -65,11 +69,13 @@ impl Cache {
             directory,
             tenants: moka::future::Cache::new(CAPACITY),
             members: moka::future::Cache::new(CAPACITY),
+            grants: moka::future::Cache::new(CAPACITY),
             snapshot: moka::future::Cache::new(1),
             current_snapshot: RwLock::default(),
             stripes: (0..STRIPES).map(|_| AtomicU64::new(0)).collect(),
             hasher: RandomState::new(),
             flushes: AtomicU64::new(0),
+            changes: AtomicU64::new(0),
             last_message_at: Mutex::new(Instant::now()),
             permits: Semaphore::new(LOADS_AT_ONCE),
         }
@@ -81,8 +87,14 @@ impl Cache {
             Change::Tenant(key) => drop(self.stripe(key).fetch_add(1, SeqCst)),
             Change::Caller(topic) => drop(self.stripe(topic).fetch_add(1, SeqCst)),
             Change::Everything => drop(self.flushes.fetch_add(1, SeqCst)),
-            Change::Hold(_) | Change::Heartbeat => {}
+            Change::Hold(_) | Change::Heartbeat => return,
         }
+        self.changes.fetch_add(1, SeqCst);
+    }
+
+    /// How many changes have arrived. While it stays the same, so does every answer, within the grace period.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(SeqCst)
     }
 
     fn stripe(&self, key: &impl Hash) -> &AtomicU64 {
@@ -132,6 +144,20 @@ impl Cache {
             Ok(with_permit(&self.permits, platform.connection_wait(), self.directory.member(key)).await?.map(Arc::new))
         };
         Ok(get(&self.members, key, version, |entry| self.is_usable(entry, platform), load).await?.value)
+    }
+
+    pub async fn grant(&self, key: &GrantKey) -> Result<Option<Arc<Grant>>, Unavailable> {
+        let platform = &self.snapshot().await?.platform;
+        let version = || self.flushes.load(SeqCst) + self.stripe(&key.topic()).load(SeqCst);
+        let load = || async {
+            Ok(with_permit(&self.permits, platform.connection_wait(), self.directory.grant(key)).await?.map(Arc::new))
+        };
+        Ok(get(&self.grants, key, version, |entry| self.is_usable(entry, platform), load).await?.value)
+    }
+
+    /// Whether this key opened something when it was last looked up.
+    pub async fn has_granted(&self, key: &GrantKey) -> bool {
+        self.grants.get(key).await.is_some_and(|entry| entry.value.is_some())
     }
 
     fn is_usable<T>(&self, entry: &Versioned<Option<T>>, platform: &Platform) -> bool {

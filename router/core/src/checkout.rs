@@ -3,11 +3,12 @@
 
 use std::time::Duration;
 
+use tenantry_protocol::{Grant, GrantKey, TenantRole};
 use tenantry_tenant_schema::{Error, TenantId};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::{
-    budget::Checkout,
+    budget::{Checkout, Poolable},
     caller::Caller,
     error::RouteError,
     pipeline::Pipeline,
@@ -19,8 +20,21 @@ const LOGIN_RETRY_TIME: Duration = Duration::from_secs(3);
 /// How often a request that waits for a move checks the cache.
 const MOVE_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
+/// What a connection is taken for. When an offline copy lets reads through, those that are waiting go on too.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Intent {
+    Read,
+    MayWrite,
+}
+
 impl Pipeline {
-    pub async fn checkout(&self, tenant: &Tenant) -> Result<Checkout, RouteError> {
+    /// Also returns the tenant as it was when the connection was asked for, which a move may have changed.
+    pub async fn checkout<C: Poolable>(
+        &self,
+        tenant: &Tenant,
+        role: TenantRole,
+        intent: Intent,
+    ) -> Result<(Checkout<C>, Tenant), RouteError> {
         let snapshot = self.cache.snapshot().await?;
         let mut started = Instant::now();
         let deadline = started + snapshot.platform.connection_wait();
@@ -29,18 +43,20 @@ impl Pipeline {
             if record.held {
                 self.budgets.of(record.cluster).close_pool(record.id);
             }
-            // A request that began before the tenant was read-only may be a write.
-            if record.held || (record.read_only && !tenant.0.read_only) {
+            // A request that began before the tenant was read-only has not been through `await_writable`.
+            if record.held || (record.read_only && !tenant.0.read_only && intent == Intent::MayWrite) {
                 wait_for_move(deadline).await?;
                 started = Instant::now();
             } else {
-                match timeout_at(deadline, self.budgets.of(record.cluster).checkout(&record)).await {
-                    Ok(Ok(checkout)) => return Ok(checkout),
+                match timeout_at(deadline, self.budgets.of(record.cluster).checkout(&record, role)).await {
+                    Ok(Ok(checkout)) => return Ok((checkout, Tenant(record))),
                     Ok(Err(error)) => sleep(retry_delay(&error, started, deadline)?).await,
                     Err(_) => return Err(RouteError::checkout_timeout()),
                 }
             }
-            record = self.active_tenant(record.id).await?.0;
+            if !record.is_lobby() {
+                record = Box::pin(self.active_tenant(record.id)).await?.0;
+            }
         }
     }
 
@@ -54,6 +70,18 @@ impl Pipeline {
             }
         }
         Ok(())
+    }
+
+    /// The empty database of the gateway's clients that have chosen no tenant. The first call waits until it is made.
+    pub async fn lobby(&self) -> Result<Tenant, RouteError> {
+        let deadline = Instant::now() + self.cache.snapshot().await?.platform.connection_wait();
+        while Instant::now() < deadline {
+            if let Some(Grant::Lobby(record)) = self.cache.grant(&GrantKey::Lobby).await?.as_deref() {
+                return Ok(Tenant(record.clone()));
+            }
+            sleep(MOVE_POLL_INTERVAL).await;
+        }
+        Err(RouteError::no_connection("no cluster is ready for connections that have chosen no tenant; try again"))
     }
 
     /// The caller with its current tenant, if a move has changed the name of the schema since the request began.

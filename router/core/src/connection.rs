@@ -7,6 +7,7 @@ use std::{
 };
 
 use deadpool_postgres::ClientWrapper;
+use tenantry_protocol::TenantRole;
 use tenantry_tenant_schema::AUDIT_TABLE;
 use tokio_postgres::{
     Client,
@@ -15,9 +16,11 @@ use tokio_postgres::{
 };
 
 use crate::{
-    budget::{Checkout, Connection},
+    budget::Checkout,
     caller::Caller,
+    checkout::Intent,
     context::{Context, SET_SQL},
+    driver::Driver,
     error::RouteError,
     pipeline::Pipeline,
     tenant::Tenant,
@@ -33,7 +36,7 @@ const RESET_TIMEOUT: Duration = Duration::from_millis(500);
 ///
 /// Its client is reached only through methods that put the caller's context in force first.
 pub struct ConnectionGuard {
-    checkout: Option<Checkout>,
+    checkout: Option<Checkout<Driver>>,
     pub clean: bool,
     pipeline: Arc<Pipeline>,
     caller: Option<Caller>,
@@ -52,17 +55,22 @@ pub fn connection_lost(error: tokio_postgres::Error) -> RouteError {
 }
 
 impl ConnectionGuard {
-    pub async fn open(pipeline: &Arc<Pipeline>, caller: &Caller) -> Result<Self, RouteError> {
-        Self::with(pipeline, caller.tenant(), Some(caller.clone())).await
+    pub async fn open(pipeline: &Arc<Pipeline>, caller: &Caller, intent: Intent) -> Result<Self, RouteError> {
+        Self::with(pipeline, caller.tenant(), Some(caller.clone()), intent).await
     }
 
-    pub async fn anonymous(pipeline: &Arc<Pipeline>, tenant: &Tenant) -> Result<Self, RouteError> {
-        Self::with(pipeline, tenant, None).await
+    pub async fn anonymous(pipeline: &Arc<Pipeline>, tenant: &Tenant, intent: Intent) -> Result<Self, RouteError> {
+        Self::with(pipeline, tenant, None, intent).await
     }
 
-    async fn with(pipeline: &Arc<Pipeline>, tenant: &Tenant, caller: Option<Caller>) -> Result<Self, RouteError> {
-        let (context, checkout) =
-            (caller.as_ref().map(Context::of).unwrap_or_default(), pipeline.checkout(tenant).await?);
+    async fn with(
+        pipeline: &Arc<Pipeline>,
+        tenant: &Tenant,
+        caller: Option<Caller>,
+        intent: Intent,
+    ) -> Result<Self, RouteError> {
+        let context = caller.as_ref().map(Context::of).unwrap_or_default();
+        let (checkout, _) = pipeline.checkout(tenant, TenantRole::App, intent).await?;
         let mut guard = Self { checkout: Some(checkout), clean: false, pipeline: pipeline.clone(), caller, context };
         let connection = &mut guard.checkout.as_mut().expect("held until dropped").connection;
         // Prepared here, so that it is sure to be sent ahead of the statement that it is pipelined with.
@@ -72,7 +80,7 @@ impl ConnectionGuard {
         Ok(guard)
     }
 
-    fn connection(&self) -> &Connection {
+    fn connection(&self) -> &Driver {
         &self.checkout.as_ref().expect("held until dropped").connection
     }
 
@@ -126,7 +134,7 @@ impl ConnectionGuard {
                 context: Context::default(),
             });
             self.pipeline.ensure_router_tables(caller.tenant()).await?;
-            *self = Self::open(&self.pipeline, caller).await?;
+            *self = Self::open(&self.pipeline, caller, Intent::MayWrite).await?;
         }
         Ok(())
     }
@@ -189,7 +197,7 @@ impl Drop for ConnectionGuard {
 }
 
 /// Closes its connection, unless a reset succeeds first.
-struct Dirty(Option<Checkout>);
+struct Dirty(Option<Checkout<Driver>>);
 
 impl Dirty {
     async fn reset(&mut self) {
@@ -214,7 +222,7 @@ impl Dirty {
 impl Drop for Dirty {
     fn drop(&mut self) {
         if let Some(checkout) = self.0.take() {
-            drop(Connection::take(checkout.connection));
+            checkout.close();
         }
     }
 }

@@ -13,6 +13,11 @@ pub(crate) const SET_SQL: &str = "SELECT pg_catalog.set_config('app.user_id', $1
 pub struct Context(pub [String; 5]);
 
 impl Context {
+    /// Names and values.
+    pub fn settings(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        SETTINGS.into_iter().zip(self.0.iter().map(String::as_str))
+    }
+
     pub fn of(caller: &Caller) -> Self {
         let values = [
             caller.user_id().map(|id| id.to_string()),

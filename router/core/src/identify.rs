@@ -62,10 +62,15 @@ impl Pipeline {
     /// Counts one request against the rate limit and the usage of the caller's own tenant. It takes a caller, so that
     /// strangers cannot use a tenant's allowance up.
     pub fn count_request(&self, caller: &Caller) -> Result<(), RouteError> {
-        self.rates.count(&caller.home().0)?;
         // A tenant does not pay for an operator's view-as session.
-        if caller.operator().is_none() {
-            self.meter.count(caller.home().id());
+        self.count(caller.home(), caller.operator().is_none())
+    }
+
+    /// Counts one request or transaction of someone who has proved their access to the tenant.
+    pub fn count(&self, tenant: &Tenant, is_billed: bool) -> Result<(), RouteError> {
+        self.rates.count(&tenant.0)?;
+        if is_billed {
+            self.meter.count(tenant.id());
         }
         Ok(())
     }

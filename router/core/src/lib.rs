@@ -14,9 +14,11 @@
 mod budget;
 mod cache;
 mod caller;
+mod certificate;
 mod checkout;
 mod connection;
 mod context;
+mod driver;
 mod error;
 mod http_client;
 mod identify;
@@ -30,9 +32,11 @@ mod supervise;
 mod tenant;
 mod tokens;
 
-pub use budget::{Budget, Budgets, Checkout, Connection, Reservation};
+pub use budget::{Budget, Budgets, Checkout, Poolable, Reservation, Slot};
 pub use cache::{Cache, PlatformSnapshot};
 pub use caller::Caller;
+pub use certificate::{Certificate, CertificateError};
+pub use checkout::Intent;
 pub use connection::{AuditAction, ConnectionGuard, SqlConnection, connection_lost};
 pub use context::Context;
 pub use error::{Reason, RouteError};

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use axum::{
     extract::ConnectInfo,
-    http::{StatusCode, header, request::Parts},
+    http::{HeaderValue, StatusCode, header, request::Parts},
 };
 use ipnet::IpNet;
 
@@ -27,14 +27,35 @@ pub fn client_address(request: &Parts, trusted_proxies: &[IpNet]) -> Option<IpAd
     Some(address)
 }
 
+/// Proxies append, so only the last value is the trusted proxy's own.
+fn forwarded<'a>(request: &'a Parts, name: &str, trusted_proxies: &[IpNet]) -> Option<&'a HeaderValue> {
+    let trusted = peer(request).is_some_and(|peer| trusted_proxies.iter().any(|proxies| proxies.contains(&peer)));
+    request.headers.get_all(name).iter().next_back().filter(|_| trusted)
+}
+
+fn last_item(list: &HeaderValue) -> Option<&str> {
+    list.to_str().ok()?.rsplit(',').next().map(str::trim)
+}
+
+/// The extension of a request that has reached this process over TLS.
+#[derive(Clone, Copy)]
+pub struct Encrypted;
+
+/// `https` or `http`, whichever the client used.
+pub fn requested_scheme(request: &Parts, trusted_proxies: &[IpNet]) -> &'static str {
+    let is_encrypted = match forwarded(request, "x-forwarded-proto", trusted_proxies).and_then(last_item) {
+        Some(scheme) => scheme.eq_ignore_ascii_case("https") || scheme.eq_ignore_ascii_case("wss"),
+        None => request.extensions.get::<Encrypted>().is_some(),
+    };
+    if is_encrypted { "https" } else { "http" }
+}
+
 /// The host that the client asked for.
 pub fn requested_host<'a>(request: &'a Parts, trusted_proxies: &[IpNet]) -> Result<&'a str, Refusal> {
-    let trusted = peer(request).is_some_and(|peer| trusted_proxies.iter().any(|proxies| proxies.contains(&peer)));
-    // Proxies append, so only the last value is the trusted proxy's own.
-    let forwarded = request.headers.get_all("x-forwarded-host").iter().next_back().filter(|_| trusted);
+    let forwarded = forwarded(request, "x-forwarded-host", trusted_proxies);
     let mut hosts = request.headers.get_all(header::HOST).iter();
     let host = match (forwarded, request.uri.authority(), hosts.next(), hosts.next()) {
-        (Some(forwarded), ..) => forwarded.to_str().ok().and_then(|list| list.rsplit(',').next()).map(str::trim),
+        (Some(forwarded), ..) => last_item(forwarded),
         // HTTP/2 has no Host header.
         (None, Some(authority), ..) => Some(authority.as_str()),
         (None, None, Some(host), None) => host.to_str().ok(),

@@ -79,6 +79,15 @@ impl Admission {
         ticket.await.expect("a waiter leaves the queue only with a ticket, or when nobody is waiting on it")
     }
 
+    /// Whether the lane would have to wait for a connection that is in use now.
+    pub(super) fn is_full_for(&self, lane: Lane) -> bool {
+        let state = self.0.lock();
+        match state.lanes.get(&lane).filter(|lane| lane.active > 0) {
+            Some(lane) => lane.active >= lane.cap || state.active + state.limit.div_ceil(5) >= state.limit,
+            None => state.active >= state.limit.max(1),
+        }
+    }
+
     pub(super) fn set_limit(self: &Arc<Self>, limit: usize) {
         self.change(|state| {
             state.limit = limit;

@@ -9,6 +9,7 @@ mod popularity;
 mod slots;
 
 use std::{
+    any::Any,
     cmp::Reverse,
     collections::HashMap,
     pin::pin,
@@ -17,14 +18,15 @@ use std::{
 };
 
 use admission::{Admission, Lane, Ticket};
-use deadpool::managed::PoolError;
+use deadpool::managed::{Object, PoolError};
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-pub use pool::Connection;
-use pool::Pool;
+pub use pool::Poolable;
+use pool::{AnyPool, Connector, Pool, size_for};
 use popularity::Popularity;
-use slots::{Slot, Slots};
-use tenantry_protocol::{LeaseRequest, Leases, TenantRecord};
+pub use slots::Slot;
+use slots::Slots;
+use tenantry_protocol::{LeaseRequest, Leases, TenantRecord, TenantRole};
 use tenantry_tenant_schema::{Error, TenantId};
 use tokio::{
     sync::Semaphore,
@@ -78,7 +80,8 @@ pub struct Budget {
     leases: Arc<dyn Leases>,
     admission: Arc<Admission>,
     slots: Arc<Slots>,
-    pools: Mutex<HashMap<TenantId, Arc<Pool>>>,
+    /// A tenant has one for each kind of connection and role.
+    pools: Mutex<HashMap<TenantId, Vec<Arc<dyn AnyPool>>>>,
     popularity: Popularity,
     swaps: Semaphore,
     /// Held during a renewal. True once the slice has been given back.
@@ -86,9 +89,16 @@ pub struct Budget {
 }
 
 /// A pooled connection, and the ticket to use it. The connection is dropped first.
-pub struct Checkout {
-    pub connection: Connection,
+pub struct Checkout<C: Poolable> {
+    pub connection: Object<Connector<C>>,
     _ticket: Ticket,
+}
+
+impl<C: Poolable> Checkout<C> {
+    /// Closes the connection instead of giving it back.
+    pub fn close(self) {
+        drop(Object::take(self.connection));
+    }
 }
 
 /// Room in a cluster's budget for connections that a job opens itself.
@@ -108,13 +118,22 @@ impl Budget {
         budget
     }
 
-    pub(crate) async fn checkout(self: &Arc<Self>, tenant: &Arc<TenantRecord>) -> Result<Checkout, Error> {
-        let capacity = self.pools.lock().get(&tenant.id).filter(|pool| pool.serves(tenant)).map(|pool| pool.capacity());
-        let capacity = capacity.unwrap_or_else(|| Pool::size_for(tenant));
-        let ticket = self.admission.enter(Lane::Tenant(tenant.id.into()), 1, capacity).await;
+    pub(crate) async fn checkout<C: Poolable>(
+        self: &Arc<Self>,
+        tenant: &Arc<TenantRecord>,
+        role: TenantRole,
+    ) -> Result<Checkout<C>, Error> {
+        let pool = self.pool::<C>(tenant, role);
+        let ticket = self.admission.enter(Lane::Tenant(tenant.id.into()), 1, pool.capacity()).await;
         self.popularity.record(tenant.id);
-        let pool = self.pool(tenant);
-        let needs_swap = self.slots.are_all_taken() && pool.connections.status().available == 0;
+        let needs_new = pool.connections.status().available == 0;
+        if needs_new && let Some(pools) = self.pools.lock().get(&tenant.id) {
+            // The tenant's pools share its limit. With no slack, two busy ones would close each other's connections.
+            if pools.iter().map(|pool| pool.size()).sum::<usize>() >= size_for(tenant) * 3 / 2 {
+                pools.iter().any(|pool| pool.close_one_idle());
+            }
+        }
+        let needs_swap = needs_new && self.slots.are_all_taken();
         let mut connection = pin!(pool.connections.get());
         let mut early = None;
         if needs_swap {
@@ -132,6 +151,11 @@ impl Budget {
         }
     }
 
+    /// Whether the tenant would have to wait for a connection that is in use now.
+    pub fn is_full_for(&self, tenant: TenantId) -> bool {
+        self.admission.is_full_for(Lane::Tenant(tenant.into()))
+    }
+
     pub async fn reserve(&self, count: usize) -> Reservation {
         let ticket = self.admission.enter(Lane::Jobs, count, usize::MAX).await;
         let mut slots = Vec::new();
@@ -146,21 +170,32 @@ impl Budget {
         Reservation { _slots: vec![self.slot().await], _ticket: ticket }
     }
 
-    fn pool(self: &Arc<Self>, tenant: &Arc<TenantRecord>) -> Arc<Pool> {
+    fn pool<C: Poolable>(self: &Arc<Self>, tenant: &Arc<TenantRecord>, role: TenantRole) -> Arc<Pool<C>> {
         let mut pools = self.pools.lock();
-        if !pools.get(&tenant.id).is_some_and(|pool| pool.serves(tenant)) {
-            // A connection of the old pool that is in use closes when it is given back.
-            pools.insert(tenant.id, Arc::new(Pool::new(tenant.clone(), Arc::downgrade(self))));
+        let pools = pools.entry(tenant.id).or_default();
+        let found = pools.iter().enumerate().find_map(|(index, pool)| {
+            let pool = (pool.clone() as Arc<dyn Any + Send + Sync>).downcast::<Pool<C>>().ok()?;
+            (pool.role() == role).then_some((index, pool))
+        });
+        match found {
+            Some((_, pool)) if pool.serves(tenant) => return pool,
+            Some((index, _)) => pools.swap_remove(index).close(),
+            None => {}
         }
-        pools[&tenant.id].clone()
+        let pool = Arc::new(Pool::new(tenant.clone(), role, Arc::downgrade(self)));
+        pools.push(pool.clone());
+        pool
     }
 
     /// Idle connections close now, and the others when their requests end.
     pub(crate) fn close_pool(&self, tenant: TenantId) {
-        let pool = self.pools.lock().remove(&tenant);
-        if let Some(pool) = pool {
-            pool.connections.close();
-        }
+        let pools = self.pools.lock().remove(&tenant);
+        pools.into_iter().flatten().for_each(|pool| pool.close());
+    }
+
+    fn all_pools(&self) -> Vec<(TenantId, Arc<dyn AnyPool>)> {
+        let pools = self.pools.lock();
+        pools.iter().flat_map(|(tenant, pools)| pools.iter().map(|pool| (*tenant, pool.clone()))).collect()
     }
 
     async fn slot(&self) -> Slot {
@@ -177,13 +212,10 @@ impl Budget {
     }
 
     fn close_least_needed(&self) {
-        let open = |(tenant, pool): (&TenantId, &Arc<Pool>)| {
-            let size = pool.connections.status().size;
-            (size > 0).then(|| (*tenant, size, pool.clone()))
-        };
-        let mut pools: Vec<_> = self.pools.lock().iter().filter_map(open).collect();
-        pools.sort_by_cached_key(|(tenant, size, _)| Reverse(self.popularity.next_need(*tenant, *size)));
-        pools.iter().any(|(.., pool)| pool.close_one_idle());
+        let mut pools = self.all_pools();
+        pools.retain(|(_, pool)| pool.size() > 0);
+        pools.sort_by_cached_key(|(tenant, pool)| Reverse(self.popularity.next_need(*tenant, pool.size())));
+        pools.iter().any(|(_, pool)| pool.close_one_idle());
     }
 
     fn resize(&self, limit: usize) {
@@ -238,12 +270,15 @@ async fn maintain(budget: Weak<Budget>, budgets: Weak<Budgets>) {
             }
             budget.renew(false).await
         };
-        budget.pools.lock().retain(|_, pool| {
-            pool.close_idle_for(IDLE_LIFETIME);
-            Arc::strong_count(pool) > 1 || pool.connections.status().size > 0
+        budget.pools.lock().retain(|_, pools| {
+            pools.retain(|pool| {
+                pool.close_idle_for(IDLE_LIFETIME);
+                Arc::strong_count(pool) > 1 || pool.size() > 0
+            });
+            !pools.is_empty()
         });
-        let capacity = |(tenant, pool): (&TenantId, &Arc<Pool>)| (Lane::Tenant((*tenant).into()), pool.capacity());
-        let caps: Vec<_> = budget.pools.lock().iter().map(capacity).collect();
+        let capacity = |(tenant, pool): (TenantId, Arc<dyn AnyPool>)| (Lane::Tenant(tenant.into()), pool.capacity());
+        let caps: Vec<_> = budget.all_pools().into_iter().map(capacity).collect();
         budget.admission.set_caps(&caps);
         budget.popularity.forget_idle_for(IDLE_LIFETIME);
         metrics::gauge!("tenantry_connections_open", "cluster" => budget.cluster.to_string())

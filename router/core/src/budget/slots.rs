@@ -18,7 +18,7 @@ struct Size {
 }
 
 /// One open connection.
-pub(super) struct Slot(Arc<Slots>);
+pub struct Slot(Arc<Slots>);
 
 impl Slots {
     pub(super) fn new() -> Arc<Self> {

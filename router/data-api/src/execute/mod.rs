@@ -10,7 +10,7 @@ use deadpool_postgres::ClientWrapper;
 use futures_util::TryStreamExt;
 pub(crate) use receive::Content;
 use receive::Receiver;
-use tenantry_router_core::{AuditAction, Caller, ConnectionGuard, Party, RouteError};
+use tenantry_router_core::{AuditAction, Caller, ConnectionGuard, Intent, Party, RouteError};
 use tenantry_router_http::SMALL_ANSWER_BYTES;
 use tokio::sync::oneshot;
 use tokio_postgres::types::{Format, FromSql, IsNull, ToSql, Type, to_sql_checked};
@@ -132,13 +132,14 @@ impl Execution<'_> {
         if writes {
             api.frontend.pipeline.await_writable(caller.tenant()).await?;
         }
+        let intent = if writes { Intent::MayWrite } else { Intent::Read };
         // A read-only caller is in such a transaction already.
         let sandboxed = matches!(statement.effect, Effect::RunsCode) && !caller.is_read_only();
         let is_large = statement.parameters.iter().any(|value| value.len() > LARGE_MESSAGE_BYTES);
         let (may_stream, mut may_reconnect, mut may_reprepare) = (early.is_some(), !writes, true);
         loop {
             let mut connection =
-                CloseIfLarge { guard: ConnectionGuard::open(&api.frontend.pipeline, caller).await?, is_large };
+                CloseIfLarge { guard: ConnectionGuard::open(&api.frontend.pipeline, caller, intent).await?, is_large };
             let guard = &mut connection.guard;
             let result = match &statement.effect {
                 Effect::Writes(name) => {

@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use deadpool_postgres::ClientWrapper;
 use parking_lot::Mutex;
-use tenantry_router_core::{ConnectionGuard, Pipeline, RouteError, Tenant};
+use tenantry_router_core::{ConnectionGuard, Intent, Pipeline, RouteError, Tenant};
 use tenantry_router_http::Refusal;
 use tenantry_tenant_schema::{CHANGE_TABLE, CHANGE_TRIGGER};
 use tokio::{
@@ -124,7 +124,7 @@ async fn run(pipeline: Arc<Pipeline>, feed: Weak<Feed>, due: Arc<Notify>) {
 }
 
 async fn scan_tenant(pipeline: &Arc<Pipeline>, tenant: &Tenant, last: Option<&Scan>) -> Result<Scan, RestError> {
-    let mut guard = ConnectionGuard::anonymous(pipeline, tenant).await?;
+    let mut guard = ConnectionGuard::anonymous(pipeline, tenant, Intent::Read).await?;
     let result = guard.read(|client| read_scan(client, tenant, last)).await;
     guard.clean = result.is_ok();
     Ok(result?)

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::http::{StatusCode, request::Parts};
 use bytes::Bytes;
-use tenantry_router_core::{Caller, ConnectionGuard, Context, Party};
+use tenantry_router_core::{Caller, ConnectionGuard, Context, Intent, Party};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep, timeout},
@@ -199,7 +199,7 @@ impl Subscription {
     }
 
     async fn read(&self, scan: &Scan, table: WatchedTable) -> Result<Bytes, RestError> {
-        let mut guard = ConnectionGuard::open(&self.api.frontend.pipeline, &self.caller).await?;
+        let mut guard = ConnectionGuard::open(&self.api.frontend.pipeline, &self.caller, Intent::Read).await?;
         let hold = self.api.frontend.memory.hold(Party::Tenant(self.caller.tenant().id()));
         let snapshots = [&*self.cursor.snapshot, &*scan.snapshot];
         let mut is_large = false;

@@ -7,7 +7,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use deadpool_postgres::ClientWrapper;
 use futures_util::{StreamExt, stream};
-use tenantry_router_core::{ConnectionGuard, Pipeline};
+use tenantry_router_core::{ConnectionGuard, Intent, Pipeline};
 use tokio::time::{sleep, timeout};
 use tokio_postgres::types::ToSql;
 use uuid::Uuid;
@@ -98,7 +98,7 @@ async fn counts(
     let feed = feeds.iter().min_by_key(|feed| (feed.counters.lock().failures, Arc::as_ptr(feed).addr()))?;
     let tenant = feed.tenant.lock().clone();
     let ask = async {
-        let mut guard = ConnectionGuard::anonymous(pipeline, &tenant).await.ok()?;
+        let mut guard = ConnectionGuard::anonymous(pipeline, &tenant, Intent::Read).await.ok()?;
         let counts = guard.read(|client| query(client, sql, keys)).await.ok()?;
         guard.clean = true;
         Some(counts)

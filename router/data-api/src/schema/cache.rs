@@ -11,7 +11,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use tenantry_router_core::{ConnectionGuard, Pipeline, RouteError, Tenant};
+use tenantry_router_core::{ConnectionGuard, Intent, Pipeline, RouteError, Tenant};
 use tenantry_tenant_schema::{Ident, TenantId, is_own_table};
 use tokio::time::Instant;
 
@@ -125,7 +125,7 @@ impl Schemas {
     async fn read_schema(&self, tenant: &Tenant, only: Option<&Ident>) -> Result<Arc<Entry>, RouteError> {
         let mut may_reconnect = true;
         loop {
-            let mut guard = ConnectionGuard::anonymous(&self.pipeline, tenant).await?;
+            let mut guard = ConnectionGuard::anonymous(&self.pipeline, tenant, Intent::Read).await?;
             let read_at = Instant::now();
             match guard.read(|client| Schema::read(client, &tenant.0.schema, only)).await {
                 Ok(schema) => {
