@@ -86,7 +86,7 @@ async fn run(command: Command, output: &Output) -> Result<(), Failure> {
         Command::Serve { secrets, settings } => {
             let _traces = tenantry_server::start_logging(&settings)?;
             let stop = serve::stop_signal()?;
-            let server = Server::start(secrets, settings).await?;
+            let server = Server::start(secrets, settings, None).await?;
             stop.await;
             server.stop().await;
             Ok(())

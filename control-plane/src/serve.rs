@@ -4,10 +4,11 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use tenantry_catalog::{Catalog, CatalogOptions, Lock};
-use tenantry_fleet::{clusters, platform, usage};
+use tenantry_fleet::{clusters, gateways, platform, usage};
+use tenantry_gateway::{Gateway, Options};
 use tenantry_identity::{channels, messages, signing};
 use tenantry_jobs::Runner;
-use tenantry_router_core::supervise;
+use tenantry_router_core::{Certificate, MemoryLimit, supervise};
 use tenantry_server::{App, Metrics, listen, listeners, serve};
 use tenantry_settings::{Secrets, Settings};
 use tenantry_workflows::{Run, backups, clusters::upgrade_verifiers, heartbeat, registry, upkeep, webhooks};
@@ -52,22 +53,38 @@ fn keep<F: Future<Output = ()>, S: FnMut(Arc<App>) -> F>(
 }
 
 /// A listener's socket closes when its task dies, so it is opened again.
-fn keep_serving(
+fn keep_serving<F: Future<Output = ()>, S: FnMut(Arc<App>, TcpListener) -> F>(
     name: &'static str,
     app: &Arc<App>,
     (listener, address): (TcpListener, SocketAddr),
-    routes: axum::Router,
-) -> impl Future<Output = ()> + use<> {
+    mut serve: S,
+) -> impl Future<Output = ()> + use<F, S> {
     let mut first = Some(listener);
     keep(name, app, move |app| {
-        let listener = first.take().map_or_else(|| listen(address, name), Ok);
-        let routes = routes.clone();
-        async move { serve(app, listener.expect("its address is free again"), routes).await }
+        serve(app, first.take().map_or_else(|| listen(address, name), Ok).expect("its address is free again"))
     })
 }
 
+fn new_gateway(app: &App) -> std::io::Result<Gateway> {
+    let settings = &app.settings;
+    let options = Options {
+        certificate: app.certificate.clone(),
+        trusted_proxies: settings.trusted_proxies.clone(),
+        max_clients: settings.sql_max_clients as usize,
+        login_timeout: settings.header_timeout,
+        stall_timeout: settings.stall_timeout,
+        memory: MemoryLimit::clone(app.router.memory()),
+    };
+    Gateway::new(app.router.frontend().pipeline.clone(), options)
+}
+
 impl Server {
-    pub async fn start(secrets: Secrets, mut settings: Settings) -> anyhow::Result<Self> {
+    /// `default_sql` is the gateway's listener, if the settings name none.
+    pub async fn start(
+        secrets: Secrets,
+        mut settings: Settings,
+        default_sql: Option<TcpListener>,
+    ) -> anyhow::Result<Self> {
         let token = secrets.admin_token.expose().trim();
         ensure!(
             token.len() >= 32 && token.is_ascii(),
@@ -79,13 +96,18 @@ impl Server {
             nix::sys::resource::getrlimit(files).and_then(|(_, hard)| nix::sys::resource::setrlimit(files, hard, hard));
         let admin = listen(settings.admin_listen, "TENANTRY_ADMIN_LISTEN")?;
         let router = listen(settings.router_listen, "TENANTRY_ROUTER_LISTEN")?;
+        let sql =
+            settings.sql_listen.map(|address| listen(address, "TENANTRY_SQL_LISTEN")).transpose()?.or(default_sql);
+        settings.sql_listen = sql.as_ref().map(TcpListener::local_addr).transpose()?;
         let admin_address = admin.local_addr()?;
         let router_address = router.local_addr()?;
         // Port 0 has been resolved to a real port, which generated links need.
         (settings.admin_listen, settings.router_listen) = (admin_address, router_address);
+        let tls_files = settings.tls_cert.clone().zip(settings.tls_key.clone());
+        let certificate = tls_files.map(|(cert, key)| Certificate::watch(cert, key)).transpose()?;
         let channels = channels::Channels::new(&settings)?;
         let catalog = open_catalog(&secrets, &settings).await?;
-        let app = App::new(settings, secrets.admin_token, catalog, channels);
+        let app = App::new(settings, secrets.admin_token, catalog, channels, certificate);
         heartbeat::check_in(&app.workflows).await?;
         let metrics = Metrics::install()?;
 
@@ -107,7 +129,7 @@ impl Server {
         let admin_routes = listeners::admin(&app, metrics.clone(), |api, description| {
             tenantry_console::routes(&app, api, description)
         });
-        let router_routes = listeners::router(&app);
+        let router_routes = listeners::router(&app)?;
         background.spawn(keep("upkeep", &app, move |app| {
             let metrics = metrics.clone();
             upkeep::run(app.workflows.clone(), move || metrics.run_upkeep())
@@ -127,9 +149,26 @@ impl Server {
             let start = Box::new(move |claim| Run::new(claim, app.workflows.clone()));
             tenantry_jobs::run_jobs(Arc::new(Runner { jobs, definitions: registry::ALL, server_id, lease, start }))
         }));
-        draining.spawn(keep_serving("admin listener", &app, (admin, admin_address), admin_routes));
-        draining.spawn(keep_serving("router listener", &app, (router, router_address), router_routes));
-        tracing::info!(admin = %admin_address, router = %router_address, "listening");
+        draining.spawn(keep_serving("admin listener", &app, (admin, admin_address), move |app, listener| {
+            serve(app, listener, None, admin_routes.clone())
+        }));
+        draining.spawn(keep_serving("router listener", &app, (router, router_address), move |app, listener| {
+            serve(app.clone(), listener, app.certificate.clone(), router_routes.clone())
+        }));
+        if let Some((listener, address)) = sql.zip(app.settings.sql_listen) {
+            let gateway = new_gateway(&app)?;
+            let answering = gateway.clone();
+            background.spawn(keep("gateway's answers", &app, move |app| {
+                let gateway = answering.clone();
+                async move { gateways::answer(&app.fleet, |question| gateway.answer(question)).await }
+            }));
+            draining.spawn(keep_serving("gateway listener", &app, (listener, address), move |app, listener| {
+                let gateway = gateway.clone();
+                async move { gateway.serve(listener, app.stopping.clone()).await }
+            }));
+        }
+        let sql = app.settings.sql_listen.map(tracing::field::display);
+        tracing::info!(admin = %admin_address, router = %router_address, sql, "listening");
         Ok(Self { app, admin_address, router_address, draining, _background: background })
     }
 

@@ -9,7 +9,7 @@ use crate::{
     discovery::Connection,
     doctor, exec,
     fleet::{self, SelectionFlags},
-    input, job, member, migrate, operator,
+    gateway, input, job, member, migrate, operator,
     output::{Failure, Output},
     pgbouncer, query, rollout, service_token,
     split::{self, NewSplitFlags},
@@ -82,9 +82,14 @@ pub enum Remote {
     /// Manage the tokens of applications that embed the router
     #[command(subcommand)]
     RouterToken(token::RouterCommand),
-    /// Manage the tokens with which services fetch tenants' URLs
+    /// Manage the tokens with which services reach tenants, at the gateway or by their URLs
     #[command(subcommand)]
     ServiceToken(service_token::Command),
+    /// Count the gateway's clients, and those that pin a connection
+    Gateway {
+        /// Only this tenant's
+        slug: Option<String>,
+    },
     /// Write the configuration of a PgBouncer in front of the active tenants
     Pgbouncer(pgbouncer::Arguments),
     /// Post platform events to your own systems
@@ -125,6 +130,7 @@ pub async fn run_remote(command: Remote, output: &Output) -> Result<(), Failure>
         Remote::Token(command) => token::run(command, client, output).await,
         Remote::RouterToken(command) => token::run_router(command, client, output).await,
         Remote::ServiceToken(command) => service_token::run(command, client, output).await,
+        Remote::Gateway { slug } => gateway::run(slug, client, output).await,
         Remote::Pgbouncer(arguments) => pgbouncer::run(arguments, client, output).await,
         Remote::Webhook(command) => webhook::run(command, client, output).await,
         Remote::Job(command) => job::run(command, client, output).await,

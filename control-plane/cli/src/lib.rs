@@ -18,6 +18,7 @@ mod exec;
 mod export;
 mod flags;
 mod fleet;
+mod gateway;
 mod import;
 mod import_people;
 mod input;

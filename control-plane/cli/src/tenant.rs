@@ -136,6 +136,9 @@ pub enum Command {
         /// The owner's login, which may run DDL
         #[arg(long)]
         owner: bool,
+        /// The URL at the gateway, which outlives moves, restores, failovers and renames
+        #[arg(long)]
+        gateway: bool,
     },
     /// Give a tenant's logins new passwords; its old URLs stop working
     RotatePassword {
@@ -203,8 +206,10 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             output.show(&client.list(&["tenants"], &TenantFilter::from(filter), limit).await?[..], list);
             return Ok(());
         }
-        Command::Url { slug, owner } => {
-            let url: Value = client.data(client.post(&["tenants", &slug, "url"], &json!({ "owner": owner }))).await?;
+        Command::Url { slug, owner, gateway } => {
+            // A server of an earlier version refuses a field that it does not know.
+            let wanted = if gateway { json!({ "owner": owner, "gateway": true }) } else { json!({ "owner": owner }) };
+            let url: Value = client.data(client.post(&["tenants", &slug, "url"], &wanted)).await?;
             output.show(&url, |url| word(&url["url"]));
             return Ok(());
         }

@@ -10,6 +10,7 @@ use tenantry_fleet::Fleet;
 use tenantry_identity::{Identity, channels::Channels};
 use tenantry_jobs::Jobs;
 use tenantry_router::internal::{Control, Options};
+use tenantry_router_core::Certificate;
 use tenantry_router_http::Memory;
 use tenantry_settings::Settings;
 use tenantry_tenant_schema::{Secret, TenantId};
@@ -27,6 +28,8 @@ pub struct App {
     pub fleet: Arc<Fleet>,
     pub directory: Arc<CatalogDirectory>,
     pub router: Control,
+    /// What the listeners for tenant traffic show, if they speak TLS.
+    pub certificate: Option<Arc<Certificate>>,
     pub jobs: Arc<Jobs>,
     pub workflows: Arc<Context>,
     pub identity: Arc<Identity>,
@@ -36,7 +39,13 @@ pub struct App {
 }
 
 impl App {
-    pub fn new(mut settings: Settings, admin_token: Secret, catalog: Catalog, channels: Channels) -> Arc<Self> {
+    pub fn new(
+        mut settings: Settings,
+        admin_token: Secret,
+        catalog: Catalog,
+        channels: Channels,
+        certificate: Option<Arc<Certificate>>,
+    ) -> Arc<Self> {
         if settings.auth_uid {
             settings.extensions.allow_auth_uid();
         }
@@ -63,6 +72,7 @@ impl App {
             workflows: Arc::new(Context::new(identity.clone(), jobs.clone())),
             identity,
             router: Control::new(directory.clone(), fleet.budgets.clone(), options),
+            certificate,
             fleet,
             jobs,
             leaving: CancellationToken::new(),

@@ -10,6 +10,7 @@ mod api;
 mod app;
 mod connections;
 mod error;
+mod front_door;
 pub mod listeners;
 mod monitoring;
 pub mod page_headers;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use axum::{
     Router,
-    extract::{DefaultBodyLimit, State},
+    extract::{DefaultBodyLimit, Request, State},
     http::{StatusCode, header},
     middleware::{from_fn, from_fn_with_state},
+    response::IntoResponse,
     routing::get,
 };
 use serde_json::{Value, json};
@@ -19,7 +20,9 @@ use crate::{
     admin,
     api::{self, bad_method},
     app::App,
+    connections::require_tls,
     error::ApiError,
+    front_door,
     monitoring::Metrics,
     route::assemble,
     sign_in::{self},
@@ -51,21 +54,37 @@ pub fn admin(app: &Arc<App>, metrics: Metrics, console: impl FnOnce(Router, Valu
     with_fallbacks(routes).layer(from_fn(|request, next| api::request("admin", request, next))).with_state(app.clone())
 }
 
-/// The router listener's routes: tenants' traffic, the sign-in API and the account pages.
-pub fn router(app: &Arc<App>) -> Router {
+/// The router listener's routes: tenants' traffic, the sign-in API, the account pages, and the front door.
+pub fn router(app: &Arc<App>) -> anyhow::Result<Router> {
+    let door = front_door::open(app)?.map(Arc::new);
+    let routes = match door {
+        // The data API's paths are the application's then.
+        Some(_) if !app.settings.data_api => app.router.forward_auth_routes(),
+        _ => app.router.0.routes(),
+    };
     let sign_in = sign_in::routes(app).layer(from_fn_with_state((app.clone(), Party::SignIn), api::bounded));
-    let routes = app.router.0.routes().merge(sign_in).route("/readyz", get(router_ready));
-    with_fallbacks(routes.route("/tls/v1/ask", get(tls::ask)))
-        .layer(from_fn(|request, next| api::request("router", request, next)))
-        .with_state(app.clone())
+    let routes = routes.merge(sign_in).route("/readyz", get(router_ready)).route("/tls/v1/ask", get(tls::ask));
+    let mut routes = with_fallbacks(routes);
+    if let Some(door) = door {
+        routes = routes.fallback(async move |State(app): State<Arc<App>>, request: Request| {
+            match front_door::is_reserved(request.uri().path(), &app.settings) {
+                true => no_route().await.into_response(),
+                false => door.pass(request).await.into_response(),
+            }
+        });
+    }
+    if app.certificate.is_some() {
+        routes = routes.layer(from_fn_with_state(app.settings.trusted_proxies.as_slice().into(), require_tls));
+    }
+    Ok(routes.layer(from_fn(|request, next| api::request("router", request, next))).with_state(app.clone()))
 }
 
 fn with_fallbacks(routes: Router<Arc<App>>) -> Router<Arc<App>> {
-    routes
-        .fallback(async || {
-            ApiError::from(Error::new(ErrorKind::NotFound, "no_route", "there is no such route on this listener"))
-        })
-        .method_not_allowed_fallback(bad_method)
+    routes.fallback(no_route).method_not_allowed_fallback(bad_method)
+}
+
+async fn no_route() -> ApiError {
+    Error::new(ErrorKind::NotFound, "no_route", "there is no such route on this listener").into()
 }
 
 fn readiness(ready: bool) -> (StatusCode, &'static str) {

@@ -3,7 +3,11 @@
 mod folder;
 mod tour;
 
-use std::{net::TcpListener, path::PathBuf, time::Duration};
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    path::PathBuf,
+    time::Duration,
+};
 
 use anyhow::Context;
 use sqlx::{ConnectOptions, postgres::PgConnectOptions};
@@ -23,6 +27,7 @@ use self::folder::{Folder, State};
 use crate::serve::{self, Server};
 
 const CLUSTER: &str = "local";
+const SQL_PORT: u16 = 7402;
 
 #[derive(clap::Args)]
 #[group(skip)]
@@ -62,7 +67,10 @@ pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, ou
         master_key: state.master_key.clone(),
         admin_token: state.admin_token.clone(),
     };
-    let server = Server::start(secrets, settings).await?;
+    // Any other port if that one is taken, as by a second `dev`.
+    let on_port = |port| tenantry_server::listen((Ipv4Addr::LOCALHOST, port).into(), "TENANTRY_SQL_LISTEN");
+    let sql = settings.sql_listen.is_none().then(|| on_port(SQL_PORT).or_else(|_| on_port(0))).transpose()?;
+    let server = Server::start(secrets, settings, sql).await?;
 
     let serve = async {
         register_cluster(&server, admin_url).await.map_err(|error| Failure(error.body))?;

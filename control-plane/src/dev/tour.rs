@@ -113,20 +113,30 @@ impl Tour<'_> {
         Login::parse(&word(&url["url"])).map_err(failed)?.connect(&[], ()).await.map_err(failed)
     }
 
-    /// `curl` commands for one tenant.
-    async fn requests(&self, tenant: &Tenant) -> Result<Vec<String>, Failure> {
+    /// A `psql` command for one tenant, and `curl` commands.
+    async fn commands(&self, tenant: &Tenant) -> Result<(String, Vec<String>), Failure> {
         let sql = format!(
             "SELECT relname::text FROM pg_class c WHERE relnamespace = current_schema()::regnamespace AND relkind IN ('r', 'p')
              AND relname ~ '^[A-Za-z][A-Za-z0-9_]*$' AND has_table_privilege(oid, 'SELECT') AND NOT {OWN_TABLE_SQL} ORDER BY oid LIMIT 1"
         );
         let table: Option<String> =
             self.connect(tenant).await?.query_opt(&sql, &[]).await.map_err(failed)?.map(|row| row.get(0));
+        let url = self.client.post(&["tenants", &tenant.slug, "url"], &json!({ "gateway": true }));
+        let url = word(&self.client.data::<Value>(url).await?["url"]);
+        let query =
+            table.as_ref().map_or_else(|| "SELECT now()".into(), |name| format!("SELECT * FROM \"{name}\" LIMIT 5"));
+        let psql = format!("psql '{url}' -c '{query}'");
         let token = word(&token::issue(self.client, &tenant.slug, None, TOKEN_LIFETIME).await?["token"]);
         let address = reachable(self.server.router_address);
         let base = &self.server.app.settings.base_domain;
+        let scheme = self.server.app.settings.router_scheme();
         let origin = match base.as_str() {
             "localhost" if address.ip() == Ipv4Addr::LOCALHOST => {
-                format!("'http://{}.localhost:{}", tenant.slug, address.port())
+                format!("'{scheme}://{}.localhost:{}", tenant.slug, address.port())
+            }
+            // The certificate is checked against the URL's host, whatever `Host` says.
+            _ if scheme == "https" => {
+                format!("--connect-to '::{address}' 'https://{}.{base}:{}", tenant.slug, address.port())
             }
             _ => format!("-H 'Host: {}.{base}' 'http://{address}", tenant.slug),
         };
@@ -138,7 +148,7 @@ impl Tour<'_> {
             requests
                 .push(curl("/rest/v1/tasks", r#" -H 'Prefer: return=representation' -d '{"title": "Try tenantry"}'"#));
         }
-        Ok(requests)
+        Ok((psql, requests))
     }
 
     pub async fn print(&self, state: &State, output: &Output) -> Result<(), Failure> {
@@ -147,24 +157,26 @@ impl Tour<'_> {
         let mut examples = String::new();
         for tenant in self.client.list::<Tenant>(&["tenants"], &active, Some(2)).await? {
             // A tenant on another cluster may be out of reach, which is no reason not to start.
-            let Ok(requests) = self.requests(&tenant).await else { continue };
+            let Ok((psql, requests)) = self.commands(&tenant).await else { continue };
             examples += &format!(
-                "{} has its own {}:\n\n  {}\n\n",
+                "{} has its own {}:\n\n  {psql}\n\n  {}\n\n",
                 tenant.slug,
                 word(&tenant.isolation),
                 requests.join("\n\n  ")
             );
-            tenants.push(json!({ "slug": tenant.slug, "requests": requests }));
+            tenants.push(json!({ "slug": tenant.slug, "psql": psql, "requests": requests }));
         }
-        let [admin, router] = [self.server.admin_address, self.server.router_address]
-            .map(|address| format!("http://{}", reachable(address)));
+        let admin = format!("http://{}", reachable(self.server.admin_address));
+        let router =
+            format!("{}://{}", self.server.app.settings.router_scheme(), reachable(self.server.router_address));
+        let gateway = self.server.app.settings.gateway_address().unwrap_or_default();
         let program = std::env::args().next().unwrap_or_else(|| "tenantry".into());
         let folder = self.folder.path.display().to_string();
         let console = console::link(self.client, Some(Duration::from_secs(24 * 3600))).await?;
-        let facts = json!({ "consoleUrl": console, "adminUrl": admin, "adminToken": state.admin_token, "routerUrl": router, "dataDir": folder, "tenants": tenants });
+        let facts = json!({ "consoleUrl": console, "adminUrl": admin, "adminToken": state.admin_token, "routerUrl": router, "sqlAddress": gateway, "dataDir": folder, "tenants": tenants });
         output.show(&facts, |_| {
             format!(
-                "\ntenantry is running.\n\n  console    {console}\n  admin API  {admin}/v1/openapi.json\n  router     {router}\n  data       {folder}\n\n\
+                "\ntenantry is running.\n\n  console    {console}\n  admin API  {admin}/v1/openapi.json\n  router     {router}\n  gateway    {gateway}\n  data       {folder}\n\n\
                  {examples}In another terminal, the command line finds this server by itself:\n\n  \
                  {program} tenant create initech --isolation schema\n  {program} tenant list\n\nCtrl-C stops it. The data stays."
             )

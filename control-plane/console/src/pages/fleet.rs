@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, TimeDelta, Utc};
 
-use super::{approvals, backups, clusters, onboard, parts::*, rollouts};
+use super::{approvals, backups, clusters, gateway, onboard, parts::*, rollouts};
 use crate::cell::{Cell, Tone, badge, figure, link, prose, text};
 
 /// The most items listed for each kind of problem.
@@ -44,7 +44,8 @@ pub async fn overview(visit: &Visit) -> Result<Page> {
         .card(Card::new("Needs attention", "").with(attention))
         .card(by_version(&fleet))
         .card(clusters::load(clusters).half())
-        .card(clusters::connections(clusters).half()))
+        .card(clusters::connections(clusters).half())
+        .card(gateway::card(visit, "").await?))
 }
 
 fn item(tone: Tone, title: String, detail: Cell, (to, verb): (&str, &str)) -> Item {

@@ -7,6 +7,7 @@ mod backups;
 mod clusters;
 mod doctor;
 mod fleet;
+mod gateway;
 mod jobs;
 mod onboard;
 mod operators;

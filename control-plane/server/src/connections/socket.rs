@@ -11,14 +11,11 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
     time::{Sleep, sleep},
 };
-
-use super::target::Escaper;
 
 /// State that a connection's requests share with its socket.
 pub(super) struct Client {
@@ -43,15 +40,19 @@ pub(super) struct Socket {
     client: Arc<Client>,
     /// Runs while a write is blocked.
     stall: Option<Pin<Box<Sleep>>>,
-    escaper: Escaper,
-    /// Escaped, and not yet read.
-    unread: Bytes,
 }
 
 impl Socket {
     pub(super) fn new(stream: TcpStream, client: Arc<Client>) -> Self {
         let _ = stream.set_nodelay(true);
-        Self { stream, client, stall: None, escaper: Escaper::default(), unread: Bytes::new() }
+        Self { stream, client, stall: None }
+    }
+
+    /// Waits for it, and leaves it unread. It is 0 if the client has closed.
+    pub(super) async fn first_byte(&self) -> io::Result<u8> {
+        let mut first = [0];
+        self.stream.peek(&mut first).await?;
+        Ok(first[0])
     }
 
     fn timed(&mut self, task: &mut Context<'_>, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -69,16 +70,7 @@ impl Socket {
 
 impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, task: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        if self.unread.is_empty() {
-            let before = buffer.filled().len();
-            ready!(Pin::new(&mut self.stream).poll_read(task, buffer))?;
-            let Some(escaped) = self.escaper.escape(&buffer.filled()[before..]) else { return Poll::Ready(Ok(())) };
-            buffer.set_filled(before);
-            self.unread = escaped.into();
-        }
-        let length = self.unread.len().min(buffer.remaining());
-        buffer.put_slice(&self.unread.split_to(length));
-        Poll::Ready(Ok(()))
+        Pin::new(&mut self.stream).poll_read(task, buffer)
     }
 }
 

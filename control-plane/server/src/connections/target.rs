@@ -14,7 +14,7 @@ enum Part {
     ChunkSize,
     /// With so many bytes to come.
     Data(u64),
-    /// HTTP/2, or framing that is not understood.
+    /// HTTP/2, a WebSocket, or framing that is not understood.
     Unknown,
 }
 
@@ -81,6 +81,10 @@ impl Escaper {
                 let length = std::mem::take(&mut self.length);
                 self.expect_data(if self.is_chunked { 0 } else { length });
             }
+            // curl offers `h2c` with ordinary requests, and that is never taken up.
+            Part::Headers if header(b"upgrade:").is_some_and(|(_, protocol)| protocol.trim_ascii() != b"h2c") => {
+                self.part = Part::Unknown;
+            }
             Part::Headers => {
                 self.is_chunked |= header(b"transfer-encoding:").is_some();
                 match header(b"content-length:").map(|(_, digits)| number(digits, 10).filter(|_| is_whole)) {
@@ -127,5 +131,12 @@ mod tests {
             let seen = sent.as_bytes().chunks(size).flat_map(|part| escaper.escape(part).unwrap_or(part.to_vec()));
             assert_eq!(String::from_utf8(seen.collect()).unwrap(), requests("%3E"), "{size}");
         }
+    }
+
+    #[test]
+    fn nothing_changes_after_the_opening_of_a_websocket() {
+        let sent = |protocol| format!("GET / HTTP/1.1\r\nUpgrade: {protocol}\r\n\r\nGET /> HTTP/1.1\r\n");
+        assert!(Escaper::default().escape(sent("WebSocket").as_bytes()).is_none());
+        assert!(Escaper::default().escape(sent("h2c").as_bytes()).is_some());
     }
 }

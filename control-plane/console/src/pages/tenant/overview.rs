@@ -5,7 +5,7 @@ use chrono::{TimeDelta, Utc};
 use super::{super::parts::*, on, open};
 use crate::{
     cell::{Tone, bytes, code, link, link_button, prose, tags, text, time},
-    pages::jobs,
+    pages::{gateway, jobs},
 };
 
 const DAYS: i64 = 30;
@@ -59,11 +59,13 @@ pub async fn page(visit: &Visit) -> Result<Page> {
     let latest = visit.all(call("GET /v1/jobs", &[]).with("tenant", tenant.text("slug")).with("limit", 5)).await?;
     let audit = link_button(address("/audit", &[("tenant", tenant.text("slug"))]), "Audit log", Tone::Plain);
     let jobs = jobs::table(&latest).or("No job in the last 30 days", "Its backups, restores and moves appear here.");
+    let gateway = if super::is_ready(&tenant) { gateway::card(visit, tenant.text("slug")).await? } else { None };
     Ok(page
         .live(5)
         .card(Card::new("Size", "The last 30 days.").with(size).half())
         .card(Card::new("Traffic", "Requests a day, in the last 30.").with(traffic).half())
         .card(Card::new("Storage", "").with(storage).half())
         .card(Card::new("Profile", "").with(profile).half())
+        .card(gateway)
         .card(Card::new("Latest jobs", "").action(audit.when(visit.may(&call("GET /v1/audit", &[])))).with(jobs)))
 }

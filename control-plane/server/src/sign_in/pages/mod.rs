@@ -16,6 +16,11 @@ use crate::app::App;
 pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
     let asset = |kind: &'static str, text: &'static str| get(async move || ([(header::CONTENT_TYPE, kind)], text));
     let to_home = || get(async || Redirect::to("/account/home"));
+    // Behind the front door, the home page is the application's.
+    let root = match app.settings.front_door.upstream {
+        Some(_) => Router::new(),
+        None => Router::new().route("/", to_home()),
+    };
     ways_in::routes()
         .route("/account/home", get(own::home))
         .route("/account/security", get(own::security))
@@ -25,7 +30,7 @@ pub(super) fn routes(app: &Arc<App>) -> Router<Arc<App>> {
         .route("/account/members/invite", get(members::invite))
         .route("/account/members/{user}", get(members::show))
         .route_layer(from_fn_with_state(app.clone(), frame::around))
-        .route("/", to_home())
+        .merge(root)
         .route("/account", to_home())
         .route("/account/", to_home())
         .route("/account/style.css", asset("text/css", include_str!("../../../templates/account/style.css")))
