@@ -5,6 +5,7 @@ use nix::{
     unistd::Pid,
 };
 use serde_json::Value;
+use tenantry_ops::Binaries;
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
     process::{Child, Command},
@@ -16,6 +17,8 @@ pub struct Dev {
     child: Child,
     /// The `curl` commands that it printed.
     requests: Vec<String>,
+    /// Those for `psql`.
+    queries: Vec<String>,
 }
 
 impl Dev {
@@ -27,11 +30,13 @@ impl Dev {
         let mut command = binary(home);
         command.args(["dev", "--admin-listen", admin, "--router-listen", router, "--log", "warn"]).args(arguments);
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
-        let (mut lines, mut requests) = (BufReader::new(child.stdout.take().unwrap()).lines(), Vec::new());
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let (mut requests, mut queries) = (Vec::new(), Vec::new());
         loop {
             match lines.next_line().await.unwrap().expect("dev has exited") {
                 line if line.starts_with("  curl") => requests.push(line),
-                line if line.starts_with("Ctrl-C") => return Self { child, requests },
+                line if line.starts_with("  psql") => queries.push(line),
+                line if line.starts_with("Ctrl-C") => return Self { child, requests, queries },
                 _ => {}
             }
         }
@@ -64,6 +69,11 @@ async fn dev_prints_requests_that_work_keeps_its_data_and_leaves_no_process() {
         [&answers[0][0]["name"], &answers[1][0]["title"], &answers[2][0]["name"]],
         ["Acme's first project", "Try tenantry", "Globex's first project"]
     );
+    let psql = Binaries::server(None).unwrap().program("psql");
+    for (query, row) in [(&dev.queries[0], "Acme's first project"), (&dev.queries[1], "Globex's first project")] {
+        let query = query.replacen("psql", r#""$0""#, 1);
+        assert!(Ran::of(Command::new("sh").args(["-c", &query]).arg(&psql)).await.ok().stdout.contains(row));
+    }
     let url = cli("tenant url globex").await.ok().stdout;
     cli("dev").await.refused(&["another `tenantry dev`"]);
     assert!(pid_file.exists());

@@ -76,12 +76,16 @@ async fn a_url_with_several_hosts_finds_the_primary_and_follows_it() {
         format!("postgres://plain:plain-password@127.0.0.1:{},127.0.0.1:{}/postgres", new.port, free_port());
     world.run(&format!("cluster add none {only_standby}")).await.refused(&["no host takes writes", "is a standby"]);
 
+    let mut pooled = Raw::connect(&world.url("acme --gateway").await).await;
+    let port_written_at = "WITH none AS (DELETE FROM notes WHERE false) SELECT inet_server_port()";
+    assert_eq!(pooled.sql(port_written_at).await, world.postgres.port.to_string());
     world.settle().await;
     set_read_only(&world.postgres, "on").await;
     new.take_over_from(&world.postgres).await;
     for router in &routers {
         eventually("writes follow", async || write(&world, router, &token).await.status == 201).await;
     }
+    eventually("the gateway follows", async || pooled.sql(port_written_at).await == new.port.to_string()).await;
     assert_eq!((notes(&world.postgres, &database).await, notes(&new, &database).await), (2, 4));
     assert_eq!(Ran::of(&mut psql).await.ok().stdout.trim(), new.port.to_string());
     eventually("the server is ready", async || page(&world, "/readyz").await.0 == 200).await;

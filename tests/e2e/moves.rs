@@ -142,7 +142,7 @@ async fn without_replication_a_move_needs_consent_and_changes_mode_and_version()
 
 #[tokio::test]
 async fn during_a_long_offline_copy_reads_work_and_nothing_can_write() {
-    let world = Setup::on(15, Admin::Superuser).with("TENANTRY_CONNECTION_WAIT", "3s").start().await;
+    let world = Setup::on(15, Admin::Superuser).with("TENANTRY_CONNECTION_WAIT", "8s").start().await;
     // Loading this row takes as long as a session holds the lock.
     let slow = "CREATE FUNCTION wait() RETURNS boolean LANGUAGE plpgsql AS $$ BEGIN
                     WHILE EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND objid = 77) LOOP PERFORM pg_sleep(0.05); END LOOP;
@@ -154,6 +154,8 @@ async fn during_a_long_offline_copy_reads_work_and_nothing_can_write() {
     let (token, app, owner) = (world.token("acme").await, world.url("acme").await, world.url("acme --owner").await);
     let write =
         async || Reply::to(world.routed(Method::POST, "example.com", &token, "/rest/v1/notes").json(&json!({}))).await;
+    let gateway_url = world.url("acme --gateway").await;
+    let gateway = connect(&gateway_url).await.unwrap();
     for outcome in ["cancelled", "moved"] {
         let brake = world.postgres.superuser("postgres").await;
         let meanwhile = async {
@@ -162,8 +164,15 @@ async fn during_a_long_offline_copy_reads_work_and_nothing_can_write() {
             world.failpoints("");
             let loading = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
             eventually("the copy is under way", async || world.postgres.value(loading).await != "0").await;
-            eventually("reads are let through", async || world.read("acme", &token).await == 200).await;
-            assert_eq!(write().await.status, 503);
+            // These arrive while all requests are held.
+            let (read, counted, written, refused) = tokio::join!(
+                world.read("acme", &token),
+                first_value(&gateway, "SELECT count(*) FROM slow"),
+                write(),
+                async { refusal(&connect(&gateway_url).await.unwrap(), "INSERT INTO notes DEFAULT VALUES").await },
+            );
+            assert!(read == 200 && counted == "1" && written.status == 503, "{read} {counted} {}", written.status);
+            assert!(refused.contains("being moved"), "{refused}");
             assert!(connect(&owner).await.is_err());
             let insist = "BEGIN READ WRITE; INSERT INTO notes DEFAULT VALUES";
             assert!(refusal(&connect(&app).await.unwrap(), insist).await.contains("lock timeout"));

@@ -73,8 +73,13 @@ async fn full_pages_are_accessible_and_keep_names_as_text() {
     world.run("drift").await;
     let id = text(&world.jobs("kind=rollout").await[0]["id"]);
 
+    let mut listener = Raw::connect(&world.url("acme --gateway").await).await;
+    listener.sql("LISTEN news").await;
+    eventually("the pin", async || world.json("gateway").await["pinned"] == 1).await;
+
     let console = Console::start(&world).await;
     let front = console.sees("Needs attention").await;
+    assert!(front.contains("LISTEN"), "{front}");
     for trouble in ["1 tenant failed to migrate", "Drift in 1 tenant", "1 tenant waiting", "1 user waiting"] {
         assert!(front.contains(trouble), "{trouble}: {front}");
     }

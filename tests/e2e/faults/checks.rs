@@ -14,7 +14,7 @@ use super::{
     operations::{PATIENCE, POLL},
     plan::Kind,
     stage::Part,
-    writers::{DIRECT_WRITES, ROUTED_READS, ROUTED_WRITES},
+    writers::{DIRECT_WRITES, GATEWAY_WRITES, ROUTED_READS, ROUTED_WRITES},
 };
 use crate::harness::{column, text};
 
@@ -56,7 +56,7 @@ impl Run {
         for kind in kinds {
             self.report.require(&kind.tally(), self.plan.least() / Kind::DECK.len());
         }
-        for what in [ROUTED_WRITES, DIRECT_WRITES, ROUTED_READS] {
+        for what in [ROUTED_WRITES, DIRECT_WRITES, GATEWAY_WRITES, ROUTED_READS] {
             self.report.require(what, self.plan.faults.len());
         }
         self.report.require(CLAIMED_AGAIN, self.plan.faults.len() / 15);

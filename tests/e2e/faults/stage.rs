@@ -39,6 +39,7 @@ pub struct Stage {
     pub store: Moto,
     admin_urls: [String; 2],
     router_urls: [String; 2],
+    pub sql_addresses: [String; 2],
     admin_requests: AtomicUsize,
     http: reqwest::Client,
     _ports: Vec<UdpSocket>,
@@ -89,7 +90,9 @@ impl Stage {
         let mut servers = [(); 2].map(|()| setup.server(home.path(), &catalog_url));
         let admin_urls = servers.each_ref().map(|server| server.admin_url.clone());
         let router_urls = servers.each_ref().map(|server| server.router_url.clone());
-        let listeners = admin_urls.iter().chain(&router_urls).map(|url| port_of(url));
+        let sql_addresses = servers.each_ref().map(|server| server.sql_address.clone());
+        let sql_urls = sql_addresses.each_ref().map(|address| format!("postgres://{address}"));
+        let listeners = admin_urls.iter().chain(&router_urls).chain(&sql_urls).map(|url| port_of(url));
         let _ports = listeners.chain(ports).filter_map(reserve_port).collect();
         for server in &mut servers {
             server.start().await;
@@ -105,6 +108,7 @@ impl Stage {
             store,
             admin_urls,
             router_urls,
+            sql_addresses,
             admin_requests: AtomicUsize::new(0),
             http: http(),
             _ports,

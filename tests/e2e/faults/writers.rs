@@ -1,4 +1,4 @@
-//! Each tenant's clients: one through each process's router, and one with a direct login.
+//! Each tenant's clients: one through each process's router, one through their gateways, and one with a direct login.
 
 use std::time::{Duration, Instant};
 
@@ -8,12 +8,14 @@ use tenantry_tenant_schema::Session;
 use tokio::time::sleep;
 
 use super::{Run, operations::POLL};
-use crate::harness::{Reply, connect};
+use crate::harness::{Reply, at, connect};
 
 pub const ROUTED_WRITES: &str = "writes acknowledged by a router";
 pub const DIRECT_WRITES: &str = "writes acknowledged to a direct login";
+pub const GATEWAY_WRITES: &str = "writes acknowledged by a gateway";
 pub const ROUTED_READS: &str = "reads answered by a router";
 const ROUTED_PAUSE: Duration = Duration::from_millis(400);
+const GATEWAY_PAUSE: Duration = Duration::from_millis(200);
 const DIRECT_PAUSE: Duration = Duration::from_millis(50);
 
 impl Run {
@@ -45,7 +47,32 @@ impl Run {
                 while goes_on(DIRECT_PAUSE, &mut turn).await && self.write_directly(slug, &session).await {}
             }
         };
-        tokio::join!(routed(0), routed(1), direct);
+        // It fetches its URL once, and goes to the other process when it loses its connection.
+        let pooled = async {
+            let (mut url, mut turn, mut addresses) = (None, Instant::now(), self.stage.sql_addresses.iter().cycle());
+            while goes_on(POLL, &mut turn).await {
+                if url.is_none() {
+                    url = self.fetch(&format!("/v1/tenants/{slug}/url"), json!({ "gateway": true }), "url").await;
+                }
+                let Some(url) = url.as_ref().zip(addresses.next()).map(|(url, address)| at(address, url)) else {
+                    continue;
+                };
+                let Ok(session) = connect(&url).await else { continue };
+                while goes_on(GATEWAY_PAUSE, &mut turn).await && self.write_pooled(slug, &session).await {}
+            }
+        };
+        tokio::join!(routed(0), routed(1), pooled, direct);
+    }
+
+    async fn write_pooled(&self, slug: &str, session: &Session) -> bool {
+        let note = self.ledger.tenant(slug).next_note(slug);
+        let sql = "WITH new AS (INSERT INTO notes (body) VALUES ($1)) SELECT body FROM notes ORDER BY id DESC LIMIT 5";
+        let Ok(rows) = session.query(sql, &[&note]).await else { return false };
+        if let Some(row) = rows.iter().find(|row| !self.ledger.tenant(slug).may_hold(row.get(0))) {
+            self.report.find(format!("{slug} was answered with {} through a gateway", row.get::<_, &str>(0)));
+        }
+        self.acknowledge(slug, note, GATEWAY_WRITES);
+        true
     }
 
     pub(super) async fn write_routed(&self, server: usize, slug: &str, token: &mut Option<String>) -> bool {

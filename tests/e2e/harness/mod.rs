@@ -14,6 +14,7 @@ mod s3;
 mod server;
 mod template;
 mod tools;
+mod wire;
 mod world;
 mod writers;
 
@@ -28,12 +29,13 @@ pub use chromium::{Chromium, REACHABLE};
 pub use command::{Ran, binary};
 pub use gate::Caught;
 pub use inbox::{Inbox, verify_webhook};
-pub use node::npm;
+pub use node::{node, npm};
 pub use people::{PASSWORD, text};
 pub use postgres::{Admin, Postgres, column, connect, first_value, refusal};
 pub use s3::{Moto, S3};
 pub use server::{ADMIN_TOKEN, MASTER_KEY, Server};
-pub use tools::debian_program;
+pub use tools::{debian_packages, debian_program, provide};
+pub use wire::{Raw, at};
 pub use world::{NOTES, Reply, Setup, World, files_in, fixture, http};
 
 /// Runs a test on both ends of the supported versions, with both kinds of admin.

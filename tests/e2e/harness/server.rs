@@ -16,6 +16,8 @@ pub struct Server {
     child: Option<Child>,
     pub admin_url: String,
     pub router_url: String,
+    /// The gateway's host and port.
+    pub sql_address: String,
     pub variables: Vec<(String, String)>,
     /// In blocks of 512 bytes. A larger file fails to be written, as on a full disk.
     pub file_size_limit: Option<u32>,
@@ -25,7 +27,7 @@ pub struct Server {
 
 impl Server {
     pub fn new(home: PathBuf, catalog_url: &str, more: &[(String, String)]) -> Self {
-        let [admin, router] = [free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
+        let [admin, router, sql] = [free_port(), free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
         let failpoints = home.join("failpoints");
         let variables = [
             ("TENANTRY_CATALOG_URL", catalog_url),
@@ -33,6 +35,7 @@ impl Server {
             ("TENANTRY_ADMIN_TOKEN", ADMIN_TOKEN),
             ("TENANTRY_ADMIN_LISTEN", &admin),
             ("TENANTRY_ROUTER_LISTEN", &router),
+            ("TENANTRY_SQL_LISTEN", &sql),
             ("TENANTRY_BASE_DOMAIN", "example.com"),
             ("TENANTRY_SPARES", "0"),
             ("TENANTRY_FAILPOINTS", failpoints.to_str().unwrap()),
@@ -44,6 +47,7 @@ impl Server {
             child: None,
             admin_url: format!("http://{admin}"),
             router_url: format!("http://{router}"),
+            sql_address: sql,
             variables,
             file_size_limit: None,
             home,

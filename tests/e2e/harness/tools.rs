@@ -9,7 +9,7 @@ use std::{
 static INSTALLING: Mutex<()> = Mutex::new(());
 
 /// Runs `script` in the tools' folder, unless `result` is there already.
-pub(super) fn provide(result: &str, script: &str) -> PathBuf {
+pub fn provide(result: &str, script: &str) -> PathBuf {
     let (folder, _only_one) = (Path::new(env!("CARGO_TARGET_TMPDIR")).join("tools"), INSTALLING.lock());
     std::fs::create_dir_all(&folder).unwrap();
     if !folder.join(result).exists() {
@@ -39,6 +39,25 @@ END
            chmod +x script; mv script bin/{name}"#
     );
     installed.unwrap_or_else(|| provide(&format!("bin/{name}"), &script))
+}
+
+/// Unpacks Debian's `packages` into the folder `name`, as if it were the root. Of what they depend on, it takes the
+/// packages that match `family` whether or not the machine has them, and the libraries that the machine lacks.
+pub fn debian_packages(name: &str, packages: &str, family: &str) -> PathBuf {
+    let script = format!(
+        r#"tools=$PWD; rm -rf {name}.part; mkdir -p {name}.part apt/lists/partial; cd {name}.part
+           set -- -qq -o Dir::State::Lists="$tools/apt/lists" -o Dir::Cache="$tools/apt" -o APT::Sandbox::User="$(id -un)"
+           apt-get "$@" update
+           needed() {{ apt-get "$@" install --simulate --no-install-recommends {packages} | awk '$1 == "Inst" {{ print $2 }}'; }}
+           touch nothing
+           apt-get "$@" download {packages} $(needed "$@" -o Dir::State::status="$PWD/nothing" | grep -Ee '{family}') $(needed "$@" | grep ^lib)
+           for package in *.deb; do dpkg-deb --extract "$package" root; done
+           find root -lname '/*' | while read -r link; do
+               target=$(readlink "$link"); if [ -e "root$target" ]; then ln -sfn "$tools/{name}$target" "$link"; fi
+           done
+           cd ..; mv {name}.part/root {name}; rm -r {name}.part"#
+    );
+    provide(name, &script)
 }
 
 pub(super) fn moto() -> PathBuf {

@@ -11,6 +11,7 @@ use std::{
 
 use futures_util::future::join_all;
 use serde_json::json;
+use tenantry_tenant_schema::explain;
 
 use super::{Reply, World, connect, eventually};
 
@@ -18,15 +19,17 @@ use super::{Reply, World, connect, eventually};
 pub struct Writes {
     /// The bodies of the notes that were acknowledged.
     acknowledged: Mutex<Vec<String>>,
-    /// The answers to routed requests that failed.
+    /// The answers to the writes that failed, other than direct ones.
     failures: Mutex<Vec<String>>,
 }
 
 impl World {
-    /// Runs `work` while notes are written through each router, and over a direct login that follows the tenant.
+    /// Runs `work` while notes are written through each router, through the gateway, and over a direct login that
+    /// follows the tenant.
     pub async fn while_writing(&self, slug: &str, routers: &[&str], work: impl Future<Output = ()>) -> Writes {
         let (writes, done, token) = (Writes::default(), AtomicBool::new(false), self.token(slug).await);
-        let (routed, direct) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        let [routed, pooled, direct] = [0; 3].map(AtomicUsize::new);
+        let gateway_url = self.url(&format!("{slug} --gateway")).await;
         let next = async || {
             tokio::time::sleep(Duration::from_millis(5)).await;
             (!done.load(SeqCst)).then(|| uuid::Uuid::new_v4().to_string())
@@ -39,6 +42,35 @@ impl World {
                     reply => writes.failures.lock().unwrap().push(format!("{} {}", reply.status, reply.body)),
                 }
                 routed.fetch_add(1, SeqCst);
+            }
+        };
+        // It keeps its connection and its prepared statement for as long as nothing fails.
+        let through_gateway = async |in_block: bool| {
+            while next().await.is_some() {
+                let written = async {
+                    let mut session = connect(&gateway_url).await?;
+                    let insert =
+                        session.prepare("INSERT INTO notes (body) VALUES ($1)").await.map_err(|it| explain(&it))?;
+                    while let Some(body) = next().await {
+                        let write = async {
+                            if !in_block {
+                                return session.execute(&insert, &[&body]).await.map(drop);
+                            }
+                            let block = session.transaction().await?;
+                            block.execute(&insert, &[&body]).await?;
+                            tokio::time::sleep(Duration::from_millis(20)).await;
+                            block.commit().await
+                        };
+                        write.await.map_err(|error| explain(&error))?;
+                        writes.acknowledged.lock().unwrap().push(body);
+                        pooled.fetch_add(1, SeqCst);
+                    }
+                    Ok::<_, String>(())
+                };
+                if let Err(error) = written.await {
+                    writes.failures.lock().unwrap().push(error);
+                    pooled.fetch_add(1, SeqCst);
+                }
             }
         };
         let directly = async {
@@ -55,7 +87,7 @@ impl World {
             }
         };
         let flowing = async || {
-            for counter in [&routed, &direct] {
+            for counter in [&routed, &pooled, &direct] {
                 let before = counter.load(SeqCst);
                 eventually("writes flow", async || counter.load(SeqCst) > before + 5).await;
             }
@@ -66,7 +98,12 @@ impl World {
             flowing().await;
             done.store(true, SeqCst);
         };
-        tokio::join!(join_all(routers.iter().chain(routers).map(through_router)), directly, work);
+        tokio::join!(
+            join_all(routers.iter().chain(routers).map(through_router)),
+            join_all([false, true].map(through_gateway)),
+            directly,
+            work
+        );
         writes
     }
 }
