@@ -10,6 +10,7 @@ mod audit_log;
 mod authorization;
 mod backup_faults;
 mod backups;
+mod clients;
 mod clusters;
 mod configuration;
 mod console;
