@@ -18,8 +18,10 @@ from pathlib import Path
 from checks import BrokenError
 from measure_backup import backup
 from measure_bodies import bodies
+from measure_clients import clients
 from measure_data_api import page, subscriptions
 from measure_fleet import drift, large_rollout, memory, rollout
+from measure_gateway import gateway
 from measure_growth import growth
 from measure_import import import_tenants
 from measure_members import members
@@ -41,6 +43,8 @@ MEASUREMENTS: dict[str, Callable[[Options], list[Row]]] = {
     "rollout": rollout,
     "large-rollout": large_rollout,
     "reads": reads,
+    "gateway": gateway,
+    "clients": clients,
     "zipf": zipf,
     "neighbour": neighbour,
     "growth": growth,

@@ -1,21 +1,19 @@
 """The rate of routed point reads, and what a tenant that floods the server does to the others'."""
 
 import random
-import re
 from functools import partial
 from urllib.parse import urlparse
 
 import workload
 from checks import expect, wait_until
 from options import Options
+from pgbench import CLIENTS, rate
 from pgbouncer import pgbouncer
-from postgres import binaries, query
-from processes import Command
+from postgres import query
 from report import Row, Target, progress, ratio
 from server import Server, serve
 from wrk import Read, Wrk
 
-CLIENTS = 16
 ROWS = 10_000
 FILL = f"INSERT INTO t01 (id, name) SELECT n, 'row ' || n FROM generate_series(1, {ROWS}) n; ANALYZE t01"
 A_ROW = '"name":"row '
@@ -64,11 +62,14 @@ def reads(options: Options) -> list[Row]:
     with serve(options, spares=0) as server:
         server.cli("migrate", workload.write(server.postgres.folder / "migrations"))
         server.add_tenants(["acme"], "database")
-        wrk = Wrk(options, server, _members_reads(server, "acme", CLIENTS), A_ROW, CLIENTS)
+        requests = _members_reads(server, "acme", CLIENTS)
+        wrk = Wrk(options, server, requests, A_ROW, CLIENTS)
         server.settle()
-        wrk.run(1)
-        # What a router that cost nothing would reach.
+        # What a router that cost nothing would reach. It is looked up before wrk runs, whose last requests are cut
+        # off, and leave a reset as their connection's last statement.
+        expect("a member's read", server.routed("acme", requests[0].token, requests[0].path)[0], 200)
         read = str(query(server.postgres.url(), ROUTERS_READ)).replace("$1", ":id")
+        expect("the router's statement has the row's id", ":id" in read, True)
         both = f"\\startpipeline\n{SET_CALLER};\n{read};\n\\endpipeline"
         direct = server.postgres.url(urlparse(server.app_url("acme")).path[1:])
         with pgbouncer(options, server) as url_of:
@@ -89,12 +90,7 @@ def reads(options: Options) -> list[Row]:
 
 
 def _pgbench(server: Server, url: str, statements: str, protocol: str, seconds: int) -> float:
-    script = server.postgres.folder / "read.pgbench"
-    script.write_text(f"\\set id random(1, {ROWS})\n{statements}\n")
-    flags = ["--no-vacuum", f"--client={CLIENTS}", f"--time={seconds}", f"--protocol={protocol}", f"--file={script}"]
-    output = Command([binaries() / "pgbench", *flags, url]).run()
-    expect("pgbench's failures", re.findall(r"failed transactions: (\d+)", output), ["0"])
-    return float(re.findall(r"tps = ([\d.]+)", output)[0])
+    return rate(server.postgres, url, f"\\set id random(1, {ROWS})\n{statements}\n", protocol, seconds)
 
 
 def neighbour(options: Options) -> list[Row]:

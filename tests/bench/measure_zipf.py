@@ -1,13 +1,8 @@
 """Many more tenants than connections, a few of them busy and most of them rarely seen."""
 
 import random
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from itertools import cycle
-from threading import Event
-
-import psycopg
 
 import workload
 from checks import expect
@@ -15,7 +10,7 @@ from options import Options
 from pgbouncer import pgbouncer
 from postgres import query
 from report import Row, Target, progress, ratio
-from server import Server, serve
+from server import serve
 from traffic import Bouncer, Door, Outcome, Router, drive
 
 ROUTER_SESSIONS = "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'tenantry router'"
@@ -43,7 +38,7 @@ def zipf(options: Options) -> list[Row]:
             # PgBouncer has now checked every tenant's password, so the router checks every tenant's token.
             for slug, token in tokens.items():
                 expect(f"a check of {slug}'s token", server.routed(slug, token, "/auth/v1/check")[0], 200)
-            with _most_sessions(server) as most:
+            with server.postgres.highest(ROUTER_SESSIONS) as most:
                 rows = [row for clients in (16, 128) for row in _compare(options, slugs, router, bouncer, clients)]
     name = f"Zipf traffic: the most connections seen, of {budget}"
     return [*rows, Row(name, most, "", Target("at most", budget))]
@@ -66,23 +61,3 @@ def _compare(options: Options, slugs: list[str], router: Door, bouncer: Door, cl
         Row(f"{name}: errors", [sum(each.errors for each in ours)], "", Target("at most", 0)),
         Row(f"{name}: the generator's use of a core", [100 * each.own_cpu for each in ours + theirs], "%", None),
     ]
-
-
-@contextmanager
-def _most_sessions(server: Server) -> Iterator[list[float]]:
-    """Keeps in its list the most sessions of the router that PostgreSQL had at any look."""
-    most, done = [0.0], Event()
-
-    def watch() -> None:
-        with psycopg.connect(server.postgres.url(), autocommit=True) as connection:
-            while not done.wait(0.25):
-                most[0] = max(most[0], connection.execute(ROUTER_SESSIONS).fetchall()[0][0])
-
-    with ThreadPoolExecutor(1) as pool:
-        watching = pool.submit(watch)
-        try:
-            yield most
-        finally:
-            done.set()
-        watching.result()
-    expect("the router's sessions were seen", most[0] > 0, True)

@@ -8,10 +8,12 @@ import shutil
 import signal
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from threading import Event
 
 import psycopg
 
@@ -73,6 +75,25 @@ class Postgres:
 
     def databases(self) -> list[str]:
         return str(query(self.url(), "SELECT string_agg(datname, ' ') FROM pg_database WHERE datallowconn")).split()
+
+    @contextmanager
+    def highest(self, sql: str, pause: float = 0.25) -> Iterator[list[float]]:
+        """Keeps in its list the highest count that the query gave at any look."""
+        most, done = [0.0], Event()
+
+        def watch() -> None:
+            with psycopg.connect(self.url(), autocommit=True) as connection:
+                while not done.wait(pause):
+                    most[0] = max(most[0], connection.execute(sql).fetchall()[0][0])
+
+        with ThreadPoolExecutor(1) as pool:
+            watching = pool.submit(watch)
+            try:
+                yield most
+            finally:
+                done.set()
+            watching.result()
+        expect(f"something was counted by {sql}", most[0] > 0, True)
 
 
 @contextmanager

@@ -40,6 +40,7 @@ class Server:
     pid: int
     admin_port: int
     router_port: int
+    sql_port: int
 
     def cli(self, *words: str | Path, status: int = 0) -> Any:
         url, token = f"http://127.0.0.1:{self.admin_port}", self.settings["TENANTRY_ADMIN_TOKEN"]
@@ -74,6 +75,15 @@ class Server:
     def app_url(self, slug: str) -> str:
         return str(self._data(f"/v1/tenants/{slug}/url", {}, 200)["url"])
 
+    def gateway_url(self, slug: str) -> str:
+        return str(self._data(f"/v1/tenants/{slug}/url", {"gateway": True}, 200)["url"])
+
+    def service_token(self, name: str) -> str:
+        return str(self.create("/v1/service-tokens", {"name": name, "allTenants": True})["token"])
+
+    def service_url(self, token: str, database: str) -> str:
+        return f"postgres://service:{token}@127.0.0.1:{self.sql_port}/{database}"
+
     def owner_url(self, slug: str) -> str:
         return str(self.cli("tenant", "url", slug, "--owner")["url"])
 
@@ -96,14 +106,18 @@ class Server:
         status = dict(line.split(":", 1) for line in Path(f"/proc/{self.pid}/status").read_text().splitlines())
         return int(status[field].split()[0]) * 1024 / 1e6
 
+    def forget_peak(self) -> None:
+        Path(f"/proc/{self.pid}/clear_refs").write_text("5")
+
     def another(self, start_up_ms: list[float], *, catalog: str) -> AbstractContextManager["Server"]:
         return _start(self.binary, self.postgres, {**self.settings, "TENANTRY_CATALOG_URL": catalog}, start_up_ms)
 
 
 @contextmanager
 def _start(binary: Path, postgres: Postgres, settings: Mapping[str, str], start_up_ms: list[float]) -> Iterator[Server]:
-    admin_port, router_port = free_ports(2)
-    listen = {"TENANTRY_ADMIN_LISTEN": f"127.0.0.1:{admin_port}", "TENANTRY_ROUTER_LISTEN": f"127.0.0.1:{router_port}"}
+    admin_port, router_port, sql_port = free_ports(3)
+    ports = {"ADMIN": admin_port, "ROUTER": router_port, "SQL": sql_port}
+    listen = {f"TENANTRY_{name}_LISTEN": f"127.0.0.1:{port}" for name, port in ports.items()}
     command, log = Command([binary, "serve"], {**settings, **listen}), postgres.folder / f"tenantry-{admin_port}.log"
 
     def is_ready() -> bool:
@@ -116,7 +130,7 @@ def _start(binary: Path, postgres: Postgres, settings: Mapping[str, str], start_
         with timed(start_up_ms):
             process = running.enter_context(command.running(log, stop=signal.SIGTERM))
             wait_until("the server to start", is_ready, pause=0.001)
-        yield Server(binary, postgres, settings, process.pid, admin_port, router_port)
+        yield Server(binary, postgres, settings, process.pid, admin_port, router_port, sql_port)
 
 
 @contextmanager
