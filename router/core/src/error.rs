@@ -15,6 +15,9 @@ pub enum Reason {
     ReadOnly,
     /// With the time until the next request is allowed.
     RateLimited(Duration),
+    /// Every connection that the tenant may use stayed busy.
+    BudgetFull,
+    /// The tenant is being moved, or its database does not take connections.
     NoConnection,
     NoMemory,
     /// The control plane or the identity provider does not answer.
@@ -51,7 +54,7 @@ impl RouteError {
     }
 
     pub fn checkout_timeout() -> Self {
-        Self::no_connection("no connection became free in time; try again")
+        Self::new(Reason::BudgetFull, "no connection became free in time; try again")
     }
 
     pub(crate) fn tenant_gone() -> Self {

@@ -90,7 +90,7 @@ impl From<RouteError> for SqlError {
             Reason::WrongTenant | Reason::SiteForbidden | Reason::MissingPermission => "42501",
             Reason::ReadOnly => "25006",
             Reason::RateLimited(_) => "53400",
-            Reason::NoConnection if error.message == RouteError::checkout_timeout().message => "53300",
+            Reason::BudgetFull => "53300",
             Reason::NoConnection | Reason::Unavailable => "57P03",
             Reason::NoMemory => "53200",
         };

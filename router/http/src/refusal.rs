@@ -57,7 +57,7 @@ impl From<RouteError> for Refusal {
             Reason::MissingPermission => (StatusCode::FORBIDDEN, "missing_permission"),
             Reason::ReadOnly => (StatusCode::FORBIDDEN, "read_only"),
             Reason::RateLimited(_) => (StatusCode::TOO_MANY_REQUESTS, "rate_limited"),
-            Reason::NoConnection => (StatusCode::SERVICE_UNAVAILABLE, "no_connection"),
+            Reason::BudgetFull | Reason::NoConnection => (StatusCode::SERVICE_UNAVAILABLE, "no_connection"),
             Reason::NoMemory => (StatusCode::SERVICE_UNAVAILABLE, "no_memory"),
             Reason::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "unavailable"),
         };

@@ -59,9 +59,10 @@ impl Session {
             *self.transaction.choice.as_mut().unwrap_or(&mut self.choice) = renewed;
         }
         let is_plain = purpose.is_alone && self.transaction.opening.is_empty();
+        let intent = if is_plain && purpose.kind == Kind::Read { Intent::Read } else { Intent::MayWrite };
 
         match self.link.as_ref().and_then(|link| link.pin) {
-            None => self.take_connection(is_plain && purpose.kind == Kind::Read).await?,
+            None => self.take_connection(intent).await?,
             Some(_) if self.holds(self.chosen().map(|choice| &choice.tenant)) => {}
             Some(pin) => {
                 let slug = self.server().tenant.slug().clone();
@@ -118,9 +119,9 @@ impl Session {
         Ok(())
     }
 
-    async fn take_connection(&mut self, only_reads: bool) -> Result {
+    async fn take_connection(&mut self, intent: Intent) -> Result {
         let (shared, access, client) = (self.shared.clone(), self.access.clone(), self.client.clone());
-        let checkout = check_out(&shared, &access, &client, self.chosen().cloned(), only_reads);
+        let checkout = check_out(&shared, &access, &client, self.chosen().cloned(), intent);
         let mut checkout = pin!(OPENED_FOR.scope(self.settings.clone(), checkout));
         self.activity = Activity::Queued;
         let link = self
@@ -305,16 +306,16 @@ async fn check_out(
     access: &Access,
     client: &Client,
     choice: Option<Arc<Choice>>,
-    only_reads: bool,
+    intent: Intent,
 ) -> Result<Link> {
-    let (pipeline, intent) = (&shared.pipeline, if only_reads { Intent::Read } else { Intent::MayWrite });
+    let pipeline = &shared.pipeline;
     let Some(mut choice) = choice else {
         let lobby = Box::pin(async { pipeline.checkout(&pipeline.lobby().await?, access.role(), intent).await });
         let (checkout, lobby) = lobby.await?;
         return Ok(Link::new(checkout, lobby));
     };
     loop {
-        if choice.tenant.0.read_only && !only_reads {
+        if choice.tenant.0.read_only && intent == Intent::MayWrite {
             Box::pin(pipeline.await_writable(&choice.tenant)).await?;
         } else {
             let (checkout, used) = pipeline.checkout::<Server>(&choice.tenant, access.role(), intent).await?;
@@ -328,7 +329,7 @@ async fn check_out(
             if !now.held
                 && now.login.user == link.tenant.0.login.user
                 && now.read_only == link.tenant.0.read_only
-                && (only_reads || !now.read_only)
+                && (intent == Intent::Read || !now.read_only)
             {
                 return Ok(link);
             }
