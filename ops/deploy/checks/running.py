@@ -34,6 +34,14 @@ def output(command: Sequence[str | Path], variables: dict[str, str] | None = Non
     return ran.stdout
 
 
+def make_wildcard(folder: Path) -> tuple[Path, Path]:
+    """A certificate for *.example.com that signs itself, and its key."""
+    certificate, key = folder / "fullchain.pem", folder / "privkey.pem"
+    make = "openssl req -x509 -newkey rsa:2048 -noenc -subj /CN=wildcard -addext subjectAltName=DNS:*.example.com"
+    output([*make.split(), "-out", certificate, "-keyout", key])
+    return certificate, key
+
+
 def eventually(what: str, has_happened: Callable[[], object]) -> None:
     """The limit only keeps a broken test from hanging."""
     deadline = time.monotonic() + 120

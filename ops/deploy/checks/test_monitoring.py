@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 
 import yaml
 
-from running import DEPLOY, eventually, free_port, platform, program, request
+from running import DEPLOY, eventually, free_port, make_wildcard, platform, program, request
 
 MONITORING = DEPLOY / "monitoring"
 ALERTS = [
@@ -47,7 +47,8 @@ class Scraped(unittest.TestCase):
             "CREATE FUNCTION nap() RETURNS void LANGUAGE sql AS 'SELECT pg_sleep(1)'"
         )
         flags = [f"--migrations={migrations}", "--connection-limit=2", "--connection-wait=200ms"]
-        tenantry = cls.enterClassContext(platform(*flags))
+        certificate, key = make_wildcard(home)
+        tenantry = cls.enterClassContext(platform(*flags, f"--tls-cert={certificate}", f"--tls-key={key}"))
 
         # Some series start only with the trouble that they count: a request with no connection, and a failed job.
         acme = tenantry.bearer("acme") | {"Host": "acme.example.com"}

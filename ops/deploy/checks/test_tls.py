@@ -11,7 +11,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from running import DEPLOY, Platform, environment, eventually, free_port, output, platform, program
+from running import DEPLOY, Platform, environment, eventually, free_port, make_wildcard, output, platform, program
 
 
 @dataclass(frozen=True)
@@ -98,9 +98,7 @@ class Tls(unittest.TestCase):
 
     def test_a_wildcard_serves_subdomains_and_other_hosts_still_get_their_own(self) -> None:
         folder = Path(self.enterContext(TemporaryDirectory()))
-        wildcard, key = folder / "fullchain.pem", folder / "privkey.pem"
-        make = "openssl req -x509 -newkey rsa:2048 -noenc -subj /CN=wildcard -addext subjectAltName=DNS:*.example.com"
-        output([*make.split(), "-out", wildcard, "-keyout", key])
+        wildcard, _ = make_wildcard(folder)
         with self.caddy(WILDCARD="files", WILDCARD_FOLDER=str(folder)) as caddy:
             self.assert_reaches(caddy, "acme.example.com", "acme", wildcard)
             self.assertEqual(caddy.get("console.example.com", "/readyz", root=wildcard)[0], 200)

@@ -134,6 +134,37 @@ tests:
               summary: Requests are being refused for lack of a connection
               runbook: docs/runbooks.md#tenantryconnectionsshort
 
+  - name: A shortage at the gateway counts too, and its failed logins do not
+    interval: 1m
+    input_series:
+      - { series: 'tenantry_gateway_errors_total{sqlstate="53300"}', values: 0x20 1+1x20 }
+      - { series: 'tenantry_gateway_errors_total{sqlstate="28P01"}', values: 0+50x41 }
+    alert_rule_test:
+      - { alertname: TenantryConnectionsShort, eval_time: 15m, exp_alerts: [] }
+      - alertname: TenantryConnectionsShort
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: { severity: warning }
+            exp_annotations:
+              summary: Requests are being refused for lack of a connection
+              runbook: docs/runbooks.md#tenantryconnectionsshort
+
+  # Time starts at 0, and 608400 is a week and an hour.
+  - name: One server misses a renewal of the certificate
+    interval: 1m
+    input_series:
+      - { series: 'tenantry_certificate_expiry_seconds{instance="a"}', values: 608400x150 }
+      - { series: 'tenantry_certificate_expiry_seconds{instance="b"}', values: 608400x29 7776000x120 }
+    alert_rule_test:
+      - { alertname: TenantryCertificateExpiring, eval_time: 110m, exp_alerts: [] }
+      - alertname: TenantryCertificateExpiring
+        eval_time: 130m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: The certificate of the server a has less than a week left
+              runbook: docs/runbooks.md#tenantrycertificateexpiring
+
   - name: An upgrade is left half done
     interval: 1m
     input_series:

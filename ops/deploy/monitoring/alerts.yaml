@@ -56,12 +56,22 @@ groups:
           runbook: docs/runbooks.md#tenantryrequestsslow
 
       - alert: TenantryConnectionsShort
-        expr: sum(rate(tenantry_refusals_total{code="no_connection"}[5m])) > 0
+        expr: |
+          sum(rate(tenantry_refusals_total{code="no_connection"}[5m])) > 0
+          or sum(rate(tenantry_gateway_errors_total{sqlstate=~"53300|57P03"}[5m])) > 0
         for: 10m
         labels: { severity: warning }
         annotations:
           summary: Requests are being refused for lack of a connection
           runbook: docs/runbooks.md#tenantryconnectionsshort
+
+      - alert: TenantryCertificateExpiring
+        expr: min by (instance) (tenantry_certificate_expiry_seconds) - time() < 7 * 86400
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: The certificate of the server {{ $labels.instance }} has less than a week left
+          runbook: docs/runbooks.md#tenantrycertificateexpiring
 
       - alert: TenantryVersionsDiffer
         expr: count(count by (version) (tenantry_build_info)) > 1

@@ -65,12 +65,16 @@ impl SqlError {
     /// `severity` is `WARNING`, `ERROR` or `FATAL`.
     pub(crate) fn write(&self, severity: &str, output: &mut Output) {
         if severity != "WARNING" {
-            metrics::counter!("tenantry_gateway_errors_total", "sqlstate" => self.code).increment(1);
+            error_counter(self.code).increment(1);
         }
         let fields = [(b'S', severity), (b'V', severity), (b'C', self.code), (b'M', &self.message)];
         let fields = fields.into_iter().chain(self.extra).map(|(kind, text)| (kind, text.as_bytes()));
         output.report(if severity == "WARNING" { b'N' } else { b'E' }, fields);
     }
+}
+
+pub(crate) fn error_counter(code: &'static str) -> metrics::Counter {
+    metrics::counter!("tenantry_gateway_errors_total", "sqlstate" => code)
 }
 
 pub(crate) fn violation(message: impl Into<Cow<'static, str>>) -> Stop {

@@ -14,6 +14,7 @@ use tenantry_router_core::{Certificate, MemoryLimit, Pipeline};
 use uuid::Uuid;
 
 use crate::{
+    error::error_counter,
     registry::{Pin, Registry},
     settings::Reported,
     throttle::Throttle,
@@ -50,6 +51,8 @@ impl Shared {
         // So that each has a value before its first event.
         metrics::gauge!("tenantry_gateway_clients").set(0);
         Pin::ALL.iter().for_each(|pin| pin.gauge().set(0));
+        // An alert watches these.
+        ["53300", "57P03"].into_iter().for_each(|code| error_counter(code).increment(0));
         Self {
             pipeline,
             options,
