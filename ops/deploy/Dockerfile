@@ -27,7 +27,7 @@ USER 10001:10001
 ENV TENANTRY_ADMIN_LISTEN=0.0.0.0:7400
 ENV TENANTRY_ROUTER_LISTEN=0.0.0.0:7401
 ENV TENANTRY_LOG_FORMAT=json
-EXPOSE 7400 7401
+EXPOSE 7400 7401 7402
 HEALTHCHECK --interval=10s --timeout=3s --start-period=1m \
     CMD ["curl", "--fail", "--silent", "--noproxy", "*", "http://127.0.0.1:7401/readyz"]
 ENTRYPOINT ["tenantry"]

@@ -29,7 +29,7 @@ class Settings(unittest.TestCase):
         # Every setting is read before the catalog is opened, and there is no socket in this folder.
         own = {name: self.made[name] for name in ("TENANTRY_MASTER_KEY", "TENANTRY_ADMIN_TOKEN")}
         own["TENANTRY_CATALOG_URL"] = f"postgres:///tenantry?host={self.folder}"
-        command = [BINARY, "serve", "--admin-listen=127.0.0.1:0", "--router-listen=127.0.0.1:0"]
+        command = [BINARY, "serve", *(f"--{name}-listen=127.0.0.1:0" for name in ("admin", "router", "sql"))]
         ran = subprocess.run(command, env=environment(self.folder, settings | own), capture_output=True, timeout=60)
         self.assertIn("cannot open the catalog", ran.stderr.decode())
 

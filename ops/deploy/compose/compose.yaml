@@ -54,6 +54,9 @@ services:
       TENANTRY_BASE_DOMAIN: ${TENANTRY_BASE_DOMAIN:?run ./make-env}
       TENANTRY_RESERVED_SLUGS: www,console
       TENANTRY_TRUSTED_PROXIES: 172.28.74.100
+      # The gateway, for applications in the network tenantry_data.
+      TENANTRY_SQL_LISTEN: 0.0.0.0:7402
+      TENANTRY_SQL_ADDRESS: tenantry:7402
       # On the same disk as the data. Name a bucket before you rely on it.
       TENANTRY_BACKUP_URL: ${TENANTRY_BACKUP_URL:-file:///var/backups/tenantry}
       AWS_ACCESS_KEY_ID:

@@ -41,6 +41,7 @@ spec:
           ports:
             - { name: admin, containerPort: 7400 }
             - { name: router, containerPort: 7401 }
+            - { name: sql, containerPort: 7402 }
           # A new version upgrades the catalog before it answers.
           startupProbe:
             httpGet: { path: /readyz, port: admin }
