@@ -13,12 +13,12 @@ use crate::{front_door, harness::*};
 
 type Pair = CertifiedKey<KeyPair>;
 
-fn new_pair() -> Pair {
+pub fn new_pair() -> Pair {
     generate_simple_self_signed(["acme.example.com".to_owned(), "127.0.0.1".to_owned()]).unwrap()
 }
 
 /// Puts the files in `folder/current`, by swapping a symlink as Kubernetes does.
-fn install(folder: &Path, cert: &str, key: &str) {
+pub fn install(folder: &Path, cert: &str, key: &str) {
     let version = tempfile::tempdir_in(folder).unwrap().keep();
     fs::write(version.join("cert.pem"), cert).unwrap();
     fs::write(version.join("key.pem"), key).unwrap();
@@ -26,7 +26,7 @@ fn install(folder: &Path, cert: &str, key: &str) {
     fs::rename(folder.join("next"), folder.join("current")).unwrap();
 }
 
-fn with_tls(setup: Setup, folder: &Path, pair: &Pair) -> Setup {
+pub fn with_tls(setup: Setup, folder: &Path, pair: &Pair) -> Setup {
     install(folder, &pair.cert.pem(), &pair.signing_key.serialize_pem());
     let path = |name| folder.join("current").join(name).display().to_string();
     setup.with("TENANTRY_TLS_CERT", &path("cert.pem")).with("TENANTRY_TLS_KEY", &path("key.pem"))
@@ -83,8 +83,6 @@ async fn a_renewed_certificate_is_taken_up_and_a_bad_one_is_not() {
     let [old, new] = [new_pair(), new_pair()];
     let world = with_tls(Setup::default(), folder.path(), &old).empty().await;
     let server = &world.server;
-    let metrics = world.admin(reqwest::Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
-    assert!(metrics.contains("\ntenantry_certificate_expiry_seconds "));
 
     install(folder.path(), &new.cert.pem(), &old.signing_key.serialize_pem());
     eventually("a warning", async || server.log().contains("does not match")).await;

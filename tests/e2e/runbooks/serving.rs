@@ -3,7 +3,7 @@ use reqwest::Method;
 use serde_json::json;
 
 use super::{Runbook, shows};
-use crate::{harness::*, moves::add_other};
+use crate::{harness::*, https, moves::add_other};
 
 #[tokio::test]
 async fn a_server_that_is_down_says_why_and_another_takes_its_jobs() {
@@ -108,6 +108,10 @@ async fn a_tenant_whose_requests_are_slow_or_fail_is_found_and_held_back() {
     };
     assert_eq!(tokio::join!(world.read("acme", &token), look).0, 200);
     shows(short.run(&world, "tenantry cluster list").await.ok(), "main");
+    let mut listener = Raw::connect(&world.url("acme --gateway").await).await;
+    listener.sql("LISTEN news").await;
+    eventually("the pin", async || short.run(&world, "tenantry gateway").await.ok().stdout.contains("acme")).await;
+    drop(listener);
     short.run(&world, "tenantry tenant set").await.ok();
     shows(short.run(&world, "tenantry cluster set").await.ok(), "150");
     short.run_with(&world, "tenantry cluster rebalance", "--yes").await.ok();
@@ -128,4 +132,19 @@ async fn a_tenant_whose_requests_are_slow_or_fail_is_found_and_held_back() {
         tokio::join!(failing.run(&world, "tenantry rollout pause"), lift).0.ok();
     };
     assert_eq!(tokio::join!(world.migrate(""), pause).0.json()["status"], "paused");
+}
+
+#[tokio::test]
+async fn the_file_of_an_expiring_certificate_gives_its_date_and_the_log_says_why_a_new_one_is_not_used() {
+    let (folder, pair) = (tempfile::tempdir().unwrap(), https::new_pair());
+    let world = https::with_tls(Setup::default(), folder.path(), &pair).empty().await;
+    let file = folder.path().join("current/cert.pem");
+    let book = Runbook::open("TenantryCertificateExpiring").with("fullchain.pem", file.to_str().unwrap());
+    shows(book.run(&world, "openssl").await.ok(), "Jan  1 00:00:00 4096");
+    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    assert!(metrics.contains("\ntenantry_certificate_expiry_seconds 67090118400\n"), "{metrics}");
+
+    https::install(folder.path(), &https::new_pair().cert.pem(), &pair.signing_key.serialize_pem());
+    eventually("a warning", async || world.server.log().contains("does not match")).await;
+    book.quotes("the new certificate cannot be used", &world.server.log());
 }
