@@ -8,7 +8,7 @@ require 'active_record'
 class Connection
   def initialize(number, url, options)
     @base = Object.const_set("Pool#{number}", Class.new(ActiveRecord::Base) { self.abstract_class = true })
-    @base.establish_connection(url: url, options: options)
+    @base.establish_connection(url:, options:)
     @feeling = Class.new(@base) { self.table_name = 'feelings' }
     @connection = @base.connection
   end
@@ -29,7 +29,7 @@ class Connection
 
   private
 
-  def run(sql, values, prepare:) = render(@connection.exec_query(sql, 'SQL', values, prepare: prepare).rows)
+  def run(sql, values, prepare:) = render(@connection.exec_query(sql, 'SQL', values, prepare:).rows)
   def render(rows) = rows.map { |row| row.map { |value| cell(value) }.join('|') }.join(',')
   def cell(value) = value.is_a?(Array) ? "[#{value.join(' ')}]" : value
 end

@@ -109,13 +109,15 @@ pub async fn go(file: &str) -> Command {
     Command::new(binary)
 }
 
-/// Runs the file, once `ruby -wc` has no warning about it.
+/// Runs the file, once RuboCop has passed it.
 pub async fn ruby(file: &str) -> Command {
-    let packages = "ruby ruby-activerecord ruby-railties ruby-pg ruby-webrick";
-    let root = debian_packages("ruby", packages, "ruby|^rake$|^racc$");
+    let packages = "ruby ruby-activerecord ruby-railties ruby-pg ruby-webrick rubocop";
+    let root = debian_packages("rails", packages, "ruby|^rake$|^racc$");
     let version = fs::read_dir(libraries(&root).join("ruby")).unwrap().flatten().map(|entry| entry.file_name());
     let version = version.filter(|name| name != "vendor_ruby").max().unwrap().into_string().unwrap();
     let (portable, native) = (root.join("usr/lib/ruby"), libraries(&root).join("ruby"));
+    // One of RuboCop's libraries looks here for its data, unless it is installed system-wide.
+    provide("rails/usr/lib/ruby/data", "ln -s ../../share/ruby-unicode-display-width rails/usr/lib/ruby/data");
     let code = [
         portable.join("vendor_ruby"),
         native.join("vendor_ruby").join(&version),
@@ -135,7 +137,7 @@ pub async fn ruby(file: &str) -> Command {
         command.env("HOME", build_folder(file)).current_dir(build_folder(file));
         command
     };
-    assert_eq!(Ran::of(interpreter().arg("-wc").arg(source(file))).await.ok().stderr, "");
+    Ran::of(interpreter().arg(root.join("usr/bin/rubocop")).arg(source(file))).await.ok();
     let mut command = interpreter();
     command.arg(source(file));
     command
