@@ -18,7 +18,9 @@ use crate::{
     statement::{Shape, Statement, hash_of, tick},
 };
 
-/// With `RESET ALL` and `RESET ROLE`, this is `DISCARD ALL` but for prepared statements and their plans.
+/// `RESET ALL` leaves the role as it is.
+pub(super) const RESETS: [&str; 2] = ["RESET ALL", "RESET ROLE"];
+/// With [`RESETS`], this is `DISCARD ALL` but for prepared statements and their plans.
 const AFTER_CODE: [&str; 5] =
     ["CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES", "SELECT pg_catalog.pg_advisory_unlock_all()"];
 /// The last client's default could make a transaction wait for a safe snapshot.
@@ -75,10 +77,10 @@ impl Session {
         }
         if can_join && was_plain && values.is_empty() && !is_after_code {
             self.transaction.handover = Handover::Joined;
-            return self.run_own(b"RESET ALL", &[], Origin::Handover);
+            return RESETS.iter().for_each(|sql| self.run_own(sql.as_bytes(), &[], Origin::Handover));
         }
         self.run_own(BEGIN.as_bytes(), &[], Origin::Handover);
-        let resets = ["RESET ALL", "RESET ROLE"].into_iter().filter(|_| !keeps_settings);
+        let resets = RESETS.into_iter().filter(|_| !keeps_settings);
         for sql in resets.chain(AFTER_CODE.into_iter().filter(|_| is_after_code)) {
             self.run_own(sql.as_bytes(), &[], Origin::Handover);
         }

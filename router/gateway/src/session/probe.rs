@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::{
-    handover::BEGIN,
+    handover::{BEGIN, RESETS},
     state::{Origin, Session, Status},
 };
 use crate::{
@@ -104,7 +104,7 @@ impl Session {
             for (name, _) in &effects.settings {
                 self.run_own(VALUE.as_bytes(), &[Some(name)], Origin::Gateway);
             }
-            for sql in ["RESET ALL", "RESET ROLE"].into_iter().filter(|_| !is_after_reset) {
+            for sql in RESETS.into_iter().filter(|_| !is_after_reset) {
                 self.run_own(sql.as_bytes(), &[], Origin::Gateway);
             }
         }
