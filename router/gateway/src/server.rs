@@ -57,6 +57,8 @@ pub(crate) struct Server {
     pub has_run_code: bool,
     /// No message of the extended protocol has been sent since the last `Sync`.
     pub is_synced: bool,
+    /// A `Query` commits what was executed ahead of it with no `Sync`. From PostgreSQL 18 on, both stay uncommitted.
+    pub query_ends_batch: bool,
     /// The [`crate::statement::Statement::parsed_at`] of its unnamed statement, or 0.
     pub unnamed: u64,
     pub unnamed_shape: Shape,
@@ -105,7 +107,9 @@ impl Poolable for Server {
         for (name, value) in std::mem::take(&mut wire.parameters) {
             reported.set(&name, value.as_bytes());
         }
+        let version = reported.get("server_version").unwrap_or_default();
         Ok(Self {
+            query_ends_batch: [b"15.", b"16.", b"17."].iter().any(|major| version.starts_with(*major)),
             reported,
             wire,
             buffers: Buffers::default(),

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::{
     state::{Activity, Handover, Origin, Portal, PortalHome, Request, Retry, Session, Status},
-    transaction::Use,
+    transaction::{Alone, Use},
 };
 use crate::{
     buffers::LARGE_BYTES,
@@ -60,7 +60,7 @@ impl Session {
     /// And a `Parse` by itself must not queue: pgbench blocks on it, and with it its clients that hold the connections.
     async fn engage_to_parse(&mut self, kind: Kind) -> Result<bool> {
         let Some(Tenant(tenant)) = self.chosen().map(|choice| &choice.tenant) else { return Ok(false) };
-        let purpose = Use { kind, effects: None, is_alone: self.lone_batch(1).is_some() };
+        let purpose = Use { kind, effects: None, alone: self.lone_batch(1).and(Some(Alone::BeforeSync)) };
         if self.link.is_some() || self.status == Status::Failed || self.buffers.input.first() != Some(&b'S') {
             return self.engage(purpose).await.map(|()| true);
         }
@@ -135,7 +135,7 @@ impl Session {
         let named = named_settings(&scanned.effects, bind);
         let rest = self.lone_batch(0).filter(|_| !self.transaction.is_engaged);
         let effects = Some(named.as_ref().unwrap_or(&scanned.effects));
-        self.engage(Use { kind: scanned.kind, effects, is_alone: rest.is_some() }).await?;
+        self.engage(Use { kind: scanned.kind, effects, alone: rest.and(Some(Alone::BeforeSync)) }).await?;
         if let Some(rest) = rest.filter(|rest| body.len() + rest <= MAX_RETRY_BYTES)
             && matches!((&self.transaction.retry, scanned.kind), (Retry::No, Kind::Read | Kind::Write))
         {
@@ -192,7 +192,7 @@ impl Session {
                     describe_rows(&statement, 0, &mut self.buffers.output);
                     return Ok(());
                 }
-                self.engage(Use { kind: statement.scanned.kind, effects: None, is_alone: false }).await?;
+                self.engage(Use { kind: statement.scanned.kind, effects: None, alone: None }).await?;
                 let name = self.prepare(&statement, None);
                 let key = self.key_of(&statement);
                 self.send(b'D', &[b"S", &name, b"\0"], 0, Request::Describe(Some((statement, key))), Origin::Client);
@@ -225,7 +225,7 @@ impl Session {
         if self.transaction.is_engaged && (is_ending || self.holds(self.chosen().map(|choice| &choice.tenant))) {
             return Ok(());
         }
-        Box::pin(self.engage(Use { kind: Kind::Read, effects: None, is_alone: false })).await
+        Box::pin(self.engage(Use { kind: Kind::Read, effects: None, alone: None })).await
     }
 
     pub(super) async fn execute(&mut self) -> Result {
@@ -322,7 +322,7 @@ impl Session {
             && !transaction.opening.is_empty()
             && !self.is_skipping
         {
-            let engaged = Box::pin(self.engage(Use { kind: Kind::End, effects: None, is_alone: false })).await;
+            let engaged = Box::pin(self.engage(Use { kind: Kind::End, effects: None, alone: None })).await;
             self.report(engaged).await?;
             if self.transaction.is_engaged {
                 Box::pin(self.sync_server()).await?;

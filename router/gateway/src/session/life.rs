@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{
     state::{Activity, Origin, Request, Session, Status},
-    transaction::Use,
+    transaction::{Alone, Use},
 };
 use crate::{
     access::{Access, Choice},
@@ -97,7 +97,7 @@ impl Session {
         if let Some(reported) = self.shared.greetings.get(&key) {
             return Ok(reported);
         }
-        self.engage(Use { kind: Kind::Read, effects: None, is_alone: true }).await?;
+        self.engage(Use { kind: Kind::Read, effects: None, alone: Some(Alone::BeforeSync) }).await?;
         let is_made_read_only = self.chosen().is_none_or(|choice| choice.caller.is_some());
         self.sync_server().await?;
         if self.is_skipping {

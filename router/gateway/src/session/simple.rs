@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{
     state::{Handover, Origin, Request, Session, Status},
-    transaction::Use,
+    transaction::{Alone, Use},
 };
 use crate::{
     error::{Result, Stop, violation},
@@ -38,7 +38,7 @@ impl Session {
             ..Scanned::default()
         };
         let handled = async {
-            self.engage(Use { kind: call.kind, effects: Some(&call.effects), is_alone: false }).await?;
+            self.engage(Use { kind: call.kind, effects: Some(&call.effects), alone: None }).await?;
             // It may be long, and must be sent whole once it is begun.
             self.catch_up().await?;
             self.note(&call, &[], None);
@@ -135,7 +135,8 @@ impl Session {
             self.begin(b"BEGIN");
             self.transaction.is_implicit = true;
         }
-        self.engage(Use { kind: run.kind, effects: Some(&run.effects), is_alone: is_last && run.is_plain }).await?;
+        let alone = (is_last && run.is_plain).then_some(Alone::InQuery);
+        self.engage(Use { kind: run.kind, effects: Some(&run.effects), alone }).await?;
         self.note(&first, &text[first.range.clone()], first.command.as_ref());
         for next in others.take(run.count - 1) {
             self.note(&next, &text[next.range.clone()], next.command.as_ref());
@@ -163,7 +164,7 @@ impl Session {
 
     async fn end_implicit_block(&mut self) -> Result {
         if self.status == Status::InBlock && self.transaction.opening.len() > 1 {
-            let engaged = self.engage(Use { kind: Kind::End, effects: None, is_alone: false }).await;
+            let engaged = self.engage(Use { kind: Kind::End, effects: None, alone: None }).await;
             self.report(engaged).await?;
         }
         if self.transaction.is_engaged && self.transaction.handover != Handover::Failed && self.status != Status::Idle {

@@ -24,8 +24,14 @@ pub(super) struct Use<'a> {
     pub kind: Kind,
     /// `None` if the statement is only parsed or described.
     pub effects: Option<&'a Effects>,
-    /// Nothing else follows before the next `Sync`.
-    pub is_alone: bool,
+    pub alone: Option<Alone>,
+}
+
+/// How a statement arrives that has nothing else in its transaction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Alone {
+    BeforeSync,
+    InQuery,
 }
 
 impl Session {
@@ -58,7 +64,7 @@ impl Session {
             };
             *self.transaction.choice.as_mut().unwrap_or(&mut self.choice) = renewed;
         }
-        let is_plain = purpose.is_alone && self.transaction.opening.is_empty();
+        let is_plain = purpose.alone.is_some() && self.transaction.opening.is_empty();
         let intent = if is_plain && purpose.kind == Kind::Read { Intent::Read } else { Intent::MayWrite };
 
         match self.link.as_ref().and_then(|link| link.pin) {
@@ -75,7 +81,8 @@ impl Session {
         self.require_same_types(&tenant)?;
         self.transaction.is_engaged = true;
         self.transaction.handover = Handover::Committed;
-        self.hand_over(is_plain && matches!(purpose.kind, Kind::Read | Kind::Write));
+        let will_commit = purpose.alone == Some(Alone::BeforeSync) || self.server().query_ends_batch;
+        self.hand_over(is_plain && will_commit && matches!(purpose.kind, Kind::Read | Kind::Write));
         let opening = std::mem::take(&mut self.transaction.opening);
         for Replay { text, values } in &opening {
             self.run_own(text, &values.iter().map(Option::as_deref).collect::<Vec<_>>(), Origin::Handover);
