@@ -157,9 +157,9 @@ async fn pgjdbc_pgx_sqlx_and_active_record_pass_the_cases() {
     pass_the_cases(18, &clients).await;
 }
 
-#[tokio::test]
-async fn pgbench_passes_its_cases_and_pg_dump_writes_what_it_does_without_the_gateway() {
-    let fleet = Fleet::start(Setup::default()).await;
+on_both_versions!(pgbench_passes_its_cases_and_pg_dump_writes_what_it_does_without_the_gateway);
+async fn pgbench_passes_its_cases_and_pg_dump_writes_what_it_does_without_the_gateway(setup: Setup) {
+    let fleet = Fleet::start(setup).await;
     for slug in TENANTS {
         programs::pgbench(&fleet, Way::Direct, slug).await;
         for way in GATEWAY {

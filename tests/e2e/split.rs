@@ -26,20 +26,7 @@ fn table<'a>(report: &'a Value, name: &str) -> &'a Value {
     report["tables"].as_array().unwrap().iter().find(|table| table["name"] == name).unwrap()
 }
 
-mod every_row_goes_to_its_tenant {
-    use super::*;
-
-    #[tokio::test]
-    async fn postgres_15() {
-        every_row_goes_to_its_tenant(Setup::on(15, Admin::Plain)).await;
-    }
-
-    #[tokio::test]
-    async fn postgres_18() {
-        every_row_goes_to_its_tenant(Setup::on(18, Admin::Plain)).await;
-    }
-}
-
+on_both_versions!(every_row_goes_to_its_tenant);
 async fn every_row_goes_to_its_tenant(setup: Setup) {
     let world = setup.empty().await;
     let [schema, rows] =

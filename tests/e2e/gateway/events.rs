@@ -43,7 +43,7 @@ async fn what_takes_access_away_ends_open_connections_on_every_process() {
 
 #[tokio::test]
 async fn a_full_budget_gives_a_sqlstate_and_sigterm_lets_a_transaction_finish_and_be_counted() {
-    let mut stage = Stage::start(pool_of_one().with("TENANTRY_CONNECTION_WAIT", "3s"), "").await;
+    let mut stage = Stage::start(pool_of_one(Setup::default()).with("TENANTRY_CONNECTION_WAIT", "3s"), "").await;
     let [mut writing, mut waiting, mut other] =
         [stage.client("acme").await, stage.client("acme").await, stage.client("globex").await];
     writing.sql("BEGIN; INSERT INTO notes (body) VALUES ('last')").await;
@@ -127,7 +127,7 @@ async fn an_idle_client_outlives_a_restart_of_its_cluster_and_the_lobby_moves_of
 
 #[tokio::test]
 async fn a_queued_client_that_looks_its_tenant_up_during_a_sweep_goes_on() {
-    let stage = Stage::start(pool_of_one().with("TENANTRY_CONNECTION_WAIT", "1m"), "").await;
+    let stage = Stage::start(pool_of_one(Setup::default()).with("TENANTRY_CONNECTION_WAIT", "1m"), "").await;
     let (mut first, mut queued) = (stage.client("acme").await, stage.client("acme").await);
     first.sql("BEGIN; SELECT").await;
     queued.send(&format!("Q {FIRST_NOTE}")).await;

@@ -1,8 +1,8 @@
 use super::*;
 
-#[tokio::test]
-async fn each_transaction_chooses_its_tenant_and_one_with_none_reaches_no_table() {
-    let stage = Stage::start(pool_of_one(), "").await;
+on_both_versions!(each_transaction_chooses_its_tenant_and_one_with_none_reaches_no_table);
+async fn each_transaction_chooses_its_tenant_and_one_with_none_reaches_no_table(setup: Setup) {
+    let stage = Stage::start(pool_of_one(setup), "").await;
     let id = text(&stage.json("tenant show globex").await["id"]);
     let jwt = stage.token("acme").await;
     let mut client = stage.client("_fleet").await;
@@ -77,9 +77,9 @@ async fn each_transaction_chooses_its_tenant_and_one_with_none_reaches_no_table(
     assert_eq!(stage.postgres.value("SELECT count(*) FROM pg_roles WHERE rolname LIKE 'tn\\_%'").await, "0");
 }
 
-#[tokio::test]
-async fn a_users_token_gives_the_context_of_a_routed_request_for_as_long_as_it_holds() {
-    let stage = Stage::start(pool_of_one(), "").await;
+on_both_versions!(a_users_token_gives_the_context_of_a_routed_request_for_as_long_as_it_holds);
+async fn a_users_token_gives_the_context_of_a_routed_request_for_as_long_as_it_holds(setup: Setup) {
+    let stage = Stage::start(pool_of_one(setup), "").await;
     let user = stage.user("ann@acme.test").await;
     stage.script("site set acme north\nsite set acme south\nmember set acme ann@acme.test --rank owner").await;
     let jwt = stage.member_token("acme", "ann@acme.test").await;

@@ -148,10 +148,10 @@ impl<'a> Actor<'a> {
     }
 }
 
-#[tokio::test]
-async fn no_row_setting_or_statement_crosses_to_another_client() {
+on_both_versions!(no_row_setting_or_statement_crosses_to_another_client);
+async fn no_row_setting_or_statement_crosses_to_another_client(setup: Setup) {
     let seed: u64 = std::env::var("GATEWAY_SEED").map_or(1, |seed| seed.parse().unwrap());
-    let setup = Setup::default().with("TENANTRY_CONNECTION_LIMIT", "4").with("TENANTRY_CONNECTION_WAIT", "1m");
+    let setup = setup.with("TENANTRY_CONNECTION_LIMIT", "4").with("TENANTRY_CONNECTION_WAIT", "1m");
     let stage = Stage::start(setup.postgres("timezone=UTC"), SLY).await;
     let act = async |number| {
         let mut actor = Actor::connect(&stage, seed * 1000 + number).await;

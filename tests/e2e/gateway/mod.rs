@@ -53,8 +53,8 @@ impl Stage {
 }
 
 /// Each tenant has one server connection, so clients that take turns are sure to share it.
-fn pool_of_one() -> Setup {
-    Setup::default().with("TENANTRY_CONNECTION_LIMIT", "2")
+fn pool_of_one(setup: Setup) -> Setup {
+    setup.with("TENANTRY_CONNECTION_LIMIT", "2")
 }
 
 const FIRST_NOTE: &str = "SELECT body FROM notes ORDER BY id LIMIT 1";

@@ -9,6 +9,8 @@ use super::*;
 const SCRIPTS: &str = r"
     Q SELECT 1; SELECT 2 / 0; SELECT 3
     Q ;
+    Q SELECT 1
+    Q UPDATE notes SET body = body
     Q BEGIN | Q BEGIN | Q SELECT 1 / 0 | Q SELECT 1 | Q COMMIT | Q COMMIT
     Q BEGIN ISOLATION LEVEL SERIALIZABLE, READ ONLY | Q SHOW transaction_isolation | Q DELETE FROM notes | Q END
     Q BEGIN; SELEC | Q BEGIN; SELECT 1; COMMIT AND CHAIN | Q ROLLBACK
@@ -63,8 +65,9 @@ async fn transcript(client: &mut Raw, mut between: impl AsyncFnMut()) -> Vec<Str
     answers
 }
 
+on_both_versions!(the_gateway_answers_every_message_as_postgresql_does);
 async fn the_gateway_answers_every_message_as_postgresql_does(setup: Setup) {
-    let stage = Stage::start(setup.with("TENANTRY_CONNECTION_LIMIT", "2"), "").await;
+    let stage = Stage::start(pool_of_one(setup), "").await;
     for slug in ["acme", "globex"] {
         let expected = transcript(&mut Raw::connect(&stage.url(slug).await).await, async || {}).await;
         let mut other = stage.client(slug).await;
@@ -76,16 +79,6 @@ async fn the_gateway_answers_every_message_as_postgresql_does(setup: Setup) {
             assert_eq!(found, expected);
         }
     }
-}
-
-#[tokio::test]
-async fn the_gateway_answers_as_postgresql_15_does() {
-    the_gateway_answers_every_message_as_postgresql_does(Setup::on(15, Admin::Plain)).await;
-}
-
-#[tokio::test]
-async fn the_gateway_answers_as_postgresql_18_does() {
-    the_gateway_answers_every_message_as_postgresql_does(Setup::on(18, Admin::Plain)).await;
 }
 
 #[tokio::test]
@@ -110,7 +103,8 @@ async fn long_messages_pass_whole_in_both_directions() {
 
 #[tokio::test]
 async fn a_malformed_oversized_or_half_sent_message_ends_only_its_own_connection() {
-    let setup = pool_of_one().with("TENANTRY_STALL_TIMEOUT", "1s").with("TENANTRY_HEADER_TIMEOUT", "2s");
+    let setup =
+        pool_of_one(Setup::default()).with("TENANTRY_STALL_TIMEOUT", "1s").with("TENANTRY_HEADER_TIMEOUT", "2s");
     let stage = Stage::start(setup.with("TENANTRY_IDLE_TRANSACTION_TIMEOUT", "1s"), "").await;
     let insert = "P - INSERT INTO notes (body) VALUES ('never') | B - - | E -";
     for (bytes, code) in [

@@ -5,11 +5,12 @@ use super::*;
 const FUNCTIONS: &str = "
     CREATE FUNCTION sign_in(who text) RETURNS void LANGUAGE plpgsql AS $$ BEGIN PERFORM set_config('app.who', who, false); END $$;
     CREATE FUNCTION take_lock() RETURNS void LANGUAGE sql AS 'SELECT pg_advisory_lock(7)';
-    CREATE VIEW sly AS SELECT set_config('app.who', 'sly', false);";
+    CREATE VIEW sly AS SELECT set_config('work_mem', '9MB', false) AS memory, set_config('role', roleid::regrole::text, false)
+        FROM pg_auth_members WHERE member = session_user::regrole;";
 
-#[tokio::test]
-async fn a_clients_settings_follow_it_and_reach_no_other() {
-    let stage = Stage::start(pool_of_one(), FUNCTIONS).await;
+on_both_versions!(a_clients_settings_follow_it_and_reach_no_other);
+async fn a_clients_settings_follow_it_and_reach_no_other(setup: Setup) {
+    let stage = Stage::start(pool_of_one(setup), FUNCTIONS).await;
     let url = stage.url_with(&stage.token, "globex");
     let start = [("application_name", "mine"), ("TimeZone", "asia/tokyo"), ("options", r"-c app.who=a\ b")];
     let (mut client, mut other) = (Raw::with(&url, &start).await.unwrap(), stage.client("globex").await);
@@ -42,11 +43,6 @@ async fn a_clients_settings_follow_it_and_reach_no_other() {
     assert_eq!(member.sql("SELECT current_user").await, group);
     assert_eq!(other.sql("SELECT current_user = session_user").await, "t");
 
-    // Nothing in the text shows this one. A statement that fails takes the reset back, and the next must not miss it.
-    let mut plain = stage.client("globex").await;
-    plain.sql("TABLE sly").await;
-    assert_eq!(other.run("Q SELECT 1 / 0 | Q SHOW app.who").await, "E:22012 Z:I T D: C:SHOW Z:I");
-
     // The same text means another moment in another time zone.
     let prepare = "P at SELECT extract(epoch FROM '1970-01-02'::timestamptz)::int | S";
     other.sql("SET TIME ZONE 'UTC'").await;
@@ -60,9 +56,27 @@ async fn a_clients_settings_follow_it_and_reach_no_other() {
     }
 }
 
-#[tokio::test]
-async fn state_that_cannot_travel_pins_the_connection_visibly_until_it_is_let_go() {
-    let stage = Stage::start(Setup::default().with("TENANTRY_CONNECTION_LIMIT", "4"), FUNCTIONS).await;
+on_both_versions!(the_short_reset_between_plain_reads_drops_what_a_view_has_set_and_lets_a_write_commit);
+async fn the_short_reset_between_plain_reads_drops_what_a_view_has_set_and_lets_a_write_commit(setup: Setup) {
+    let stage = Stage::start(pool_of_one(setup), FUNCTIONS).await;
+    // With settings of their own, they would get the full reset.
+    let (mut client, mut other) = (stage.client("globex").await, stage.client("globex").await);
+    let show = "SELECT current_user = session_user, setting FROM pg_settings WHERE name = 'work_mem'";
+    for script in [format!("Q {show}"), format!("P - {show} | B - - | E - | S")] {
+        // A statement that fails takes the reset back, and the next must not miss it.
+        for before in ["", "Q SELECT 1 / 0 | ", "P - SELECT 1 / 0 | B - - | E - | S | "] {
+            assert!(client.sql("TABLE sly").await.starts_with("9MB,tn_"));
+            let answer = other.run(&format!("{before}{script}")).await;
+            assert!(answer.ends_with("D:t,4096 C:SELECT_1 Z:I"), "{before}{script}: {answer}");
+        }
+    }
+    assert_eq!(client.run("Q INSERT INTO notes DEFAULT VALUES").await, "C:INSERT_0_1 Z:I");
+    assert_eq!(stage.sql("globex", "SELECT count(*) FROM notes").await, "2");
+}
+
+on_both_versions!(state_that_cannot_travel_pins_the_connection_visibly_until_it_is_let_go);
+async fn state_that_cannot_travel_pins_the_connection_visibly_until_it_is_let_go(setup: Setup) {
+    let stage = Stage::start(setup.with("TENANTRY_CONNECTION_LIMIT", "4"), FUNCTIONS).await;
     let (mut client, mut other) = (stage.client("acme").await, stage.client("acme").await);
     let pins = async |expected: serde_json::Value| {
         eventually("the pins", async || stage.json("gateway").await["pins"] == expected).await;
@@ -106,9 +120,9 @@ async fn state_that_cannot_travel_pins_the_connection_visibly_until_it_is_let_go
     assert_eq!(stage.metric("tenantry_gateway_pinned{reason=\"advisory_lock\"}").await, 0);
 }
 
-#[tokio::test]
-async fn a_prepared_statement_outlives_a_migration_and_is_never_misread() {
-    let stage = Stage::start(pool_of_one(), "").await;
+on_both_versions!(a_prepared_statement_outlives_a_migration_and_is_never_misread);
+async fn a_prepared_statement_outlives_a_migration_and_is_never_misread(setup: Setup) {
+    let stage = Stage::start(pool_of_one(setup), "").await;
     let (mut asking, mut caching) = (stage.client("globex").await, stage.client("globex").await);
     let (ask, trust) = ("B - all | D P | E - | S", "B - all | E - | S");
     asking.run("P all SELECT * FROM notes | S").await;
@@ -131,9 +145,9 @@ async fn a_prepared_statement_outlives_a_migration_and_is_never_misread() {
     assert_eq!(caching.run(trust).await, "E:0A000 Z:I");
 }
 
-#[tokio::test]
-async fn a_cancel_finds_its_own_client_from_any_process_and_no_other() {
-    let stage = Stage::start(pool_of_one().with("TENANTRY_CONNECTION_WAIT", "1m"), "").await;
+on_both_versions!(a_cancel_finds_its_own_client_from_any_process_and_no_other);
+async fn a_cancel_finds_its_own_client_from_any_process_and_no_other(setup: Setup) {
+    let stage = Stage::start(pool_of_one(setup).with("TENANTRY_CONNECTION_WAIT", "1m"), "").await;
     let second = stage.second_server().await;
     let [mut running, mut queued, mut idle] =
         [stage.client("acme").await, stage.client("acme").await, stage.client("acme").await];

@@ -68,6 +68,26 @@ macro_rules! on_every_cluster {
 }
 pub(crate) use on_every_cluster;
 
+/// The same, with only the plain admin.
+macro_rules! on_both_versions {
+    ($test:ident) => {
+        mod $test {
+            use crate::harness::{Admin, Setup};
+
+            #[tokio::test]
+            async fn postgres_15() {
+                super::$test(Setup::on(15, Admin::Plain)).await;
+            }
+
+            #[tokio::test]
+            async fn postgres_18() {
+                super::$test(Setup::on(18, Admin::Plain)).await;
+            }
+        }
+    };
+}
+pub(crate) use on_both_versions;
+
 /// Below the range that the system gives to outgoing connections, so it stays free while a server restarts.
 pub fn free_port() -> u16 {
     static NEXT: AtomicU16 = AtomicU16::new(0);

@@ -39,7 +39,7 @@ pub struct Postgres {
 fn chosen_for(major: u32) -> u32 {
     let Ok(choice) = std::env::var("TENANTRY_TEST_POSTGRES") else { return major };
     match choice.split(',').map(|version| version.trim().parse::<u32>()).collect::<Vec<_>>()[..] {
-        [Ok(older), Ok(newer)] if older < newer => {
+        [Ok(older), Ok(newer)] if older <= newer => {
             if major == 15 {
                 older
             } else {
