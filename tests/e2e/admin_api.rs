@@ -93,7 +93,7 @@ async fn logs_carry_ids_and_no_secret_is_in_them_or_in_the_catalog() {
         let in_hex: String = secret.bytes().map(|byte| format!("{byte:02x}")).collect();
         assert!(!log.contains(secret) && !catalog.contains(secret) && !catalog.contains(&in_hex), "{secret}");
     }
-    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let metrics = world.metrics().await;
     assert!(metrics.contains("tenantry_request_seconds_count{listener=\"router\""), "{metrics}");
 }
 

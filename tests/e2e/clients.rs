@@ -15,7 +15,7 @@ use cases::{
 use driver::{Driver, Failure};
 use fleet::{Fleet, TENANTS, Way};
 use futures_util::future::join_all;
-use languages::{go, java, javascript, postgres_program, python, ruby};
+use languages::{go, java, javascript, python, ruby};
 use tokio::sync::Barrier;
 
 use crate::harness::*;

@@ -161,7 +161,7 @@ async fn tenants_share_a_schema_until_one_is_changed_by_hand() {
         let write = world.routed(Method::POST, &format!("{slug}.example.com"), token, "/rest/v1/notes");
         assert_eq!(Reply::to(write.body("{}")).await.status, 201);
     }
-    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let metrics = world.metrics().await;
     assert!(metrics.contains("tenantry_schemas_cached 1\n"), "{metrics}");
 
     let owner = world.session("acme --owner").await;

@@ -203,7 +203,7 @@ async fn a_tenant_at_its_limit_shares_the_connections_that_it_has_and_gets_more_
     owner.batch_execute("CREATE TABLE others ()").await.unwrap();
     let direct_logins = join_all((0..5).map(|_| world.session("acme"))).await;
     let refused = async || {
-        let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+        let metrics = world.metrics().await;
         let count = metrics.lines().find_map(|line| line.strip_prefix("tenantry_connections_refused_total "));
         count.unwrap().parse::<u64>().unwrap()
     };

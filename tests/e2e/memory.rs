@@ -12,7 +12,7 @@ use crate::harness::*;
 const MB: usize = 1 << 20;
 
 async fn held(world: &World) -> usize {
-    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let metrics = world.metrics().await;
     metrics.lines().find_map(|line| line.strip_prefix("tenantry_request_memory_bytes ")).unwrap().parse().unwrap()
 }
 

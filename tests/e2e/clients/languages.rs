@@ -5,7 +5,6 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use tenantry_ops::Binaries;
 use tokio::{process::Command, sync::OnceCell};
 
 use crate::harness::*;
@@ -25,11 +24,6 @@ fn build_folder(file: &str) -> PathBuf {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("clients").join(file);
     fs::create_dir_all(&folder).unwrap();
     folder
-}
-
-/// Version 18's, whose psql has named statements and pipelines.
-pub fn postgres_program(name: &str) -> PathBuf {
-    Binaries::server(Some(18)).unwrap().program(name)
 }
 
 pub fn python(file: &str) -> Command {

@@ -7,7 +7,6 @@ use tokio::process::Command;
 use super::{
     cases::Case::{self, *},
     fleet::{Fleet, TENANTS, USER, Way},
-    languages::postgres_program,
 };
 use crate::harness::*;
 

@@ -63,7 +63,7 @@ async fn open_streams_end_when_their_tenant_is_suspended() {
     let mut socket = open_and_echo(world.routed(Method::GET, ACME, &token, "/socket")).await;
     let mut public = open_and_echo(anonymous(&world, Method::GET, "/open/socket")).await;
     let mut events = begin_events(&world, &token).await;
-    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let metrics = world.metrics().await;
     assert!(metrics.contains("tenantry_websockets_open 2"), "{metrics}");
 
     world.json("tenant suspend acme").await;

@@ -83,7 +83,7 @@ async fn libpq_verifies_binds_and_starts_tls_at_once_and_sees_a_new_certificate(
     assert!(url.ends_with("?sslmode=require"), "{url}");
     let verified = format!("sslmode=verify-full&sslrootcert={cert}");
     let psql = async |url: &str| {
-        let mut psql = tokio::process::Command::new(tenantry_ops::Binaries::server(Some(18)).unwrap().program("psql"));
+        let mut psql = tokio::process::Command::new(postgres_program("psql"));
         Ran::of(psql.args(["-XAtc", FIRST_NOTE, url])).await
     };
     for url in [

@@ -47,7 +47,7 @@ impl Stage {
     }
 
     async fn metric(&self, series: &str) -> u32 {
-        let page = self.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+        let page = self.metrics().await;
         page.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok()).unwrap_or_default()
     }
 }

@@ -31,39 +31,38 @@ pub use gate::Caught;
 pub use inbox::{Inbox, verify_webhook};
 pub use node::{node, npm};
 pub use people::{PASSWORD, text};
-pub use postgres::{Admin, Postgres, column, connect, first_value, refusal};
+pub use postgres::{Admin, Postgres, column, connect, first_value, postgres_program, refusal};
 pub use s3::{Moto, S3};
 pub use server::{ADMIN_TOKEN, MASTER_KEY, Server};
 pub use tools::{debian_packages, debian_program, provide};
 pub use wire::{Raw, at};
 pub use world::{NOTES, Reply, Setup, World, files_in, fixture, http};
 
-/// Runs a test on both ends of the supported versions, with both kinds of admin.
-macro_rules! on_every_cluster {
-    ($test:ident) => {
+/// Makes a module with one test for each name, version and kind of admin.
+macro_rules! on_clusters {
+    ($test:ident, $($name:ident = $major:literal $admin:ident),+) => {
         mod $test {
             use crate::harness::{Admin, Setup};
 
-            #[tokio::test]
-            async fn postgres_15_superuser() {
-                super::$test(Setup::on(15, Admin::Superuser)).await;
-            }
-
-            #[tokio::test]
-            async fn postgres_15_plain_admin() {
-                super::$test(Setup::on(15, Admin::Plain)).await;
-            }
-
-            #[tokio::test]
-            async fn postgres_18_superuser() {
-                super::$test(Setup::on(18, Admin::Superuser)).await;
-            }
-
-            #[tokio::test]
-            async fn postgres_18_plain_admin() {
-                super::$test(Setup::on(18, Admin::Plain)).await;
-            }
+            $(#[tokio::test]
+            async fn $name() {
+                super::$test(Setup::on($major, Admin::$admin)).await;
+            })+
         }
+    };
+}
+pub(crate) use on_clusters;
+
+/// Runs a test on both ends of the supported versions, with both kinds of admin.
+macro_rules! on_every_cluster {
+    ($test:ident) => {
+        crate::harness::on_clusters!(
+            $test,
+            postgres_15_superuser = 15 Superuser,
+            postgres_15_plain_admin = 15 Plain,
+            postgres_18_superuser = 18 Superuser,
+            postgres_18_plain_admin = 18 Plain
+        );
     };
 }
 pub(crate) use on_every_cluster;
@@ -71,19 +70,7 @@ pub(crate) use on_every_cluster;
 /// The same, with only the plain admin.
 macro_rules! on_both_versions {
     ($test:ident) => {
-        mod $test {
-            use crate::harness::{Admin, Setup};
-
-            #[tokio::test]
-            async fn postgres_15() {
-                super::$test(Setup::on(15, Admin::Plain)).await;
-            }
-
-            #[tokio::test]
-            async fn postgres_18() {
-                super::$test(Setup::on(18, Admin::Plain)).await;
-            }
-        }
+        crate::harness::on_clusters!($test, postgres_15 = 15 Plain, postgres_18 = 18 Plain);
     };
 }
 pub(crate) use on_both_versions;

@@ -35,6 +35,11 @@ pub struct Postgres {
     folder: tempfile::TempDir,
 }
 
+/// Version 18's, whose psql has named statements and pipelines.
+pub fn postgres_program(name: &str) -> PathBuf {
+    Binaries::server(Some(18)).unwrap().program(name)
+}
+
 /// Tests ask for 15 or 18, as the older and the newer version. `TENANTRY_TEST_POSTGRES=16,17` puts others in their place.
 fn chosen_for(major: u32) -> u32 {
     let Ok(choice) = std::env::var("TENANTRY_TEST_POSTGRES") else { return major };

@@ -220,6 +220,10 @@ impl World {
         stream::iter(0..size).map(create).buffered(4).collect().await
     }
 
+    pub async fn metrics(&self) -> String {
+        self.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap()
+    }
+
     pub async fn version(&self, slug: &str) -> Value {
         self.json(&format!("tenant show {slug}")).await["version"].take()
     }

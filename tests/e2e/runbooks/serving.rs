@@ -23,7 +23,7 @@ async fn a_server_that_is_down_says_why_and_another_takes_its_jobs() {
     assert_eq!(world.json("tenant show acme").await["status"], "active");
     dead.start().await;
 
-    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let metrics = world.metrics().await;
     Runbook::open("TenantryVersionsDiffer").quotes("tenantry_build_info", &metrics);
 
     dead.variables.push(("TENANTRY_MASTER_KEY".into(), "QUJDREVGR0hJSktMTU5PUFFSU1RVVldYWVowMTIzNDU=".into()));
@@ -141,7 +141,7 @@ async fn the_file_of_an_expiring_certificate_gives_its_date_and_the_log_says_why
     let file = folder.path().join("current/cert.pem");
     let book = Runbook::open("TenantryCertificateExpiring").with("fullchain.pem", file.to_str().unwrap());
     shows(book.run(&world, "openssl").await.ok(), "Jan  1 00:00:00 4096");
-    let metrics = world.admin(Method::GET, "/metrics").send().await.unwrap().text().await.unwrap();
+    let metrics = world.metrics().await;
     assert!(metrics.contains("\ntenantry_certificate_expiry_seconds 67090118400\n"), "{metrics}");
 
     https::install(folder.path(), &https::new_pair().cert.pem(), &pair.signing_key.serialize_pem());
