@@ -121,6 +121,11 @@ impl Placement {
         name("tn_", self.id, "_migrator")
     }
 
+    /// The login of a migration command, while one runs.
+    pub fn command_login(&self) -> Ident {
+        name("tn_", self.id, "_command")
+    }
+
     pub(crate) fn roles(&self) -> [Ident; 3] {
         [self.app(), self.owner(), self.migrator()]
     }

@@ -193,6 +193,28 @@ impl Login {
         Ok(server.login(Ident::new(&database)?, Ident::new(&user)?, password.into()))
     }
 
+    /// `DATABASE_URL`, and libpq's variables for the same. Those left out must not be set.
+    pub fn variables(&self) -> Vec<(&'static str, Secret)> {
+        let server = &self.server;
+        let each =
+            |part: fn(Endpoint) -> String| server.endpoints().into_iter().map(part).collect::<Vec<_>>().join(",");
+        let variables = [
+            // SQLAlchemy knows only the long name of the scheme.
+            ("DATABASE_URL", Some(self.url().expose().replacen("postgres", "postgresql", 1))),
+            ("PGHOST", Some(each(|endpoint| endpoint.host))),
+            ("PGPORT", Some(each(|endpoint| endpoint.port.to_string()))),
+            ("PGDATABASE", Some(self.database.as_str().to_owned())),
+            ("PGUSER", Some(self.user.as_str().to_owned())),
+            ("PGPASSWORD", Some(self.password.expose().to_owned())),
+            // node-postgres takes `prefer` for `require`.
+            ("PGSSLMODE", (server.ssl_mode != SslMode::Prefer).then(|| server.ssl_mode.as_str().to_owned())),
+            ("PGSSLROOTCERT", server.root_path.clone()),
+            ("PGCHANNELBINDING", server.require_channel_binding.then(|| "require".to_owned())),
+            ("PGTARGETSESSIONATTRS", (!server.other_hosts.is_empty()).then(|| "read-write".to_owned())),
+        ];
+        variables.into_iter().filter_map(|(name, value)| Some((name, value?.into()))).collect()
+    }
+
     /// A URL that libpq and most drivers accept.
     pub fn url(&self) -> Secret {
         const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_').remove(b'-').remove(b'.');

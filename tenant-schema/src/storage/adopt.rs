@@ -92,6 +92,7 @@ impl Cluster {
     pub async fn give_back(&self, placement: &Placement, former: &Owners) -> Result<(), Error> {
         let roles = placement.roles();
         let owner = placement.owner();
+        self.close_command_login(placement).await?;
         if self.close_roles(&roles).await? && self.has_database(placement).await? {
             let admin = self.admin_in(placement.database()).await?;
             let names: Vec<_> = former.values().map(Ident::as_str).collect::<BTreeSet<_>>().into_iter().collect();

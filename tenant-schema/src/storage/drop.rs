@@ -13,6 +13,7 @@ impl Cluster {
     /// Drops adopted storage too. To keep that, use [`Self::give_back`].
     pub async fn drop_placement(&self, placement: &Placement) -> Result<(), Error> {
         let database = placement.host.is_none().then(|| placement.database());
+        self.close_command_login(placement).await?;
         self.drop_all(database, &placement.roles()).await
     }
 
@@ -44,7 +45,7 @@ impl Cluster {
 
     /// `roles` are created in one transaction before `database`, and dropped in one after it. So if they are gone, so
     /// is the database.
-    async fn drop_all(&self, database: Option<Ident>, roles: &[Ident]) -> Result<(), Error> {
+    pub(super) async fn drop_all(&self, database: Option<Ident>, roles: &[Ident]) -> Result<(), Error> {
         let list = list(roles);
         let mut admin = self.admin().await?;
         if !close(&admin, roles).await? {
@@ -79,7 +80,7 @@ impl Cluster {
     }
 }
 
-async fn close(admin: &Client, roles: &[Ident]) -> Result<bool, Error> {
+pub(super) async fn close(admin: &Client, roles: &[Ident]) -> Result<bool, Error> {
     if !has_any_role(admin, roles).await? {
         return Ok(false);
     }

@@ -3,6 +3,7 @@
 mod adopt;
 mod auth_uid;
 mod capabilities;
+mod command_login;
 mod create;
 mod describe;
 mod drop;
