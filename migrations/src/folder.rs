@@ -11,7 +11,7 @@ use crate::{Finding, text};
 
 const MAX_FILES: usize = 20_000;
 const MAX_DEPTH: usize = 8;
-const MAX_FILE_BYTES: usize = 100 << 20;
+pub const MAX_FILE_BYTES: usize = 100 << 20;
 pub const MAX_FOLDER_BYTES: usize = 200 << 20;
 
 /// A file of a migration folder.

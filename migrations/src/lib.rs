@@ -7,7 +7,7 @@
 //! ```
 //!
 //! Invariants:
-//! - A release is a list that only grows at its end, so every tenant holds a prefix of it.
+//! - Each [line](lines) of a release only grows at its end, so every tenant holds a prefix of each.
 //! - Down sections never reach a release.
 //! - What a file does depends only on itself and the files before it, so a new tenant equals a migrated one.
 //! - A migration and its history row commit together. A file that cannot run in one transaction records its progress.
@@ -18,9 +18,11 @@
 
 mod access;
 mod apply;
+mod command;
 mod finding;
 mod folder;
 mod layout;
+pub mod lines;
 mod lint;
 mod plan;
 mod release;
@@ -29,10 +31,12 @@ mod syntax;
 pub mod text;
 
 pub use access::Narrowing;
-pub use apply::{ApplyOptions, Cause, Failure, History, apply, is_bookkeeping, observe, review};
+pub use apply::{ApplyOptions, Cause, Failure, History, apply, is_bookkeeping, observe, record_command, review};
+pub use command::{CommandEntry, Dump, Marks, command_digest};
 pub use finding::Finding;
-pub use folder::{File, MAX_FOLDER_BYTES, read_folder};
+pub use folder::{File, MAX_FILE_BYTES, MAX_FOLDER_BYTES, read_folder};
 pub use layout::{Folder, Layout};
+pub use lines::DEFAULT_LINE;
 pub use lint::lint;
 pub use plan::{Applied, PlanOptions, plan};
 pub use release::{Entry, Migration, Release};

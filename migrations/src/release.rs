@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Ident, Isolation};
 
 use crate::{
-    Finding, Layout, WantedExtension,
+    CommandEntry, DEFAULT_LINE, Finding, Layout, WantedExtension,
     access::{self, Narrowing, ParsedFile, Rules},
     script::{self, Script},
 };
@@ -38,9 +38,30 @@ pub struct Entry {
     pub history_checksum: u64,
     /// The history checksums of texts that an amendment replaced. Tenants that ran one keep it.
     pub formerly: Vec<u64>,
+    /// `None` is the default line.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub line: Option<String>,
+    /// Set if a command makes this migration. Its SQL is then a dump, which only new storage runs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub command: Option<CommandEntry>,
 }
 
 impl Entry {
+    pub fn line(&self) -> &str {
+        self.line.as_deref().unwrap_or(DEFAULT_LINE)
+    }
+
+    /// What stays the same when a file is amended, or a command's dump is made again.
+    pub fn identity(&self) -> (&str, &str, Option<u64>) {
+        (self.line(), &self.key, self.command.as_ref().map(|_| self.history_checksum))
+    }
+
+    /// For each of a release's entries, whether its SQL is needed. Of the dumps, only the last is.
+    pub fn needs_sql(entries: &[Self]) -> impl Iterator<Item = bool> {
+        let last = entries.iter().rposition(|entry| entry.command.is_some());
+        entries.iter().enumerate().map(move |(at, entry)| entry.command.is_none() || Some(at) == last)
+    }
+
     /// The version to display.
     pub fn version(&self) -> &str {
         self.key.split('_').next().unwrap_or_default()
@@ -67,7 +88,14 @@ impl Migration {
     }
 
     fn as_parsed_file(&mut self) -> ParsedFile<'_> {
-        ParsedFile { path: &self.entry.path, sql: &self.sql, script: &mut self.script, access: &mut self.access }
+        let is_dump = self.entry.command.is_some();
+        ParsedFile {
+            path: &self.entry.path,
+            sql: &self.sql,
+            is_dump,
+            script: &mut self.script,
+            access: &mut self.access,
+        }
     }
 
     /// Statements that will not run as they are written.
@@ -119,13 +147,23 @@ impl Release {
         self.migrations.iter().map(|migration| migration.entry.clone()).collect()
     }
 
-    pub fn checksum(&self) -> String {
-        sha256([&serde_json::to_vec(&self.entries()).expect("entries are plain data")[..]])
+    pub fn checksum_of(entries: &[Entry]) -> String {
+        sha256([&serde_json::to_vec(entries).expect("entries are plain data")[..]])
     }
 
-    /// The version of a tenant that has run the first `applied` migrations.
+    /// The default line's version, for a tenant that has run the first `applied` migrations.
     pub fn version_at(&self, applied: usize) -> Option<&str> {
-        self.versioned().get(applied.checked_sub(1)?).map(|migration| migration.entry.version())
+        let run = self.versioned().iter().take(applied).map(|migration| &migration.entry);
+        run.rev().find(|entry| entry.line.is_none()).map(Entry::version)
+    }
+
+    /// Where its last command is among its migrations.
+    pub fn last_command(&self) -> Option<usize> {
+        self.migrations.iter().rposition(|migration| migration.entry.command.is_some())
+    }
+
+    pub fn last_command_identity(&self) -> Option<(&str, &str, Option<u64>)> {
+        Some(self.migrations[self.last_command()?].entry.identity())
     }
 
     pub fn version(&self) -> Option<&str> {
@@ -137,12 +175,19 @@ impl Release {
         Self { migrations: self.versioned().iter().take(count).cloned().collect(), ..Self::default() }
     }
 
+    /// The versioned migrations of one line, to compare a history with.
+    pub fn line(&self, name: &str) -> Self {
+        let migrations = self.versioned().iter().filter(|migration| migration.entry.line() == name);
+        Self { migrations: migrations.cloned().collect(), ..Self::default() }
+    }
+
     /// Whether a tenant that has run `earlier` can go on to this release, and ends like one that started on it.
     pub fn continues(&self, earlier: &Self) -> bool {
         let same = |(ours, theirs): (&Arc<Migration>, &Arc<Migration>)| {
-            ours.entry.history_checksum == theirs.entry.history_checksum
+            (ours.entry.line(), ours.entry.history_checksum) == (theirs.entry.line(), theirs.entry.history_checksum)
         };
         earlier.repeatables().is_empty()
+            && self.last_command_identity() == earlier.last_command_identity()
             && earlier.migrations.len() <= self.migrations.len()
             && self.migrations.iter().zip(&earlier.migrations).all(same)
     }
@@ -155,7 +200,9 @@ impl Release {
     /// Whether a clone of a tenant that has run it equals a tenant that runs it now.
     pub fn is_cloneable(&self) -> bool {
         let any = |trait_of: fn(&Script) -> bool| self.migrations.iter().any(|migration| trait_of(&migration.script));
-        let seeds_vary = any(|script| script.may_write_rows) && any(|script| script.has_volatile);
+        // A dump's rows are constants.
+        let files = &self.migrations[self.last_command().map_or(0, |at| at + 1)..];
+        let seeds_vary = files.iter().any(|file| file.script.may_write_rows) && any(|script| script.has_volatile);
         let sets_privileges = self.migrations.iter().any(|migration| !migration.access.is_empty());
         !(seeds_vary || sets_privileges || any(|script| script.names_role))
     }

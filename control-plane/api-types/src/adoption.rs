@@ -13,7 +13,7 @@ pub struct NewAdoption {
     pub schema: Option<String>,
     /// The cluster that has it [default: the only one]
     pub cluster: Option<String>,
-    /// The last migration that it has run [default: as its own history says, or else the release's last]
+    /// The last migration that it has run; for other lines, add `,LINE=VERSION` or `,LINE=none` [default: as its own history says, or else the release's last]
     pub at: Option<String>,
     /// Adopt it even if it differs from what those migrations give
     #[serde(default)]

@@ -25,8 +25,25 @@ pub struct FleetStatus {
     pub versions: Vec<VersionCount>,
     /// Why tenants did not reach their last release.
     pub failures: Vec<FailureGroup>,
-    /// The rollout that is under way or paused.
+    /// The first of `rollouts`.
     pub rollout: Option<Rollout>,
+    /// The rollouts that have not ended: at most one for each line.
+    #[serde(default)]
+    pub rollouts: Vec<Rollout>,
+    /// The lines of migrations other than the default one.
+    #[serde(default)]
+    pub lines: Vec<LineStatus>,
+    /// How many active and suspended tenants lack a migration that new tenants get.
+    #[serde(default)]
+    pub behind: i64,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct LineStatus {
+    pub name: String,
+    /// The version that new tenants get.
+    pub version: Option<String>,
+    pub versions: Vec<VersionCount>,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

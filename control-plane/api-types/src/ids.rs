@@ -57,6 +57,8 @@ id_types! {
     JobId,
     PlacementId,
     RoleId,
+    /// One run of a migration command, for one tenant.
+    RunId,
     ServerId,
     SessionId,
     SiteId,

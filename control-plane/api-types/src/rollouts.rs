@@ -1,11 +1,15 @@
-//! A migration folder as it is submitted, its plan, and its rollout.
+//! A migration folder or command as it is submitted, its plan, and its rollout.
+
+use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use tenantry_migrations::{File, Finding, Layout};
-use utoipa::ToSchema;
+use tenantry_tenant_schema::Secret;
+use utoipa::{IntoParams, ToSchema};
+use uuid::Uuid;
 
-use crate::ids::JobId;
+use crate::ids::{JobId, RunId};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
@@ -57,8 +61,73 @@ pub struct Submission {
     /// Paths of applied files whose new text is for the tenants that have not run them.
     #[serde(default)]
     pub amend: Vec<String>,
+    /// The line of migrations that the folder is. Absent for the default one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub line: Option<String>,
     #[serde(default)]
     pub options: RolloutOptions,
+}
+
+/// Starts a rollout whose migrations a command makes. The client runs that command whenever the rollout asks.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct CommandSubmission {
+    /// The SHA-256 of the command's text, in hexadecimal. Only a client that gives the same can take the rollout over.
+    pub command: String,
+    /// An id that the client has made up for itself.
+    pub runner: Uuid,
+    #[serde(default)]
+    pub mode: Mode,
+    #[serde(default)]
+    pub line: Option<String>,
+    #[serde(default)]
+    pub options: RolloutOptions,
+}
+
+/// A client that offers to run a rollout's command. It counts as present for as long as it keeps asking.
+#[derive(Serialize, Deserialize, IntoParams)]
+#[serde(rename_all = "camelCase")]
+#[into_params(parameter_in = Query)]
+pub struct Runner {
+    pub runner: Uuid,
+    /// As in the submission.
+    pub command: String,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct CommandRuns {
+    pub rollout: Rollout,
+    /// False while another client runs the command.
+    pub is_runner: bool,
+    /// The runs that are this client's, and have no result. It starts the new ones, and stops any that is missing here.
+    #[schema(value_type = Vec<Uuid>)]
+    pub runs: Vec<RunId>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RunStart {
+    pub runner: Uuid,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct StartedRun {
+    /// The command's environment: `DATABASE_URL`, libpq's variables, `TENANT_SLUG`, `TENANT_ID` and `TENANT_SCHEMA`.
+    #[schema(value_type = BTreeMap<String, String>)]
+    pub variables: BTreeMap<String, Secret>,
+}
+
+/// The most that is kept of a command's output.
+pub const MAX_OUTPUT_BYTES: usize = 8000;
+
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct RunResult {
+    /// Null if it succeeded. Otherwise how it ended, such as `exit status: 1`.
+    pub error: Option<String>,
+    /// What a command that failed has printed, in at most 8,000 bytes.
+    pub output: String,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -101,6 +170,8 @@ pub struct Submitted {
 pub enum RolloutStatus {
     Running,
     Paused,
+    /// No client is running its command. It goes on when one does.
+    Waiting,
     /// Every tenant has been tried. Some may have failed.
     Finished,
     /// It stopped early: at its trial, its canaries or its limit of failures.
@@ -108,13 +179,22 @@ pub enum RolloutStatus {
     Aborted,
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Rollout {
     /// Also the id of its job.
     #[schema(value_type = Uuid)]
     pub id: JobId,
     pub rehearsal: bool,
+    /// Null for the default line.
+    #[serde(default)]
+    pub line: Option<String>,
+    /// A command makes its migrations.
+    #[serde(default)]
+    pub command: bool,
+    /// Its release differs from the one that new tenants got before. For a command, this is known after the trial.
+    #[serde(default)]
+    pub new_release: bool,
     pub version: Option<String>,
     pub status: RolloutStatus,
     /// The step that it is at, until it ends.
@@ -122,7 +202,12 @@ pub struct Rollout {
     pub total: i64,
     pub migrated: i64,
     pub failed: i64,
+    /// How many more it would have migrated, if they were not pinned.
+    #[serde(default)]
+    pub pinned: i64,
     pub error: Option<String>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
     pub failures: Vec<FailureGroup>,
     /// The ten tenants that took longest.
     pub slowest: Vec<Timing>,
@@ -131,7 +216,7 @@ pub struct Rollout {
 }
 
 /// Tenants that failed for one reason.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct FailureGroup {
     pub file: Option<String>,
     pub line: Option<u32>,
@@ -141,13 +226,13 @@ pub struct FailureGroup {
     pub tenants: Vec<FailedTenant>,
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct FailedTenant {
     pub slug: String,
     pub detail: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
 pub struct Timing {
     pub slug: String,

@@ -1,5 +1,7 @@
 //! Tenants, and the requests that create, change and remove them.
 
+use std::collections::BTreeMap;
+
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use tenantry_migrations::Cause;
@@ -91,6 +93,13 @@ pub struct Tenant {
     pub region: Option<String>,
     /// The version of the last migration that it has run.
     pub version: Option<String>,
+    /// The same for each line of migrations other than the default one.
+    #[serde(default)]
+    #[cfg_attr(feature = "sqlx", sqlx(json))]
+    pub lines: BTreeMap<String, String>,
+    /// It lacks a migration that new tenants get. `tenantry migrate` brings it up.
+    #[serde(default)]
+    pub behind: bool,
     /// Rollouts pass it over.
     pub pinned: bool,
     pub labels: Vec<String>,

@@ -37,7 +37,7 @@ flags! {
         /// The cluster that has it [default: the only one]
         #[arg(long, value_name = "NAME")]
         cluster: Option<String>,
-        /// The last migration that it has run [default: as its own history says, or else the release's last]
+        /// The last migration that it has run; for other lines, add `,LINE=VERSION` or `,LINE=none` [default: as its own history says, or else the release's last]
         #[arg(long, value_name = "VERSION")]
         at: Option<String>,
         /// Adopt it even if it differs from what those migrations give

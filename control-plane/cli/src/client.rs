@@ -92,7 +92,11 @@ impl Client {
     }
 
     pub async fn data<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Failure> {
-        Ok(self.read::<Data<T>>(self.send(request).await?).await?.data)
+        self.body(self.send(request).await?).await
+    }
+
+    pub async fn body<T: DeserializeOwned>(&self, response: Response) -> Result<T, Failure> {
+        Ok(self.read::<Data<T>>(response).await?.data)
     }
 
     /// Follows a list's pages, to its end or to `limit` items.

@@ -26,7 +26,7 @@ pub enum Remote {
     Tenant(tenant::Command),
     /// Turn one shared database with a tenant column into a tenant each
     Split(Box<NewSplitFlags>),
-    /// Roll a folder of SQL migrations out to every tenant
+    /// Roll migrations out to every tenant: a folder of SQL, or what a framework's command does
     Migrate(migrate::Arguments),
     /// Follow, pause, resume and abort rollouts
     #[command(subcommand)]

@@ -1,4 +1,4 @@
-//! `exec`: runs a program on this machine once for each tenant, for migrations that are written in code.
+//! `exec`: runs a program on this machine once for each tenant.
 
 use std::{ffi::OsString, process::Stdio, sync::LazyLock};
 
@@ -29,6 +29,14 @@ static SECRETS: LazyLock<Vec<String>> = LazyLock::new(|| {
     let variables = variables.flat_map(|name| ["", "_FILE"].map(|form| format!("{}{form}", name.display())));
     variables.chain(["TENANTRY_TOKEN".to_owned()]).collect()
 });
+
+/// A program with no input, and without tenantry's secrets in its environment, so that it can reach only its own tenant.
+pub fn without_secrets(program: impl AsRef<std::ffi::OsStr>) -> tokio::process::Command {
+    let mut command = tokio::process::Command::new(program);
+    SECRETS.iter().for_each(|name| _ = command.env_remove(name));
+    command.stdin(Stdio::null()).kill_on_drop(true);
+    command
+}
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -111,17 +119,13 @@ async fn run_one(tenant: &Tenant, arguments: &Arguments, client: &Client, output
         Err(failure) if !failure.is("no_server") => return Ok(Ran { slug, error: Some(failure.0.message) }),
         url => url?,
     };
-    let mut command = tokio::process::Command::new(&arguments.command[0]);
-    // Removes tenantry's secrets from the environment, so that the command can reach only its own tenant.
-    for name in SECRETS.iter() {
-        command.env_remove(name);
-    }
+    let mut command = without_secrets(&arguments.command[0]);
     command.args(&arguments.command[1..]).envs([
         ("DATABASE_URL", word(&url["url"])),
         ("TENANT_SLUG", slug.clone()),
         ("TENANT_ID", id),
     ]);
-    let started = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true).spawn();
+    let started = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
     let mut child = started.map_err(|error| {
         Failure::new("bad_command", format!("cannot run {}: {error}", arguments.command[0].display()))
     })?;

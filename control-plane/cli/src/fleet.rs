@@ -1,7 +1,7 @@
 //! `status` and `drift`.
 
 use tenantry_api_types::{
-    fleet::{DriftReport, FleetStatus, Selection},
+    fleet::{DriftReport, FleetStatus, Selection, VersionCount},
     words::{counted, word},
 };
 
@@ -26,25 +26,30 @@ flags! {
 pub async fn status(client: &Client, output: &Output) -> Result<(), Failure> {
     let status: FleetStatus = client.data(client.get(&["status"])).await?;
     output.show(&status, |status| {
-        let version = |version: &Option<String>| version.clone().unwrap_or_else(|| "none".into());
-        let rows = status.versions.iter().map(|row| {
-            [version(&row.version), word(&row.tenants), word(&row.pinned), word(&row.failed), word(&row.drifted)]
-        });
-        let mut text = match &status.version {
-            Some(version) => format!("New tenants get version {version}."),
-            None => "There is no release yet. Make one with `tenantry migrate DIR`.".to_owned(),
+        let describe = |line: &str, version: &Option<String>, counts: &[VersionCount]| {
+            let rows = counts.iter().map(|row| {
+                let version = row.version.clone().unwrap_or_else(|| "none".into());
+                [version, word(&row.tenants), word(&row.pinned), word(&row.failed), word(&row.drifted)]
+            });
+            let tenants = format!("\n\n{}", table(["VERSION", "TENANTS", "PINNED", "FAILED", "DRIFTED"], rows));
+            let release = match version {
+                Some(version) => format!("New tenants get version {version}{line}."),
+                None => "There is no release yet. Make one with `tenantry migrate DIR`.".to_owned(),
+            };
+            release + if counts.is_empty() { "" } else { &tenants }
         };
-        if !status.versions.is_empty() {
-            text += &format!("\n\n{}", table(["VERSION", "TENANTS", "PINNED", "FAILED", "DRIFTED"], rows));
+        let named =
+            status.lines.iter().map(|line| describe(&format!(" of {}", line.name), &line.version, &line.versions));
+        let default = (status.version.is_some() || status.lines.is_empty())
+            .then(|| describe("", &status.version, &status.versions));
+        let mut text = default.into_iter().chain(named).collect::<Vec<_>>().join("\n\n");
+        if status.behind > 0 {
+            text += &format!("\n\nBehind: {}. `tenantry tenant list` marks them.", counted(status.behind, "tenant"));
         }
         if !status.failures.is_empty() {
             text += &format!("\n\nFailures:{}", rollout::causes(&status.failures, None));
         }
-        text + &status
-            .rollout
-            .as_ref()
-            .map(|under_way| format!("\n\n{}", rollout::summary(under_way)))
-            .unwrap_or_default()
+        status.rollouts.iter().fold(text, |text, under_way| format!("{text}\n\n{}", rollout::summary(under_way)))
     });
     Ok(())
 }

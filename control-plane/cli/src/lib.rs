@@ -9,6 +9,7 @@ mod audit;
 mod backup;
 mod client;
 mod cluster;
+mod command;
 mod commands;
 pub mod console;
 pub mod discovery;

@@ -1,11 +1,11 @@
-//! `migrate`: reads a folder of migrations, and submits it as a dry run, a rehearsal or a rollout.
+//! `migrate`: submits a folder of migrations, or a command, as a dry run, a rehearsal or a rollout.
 
 use std::path::PathBuf;
 
 use serde_json::json;
 use tenantry_api_types::{
     error::ErrorBody,
-    rollouts::{Mode, Plan, RolloutOptions, RolloutStatus, Submission, Submitted},
+    rollouts::{Mode, Plan, Rollout, RolloutOptions, RolloutStatus, Submission, Submitted},
     words::{counted, some_of, word},
 };
 use tenantry_migrations::{Finding, read_folder};
@@ -13,6 +13,7 @@ use tenantry_settings::milliseconds;
 
 use crate::{
     client::Client,
+    command::Command,
     flags::flags,
     output::{Failure, Output, table, tell},
     rollout,
@@ -21,7 +22,14 @@ use crate::{
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Laid out for refinery, Flyway, sqlx, golang-migrate, Diesel, Prisma, Drizzle, goose or dbmate, or a pg_dump file
-    dir: PathBuf,
+    #[arg(required_unless_present = "command")]
+    dir: Option<PathBuf>,
+    /// Migrate with this shell command instead, such as 'python manage.py migrate'. It runs here, with DATABASE_URL
+    #[arg(long, value_name = "SHELL TEXT", value_parser = shell_text, conflicts_with_all = ["dir", "allow_late", "amend", "detach"])]
+    command: Option<String>,
+    /// The line of migrations, for a service that releases on its own into the same tenants [default: the default line]
+    #[arg(long, value_name = "NAME")]
+    line: Option<String>,
     /// Print the plan and squawk's warnings, and change nothing
     #[arg(long, conflicts_with = "rehearse")]
     dry_run: bool,
@@ -76,16 +84,24 @@ flags! {
     }
 }
 
+pub(crate) fn shell_text(text: &str) -> Result<String, &'static str> {
+    if text.trim().is_empty() { Err("the command is empty") } else { Ok(text.to_owned()) }
+}
+
 pub fn read(dir: &std::path::Path) -> Result<Vec<tenantry_migrations::File>, Failure> {
     read_folder(dir).map_err(|problem| ErrorBody::problems("bad_folder", vec![problem]).into())
 }
 
 pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Result<(), Failure> {
-    let Arguments { dir, dry_run, rehearse, allow_late, amend, detach, options } = arguments;
+    let Arguments { dir, command, line, dry_run, rehearse, allow_late, amend, detach, options } = arguments;
     let mode = match (dry_run, rehearse) {
         (true, _) => Mode::DryRun,
         (_, true) => Mode::Rehearse,
         _ => Mode::Apply,
+    };
+    let Some(dir) = dir else {
+        let rollout = Command::new(&command.unwrap_or_default(), client).migrate(line, mode, options.into()).await?;
+        return report_command(&rollout, dry_run, output);
     };
     // A shell completes the path with the folder in front.
     let inside = |path: String| {
@@ -96,12 +112,19 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         mode,
         allow_late,
         amend: amend.into_iter().map(inside).collect(),
+        line,
         options: options.into(),
     };
     let Submitted { plan, rollout } = submit(&submission, client).await?;
     let Some(mut rollout) = rollout else {
         let result = json!({ "migrated": 0, "failed": 0, "version": plan.version, "plan": plan });
-        let up_to_date = || format!("Nothing to migrate: version {} is current.{}", word(&plan.version), pinned(&plan));
+        let up_to_date = || {
+            format!(
+                "Nothing to migrate: version {} is current.{}",
+                word(&plan.version),
+                rollout::left_behind(plan.pinned)
+            )
+        };
         output.show(&result, |_| {
             if dry_run && (plan.tenants > 0 || !plan.pending.is_empty()) { describe(&plan) } else { up_to_date() }
         });
@@ -112,7 +135,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
     }
     let mut result = json!(rollout);
     result["plan"] = json!(plan);
-    output.show(&result, |_| rollout::summary(&rollout) + &pinned(&plan));
+    output.show(&result, |_| rollout::summary(&rollout));
     rollout::verdict(&rollout)
 }
 
@@ -126,19 +149,26 @@ pub async fn submit(submission: &Submission, client: &Client) -> Result<Submitte
             }
             Err(failure) => failure,
         };
-        let Some(other) = failure.0.details.get("rolloutId").and_then(|id| id.as_str()) else { return Err(failure) };
-        let other = rollout::follow(client.data(client.get(&["rollouts", other])).await?, client).await?;
-        if other.status == RolloutStatus::Paused {
-            return Err(Failure::new(
-                "rollout_paused",
-                format!("the rollout to version {} is paused", word(&other.version)),
-            )
-            .help("finish it with `tenantry rollout resume`, or drop it with `tenantry rollout abort`"));
-        }
-        if other.finished_at.is_none() {
-            return Err(failure);
-        }
+        let Some(other) = rollout::in_the_way(&failure, client).await? else { return Err(failure) };
+        rollout::wait_behind(other, failure, client).await?;
     }
+}
+
+fn report_command(rollout: &Rollout, dry_run: bool, output: &Output) -> Result<(), Failure> {
+    rollout.warnings.iter().for_each(|warning| tell("warning", warning, None));
+    let (version, pinned) = (rollout::version(rollout), rollout::left_behind(rollout.pinned));
+    output.show(rollout, |rollout| match rollout.status {
+        _ if rollout::is_idle(rollout) && rollout.version.is_none() => format!("Nothing to migrate.{pinned}"),
+        _ if rollout::is_idle(rollout) => format!("Nothing to migrate: version {version} is current.{pinned}"),
+        RolloutStatus::Finished if dry_run => {
+            format!(
+                "Would migrate {} to version {version}. Nothing was changed.{pinned}",
+                counted(rollout.total, "tenant")
+            )
+        }
+        _ => rollout::summary(rollout),
+    });
+    rollout::verdict(rollout)
 }
 
 fn warn(plan: &Plan) {
@@ -155,10 +185,6 @@ fn warn(plan: &Plan) {
     }
 }
 
-fn pinned(plan: &Plan) -> String {
-    if plan.pinned == 0 { String::new() } else { format!("\nLeft behind: {}.", counted(plan.pinned, "pinned tenant")) }
-}
-
 fn describe(plan: &Plan) -> String {
     let rows = plan
         .pending
@@ -170,6 +196,6 @@ fn describe(plan: &Plan) -> String {
         counted(plan.tenants, "tenant"),
         word(&plan.version),
         word(&plan.layout),
-        pinned(plan)
+        rollout::left_behind(plan.pinned)
     )
 }

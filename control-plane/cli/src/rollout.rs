@@ -1,5 +1,6 @@
 //! `rollout`: shows, follows, pauses, resumes and aborts rollouts.
 
+use indicatif::ProgressBar;
 use serde_json::json;
 use tenantry_api_types::{
     fleet::FleetStatus,
@@ -7,6 +8,7 @@ use tenantry_api_types::{
     rollouts::{FailureGroup, Rollout, RolloutStatus},
     words::{counted, some_of, time, word},
 };
+use tenantry_migrations::DEFAULT_LINE;
 
 use crate::{
     client::Client,
@@ -28,7 +30,13 @@ pub enum Command {
     /// Pause a rollout once the tenants that are being migrated are done
     Pause(Which),
     /// Resume a paused rollout, and wait for it
-    Resume(Which),
+    Resume {
+        #[command(flatten)]
+        which: Which,
+        /// For a rollout of `migrate --command`: the same text, to run it here
+        #[arg(long, value_name = "SHELL TEXT", value_parser = crate::migrate::shell_text)]
+        command: Option<String>,
+    },
     /// Stop a rollout; tenants keep the migrations that they have run
     Abort(Which),
 }
@@ -37,24 +45,39 @@ pub enum Command {
 pub struct Which {
     /// Its id [default: the one under way, or else the last]
     id: Option<JobId>,
+    /// Take that of this line of migrations
+    #[arg(long, value_name = "NAME", conflicts_with = "id")]
+    line: Option<String>,
 }
 
 impl Which {
     async fn resolve(self, client: &Client) -> Result<String, Failure> {
-        let rollout = match self.id {
-            Some(id) => return Ok(id.to_string()),
-            None => match client.data::<FleetStatus>(client.get(&["status"])).await?.rollout {
-                None => client.list::<Rollout>(&["rollouts"], &(), Some(1)).await?.pop(),
-                under_way => under_way,
-            },
+        if let Some(id) = self.id {
+            return Ok(id.to_string());
+        }
+        let is_meant = |rollout: &Rollout| {
+            self.line
+                .as_ref()
+                .is_none_or(|line| line.eq_ignore_ascii_case(rollout.line.as_deref().unwrap_or(DEFAULT_LINE)))
         };
-        rollout
+        let mut open = client.data::<FleetStatus>(client.get(&["status"])).await?.rollouts;
+        open.retain(is_meant);
+        if open.len() > 1 {
+            return Err(Failure::new("several_rollouts", "the rollouts of several lines are under way")
+                .help("say which with --line NAME; `tenantry status` lists them"));
+        }
+        if open.is_empty() {
+            open = client.list(&["rollouts"], &(), Some(if self.line.is_some() { 100 } else { 1 })).await?;
+        }
+        open.into_iter()
+            .find(is_meant)
             .map(|rollout| rollout.id.to_string())
             .ok_or_else(|| Failure::new("not_found", "there is no rollout").help("`tenantry migrate DIR` starts one"))
     }
 }
 
 pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(), Failure> {
+    let mut text = None;
     let (which, action, wait) = match command {
         Command::List { limit } => {
             output.show(&client.list(&["rollouts"], &(), Some(limit)).await?[..], list);
@@ -63,14 +86,19 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
         Command::Show(which) => (which, None, false),
         Command::Watch(which) => (which, None, true),
         Command::Pause(which) => (which, Some("pause"), false),
-        Command::Resume(which) => (which, Some("resume"), true),
+        Command::Resume { which, command } => {
+            text = command;
+            (which, Some("resume"), true)
+        }
         Command::Abort(which) => (which, Some("abort"), false),
     };
     let id = which.resolve(client).await?;
     let request = action
         .map_or_else(|| client.get(&["rollouts", &id]), |action| client.post(&["rollouts", &id, action], &json!({})));
-    let mut rollout = client.data(request).await?;
-    if wait {
+    let mut rollout: Rollout = client.data(request).await?;
+    if let Some(text) = &text {
+        (rollout, _) = crate::command::Command::new(text, client).serve(rollout.id).await?;
+    } else if wait {
         rollout = follow(rollout, client).await?;
     }
     output.show(&rollout, |rollout| {
@@ -79,14 +107,62 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
     if wait { verdict(&rollout) } else { Ok(()) }
 }
 
-/// Shows its progress until it ends or pauses.
+/// The unfinished rollout for which a submission was refused, if that was the reason.
+pub(crate) async fn in_the_way(refusal: &Failure, client: &Client) -> Result<Option<Rollout>, Failure> {
+    match refusal.0.details.get("rolloutId").and_then(|id| id.as_str()) {
+        Some(id) => client.data(client.get(&["rollouts", id])).await,
+        None => Ok(None),
+    }
+}
+
+/// Waits for `other` to end. Fails if it will not do so by itself.
+pub(crate) async fn wait_behind(other: Rollout, refusal: Failure, client: &Client) -> Result<(), Failure> {
+    let other = follow(other, client).await?;
+    let (code, state, next) = match other.status {
+        RolloutStatus::Paused => ("rollout_paused", "is paused", resume_words(&other)),
+        RolloutStatus::Waiting => {
+            ("rollout_waiting", "is waiting for its command", "the same `tenantry migrate --command`")
+        }
+        _ if other.finished_at.is_none() => return Err(refusal),
+        _ => return Ok(()),
+    };
+    Err(Failure::new(code, format!("the rollout to version {} {state}", version(&other)))
+        .help(format!("finish it with {next}, or drop it with `tenantry rollout abort`")))
+}
+
+fn resume_words(rollout: &Rollout) -> &'static str {
+    if rollout.command { "`tenantry rollout resume --command …`" } else { "`tenantry rollout resume`" }
+}
+
+/// Whether it has ended with nothing to do.
+pub(crate) fn is_idle(rollout: &Rollout) -> bool {
+    rollout.status == RolloutStatus::Finished && !rollout.new_release && rollout.total == 0
+}
+
+/// With its line. A command's is not known before its trial.
+pub(crate) fn version(rollout: &Rollout) -> String {
+    let line = rollout.line.as_ref().map(|line| format!(" of {line}")).unwrap_or_default();
+    rollout.version.as_deref().unwrap_or(if rollout.command { "(not known)" } else { "none" }).to_owned() + &line
+}
+
+pub(crate) fn left_behind(pinned: i64) -> String {
+    if pinned == 0 { String::new() } else { format!("\nLeft behind: {}.", counted(pinned, "pinned tenant")) }
+}
+
+pub(crate) fn show_progress(bar: &ProgressBar, rollout: &Rollout) {
+    let version =
+        rollout.version.as_ref().map_or_else(|| "The command".into(), |_| format!("Version {}", version(rollout)));
+    bar.set_message(format!("{version}: {}", word(&rollout.stage)));
+    bar.set_length(rollout.total.cast_unsigned());
+    bar.set_position((rollout.migrated + rollout.failed).cast_unsigned());
+}
+
+/// Shows its progress until it ends, pauses or waits for its command.
 pub async fn follow(mut rollout: Rollout, client: &Client) -> Result<Rollout, Failure> {
     let bar = progress("", Some(0));
     let patience = if bar.is_hidden() { 10_000 } else { 250 };
     while rollout.status == RolloutStatus::Running {
-        bar.set_message(format!("Version {}: {}", word(&rollout.version), word(&rollout.stage)));
-        bar.set_length(rollout.total.cast_unsigned());
-        bar.set_position((rollout.migrated + rollout.failed).cast_unsigned());
+        show_progress(&bar, &rollout);
         // A job that is stuck answers at once.
         let asked = tokio::time::Instant::now();
         rollout =
@@ -99,13 +175,16 @@ pub async fn follow(mut rollout: Rollout, client: &Client) -> Result<Rollout, Fa
 }
 
 pub fn summary(rollout: &Rollout) -> String {
-    let version = word(&rollout.version);
+    let version = version(rollout);
     let failed = rollout.failed;
     let tenants = match rollout.total {
         total if total == rollout.migrated => counted(total, "tenant"),
         total => format!("{} of {}", rollout.migrated, counted(total, "tenant")),
     };
     let mut text = match rollout.rehearsal {
+        _ if rollout.command && rollout.version.is_none() && rollout.total == 0 => {
+            "The command reached no tenant.".into()
+        }
         true => format!(
             "Rehearsed version {version} on copies: it works for {tenants}, and fails for {failed}. No tenant was changed."
         ),
@@ -119,11 +198,15 @@ pub fn summary(rollout: &Rollout) -> String {
             format!("\nIt is running, at the step {}. Follow it with `tenantry rollout watch`.", word(&rollout.stage))
         }
         RolloutStatus::Paused => {
-            "\nIt is paused. Go on with `tenantry rollout resume`, or stop with `tenantry rollout abort`.".to_owned()
+            format!("\nIt is paused. Go on with {}, or stop with `tenantry rollout abort`.", resume_words(rollout))
+        }
+        RolloutStatus::Waiting => {
+            "\nIt is waiting for its command. Run the same `tenantry migrate --command` to go on, or stop with `tenantry rollout abort`.".to_owned()
         }
         RolloutStatus::Aborted => "\nIt was aborted.".to_owned(),
         RolloutStatus::Finished | RolloutStatus::Failed => String::new(),
     };
+    text += &left_behind(rollout.pinned);
     if rollout.rehearsal && !rollout.slowest.is_empty() {
         let rows = rollout.slowest.iter().map(|timing| [word(&timing.slug), format!("{} ms", timing.milliseconds)]);
         text += &format!("\n\n{}", table(["SLOWEST", "TIME"], rows));
@@ -144,7 +227,10 @@ pub fn causes(failures: &[FailureGroup], error: Option<&str>) -> String {
             counted(*total, "tenant")
         );
         for tenant in tenants.iter().filter(|tenant| tenant.detail.is_some()).take(3) {
-            text += &format!("\n  in {}: {}", tenant.slug, word(&tenant.detail));
+            // A command's output has lines of its own.
+            let detail = word(&tenant.detail);
+            let start = if detail.contains('\n') { "\n    " } else { " " };
+            text += &format!("\n  in {}:{start}{}", tenant.slug, detail.replace('\n', "\n    "));
         }
     }
     text
@@ -156,6 +242,8 @@ pub fn verdict(rollout: &Rollout) -> Result<(), Failure> {
     match rollout.status {
         RolloutStatus::Aborted => Err(Failure::new("aborted", format!("the rollout was aborted{causes}"))),
         _ if causes.is_empty() => Ok(()),
+        _ if rollout.command => Err(Failure::new("migration_failed", causes.trim_start())
+            .help("remove the cause and run the same command again; it picks up the tenants that are behind")),
         _ => Err(Failure::new("migration_failed", causes.trim_start()).help(
             "remove the cause and run `tenantry migrate` again; a file that no tenant has applied can be edited",
         )),
@@ -164,12 +252,12 @@ pub fn verdict(rollout: &Rollout) -> Result<(), Failure> {
 
 fn list(rollouts: &[Rollout]) -> String {
     let row = |rollout: &Rollout| {
-        let Rollout { id, version, status, migrated, failed, total, .. } = rollout;
+        let Rollout { id, status, migrated, failed, total, .. } = rollout;
         let kind = if rollout.rehearsal { "rehearsal" } else { "rollout" };
         [
             word(id),
             kind.to_owned(),
-            word(version),
+            version(rollout),
             word(status),
             format!("{migrated}/{total}"),
             word(failed),

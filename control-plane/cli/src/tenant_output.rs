@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use reqwest::RequestBuilder;
 use tenantry_api_types::{
-    tenants::Tenant,
+    tenants::{Tenant, TenantStatus},
     words::{time, word},
 };
 
@@ -18,13 +18,26 @@ pub async fn show_when_done(request: RequestBuilder, client: &Client, output: &O
     let tenant = client.tenant(request).await?;
     drop(spinner);
     tenant.warnings.iter().for_each(|warning| tell("warning", warning, None));
+    if tenant.behind && matches!(tenant.status, TenantStatus::Active | TenantStatus::Suspended) && !tenant.pinned {
+        let help = "`tenantry migrate`, with the folder or the command of each line, brings it up";
+        tell(
+            "warning",
+            format_args!("{} is behind: it lacks a migration that new tenants get", tenant.slug),
+            Some(help),
+        );
+    }
     output.show(&tenant, describe);
     Ok(())
 }
 
 pub fn list(tenants: &[Tenant]) -> String {
     let row = |tenant: &Tenant| {
-        let notes = [(tenant.pinned, "pinned"), (tenant.failure.is_some(), "failed"), (tenant.drifted, "drifted")];
+        let notes = [
+            (tenant.pinned, "pinned"),
+            (tenant.behind, "behind"),
+            (tenant.failure.is_some(), "failed"),
+            (tenant.drifted, "drifted"),
+        ];
         let notes: String = notes.iter().filter(|(applies, _)| *applies).map(|(_, note)| format!(" {note}")).collect();
         let Tenant { slug, name, status, isolation, cluster, version, .. } = tenant;
         [word(slug), word(name), word(status), word(isolation), word(cluster), word(version) + &notes]
@@ -69,6 +82,14 @@ fn describe(tenant: &Tenant) -> String {
         (
             "version",
             tenant.version.as_deref().unwrap_or("none").to_owned() + if tenant.pinned { " (pinned)" } else { "" },
+        ),
+        (
+            "other lines",
+            tenant.lines.iter().map(|(line, version)| format!("{line} {version}")).collect::<Vec<_>>().join(", "),
+        ),
+        (
+            "behind",
+            if tenant.behind { "yes; `tenantry migrate` brings it up, unless it is pinned" } else { "" }.to_owned(),
         ),
         ("failure", tenant.failure.as_ref().map(ToString::to_string).unwrap_or_default()),
         (

@@ -5,7 +5,7 @@ use std::{collections::HashMap, ops::Deref, sync::Arc, time::Duration};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::ids::PlacementId;
 use tenantry_catalog::{Error, Result};
-use tenantry_migrations::{Entry, Migration, Release};
+use tenantry_migrations::{DEFAULT_LINE, Entry, Migration, Release, lines};
 
 const CACHED_BYTES: u64 = 256 << 20;
 
@@ -61,6 +61,12 @@ impl Releases {
         self.get(db, id).await
     }
 
+    /// The release with these entries, whose texts the catalog must have. It is stored if it is new.
+    pub async fn of_entries(&self, db: &mut PgConnection, entries: &[Entry]) -> Result<StoredRelease> {
+        let id = store_entries(db, entries).await?;
+        self.get(db, id).await
+    }
+
     pub async fn remember(&self, release: StoredRelease) {
         self.parsed.insert(release.id, release).await;
     }
@@ -74,13 +80,16 @@ pub async fn entries(db: &mut PgConnection, id: i64) -> Result<Vec<Entry>> {
 
 async fn load(db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
     let entries = entries(db, id).await?;
-    let checksums: Vec<_> = entries.iter().map(|entry| entry.checksum.as_str()).collect();
+    let needs_sql: Vec<_> = Entry::needs_sql(&entries).collect();
+    let needed = entries.iter().zip(&needs_sql).filter(|(_, is_needed)| **is_needed);
+    let checksums: Vec<_> = needed.map(|(entry, _)| entry.checksum.as_str()).collect();
     let texts = sqlx::query_as("SELECT checksum, sql FROM migration_texts WHERE checksum = ANY($1)").bind(checksums);
     let texts: HashMap<String, String> = texts.fetch_all(db).await?.into_iter().collect();
     let parse = move |entry: Entry| {
-        let sql =
-            texts.get(&entry.checksum).ok_or_else(|| Error::internal(format!("the text of {} is gone", entry.path)))?;
-        Migration::new(entry, sql.clone()).map_err(Error::internal)
+        // A catalog that was recovered from the store has only the dumps of the releases that backups name.
+        let sql = texts.get(&entry.checksum).cloned().or_else(|| entry.command.as_ref().map(|_| String::new()));
+        let sql = sql.ok_or_else(|| Error::internal(format!("the text of {} is gone", entry.path)))?;
+        Migration::new(entry, sql).map_err(Error::internal)
     };
     let release = tokio::task::spawn_blocking(|| entries.into_iter().map(parse).collect::<Result<Release>>()).await??;
     Ok(StoredRelease { id, release: Arc::new(release) })
@@ -88,31 +97,35 @@ async fn load(db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
 
 /// Stores a release unless an identical one exists, and returns its id.
 pub async fn store(tx: &mut PgConnection, release: &Release) -> Result<i64> {
-    let checksum = release.checksum();
-    if let Some(id) = sqlx::query_scalar("SELECT id FROM releases WHERE checksum = $1")
-        .bind(&checksum)
-        .fetch_optional(&mut *tx)
-        .await?
-    {
-        return Ok(id);
-    }
-    let checksums: Vec<_> = release.migrations().iter().map(|migration| migration.entry.checksum.as_str()).collect();
-    let known = sqlx::query_scalar("SELECT checksum FROM migration_texts WHERE checksum = ANY($1)").bind(checksums);
-    let known: std::collections::HashSet<String> = known.fetch_all(&mut *tx).await?.into_iter().collect();
-    let new = release.migrations().iter().filter(|migration| !known.contains(&migration.entry.checksum));
-    let (checksums, texts): (Vec<_>, Vec<_>) =
-        new.map(|migration| (migration.entry.checksum.as_str(), migration.sql.as_str())).unzip();
+    let has_text = |migration: &&Arc<Migration>| migration.entry.command.is_none() || !migration.sql.is_empty();
+    let texts = release.migrations().iter().filter(has_text);
+    store_texts(tx, texts.map(|migration| (migration.entry.checksum.as_str(), migration.sql.as_str())).collect())
+        .await?;
+    store_entries(tx, &release.entries()).await
+}
+
+/// Stores those of the texts, by checksum, that the catalog lacks.
+pub async fn store_texts(tx: &mut PgConnection, mut texts: HashMap<&str, &str>) -> Result<()> {
+    let known = sqlx::query_scalar("SELECT checksum FROM migration_texts WHERE checksum = ANY($1)");
+    let known: Vec<String> = known.bind(texts.keys().copied().collect::<Vec<_>>()).fetch_all(&mut *tx).await?;
+    known.iter().for_each(|checksum| _ = texts.remove(checksum.as_str()));
+    let (checksums, texts): (Vec<_>, Vec<_>) = texts.into_iter().unzip();
     sqlx::query("INSERT INTO migration_texts SELECT * FROM unnest($1::text[], $2::text[]) ON CONFLICT DO NOTHING")
         .bind(checksums)
         .bind(texts)
-        .execute(&mut *tx)
+        .execute(tx)
         .await?;
+    Ok(())
+}
+
+async fn store_entries(tx: &mut PgConnection, entries: &[Entry]) -> Result<i64> {
+    let checksum = Release::checksum_of(entries);
+    let known = sqlx::query_scalar("SELECT id FROM releases WHERE checksum = $1").bind(&checksum);
+    if let Some(id) = known.fetch_optional(&mut *tx).await? {
+        return Ok(id);
+    }
     let insert = "INSERT INTO releases (checksum, entries, version) VALUES ($1, $2, $3)
                   ON CONFLICT (checksum) DO UPDATE SET version = excluded.version RETURNING id";
-    Ok(sqlx::query_scalar(insert)
-        .bind(checksum)
-        .bind(Json(release.entries()))
-        .bind(release.version())
-        .fetch_one(tx)
-        .await?)
+    let version = lines::versions(entries).remove(DEFAULT_LINE);
+    Ok(sqlx::query_scalar(insert).bind(checksum).bind(Json(entries)).bind(version).fetch_one(tx).await?)
 }

@@ -71,7 +71,7 @@ fn tolerate<T>(result: Result<T, Stop>) -> Result<Result<T, String>, Stop> {
 async fn compare(run: &Run) -> Result<(), Stop> {
     let tenants = tenants::select(&CHECK_DRIFT.input(run)?, run.db()).await?;
     let (tenants, moving): (Vec<_>, Vec<_>) =
-        tenants.into_iter().partition(|tenant| tenant.stored.position.applied == tenant.stored.position.maybe_applied);
+        tenants.into_iter().partition(|tenant| tenant.stored.position.is_certain());
     let unchecked = moving.into_iter().map(|tenant| Unchecked { slug: tenant.slug, reason: MOVING.into() }).collect();
     let report = Mutex::new(DriftReport { unchecked, ..DriftReport::default() });
 
@@ -112,7 +112,7 @@ async fn compare(run: &Run) -> Result<(), Stop> {
     run.set_output(report).await
 }
 
-const MOVING: &str = "it is being migrated, or its last migration was interrupted";
+const MOVING: &str = "it is being migrated, or its last migration was interrupted or is a command that failed";
 
 fn describe(actual: &Shape, expected: &Shape) -> Vec<String> {
     let differences = actual.differences(expected);

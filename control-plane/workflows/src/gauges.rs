@@ -77,7 +77,7 @@ async fn read(cx: &Context) -> Result<Reading> {
     let jobs = sqlx::query_as("SELECT status, count(*) FROM jobs WHERE finished_at IS NULL GROUP BY 1");
     let jobs: Vec<(String, i64)> = jobs.fetch_all(cx.db()).await?;
     // A job that is waiting to retry a step counts towards `oldest_job`, like a running one.
-    let sql = "SELECT count(*) FILTER (WHERE NOT p.complete OR p.release_id <> (SELECT release_id FROM platform)) AS behind,
+    let sql = "SELECT count(*) FILTER (WHERE is_behind(p)) AS behind,
                       count(*) FILTER (WHERE drift <> '{}') AS drifted,
                       (SELECT count(*) FROM tenants WHERE state = 'pending')
                           + (SELECT count(*) FROM memberships WHERE status = 'pending') AS approvals,

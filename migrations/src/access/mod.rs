@@ -58,6 +58,8 @@ type Located = (usize, u32, Event);
 pub(crate) struct ParsedFile<'a> {
     pub path: &'a str,
     pub sql: &'a str,
+    /// It is a command's dump, which describes again the objects of the files before it.
+    pub is_dump: bool,
     pub script: &'a mut Script,
     pub access: &'a mut BTreeMap<usize, Rules>,
 }
@@ -90,8 +92,12 @@ struct Reader {
 }
 
 impl Reader {
-    fn read(&mut self, file: usize, ParsedFile { path, sql, script, access }: &mut ParsedFile<'_>) {
+    fn read(&mut self, file: usize, ParsedFile { path, sql, is_dump, script, access }: &mut ParsedFile<'_>) {
         let mut events = events(sql, &mut self.roles);
+        if *is_dump {
+            events.retain(|(.., event)| matches!(event, Event::Policy(_)));
+            events.push((sql.len(), 1, Event::Code));
+        }
         drop_restated_owners(&mut events, &self.roles);
         self.roles.declare(directives(sql, "application-role"));
         for (.., event) in &events {

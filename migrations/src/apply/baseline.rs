@@ -1,13 +1,16 @@
 //! Reads which migrations another tool has applied, and records them in our history without running them.
 
-use std::hash::{Hash, Hasher};
+use std::{
+    collections::BTreeSet,
+    hash::{Hash, Hasher},
+};
 
 use siphasher::sip::SipHasher13;
 use tenantry_tenant_schema::{Error, HISTORY_TABLE, Ident, literal};
 use tokio_postgres::{Client, types::Type};
 
-use super::REPEATABLE_HISTORY_TABLE;
-use crate::{Entry, Layout, Migration, Release};
+use super::of_line;
+use crate::{Entry, Layout, Migration, Release, lines::Record};
 
 /// Other tools' history tables, each with the query for the versions that it says have run. A second column marks a
 /// baseline, which stands for every version up to its own.
@@ -195,30 +198,37 @@ impl Release {
 
     /// Statements for the owner that record every migration as run.
     pub fn baseline_sql(&self, schema: &Ident) -> String {
-        let histories = [(HISTORY_TABLE, self.versioned()), (REPEATABLE_HISTORY_TABLE, self.repeatables())];
+        let lines: BTreeSet<_> = self.migrations().iter().map(|migration| migration.entry.line()).collect();
         let mut sql = String::new();
-        for (table, migrations) in histories.into_iter().filter(|(_, migrations)| !migrations.is_empty()) {
-            let row = |Entry { number, name, history_checksum, .. }: &Entry| {
-                format!("({number}, {}, to_json(now()) #>> '{{}}', '{history_checksum}')", literal(name))
-            };
-            let rows: Vec<_> = migrations.iter().map(|migration| row(&migration.entry)).collect();
-            // The row of a text that was amended since stays, and so does a repeatable file's, which may have to run again.
-            let amended = migrations.iter().flat_map(|migration| &migration.entry.formerly).map(u64::to_string);
-            let on_conflict = match table {
-                HISTORY_TABLE => format!(
-                    "(version) DO UPDATE SET name = excluded.name, checksum = excluded.checksum WHERE h.checksum <> ALL ('{{{}}}')",
-                    amended.collect::<Vec<_>>().join(",")
-                ),
-                _ => "DO NOTHING".to_owned(),
-            };
-            sql += &format!(
-                "CREATE TABLE IF NOT EXISTS {schema}.{table}
-                     (version int8 PRIMARY KEY, name varchar(255), applied_on varchar(255), checksum varchar(255));
-                 ALTER TABLE {schema}.{table} ALTER version TYPE int8;
-                 INSERT INTO {schema}.{table} AS h (version, name, applied_on, checksum) VALUES {} ON CONFLICT {on_conflict};",
-                rows.join(", ")
-            );
+        for (record, migrations) in [(Record::History, self.versioned()), (Record::Repeatables, self.repeatables())] {
+            for line in lines.iter().filter(|line| !of_line(migrations, line).is_empty()) {
+                sql += &record_sql(&format!("{schema}.\"{}\"", record.table(line)), &of_line(migrations, line));
+            }
         }
         sql
     }
+}
+
+/// Statements that create a history table if need be, and record these migrations in it without running them.
+pub(super) fn record_sql(table: &str, migrations: &[&Migration]) -> String {
+    let row = |Entry { number, name, history_checksum, .. }: &Entry| {
+        format!("({number}, {}, to_json(now()) #>> '{{}}', '{history_checksum}')", literal(name))
+    };
+    let rows: Vec<_> = migrations.iter().map(|migration| row(&migration.entry)).collect();
+    // The row of a text that was amended since stays, and so does a repeatable file's, which may have to run again.
+    let amended = migrations.iter().flat_map(|migration| &migration.entry.formerly).map(u64::to_string);
+    let on_conflict = match migrations.iter().any(|migration| migration.entry.repeatable) {
+        false => format!(
+            "(version) DO UPDATE SET name = excluded.name, checksum = excluded.checksum WHERE h.checksum <> ALL ('{{{}}}')",
+            amended.collect::<Vec<_>>().join(",")
+        ),
+        true => "DO NOTHING".to_owned(),
+    };
+    format!(
+        "CREATE TABLE IF NOT EXISTS {table}
+             (version int8 PRIMARY KEY, name varchar(255), applied_on varchar(255), checksum varchar(255));
+         ALTER TABLE {table} ALTER version TYPE int8;
+         INSERT INTO {table} AS h (version, name, applied_on, checksum) VALUES {} ON CONFLICT {on_conflict};",
+        rows.join(", ")
+    )
 }

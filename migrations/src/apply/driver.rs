@@ -13,8 +13,8 @@ use refinery_core::{
 use time::OffsetDateTime;
 use tokio_postgres::error::SqlState;
 
-use super::{Failure, Tenant, file::FileRun, review};
-use crate::{Entry, Migration, plan::unapplied};
+use super::{Failure, Tenant, baseline, file::FileRun, review};
+use crate::{Entry, Migration, command::HISTORY_NAME, plan::unapplied};
 
 pub(super) struct Driver<'a> {
     tenant: Tenant<'a>,
@@ -24,6 +24,8 @@ pub(super) struct Driver<'a> {
     pub half_run: bool,
     /// Name and checksum by number. It is read once, under the tenant's lock.
     history: BTreeMap<i64, (String, u64)>,
+    /// Deletes the rows of commands that the release does not have.
+    forget_sql: String,
     /// The migrations that refinery is about to ask for, in order.
     queue: VecDeque<&'a Migration>,
 }
@@ -33,8 +35,8 @@ fn applied(number: i64, name: &str, checksum: u64) -> refinery_core::Migration {
 }
 
 impl<'a> Driver<'a> {
-    pub(super) async fn open(tenant: Tenant<'a>, table: &str) -> Result<Self, Failure> {
-        let table = tenant.table(table);
+    pub(super) async fn open(tenant: Tenant<'a>, table: String) -> Result<Self, Failure> {
+        let table = tenant.table(&table);
         let rows = match tenant.rows(&format!("SELECT version, name, checksum FROM {table}")).await {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => None,
             rows => Some(rows?),
@@ -46,21 +48,53 @@ impl<'a> Driver<'a> {
         let history = history
             .collect::<Option<_>>()
             .ok_or_else(|| Failure::new("the history table holds a row that refinery did not write"))?;
-        Ok(Self { tenant, table, table_exists: rows.is_some(), half_run: false, history, queue: VecDeque::new() })
+        Ok(Self {
+            tenant,
+            table,
+            table_exists: rows.is_some(),
+            half_run: false,
+            history,
+            forget_sql: String::new(),
+            queue: VecDeque::new(),
+        })
     }
 
-    fn has_run(&self, entry: &Entry) -> bool {
+    pub(super) fn has_run(&self, entry: &Entry) -> bool {
         self.history.get(&entry.number).is_some_and(|(_, checksum)| entry.accepts(*checksum))
     }
 
-    /// `None` unless the history is a prefix of `migrations`.
-    pub(super) fn applied_of(&self, migrations: &[Arc<Migration>]) -> Option<usize> {
-        let count = migrations.iter().take_while(|migration| self.has_run(&migration.entry)).count();
-        (count == self.history.len()).then_some(count)
+    pub(super) fn rows(&self) -> usize {
+        self.history.len()
+    }
+
+    /// A canary may have run a command whose rollout then failed. That is no reason to refuse the next release.
+    pub(super) fn forget_other_commands(&mut self, migrations: &[&Migration]) {
+        let is_released = |number: i64, checksum: u64| {
+            migrations.iter().any(|migration| migration.entry.number == number && migration.entry.accepts(checksum))
+        };
+        let others = self.history.extract_if(.., |number, row| row.0 == HISTORY_NAME && !is_released(*number, row.1));
+        let table = &self.table;
+        self.forget_sql = others.map(|(number, _)| format!("DELETE FROM {table} WHERE version = {number};")).collect();
+    }
+
+    /// Statements that record these migrations as run.
+    pub(super) fn record_sql(&self, migrations: &[&Migration]) -> String {
+        let record = baseline::record_sql(&self.table, migrations);
+        format!("{} {record} {}", self.forget_sql, self.tenant.protect_sql(&self.table))
+    }
+
+    /// Notes that [`Self::record_sql`] has been committed.
+    pub(super) fn recorded(&mut self, migrations: &[&Migration]) {
+        let row = |Migration { entry, .. }: &&Migration| (entry.number, (entry.name.clone(), entry.history_checksum));
+        self.history.extend(migrations.iter().map(row));
+        (self.table_exists, self.forget_sql) = (true, String::new());
     }
 
     /// refinery runs in the order of numbers, so a late file, whose number is low, starts a run of its own.
-    pub(super) async fn run_versioned(&mut self, migrations: &'a [Arc<Migration>]) -> Result<(), Failure> {
+    pub(super) async fn run_versioned(&mut self, migrations: &[&'a Migration]) -> Result<(), Failure> {
+        if !self.forget_sql.is_empty() {
+            self.tenant.client.batch_execute(&std::mem::take(&mut self.forget_sql)).await?;
+        }
         let mut list = Vec::new();
         let mut pending = Vec::new();
         let mut highest = -1;
@@ -71,12 +105,11 @@ impl<'a> Driver<'a> {
                 Some((name, checksum)) if entry.accepts(*checksum) => list.push(applied(entry.number, name, *checksum)),
                 Some(_) => list.push(applied(entry.number, &entry.name, entry.history_checksum)),
                 // `U` tells refinery that a low number is no mistake.
-                None => pending.push((if entry.number < highest { 'U' } else { 'V' }, migration.as_ref())),
+                None => pending.push((if entry.number < highest { 'U' } else { 'V' }, *migration)),
             }
             highest = highest.max(entry.number);
         }
         let mut runs = pending.chunk_by(|(_, first), (_, second)| first.entry.number < second.entry.number);
-        // Even with nothing pending, refinery creates and checks the history.
         for run in std::iter::once(runs.next().unwrap_or_default()).chain(runs) {
             self.run(&mut list, run).await?;
         }

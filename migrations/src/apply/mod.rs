@@ -1,26 +1,26 @@
-//! Brings one tenant up to a release.
+//! Brings one tenant up to a release, line by line in the release's order.
 //!
 //! refinery's `Runner` checks the history, picks what is pending and writes the history rows. [`driver`] stands between
 //! it and the connection, so that we decide how a file's statements run.
 
 mod baseline;
+mod command;
 mod driver;
 mod file;
 mod resumable;
 mod review;
 
-use std::{fmt, time::Duration};
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{HISTORY_TABLE, Placement, explain, literal};
+use tenantry_tenant_schema::{Placement, explain, literal};
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
-use crate::Release;
+use crate::{DEFAULT_LINE, Migration, Release, lines::Record};
 pub use baseline::{History, is_bookkeeping};
+pub use command::record_command;
 use driver::Driver;
 pub use review::review;
-
-const REPEATABLE_HISTORY_TABLE: &str = "tenantry_repeatable_history";
 
 #[derive(Clone, Copy, Debug)]
 pub struct ApplyOptions {
@@ -28,11 +28,13 @@ pub struct ApplyOptions {
     pub lock_timeout: Duration,
     /// The same for `CONCURRENTLY` statements, which keep nobody waiting.
     pub concurrent_lock_timeout: Duration,
+    /// The storage is new and has no rows of its own, so it starts from the dump of the release's last command.
+    pub is_new: bool,
 }
 
 impl Default for ApplyOptions {
     fn default() -> Self {
-        Self { lock_timeout: Duration::from_secs(1), concurrent_lock_timeout: Duration::from_secs(60) }
+        Self { lock_timeout: Duration::from_secs(1), concurrent_lock_timeout: Duration::from_secs(60), is_new: false }
     }
 }
 
@@ -73,6 +75,8 @@ pub struct Failure {
     pub busy: bool,
     /// The tenant could not be reached, for a reason that may pass. Nothing was run.
     pub unreachable: bool,
+    /// The next migration is a command's. See [`record_command`].
+    pub needs_command: bool,
 }
 
 impl Failure {
@@ -133,7 +137,7 @@ impl Tenant<'_> {
 
     /// One of our tables, qualified, because a file may have changed `search_path`.
     fn table(self, name: &str) -> String {
-        format!("{}.{name}", self.placement.schema)
+        format!("{}.\"{name}\"", self.placement.schema)
     }
 
     /// Default privileges make every new table writable, ours included.
@@ -166,38 +170,98 @@ pub async fn apply(
 
 /// How many of the release's versioned migrations the tenant has run. `None` if it has run others.
 pub async fn observe(client: &Client, placement: &Placement, release: &Release) -> Result<Option<usize>, Failure> {
-    let driver = lock(Tenant { client, placement, options: ApplyOptions::default() }).await;
+    let histories = Histories::lock(Tenant { client, placement, options: ApplyOptions::default() }, release).await;
     client.batch_execute("DISCARD ALL").await?;
-    Ok(driver?.applied_of(release.versioned()))
-}
-
-/// Becomes the tenant's owner, takes its lock and reads its history.
-async fn lock(tenant: Tenant<'_>) -> Result<Driver<'_>, Failure> {
-    // refinery takes no lock. Waiting for this one would deadlock with CREATE INDEX CONCURRENTLY.
-    let key = tenant.placement.id.as_u64_pair().1 >> 2;
-    let lock = format!(
-        "{} SELECT pg_catalog.pg_try_advisory_lock({key}), pg_catalog.to_regclass({})",
-        tenant.reset_sql(),
-        literal(&tenant.table(resumable::PROGRESS_TABLE))
-    );
-    let (locked, driver) = tokio::join!(biased; tenant.rows(&lock), Driver::open(tenant, HISTORY_TABLE));
-    let locked = locked?;
-    if locked.first().and_then(|row| row.get(0)) != Some("t") {
-        return Err(Failure { busy: true, ..Failure::new("another session is migrating this tenant") });
-    }
-    let mut driver = driver?;
-    driver.half_run = locked[0].get(1).is_some();
-    Ok(driver)
+    Ok(histories?.applied())
 }
 
 async fn apply_locked(tenant: Tenant<'_>, release: &Release) -> Result<(), Failure> {
-    let mut driver = lock(tenant).await?;
-    let mut result = driver.run_versioned(release.versioned()).await;
-    if result.is_ok() && !release.repeatables().is_empty() {
-        result = async {
-            Driver::open(tenant, REPEATABLE_HISTORY_TABLE).await?.run_repeatables(release.repeatables()).await
+    let mut histories = Histories::lock(tenant, release).await?;
+    let result = histories.run().await;
+    result.map_err(|failure| Failure { applied: histories.applied(), ..failure })
+}
+
+/// A tenant's history of each line of a release.
+struct Histories<'a> {
+    tenant: Tenant<'a>,
+    release: &'a Release,
+    lines: BTreeMap<&'a str, Driver<'a>>,
+}
+
+impl<'a> Histories<'a> {
+    /// Becomes the tenant's owner, takes its lock and reads its history.
+    async fn lock(tenant: Tenant<'a>, release: &'a Release) -> Result<Self, Failure> {
+        let named = release.migrations().iter().filter_map(|migration| migration.entry.line.as_deref());
+        let names: std::collections::BTreeSet<_> = named.chain([DEFAULT_LINE]).collect();
+        // refinery takes no lock. Waiting for this one would deadlock with CREATE INDEX CONCURRENTLY.
+        let key = tenant.placement.id.as_u64_pair().1 >> 2;
+        let half_run = names.iter().map(|line| literal(&tenant.table(&Record::Progress.table(line))));
+        let half_run: String = half_run.map(|table| format!(", pg_catalog.to_regclass({table})")).collect();
+        let lock = format!("{} SELECT pg_catalog.pg_try_advisory_lock({key}){half_run}", tenant.reset_sql());
+        let open = |line: &&str| Driver::open(tenant, Record::History.table(line));
+        let (locked, drivers) =
+            tokio::join!(biased; tenant.rows(&lock), futures_util::future::join_all(names.iter().map(open)));
+        let locked = locked?;
+        if locked.first().and_then(|row| row.get(0)) != Some("t") {
+            return Err(Failure { busy: true, ..Failure::new("another session is migrating this tenant") });
         }
-        .await;
+        let mut lines = BTreeMap::new();
+        for (index, (line, driver)) in names.into_iter().zip(drivers).enumerate() {
+            let mut driver = driver?;
+            driver.half_run = locked[0].get(1 + index).is_some();
+            driver.forget_other_commands(&of_line(release.versioned(), line));
+            lines.insert(line, driver);
+        }
+        Ok(Self { tenant, release, lines })
     }
-    result.map_err(|failure| Failure { applied: driver.applied_of(release.versioned()), ..failure })
+
+    fn has_run(&self, migration: &Migration) -> bool {
+        self.lines[migration.entry.line()].has_run(&migration.entry)
+    }
+
+    fn rows(&self) -> usize {
+        self.lines.values().map(Driver::rows).sum()
+    }
+
+    /// `None` unless the histories together are a prefix of the release.
+    fn applied(&self) -> Option<usize> {
+        let count = self.release.versioned().iter().take_while(|migration| self.has_run(migration)).count();
+        (count == self.rows()).then_some(count)
+    }
+
+    async fn run(&mut self) -> Result<(), Failure> {
+        let (tenant, versioned) = (self.tenant, self.release.versioned());
+        if let Some(at) = self.release.last_command().filter(|_| tenant.options.is_new && self.rows() == 0) {
+            self.load_dump(at).await?;
+        }
+        let mut end = 0;
+        let mut checked = Vec::new();
+        let is_file = |migration: &Migration| migration.entry.command.is_none();
+        for run in versioned.chunk_by(|one, next| one.entry.line == next.entry.line && is_file(one) && is_file(next)) {
+            end += run.len();
+            let entry = &run[0].entry;
+            if run.iter().all(|migration| self.has_run(migration)) {
+                continue;
+            } else if entry.command.is_some() {
+                let flag = entry.line.as_ref().map(|line| format!(" --line {line}")).unwrap_or_default();
+                let message = format!("the tenant has not run this command: run `tenantry migrate --command …{flag}`");
+                return Err(Failure { needs_command: true, ..Failure::new(message).at(&entry.path, None) });
+            }
+            let driver = self.lines.get_mut(entry.line()).expect("each line has a history");
+            driver.run_versioned(&of_line(&versioned[..end], entry.line())).await?;
+            checked.push(entry.line());
+        }
+        for (line, driver) in self.lines.iter_mut().filter(|(line, _)| !checked.contains(line)) {
+            // Even with nothing pending, refinery creates and checks the history.
+            driver.run_versioned(&of_line(versioned, line)).await?;
+        }
+        for run in self.release.repeatables().chunk_by(|one, next| one.entry.line == next.entry.line) {
+            Driver::open(tenant, Record::Repeatables.table(run[0].entry.line())).await?.run_repeatables(run).await?;
+        }
+        Ok(())
+    }
+}
+
+fn of_line<'a>(migrations: &'a [Arc<Migration>], line: &str) -> Vec<&'a Migration> {
+    migrations.iter().map(AsRef::as_ref).filter(|migration| migration.entry.line() == line).collect()
 }

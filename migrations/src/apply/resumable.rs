@@ -9,9 +9,10 @@ use tenantry_tenant_schema::literal;
 use tokio_postgres::error::SqlState;
 
 use super::{Failure, file::FileRun};
-use crate::script::{NonTransactional, Sql, Step};
-
-pub(super) const PROGRESS_TABLE: &str = "tenantry_migration_progress";
+use crate::{
+    lines::Record,
+    script::{NonTransactional, Sql, Step},
+};
 
 /// The indexes that existed before a step started.
 type Before = Vec<String>;
@@ -19,7 +20,7 @@ type Before = Vec<String>;
 impl<'a> FileRun<'a> {
     pub(super) async fn run_resumable(self, finish: &str) -> Result<(), Failure> {
         let steps = &self.migration.script.steps;
-        let table = self.tenant.table(PROGRESS_TABLE);
+        let table = self.tenant.table(&Record::Progress.table(self.migration.entry.line()));
         let digests = self.digests();
         let (mut done, mut interrupted) =
             self.read_progress(&table, &digests).await.map_err(|error| self.locate(None, error))?;

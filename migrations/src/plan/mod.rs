@@ -3,8 +3,9 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::{
-    Entry, Finding, Folder, Layout, Migration, Release,
+    DEFAULT_LINE, Entry, Finding, Folder, Layout, Migration, Release,
     layout::{Order, Source},
+    lines,
     release::sha256,
 };
 
@@ -20,16 +21,28 @@ pub struct PlanOptions {
     pub allow_late: bool,
     /// Files whose new text replaces the old for the tenants that have not run them.
     pub amend: Vec<String>,
+    /// The line that the folder is for. `None` is the default.
+    pub line: Option<String>,
 }
 
-/// `current` is the release that new tenants get. Fails with every problem that it finds.
+/// `fleet` is the release that new tenants get, whose other lines stay as they are. Fails with every problem that it
+/// finds.
 pub fn plan(
     folder: Folder,
     applied: &[Applied<'_>],
-    current: &[Entry],
+    fleet: &Release,
     options: &PlanOptions,
 ) -> Result<Release, Vec<Finding>> {
-    let (keys, runs) = runs_by_key(applied);
+    let line = options.line.as_deref().unwrap_or(DEFAULT_LINE);
+    let all = fleet.entries();
+    let current: &Vec<_> = &all.iter().filter(|entry| entry.line() == line).cloned().collect();
+    let texts: HashMap<_, _> = fleet.migrations().iter().map(|each| (&each.entry.checksum, &each.sql)).collect();
+    // A command's dump contains these, so they cannot change, and the folder need not have them.
+    let dumped = Applied { entries: &all[..fleet.last_command().map_or(0, |at| at + 1)], tenants: 0 };
+    let in_dump = |key: &str| dumped.entries.iter().find(|entry| (entry.line(), entry.key.as_str()) == (line, key));
+    let (mut keys, runs) = runs_by_key(applied.iter().chain([&dumped]), line);
+    // A command that only canaries have run is no part of the release.
+    keys.retain(|key| runs[key][0].0.command.is_none() || in_dump(key).is_some());
     let mut problems: Vec<_> = (options.amend.iter())
         .filter(|path| folder.sources.iter().all(|source| source.path != **path))
         .map(|path| {
@@ -55,7 +68,7 @@ pub fn plan(
         new.push(source);
     }
 
-    let known = applied.iter().flat_map(|group| group.entries).chain(current);
+    let known = applied.iter().flat_map(|group| group.entries).chain(&all);
     let known: HashSet<_> = known.map(|entry| (entry.key.as_str(), entry.checksum.as_str())).collect();
     let mut misreads = HashMap::new();
     for source in old.values_mut().filter(|source| !options.amend.contains(&source.path)) {
@@ -70,6 +83,7 @@ pub fn plan(
     for key in keys {
         let result = match old.remove(key) {
             Some(source) => keep(source, &runs[key], current, options),
+            None if let Some(entry) = in_dump(key) => Ok((entry.clone(), texts[&entry.checksum].clone())),
             None => {
                 let message = format!("is missing, but was applied to {}", tenants(&runs[key]));
                 Err(Finding::new(&runs[key][0].0.path, message)
@@ -79,14 +93,25 @@ pub fn plan(
         result.map_or_else(|problem| problems.push(problem), |kept| entries.push(kept));
     }
     let mut numbers = Numbers::after(&entries);
-    entries.extend(new.into_iter().map(|source| (entry(&source, folder.layout, numbers.next(&source)), source.sql)));
+    let in_line = |entry| Entry { line: options.line.clone(), ..entry };
+    entries.extend(
+        new.into_iter().map(|source| (in_line(entry(&source, folder.layout, numbers.next(&source))), source.sql)),
+    );
+    let (entries, mut own_texts): (Vec<_>, HashMap<_, _>) =
+        entries.into_iter().map(|(entry, sql)| (entry.clone(), (entry.key, sql))).unzip();
+    let entries = lines::with_line(&all, line, &entries).into_iter().map(|entry| {
+        let own = (entry.line() == line).then(|| own_texts.remove(&entry.key)).flatten();
+        let sql = own.unwrap_or_else(|| texts[&entry.checksum].clone());
+        (entry, sql)
+    });
 
     let parse = |(entry, sql)| Migration::new(entry, sql).map_err(|problem| problems.push(problem)).ok();
     let with_misread = |mut migration: Migration| {
-        migration.script.objections.extend(misreads.remove(&migration.entry.key));
+        let Entry { line, key, .. } = &migration.entry;
+        migration.script.objections.extend((*line == options.line).then(|| misreads.remove(key)).flatten());
         migration
     };
-    let release: Release = entries.into_iter().filter_map(parse).map(with_misread).collect();
+    let release: Release = entries.filter_map(parse).map(with_misread).collect();
     // A file that was accepted once must stay accepted, or no release could follow it.
     for Migration { entry, script, .. } in release.migrations().iter().map(AsRef::as_ref) {
         if !known.contains(&(entry.key.as_str(), entry.checksum.as_str())) {
@@ -106,18 +131,24 @@ fn misread(source: &Source, former: &str) -> Finding {
 /// A text of a migration, and how many tenants have run it.
 type Run<'a> = (&'a Entry, i64);
 
-/// The keys in the order that tenants ran them, and each key's runs.
-fn runs_by_key<'a>(applied: &[Applied<'a>]) -> (Vec<&'a str>, HashMap<&'a str, Vec<Run<'a>>>) {
-    let mut groups: Vec<_> = applied.iter().collect();
-    groups.sort_by_key(|group| std::cmp::Reverse(group.entries.len()));
+/// A line's keys in the order that tenants ran them, and each key's runs.
+fn runs_by_key<'a>(
+    applied: impl Iterator<Item = &'a Applied<'a>>,
+    line: &str,
+) -> (Vec<&'a str>, HashMap<&'a str, Vec<Run<'a>>>) {
+    let of_line = |group: &Applied<'a>| -> Vec<&'a Entry> {
+        group.entries.iter().filter(|entry| !entry.repeatable && entry.line() == line).collect()
+    };
+    let mut groups: Vec<_> = applied.map(|group| (of_line(group), group.tenants)).collect();
+    groups.sort_by_key(|(entries, _)| std::cmp::Reverse(entries.len()));
     let mut keys = Vec::new();
     let mut runs = HashMap::<_, Vec<_>>::new();
-    for group in groups {
-        for entry in group.entries.iter().filter(|entry| !entry.repeatable) {
+    for (entries, tenants) in groups {
+        for entry in entries {
             if !runs.contains_key(entry.key.as_str()) {
                 keys.push(entry.key.as_str());
             }
-            runs.entry(entry.key.as_str()).or_default().push((entry, group.tenants));
+            runs.entry(entry.key.as_str()).or_default().push((entry, tenants));
         }
     }
     (keys, runs)
@@ -125,6 +156,7 @@ fn runs_by_key<'a>(applied: &[Applied<'a>]) -> (Vec<&'a str>, HashMap<&'a str, V
 
 fn tenants(runs: &[Run<'_>]) -> String {
     match runs.iter().map(|run| run.1).sum() {
+        0 => "the empty tenant of a command's release".to_owned(),
         1 => "1 tenant".to_owned(),
         count => format!("{count} tenants"),
     }
@@ -184,6 +216,8 @@ fn entry(source: &Source, layout: Layout, number: i64) -> Entry {
         checksum: sha256([source.sql.as_bytes()]),
         history_checksum: history_checksum(number, &name, &source.sql),
         formerly: Vec::new(),
+        line: None,
+        command: None,
         name,
     }
 }
@@ -205,7 +239,7 @@ struct Numbers {
 
 impl Numbers {
     fn after(entries: &[(Entry, String)]) -> Self {
-        let numbers = || entries.iter().map(|(entry, _)| entry.number);
+        let numbers = || entries.iter().filter(|(entry, _)| entry.command.is_none()).map(|(entry, _)| entry.number);
         Self { used: numbers().collect(), last: numbers().next_back().unwrap_or(-1) }
     }
 
@@ -231,7 +265,7 @@ mod tests {
     use crate::layout::tests::folder;
 
     fn next(files: &[(&str, &str)], applied: &[Entry], options: &PlanOptions) -> Result<Vec<Entry>, Vec<Finding>> {
-        plan(folder(files)?, &[Applied { entries: applied, tenants: 412 }], &[], options)
+        plan(folder(files)?, &[Applied { entries: applied, tenants: 412 }], &Release::default(), options)
             .map(|release| release.entries())
     }
 
@@ -253,7 +287,7 @@ mod tests {
         let first = next(&[("V1__a.sql", "\nSELECT 'a\nb';\n")], &[], &PlanOptions::default()).unwrap();
         let files = [("V1__a.sql", "\nSELECT 'a\rb';\n")];
         let applied = [Applied { entries: &first, tenants: 1 }];
-        let release = plan(folder(&files).unwrap(), &applied, &first, &PlanOptions::default()).unwrap();
+        let release = plan(folder(&files).unwrap(), &applied, &Release::default(), &PlanOptions::default()).unwrap();
         assert_eq!((release.entries(), release.migrations()[0].objections()[0].line), (first.clone(), Some(2)));
         assert_ne!(next(&files, &[], &PlanOptions::default()).unwrap(), first);
     }

@@ -3,7 +3,8 @@ use crate::{PlanOptions, Release, layout::tests::folder, plan};
 fn release(files: &[&str]) -> Result<Release, String> {
     let names: Vec<_> = (1..=files.len()).map(|number| format!("V{number}__a.sql")).collect();
     let files: Vec<_> = names.iter().map(String::as_str).zip(files.iter().copied()).collect();
-    plan(folder(&files).unwrap(), &[], &[], &PlanOptions::default()).map_err(|problems| problems[0].to_string())
+    plan(folder(&files).unwrap(), &[], &Release::default(), &PlanOptions::default())
+        .map_err(|problems| problems[0].to_string())
 }
 
 const OBJECTS: &str = "CREATE TABLE t (a int, b int); CREATE FUNCTION f(n integer DEFAULT 1, OUT m text) RETURN 'a';";

@@ -116,7 +116,7 @@ impl<'a> Source<'a> {
     }
 
     /// SQL for `psql`, without our own tables.
-    pub(crate) async fn script(&self) -> Result<impl AsyncRead + Unpin + use<>, Error> {
+    pub async fn script(&self) -> Result<impl AsyncRead + Unpin + use<>, Error> {
         self.pg_dump(&[HISTORY_TABLE, "tenantry_*"].map(|table| format!("--exclude-table=*.{table}"))).await
     }
 

@@ -44,7 +44,7 @@ const WRITERS: &[(&str, &str)] = &[
     ("signing_keys", "identity/src/signing"),
     ("backups abandoned_backups stores erasures", "workflows/src/backups"),
     ("moves", "workflows/src/moves"),
-    ("rollouts rollout_results", "workflows/src/rollouts"),
+    ("rollouts rollout_results command_runs", "workflows/src/rollouts"),
     ("shapes", "workflows/src/storage/shapes"),
     ("split_sources split_tenants", "workflows/src/splits"),
     ("webhooks webhook_deliveries", "workflows/src/webhooks"),

@@ -1,11 +1,13 @@
 //! The catalog's record of storage on clusters: tenants', spares, templates and scratch copies.
 
+mod course;
 pub mod hosts;
 mod position;
 mod reserve;
 mod state;
 mod update;
 
+pub use course::Course;
 pub use position::Position;
 pub use reserve::Order;
 use sqlx::{PgExecutor, types::Json};
@@ -17,11 +19,11 @@ pub use state::{
 use tenantry_api_types::ids::{ClusterId, HostId, JobId, PlacementId};
 use tenantry_catalog::{Error, Keyring, Result};
 use tenantry_tenant_schema::{Adopted, Host, Ident, Limits, Passwords, Placement, TenantId};
-pub(crate) use update::{claim_unmeasured, note_measured, set_drop_adopted};
 pub use update::{
-    detach_all, forget_template, hand_over, hold_requests, note_contents, note_owner_disclosed, release,
-    release_requests, save_drift, set_limits, set_passwords, take_cluster,
+    claim_for_rollout, detach_all, end_rollout_claims, forget_template, hand_over, hold_requests, note_contents,
+    note_owner_disclosed, release, release_requests, save_drift, set_limits, set_passwords, take_cluster,
 };
+pub(crate) use update::{claim_unmeasured, note_measured, set_drop_adopted};
 use uuid::Uuid;
 
 /// A query for [`StoredPlacement`]s from `placements p`, after any other columns.
@@ -33,7 +35,7 @@ macro_rules! select_placements {
             $columns,
             " p.id, p.cluster_id, p.host_id, p.schema_name, p.template_id, p.sealed_passwords, p.limits, p.owner_disclosed,
               p.release_id, p.applied, p.maybe_applied, p.complete, p.base_release_id, p.version, p.failure,
-              p.adopted_database, p.borrowed_schemas
+              p.line_versions, p.unfinished_lines, p.adopted_database, p.borrowed_schemas
               FROM placements p ",
             $rest
         )

@@ -76,6 +76,25 @@ pub async fn set_limits(db: impl PgExecutor<'_>, placement: Option<PlacementId>,
     Ok(())
 }
 
+/// Keeps the rollouts of other lines off these placements. Returns those that no other running rollout has claimed.
+pub async fn claim_for_rollout(tx: &mut PgConnection, ids: &[PlacementId], job: JobId) -> Result<Vec<PlacementId>> {
+    let sql = "UPDATE placements SET rollout_id = $2 WHERE id IN (
+                   SELECT id FROM placements p WHERE id = ANY($1)
+                     AND NOT EXISTS (SELECT FROM jobs WHERE id = p.rollout_id AND id <> $2 AND status = 'running')
+                   FOR NO KEY UPDATE SKIP LOCKED)
+               RETURNING id";
+    Ok(sqlx::query_scalar(sql).bind(ids).bind(job).fetch_all(tx).await?)
+}
+
+/// Undoes [`claim_for_rollout`] for these placements, or with `None` for all.
+pub fn end_rollout_claims(ids: Option<Vec<PlacementId>>, job: JobId) -> Statement {
+    sqlx::query(
+        "UPDATE placements SET rollout_id = NULL WHERE rollout_id = $2 AND ($1::uuid[] IS NULL OR id = ANY($1))",
+    )
+    .bind(ids)
+    .bind(job)
+}
+
 /// Routers make new requests wait.
 pub async fn hold_requests(db: impl PgExecutor<'_>, placement: PlacementId) -> Result<()> {
     sqlx::query("UPDATE placements SET held = true WHERE id = $1").bind(placement).execute(db).await?;

@@ -36,7 +36,8 @@ macro_rules! select_tenants {
             "SELECT t.id, t.slug, t.name, t.status, c.name AS cluster, coalesce(t.region, c.region) AS region, p.version, t.pinned,
                     CASE WHEN p.host_id IS NOT NULL THEN 'schema' WHEN p.id IS NOT NULL THEN 'database' END AS isolation,
                     t.labels, ARRAY(SELECT name FROM domains WHERE tenant_id = t.id ORDER BY name) AS domains, p.limits, p.failure,
-                    coalesce(p.drift <> '{}', false) AS drifted, t.created_at, t.purge_at, t.kind, t.code, t.logo_url, t.color,
+                    coalesce(p.drift <> '{}', false) AS drifted, coalesce(p.line_versions, '{}') AS lines,
+                    coalesce(t.state <> 'provisioning' AND p.id IS NOT NULL AND is_behind(p), false) AS behind, t.created_at, t.purge_at, t.kind, t.code, t.logo_url, t.color,
                     t.settings, t.types, t.features, t.rate_limit, t.rejection
              FROM tenants t LEFT JOIN placements p ON p.id = t.placement_id LEFT JOIN clusters c ON c.id = p.cluster_id ",
             $rest

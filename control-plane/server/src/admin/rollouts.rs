@@ -6,7 +6,9 @@ use axum::{extract::State, http::StatusCode};
 use tenantry_api_types::{
     operators::Power,
     paging::Page,
-    rollouts::{Rollout, Submission, Submitted},
+    rollouts::{
+        CommandRuns, CommandSubmission, Rollout, RunResult, RunStart, Runner, StartedRun, Submission, Submitted,
+    },
 };
 use tenantry_catalog::PageQuery;
 use tenantry_workflows::rollouts::{self, RolloutTenant, TenantMigrations, get, submit};
@@ -24,6 +26,11 @@ pub(super) fn routes() -> Vec<Route> {
         route!(list_rollouts, ANY_OPERATOR),
         route!(submit_folder, Access::Operator(&[Power::Migrations]))
             .body_limit(tenantry_migrations::MAX_FOLDER_BYTES * 3 / 2),
+        // A command is handed a login to each tenant.
+        route!(submit_command, Access::Operator(&[Power::All])),
+        route!(list_command_runs, Access::Operator(&[Power::All])),
+        route!(start_command_run, Access::Operator(&[Power::All])),
+        route!(finish_command_run, Access::Operator(&[Power::All])),
         route!(show_rollout, ANY_OPERATOR),
         route!(abort_rollout, Access::Operator(&[Power::Migrations])),
         route!(pause_rollout, Access::Operator(&[Power::Migrations])),
@@ -48,6 +55,46 @@ async fn submit_folder(
 ) -> Result<(StatusCode, Data<Submitted>)> {
     let submitted = submit(&app.workflows, submission).await?;
     Ok((if submitted.rollout.is_some() { StatusCode::ACCEPTED } else { StatusCode::OK }, submitted.into()))
+}
+
+/// Start a rollout or a rehearsal whose migrations a command makes. The client then runs it, as the rollout asks
+#[utoipa::path(post, path = "/v1/command-rollouts", tag = "migrations", responses((status = ACCEPTED, body = Data<Rollout>)))]
+async fn submit_command(
+    State(app): State<Arc<App>>,
+    Json(submission): Json<CommandSubmission>,
+) -> Result<(StatusCode, Data<Rollout>)> {
+    Ok((StatusCode::ACCEPTED, rollouts::submit_command(&app.workflows, submission).await?.into()))
+}
+
+/// List the runs of its command that a rollout wants from this client. The answer may wait half a second for one
+#[utoipa::path(get, path = "/v1/rollouts/{id}/runs", tag = "migrations", params(Runner), responses((status = OK, body = Data<CommandRuns>)))]
+async fn list_command_runs(
+    State(app): State<Arc<App>>,
+    Path(id): Path<Uuid>,
+    Query(runner): Query<Runner>,
+) -> Result<Data<CommandRuns>> {
+    Ok(rollouts::list_runs(&app.workflows, id.into(), runner).await?.into())
+}
+
+/// Start a run of a command, and get its environment
+#[utoipa::path(post, path = "/v1/rollouts/{id}/runs/{run}/start", tag = "migrations", responses((status = OK, body = Data<StartedRun>)))]
+async fn start_command_run(
+    State(app): State<Arc<App>>,
+    Path((id, run)): Path<(Uuid, Uuid)>,
+    Json(start): Json<RunStart>,
+) -> Result<Data<StartedRun>> {
+    Ok(rollouts::start_run(&app.workflows, (id.into(), run.into()), start).await?.into())
+}
+
+/// Report how a run of a command has ended
+#[utoipa::path(post, path = "/v1/rollouts/{id}/runs/{run}/finish", tag = "migrations", responses((status = NO_CONTENT)))]
+async fn finish_command_run(
+    State(app): State<Arc<App>>,
+    Path((id, run)): Path<(Uuid, Uuid)>,
+    Json(result): Json<RunResult>,
+) -> Result<StatusCode> {
+    rollouts::finish_run(&app.workflows, (id.into(), run.into()), result).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// Show a rollout, with its failures grouped by cause

@@ -1,5 +1,7 @@
 //! A backup's manifest: enough to verify the backup, and to restore its tenant without a catalog.
 
+use std::collections::BTreeMap;
+
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, PgExecutor};
@@ -11,12 +13,12 @@ use tenantry_fleet::{
     tenants::{self, TenantRecord},
 };
 use tenantry_jobs::Stop;
-use tenantry_migrations::{Entry, Migration, Release};
+use tenantry_migrations::{Entry, Migration, Release, lines};
 use tenantry_ops::{
     Fingerprint,
     copy::{Digests, Origin, Snapshot},
 };
-use tenantry_tenant_schema::{HISTORY_TABLE, Shape, TenantId};
+use tenantry_tenant_schema::{Shape, TenantId};
 
 use super::{
     access_copy::{self, tenant_access_json},
@@ -66,6 +68,9 @@ pub(super) struct Contents {
     /// The last release that it had run to the end.
     pub base_release: String,
     pub version: Option<String>,
+    /// As in the tenant's position.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub unfinished_lines: BTreeMap<String, bool>,
     pub shape: Shape,
     pub tables: Digests,
 }
@@ -81,14 +86,25 @@ impl Contents {
     ) -> Result<Self> {
         let mut db = fleet.db().acquire().await?;
         let position = StoredPlacement::get(&mut *db, placement).await?.position;
-        let release = fleet.releases.get(&mut db, position.release_id).await?;
-        let applied =
-            tables.get(HISTORY_TABLE).map_or(0, |history| history.rows as usize).min(release.versioned().len());
+        let mut release = fleet.releases.get(&mut db, position.release_id).await?;
+        let entries = release.entries();
+        let mut run = lines::recorded(&entries, |table| tables.get(table).map_or(0, |history| history.rows as usize));
+        let applied = run.len();
+        let mut unfinished_lines = position.unfinished_lines;
+        if !entries.starts_with(&run) || position.applied as usize > applied {
+            // A rollout has gone on since the snapshot, which may have caught its command halfway.
+            let later: Vec<_> = entries.iter().filter(|entry| !run.contains(entry)).cloned().collect();
+            let commands = later.iter().filter(|entry| entry.command.is_some());
+            unfinished_lines.extend(commands.map(|entry| (entry.line().to_owned(), true)));
+            run.extend(later);
+            release = fleet.releases.of_entries(&mut db, &run).await?;
+        }
         Ok(Self {
             release: checksum_of(&mut db, release.id).await?,
             base_release: checksum_of(&mut db, position.base_release_id.unwrap_or(release.id)).await?,
             complete: position.complete && applied == release.versioned().len(),
             version: release.version_at(applied).map(str::to_owned),
+            unfinished_lines,
             shape: snapshot.shape.clone(),
             origin: origin.at(snapshot),
             applied,

@@ -131,12 +131,12 @@ async fn fill(
         session
     } else {
         contents.origin.carry_settings(cluster, &placement, &cx.settings.copy_without).await?;
-        if !contents.complete && base.versioned().len() <= contents.applied {
-            Migrator::new(&cx.fleet, cluster).migrate(stored, &base).await?;
+        let mut migrator = Migrator::new(&cx.fleet, cluster);
+        match contents.complete {
+            true => migrator.migrate(stored, &release).await?,
+            false => migrator.retrace(stored, &base, &release.prefix(contents.applied)).await?,
         }
-        let reached =
-            if contents.complete { release.release.as_ref().clone() } else { release.prefix(contents.applied) };
-        Migrator::new(&cx.fleet, cluster).migrate(stored, &reached).await?;
+        drop(migrator);
         contents.origin.carry_extension_rows(cluster, &placement).await?;
         let session = Migrator::new(&cx.fleet, cluster).own_session(stored).await?;
         require_no_drift(&session, stored, contents).await?;
@@ -153,8 +153,10 @@ async fn fill(
     }
 
     let seen = Position { base_release_id: Some(base.id), ..stored.position.seen_at(&release, contents.applied) };
+    let mut position = if contents.complete { Position::reached(&release) } else { seen };
+    position.unfinished_lines.clone_from(&contents.unfinished_lines);
     let mut tx = run.tx().await?;
-    Position::save(&mut tx, [(stored.id, if contents.complete { Position::reached(&release) } else { seen })]).await?;
+    Position::save(&mut tx, [(stored.id, position)]).await?;
     Ok(tx.commit().await?)
 }
 

@@ -6,12 +6,12 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tenantry_api_types::rollouts::RolloutOptions;
 use tenantry_catalog::Result;
 use tenantry_fleet::{
-    placements::{PlacedTenant, Position},
+    placements::{self, PlacedTenant, Position, StoredPlacement},
     platform, select_placements,
 };
 use tenantry_jobs::{Kind, Stop, step};
 
-use super::{RolloutRun, trial, wave};
+use super::{RolloutRun, runs, trial, wave};
 use crate::{
     backups::{self, Reason},
     drift,
@@ -59,11 +59,18 @@ async fn canaries(run: &Run) -> Result<(), Stop> {
 }
 
 /// From here on, new tenants get the release. This waits for those that are being made ready on the old one.
+///
+/// If another line has been released since the trial, the two are tried together first.
 async fn promote(run: &Run) -> Result<(), Stop> {
-    let release = RolloutRun::load(run).await?.release.id;
-    let mut tx = run.tx().await?;
-    platform::set_release(&mut *tx, release).await?;
-    Ok(tx.commit().await?)
+    loop {
+        let RolloutRun { release, based_on, .. } = RolloutRun::load(run).await?;
+        let mut tx = run.tx().await?;
+        if platform::replace_release(&mut *tx, based_on, release.id).await? {
+            return Ok(tx.commit().await?);
+        }
+        tx.rollback().await?;
+        trial::run(run).await?;
+    }
 }
 
 async fn waves(run: &Run) -> Result<(), Stop> {
@@ -126,8 +133,14 @@ impl RolloutRun<'_> {
 }
 
 async fn follow_up(run: &Run) -> Result<(), Stop> {
+    let context = RolloutRun::load(run).await?;
+    let is_idle = context.based_on == Some(context.release.id)
+        && context.tally(false).await?.0 + context.tally(true).await?.0 == 0;
     let mut tx = run.tx().await?;
-    drift::check_drift_soon(&mut tx).await?;
+    if !is_idle {
+        Position::join_current_release(&mut tx).await?;
+        drift::check_drift_soon(&mut tx).await?;
+    }
     run.point_of_no_return(&mut tx).await?;
     Ok(tx.commit().await?)
 }
@@ -135,13 +148,21 @@ async fn follow_up(run: &Run) -> Result<(), Stop> {
 /// The rollback. It undoes no migration, but reads how far each interrupted tenant got, so that a file that it did not
 /// run can still be corrected. An unreachable tenant's position stays uncertain.
 async fn resolve_interrupted(run: &Run) -> Result<(), Stop> {
-    let release = RolloutRun::load(run).await?.release;
+    runs::close_all(run).await?;
+    let RolloutRun { release, line, .. } = RolloutRun::load(run).await?;
     let sql = select_placements!(
         "t.id AS tenant_id, t.slug,",
-        "JOIN tenants t ON t.placement_id = p.id WHERE t.state = 'ready' AND p.release_id = $1 AND p.maybe_applied > p.applied"
+        "JOIN tenants t ON t.placement_id = p.id
+         WHERE t.state = 'ready' AND (p.release_id = $1 OR p.unfinished_lines ? $2) AND p.maybe_applied > p.applied"
     );
-    let in_doubt: Vec<PlacedTenant> = sqlx::query_as(sql).bind(release.id).fetch_all(run.db()).await?;
+    let in_doubt: Vec<PlacedTenant> = sqlx::query_as(sql).bind(release.id).bind(line).fetch_all(run.db()).await?;
     for PlacedTenant { stored, .. } in in_doubt {
+        let mut tx = run.tx().await?;
+        let is_ours = !placements::claim_for_rollout(&mut tx, &[stored.id], run.id).await?.is_empty();
+        let stored = StoredPlacement::get(&mut *tx, stored.id).await;
+        tx.commit().await?;
+        let Some(stored) = stored.ok().filter(|stored| is_ours && !stored.position.complete) else { continue };
+        let release = run.release(stored.position.release_id).await?;
         let Ok(cluster) = run.cluster(stored.cluster_id).await else { continue };
         let Ok(session) = Migrator::new(&run.cx.fleet, &cluster).own_session(&stored).await else { continue };
         if let Ok(Some(applied)) = tenantry_migrations::observe(&session, &stored.placement(), &release).await {
@@ -150,5 +171,5 @@ async fn resolve_interrupted(run: &Run) -> Result<(), Stop> {
             tx.commit().await?;
         }
     }
-    Ok(())
+    run.write(placements::end_rollout_claims(None, run.id)).await
 }

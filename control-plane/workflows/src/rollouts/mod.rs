@@ -1,7 +1,11 @@
 //! Rolling a release out to the fleet, and rehearsing that on copies.
 
+mod attempt;
+mod capture;
 mod job;
 mod rehearsal;
+mod runner;
+mod runs;
 mod steer;
 mod submit;
 mod tenants;
@@ -9,14 +13,22 @@ mod trial;
 mod view;
 mod wave;
 
+use std::{collections::HashMap, time::Duration};
+
 pub(crate) use job::ROLL_OUT;
+use parking_lot::Mutex;
 pub(crate) use rehearsal::REHEARSE;
+pub use runner::{finish_run, list_runs, start_run};
 use sqlx::{PgConnection, types::Json};
 pub use steer::{abort, pause, resume};
-pub use submit::submit;
+pub use submit::{submit, submit_command};
 use tenantry_api_types::rollouts::RolloutOptions;
 use tenantry_catalog::Result;
-use tenantry_fleet::{placements::PlacedTenant, releases::StoredRelease, select_placements};
+use tenantry_fleet::{
+    placements::{Course, PlacedTenant},
+    releases::StoredRelease,
+    select_placements,
+};
 use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
 use tenantry_tenant_schema::{Cluster, TenantId};
@@ -30,23 +42,55 @@ use crate::{run::Run, storage::Migrator};
 struct RolloutRun<'a> {
     run: &'a Run,
     release: StoredRelease,
+    /// The release that was current when this one was put together. A command's has none until its trial.
+    based_on: Option<i64>,
+    line: String,
+    is_command: bool,
+    is_rehearsal: bool,
     options: RolloutOptions,
+    courses: Mutex<HashMap<attempt::CourseKey, Course>>,
+    turns: runs::Turns,
 }
 
 /// What became of one tenant.
 struct Attempt {
     tenant_id: TenantId,
     result: Result<(), Failure>,
-    took: std::time::Duration,
+    took: Duration,
 }
 
 impl<'a> RolloutRun<'a> {
     async fn load(run: &'a Run) -> Result<Self, Stop> {
-        let release_id = sqlx::query_scalar("SELECT release_id FROM rollouts WHERE id = $1")
-            .bind(run.id)
-            .fetch_one(run.db())
-            .await?;
-        Ok(Self { run, release: run.release(release_id).await?, options: job::ROLL_OUT.input(run)? })
+        let sql = "SELECT release_id, based_on, line, command IS NOT NULL, kind <> 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
+        let (release, based_on, line, is_command, is_rehearsal) =
+            sqlx::query_as(sql).bind(run.id).fetch_one(run.db()).await?;
+        Ok(Self {
+            run,
+            release: run.release(release).await?,
+            based_on,
+            line,
+            is_command,
+            is_rehearsal,
+            options: job::ROLL_OUT.input(run)?,
+            courses: Mutex::default(),
+            turns: runs::Turns::default(),
+        })
+    }
+
+    fn lock_timeout(&self) -> Duration {
+        Duration::from_millis(self.options.lock_timeout_ms.unwrap_or(self.run.cx.settings.lock_timeout).into())
+    }
+
+    /// Makes it the rollout's release, and counts the tenants that lack it.
+    async fn set_release(&self, release: &StoredRelease, based_on: &StoredRelease) -> Result<(), Stop> {
+        let sql = "UPDATE rollouts o SET release_id = $2, based_on = $3, (total, pinned) = (
+                       SELECT least(count(*) FILTER (WHERE NOT t.pinned AND r.tenant_id IS NULL), nullif($4, 0)) + count(r.tenant_id), count(*) FILTER (WHERE t.pinned AND r.tenant_id IS NULL)
+                       FROM tenants t JOIN placements p ON p.id = placement_id
+                       LEFT JOIN rollout_results r ON (r.rollout_id, r.tenant_id) = (o.id, t.id)
+                       WHERE state = 'ready' AND (r.tenant_id IS NOT NULL OR is_due(p, $2, o.line)))
+                   WHERE id = $1";
+        let sample = self.options.sample.filter(|_| self.is_rehearsal).map(i64::from);
+        self.run.write(sqlx::query(sql).bind(self.run.id).bind(release.id).bind(based_on.id).bind(sample)).await
     }
 
     fn migrator<'c>(&'c self, cluster: &'c Cluster) -> Migrator<'c> {
@@ -61,11 +105,12 @@ impl<'a> RolloutRun<'a> {
         let sql = select_placements!(
             "t.id AS tenant_id, t.slug,",
             "JOIN tenants t ON t.placement_id = p.id
-             WHERE t.state = 'ready' AND NOT t.pinned AND NOT (p.complete AND p.release_id = $1) AND ($3::text IS NULL OR lower($3) = ANY(t.labels))
-               AND NOT EXISTS (SELECT FROM rollout_results WHERE rollout_id = $2 AND tenant_id = t.id)
+             WHERE t.state = 'ready' AND NOT t.pinned AND is_due(p, $1, $4) AND ($3::text IS NULL OR lower($3) = ANY(t.labels))
+               AND NOT EXISTS (SELECT FROM rollout_results r WHERE r.rollout_id = $2 AND r.tenant_id = t.id)
              ORDER BY t.slug"
         );
-        Ok(sqlx::query_as(sql).bind(self.release.id).bind(self.run.id).bind(label).fetch_all(self.run.db()).await?)
+        let query = sqlx::query_as(sql).bind(self.release.id).bind(self.run.id).bind(label).bind(&self.line);
+        Ok(query.fetch_all(self.run.db()).await?)
     }
 
     /// How many have been tried, and how many of those failed.

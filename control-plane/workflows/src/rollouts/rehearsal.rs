@@ -15,7 +15,7 @@ use tenantry_ops::copy::{Source, conform, load};
 use tenantry_tenant_schema::Isolation;
 use tokio::time::Instant;
 
-use super::{Attempt, RolloutRun};
+use super::{Attempt, RolloutRun, trial};
 use crate::{
     backups,
     run::{Run, Workflow},
@@ -28,7 +28,15 @@ pub(crate) static REHEARSE: Workflow<RolloutOptions> = Kind::cancellable("rehear
 
 async fn rehearse(run: &Run) -> Result<(), Stop> {
     storage::clean_up(run).await?;
-    let context = RolloutRun::load(run).await?;
+    let mut context = RolloutRun::load(run).await?;
+    if context.is_command && context.based_on.is_none() {
+        trial::run(run).await?;
+        context = RolloutRun::load(run).await?;
+    }
+    // That is all of a command's dry run.
+    if context.options.sample == Some(0) {
+        return Ok(());
+    }
     let (mut tenants, (tried, _)) = (context.remaining(None).await?, context.tally(false).await?);
     if tenants.is_empty() && tried == 0 {
         // With nobody to copy, an empty tenant still shows whether the SQL runs.
@@ -93,8 +101,15 @@ async fn rehearse_one(context: &RolloutRun<'_>, tenant: &PlacedTenant) -> Result
     let (result, took) = match fill(run, source, &copy).await {
         Ok(()) => {
             let cluster = run.cluster(copy.cluster_id).await?;
+            let mut migrator = context.migrator(&cluster);
+            let mut copy = PlacedTenant { stored: copy.clone(), ..tenant.clone() };
             let started = Instant::now();
-            (context.migrator(&cluster).migrate(&copy, release).await, started.elapsed())
+            let mut result = context.settle_doubt(&mut migrator, &mut copy.stored).await?;
+            if result.is_ok() {
+                let course = context.course(&copy.stored.position).await?;
+                result = context.migrate_one((&cluster, &mut migrator), &copy, &course).await?.0;
+            }
+            (result, started.elapsed())
         }
         Err(Stop::Failed(cause) | Stop::Trouble(cause)) => {
             (Err(Failure::new(format!("it could not be copied: {cause}"))), Default::default())

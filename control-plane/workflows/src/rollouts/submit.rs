@@ -1,15 +1,18 @@
-//! Plans a submitted migration folder, and starts its rollout or rehearsal.
+//! Plans a submitted migration folder, and starts its rollout or rehearsal, or those of a command.
 
 use std::{collections::HashMap, sync::Arc};
 
 use sqlx::PgConnection;
 use tenantry_api_types::{
     ids::JobId,
-    rollouts::{Mode, PendingFile, Plan, RolloutOptions, Submission, Submitted},
+    rollouts::{CommandSubmission, Mode, PendingFile, Plan, Rollout, RolloutOptions, Submission, Submitted},
 };
-use tenantry_catalog::{Error, Lock, Result};
+use tenantry_catalog::{Code, Error, Lock, Result};
 use tenantry_fleet::releases::{self, StoredRelease};
-use tenantry_migrations::{Applied, Entry, File, Finding, Folder, PlanOptions, Release};
+use tenantry_migrations::{
+    Applied, DEFAULT_LINE, Entry, File, Finding, Folder, PlanOptions, Release,
+    lines::{self, MAX_LINES},
+};
 
 use super::{REHEARSE, ROLL_OUT, view};
 use crate::context::Context;
@@ -20,6 +23,7 @@ struct Group {
     release_id: i64,
     applied: i32,
     maybe_applied: i32,
+    /// Its last attempt in the line has ended well.
     complete: bool,
     tenants: i64,
     /// Those of them that a rollout would migrate, and those that it would but for a pin.
@@ -29,23 +33,101 @@ struct Group {
 
 /// The fleet's migration state, which a plan is computed from.
 struct Positions {
-    current_id: i64,
+    line: String,
+    current: StoredRelease,
     last_rollout: Option<JobId>,
     groups: Vec<Group>,
     entries: HashMap<i64, Vec<Entry>>,
 }
 
 pub async fn submit(cx: &Context, submission: Submission) -> Result<Submitted> {
-    let Submission { files, mode, allow_late, amend, options } = submission;
-    check_options(&options)?;
+    let Submission { files, mode, allow_late, amend, line, options } = submission;
+    let line = check(cx, line.as_deref(), &options).await?;
+    let positions = Positions::read(cx, line.clone(), mode).await?;
+    let (current, last_rollout) = (positions.current.id, positions.last_rollout);
+    let plan_options = PlanOptions { allow_late, amend, line: Some(line.clone()).filter(|line| line != DEFAULT_LINE) };
+    let planning = tokio::task::spawn_blocking(move || positions.plan(files, &plan_options, mode));
+    let (release, plan, is_current) = planning.await?.map_err(|problems| Error::problems("bad_folder", problems))?;
+    if mode == Mode::DryRun || (is_current && plan.tenants == 0) {
+        return Ok(Submitted { plan, rollout: None });
+    }
+
+    let mut tx = cx.db().begin().await?;
+    Lock::Rollouts.take(&mut tx).await?;
+    if mode == Mode::Apply
+        && let Some(id) = last_finished_rollout(&mut tx, &line).await?.filter(|id| Some(*id) != last_rollout)
+    {
+        return Err(in_progress(id));
+    }
+    let release_id = if is_current { current } else { releases::store(&mut tx, &release).await? };
+    let about = format!("to version {}", plan.version.as_deref().unwrap_or("none"));
+    let id = enqueue(&mut tx, (&line, about), mode, options.clone()).await?;
+    let total = options
+        .sample
+        .filter(|_| mode == Mode::Rehearse)
+        .map_or(plan.tenants, |sample| plan.tenants.min(sample.into()));
+    sqlx::query("INSERT INTO rollouts (id, release_id, total, line, based_on, pinned) VALUES ($1, $2, $3, $4, $5, $6)")
+        .bind(id)
+        .bind(release_id)
+        .bind(total)
+        .bind(line)
+        .bind(current)
+        .bind(plan.pinned)
+        .execute(&mut *tx)
+        .await?;
+    cx.fleet.releases.remember(StoredRelease { id: release_id, release: Arc::new(release) }).await;
+    tx.commit().await?;
+    Ok(Submitted { plan, rollout: Some(view::get(cx, id).await?) })
+}
+
+/// What the command will change is known only once its trial has run, so even a dry run is a job.
+pub async fn submit_command(cx: &Context, submission: CommandSubmission) -> Result<Rollout> {
+    let CommandSubmission { command, runner, mode, line, mut options } = submission;
+    if command.len() != 64 || !command.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        return Err(Error::invalid("bad_command", "`command` is the SHA-256 of the command's text, in hexadecimal"));
+    }
+    let line = check(cx, line.as_deref(), &options).await?;
+    let mut tx = cx.db().begin().await?;
+    if sqlx::query("SELECT FROM clusters WHERE NOT removing LIMIT 1").fetch_optional(&mut *tx).await?.is_none() {
+        return Err(Error::conflict(Code::NoCluster, "there is no cluster on which to try the command")
+            .help("add one with `tenantry cluster add NAME URL`"));
+    }
+    Lock::Rollouts.take(&mut tx).await?;
+    match mode {
+        Mode::Apply => drop(last_finished_rollout(&mut tx, &line).await?),
+        Mode::DryRun => options.sample = Some(0),
+        Mode::Rehearse => {}
+    }
+    let id = enqueue(&mut tx, (&line, "by a command".into()), mode, options).await?;
+    let sql = "INSERT INTO rollouts (id, release_id, total, line, command, runner, runner_until)
+               SELECT $1, release_id, 0, $2, $3, $4, now() + $5 FROM platform";
+    sqlx::query(sql).bind(id).bind(line).bind(command).bind(runner).bind(cx.settings.lease).execute(&mut *tx).await?;
+    tx.commit().await?;
+    view::get(cx, id).await
+}
+
+async fn enqueue(
+    tx: &mut PgConnection,
+    (line, about): (&str, String),
+    mode: Mode,
+    options: RolloutOptions,
+) -> Result<JobId> {
+    let kind = if mode == Mode::Apply { &ROLL_OUT } else { &REHEARSE };
+    kind.job(if line == DEFAULT_LINE { about } else { format!("of {line} {about}") }).with(options).enqueue(tx).await
+}
+
+/// Checks what folders and commands have in common, and returns the line's name.
+async fn check(cx: &Context, line: Option<&str>, options: &RolloutOptions) -> Result<String> {
+    check_options(options)?;
     if options.backup {
         cx.stores.require()?;
     }
-    let positions = Positions::read(&mut *cx.db().acquire().await?, mode).await?;
-    let current_id = positions.current_id;
-    let last_rollout = positions.last_rollout;
-    let planning = tokio::task::spawn_blocking(move || positions.plan(files, &PlanOptions { allow_late, amend }, mode));
-    let (release, plan, is_current) = planning.await?.map_err(|problems| Error::problems("bad_folder", problems))?;
+    let line = lines::line_name(line).map_err(|problem| Error::invalid("bad_line", problem))?;
+    let sql = "SELECT count(*) FROM platform JOIN releases r ON r.id = release_id, jsonb_object_keys(lines) AS name WHERE name <> $1";
+    if sqlx::query_scalar::<_, i64>(sql).bind(&line).fetch_one(cx.db()).await? >= MAX_LINES as i64 {
+        return Err(Error::invalid("bad_line", format!("a catalog has at most {MAX_LINES} lines of migrations"))
+            .help("`tenantry status` lists those that there are"));
+    }
     if let Some(label) = &options.canary {
         let canary =
             sqlx::query("SELECT FROM tenants WHERE state = 'ready' AND NOT pinned AND lower($1) = ANY(labels) LIMIT 1")
@@ -55,37 +137,7 @@ pub async fn submit(cx: &Context, submission: Submission) -> Result<Submitted> {
                 .help("give some the label with `tenantry tenant set SLUG --label LABEL`")
         })?;
     }
-    if mode == Mode::DryRun || (is_current && plan.tenants == 0) {
-        return Ok(Submitted { plan, rollout: None });
-    }
-
-    let mut tx = cx.db().begin().await?;
-    Lock::Rollouts.take(&mut tx).await?;
-    if mode == Mode::Apply
-        && let Some(id) = last_finished_rollout(&mut tx).await?.filter(|id| Some(*id) != last_rollout)
-    {
-        return Err(in_progress(id));
-    }
-    let release_id = if is_current { current_id } else { releases::store(&mut tx, &release).await? };
-    let kind = if mode == Mode::Apply { &ROLL_OUT } else { &REHEARSE };
-    let id = kind
-        .job(format!("to version {}", release.version().unwrap_or("none")))
-        .with(options.clone())
-        .enqueue(&mut tx)
-        .await?;
-    let total = options
-        .sample
-        .filter(|_| mode == Mode::Rehearse)
-        .map_or(plan.tenants, |sample| plan.tenants.min(sample.into()));
-    sqlx::query("INSERT INTO rollouts (id, release_id, total) VALUES ($1, $2, $3)")
-        .bind(id)
-        .bind(release_id)
-        .bind(total)
-        .execute(&mut *tx)
-        .await?;
-    cx.fleet.releases.remember(StoredRelease { id: release_id, release: Arc::new(release) }).await;
-    tx.commit().await?;
-    Ok(Submitted { plan, rollout: Some(view::get(cx, id).await?) })
+    Ok(line)
 }
 
 fn in_progress(id: JobId) -> Error {
@@ -94,30 +146,29 @@ fn in_progress(id: JobId) -> Error {
         .detail("rolloutId", id)
 }
 
-/// Fails if the last one has not finished.
-async fn last_finished_rollout(db: &mut PgConnection) -> Result<Option<JobId>> {
-    let sql = "SELECT id, finished_at IS NOT NULL FROM rollouts JOIN jobs USING (id) WHERE kind = 'rollout' ORDER BY position DESC LIMIT 1";
-    match sqlx::query_as(sql).fetch_optional(db).await? {
+/// Fails if the line's last one has not finished.
+async fn last_finished_rollout(db: &mut PgConnection, line: &str) -> Result<Option<JobId>> {
+    let sql = "SELECT id, finished_at IS NOT NULL FROM rollouts JOIN jobs USING (id) WHERE kind = 'rollout' AND line = $1 ORDER BY position DESC LIMIT 1";
+    match sqlx::query_as(sql).bind(line).fetch_optional(db).await? {
         Some((id, false)) => Err(in_progress(id)),
         last => Ok(last.map(|(id, _)| id)),
     }
 }
 
 impl Positions {
-    async fn read(db: &mut PgConnection, mode: Mode) -> Result<Self> {
-        let last_rollout = if mode == Mode::Apply { last_finished_rollout(db).await? } else { None };
-        let current_id = sqlx::query_scalar("SELECT release_id FROM platform").fetch_one(&mut *db).await?;
-        let sql = "SELECT release_id, applied, maybe_applied, complete, count(*) AS tenants,
+    async fn read(cx: &Context, line: String, mode: Mode) -> Result<Self> {
+        let db = &mut *cx.db().acquire().await?;
+        let last_rollout = if mode == Mode::Apply { last_finished_rollout(db, &line).await? } else { None };
+        let current = cx.fleet.releases.current(db).await?;
+        let sql = "SELECT release_id, applied, maybe_applied, NOT is_due(p, release_id, $1) AS complete, count(*) AS tenants,
                           count(*) FILTER (WHERE state = 'ready' AND NOT pinned) AS due, count(*) FILTER (WHERE state = 'ready' AND pinned) AS pinned
                    FROM tenants JOIN placements p ON p.id = placement_id WHERE state <> 'purging' GROUP BY 1, 2, 3, 4";
-        let groups: Vec<Group> = sqlx::query_as(sql).fetch_all(&mut *db).await?;
+        let groups: Vec<Group> = sqlx::query_as(sql).bind(&line).fetch_all(&mut *db).await?;
         let mut entries = HashMap::new();
-        for id in
-            groups.iter().map(|group| group.release_id).chain([current_id]).collect::<std::collections::BTreeSet<_>>()
-        {
+        for id in groups.iter().map(|group| group.release_id).collect::<std::collections::BTreeSet<_>>() {
             entries.insert(id, releases::entries(db, id).await?);
         }
-        Ok(Self { current_id, last_rollout, groups, entries })
+        Ok(Self { line, current, last_rollout, groups, entries })
     }
 
     /// Also tells whether the release is the current one.
@@ -125,28 +176,43 @@ impl Positions {
         let mut folder = Folder::recognise(files)?;
         let layout = folder.layout;
         let mut warnings = std::mem::take(&mut folder.warnings);
-        let current = &self.entries[&self.current_id];
+        let current = &self.current.entries();
         let prefix = |group: &Group, count: i32| &self.entries[&group.release_id][..count as usize];
         let applied: Vec<_> = self
             .groups
             .iter()
             .map(|group| Applied { entries: prefix(group, group.maybe_applied), tenants: group.tenants })
             .collect();
-        let release = tenantry_migrations::plan(folder, &applied, current, options)?;
+        let release = tenantry_migrations::plan(folder, &applied, &self.current, options)?;
 
         let entries = release.entries();
+        let in_line = |entry: &&Entry| entry.line() == self.line;
+        let is_same = |(ours, theirs): (&Entry, &Entry)| {
+            ours == theirs || (ours.command.is_some() && ours.identity() == theirs.identity())
+        };
+        let has_all = |group: &Group| {
+            let [ours, theirs] = [&entries, &self.entries[&group.release_id]].map(|list| list.iter().filter(in_line));
+            group.complete && ours.clone().count() == theirs.clone().count() && ours.zip(theirs).all(is_same)
+        };
+        let behind = self.groups.iter().filter(|group| !has_all(group));
         let behind: Vec<_> =
-            self.groups.iter().filter(|group| !group.complete || self.entries[&group.release_id] != entries).collect();
+            behind.map(|group| (group, prefix(group, group.applied).iter().filter(in_line).count())).collect();
         let mut pending = Vec::new();
-        for (index, migration) in release.migrations().iter().enumerate() {
+        for (index, migration) in release.migrations().iter().filter(|each| in_line(&&each.entry)).enumerate() {
             let entry = &migration.entry;
-            let is_among =
-                |others: &[Entry]| others.iter().any(|other| other.history_checksum == entry.history_checksum);
-            let lacks = |group: &&&Group| match entry.repeatable {
-                true => !group.complete || !is_among(&self.entries[&group.release_id]),
-                false => index >= group.applied as usize,
+            let is_among = |others: &[Entry]| {
+                others.iter().filter(in_line).any(|other| other.history_checksum == entry.history_checksum)
             };
-            let tenants = behind.iter().filter(lacks).map(|group| group.due).sum();
+            let lacks = |(group, applied): &&(&Group, usize)| match entry.repeatable {
+                true => !group.complete || !is_among(&self.entries[&group.release_id]),
+                false => index >= *applied,
+            };
+            let tenants = behind.iter().filter(lacks).map(|(group, _)| group.due).sum();
+            if entry.command.is_some() {
+                let file = entry.path.clone();
+                pending.extend((tenants > 0).then_some(PendingFile { file, tenants, in_transaction: false }));
+                continue;
+            }
             warnings.extend_from_slice(migration.objections());
             if tenants > 0 || !is_among(current) {
                 warnings.extend_from_slice(migration.warnings());
@@ -156,10 +222,10 @@ impl Positions {
         }
         let plan = Plan {
             layout,
-            version: release.version().map(str::to_owned),
+            version: lines::versions(&entries).remove(&self.line),
             pending,
-            tenants: behind.iter().map(|group| group.due).sum(),
-            pinned: behind.iter().map(|group| group.pinned).sum(),
+            tenants: behind.iter().map(|(group, _)| group.due).sum(),
+            pinned: behind.iter().map(|(group, _)| group.pinned).sum(),
             database_only: release.database_only().cloned(),
             warnings,
         };

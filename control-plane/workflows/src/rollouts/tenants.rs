@@ -15,20 +15,19 @@ pub struct RolloutTenant {
 }
 
 pub async fn list_tenants(catalog: &Catalog, id: JobId, page: PageQuery) -> Result<Page<RolloutTenant>> {
-    let sql =
-        "SELECT release_id, finished_at IS NULL AND kind = 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
+    let sql = "SELECT release_id, line, finished_at IS NULL AND kind = 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
     let found = sqlx::query_as(sql).bind(id).fetch_optional(catalog.db()).await?;
-    let (release, goes_on): (i64, bool) = found.ok_or_else(|| Error::not_found("rollout", id))?;
+    let (release, line, goes_on): (i64, String, bool) = found.ok_or_else(|| Error::not_found("rollout", id))?;
     let sql = "SELECT slug, status FROM (
                    SELECT slug, coalesce(
                        (SELECT CASE WHEN failure IS NULL THEN 'migrated' ELSE 'failed' END FROM rollout_results
                         WHERE (rollout_id, tenant_id) = ($1, t.id)),
-                       (SELECT 'waiting' FROM placements
-                        WHERE $3 AND id = placement_id AND state = 'ready' AND NOT pinned AND NOT (complete AND release_id = $2))
+                       (SELECT 'waiting' FROM placements p
+                        WHERE $3 AND id = placement_id AND state = 'ready' AND NOT pinned AND is_due(p, $2, $6))
                    ) AS status FROM tenants t WHERE slug > $4 ORDER BY slug OFFSET 0) each
                WHERE status IS NOT NULL ORDER BY slug LIMIT $5";
     let tenants = sqlx::query_as(sql).bind(id).bind(release).bind(goes_on);
-    let tenants = tenants.bind(page.cursor.as_deref().unwrap_or_default()).bind(page.fetch_limit()?);
+    let tenants = tenants.bind(page.cursor.as_deref().unwrap_or_default()).bind(page.fetch_limit()?).bind(line);
     Ok(page.of(tenants.fetch_all(catalog.db()).await?, |tenant: &RolloutTenant| tenant.slug.clone()))
 }
 
@@ -44,6 +43,8 @@ pub struct TenantMigrations {
 
 #[derive(Serialize, ToSchema)]
 struct TenantMigration {
+    /// Null for the default line.
+    line: Option<String>,
     version: String,
     file: String,
     applied: bool,
@@ -61,9 +62,11 @@ pub async fn migrations_of(catalog: &Catalog, tenant: &str) -> Result<TenantMigr
     let mut run = releases::entries(&mut db, own).await?;
     run.truncate(applied as usize);
     let current = releases::entries(&mut db, current).await?;
-    let pending = current.iter().filter(|entry| !entry.repeatable && run.iter().all(|done| done.key != entry.key));
+    let pending =
+        current.iter().filter(|entry| !entry.repeatable && run.iter().all(|done| done.identity() != entry.identity()));
     let files = run.iter().map(|entry| (entry, true)).chain(pending.map(|entry| (entry, false)));
     let files = files.map(|(entry, applied)| TenantMigration {
+        line: entry.line.clone(),
         version: entry.version().into(),
         file: entry.path.clone(),
         applied,

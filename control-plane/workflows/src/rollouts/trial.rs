@@ -8,6 +8,7 @@ use tenantry_fleet::{
     select_placements,
 };
 use tenantry_jobs::Stop;
+use tenantry_migrations::lines;
 
 use super::RolloutRun;
 use crate::{
@@ -16,35 +17,58 @@ use crate::{
 };
 
 pub(super) async fn run(run: &Run) -> Result<(), Stop> {
-    let release = RolloutRun::load(run).await?.release;
-    if run.cx.fleet.releases.current(&mut *run.db().acquire().await?).await?.id == release.id {
-        return Ok(());
+    let context = RolloutRun::load(run).await?;
+    let releases = &run.cx.fleet.releases;
+    let current = releases.current(&mut *run.db().acquire().await?).await?;
+    let mut release = context.release.clone();
+    if context.based_on.is_some_and(|based_on| based_on != current.id) && !context.is_command {
+        let entries = lines::with_line(&current.entries(), &context.line, &release.entries());
+        release = releases.of_entries(&mut *run.db().acquire().await?, &entries).await?;
     }
+    if context.is_command || current.id != release.id {
+        let tried = on_some_cluster(&context, (&current, &mut release)).await;
+        tried.map_err(|stop| match stop {
+            Stop::Failed(cause) => {
+                let (cause, output) = cause.split_at(cause.find('\n').unwrap_or(cause.len()));
+                Stop::Failed(format!("{cause} (in the trial on an empty tenant; no tenant was changed){output}"))
+            }
+            other => other,
+        })?;
+    }
+    let is_known = context.based_on.unwrap_or(current.id) == current.id && !context.is_command;
+    if is_known { Ok(()) } else { context.set_release(&release, &current).await }
+}
+
+/// For a command, this replaces `release` with the one that it makes.
+async fn on_some_cluster(
+    context: &RolloutRun<'_>,
+    (current, release): (&StoredRelease, &mut StoredRelease),
+) -> Result<(), Stop> {
+    let run = context.run;
     let sql = "SELECT id FROM clusters c WHERE NOT removing
                ORDER BY EXISTS (SELECT FROM placements WHERE cluster_id = c.id AND purpose = 'template') DESC, name";
     let clusters: Vec<ClusterId> = sqlx::query_scalar(sql).fetch_all(run.db()).await?;
     // With no cluster there is no tenant either, so the files can still be corrected.
     let mut result = Ok(());
     for cluster in clusters {
-        result = try_on(run, cluster, &release).await;
-        match result {
-            // One cluster that is down must not hold up the others, and neither must cleaning up there.
-            Err(Stop::Trouble(_)) => {
-                let mut tx = run.tx().await?;
-                storage::abandon(&mut tx, run.id).await?;
-                tx.commit().await?;
+        result = async {
+            if context.is_command {
+                *release = context.capture(cluster, current).await?;
             }
-            // A worker that crashed may have left the storage of an earlier trial.
-            Ok(()) => return storage::clean_up(run).await,
-            Err(_) => break,
+            if release.id == current.id || context.is_rehearsal { Ok(()) } else { try_on(run, cluster, release).await }
+        }
+        .await;
+        // Neither a cluster that is down nor dropping the empty tenants, a crashed worker's too, holds up the rollout.
+        if matches!(result, Ok(()) | Err(Stop::Trouble(_) | Stop::Pause)) {
+            let mut tx = run.tx().await?;
+            storage::abandon(&mut tx, run.id).await?;
+            tx.commit().await?;
+        }
+        if !matches!(result, Err(Stop::Trouble(_))) {
+            break;
         }
     }
-    result.map_err(|stop| match stop {
-        Stop::Failed(cause) => {
-            Stop::Failed(format!("{cause} (in the trial on an empty tenant; no tenant was changed)"))
-        }
-        other => other,
-    })
+    result
 }
 
 async fn try_on(run: &Run, cluster: ClusterId, release: &StoredRelease) -> Result<(), Stop> {

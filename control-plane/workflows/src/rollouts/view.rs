@@ -29,32 +29,60 @@ pub async fn list(cx: &Context, page: PageQuery) -> Result<Page<Rollout>> {
 }
 
 pub async fn get(cx: &Context, id: JobId) -> Result<Rollout> {
-    // The job is read first: once it has ended, the results that are read after it are final.
-    let job = tenantry_jobs::get_job(&cx.jobs, id)
-        .await
-        .map_err(|error| if error.is(Code::NotFound) { Error::not_found("rollout", id) } else { error })?;
-    let sql = "SELECT version, total::bigint, count(tenant_id), count(failure)
-               FROM rollouts r JOIN releases l ON l.id = release_id LEFT JOIN rollout_results ON rollout_id = r.id
-               WHERE r.id = $1 GROUP BY version, total";
-    let counts: Option<(_, i64, i64, i64)> = sqlx::query_as(sql).bind(id).fetch_optional(cx.db()).await?;
-    let (version, total, tried, failed) = counts.ok_or_else(|| Error::not_found("rollout", id))?;
-    let mut failures = Vec::new();
-    let mut slowest = Vec::new();
-    if failed > 0 {
+    let mut rollout = progress(cx, id).await?;
+    if rollout.failed > 0 {
         let sql = "SELECT slug, failure FROM rollout_results JOIN tenants ON id = tenant_id WHERE rollout_id = $1 AND failure IS NOT NULL ORDER BY slug";
-        failures = group_failures(sqlx::query_as(sql).bind(id).fetch_all(cx.db()).await?);
+        rollout.failures = group_failures(sqlx::query_as(sql).bind(id).fetch_all(cx.db()).await?);
     }
-    if tried > failed {
+    if rollout.migrated > 0 {
         let sql = "SELECT slug, milliseconds FROM tenants JOIN (
                        SELECT * FROM rollout_results WHERE rollout_id = $1 AND failure IS NULL
                        ORDER BY milliseconds DESC, tenant_id LIMIT 10) slowest ON id = tenant_id
                    ORDER BY milliseconds DESC, slug";
-        slowest = sqlx::query_as(sql).bind(id).fetch_all(cx.db()).await?;
+        rollout.slowest = sqlx::query_as(sql).bind(id).fetch_all(cx.db()).await?;
     }
+    Ok(rollout)
+}
+
+#[derive(sqlx::FromRow)]
+struct Row {
+    line: Option<String>,
+    version: Option<String>,
+    command: bool,
+    new_release: bool,
+    pause_requested: bool,
+    lacks_runner: bool,
+    total: i64,
+    pinned: i64,
+    tried: i64,
+    failed: i64,
+}
+
+/// As [`get`], without the lists of tenants.
+pub(super) async fn progress(cx: &Context, id: JobId) -> Result<Rollout> {
+    // The job is read first: once it has ended, the results that are read after it are final.
+    let job = tenantry_jobs::get_job(&cx.jobs, id)
+        .await
+        .map_err(|error| if error.is(Code::NotFound) { Error::not_found("rollout", id) } else { error })?;
+    let sql = "SELECT nullif(line, 'default') AS line, command IS NOT NULL AS command, pause_requested, total::bigint, pinned::bigint,
+                      CASE WHEN command IS NULL OR based_on IS NOT NULL THEN lines -> line ->> 'version' END AS version,
+                      coalesce(release_id <> based_on, command IS NULL) AS new_release,
+                      command IS NOT NULL AND NOT coalesce(runner_until > now(), false) AS lacks_runner, counts.*
+               FROM rollouts r JOIN releases l ON l.id = release_id,
+                    LATERAL (SELECT count(*) AS tried, count(failure) AS failed FROM rollout_results WHERE rollout_id = r.id) counts
+               WHERE r.id = $1";
+    let row = sqlx::query_as(sql).bind(id).fetch_optional(cx.db()).await?;
+    let Row { line, version, command, new_release, pause_requested, lacks_runner, total, pinned, tried, failed } =
+        row.ok_or_else(|| Error::not_found("rollout", id))?;
+    let rehearsal = job.kind == rehearsal::REHEARSE.name;
     let status = match job.status {
         // Only the clean-up is left, and it is waiting for a cluster.
         JobStatus::Queued | JobStatus::Running if job.is_settled() && job.error.is_some() => RolloutStatus::Failed,
+        JobStatus::Queued | JobStatus::Running if lacks_runner && !(rehearsal || job.undoing || pause_requested) => {
+            RolloutStatus::Waiting
+        }
         JobStatus::Queued | JobStatus::Running => RolloutStatus::Running,
+        JobStatus::Paused if command && !pause_requested => RolloutStatus::Waiting,
         JobStatus::Paused => RolloutStatus::Paused,
         JobStatus::Succeeded => RolloutStatus::Finished,
         JobStatus::Failed => RolloutStatus::Failed,
@@ -62,16 +90,21 @@ pub async fn get(cx: &Context, id: JobId) -> Result<Rollout> {
     };
     Ok(Rollout {
         id,
-        rehearsal: job.kind == rehearsal::REHEARSE.name,
+        rehearsal,
+        line,
+        command,
+        new_release,
         version,
         status,
         stage: job.steps.get(job.step as usize).filter(|_| job.finished_at.is_none()).cloned(),
         total: total.max(tried),
         migrated: tried - failed,
         failed,
+        pinned,
         error: job.error,
-        failures,
-        slowest,
+        warnings: job.warnings,
+        failures: Vec::new(),
+        slowest: Vec::new(),
         created_at: job.created_at,
         finished_at: job.finished_at,
     })

@@ -8,18 +8,19 @@ use std::{
 
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
-use tenantry_api_types::ids::ClusterId;
+use tenantry_api_types::ids::{ClusterId, PlacementId};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
-    placements::{PlacedTenant, Position},
+    placements::{self, Course, PlacedTenant, Position},
     select_placements,
 };
 use tenantry_jobs::Stop;
 use tenantry_migrations::Failure;
-use tenantry_tenant_schema::TenantId;
+use tenantry_tenant_schema::{Cluster, TenantId};
 use tokio::time::{Instant, sleep};
 
-use super::{Attempt, RolloutRun};
+use super::{Attempt, RolloutRun, runs};
+use crate::storage::Migrator;
 
 /// The most tenants between two writes to the catalog.
 const MAX_BATCH: usize = 50;
@@ -30,6 +31,26 @@ const FORGIVING_PASSES: u32 = 2;
 
 /// Tenants of one cluster, by id.
 type Batch = (ClusterId, Vec<TenantId>);
+
+/// A tenant that a worker has claimed. It has no course yet if that takes a look at the tenant or the catalog.
+struct Heading {
+    tenant: PlacedTenant,
+    course: Option<Course>,
+}
+
+impl Heading {
+    fn intent(&self, context: &RolloutRun<'_>) -> Option<(PlacementId, Position)> {
+        let stored = &self.tenant.stored;
+        Some((stored.id, self.course.as_ref()?.intent(&stored.position, context.is_command)))
+    }
+
+    /// The outcome for a tenant in which nothing could be run.
+    async fn fail(&self, context: &RolloutRun<'_>, failure: Failure) -> Result<(Result<(), Failure>, Position), Stop> {
+        let (from, result) = (&self.tenant.stored.position, Err(failure));
+        let position = context.course(from).await?.after(from, &result, false);
+        Ok((result, position))
+    }
+}
 
 /// One try of each tenant that is left.
 struct Pass<'a> {
@@ -48,11 +69,20 @@ struct Pass<'a> {
 }
 
 /// Returns when each tenant has a result, or the limit of failures is reached.
-pub(super) async fn migrate(
-    context: &RolloutRun<'_>,
-    mut tenants: Vec<PlacedTenant>,
-    canaries: bool,
-) -> Result<(), Stop> {
+pub(super) async fn migrate(context: &RolloutRun<'_>, tenants: Vec<PlacedTenant>, canaries: bool) -> Result<(), Stop> {
+    // An earlier holder of the job may have left some.
+    context.run.write(placements::end_rollout_claims(None, context.run.id)).await?;
+    for tenant in &tenants {
+        context.course(&tenant.stored.position).await?;
+    }
+    let result = in_passes(context, tenants, canaries).await;
+    if context.is_command && matches!(result, Ok(()) | Err(Stop::Pause)) {
+        runs::close_all(context.run).await?;
+    }
+    result
+}
+
+async fn in_passes(context: &RolloutRun<'_>, mut tenants: Vec<PlacedTenant>, canaries: bool) -> Result<(), Stop> {
     let options = &context.options;
     let settings = &context.run.cx.settings;
     let parallel = options.parallel.unwrap_or(8) as usize;
@@ -66,7 +96,8 @@ pub(super) async fn migrate(
             canaries,
             retry_busy: give_up_at.map_or(!patience.is_zero(), |time| Instant::now() < time),
             retry_unreachable: number < FORGIVING_PASSES,
-            queue: Mutex::new(batches(tenants, parallel)),
+            // A command is slow enough to have its intent and its result saved for each tenant.
+            queue: Mutex::new(batches(tenants, parallel, if context.is_command { 1 } else { MAX_BATCH })),
             workers: Mutex::default(),
             again: Mutex::default(),
             down: Mutex::default(),
@@ -83,14 +114,15 @@ pub(super) async fn migrate(
         }
         // Backs off, so that the tenant's own queries can run between attempts.
         let give_up_at = *give_up_at.get_or_insert(Instant::now() + patience);
-        sleep(Duration::from_millis(500 << number.min(3)).min(give_up_at.duration_since(Instant::now()))).await;
+        let left = give_up_at.duration_since(Instant::now()).max(Duration::from_millis(100));
+        sleep(Duration::from_millis(500 << number.min(3)).min(left)).await;
     }
     Ok(())
 }
 
 /// Schema tenants of one host are batched together, so that they share a session.
-fn batches(mut tenants: Vec<PlacedTenant>, parallel: usize) -> VecDeque<Batch> {
-    let size = tenants.len().div_ceil(parallel).clamp(1, MAX_BATCH);
+fn batches(mut tenants: Vec<PlacedTenant>, parallel: usize, most: usize) -> VecDeque<Batch> {
+    let size = tenants.len().div_ceil(parallel).clamp(1, most);
     let place = |tenant: &PlacedTenant| (tenant.stored.host_id, tenant.stored.cluster_id);
     tenants.sort_by_key(place);
     let groups = tenants.chunk_by(|left, right| place(left) == place(right));
@@ -121,29 +153,62 @@ impl Pass<'_> {
         queue.remove(index)
     }
 
-    /// Reloads the tenants, and records the intent to migrate them before any migration runs.
-    async fn record_intent(&self, cluster: ClusterId, ids: &[TenantId]) -> Result<Vec<PlacedTenant>, Stop> {
-        let mut tx = self.context.run.tx().await?;
-        if self.context.is_paused(&mut tx).await? {
+    /// Reloads the tenants, and records the intent to migrate them before any migration runs. Those that another line's
+    /// rollout is migrating are left for the next pass.
+    async fn record_intent(&self, cluster: ClusterId, ids: &[TenantId]) -> Result<Vec<Heading>, Stop> {
+        let context = self.context;
+        let mut tx = context.run.tx().await?;
+        if context.is_paused(&mut tx).await? {
             self.paused.store(true, SeqCst);
             return Ok(Vec::new());
         }
+        let sql = "SELECT placement_id FROM tenants WHERE id = ANY($1) AND state = 'ready' AND NOT pinned ORDER BY slug FOR SHARE";
+        let storage: Vec<PlacementId> = sqlx::query_scalar(sql).bind(ids).fetch_all(&mut *tx).await?;
+        let claimed = placements::claim_for_rollout(&mut tx, &storage, context.run.id).await?;
         let sql = select_placements!(
             "t.id AS tenant_id, t.slug,",
-            "JOIN tenants t ON t.placement_id = p.id WHERE t.id = ANY($1) AND p.cluster_id = $2 AND t.state = 'ready' AND NOT t.pinned ORDER BY t.slug FOR SHARE OF t"
+            "JOIN tenants t ON t.placement_id = p.id WHERE p.id = ANY($1) ORDER BY t.slug"
         );
-        let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).bind(ids).bind(cluster).fetch_all(&mut *tx).await?;
-        let intents: Vec<_> = tenants
-            .iter()
-            .map(|tenant| (tenant.stored.id, tenant.stored.position.heading_for(&self.context.release)))
-            .collect();
+        let tenants: Vec<PlacedTenant> = sqlx::query_as(sql).bind(&storage).fetch_all(&mut *tx).await?;
+        let is_ours =
+            |tenant: &PlacedTenant| claimed.contains(&tenant.stored.id) && tenant.stored.cluster_id == cluster;
+        let (tenants, later): (Vec<_>, Vec<_>) = tenants.into_iter().partition(is_ours);
+        self.again.lock().extend(later);
+        let head = |tenant: PlacedTenant| Heading { course: context.known_course(&tenant.stored.position), tenant };
+        let headings: Vec<_> = tenants.into_iter().map(head).collect();
+        let intents: Vec<_> = headings.iter().filter_map(|heading| heading.intent(context)).collect();
         Position::save(&mut tx, intents).await?;
         tx.commit().await?;
-        Ok(tenants)
+        Ok(headings)
+    }
+
+    /// Returns the tenant's position too.
+    async fn attempt(
+        &self,
+        (cluster, migrator): (&Cluster, &mut Migrator<'_>),
+        heading: &mut Heading,
+    ) -> Result<(Result<(), Failure>, Position), Stop> {
+        let context = self.context;
+        let course = match &heading.course {
+            Some(course) => course.clone(),
+            None => {
+                if let Err(failure) = context.settle_doubt(migrator, &mut heading.tenant.stored).await? {
+                    return heading.fail(context, failure).await;
+                }
+                let course = heading.course.insert(context.course(&heading.tenant.stored.position).await?).clone();
+                let mut tx = context.run.tx().await?;
+                Position::save(&mut tx, heading.intent(context)).await?;
+                tx.commit().await?;
+                course
+            }
+        };
+        let (result, ran_command) = context.migrate_one((cluster, migrator), &heading.tenant, &course).await?;
+        let position = course.after(&heading.tenant.stored.position, &result, ran_command);
+        Ok((result, position))
     }
 
     async fn migrate_batch(&self, cluster_id: ClusterId, ids: &[TenantId]) -> Result<(), Stop> {
-        let RolloutRun { run, release, .. } = self.context;
+        let run = self.context.run;
         let down = || self.down.lock().get(&cluster_id).cloned();
         let cluster = match down() {
             Some(failure) => Err(failure),
@@ -154,27 +219,28 @@ impl Pass<'_> {
                 cluster => Ok(cluster?),
             },
         };
-        let tenants = self.record_intent(cluster_id, ids).await?;
-        let mut migrator = cluster.as_ref().map(|cluster| self.context.migrator(cluster));
+        let mut headings = self.record_intent(cluster_id, ids).await?;
+        let mut migrator = cluster.as_ref().map(|cluster| (cluster, self.context.migrator(cluster)));
 
         let started = Instant::now();
         let mut attempts = Vec::new();
-        for tenant in &tenants {
+        for heading in &mut headings {
             if !self.may_go_on() || (started.elapsed() > BATCH_TIME && !attempts.is_empty()) {
                 break;
             }
             let began = Instant::now();
-            let result = match (&mut migrator, down()) {
-                (Ok(migrator), None) => migrator.migrate(&tenant.stored, release).await,
-                (Ok(_), Some(failure)) => Err(failure),
-                (Err(failure), _) => Err(Failure::clone(failure)),
+            let (result, position) = match (&mut migrator, down()) {
+                (Ok((cluster, migrator)), None) => self.attempt((cluster, migrator), heading).await?,
+                (Ok(_), Some(failure)) => heading.fail(self.context, failure).await?,
+                (Err(failure), _) => heading.fail(self.context, Failure::clone(failure)).await?,
             };
+            heading.tenant.stored.position = position;
             let retry = result.as_ref().is_err_and(|failure| self.note_failure(cluster_id, failure));
-            attempts.push((Attempt { tenant_id: tenant.tenant_id, result, took: began.elapsed() }, retry));
+            attempts.push((Attempt { tenant_id: heading.tenant.tenant_id, result, took: began.elapsed() }, retry));
         }
         drop(migrator);
         drop(cluster);
-        self.conclude(cluster_id, tenants, &attempts).await
+        self.conclude(cluster_id, headings.into_iter().map(|heading| heading.tenant).collect(), &attempts).await
     }
 
     /// Returns whether the tenant gets another try.
@@ -195,14 +261,14 @@ impl Pass<'_> {
         tenants: Vec<PlacedTenant>,
         attempts: &[(Attempt, bool)],
     ) -> Result<(), Stop> {
-        let position = |(index, PlacedTenant { stored, .. }): (usize, &PlacedTenant)| match attempts.get(index) {
-            Some((attempt, _)) => (stored.id, stored.position.after(&self.context.release, &attempt.result)),
-            None => (stored.id, stored.position.clone()),
-        };
-        let positions: Vec<_> = tenants.iter().enumerate().map(position).collect();
+        let positions: Vec<_> =
+            tenants.iter().map(|tenant| (tenant.stored.id, tenant.stored.position.clone())).collect();
+        let claims =
+            placements::end_rollout_claims(Some(positions.iter().map(|(id, _)| *id).collect()), self.context.run.id);
         let settled: Vec<_> = attempts.iter().filter(|(_, retry)| !retry).map(|(attempt, _)| attempt).collect();
         let mut tx = self.context.run.tx().await?;
         Position::save(&mut tx, positions).await?;
+        claims.execute(&mut *tx).await?;
         self.context.record(&mut tx, &settled, self.canaries).await?;
         tx.commit().await?;
 

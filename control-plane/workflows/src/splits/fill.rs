@@ -98,11 +98,13 @@ async fn activate(
     tenant: &Pending,
     placement: PlacementId,
 ) -> Result<(), Stop> {
+    let mut tried = None;
     loop {
         let mut tx = run.tx().await?;
         let current = run.cx.fleet.releases.current(&mut tx).await?;
         let stored = StoredPlacement::get(&mut *tx, placement).await?;
-        if stored.position.is_at(current.id) {
+        // It has rows now, so it is left behind where the new release needs a command.
+        if stored.position.is_at(current.id) || tried.replace(current.id) == Some(current.id) {
             storage::open_as_tenant(&mut tx, placement, tenant.id, &tenant.new).await?;
             let insert =
                 sqlx::query("INSERT INTO split_tenants VALUES ($1, $2, $3, $4, $5)").bind(tenant.id).bind(source);

@@ -6,12 +6,12 @@ use tenantry_api_types::ids::HostId;
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     Fleet,
-    placements::{Position, StoredPlacement, hosts::password_of},
+    placements::{Course, Position, StoredPlacement, hosts::password_of},
     releases::StoredRelease,
 };
 use tenantry_jobs::Stop;
 use tenantry_migrations::{ApplyOptions, Failure, Release};
-use tenantry_tenant_schema::{Cluster, Error, Host, Session};
+use tenantry_tenant_schema::{Cluster, Error, Extension, Host, Session};
 use uuid::Uuid;
 
 use crate::run::Run;
@@ -23,8 +23,8 @@ pub struct Migrator<'a> {
     options: ApplyOptions,
     /// A host's session, reused across its schema tenants to save a connection for each.
     shared: Option<(HostId, Session)>,
-    /// A database, and the number of migrations after which all the extensions needed are already installed in it.
-    extended: Option<(Uuid, usize)>,
+    /// A database, and extensions that have been seen to there.
+    extended: Option<(Uuid, Vec<Extension>)>,
 }
 
 impl<'a> Migrator<'a> {
@@ -37,10 +37,10 @@ impl<'a> Migrator<'a> {
     pub fn waiting(self, lock_timeout: u32, lock_retry: u32) -> Self {
         let [lock_timeout, concurrent_lock_timeout] =
             [lock_timeout, lock_retry.max(lock_timeout)].map(|time| Duration::from_millis(time.into()));
-        Self { options: ApplyOptions { lock_timeout, concurrent_lock_timeout }, ..self }
+        Self { options: ApplyOptions { lock_timeout, concurrent_lock_timeout, is_new: false }, ..self }
     }
 
-    /// Every call must have the same `release`, since the extensions that are remembered are that release's.
+    /// Storage that has never had a whole release is new, and starts from the dump of the release's last command.
     pub async fn migrate(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
         let placement = stored.placement();
         let applied = stored.position.applied as usize;
@@ -69,9 +69,31 @@ impl<'a> Migrator<'a> {
             }
             (None, None) => self.own_session(stored).await?,
         };
-        let result = tenantry_migrations::apply(&session, &placement, release, self.options).await;
+        let is_new = stored.position.base_release_id.is_none();
+        let result =
+            tenantry_migrations::apply(&session, &placement, release, ApplyOptions { is_new, ..self.options }).await;
         self.shared = host.map(|host| (host, session));
-        result
+        result?;
+        if is_new && release.last_command().is_some() { self.apply_revokes(stored, release).await } else { Ok(()) }
+    }
+
+    /// Takes new storage the way that a tenant went: through the last release that it had whole, and on to `reached`.
+    pub async fn retrace(
+        &mut self,
+        stored: &StoredPlacement,
+        base: &Release,
+        reached: &Release,
+    ) -> Result<(), Failure> {
+        if base.last_command_identity() == reached.last_command_identity()
+            && base.versioned().len() <= reached.versioned().len()
+        {
+            self.migrate(stored, base).await?;
+        }
+        self.migrate(stored, reached).await
+    }
+
+    pub fn close_session(&mut self) {
+        self.shared = None;
     }
 
     /// For storage that has the release's objects without having run its files, and whose login was given everything.
@@ -92,12 +114,17 @@ impl<'a> Migrator<'a> {
     }
 
     async fn install_extensions(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
-        let applied = stored.position.applied as usize;
-        if self.extended.is_some_and(|(database, after)| database == stored.database_key() && after <= applied) {
+        let mut wanted = release.extensions(stored.position.applied as usize);
+        // In a database of its own, a command creates extensions itself, and may not expect to find them there.
+        if stored.position.base_release_id.is_some() && stored.schema_name.as_str() == "public" {
+            let dump = release.last_command().map(|at| &release.migrations()[at].entry.path);
+            wanted.retain(|wanted| Some(&wanted.file) != dump);
+        }
+        let extended = Some((stored.database_key(), wanted.iter().map(|wanted| wanted.extension.clone()).collect()));
+        if self.extended == extended {
             return Ok(());
         }
-        let (optional, required): (Vec<_>, Vec<_>) =
-            release.extensions(applied).into_iter().partition(|wanted| wanted.optional);
+        let (optional, required): (Vec<_>, Vec<_>) = wanted.into_iter().partition(|wanted| wanted.optional);
         for group in std::iter::once(&required[..]).chain(optional.chunks(1)).filter(|group| !group.is_empty()) {
             self.shared = None;
             let extensions: Vec<_> = group.iter().map(|wanted| wanted.extension.clone()).collect();
@@ -115,12 +142,14 @@ impl<'a> Migrator<'a> {
                 }
             }
         }
-        self.extended = Some((stored.database_key(), applied));
+        self.extended = extended;
         Ok(())
     }
 }
 
 /// Migrates one placement and saves its position. The inner error is the migration's own.
+///
+/// Unless the storage is new, each line stops before a command, so it may succeed and still be behind.
 pub(crate) async fn catch_up(
     run: &Run,
     stored: &StoredPlacement,
@@ -135,10 +164,12 @@ pub(crate) async fn catch_up(
     if position.is_at(release.id) {
         return Ok(Ok(()));
     }
-    if (position.release_id, position.maybe_applied) != (release.id, release.length()) {
-        save(position.heading_for(release)).await?;
+    let fleet = &run.cx.fleet;
+    let course = Course::find(&fleet.releases, &mut *run.db().acquire().await?, position, (release, None)).await?;
+    if (position.release_id, position.maybe_applied) != (course.release.id, course.release.length()) {
+        save(course.intent(position, false)).await?;
     }
-    let result = Migrator::new(&run.cx.fleet, &run.cluster(stored.cluster_id).await?).migrate(stored, release).await;
-    save(position.after(release, &result)).await?;
+    let result = Migrator::new(fleet, &run.cluster(stored.cluster_id).await?).migrate(stored, &course.release).await;
+    save(course.after(position, &result, false)).await?;
     Ok(result)
 }

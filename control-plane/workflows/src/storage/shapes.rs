@@ -55,9 +55,10 @@ pub(crate) async fn expected_shape(run: &Run, cluster: ClusterId, position: &Pos
     let empty = empty_tenant(run, cluster, &base).await?;
     {
         let cluster = run.cluster(cluster).await?;
-        Migrator::new(&run.cx.fleet, &cluster).migrate(&empty, &base).await?;
-        if !position.complete {
-            Migrator::new(&run.cx.fleet, &cluster).migrate(&empty, &partial).await?;
+        let mut migrator = Migrator::new(&run.cx.fleet, &cluster);
+        match position.complete {
+            true => migrator.migrate(&empty, &base).await?,
+            false => migrator.retrace(&empty, &base, &partial).await?,
         }
     }
     store_shape(run, &empty, position).await?;

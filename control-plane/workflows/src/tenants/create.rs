@@ -7,7 +7,7 @@ use tenantry_api_types::{
 };
 use tenantry_catalog::{Catalog, Error, ErrorKind, Result};
 use tenantry_fleet::{
-    placements::{StoredPlacement, put_in_use, retire_of_job},
+    placements::{Order, Purpose, StoredPlacement, put_in_use, retire_of_job},
     tenants::{self, insert, register, storage_order, validate},
 };
 use tenantry_identity::members;
@@ -110,8 +110,24 @@ async fn activate(run: &Run) -> Result<(), Stop> {
             run.point_of_no_return(&mut tx).await?;
             return Ok(tx.commit().await?);
         }
-        tx.rollback().await?;
-        storage::catch_up(run, &stored, &current).await??;
+        let own = run.cx.fleet.releases.get(&mut tx, stored.position.release_id).await?;
+        if stored.position.base_release_id.is_none() {
+            tx.rollback().await?;
+            storage::create(run, &stored).await?;
+            storage::migrate_new(run, &stored).await?;
+        } else if current.last_command_identity() == own.last_command_identity() {
+            tx.rollback().await?;
+            storage::catch_up(run, &stored, &current).await??;
+        } else {
+            // Only new storage gets a command's migration without the command.
+            storage::abandon(&mut tx, run.id).await?;
+            let (cluster, isolation, limits) = (stored.cluster_id, stored.placement().isolation(), stored.limits());
+            let order =
+                Order { purpose: Purpose::Tenant, cluster, isolation, release: &current, limits, copy_of: None };
+            let placement = order.reserve(&run.cx.fleet, &mut tx, run.id).await?;
+            tenants::attach(run.tenant(), placement).execute(&mut *tx).await?;
+            tx.commit().await?;
+        }
     }
 }
 

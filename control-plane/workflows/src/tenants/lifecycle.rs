@@ -114,9 +114,7 @@ async fn revive(run: &Run) -> Result<(), Stop> {
             Some(stored) => clusters::is_down(&mut *tx, stored.cluster_id).await?,
             None => false,
         };
-        let is_behind = |stored: &StoredPlacement| {
-            !stored.position.is_at(current.id) && stored.position.applied <= current.length()
-        };
+        let is_behind = |stored: &StoredPlacement| !stored.position.is_at(current.id);
         let Some(stored) =
             stored.filter(|stored| is_behind(stored) && !pinned && !is_down && tried != Some(current.id))
         else {

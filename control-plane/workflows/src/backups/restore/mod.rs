@@ -182,8 +182,7 @@ async fn switch(run: &Run) -> Result<(), Stop> {
         let goal = match goal.filter(|goal| {
             input.migration != Migration::Skipped && tried != Some(*goal) && !stored.position.is_at(*goal)
         }) {
-            Some(goal) => Some(cx.fleet.releases.get(&mut tx, goal).await?)
-                .filter(|goal| stored.position.applied <= goal.length()),
+            Some(goal) => Some(cx.fleet.releases.get(&mut tx, goal).await?),
             None => None,
         };
         let Some(goal) = goal else {

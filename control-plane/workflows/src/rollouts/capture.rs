@@ -1,0 +1,115 @@
+//! Makes a release from a command: it runs on an empty tenant, whose dump becomes the next migration.
+
+use std::collections::HashMap;
+
+use tenantry_api_types::ids::ClusterId;
+use tenantry_fleet::{
+    placements::{Order, PlacedTenant, Purpose, StoredPlacement},
+    releases::{self, StoredRelease},
+};
+use tenantry_jobs::Stop;
+use tenantry_migrations::{Dump, Entry, MAX_FILE_BYTES, Marks, Migration};
+use tenantry_ops::copy::Source;
+use tenantry_tenant_schema::{Extension, Isolation};
+use tokio::io::AsyncReadExt;
+use uuid::Uuid;
+
+use super::RolloutRun;
+use crate::storage::{self, Migrator};
+
+/// An empty tenant, as it is at one moment.
+struct Reading {
+    dump: Dump,
+    marks: Marks,
+}
+
+impl RolloutRun<'_> {
+    /// `current` and what the command adds to it, which may be nothing. The empty tenants belong to the job.
+    pub(super) async fn capture(&self, cluster: ClusterId, current: &StoredRelease) -> Result<StoredRelease, Stop> {
+        let run = self.run;
+        let first = self.empty_copy(cluster, current).await?;
+        let before = self.read(&first, current).await?;
+        let after = self.run_on(&first, current).await?;
+        if before.dump.digest() == after.dump.digest() {
+            let has_run = |migration: &&std::sync::Arc<Migration>| migration.entry.command.is_some();
+            if current.versioned().iter().filter(has_run).all(|migration| migration.entry.line() != self.line) {
+                let warning = "the command changed nothing in an empty tenant: check that it connects to DATABASE_URL";
+                run.warn(vec![warning.into()]).await?;
+            }
+            return Ok(current.clone());
+        }
+        let again = self.run_on(&self.empty_copy(cluster, current).await?, current).await?;
+        if let Some(difference) = after.dump.difference(&again.dump) {
+            return Err(Stop::Failed(format!(
+                "two runs of the migrations differ in {difference}, and every new tenant would get the same as the first: \
+                 seed a constant there, or have the application make the value for each tenant"
+            )));
+        }
+
+        let mut entries = current.entries();
+        let mut entry = Entry::of_command(&entries, &self.line, &after.dump, after.marks.since(&before.marks));
+        // If another line's release has come between, the canaries have run this one all the same.
+        let marks =
+            |entry: &Entry| (entry.path.clone(), entry.line.clone(), entry.command.clone().map(|own| own.marks));
+        if let Some(earlier) = self.release.versioned().iter().find(|earlier| marks(&earlier.entry) == marks(&entry)) {
+            entry.history_checksum = earlier.entry.history_checksum;
+        }
+        // The command's dump has what the line's repeatable files made.
+        entries.retain(|other| !other.repeatable || other.line() != self.line);
+        entries.insert(current.versioned().len(), entry.clone());
+        Migration::new(entry.clone(), after.dump.sql().into())
+            .map_err(|finding| Stop::Failed(format!("new tenants could not load its dump: {}", finding.message)))?;
+        let mut tx = run.tx().await?;
+        releases::store_texts(&mut tx, HashMap::from([(entry.checksum.as_str(), after.dump.sql())])).await?;
+        let release = run.cx.fleet.releases.of_entries(&mut tx, &entries).await?;
+        tx.commit().await?;
+        let reason = release.database_only().filter(|_| current.database_only().is_none());
+        run.warn(
+            reason.iter().map(|reason| format!("{reason}, so this release is for database tenants only")).collect(),
+        )
+        .await?;
+        Ok(release)
+    }
+
+    /// With the application's login, it can be a clone of the template.
+    async fn empty_copy(&self, cluster: ClusterId, release: &StoredRelease) -> Result<StoredPlacement, Stop> {
+        let limits = Some(self.run.cx.fleet.server.fleet_settings().limits);
+        let isolation = Isolation::Database;
+        let order = Order { purpose: Purpose::Scratch, cluster, isolation, release, limits, copy_of: None };
+        let stored = storage::build_for_job(self.run, order).await?;
+        storage::migrate_new(self.run, &stored).await?;
+        Ok(stored)
+    }
+
+    async fn run_on(&self, stored: &StoredPlacement, current: &StoredRelease) -> Result<Reading, Stop> {
+        // Each has a slug of its own, so that a value that is made from the slug shows as one that differs.
+        let id = Uuid::from(stored.id);
+        let slug = format!("trial-{:.8}", id.simple().to_string());
+        let tenant = PlacedTenant { tenant_id: id.into(), slug, stored: stored.clone() };
+        let ran = self.run_command(&self.run.cluster(stored.cluster_id).await?, &tenant).await?;
+        ran.map_err(|failure| match (failure.unreachable, failure.cause.detail) {
+            (true, _) => Stop::Trouble(failure.cause.message),
+            (false, output) => {
+                Stop::Failed([Some(failure.cause.message), output].into_iter().flatten().collect::<Vec<_>>().join("\n"))
+            }
+        })?;
+        self.read(stored, current).await
+    }
+
+    async fn read(&self, stored: &StoredPlacement, current: &StoredRelease) -> Result<Reading, Stop> {
+        let (cluster, placement) = (self.run.cluster(stored.cluster_id).await?, stored.placement());
+        let session = Migrator::new(&self.run.cx.fleet, &cluster).own_session(stored).await?;
+        let marks = Marks::read(&session, &placement.schema).await?;
+        drop(session);
+        let mut text = String::new();
+        let mut script = Source::open(&cluster, &placement).await?.script().await?.take(MAX_FILE_BYTES as u64 + 1);
+        script.read_to_string(&mut text).await.map_err(|error| Stop::Trouble(error.to_string()))?;
+        if text.len() > MAX_FILE_BYTES {
+            let limit = MAX_FILE_BYTES >> 20;
+            return Err(Stop::Failed(format!("an empty tenant's dump may have at most {limit} MB: seed fewer rows")));
+        }
+        let has_auth_uid = self.run.cx.settings.auth_uid
+            && current.extensions(0).iter().any(|wanted| wanted.extension.name == Extension::auth_uid().name);
+        Ok(Reading { dump: Dump::new(&text, &placement, has_auth_uid), marks })
+    }
+}

@@ -1,0 +1,92 @@
+//! The client's side of a command: it takes the runs that a rollout offers, and reports how each ended.
+
+use std::time::Duration;
+
+use sqlx::types::Json;
+use tenantry_api_types::{
+    ids::{JobId, PlacementId, RunId},
+    rollouts::{CommandRuns, MAX_OUTPUT_BYTES, RolloutStatus, RunResult, RunStart, Runner, StartedRun},
+};
+use tenantry_catalog::{Error, Result, audit};
+use tenantry_fleet::{
+    clusters,
+    placements::{self, StoredPlacement},
+};
+use tenantry_tenant_schema::{Secret, TenantId};
+
+use super::view;
+use crate::context::Context;
+
+/// Makes the client the rollout's runner, unless another is present. Waits a moment for something new to tell it.
+pub async fn list_runs(cx: &Context, id: JobId, Runner { runner, command }: Runner) -> Result<CommandRuns> {
+    let mut announcements = cx.catalog.notifications.jobs.subscribe();
+    let own = sqlx::query_scalar("SELECT command FROM rollouts WHERE id = $1").bind(id).fetch_optional(cx.db()).await?;
+    let own: Option<String> = own.ok_or_else(|| Error::not_found("rollout", id))?;
+    if own != Some(command) {
+        return Err(Error::conflict("other_command", "the rollout was not started with this command")
+            .help("give the same text as then, or drop the rollout with `tenantry rollout abort`"));
+    }
+    let mut tx = cx.db().begin().await?;
+    let sql = "UPDATE rollouts SET runner = $2, runner_until = now() + $3
+               WHERE id = $1 AND (runner = $2 OR NOT coalesce(runner_until > now(), false)) RETURNING pause_requested";
+    let paused = sqlx::query_scalar(sql).bind(id).bind(runner).bind(cx.settings.lease).fetch_optional(&mut *tx).await?;
+    if paused == Some(false) {
+        tenantry_jobs::resume(&mut tx, id).await?;
+    }
+    tx.commit().await?;
+
+    let open = async || {
+        let sql = "WITH new AS (UPDATE command_runs SET runner = $2
+                                WHERE rollout_id = $1 AND sealed_password IS NOT NULL AND runner IS NULL AND $3 RETURNING id)
+                   SELECT id, true FROM new
+                   UNION ALL SELECT id, false FROM command_runs WHERE rollout_id = $1 AND runner = $2 AND result IS NULL AND $3";
+        sqlx::query_as::<_, (RunId, bool)>(sql).bind(id).bind(runner).bind(paused.is_some()).fetch_all(cx.db()).await
+    };
+    let (mut rollout, mut runs) = (view::progress(cx, id).await?, open().await?);
+    if rollout.status == RolloutStatus::Running && runs.iter().all(|(_, is_new)| !is_new) {
+        let announced = async { while announcements.recv().await.is_ok_and(|job| job != id) {} };
+        let _ = tokio::time::timeout((cx.settings.lease / 4).min(Duration::from_millis(500)), announced).await;
+        (rollout, runs) = (view::progress(cx, id).await?, open().await?);
+    }
+    if !matches!(rollout.status, RolloutStatus::Running | RolloutStatus::Waiting) {
+        // The client leaves now, and the next need not wait for its time to pass.
+        let leave = sqlx::query("UPDATE rollouts SET runner_until = NULL WHERE id = $1 AND runner = $2");
+        leave.bind(id).bind(runner).execute(cx.db()).await?;
+        rollout = view::get(cx, id).await?;
+    }
+    Ok(CommandRuns { rollout, is_runner: paused.is_some(), runs: runs.into_iter().map(|(id, _)| id).collect() })
+}
+
+/// Hands out the run's login, and records that in the audit log.
+pub async fn start_run(cx: &Context, (rollout, id): (JobId, RunId), start: RunStart) -> Result<StartedRun> {
+    let sql = "SELECT placement_id, tenant_id, slug, sealed_password, EXISTS (SELECT FROM tenants WHERE id = tenant_id)
+               FROM command_runs WHERE rollout_id = $1 AND id = $2 AND runner = $3 AND result IS NULL";
+    let found = sqlx::query_as(sql).bind(rollout).bind(id).bind(start.runner).fetch_optional(cx.db()).await?;
+    let (placement, tenant, slug, sealed, is_tenant): (PlacementId, TenantId, String, Vec<u8>, bool) =
+        found.ok_or_else(|| Error::not_found("run", id))?;
+    let subject = if is_tenant { format!("tenant:{slug}") } else { format!("job:{rollout}") };
+    audit::record(cx.db(), is_tenant.then_some(tenant), &subject, serde_json::json!({ "login": "command" })).await?;
+    placements::note_owner_disclosed(cx.db(), placement).await?;
+
+    let stored = StoredPlacement::get(cx.db(), placement).await?;
+    let placement = stored.placement();
+    let server = clusters::login_for(&cx.catalog, stored.cluster_id, 0).await?.server;
+    let login = server.login(placement.database(), placement.command_login(), cx.catalog.keyring.unseal(id, &sealed)?);
+    let own =
+        [("TENANT_SLUG", slug), ("TENANT_ID", tenant.to_string()), ("TENANT_SCHEMA", placement.schema.as_str().into())];
+    let variables = login.variables().into_iter().chain(own.map(|(name, value)| (name, Secret::from(value))));
+    Ok(StartedRun { variables: variables.map(|(name, value)| (name.to_owned(), value)).collect() })
+}
+
+pub async fn finish_run(cx: &Context, (rollout, id): (JobId, RunId), result: RunResult) -> Result<()> {
+    let texts = [result.error.as_deref().unwrap_or_default(), &result.output];
+    if texts[0].len() > 200 || texts[1].len() > MAX_OUTPUT_BYTES || texts.iter().any(|text| text.contains('\0')) {
+        let message = format!("an error has at most 200 bytes, an output {MAX_OUTPUT_BYTES}, and neither has a NUL");
+        return Err(Error::invalid("bad_result", message));
+    }
+    let sql = "UPDATE command_runs SET result = coalesce(result, $3) WHERE rollout_id = $1 AND id = $2 AND runner IS NOT NULL";
+    match sqlx::query(sql).bind(rollout).bind(id).bind(Json(result)).execute(cx.db()).await?.rows_affected() {
+        0 => Err(Error::not_found("run", id)),
+        _ => Ok(()),
+    }
+}
