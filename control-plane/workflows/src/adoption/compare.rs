@@ -3,17 +3,13 @@
 use sqlx::PgConnection;
 use tenantry_api_types::adoption::Comparison;
 use tenantry_catalog::Result;
-use tenantry_fleet::{
-    leftovers::Leftover,
-    placements::Position,
-    releases::{self, StoredRelease},
-};
+use tenantry_fleet::{leftovers::Leftover, placements::Position, releases::StoredRelease};
 use tenantry_jobs::Stop;
-use tenantry_migrations::{Release, is_bookkeeping};
+use tenantry_migrations::{DEFAULT_LINE, is_bookkeeping, lines};
 use tenantry_tenant_schema::{Adopted, Difference, HISTORY_TABLE, Host, Ident, Placement, Shape, Survey};
 use uuid::Uuid;
 
-use super::Input;
+use super::{Input, history};
 use crate::{run::Run, storage};
 
 const MAX_DIFFERENCES: usize = 200;
@@ -57,13 +53,16 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     placement.schema = input.schema.clone().unwrap_or(placement.schema);
     placement.adopted = Some(Adopted { database: input.database.clone(), borrowed: survey.borrowed.clone() });
     let admin = cluster.admin_in(input.database.clone()).await?;
-    let Some(applied) = applied(&admin, &placement.schema, &current, input, &mut found).await? else {
+    let Some(mut run_so_far) = history::read(&admin, &placement.schema, &current, input, &mut found).await? else {
         return Ok((found, None));
     };
-    let pending = current.versioned().len() - applied;
+    let pending = current.versioned().len() - run_so_far.len();
     let actual = Shape::read(&admin, &[&placement]).await?;
-    let baseline = if pending == 0 { current.release.as_ref().clone() } else { current.prefix(applied) };
-    let fit = baseline.history_fit(&admin, &placement.schema).await?;
+    if pending == 0 {
+        run_so_far = current.entries();
+    }
+    let baseline = cx.fleet.releases.of_entries(&mut *cx.db().acquire().await?, &run_so_far).await?;
+    let fit = baseline.line(DEFAULT_LINE).history_fit(&admin, &placement.schema).await?;
     if fit.is_stock {
         found.warnings.push(format!(
             "adopting rewrites the checksums in {HISTORY_TABLE}, which refinery itself then refuses: \
@@ -78,11 +77,11 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
     }
     drop((admin, cluster));
 
-    let mut tx = run.tx().await?;
-    let id = releases::store(&mut tx, &baseline).await?;
-    tx.commit().await?;
-    let baseline = run.release(id).await?;
-    (found.version, found.pending) = (baseline.version().map(str::to_owned), pending);
+    let versions = lines::versions(&run_so_far).into_iter();
+    let versions: Vec<_> = versions
+        .map(|(line, version)| if line == DEFAULT_LINE { version } else { format!("{line}={version}") })
+        .collect();
+    (found.version, found.pending) = (Some(versions.join(",")).filter(|all| !all.is_empty()), pending);
     let expected = storage::expected_shape(run, input.cluster, &Position::reached(&baseline)).await?;
     judge(
         &mut found,
@@ -106,32 +105,6 @@ pub(super) async fn refuse_if_ours(db: &mut PgConnection, input: &Input) -> Resu
     let query = sqlx::query_scalar(sql).bind(input.cluster).bind(input.database.as_str());
     let cause: Option<String> = query.bind(input.schema.as_ref().map(Ident::as_str)).fetch_optional(db).await?;
     cause.map_or(Ok(()), |cause| Err(Stop::Failed(format!("this storage cannot be adopted: {cause}"))))
-}
-
-/// How many of the release's migrations it has run. A schema cannot tell that, since some change only rows.
-async fn applied(
-    admin: &tokio_postgres::Client,
-    schema: &Ident,
-    release: &Release,
-    input: &Input,
-    found: &mut Comparison,
-) -> Result<Option<usize>, Stop> {
-    let applied = match (&input.at, release.history_in(admin, schema).await?) {
-        (Some(version), _) => {
-            release.applied_at(version).ok_or_else(|| format!("the release has no version {version:?}"))
-        }
-        (None, Some(history)) => history.applied.map_err(|cause| {
-            format!(
-                "its table {} {cause}: say with --at which of the release's migrations it has reached",
-                history.table
-            )
-        }),
-        (None, None) => {
-            found.warnings.push("it has no history that tenantry can read, so all of the release counts as run".into());
-            Ok(release.versioned().len())
-        }
-    };
-    Ok(applied.map_err(|problem| found.problems.push(problem)).ok())
 }
 
 fn judge(found: &mut Comparison, differences: Vec<Difference>, allow_drift: bool) {

@@ -1,6 +1,7 @@
 //! Taking a database or a schema that exists already under management, where it is.
 
 mod compare;
+mod history;
 mod job;
 
 pub(crate) use job::{ADOPT, CHECK};
