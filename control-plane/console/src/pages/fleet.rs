@@ -22,8 +22,7 @@ pub async fn overview(visit: &Visit) -> Result<Page> {
     }
     let sum = |records: &[Value], key| records.iter().map(|record| record.number(key)).sum::<i64>();
     let tenants = sum(versions, "tenants");
-    let is_current = |count: &&Value| count.field("version") == fleet.field("version");
-    let behind = tenants - versions.iter().find(is_current).map_or(0, |count| count.number("tenants"));
+    let behind = fleet.number("behind");
     let down = clusters.iter().filter(|cluster| cluster.is("down")).count();
     let attention = Block::Items(attention(visit, &fleet, clusters, standing.as_deref()).await?).or(
         "Nothing needs attention",
@@ -103,8 +102,8 @@ async fn attention(visit: &Visit, fleet: &Value, clusters: &[Value], standing: O
         let title = format!("{} waiting for approval", counted(count as i64, thing));
         item(Tone::Warn, title, Cell::default(), ("/approvals", "Review"))
     }));
-    if let rollout @ Value::Object(_) = fleet.field("rollout") {
-        let title = format!("The rollout of version {} is {}", rollout.text("version"), rollout.text("status"));
+    for rollout in fleet.items("rollouts") {
+        let title = format!("The rollout of {} is {}", rollouts::subject(rollout), rollout.text("status"));
         let to = format!("/rollouts/{}", rollout.text("id"));
         found.push(item(Tone::of(rollout.text("status")), title, text(rollouts::progress(rollout)), (&to, "Watch")));
     }

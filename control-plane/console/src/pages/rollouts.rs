@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::parts::*;
-use crate::cell::{Cell, Tone, ago, link, note, tenant_link, text};
+use crate::cell::{Cell, Tone, ago, link, note, prose, tenant_link, text};
 
 const CELLS: usize = 1000;
 const MAX_NAMED: usize = 20;
@@ -31,9 +31,17 @@ pub async fn drifted(visit: &Visit) -> Result<Arc<Value>> {
     visit.recent_as(call("GET /v1/drift", &[]), digest).await
 }
 
+/// What it rolls out. A command has no version before its trial.
+pub fn subject(rollout: &Value) -> String {
+    let line = rollout.field("line").as_str().map(|line| format!(" of {line}")).unwrap_or_default();
+    match rollout.field("version").as_str() {
+        None if rollout.is("command") => format!("a command{line}"),
+        version => format!("version {}{line}", version.unwrap_or("none")),
+    }
+}
+
 fn title(rollout: &Value) -> String {
-    let kind = if rollout.is("rehearsal") { "Rehearsal" } else { "Rollout" };
-    format!("{kind} of version {}", rollout.field("version").as_str().unwrap_or("none"))
+    format!("{} of {}", if rollout.is("rehearsal") { "Rehearsal" } else { "Rollout" }, subject(rollout))
 }
 
 fn badges(rollout: &Value) -> Cell {
@@ -78,6 +86,7 @@ fn controls(visit: &Visit, rollout: &Value) -> Cell {
             Form::new("Pause", call("POST /v1/rollouts/{id}/pause", id), "It pauses after the tenants under way.")
         }
         "paused" => Form::new("Resume", call("POST /v1/rollouts/{id}/resume", id), "The rollout goes on.").primary(),
+        "waiting" => return visit.button(abort),
         _ => return Cell::default(),
     };
     visit.button(abort) + visit.button(steer)
@@ -106,6 +115,10 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         + link(format!("/jobs/{}", id[0]), "its job");
     let why =
         || Card::new("Why it stopped", "").tone(Tone::Bad).with(Block::Text(text(sentence(rollout.text("error")))));
+    let waiting = || {
+        let next = prose("No command line is running it. Run the same `tenantry migrate --command` again to go on.");
+        Card::new("Waiting for its command", "").tone(Tone::Warn).with(Block::Text(next))
+    };
     let legend = "A cell for each tenant, by slug: filled if migrated, crossed if failed, empty if waiting.";
     Ok(Page { badges: badges(&rollout), subtitle, ..Page::new(title(&rollout), "") }
         .under(link("/rollouts", "Rollouts"))
@@ -115,6 +128,7 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         .figure("Failed", figure(failed), text(counted(rollout.items("failures").len() as i64, "cause")))
         .figure(if is_open { "Waiting" } else { "Not reached" }, figure(total - migrated - failed), Cell::default())
         .card(rollout.has("error").then(why))
+        .card((rollout.text("status") == "waiting").then(waiting))
         .card(Card::new("Tenants", legend).with(grid).with(visit.pager(&tenants)))
         .card((failed > 0).then(|| failures(&rollout)))
         .card((migrated > 0).then(|| Card::new("Slowest tenants", "").with(Block::Bars(slowest.collect())))))
