@@ -3,6 +3,7 @@
 mod cases;
 mod driver;
 mod fleet;
+pub mod frameworks;
 mod languages;
 mod programs;
 mod stacks;

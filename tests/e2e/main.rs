@@ -25,6 +25,7 @@ mod erasure;
 mod failover;
 mod faults;
 mod fleet;
+mod frameworks;
 mod front_door;
 mod gateway;
 mod harness;

@@ -27,18 +27,29 @@ fn build_folder(file: &str) -> PathBuf {
 }
 
 pub fn python(file: &str) -> Command {
+    let mut command = python_interpreter();
+    command.arg(source(file));
+    command
+}
+
+pub fn python_interpreter() -> Command {
     let (folder, requirements) = (named_after("python", &["requirements.txt"]), source("requirements.txt"));
     let install = format!(
         "python3 -m venv {folder}; {folder}/bin/pip install --quiet --no-compile -r '{}'; touch {folder}/complete",
         requirements.display()
     );
     let mut command = Command::new(provide(&format!("{folder}/complete"), &install).with_file_name("bin/python"));
-    command.args(["-X", "utf8"]).arg(source(file));
+    command.args(["-X", "utf8"]);
     command
 }
 
 /// Runs a copy of the file, because Node.js looks for packages beside it.
 pub async fn javascript(file: &str) -> Command {
+    node(javascript_folder().await, &[file])
+}
+
+/// The folder that has `node_modules`.
+pub async fn javascript_folder() -> &'static Path {
     static FOLDER: OnceCell<PathBuf> = OnceCell::const_new();
     let install = async || {
         let inputs = ["package.json", "package-lock.json", "schema.prisma"];
@@ -59,7 +70,7 @@ pub async fn javascript(file: &str) -> Command {
         }
         folder
     };
-    node(FOLDER.get_or_init(install).await, &[file])
+    FOLDER.get_or_init(install).await
 }
 
 /// Where Debian keeps this machine's libraries, under `root`.
@@ -103,8 +114,14 @@ pub async fn go(file: &str) -> Command {
     Command::new(binary)
 }
 
-/// Runs the file, once RuboCop has passed it.
 pub async fn ruby(file: &str) -> Command {
+    let mut command = ruby_interpreter(file).await;
+    command.arg(source(file));
+    command
+}
+
+/// The interpreter for a file or a folder, once RuboCop has passed that.
+pub async fn ruby_interpreter(file: &str) -> Command {
     let packages = "ruby ruby-activerecord ruby-railties ruby-pg ruby-webrick rubocop";
     let root = debian_packages("rails", packages, "ruby|^rake$|^racc$");
     let version = fs::read_dir(libraries(&root).join("ruby")).unwrap().flatten().map(|entry| entry.file_name());
@@ -132,7 +149,5 @@ pub async fn ruby(file: &str) -> Command {
         command
     };
     Ran::of(interpreter().arg(root.join("usr/bin/rubocop")).arg(source(file))).await.ok();
-    let mut command = interpreter();
-    command.arg(source(file));
-    command
+    interpreter()
 }
