@@ -28,6 +28,53 @@ async fn a_list_of_people_is_imported_whole_or_not_at_all() {
 }
 
 #[tokio::test]
+async fn imported_users_keep_their_ids_so_that_a_policy_matches() {
+    let [ann, bob, cy] = ["a", "b", "c"].map(|letter| format!("{}-0000-4000-8000-000000000000", letter.repeat(8)));
+    let tables = format!(
+        "CREATE TABLE diary (author uuid, body text); INSERT INTO diary VALUES ('{ann}', 'hers'), ('{bob}', 'his');
+         ALTER TABLE diary ENABLE ROW LEVEL SECURITY;
+         CREATE POLICY own ON diary USING (author = nullif(current_setting('app.user_id', true), '')::uuid);"
+    );
+    let (world, _) = Setup::default().with_tables(&tables).await;
+    let import = async |text: &str, flags: &str| {
+        std::fs::write(world.home.path().join("people.csv"), text).unwrap();
+        world.run(&format!("user import people.csv {flags}")).await
+    };
+    let ignored = import(&format!("id,email\n7,old@x.test\n{cy},older@x.test"), "").await.ok();
+    assert!(ignored.stderr.contains("\"id\" is left out") && ignored.stderr.contains("--keep-ids"), "{ignored:?}");
+    assert_eq!(world.json(&format!("user add cy@x.test --id {cy}")).await["id"], cy);
+    world.run(&format!("user add di@x.test --id {cy}")).await.refused(&["belongs to cy@x.test"]);
+    world.json("operator add help@staff.test --power read-only").await;
+    let operator = first_value(&*world.postgres.superuser("catalog").await, "SELECT id FROM operators").await;
+
+    let before = world.json("user list").await;
+    for (rows, words) in [
+        ("7,ann@x.test".to_owned(), "csv:2: the id \"7\" is no UUID"),
+        (format!("{},ann@x.test", uuid::Uuid::nil()), "csv:2: the nil UUID"),
+        (format!("{ann},ann@x.test\n{bob},Ann@x.test"), "csv:3: the list gives Ann@x.test two ids"),
+        (format!("{ann},ann@x.test\n{ann},bob@x.test"), "belongs to ann@x.test"),
+        (format!("{operator},ann@x.test"), "belongs to an operator"),
+        (format!("{bob},bob@x.test\n{ann},old@x.test"), "csv:3: old@x.test has the id"),
+        (",ann@x.test".to_owned(), "no id to keep"),
+    ] {
+        import(&format!("id,email\n{rows}"), "--keep-ids").await.refused(&[words]);
+    }
+    let saved = format!(
+        "\u{feff}ID;Email;Tenant;Grants\r\n;ann@x.test;acme;diary.view\r\n{};Ann@x.test;;\r\n{bob};bob@x.test;acme;diary.view\r\n;eve@x.test;;\r\n",
+        ann.to_uppercase()
+    );
+    assert_eq!(import(&saved, "--keep-ids --dry-run").await.ok().json()["usersAdded"], 3);
+    assert_eq!(world.json("user list").await, before);
+    for added in [3, 0] {
+        assert_eq!(import(&saved, "--keep-ids").await.ok().json()["usersAdded"], added);
+    }
+    for (email, id, body) in [("ann@x.test", ann, "hers"), ("bob@x.test", bob, "his")] {
+        let token = world.member_token("acme", email).await;
+        assert_eq!(world.get("acme", &token, "/rest/v1/diary").await.body, json!([{ "author": id, "body": body }]));
+    }
+}
+
+#[tokio::test]
 async fn a_recovery_brings_people_back_and_a_clone_takes_none_along() {
     let store = tempfile::tempdir().unwrap();
     let setup = || Setup::default().with_store(store.path()).with("TENANTRY_CATALOG_BACKUP_INTERVAL", "1d");

@@ -11,6 +11,10 @@ use crate::{choice::Choice, ids::AccountId};
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewUser {
+    /// The id that they have elsewhere, and are to keep.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Uuid>)]
+    pub id: Option<AccountId>,
     pub email: String,
     pub name: Option<String>,
     pub phone: Option<String>,
@@ -177,6 +181,10 @@ pub struct MemberChange {
 #[derive(Debug, Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Person {
+    /// The id that they have elsewhere, and are to keep.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Uuid>)]
+    pub id: Option<AccountId>,
     pub email: String,
     pub name: Option<String>,
     pub phone: Option<String>,

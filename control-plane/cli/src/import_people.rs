@@ -17,7 +17,7 @@ use crate::{
 const COLUMNS: Columns = Columns {
     noun: "user",
     key: "email",
-    others: &["name", "phone", "tenant", "rank", "status", "roles", "grants", "denials", "sites"],
+    others: &["id", "name", "phone", "tenant", "rank", "status", "roles", "grants", "denials", "sites"],
     aliases: &[
         ("e-mail", "email"),
         ("email address", "email"),
@@ -37,7 +37,11 @@ fn choice<T: Choice>(row: &mut Row, column: &str) -> Result<Option<T>, String> {
     row.take(column).map(parse).transpose()
 }
 
-fn person(mut row: Row) -> Result<Person, String> {
+fn person(mut row: Row, id: Option<String>) -> Result<Person, String> {
+    let parse = |id: String| {
+        id.parse().map_err(|_| format!("the id {:?} is no UUID: correct it, or leave it empty", format!("{id:.80}")))
+    };
+    let id = id.map(parse).transpose()?;
     let sites = row.words("sites").map(|sites| sites.iter().map(|site| site.parse()).collect()).transpose()?;
     let membership = MemberChange {
         rank: choice(&mut row, "rank")?,
@@ -59,13 +63,25 @@ fn person(mut row: Row) -> Result<Person, String> {
     {
         return Err("describes a membership, but names no tenant".into());
     }
-    Ok(Person { email: email.unwrap_or_default(), name, phone, tenant, membership })
+    Ok(Person { id, email: email.unwrap_or_default(), name, phone, tenant, membership })
 }
 
-pub async fn run(path: &Path, dry_run: bool, client: &Client, output: &Output) -> Result<(), Failure> {
+pub async fn run(path: &Path, keep_ids: bool, dry_run: bool, client: &Client, output: &Output) -> Result<(), Failure> {
     let mut file = ListFile::read(path, &COLUMNS);
     file.warnings().iter().for_each(|warning| tell("warning", warning, None));
-    let (places, people) = file.convert(person);
+    let mut has_ids = false;
+    let (places, people) = file.convert(|mut row| {
+        let id = row.take("id");
+        has_ids |= id.is_some();
+        person(row, id.filter(|_| keep_ids))
+    });
+    if has_ids && !keep_ids {
+        let help = "--keep-ids gives each user the UUID in it";
+        tell("warning", format_args!("{}: the column \"id\" is left out", path.display()), Some(help));
+    } else if keep_ids && !has_ids && !file.has_problems() {
+        return Err(Failure::new("bad_file", format!("{} gives no id to keep", path.display()))
+            .help("put the users' UUIDs in a column called id"));
+    }
     let list = PeopleList { people, dry_run: dry_run || file.has_problems() };
     let imported: Imported = client.data(client.post(&["people-imports"], &list)).await?;
     file.require_valid(

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use reqwest::Method;
 use serde_json::{Map, Value, json};
 use tenantry_api_types::{
+    ids::AccountId,
     limits::parse_object,
     people::{NewUser, UserChange},
     words::word,
@@ -39,6 +40,9 @@ pub enum Command {
     /// Add a user
     Add {
         email: String,
+        /// The id that they have elsewhere [default: a new one]
+        #[arg(long, value_name = "UUID")]
+        id: Option<AccountId>,
         #[command(flatten)]
         details: Details,
     },
@@ -46,6 +50,9 @@ pub enum Command {
     Import {
         /// Columns: email, and optionally name, phone, tenant, rank, status, roles, grants, denials, sites
         file: PathBuf,
+        /// Give each user the UUID in the column `id`
+        #[arg(long)]
+        keep_ids: bool,
         /// Only check the file
         #[arg(long)]
         dry_run: bool,
@@ -91,10 +98,12 @@ pub enum Command {
 
 pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(), Failure> {
     let (request, shown): (_, &[&str]) = match command {
-        Command::Add { email, details: Details { name, phone, profile, password } } => {
-            (client.post(&["users"], &NewUser { email, name, phone, profile, password: password.read()? }), USER)
+        Command::Add { email, id, details: Details { name, phone, profile, password } } => {
+            (client.post(&["users"], &NewUser { id, email, name, phone, profile, password: password.read()? }), USER)
         }
-        Command::Import { file, dry_run } => return import_people::run(&file, dry_run, client, output).await,
+        Command::Import { file, keep_ids, dry_run } => {
+            return import_people::run(&file, keep_ids, dry_run, client, output).await;
+        }
         Command::List { search } => {
             output.show(&Value::Array(client.list(&["users"], &[("search", search)], None).await?), |users| {
                 columns(users, USER)

@@ -143,7 +143,7 @@ impl ListFile {
     }
 
     /// Takes the rows that convert, each with its place. The others become problems.
-    pub fn convert<T>(&mut self, convert: impl Fn(Row) -> Result<T, String>) -> (Vec<Place>, Vec<T>) {
+    pub fn convert<T>(&mut self, mut convert: impl FnMut(Row) -> Result<T, String>) -> (Vec<Place>, Vec<T>) {
         let converted = self.rows.drain(..).filter_map(|(place, row)| {
             convert(row).map(|item| (place, item)).map_err(|problem| self.problems.push((place, problem))).ok()
         });

@@ -59,12 +59,41 @@ impl User {
 
     /// The id of the user with this email, and whether they had to be added.
     pub async fn ensure(tx: &mut PgConnection, email: &str) -> Result<(AccountId, bool)> {
-        let sql = "WITH added AS (INSERT INTO users (id, email) VALUES (gen_random_uuid(), $1) ON CONFLICT (email) DO NOTHING RETURNING id)
-                   INSERT INTO accounts TABLE added RETURNING id";
+        Self::ensure_with_id(tx, email, None).await
+    }
+
+    /// As [`Self::ensure`]. If an id is given, a new user gets it, and a known one must have it.
+    pub async fn ensure_with_id(
+        tx: &mut PgConnection,
+        email: &str,
+        id: Option<AccountId>,
+    ) -> Result<(AccountId, bool)> {
         let email = valid_email(email)?;
-        match sqlx::query_scalar(sql).bind(&email).fetch_optional(&mut *tx).await? {
-            Some(id) => Ok((id, true)),
-            None => Ok((Self::find(tx, &email).await?.id, false)),
+        if id == Some(Uuid::nil().into()) {
+            return Err(Error::invalid("bad_id", "the nil UUID is no user's id: give another, or none"));
+        }
+        let sql = "WITH added AS (INSERT INTO users (id, email) SELECT coalesce($2, gen_random_uuid()), $1
+                                  WHERE NOT EXISTS (SELECT FROM accounts WHERE id = $2) ON CONFLICT DO NOTHING RETURNING id)
+                   INSERT INTO accounts TABLE added RETURNING id";
+        if let Some(id) = sqlx::query_scalar(sql).bind(&email).bind(id).fetch_optional(&mut *tx).await? {
+            return Ok((id, true));
+        }
+        let Some(id) = id else { return Ok((Self::find(tx, &email).await?.id, false)) };
+        let sql = "SELECT id, email FROM users WHERE email = $1 OR id = $2 ORDER BY email <> $1 LIMIT 1";
+        let found: Option<(AccountId, String)> = sqlx::query_as(sql).bind(&email).bind(id).fetch_optional(tx).await?;
+        match found {
+            Some((known, other)) if other == email && known == id => Ok((id, false)),
+            Some((known, other)) if other == email => Err(Error::conflict(
+                "email_taken",
+                format!("{email} has the id {known}, which cannot change to {id}: give no id, or erase the user first"),
+            )),
+            _ => {
+                let holder = found.map_or("an operator".into(), |(_, other)| other);
+                Err(Error::conflict(
+                    "id_taken",
+                    format!("the id {id} belongs to {holder}: give {email} another, or none"),
+                ))
+            }
         }
     }
 }

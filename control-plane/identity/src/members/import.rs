@@ -1,10 +1,11 @@
 //! Adds a list of users and memberships: all of it, or nothing.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde::Deserialize;
 use sqlx::{Connection, PgConnection};
 use tenantry_api_types::{
+    ids::AccountId,
     limits::List,
     people::{Imported, MemberStatus, Person, Rank, UserChange},
 };
@@ -30,13 +31,14 @@ pub struct Received {
 
 pub async fn import_list(identity: &Identity, list: Received) -> Result<Imported> {
     input::at_most(list.people.count, MAX_ROWS, "rows in one import")?;
+    let ids = ids_by_email(&list.people).await;
     let mut tx = identity.db().begin().await?;
     let mut report = Imported::default();
     let mut seen = HashSet::new();
     for index in 0.. {
         let Some(person) = &list.people.get(index).await else { break };
         let mut row = tx.begin().await?;
-        match import(identity, &mut row, person, &mut seen).await {
+        match import(identity, &mut row, person, &ids, &mut seen).await {
             Ok((user, member)) => {
                 row.commit().await?;
                 report.users_added += usize::from(user);
@@ -55,14 +57,31 @@ pub async fn import_list(identity: &Identity, list: Received) -> Result<Imported
     Ok(report)
 }
 
+/// The first id that the list gives each person, which counts for all of their rows.
+async fn ids_by_email(people: &List<Person>) -> HashMap<String, AccountId> {
+    let mut ids = HashMap::new();
+    for index in 0.. {
+        let Some(person) = people.get(index).await else { break };
+        if let (Some(id), Ok(email)) = (person.id, input::valid_email(&person.email)) {
+            ids.entry(email).or_insert(id);
+        }
+    }
+    ids
+}
+
 /// Whether the user is new, and whether the membership is.
 async fn import(
     identity: &Identity,
     tx: &mut PgConnection,
     person: &Person,
+    ids: &HashMap<String, AccountId>,
     seen: &mut HashSet<String>,
 ) -> Result<(bool, bool)> {
-    let (user, is_new) = User::ensure(tx, &person.email).await?;
+    let id = ids.get(&input::valid_email(&person.email)?).copied();
+    if person.id.is_some() && person.id != id {
+        return Err(Error::invalid("twice", format!("the list gives {} two ids", person.email)));
+    }
+    let (user, is_new) = User::ensure_with_id(tx, &person.email, id).await?;
     if person.name.is_some() || person.phone.is_some() {
         users::change_user(
             &UserChange { name: person.name.clone(), phone: person.phone.clone(), ..UserChange::default() },

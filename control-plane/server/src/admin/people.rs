@@ -147,10 +147,10 @@ async fn list_users(
 /// Add a user
 #[utoipa::path(post, path = "/v1/users", tag = "people", responses((status = CREATED, body = Data<User>)))]
 async fn add_user(State(app): State<Arc<App>>, Json(new): Json<NewUser>) -> Result<(StatusCode, Data<User>)> {
-    let NewUser { email, name, phone, profile, password } = new;
+    let NewUser { id, email, name, phone, profile, password } = new;
     let password = passwords::hash_if_any(password).await?;
     let mut tx = app.catalog.db().begin().await?;
-    let (id, is_new) = User::ensure(&mut tx, &email).await?;
+    let (id, is_new) = User::ensure_with_id(&mut tx, &email, id).await?;
     if !is_new {
         return Err(Error::conflict("email_taken", format!("the user {} exists already", valid_email(&email)?))
             .help("`tenantry user set` changes one")
