@@ -212,3 +212,57 @@ async fn a_split_goes_on_after_a_crash_or_a_bad_row_and_tells_of_writes_to_the_s
         !(first_value(&catalog, "SELECT json_agg(jobs) FROM jobs").await + &world.server.log()).contains("hunter2")
     );
 }
+
+#[tokio::test]
+async fn tenants_keep_their_ids_unless_something_is_filed_under_them() {
+    let store = tempfile::tempdir().unwrap();
+    let setup = || Setup::default().with_store(store.path()).with("TENANTRY_ISOLATION", "schema");
+    let world = setup().empty().await;
+    let tables =
+        "CREATE TABLE orgs (id uuid PRIMARY KEY, slug text); CREATE TABLE notes (org_id uuid REFERENCES orgs);";
+    let policy = "ALTER TABLE notes ENABLE ROW LEVEL SECURITY;
+                  CREATE POLICY own ON notes USING (org_id::text = current_setting('app.tenant_id', true));";
+    world.write("V1__schema.sql", format!("{tables} {policy}"));
+    world.migrate("").await.ok();
+    let [a, b, c] = ["a", "b", "c"].map(|letter| format!("{}-0000-4000-8000-000000000000", letter.repeat(8)));
+    let rows = format!("INSERT INTO orgs VALUES ('{a}', 'a'), ('{b}', 'b'); INSERT INTO notes SELECT id FROM orgs");
+    let url = source(&world, &format!("{tables} {rows}")).await;
+    let keep = async |query: &str| split(&world, &url, query, "--by org_id --keep-ids").await;
+
+    let other = text(&world.create("other", "schema").await["id"]);
+    for (id, words) in [
+        ("7".to_owned(), "\"7\" is no UUID"),
+        ("NULL".to_owned(), "is null"),
+        (format!("'{}'", uuid::Uuid::nil()), "nil UUID"),
+        (format!("'{c}'"), "twice"),
+        (format!("'{other}'"), "the tenant other has the id"),
+    ] {
+        keep(&format!("SELECT id, slug, {id} AS tenant_id FROM orgs")).await.refused(&[words]);
+    }
+
+    let all = "SELECT id, slug FROM orgs ORDER BY slug";
+    let first = split(&world, &url, "SELECT id, slug FROM orgs WHERE slug = 'b'", "--by org_id").await.ok().json();
+    assert_ne!(first[0]["id"], b);
+    let ran = keep(all).await.ok();
+    assert!(ran.stderr.contains("b was made by an earlier run, with the id"), "{ran:#?}");
+    assert_eq!([&ran.json()[0]["id"], &ran.json()[1]["id"]], [&json!(a), &first[0]["id"]]);
+    assert_eq!(world.get("a", &world.token("a").await, "/rest/v1/notes").await.body, json!([{ "org_id": a }]));
+
+    world.json("tenant purge b --yes").await;
+    split(&world, &url, all, "--by org_id").await.refused(&["add --keep-ids"]);
+    world.json("tenant purge a --yes").await;
+    keep(all).await.refused(&["the purged tenant a has backups", &format!("tenant erase {a}")]);
+    world.json(&format!("tenant erase {a} --yes")).await;
+    let named =
+        format!("SELECT id, slug, CASE slug WHEN 'a' THEN id ELSE '{c}' END AS tenant_id FROM orgs ORDER BY slug");
+    for _ in 0..2 {
+        let ran = keep(&named).await.ok();
+        assert_eq!([&ran.json()[0]["id"], &ran.json()[1]["id"]], [&a, &c]);
+        assert!(!ran.stderr.contains("earlier run"), "{ran:#?}");
+    }
+
+    world.back_up("a").await;
+    let recovered = setup().empty().await;
+    recovered.run("recover --yes").await;
+    assert_eq!(recovered.sql("a --owner", "SELECT org_id FROM notes").await, a);
+}

@@ -18,6 +18,9 @@ pub struct NewSplit {
     /// Only report what would become of every row
     #[serde(default)]
     pub dry_run: bool,
+    /// Give each tenant its key as its id, or the query's column tenant_id if it has one; it must be a UUID
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub keep_ids: bool,
     /// The source's schema that becomes each tenant's own [default: the login's first]
     pub schema: Option<String>,
     /// Leave a table, or a TABLE.COLUMN, behind

@@ -31,6 +31,9 @@ flags! {
         /// Only report what would become of every row
         #[arg(long)]
         dry_run: bool,
+        /// Give each tenant its key as its id, or the query's column tenant_id if it has one; it must be a UUID
+        #[arg(long)]
+        keep_ids: bool,
         /// The source's schema that becomes each tenant's own [default: the login's first]
         #[arg(long, value_name = "NAME")]
         schema: Option<String>,

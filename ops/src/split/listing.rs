@@ -9,12 +9,14 @@ use crate::Error;
 
 const MAX_TENANTS: usize = 10_000;
 const MAX_VALUE_CHARS: usize = 1000;
-const COLUMNS: [&str; 7] = ["key", "slug", "name", "by", "isolation", "region", "cluster"];
+const COLUMNS: [&str; 8] = ["key", "tenant_id", "slug", "name", "by", "isolation", "region", "cluster"];
 
 /// One row of the query.
 #[derive(Clone, Debug)]
 pub struct Listed {
     pub key: String,
+    /// Its id elsewhere: the column `tenant_id`, or the key if there is no such column.
+    pub id: Option<String>,
     pub slug: String,
     pub name: Option<String>,
     /// Which of the tenant columns holds its key, by position.
@@ -62,6 +64,7 @@ impl Listing {
         let slug = named("slug").filter(|at| *at != key).unwrap_or(usize::from(key == 0));
         let list = COLUMNS.map(|name| match name {
             "key" => Some(key),
+            "tenant_id" => named(name).or(Some(key)),
             "slug" => Some(slug),
             _ => named(name).filter(|at| ![key, slug].contains(at)),
         });
@@ -90,18 +93,19 @@ impl Listing {
         let mut tenants = Vec::new();
         let mut taken = HashSet::new();
         for row in rows {
-            let values: [Option<String>; 7] = std::array::from_fn(|at| row.get(at));
+            let values: [Option<String>; 8] = std::array::from_fn(|at| row.get(at));
             if values.iter().flatten().any(|value| value.chars().count() > MAX_VALUE_CHARS) {
                 return Err(refuse(format!("a value of over {MAX_VALUE_CHARS} characters")));
             }
-            let [key, slug, name, column, isolation, region, cluster] = values;
+            let [key, id, slug, name, column, isolation, region, cluster] = values;
             let key = key.ok_or_else(|| refuse("a key that is null".into()))?;
             let slug = slug.ok_or_else(|| refuse(format!("no slug for the key {key:?}")))?;
             let position = |column: String| {
                 let position = by.iter().position(|other| other.as_str() == column);
                 position.ok_or_else(|| refuse(format!("{column:?} as `by`, which is not a column of --by")))
             };
-            let tenant = Listed { by: column.map(position).transpose()?, key, slug, name, isolation, region, cluster };
+            let tenant =
+                Listed { by: column.map(position).transpose()?, key, id, slug, name, isolation, region, cluster };
             if !tenant.owners(by.len()).all(|owner| taken.insert(owner)) {
                 let help = if by.len() > 1 { ": add a column `by` that names each key's column" } else { "" };
                 return Err(refuse(format!("the key {:?} twice{help}", tenant.key)));

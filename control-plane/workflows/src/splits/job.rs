@@ -22,6 +22,7 @@ use uuid::Uuid;
 use super::{
     Input,
     fill::{Pending, fill},
+    kept_ids::{self, TakenIds},
 };
 use crate::{
     run::{Run, Workflow},
@@ -56,6 +57,9 @@ async fn copy(run: &Run) -> Result<(), Stop> {
         let list: String =
             problems.iter().take(MAX_PROBLEMS_IN_ERROR).map(|problem| format!("\n- {problem}")).collect();
         return Err(Stop::Failed(format!("nothing was copied, because{list}{more}")));
+    }
+    if input.keep_ids {
+        kept_ids::remove_tombstones(run, &pending).await?;
     }
     fill(run, &input.source, &split, &release, &pending).await?;
     for Pending { at, id, .. } in pending {
@@ -105,22 +109,32 @@ async fn classify_tenants(
     let slugs: Vec<_> = split.tenants.iter().map(|tenant| tenant.slug.to_ascii_lowercase()).collect();
     let taken = sqlx::query_scalar("SELECT slug FROM tenants WHERE slug = ANY($1)").bind(slugs);
     let taken: HashSet<String> = taken.fetch_all(&mut *db).await?.into_iter().collect();
+    let mut taken_ids = if input.keep_ids { Some(TakenIds::among(&mut db, &split.tenants).await?) } else { None };
 
     let mut tenants = Vec::new();
     let mut pending = Vec::new();
     let mut seen = HashSet::new();
     let mut placeable = HashSet::new();
+    let mut any_kept = false;
     for (at, listed) in split.tenants.iter().enumerate() {
         let column = listed.by.filter(|_| input.rules.by.len() > 1).map_or("", |at| input.rules.by[at].as_str());
         let key = listed.key.clone();
         let rows = split.rows_of(at);
         let mark = split.checksum_of(at);
         if let Some(Earlier { id, slug, state, mark: copied, .. }) = earlier.get(&(column, &*key)) {
+            let is_kept = kept_ids::id_of(listed).is_ok_and(|kept| kept == *id);
+            any_kept |= is_kept;
+            // A purged tenant's backups would go on holding its id.
+            let remove = if is_kept { "erase" } else { "purge" };
             if state != "ready" {
-                split.report.problems.push(format!("{slug} is deleted: undelete or purge it first"));
+                split.report.problems.push(format!("{slug} is deleted: undelete or {remove} it first"));
+            } else if input.keep_ids && !is_kept {
+                split.report.warnings.push(format!(
+                    "{slug} was made by an earlier run, with the id {id} instead of the source's: purge it to copy it again"
+                ));
             } else if *copied != mark {
                 split.report.warnings.push(format!(
-                    "{slug} was made by an earlier run, and its rows in the source have changed since: purge it to copy it again"
+                    "{slug} was made by an earlier run, and its rows in the source have changed since: {remove} it to copy it again"
                 ));
             }
             tenants.push(SplitTenant { key, slug: slug.clone(), id: Some(*id), rows });
@@ -141,14 +155,22 @@ async fn classify_tenants(
             if placeable.insert((new.isolation, new.cluster.clone(), new.region.clone())) {
                 tenants::storage_order(&new, &cx.fleet, &mut db, release).await?;
             }
-            Ok(new)
+            let id = taken_ids.as_mut().map_or_else(|| Ok(Uuid::new_v4().into()), |taken| taken.claim(listed))?;
+            Ok((id, new))
         };
         match checked.await {
-            Ok(new) => pending.push(Pending { at, id: Uuid::new_v4().into(), column: column.to_owned(), new }),
+            Ok((id, new)) => pending.push(Pending { at, id, column: column.to_owned(), new }),
             Err(error) if !error.is_refusal() => return Err(error.into()),
             Err(error) => split.report.problems.push(format!("the tenant with the key {key:?}: {error}")),
         }
         tenants.push(SplitTenant { key, slug: listed.slug.to_ascii_lowercase(), id: None, rows });
+    }
+    if any_kept && !input.keep_ids && !pending.is_empty() {
+        split.report.problems.push(
+            "the tenants of an earlier run have kept their ids, and the others would not: add --keep-ids, or leave the \
+             earlier ones out of the query"
+                .into(),
+        );
     }
     Ok((tenants, pending))
 }

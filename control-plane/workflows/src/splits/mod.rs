@@ -2,6 +2,7 @@
 
 mod fill;
 mod job;
+mod kept_ids;
 
 use aws_lc_rs::digest::{SHA256, digest};
 pub(crate) use job::SPLIT;
@@ -29,6 +30,8 @@ pub struct Input {
     /// What the tenants have in common.
     defaults: NewTenant,
     dry_run: bool,
+    #[serde(default)]
+    keep_ids: bool,
 }
 
 pub async fn start(cx: &Context, new: NewSplit) -> Result<Outcome<serde_json::Value>> {
@@ -86,5 +89,6 @@ fn job_input(new: NewSplit, login: &Login) -> Result<Input> {
         },
         defaults: NewTenant { isolation, cluster, region, labels, ..Default::default() },
         dry_run: new.dry_run,
+        keep_ids: new.keep_ids,
     })
 }
