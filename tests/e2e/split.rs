@@ -266,3 +266,59 @@ async fn tenants_keep_their_ids_unless_something_is_filed_under_them() {
     recovered.run("recover --yes").await;
     assert_eq!(recovered.sql("a --owner", "SELECT org_id FROM notes").await, a);
 }
+
+on_both_versions!(later_tenants_get_the_reference_tables_from_a_migration);
+async fn later_tenants_get_the_reference_tables_from_a_migration(setup: Setup) {
+    let world = setup.empty().await;
+    let [schema, rows] =
+        ["schema", "rows"].map(|name| std::fs::read_to_string(fixture(&format!("reference/{name}.sql"))).unwrap());
+    world.write("V1__schema.sql", &schema);
+    world.migrate("").await.ok();
+    let url = source(&world, &(schema + &rows)).await;
+    let shared = world.postgres.superuser("shared").await;
+    shared.batch_execute("ALTER ROLE reader BYPASSRLS").await.unwrap();
+    let run = async |flags: &str| {
+        split(&world, &url, ORGS, &format!("--by org_id --share-unowned templates --exclude defaults {flags}")).await
+    };
+    let file = |name: &str| world.home.path().join(name);
+
+    run("--dry-run --reference-migration big.sql").await.refused(&["at most 5 MB", "--exclude pictures"]);
+    assert!(!file("big.sql").exists());
+    shared.batch_execute("TRUNCATE pictures").await.unwrap();
+    assert!(run("--dry-run").await.ok().stderr.contains("--reference-migration FILE"));
+    run("--reference-migration migrations/V1__schema.sql").await.refused(&["not overwritten"]);
+    run("--reference-migration nowhere/V2__rows.sql").await.refused(&["cannot write"]);
+    let dry = run("--dry-run --reference-migration dry.sql").await.ok();
+    assert!(dry.stderr.contains("all later ones too") && dry.stderr.contains("migrations put in units"), "{dry:#?}");
+    assert_eq!(world.json("tenant list").await, json!([]));
+    run("--reference-migration migrations/V2__rows.sql").await.ok();
+    let sql = std::fs::read_to_string(file("migrations/V2__rows.sql")).unwrap();
+    assert_eq!(sql, std::fs::read_to_string(file("dry.sql")).unwrap());
+
+    world.create("between", "schema").await;
+    world.sql("between", "INSERT INTO orgs VALUES (9, 'between', 'legacy')").await;
+    world.sql("globex", "UPDATE plans SET cents = 1; UPDATE \"Odd; Name\" SET r = 'edited'").await;
+    let edited = [digest("plans t"), digest("\"Odd; Name\" t")];
+    let edited = async || [world.sql("globex", &edited[0]).await, world.sql("globex", &edited[1]).await];
+    let before = edited().await;
+    // As an editor on Windows would save it.
+    world.write("V2__rows.sql", format!("\u{feff}{}", sql.replace('\n', "\r\n")));
+    assert_eq!(world.migrate("").await.ok().counts(), (3, 0));
+    assert_eq!(edited().await, before);
+    let plans = "SELECT string_agg(code || ' ' || cents, ', ' ORDER BY code) FROM plans";
+    assert_eq!(world.sql("between", plans).await, "free 0, legacy 1, pro 900");
+
+    tokio::join!(world.create("later", "database"), world.create("latest", "schema"));
+    for slug in ["acme", "later", "latest"] {
+        let session = world.session(slug).await;
+        for table in ["plans", "kinds", "\"Odd; Name\"", "rates", "units", "retired", "log", "templates"] {
+            let rows = digest(&format!("{table} t {}", if table == "templates" { "WHERE org_id IS NULL" } else { "" }));
+            let expected = if table == "log" { digest("log t WHERE false") } else { rows.clone() };
+            assert_eq!(first_value(&session, &rows).await, first_value(&shared, &expected).await, "{table} of {slug}");
+        }
+        assert_eq!(first_value(&session, "INSERT INTO kinds (name) VALUES ('new') RETURNING id").await, "41");
+        assert_eq!(first_value(&session, "SELECT string_agg(what, ' ') FROM log").await, "kinds");
+    }
+    assert_eq!(world.sql("later", "SELECT count(*) FROM templates").await, "1");
+    assert_eq!(world.json("drift").await, json!([]));
+}

@@ -21,6 +21,9 @@ pub struct NewSplit {
     /// Give each tenant its key as its id, or the query's column tenant_id if it has one; it must be a UUID
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub keep_ids: bool,
+    /// Put a migration in the report that holds the rows which every tenant gets
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reference_migration: bool,
     /// The source's schema that becomes each tenant's own [default: the login's first]
     pub schema: Option<String>,
     /// Leave a table, or a TABLE.COLUMN, behind
@@ -58,8 +61,12 @@ pub struct NewSplit {
 
 /// The output of a `split` job.
 #[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct SplitReport {
     pub tenants: Vec<SplitTenant>,
+    /// Its SQL, if it was asked for, there are such rows, and the report has no problems.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reference_migration: Option<String>,
     #[serde(flatten)]
     #[schema(value_type = Object)]
     pub account: Report,

@@ -11,9 +11,7 @@ use crate::{
     fleet::{self, SelectionFlags},
     gateway, input, job, member, migrate, operator,
     output::{Failure, Output},
-    pgbouncer, query, rollout, service_token,
-    split::{self, NewSplitFlags},
-    store, tenant, token, usage, user, webhook,
+    pgbouncer, query, rollout, service_token, split, store, tenant, token, usage, user, webhook,
 };
 
 #[derive(Subcommand)]
@@ -25,7 +23,7 @@ pub enum Remote {
     #[command(subcommand)]
     Tenant(tenant::Command),
     /// Turn one shared database with a tenant column into a tenant each
-    Split(Box<NewSplitFlags>),
+    Split(Box<split::Arguments>),
     /// Roll migrations out to every tenant: a folder of SQL, or what a framework's command does
     Migrate(migrate::Arguments),
     /// Follow, pause, resume and abort rollouts
@@ -105,7 +103,7 @@ pub async fn run_remote(command: Remote, output: &Output) -> Result<(), Failure>
     match command {
         Remote::Cluster(command) => cluster::run(command, client, output).await,
         Remote::Tenant(command) => tenant::run(command, client, output).await,
-        Remote::Split(new) => split::run((*new).into(), client, output).await,
+        Remote::Split(arguments) => split::run(*arguments, client, output).await,
         Remote::Migrate(arguments) => migrate::run(arguments, client, output).await,
         Remote::Rollout(command) => rollout::run(command, client, output).await,
         Remote::Status => fleet::status(client, output).await,

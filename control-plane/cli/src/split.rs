@@ -1,6 +1,11 @@
 //! `split`: starts the job, and prints its account of the source's rows.
 
-use std::collections::HashMap;
+use std::{
+    collections::HashMap,
+    fs::{self, File},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
 
 use tenantry_api_types::{
     splits::{NewSplit, SplitReport},
@@ -34,6 +39,8 @@ flags! {
         /// Give each tenant its key as its id, or the query's column tenant_id if it has one; it must be a UUID
         #[arg(long)]
         keep_ids: bool,
+        #[arg(skip)]
+        reference_migration: bool,
         /// The source's schema that becomes each tenant's own [default: the login's first]
         #[arg(long, value_name = "NAME")]
         schema: Option<String>,
@@ -73,14 +80,51 @@ flags! {
     }
 }
 
-pub async fn run(mut new: NewSplit, client: &Client, output: &Output) -> Result<(), Failure> {
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    flags: NewSplitFlags,
+    /// Write the rows that every tenant gets to this new file, as a migration that gives them to later tenants too
+    #[arg(long = "reference-migration", value_name = "FILE")]
+    file: Option<PathBuf>,
+}
+
+fn unwritable(file: &Path, error: &io::Error) -> Failure {
+    let failure = match error.kind() {
+        io::ErrorKind::AlreadyExists => {
+            Failure::new("exists", format!("{} exists, and is not overwritten", file.display()))
+        }
+        _ => Failure::new("failed", format!("cannot write {}: {error}", file.display())),
+    };
+    failure.help("give --reference-migration a new file, in a folder that exists")
+}
+
+/// Returns a line that says what it has done.
+fn write_migration(file: &Path, report: &mut SplitReport) -> Result<String, Failure> {
+    let Some(sql) = report.reference_migration.take() else {
+        let reason = if report.account.problems.is_empty() { "no row goes to every tenant" } else { "of the problems" };
+        tell("warning", format_args!("{} is not written, because {reason}", file.display()), None);
+        return Ok(String::new());
+    };
+    let write = |mut new: File| new.write_all(sql.as_bytes()).inspect_err(|_| drop(fs::remove_file(file)));
+    File::create_new(file).and_then(write).map_err(|error| unwritable(file, &error))?;
+    Ok(format!("Wrote {}. Make it the next migration, and run `tenantry migrate`.", file.display()))
+}
+
+pub async fn run(Arguments { flags, file }: Arguments, client: &Client, output: &Output) -> Result<(), Failure> {
+    let mut new = NewSplit { reference_migration: file.is_some(), ..flags.into() };
+    if let Some(file) = &file {
+        // Found out now, and not after hours of copying.
+        File::create_new(file).and_then(|_| fs::remove_file(file)).map_err(|error| unwritable(file, &error))?;
+    }
     read_if_dash(&mut new.url)?;
     let spinner = progress(if new.dry_run { "Counting the source's rows" } else { "Splitting" }, None);
-    let report: SplitReport = client.job_output(client.post(&["splits"], &new)).await?;
+    let mut report: SplitReport = client.job_output(client.post(&["splits"], &new)).await?;
     drop(spinner);
     for warning in &report.account.warnings {
         tell("warning", warning, None);
     }
+    let written = file.map(|file| write_migration(&file, &mut report)).transpose()?.unwrap_or_default();
     if new.dry_run {
         output.show(&report, |report| {
             let missing = report.tenants.iter().filter(|tenant| tenant.id.is_none()).count();
@@ -89,7 +133,11 @@ pub async fn run(mut new: NewSplit, client: &Client, output: &Output) -> Result<
                 counted(missing, "tenant"),
                 report.tenants.len() - missing
             );
-            format!("{}\n\n{}", account(report), if report.account.problems.is_empty() { &verdict } else { "" })
+            format!(
+                "{}\n\n{}\n{written}",
+                account(report),
+                if report.account.problems.is_empty() { &verdict } else { "" }
+            )
         });
         for problem in &report.account.problems {
             tell("error", problem, None);
@@ -104,7 +152,9 @@ pub async fn run(mut new: NewSplit, client: &Client, output: &Output) -> Result<
     let all: Vec<Tenant> = client.list(&["tenants"], &(), None).await?;
     let mut all: HashMap<_, _> = all.into_iter().map(|tenant| (tenant.id, tenant)).collect();
     let tenants: Vec<_> = report.tenants.iter().filter_map(|tenant| all.remove(&tenant.id?)).collect();
-    output.show(&tenants[..], |tenants| format!("{}\n\n{}", account(&report), tenant_output::list(tenants)));
+    output.show(&tenants[..], |tenants| {
+        format!("{}\n\n{}\n\n{written}", account(&report), tenant_output::list(tenants).trim_end())
+    });
     Ok(())
 }
 

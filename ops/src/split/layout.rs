@@ -32,6 +32,8 @@ pub(super) struct Table {
     /// Its primary key, if it has one.
     pub key: Vec<Ident>,
     pub columns: Vec<Column>,
+    /// Those that are enabled, on it or on its partitions.
+    pub triggers: Vec<Trigger>,
     /// The rows that the release's migrations put in it.
     #[serde(skip)]
     pub seeded: i64,
@@ -45,6 +47,14 @@ pub(super) struct Column {
     pub required: bool,
     pub generated: bool,
     pub defaulted: bool,
+}
+
+#[derive(Debug, Deserialize)]
+pub(super) struct Trigger {
+    pub schema: Ident,
+    pub table: Ident,
+    pub name: Ident,
+    pub always: bool,
 }
 
 /// A foreign key, whether or not the source declares it.
@@ -103,6 +113,11 @@ impl Layout {
     /// One of the release's objects, as it is called in a placement.
     pub(super) fn placed(&self, schema: &Ident, bare: &Ident, placement: &Placement) -> String {
         format!("{}.{bare}", if *schema == self.home { &placement.schema } else { schema })
+    }
+
+    /// One of the release's objects, as a migration for any tenant calls it.
+    pub(super) fn unplaced(&self, schema: &Ident, bare: &Ident) -> String {
+        if *schema == self.home { bare.to_string() } else { format!("{schema}.{bare}") }
     }
 }
 

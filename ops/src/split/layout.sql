@@ -22,6 +22,12 @@ WITH rel AS (
     UNION
     SELECT refobjid, adrelid, adnum FROM pg_depend JOIN pg_attrdef d ON d.oid = objid
     WHERE classid = 'pg_attrdef'::regclass AND refclassid = 'pg_class'::regclass
+), fired AS (
+    SELECT coalesce(pg_partition_root(tgrelid), tgrelid) AS root,
+           jsonb_agg(jsonb_build_object('schema', nspname, 'table', relname, 'name', tgname, 'always', tgenabled = 'A')
+                     ORDER BY t.oid) AS triggers
+    FROM pg_trigger t JOIN pg_class c ON c.oid = tgrelid JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE NOT tgisinternal AND tgenabled IN ('O', 'A') AND tgname !~ '^tenantry_' GROUP BY 1
 )
 SELECT jsonb_build_object(
     'home', $1,
@@ -30,6 +36,7 @@ SELECT jsonb_build_object(
             'oid', oid::bigint, 'name', name, 'schema', nspname, 'bare', relname, 'partitioned', relkind = 'p',
             'readable', visible AND has_table_privilege(oid, 'SELECT'), 'filtered', row_security_active(oid),
             'key', coalesce((SELECT columns FROM key WHERE contype = 'p' AND child = tab.oid LIMIT 1), '{}'),
+            'triggers', coalesce(triggers, '[]'),
             'columns', ARRAY(
                 SELECT jsonb_build_object(
                     'number', attnum, 'name', attname, 'required', attnotnull, 'generated', attgenerated <> '',
@@ -37,7 +44,7 @@ SELECT jsonb_build_object(
                     'kind', regexp_replace(format_type(atttypid, atttypmod), '^.*\.', ''))
                 FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
                 WHERE attrelid = tab.oid AND attnum > 0 AND NOT attisdropped ORDER BY attnum))
-        FROM tab ORDER BY position),
+        FROM tab LEFT JOIN fired ON root = tab.oid ORDER BY position),
     'links', ARRAY(
         SELECT jsonb_build_object('child', c.position, 'columns', columns, 'parent', p.position, 'targets', targets,
                                   'enforced', every(convalidated))

@@ -9,6 +9,7 @@ use tokio_postgres::CopyInSink;
 
 use super::{
     Split,
+    layout::Sequence,
     owner_sql::{array, list},
 };
 use crate::{
@@ -48,8 +49,11 @@ impl Split {
             self.copy(table, targets).await?;
         }
         let ended = targets.iter().zip(&endings).map(async |(target, ending)| {
-            let sql =
-                format!("{} SET CONSTRAINTS ALL IMMEDIATE; {ending}; COMMIT", self.sequences_sql(&target.placement));
+            let release = &self.plan.release;
+            let placed = |schema: &Ident, bare: &Ident| release.placed(schema, bare, &target.placement);
+            let sequences: String =
+                release.sequences.iter().map(|sequence| self.advance_sql(sequence, placed)).collect();
+            let sql = format!("{sequences} SET CONSTRAINTS ALL IMMEDIATE; {ending}; COMMIT");
             target.session.batch_execute(&sql).await.map_err(self.error_for(target))
         });
         try_join_all(ended).await.map(drop)
@@ -161,25 +165,22 @@ impl Split {
         )
     }
 
-    /// Each sequence goes on from where the source's was, so no number that was ever handed out is used again.
-    fn sequences_sql(&self, placement: &Placement) -> String {
-        let release = &self.plan.release;
-        let statements = release.sequences.iter().map(|sequence| {
-            let (furthest, end) = if sequence.ascending { ("greatest", "max") } else { ("least", "min") };
-            let name = literal(&release.placed(&sequence.schema, &sequence.bare, placement));
-            let reached = self.plan.origins(sequence).filter_map(|origin| Some(format!(", {}", origin.last?)));
-            let used = sequence.feeds.iter().map(|(table, column)| {
-                let table = &release.tables[*table];
-                format!(", (SELECT {end}({column}) FROM {})", release.placed(&table.schema, &table.bare, placement))
-            });
-            // Rows may have numbers from before the sequence's start, which it will never reach.
-            format!(
-                "SELECT setval(seqrelid, value) FROM pg_sequence, {furthest}(pg_sequence_last_value({name}){}) AS value
-                 WHERE seqrelid = {name}::regclass AND value {} seqstart;",
-                reached.chain(used).collect::<String>(),
-                if sequence.ascending { ">=" } else { "<=" }
-            )
+    /// Each sequence goes on from where the source's was, so no number that was ever handed out is used again. None
+    /// goes back.
+    pub(super) fn advance_sql(&self, sequence: &Sequence, name_of: impl Fn(&Ident, &Ident) -> String) -> String {
+        let (furthest, end, beyond) = if sequence.ascending { ("greatest", "max", '>') } else { ("least", "min", '<') };
+        let name = literal(&name_of(&sequence.schema, &sequence.bare));
+        let reached = self.plan.origins(sequence).filter_map(|origin| Some(format!(", {}", origin.last?)));
+        let used = sequence.feeds.iter().map(|(table, column)| {
+            let table = &self.plan.release.tables[*table];
+            format!(", (SELECT {end}({column}) FROM {})", name_of(&table.schema, &table.bare))
         });
-        statements.collect()
+        // Rows may have numbers from before the sequence's start, which it will never reach.
+        format!(
+            "SELECT setval(seqrelid, value) FROM pg_sequence, {furthest}(NULL::bigint{}) AS value\n\
+             WHERE seqrelid = {name}::regclass AND value {beyond}= seqstart\n  \
+             AND coalesce(value {beyond} pg_sequence_last_value({name}), true);\n",
+            reached.chain(used).collect::<String>(),
+        )
     }
 }

@@ -15,6 +15,7 @@ mod listing;
 mod load;
 mod owner_sql;
 mod plan;
+mod reference;
 mod report;
 mod routes;
 mod source;

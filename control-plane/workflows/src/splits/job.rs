@@ -48,9 +48,15 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     let mut split =
         Split::open(&login, &format!("tenantry split {}", Uuid::from(run.id).simple()), &input.rules, layout).await?;
     let (mut tenants, pending) = classify_tenants(run, &input, &release, &mut split).await?;
+    let reference_migration = if input.reference_migration {
+        split.reference_migration().await?
+    } else {
+        split.offer_reference_migration();
+        None
+    };
     let problems = &split.report.problems;
     if input.dry_run {
-        return run.set_output(SplitReport { tenants, account: split.report }).await;
+        return run.set_output(SplitReport { tenants, reference_migration, account: split.report }).await;
     }
     if !problems.is_empty() {
         let more = if problems.len() > MAX_PROBLEMS_IN_ERROR { "\n- and more, which --dry-run lists" } else { "" };
@@ -65,7 +71,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     for Pending { at, id, .. } in pending {
         tenants[at].id = Some(id);
     }
-    run.set_output(SplitReport { tenants, account: split.close().await? }).await
+    run.set_output(SplitReport { tenants, reference_migration, account: split.close().await? }).await
 }
 
 /// Builds an empty tenant to read the release's tables and columns.

@@ -32,6 +32,8 @@ pub struct Input {
     dry_run: bool,
     #[serde(default)]
     keep_ids: bool,
+    #[serde(default)]
+    reference_migration: bool,
 }
 
 pub async fn start(cx: &Context, new: NewSplit) -> Result<Outcome<serde_json::Value>> {
@@ -90,5 +92,6 @@ fn job_input(new: NewSplit, login: &Login) -> Result<Input> {
         defaults: NewTenant { isolation, cluster, region, labels, ..Default::default() },
         dry_run: new.dry_run,
         keep_ids: new.keep_ids,
+        reference_migration: new.reference_migration,
     })
 }
