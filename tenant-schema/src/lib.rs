@@ -13,6 +13,7 @@
 #![warn(unreachable_pub)]
 
 mod connect;
+mod definition;
 mod error;
 mod names;
 mod placement;

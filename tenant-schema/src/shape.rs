@@ -4,6 +4,8 @@ use std::{collections::BTreeMap, fmt};
 
 use serde::{Deserialize, Serialize};
 
+use crate::definition;
+
 /// Definitions by object, such as `column orders.total`, with the placement's schema and role names normalised.
 ///
 /// PostgreSQL's major versions print definitions differently, so compare shapes from one version only.
@@ -32,9 +34,12 @@ impl Shape {
             matches!(kind, "column" | "constraint" | "index" | "trigger" | "policy")
                 && name.rsplit_once('.').is_some_and(|(table, _)| only_one_has(&format!("table {table}")))
         };
+        let is_same = |object: &str| {
+            self.0.get(object).zip(expected.0.get(object)).is_some_and(|(ours, theirs)| definition::same(ours, theirs))
+        };
         let unexpected = self.0.keys().filter(|object| !expected.0.contains_key(*object));
         (expected.0.keys().chain(unexpected))
-            .filter(|object| self.0.get(*object) != expected.0.get(*object) && !part_of_reported_table(object))
+            .filter(|object| !is_same(object) && !part_of_reported_table(object))
             .map(|object| Difference {
                 object: object.clone(),
                 expected: expected.0.get(object).cloned(),
