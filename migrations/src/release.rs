@@ -194,7 +194,19 @@ impl Release {
 
     /// Why only tenants with a database of their own can run it.
     pub fn database_only(&self) -> Option<&Finding> {
-        self.migrations.iter().find_map(|migration| migration.script.needs_database.as_ref())
+        let scripts = || self.migrations.iter().map(|migration| &migration.script);
+        // A string is taken for the schema only in a release that names it elsewhere too.
+        let names_public = scripts().any(|script| script.names_public);
+        scripts().find_map(|script| {
+            script.needs_database.as_ref().or(script.may_name_public.as_ref().filter(|_| names_public))
+        })
+    }
+
+    /// Whether it names a schema, and so expects a database tenant's extensions in `public`.
+    pub fn names_schema(&self) -> bool {
+        self.migrations
+            .iter()
+            .any(|migration| migration.script.names_public || migration.script.needs_database.is_some())
     }
 
     /// Whether a clone of a tenant that has run it equals a tenant that runs it now.
@@ -232,8 +244,7 @@ impl Release {
 
     /// The extensions that the migrations after the first `applied` ask for.
     pub fn extensions(&self, applied: usize) -> Vec<WantedExtension> {
-        // SQL that says `public.` expects extensions there too.
-        let default = self.database_only().and_then(|_| Ident::new("public").ok());
+        let default = Ident::new("public").ok().filter(|_| self.names_schema());
         let mut wanted: Vec<_> =
             self.migrations.iter().skip(applied).flat_map(|migration| migration.script.extensions.clone()).collect();
         for wanted in &mut wanted {

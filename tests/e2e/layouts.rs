@@ -79,7 +79,7 @@ layouts! {
     diesel: "diesel", BOTH, ["notes.sql", "down.sql"];
     goose: "goose", BOTH, ["embed.go"];
     dbmate: "dbmate", BOTH, [];
-    prisma: "prisma", &["database"], ["down.sql"];
+    prisma: "prisma", BOTH, ["down.sql"];
     drizzle: "drizzle", &["database"], ["0002_abandoned.sql"];
     pg_dump: "pg_dump", &["database"], ["owner and privileges"];
 }

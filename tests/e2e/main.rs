@@ -51,6 +51,7 @@ mod permissions;
 mod platforms;
 mod postgrest_js;
 mod proxies;
+mod public_schema;
 mod recovery;
 mod rehearsal;
 mod released;

@@ -9,7 +9,7 @@ use crate::{Marks, Release, command::digest_of};
 /// Checks that a command has done what the tenant's next migration stands for, and records that. If the ones after it
 /// are commands of the same line, one run does for them all. `client` is as for [`apply`](super::apply).
 pub async fn record_command(client: &Client, placement: &Placement, release: &Release) -> Result<(), Failure> {
-    let tenant = Tenant { client, placement, options: ApplyOptions::default() };
+    let tenant = Tenant { client, placement, options: ApplyOptions::default(), home: None };
     let result = async { Histories::lock(tenant, release).await?.record_command().await }.await;
     let _ = client.batch_execute("DISCARD ALL").await;
     result

@@ -58,6 +58,12 @@ impl<'a> FileRun<'a> {
     }
 
     pub(super) fn sql(self, step: &'a Step) -> Cow<'a, str> {
+        let sql = self.sql_for_public(step);
+        self.tenant.home.filter(|_| step.says_public).map(|home| home.rewrite(&sql).into()).unwrap_or(sql)
+    }
+
+    /// What a tenant whose schema is `public` runs.
+    pub(super) fn sql_for_public(self, step: &'a Step) -> Cow<'a, str> {
         match &step.sql {
             Sql::Written(range, _) => self.migration.sql[range.clone()].into(),
             Sql::Rewritten(sql) => sql.into(),

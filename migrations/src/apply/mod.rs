@@ -7,6 +7,7 @@ mod baseline;
 mod command;
 mod driver;
 mod file;
+mod home;
 mod resumable;
 mod review;
 
@@ -16,7 +17,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Placement, explain, literal};
 use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 
-use crate::{DEFAULT_LINE, Migration, Release, lines::Record};
+use crate::{DEFAULT_LINE, Migration, Release, lines::Record, script::Home};
 pub use baseline::{History, is_bookkeeping};
 pub use command::record_command;
 use driver::Driver;
@@ -122,6 +123,8 @@ struct Tenant<'a> {
     client: &'a Client,
     placement: &'a Placement,
     options: ApplyOptions,
+    /// What stands for `public`, if that is not the tenant's schema.
+    home: Option<&'a Home>,
 }
 
 impl Tenant<'_> {
@@ -162,7 +165,8 @@ pub async fn apply(
     release: &Release,
     options: ApplyOptions,
 ) -> Result<(), Failure> {
-    let result = apply_locked(Tenant { client, placement, options }, release).await;
+    let home = home::find(client, placement, release).await?;
+    let result = apply_locked(Tenant { client, placement, options, home: home.as_ref() }, release).await;
     // This also gives up the lock. It fails only on a lost connection, which the next use will find.
     let _ = client.batch_execute("DISCARD ALL").await;
     result
@@ -170,7 +174,7 @@ pub async fn apply(
 
 /// How many of the release's versioned migrations the tenant has run. `None` if it has run others.
 pub async fn observe(client: &Client, placement: &Placement, release: &Release) -> Result<Option<usize>, Failure> {
-    let histories = Histories::lock(Tenant { client, placement, options: ApplyOptions::default() }, release).await;
+    let histories = Histories::lock(Tenant { client, placement, options: ApplyOptions::default(), home: None }, release).await;
     client.batch_execute("DISCARD ALL").await?;
     Ok(histories?.applied())
 }

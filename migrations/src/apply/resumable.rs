@@ -55,7 +55,7 @@ impl<'a> FileRun<'a> {
         let mut digests = vec![hex::encode(context.clone().finish())];
         for step in &self.migration.script.steps {
             if !matches!(step.sql, Sql::Reset(_)) {
-                context.update(self.sql(step).as_bytes());
+                context.update(self.sql_for_public(step).as_bytes());
             }
             digests.push(hex::encode(context.clone().finish()));
         }

@@ -19,7 +19,7 @@ pub async fn review(
     narrowing: &Narrowing,
     changed_meaning: &[(i64, Finding)],
 ) -> Result<Vec<Finding>, Failure> {
-    let tenant = Tenant { client, placement, options: ApplyOptions::default() };
+    let tenant = Tenant { client, placement, options: ApplyOptions::default(), home: None };
     client.batch_execute(&tenant.reset_sql()).await?;
     let mut findings = narrowing.not_in_effect(client, placement).await?;
     if !changed_meaning.is_empty() {

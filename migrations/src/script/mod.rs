@@ -2,6 +2,7 @@
 
 mod commits;
 mod privileges;
+mod public;
 mod references;
 mod rules;
 mod stand_ins;
@@ -11,6 +12,7 @@ use std::{collections::HashSet, ops::Range};
 
 use commits::Commits;
 pub(crate) use privileges::{in_block, is_about_privileges};
+pub(crate) use public::Home;
 pub(crate) use references::closing;
 use references::{anywhere, has_body, value};
 use rules::Rule;
@@ -90,6 +92,8 @@ pub(crate) struct Step {
     pub names_forced_table: bool,
     /// It goes back to a savepoint, which would hide an error before it.
     pub rolls_back: bool,
+    /// It means the schema `public`, where a schema tenant needs its own.
+    pub says_public: bool,
 }
 
 #[derive(Debug, Default)]
@@ -108,6 +112,12 @@ pub(crate) struct Script {
     pub forces_row_security: bool,
     /// Why the file needs a database to itself.
     pub needs_database: Option<Finding>,
+    /// It names an object in `public`, or puts that schema on a path.
+    pub names_public: bool,
+    /// The first string that may do so.
+    pub may_name_public: Option<Finding>,
+    /// The names that it gives to objects.
+    pub given_names: Vec<String>,
     /// It defines or runs code, which can do more than its text shows.
     pub has_code: bool,
     pub switches_role: bool,
@@ -161,8 +171,10 @@ impl Script {
                     continue;
                 }
             };
+            let mut says_public = false;
             if !matches!(sql, Sql::Reset(_)) {
                 script.inspect(&statement, location);
+                says_public = script.notice_public(&statement, location);
                 script.notice_privileges(&statement, location);
                 exposed.notice(&statement, location);
             }
@@ -178,6 +190,7 @@ impl Script {
                 touches_rows: false,
                 names_forced_table: false,
                 rolls_back: false,
+                says_public: false,
             };
             // The file's own COMMIT is gone, but what follows may count on deferred triggers having fired.
             script.steps.extend(boundary.fires_deferred.then(|| added(FIRE_DEFERRED)));
@@ -193,6 +206,7 @@ impl Script {
                 after_commit: after_commit && shadow.is_none(),
                 is_setting: rules::is_setting(&statement),
                 rolls_back: statement.starts_with("rollback"),
+                says_public,
                 ..added("")
             });
             script.steps.extend(shadow.map(|[_, after]| added(&after)));

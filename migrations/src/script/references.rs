@@ -4,15 +4,19 @@
 //! privileges do that.
 
 use tenantry_tenant_schema::{
-    Extension, Ident,
+    EXTENSIONS_SCHEMA, Extension, Ident,
     sql::{Kind, Statement, statements},
 };
 
-use super::{Location, Script, WantedExtension, rules};
+use super::{
+    Location, Script, WantedExtension,
+    public::{self, Mentions},
+    rules,
+};
 use crate::text::newlines;
 
 /// Code inside strings inside code is read this deep.
-const MAX_NESTING: u32 = 3;
+pub(super) const MAX_NESTING: u32 = 3;
 
 const VOLATILE: &[&str] = &[
     "now",
@@ -62,7 +66,7 @@ pub(crate) fn value(statement: &Statement<'_>, at: usize) -> Option<String> {
 }
 
 /// Whether the string at `at` is SQL rather than a value: a body, or what code executes or puts together to execute.
-fn is_sql(statement: &Statement<'_>, at: usize, in_code: bool) -> bool {
+pub(super) fn is_sql(statement: &Statement<'_>, at: usize, in_code: bool) -> bool {
     if !in_code || has_body(statement) {
         return statement.starts_with("do") || statement.has_at(at.wrapping_sub(1), "as");
     }
@@ -104,6 +108,21 @@ impl Script {
         self.scan(statement, location, u32::from(has_body(statement)) * MAX_NESTING, false);
     }
 
+    /// Returns whether a schema tenant runs another text.
+    pub(super) fn notice_public(&mut self, statement: &Statement<'_>, location: Location<'_>) -> bool {
+        let mentions = Mentions::of(statement);
+        let below = |lines: u32| Location { line: location.line + lines, ..location };
+        self.names_public |= mentions.names_schema;
+        if let Some((lines, reason)) = mentions.fixed {
+            self.require_database(below(lines), reason);
+        } else if let Some(lines) = mentions.doubtful {
+            let finding = below(lines).finding("has a string that may name the schema `public`");
+            self.warnings.push(finding.clone().help("if it does, leave the schema out, or use current_schema()"));
+            self.may_name_public.get_or_insert(finding);
+        }
+        mentions.is_rewritten
+    }
+
     /// `nesting` says how many more levels of strings may be code.
     fn scan(&mut self, statement: &Statement<'_>, location: Location<'_>, nesting: u32, in_code: bool) {
         let (mut line, mut counted) = (location.line, 0);
@@ -120,7 +139,6 @@ impl Script {
                 self.scan_name(statement, at, &name, location, in_code);
             } else if let Some(text) = statement.string(at) {
                 self.has_volatile |= text.len() < 10 && VOLATILE.contains(&text.to_ascii_lowercase().as_str());
-                self.scan_string(statement, at, text, location);
                 if nesting > 0 {
                     self.scan_code(statement, at, location, nesting - 1, in_code);
                 }
@@ -131,10 +149,10 @@ impl Script {
     fn scan_name(&mut self, statement: &Statement<'_>, at: usize, name: &str, location: Location<'_>, in_code: bool) {
         let has = |words| statement.has_at(at, words);
         let after = |words| at > 0 && statement.has_at(at - 1, words);
+        if has("create") || has("rename to") {
+            self.given_names.extend(public::given_name(statement, at));
+        }
         match name {
-            "public" if statement.has_at(at + 1, ".") && !after(".") => {
-                self.require_database(location, "names the schema `public`")
-            }
             "schema" if after("create|drop|alter") && (at == 1 || in_code) => {
                 self.require_database(location, "works on a schema other than the tenant's")
             }
@@ -142,10 +160,17 @@ impl Script {
                 self.require_database(location, "names a schema")
             }
             "search_path" if after("set|local|session") && has("search_path =|to") => {
-                let mut values =
+                let values =
                     (at + 2..).step_by(2).take_while(|value| *value == at + 2 || statement.has_at(value - 1, ","));
-                if values.any(|value| !statement.has_at(value, "''|pg_catalog|'pg_catalog'|pg_temp|'pg_temp'|default"))
-                {
+                let schemas: Vec<_> =
+                    values.map(|at| statement.name(at).map(String::from).or(value(statement, at))).collect();
+                let has_public = schemas.contains(&Some("public".into()));
+                let is_usual = |schema: &Option<String>| match schema.as_deref() {
+                    Some("" | "pg_catalog" | "pg_temp" | "default" | "public") => true,
+                    Some("$user" | EXTENSIONS_SCHEMA) => has_public,
+                    _ => false,
+                };
+                if !schemas.iter().all(is_usual) {
                     self.require_database(location, "sets search_path to a schema by name");
                 }
             }
@@ -173,20 +198,6 @@ impl Script {
             }),
             "grant" | "revoke" if in_code => self.names_role = true,
             _ => {}
-        }
-    }
-
-    fn scan_string(&mut self, statement: &Statement<'_>, at: usize, text: &str, location: Location<'_>) {
-        let names_object = statement.has_at(at + 1, ": : regclass|regtype|regproc|regprocedure")
-            || (at > 1
-                && statement.has_at(at - 2, "nextval|setval|currval|to_regclass|to_regtype|pg_get_serial_sequence ("));
-        if names_object && text.replace('"', "").to_ascii_lowercase().starts_with("public.") {
-            self.require_database(location, "names the schema `public`");
-        }
-        if text == "public" && at > 1 && statement.has_at(at - 2, "table_schema|schemaname|nspname|constraint_schema =")
-        {
-            let warning = location.finding("looks for objects in `public`, which is not a schema tenant's schema");
-            self.warnings.push(warning.help("compare with current_schema() instead"));
         }
     }
 

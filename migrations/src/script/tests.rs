@@ -7,12 +7,9 @@ fn parse(sql: &str) -> Script {
 #[test]
 fn what_cannot_stay_in_one_schema_is_found_with_its_line() {
     for sql in [
-        "CREATE TABLE\n\"public\".t ()",
         "SELECT 1;\nCREATE SCHEMA audit",
-        "CREATE TABLE t (\nid int DEFAULT nextval('public.s'::regclass))",
-        "CREATE FUNCTION f() RETURNS int LANGUAGE sql AS $$\nSELECT id FROM PUBLIC.t $$",
         "DO $$ BEGIN\nEXECUTE format('ALTER TABLE public.%I ADD a int', 't'); END $$",
-        "CREATE FUNCTION f() RETURNS int\nSET search_path = public AS 'SELECT 1' LANGUAGE sql",
+        "CREATE FUNCTION f() RETURNS int\nSET search_path = public, audit AS 'SELECT 1' LANGUAGE sql",
         "\nSET search_path TO audit, public",
     ] {
         assert_eq!(parse(sql).needs_database.and_then(|finding| finding.line), Some(2), "{sql}");

@@ -153,7 +153,7 @@ async fn a_file_that_only_some_tenants_could_run_can_be_amended() {
 async fn a_release_that_names_a_schema_is_for_database_tenants_only() {
     let world = Setup::default().with_tenants().await;
     world.write("V2__column.sql", COLUMN);
-    world.write("V3__public.sql", "\nCREATE TABLE public.wide ()");
+    world.write("V3__public.sql", "DO $$ BEGIN\nEXECUTE format('CREATE TABLE public.%I ()', 'wide'); END $$");
     assert_eq!(
         world.migrate("").await.refused(&["V3__public.sql:2: names the schema `public`", "globex"]).counts(),
         (1, 1)

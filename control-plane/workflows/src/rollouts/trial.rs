@@ -116,7 +116,7 @@ async fn take_template(
     };
     let earlier = run.cx.fleet.releases.get(&mut tx, template.position.release_id).await?;
     // Extensions lie in another schema for a release that names `public`.
-    if !release.continues(&earlier) || release.database_only().is_some() != earlier.database_only().is_some() {
+    if !release.continues(&earlier) || release.names_schema() != earlier.names_schema() {
         return Ok(None);
     }
     let taken = placements::take_template(&mut *tx, template.id, run.id).await? > 0;
