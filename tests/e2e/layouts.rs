@@ -112,3 +112,33 @@ async fn a_baseline_brings_its_rows_and_later_migrations_follow_it() {
     world.create("acme", "database").await;
     assert_eq!(world.sql("acme", "SELECT json_agg(body) FROM notes").await, r#"["it's; -- data", null, "more"]"#);
 }
+
+#[tokio::test]
+async fn placeholders_are_filled_from_flags_variables_and_settings_unless_a_file_was_applied_without() {
+    let world = Setup::default().with_tenants().await;
+    world.write("V1.1__old.sql", "\nINSERT INTO notes (body) VALUES ('${flag}')");
+    let warned = world.migrate("").await.ok().stderr;
+    assert!(
+        warned.contains("V1.1__old.sql:2: ${flag} has no value") && warned.contains("--placeholder flag="),
+        "{warned}"
+    );
+
+    let body = "${Flag} ${variable} ${toml} ${conf} ${flyway:filename}";
+    world.write("V2__new.sql", format!("INSERT INTO ${{schema}}.notes (body) VALUES ('{body}')"));
+    world
+        .write("flyway.conf", "flyway.user=x\r\nflyway.placeholders.conf = d\r\nflyway.placeholders.schema=public\r\n");
+    world.write("flyway.toml", "[flyway.placeholders]\ntoml = 3\nvariable = 'hidden'");
+    let migrate = async |flag: &str| {
+        let mut command = world.command();
+        command.envs([("FLYWAY_PLACEHOLDERS_VARIABLE", "b"), ("FLYWAY_PLACEHOLDERS_FLAG", "hidden")]);
+        Ran::of(command.args(["migrate", "migrations", "--placeholder", flag])).await
+    };
+    migrate("flag=two\nlines").await.refused(&["flag must be one line"]);
+    migrate("flag=a=${conf}").await.ok();
+    world.create("initech", "schema").await;
+    for slug in ["acme", "globex", "initech"] {
+        let bodies = world.sql(slug, "SELECT string_agg(body, ', ' ORDER BY id) FROM notes").await;
+        assert_eq!(bodies, "${flag}, a=${conf} b 3 d V2__new.sql");
+    }
+    migrate("flag=other").await.refused(&["V2__new.sql: has changed", "the values of its placeholders"]);
+}

@@ -61,6 +61,9 @@ pub struct Submission {
     /// Paths of applied files whose new text is for the tenants that have not run them.
     #[serde(default)]
     pub amend: Vec<String>,
+    /// The values of Flyway's `${name}` placeholders, by name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub placeholders: BTreeMap<String, String>,
     /// The line of migrations that the folder is. Absent for the default one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub line: Option<String>,

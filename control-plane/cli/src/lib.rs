@@ -30,6 +30,7 @@ mod moves;
 mod operator;
 mod output;
 mod pgbouncer;
+mod placeholders;
 mod query;
 pub mod rollout;
 mod service_token;

@@ -16,7 +16,7 @@ use crate::{
     command::Command,
     flags::flags,
     output::{Failure, Output, table, tell},
-    rollout,
+    placeholders, rollout,
 };
 
 #[derive(clap::Args)]
@@ -25,7 +25,7 @@ pub struct Arguments {
     #[arg(required_unless_present = "command")]
     dir: Option<PathBuf>,
     /// Migrate with this shell command instead, such as 'python manage.py migrate'. It runs here, with DATABASE_URL
-    #[arg(long, value_name = "SHELL TEXT", value_parser = shell_text, conflicts_with_all = ["dir", "allow_late", "amend", "detach"])]
+    #[arg(long, value_name = "SHELL TEXT", value_parser = shell_text, conflicts_with_all = ["dir", "allow_late", "amend", "placeholder", "detach"])]
     command: Option<String>,
     /// The line of migrations, for a service that releases on its own into the same tenants [default: the default line]
     #[arg(long, value_name = "NAME")]
@@ -42,6 +42,9 @@ pub struct Arguments {
     /// Accept a new text of this applied file, for the tenants that have not run it
     #[arg(long, value_name = "FILE")]
     amend: Vec<String>,
+    /// Fill in Flyway's ${NAME}; also from FLYWAY_PLACEHOLDERS_NAME, and the folder's flyway.conf or flyway.toml
+    #[arg(long, value_name = "NAME=VALUE", value_parser = placeholders::flag)]
+    placeholder: Vec<(String, String)>,
     /// Return as soon as the rollout has started
     #[arg(long)]
     detach: bool,
@@ -88,12 +91,18 @@ pub(crate) fn shell_text(text: &str) -> Result<String, &'static str> {
     if text.trim().is_empty() { Err("the command is empty") } else { Ok(text.to_owned()) }
 }
 
-pub fn read(dir: &std::path::Path) -> Result<Vec<tenantry_migrations::File>, Failure> {
+fn read(dir: &std::path::Path) -> Result<Vec<tenantry_migrations::File>, Failure> {
     read_folder(dir).map_err(|problem| ErrorBody::problems("bad_folder", vec![problem]).into())
 }
 
+/// What `migrate DIR` submits when it has no flag.
+pub fn plain_submission(dir: &std::path::Path) -> Result<Submission, Failure> {
+    Ok(Submission { files: read(dir)?, placeholders: placeholders::gather(dir, Vec::new())?, ..Submission::default() })
+}
+
 pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Result<(), Failure> {
-    let Arguments { dir, command, line, dry_run, rehearse, allow_late, amend, detach, options } = arguments;
+    let Arguments { dir, command, line, dry_run, rehearse, allow_late, amend, placeholder, detach, options } =
+        arguments;
     let mode = match (dry_run, rehearse) {
         (true, _) => Mode::DryRun,
         (_, true) => Mode::Rehearse,
@@ -112,6 +121,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         mode,
         allow_late,
         amend: amend.into_iter().map(inside).collect(),
+        placeholders: placeholders::gather(&dir, placeholder)?,
         line,
         options: options.into(),
     };

@@ -45,7 +45,7 @@ pub struct Arguments {
 pub async fn run(Arguments { migrations, data_dir, mut settings }: Arguments, output: &Output) -> Result<(), Failure> {
     let _traces = tenantry_server::start_logging(&settings)?;
     let mut stop = std::pin::pin!(serve::stop_signal()?);
-    let own_files = migrations.as_deref().map(migrate::read).transpose()?;
+    let own_files = migrations.as_deref().map(migrate::plain_submission).transpose()?;
     let folder = Folder::open(data_dir, migrations.as_deref())?;
     settings.access.log_messages = true;
     settings.backup_url.get_or_insert_with(|| StoreUrl::Folder(folder.path.join("backups")));

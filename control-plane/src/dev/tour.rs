@@ -45,18 +45,20 @@ fn failed(error: impl Into<tenantry_tenant_schema::Error>) -> Failure {
 }
 
 impl Tour<'_> {
-    pub async fn prepare(&self, own_files: Option<Vec<File>>, state: &mut State) -> Result<(), Failure> {
+    pub async fn prepare(&self, own_files: Option<Submission>, state: &mut State) -> Result<(), Failure> {
         let client = self.client;
         let demo = || {
-            DEMO.map(|(path, text)| File { path: path.into(), text: Some(text.into()), unreadable_line: None }).to_vec()
+            let files =
+                DEMO.map(|(path, text)| File { path: path.into(), text: Some(text.into()), unreadable_line: None });
+            Submission { files: files.to_vec(), ..Submission::default() }
         };
         // The user may have rolled out more on top of the demo's migrations.
         let has_release = client.data::<FleetStatus>(client.get(&["status"])).await?.version.is_some();
-        let Some(files) = own_files.or_else(|| (!has_release).then(demo)) else {
+        let Some(submission) = own_files.or_else(|| (!has_release).then(demo)) else {
             return self.create_tenants(state).await;
         };
         let migrated = async {
-            match migrate::submit(&Submission { files, ..Submission::default() }, client).await?.rollout {
+            match migrate::submit(&submission, client).await?.rollout {
                 Some(started) => rollout::verdict(&rollout::follow(started, client).await?),
                 None => Ok(()),
             }

@@ -174,7 +174,8 @@ pub async fn apply(
 
 /// How many of the release's versioned migrations the tenant has run. `None` if it has run others.
 pub async fn observe(client: &Client, placement: &Placement, release: &Release) -> Result<Option<usize>, Failure> {
-    let histories = Histories::lock(Tenant { client, placement, options: ApplyOptions::default(), home: None }, release).await;
+    let histories =
+        Histories::lock(Tenant { client, placement, options: ApplyOptions::default(), home: None }, release).await;
     client.batch_execute("DISCARD ALL").await?;
     Ok(histories?.applied())
 }

@@ -4,6 +4,7 @@ mod drizzle;
 pub(crate) mod line_ends;
 mod nested;
 mod numbered;
+mod placeholders;
 mod prefixed;
 mod sections;
 
@@ -41,6 +42,8 @@ pub(crate) struct Source {
     pub sql: String,
     /// What tenantry 0.1.0 read, if that differs: it took every carriage return for a line end, and saw markers in values.
     pub former_sql: Option<String>,
+    /// If it has placeholders: its text before they were filled in.
+    pub unfilled_sql: Option<String>,
     pub no_transaction: bool,
     pub order: Order,
 }
@@ -146,6 +149,7 @@ impl Reader {
             path: path.into(),
             sql,
             former_sql,
+            unfilled_sql: None,
             no_transaction,
             order: Order::Versioned,
         });

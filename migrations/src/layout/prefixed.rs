@@ -1,7 +1,6 @@
 //! refinery and Flyway: `V1__name.sql`, in any subfolder.
 
-use super::{Layout, Number, Order, Reader, sql_stem};
-use crate::Finding;
+use super::{Layout, Number, Order, Reader, placeholders::fill_schema, sql_stem};
 
 struct Name {
     version: Vec<Number>,
@@ -82,27 +81,9 @@ pub(super) fn read(reader: &mut Reader) -> Option<Layout> {
                     'U' => Order::Unversioned,
                     _ => Order::Versioned,
                 };
-                source.former_sql.as_mut().and_then(fill_placeholders);
-                let unfilled = fill_placeholders(&mut source.sql).filter(|_| flyway);
-                reader.warnings.extend(
-                    unfilled.map(|line| Finding::new(path, "placeholders such as ${name} are not filled in").at(line)),
-                );
+                source.former_sql.iter_mut().chain([&mut source.sql]).for_each(fill_schema);
             }
         }
     }
     Some(if flyway { Layout::Flyway } else { Layout::Refinery })
-}
-
-/// Fills in the placeholder for the schema. Returns the line of the first other one.
-fn fill_placeholders(sql: &mut String) -> Option<u32> {
-    const SCHEMA: &str = "${flyway:defaultSchema}";
-    if sql.contains(SCHEMA) {
-        *sql = sql.replace(&format!("\"{SCHEMA}\"."), "").replace(&format!("{SCHEMA}."), "").replace(SCHEMA, "public");
-    }
-    let is_name = |name: &str| {
-        !name.is_empty() && name.chars().all(|letter| letter.is_ascii_alphanumeric() || "_:.-".contains(letter))
-    };
-    let mut openings = sql.match_indices("${").map(|(at, _)| at);
-    let at = openings.find(|at| sql[at + 2..].split_once('}').is_some_and(|(name, _)| is_name(name)))?;
-    Some(1 + crate::text::newlines(&sql[..at]))
 }

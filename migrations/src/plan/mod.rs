@@ -76,6 +76,12 @@ pub fn plan(
         if let Some(former) = source.former_sql.take().filter(|former| is_known(former)) {
             misreads.insert(source.key.clone(), misread(source, &former));
             source.sql = former;
+        } else if !is_known(&source.sql)
+            && let Some(unfilled) = source.unfilled_sql.take_if(|unfilled| is_known(unfilled))
+        {
+            let message = "was applied with its placeholders as they are written, and new tenants get the same";
+            misreads.insert(source.key.clone(), Finding::new(&source.path, message).help("correct that in a new file"));
+            source.sql = unfilled;
         }
     }
 
@@ -195,8 +201,9 @@ fn keep(
     if changed.is_empty() {
         return Ok((entry, source.sql));
     }
+    let values = if source.unfilled_sql.is_some() { " and the values of its placeholders" } else { "" };
     let help = format!(
-        "restore the file, and put the change in a new one; if some tenants cannot run the old text, pass --amend {}",
+        "restore the file{values}, and put the change in a new one; if some tenants cannot run the old text, pass --amend {}",
         source.path
     );
     Err(Finding::new(&source.path, format!("has changed since it was applied to {}", tenants(&changed))).help(help))

@@ -10,7 +10,7 @@ use tenantry_api_types::{
 use tenantry_catalog::{Code, Error, Lock, Result};
 use tenantry_fleet::releases::{self, StoredRelease};
 use tenantry_migrations::{
-    Applied, DEFAULT_LINE, Entry, File, Finding, Folder, PlanOptions, Release,
+    Applied, DEFAULT_LINE, Entry, Finding, Folder, PlanOptions, Release,
     lines::{self, MAX_LINES},
 };
 
@@ -41,12 +41,14 @@ struct Positions {
 }
 
 pub async fn submit(cx: &Context, submission: Submission) -> Result<Submitted> {
-    let Submission { files, mode, allow_late, amend, line, options } = submission;
+    let Submission { files, mode, allow_late, amend, placeholders, line, options } = submission;
     let line = check(cx, line.as_deref(), &options).await?;
     let positions = Positions::read(cx, line.clone(), mode).await?;
     let (current, last_rollout) = (positions.current.id, positions.last_rollout);
     let plan_options = PlanOptions { allow_late, amend, line: Some(line.clone()).filter(|line| line != DEFAULT_LINE) };
-    let planning = tokio::task::spawn_blocking(move || positions.plan(files, &plan_options, mode));
+    let planning = tokio::task::spawn_blocking(move || {
+        positions.plan(Folder::recognise(files)?.fill_placeholders(&placeholders)?, &plan_options, mode)
+    });
     let (release, plan, is_current) = planning.await?.map_err(|problems| Error::problems("bad_folder", problems))?;
     if mode == Mode::DryRun || (is_current && plan.tenants == 0) {
         return Ok(Submitted { plan, rollout: None });
@@ -172,8 +174,12 @@ impl Positions {
     }
 
     /// Also tells whether the release is the current one.
-    fn plan(&self, files: Vec<File>, options: &PlanOptions, mode: Mode) -> Result<(Release, Plan, bool), Vec<Finding>> {
-        let mut folder = Folder::recognise(files)?;
+    fn plan(
+        &self,
+        mut folder: Folder,
+        options: &PlanOptions,
+        mode: Mode,
+    ) -> Result<(Release, Plan, bool), Vec<Finding>> {
         let layout = folder.layout;
         let mut warnings = std::mem::take(&mut folder.warnings);
         let current = &self.current.entries();
