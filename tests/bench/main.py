@@ -19,6 +19,7 @@ from checks import BrokenError
 from measure_backup import backup
 from measure_bodies import bodies
 from measure_clients import clients
+from measure_command import command
 from measure_data_api import page, subscriptions
 from measure_fleet import drift, large_rollout, memory, rollout
 from measure_gateway import gateway
@@ -42,6 +43,7 @@ MEASUREMENTS: dict[str, Callable[[Options], list[Row]]] = {
     "import": import_tenants,
     "rollout": rollout,
     "large-rollout": large_rollout,
+    "command": command,
     "reads": reads,
     "gateway": gateway,
     "clients": clients,

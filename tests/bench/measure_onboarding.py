@@ -21,14 +21,19 @@ class Times:
 
 def onboarding(options: Options) -> list[Row]:
     progress("onboarding from spares")
-    modes: dict[Isolation, Times] = {"database": Times(), "schema": Times()}
     with serve(options, spares=options.spares) as server:
         server.cli("migrate", workload.write(server.postgres.folder / "migrations"))
-        for n in range(options.repeats * (1 if options.quick else 5)):
-            for isolation, times in modes.items():
-                server.settle()
-                _onboard(server, f"{isolation}-{n}", isolation, times)
-        expect("tenants that were built, and not spares", server.cli("job", "list", "--kind", "create-tenant"), [])
+        return time_onboarding(options, server, "onboarding")
+
+
+def time_onboarding(options: Options, server: Server, title: str) -> list[Row]:
+    modes: dict[Isolation, Times] = {"database": Times(), "schema": Times()}
+    for n in range(options.repeats * (1 if options.quick else 5)):
+        for isolation, times in modes.items():
+            server.settle()
+            _onboard(server, f"{isolation}-{n}", isolation, times)
+    expect("tenants that were built, and not spares", server.cli("job", "list", "--kind", "create-tenant"), [])
+    server.settle()
 
     def row(name: str, theirs: list[float], ours: list[float], target: Target | None) -> Row:
         return ratio(name, per_repeat(theirs, options.repeats), per_repeat(ours, options.repeats), target)
@@ -36,7 +41,7 @@ def onboarding(options: Options) -> list[Row]:
     peer = time_peer(options)
     rows = []
     for isolation, times in modes.items():
-        name = f"onboarding a {isolation}: django-tenants"
+        name = f"{title} a {isolation}: django-tenants"
         rows += [
             row(f"{name} / POST to first read", peer.create_ms, times.first_read_ms, TARGET),
             row(f"{name} / POST alone", peer.create_ms, times.post_ms, TARGET),

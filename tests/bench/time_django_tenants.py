@@ -19,6 +19,7 @@ from pathlib import Path
 from urllib.parse import urlparse
 
 import workload
+from django_project import write_app, write_migration
 
 MODELS = """
 from django_tenants.models import DomainMixin, TenantMixin
@@ -27,24 +28,12 @@ class Domain(DomainMixin): pass
 """
 
 
-def write_migration(root: Path, n: int, sql: str) -> None:
-    after = [("app", f"{n - 1:04}_m")] if n > 1 else []
-    (root / "app/migrations" / f"{n:04}_m.py").write_text(
-        "from django.db import migrations\n"
-        "class Migration(migrations.Migration):\n"
-        f"    dependencies = {after!r}\n"
-        f"    operations = [migrations.RunSQL({sql!r})]\n"
-    )
-    importlib.invalidate_caches()
-
-
 def write_project(root: Path) -> None:
-    for package in ("app", "app/migrations", "customers", "customers/migrations"):
+    write_app(root)
+    for package in ("customers", "customers/migrations"):
         (root / package).mkdir()
         (root / package / "__init__.py").touch()
     (root / "customers/models.py").write_text(MODELS)
-    for n, sql in enumerate(workload.migrations(), start=1):
-        write_migration(root, n, sql)
     sys.path.insert(0, str(root))
 
 
@@ -107,6 +96,7 @@ def main(url: str, tenants: int, repeats: int) -> None:
         changed, unchanged = [], []
         for n in range(1, repeats + 1):
             write_migration(root, workload.TABLES + n, workload.CHANGE.format(column=f"note_{n}"))
+            importlib.invalidate_caches()
             changed.append(migrate_fleet())
             unchanged.append(migrate_fleet())
     times = {"create_ms": migrated, "create_by_clone_ms": cloned, "change_ms": changed, "nothing_to_do_ms": unchanged}
