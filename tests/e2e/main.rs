@@ -12,6 +12,7 @@ mod backup_faults;
 mod backups;
 mod clients;
 mod clusters;
+mod commands;
 mod configuration;
 mod console;
 mod copies;

@@ -1,0 +1,268 @@
+//! `migrate --command`, with a tool that is written here. `frameworks.rs` has the real ones.
+
+mod crashes;
+mod lines;
+mod tool;
+
+use serde_json::{Value, json};
+use tool::Tool;
+
+use crate::harness::*;
+
+const COUNTERS: &str =
+    "CREATE TABLE counters (id serial PRIMARY KEY, count int NOT NULL, since timestamptz DEFAULT now());
+                        INSERT INTO counters (count) VALUES (0);";
+/// Running it twice shows.
+const COUNT: &str = "UPDATE counters SET count = count + 1";
+const COUNTED: &str = "SELECT count FROM counters";
+
+/// The database tenant `acme` and the schema tenant `globex`, on a release of one command.
+async fn start(setup: Setup) -> (World, Tool) {
+    let world = setup.empty().await;
+    let tool = Tool::new(&world, "tool");
+    tool.write("1.sql", COUNTERS);
+    assert_eq!(tool.migrate(&world, "").await.ok().json()["version"], "command-1");
+    world.create_both().await;
+    assert_eq!(tool.runs(), "trial trial");
+    (world, tool)
+}
+
+async fn behind(world: &World) -> String {
+    let tenants = world.json("tenant list").await;
+    let behind = tenants.as_array().unwrap().iter().filter(|tenant| tenant["behind"] == true);
+    behind.map(|tenant| text(&tenant["slug"])).collect::<Vec<_>>().join(" ")
+}
+
+async fn assert_clean(world: &World) {
+    assert_eq!((behind(world).await.as_str(), world.json("drift").await), ("", json!([])));
+    assert_eq!(world.postgres.value(r"SELECT count(*) FROM pg_roles WHERE rolname LIKE '%\_command'").await, "0");
+}
+
+on_every_cluster!(a_command_makes_a_release_and_then_runs_for_each_tenant);
+async fn a_command_makes_a_release_and_then_runs_for_each_tenant(setup: Setup) {
+    let (world, tool) = start(setup).await;
+    let idle = tool.migrate(&world, "").await.ok();
+    assert_eq!((idle.counts(), tool.runs().as_str(), idle.stderr.as_str()), ((0, 0), "trial", ""));
+
+    world.sql("acme", "UPDATE counters SET count = 10").await;
+    world.json("tenant suspend globex").await;
+    tool.write("2.sql", &format!("{COUNT}; CREATE TABLE later (id serial); GRANT ALL ON later TO PUBLIC"));
+    let plan = tool.migrate(&world, "--dry-run").await.ok().json();
+    assert_eq!(
+        (&plan["version"], &plan["total"], tool.runs().as_str()),
+        (&json!("command-2"), &json!(2), "trial trial")
+    );
+    assert_eq!(world.version("acme").await, "command-1");
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (2, 0));
+    assert_eq!(tool.runs(), "acme globex trial trial");
+    assert_eq!(world.json("tenant resume globex").await["version"], "command-2");
+
+    world.create("initech", "database").await;
+    world.create("umbrella", "schema").await;
+    for (slug, count) in [("acme", "11"), ("globex", "1"), ("initech", "1"), ("umbrella", "1")] {
+        assert_eq!(world.sql(slug, COUNTED).await, count);
+        assert_eq!(world.sql(slug, "INSERT INTO counters (count) VALUES (5) RETURNING id").await, "2");
+        assert_eq!(world.sql(slug, "INSERT INTO later DEFAULT VALUES RETURNING id").await, "1");
+        assert_eq!(world.sql(slug, "SELECT has_table_privilege('public', 'later', 'SELECT')").await, "f");
+    }
+    assert_eq!(tool.runs(), "");
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_value_that_differs_from_run_to_run_is_refused() {
+    let (world, tool) = start(Setup::default()).await;
+    for (sql, words) in [
+        ("CREATE TABLE keys AS SELECT 1 AS id, md5(random()::text) AS secret", "the values of keys.secret"),
+        ("\\getenv slug TENANT_SLUG\nCREATE TABLE sites AS SELECT :'slug' AS name", "the values of sites.name"),
+        ("SELECT format('CREATE TABLE t (key text DEFAULT %L)', random()) \\gexec", "`CREATE TABLE public.t`"),
+        ("SELECT 1 / 0", "division by zero"),
+    ] {
+        tool.write("2.sql", sql);
+        tool.migrate(&world, "").await.refused(&[words, "no tenant was changed"]);
+        assert!(!tool.runs().contains("acme"));
+    }
+    assert_eq!(world.json("status").await["version"], "command-1");
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_command_that_does_not_do_what_the_release_did_is_not_believed() {
+    let (world, tool) = start(Setup::default()).await;
+    world.json("tenant pin acme").await;
+    tool.write("2.sql", COUNT);
+    assert_eq!(tool.migrate(&world, "").await.ok().json()["pinned"], 1);
+    assert_eq!(behind(&world).await, "acme");
+    world.json("tenant unpin acme").await;
+
+    // An older checkout exits with 0.
+    tool.remove("2.sql");
+    assert_eq!(tool.migrate(&world, "").await.refused(&["lacks 2.sql in tool_migrations"]).counts(), (0, 1));
+    assert_eq!(behind(&world).await, "acme");
+    world.run("drift").await.refused(&["acme was not checked"]);
+    tool.write("2.sql", COUNT);
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (1, 0));
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_failure_keeps_the_output_and_no_secret() {
+    let (world, _) = start(Setup::default()).await;
+    let command = r#"echo first; echo "$DATABASE_URL [$TENANTRY_TOKEN]"; head -c 300000 /dev/zero | tr '\0' x; echo last; exit 3"#;
+    let migrate = async |command| Ran::of(world.command().args(["migrate", "--command", command])).await;
+    let failed = migrate(command).await.refused(&["exit status: 3", "first", "last", "_command:…@", "[]"]);
+    assert!(failed.stderr.len() < 9000);
+    migrate("no-such-program").await.refused(&["exit status: 127", "not found"]);
+    assert_eq!(migrate(" ").await.code, Some(2));
+    let idle = Ran::of(world.command().args(["migrate", "--line", "other", "--command", "true"])).await.ok();
+    assert!(idle.stderr.contains("check that it connects to DATABASE_URL"), "{idle:?}");
+    assert!(!world.server.log().contains("postgresql://"));
+}
+
+#[tokio::test]
+async fn canaries_waves_and_backups_hold_for_a_command() {
+    let store = tempfile::tempdir().unwrap();
+    let (world, tool) = start(Setup::default().with_store(store.path())).await;
+    world.create("initech", "schema").await;
+    world.json("tenant set acme --label early").await;
+    world.json("tenant set initech --label early").await;
+    world.sql("initech", "UPDATE counters SET count = -1").await;
+    tool.write("2.sql", "ALTER TABLE counters ADD CHECK (count >= 0)");
+    let failed = tool.migrate(&world, "--canary early").await.refused(&["1 of 2 canaries failed", "is violated"]);
+    assert_eq!(failed.json()["failures"][0]["tenants"][0]["slug"], "initech");
+    assert_eq!((world.version("acme").await, world.version("globex").await), (json!("command-2"), json!("command-1")));
+    assert_eq!(behind(&world).await, "initech");
+
+    // The release that acme has run as a canary never becomes current.
+    world.sql("initech", "UPDATE counters SET count = 0").await;
+    tool.write("3.sql", COUNT);
+    let paused = tool.migrate(&world, "--canary early --confirm-waves --backup").await.ok();
+    assert_eq!((paused.counts(), &paused.json()["status"]), ((2, 0), &json!("paused")));
+    assert_eq!(world.backups("globex").await.len(), 1);
+    tool.migrate(&world, "").await.refused(&["paused", "rollout resume --command"]);
+    assert_eq!(world.json("rollout resume").await["status"], "waiting");
+    world.write("V1__notes.sql", NOTES);
+    world.migrate("").await.refused(&["waiting for its command"]);
+    Ran::of(world.command().args(["migrate", "--command", "true"])).await.refused(&["not started with this command"]);
+    assert_eq!(tool.resume(&world, "").await.ok().counts(), (3, 0));
+    for slug in ["acme", "globex", "initech"] {
+        assert_eq!((world.sql(slug, COUNTED).await.as_str(), world.version(slug).await), ("1", json!("command-2")));
+    }
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_locked_tenant_is_tried_again_and_holds_up_no_other() {
+    let (world, tool) = start(Setup::default()).await;
+    let holder = world.session("acme").await;
+    holder.batch_execute("BEGIN; TABLE counters").await.unwrap();
+    tool.write("2.sql", "ALTER TABLE counters ADD note text");
+    let failed = tool.migrate(&world, "--lock-timeout 50ms --lock-retry 0s").await.refused(&["lock timeout"]);
+    assert_eq!(failed.counts(), (1, 1));
+    tool.runs();
+
+    let let_go = async {
+        let mut runs = String::new();
+        eventually("a second try", async || {
+            runs += &tool.runs();
+            runs.matches("acme").count() > 1
+        })
+        .await;
+        holder.batch_execute("COMMIT").await.unwrap();
+    };
+    assert_eq!(tokio::join!(tool.migrate(&world, "--lock-timeout 50ms"), let_go).0.ok().counts(), (1, 0));
+}
+
+on_both_versions!(a_tenant_that_comes_back_behind_says_so_and_is_brought_up);
+async fn a_tenant_that_comes_back_behind_says_so_and_is_brought_up(setup: Setup) {
+    let store = tempfile::tempdir().unwrap();
+    let (world, tool) = start(setup.with_store(store.path())).await;
+    let backup = world.back_up("acme").await;
+    world.json("tenant delete globex --yes").await;
+    for file in ["2.sql", "3.sql"] {
+        tool.write(file, COUNT);
+        tool.migrate(&world, "").await.ok();
+    }
+    let restore = format!("backup restore acme --backup {backup} --yes");
+    for (command, slug) in [
+        ("tenant undelete globex", "globex"),
+        (&restore, "acme"),
+        (&format!("{restore} --as copy --isolation schema"), "copy"),
+    ] {
+        let back = world.run(command).await.ok();
+        assert!(back.stderr.contains(&format!("{slug} is behind")), "{back:?}");
+        assert_eq!((&back.json()["version"], world.sql(slug, COUNTED).await.as_str()), (&json!("command-1"), "0"));
+    }
+    assert_eq!((world.json("status").await["behind"].clone(), world.json("drift").await), (json!(3), json!([])));
+    tool.runs();
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (3, 0));
+    assert_eq!(tool.runs(), "acme copy globex trial");
+    for slug in ["acme", "copy", "globex"] {
+        assert_eq!(world.sql(slug, COUNTED).await, "2");
+    }
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_catalog_changes_from_a_folder_to_a_command_and_back() {
+    let world = Setup::default().start().await;
+    world.write("V2__private.sql", "CREATE TABLE ledger (id int); REVOKE DELETE ON ledger FROM shop;");
+    world.write("R__bodies.sql", "CREATE OR REPLACE VIEW bodies AS SELECT body FROM notes");
+    world.migrate("").await.ok();
+    world.create_both().await;
+    world.json("tenant pin globex").await;
+    let tool = Tool::new(&world, "tool");
+    tool.write("1.sql", &format!("{COUNTERS} ALTER TABLE notes ADD title text"));
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (1, 0));
+
+    world.remove("V1__notes.sql");
+    world.write("V3__count.sql", COUNT);
+    assert_eq!(world.migrate("").await.ok().counts(), (1, 0));
+    world.json("tenant unpin globex").await;
+    world.migrate("").await.refused(&["command-1", "tenantry migrate --command"]);
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (1, 0));
+
+    world.create("initech", "database").await;
+    world.create("umbrella", "schema").await;
+    for slug in ["acme", "globex", "initech", "umbrella"] {
+        assert_eq!((world.sql(slug, COUNTED).await.as_str(), world.version(slug).await), ("1", json!("3")));
+        assert!(refusal(&*world.session(slug).await, "DELETE FROM ledger").await.contains("permission denied"));
+        world.sql(slug, "INSERT INTO notes (title) VALUES ('a'); TABLE bodies").await;
+    }
+    assert_clean(&world).await;
+    world.write("V2__private.sql", "SELECT");
+    world.migrate("").await.refused(&["V2__private.sql", "has changed"]);
+}
+
+#[tokio::test]
+async fn a_command_gets_the_extensions_that_the_fleet_allows() {
+    let (world, tool) =
+        start(Setup::on(15, Admin::Superuser).with("TENANTRY_EXTENSIONS", "trusted,pg_buffercache")).await;
+    tool.write("2.sql", "CREATE EXTENSION IF NOT EXISTS pg_visibility");
+    tool.migrate(&world, "").await.refused(&["pg_visibility", "TENANTRY_EXTENSIONS"]);
+    let extensions = "CREATE EXTENSION IF NOT EXISTS citext; CREATE EXTENSION IF NOT EXISTS pg_buffercache;";
+    tool.write("2.sql", &format!("{extensions} CREATE TABLE mails AS SELECT 'A@b'::citext AS mail"));
+    assert_eq!(tool.migrate(&world, "--rehearse").await.ok().counts(), (2, 0));
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (2, 0));
+    world.create("initech", "database").await;
+    world.create("umbrella", "schema").await;
+    for slug in ["acme", "globex", "initech", "umbrella"] {
+        assert_eq!(world.sql(slug, "SELECT count(*) FROM mails WHERE mail = 'a@B'").await, "1");
+    }
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_tenant_that_is_being_created_gets_the_release_that_overtakes_it() {
+    let (world, tool) = start(Setup::default()).await;
+    world.failpoints("create-tenant/activate=hold");
+    let release = async {
+        world.job_at("create-tenant", "activate").await;
+        tool.write("2.sql", COUNT);
+        tool.migrate(&world, "").await.ok();
+        world.failpoints("");
+    };
+    let (created, ()): (Value, ()) = tokio::join!(world.create("late", "schema"), release);
+    assert_eq!((&created["version"], world.sql("late", COUNTED).await.as_str()), (&json!("command-2"), "1"));
+    assert_clean(&world).await;
+}
