@@ -32,12 +32,11 @@ pub mod text;
 
 pub use access::Narrowing;
 pub use apply::{ApplyOptions, Cause, Failure, History, apply, is_bookkeeping, observe, record_command, review};
-pub use command::{CommandEntry, Dump, Marks, command_digest};
+pub use command::{Dump, Marks, command_digest};
 pub use finding::Finding;
 pub use folder::{File, MAX_FILE_BYTES, MAX_FOLDER_BYTES, read_folder};
 pub use layout::{Folder, Layout};
-pub use lines::DEFAULT_LINE;
 pub use lint::lint;
 pub use plan::{Applied, PlanOptions, plan};
-pub use release::{Entry, Migration, Release};
+pub use release::{CommandEntry, DEFAULT_LINE, Entry, Migration, Release};
 pub use script::WantedExtension;

@@ -7,10 +7,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 
 use tenantry_tenant_schema::HISTORY_TABLE;
 
-use crate::Entry;
+use crate::{DEFAULT_LINE, Entry};
 
-/// The line of a release that names none.
-pub const DEFAULT_LINE: &str = "default";
 pub const MAX_LINES: usize = 32;
 const MAX_NAME_BYTES: usize = 30;
 

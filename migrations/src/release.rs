@@ -7,10 +7,13 @@ use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Ident, Isolation};
 
 use crate::{
-    CommandEntry, DEFAULT_LINE, Finding, Layout, WantedExtension,
+    Finding, Layout, WantedExtension,
     access::{self, Narrowing, ParsedFile, Rules},
     script::{self, Script},
 };
+
+/// The line of a release that names none.
+pub const DEFAULT_LINE: &str = "default";
 
 pub(crate) fn sha256<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> String {
     let mut context = Context::new(&SHA256);
@@ -44,6 +47,15 @@ pub struct Entry {
     /// Set if a command makes this migration. Its SQL is then a dump, which only new storage runs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub command: Option<CommandEntry>,
+}
+
+/// What a release says of a command, besides its dump.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CommandEntry {
+    /// A digest of the migrations that the dump contains.
+    pub follows: String,
+    /// What shows that a tenant has run it.
+    pub marks: Vec<String>,
 }
 
 impl Entry {

@@ -9,7 +9,7 @@ use crate::{
     client::Client,
     flags::flags,
     output::{Failure, Output, progress, table, tell},
-    rollout,
+    rollout_progress,
 };
 
 flags! {
@@ -47,9 +47,12 @@ pub async fn status(client: &Client, output: &Output) -> Result<(), Failure> {
             text += &format!("\n\nBehind: {}. `tenantry tenant list` marks them.", counted(status.behind, "tenant"));
         }
         if !status.failures.is_empty() {
-            text += &format!("\n\nFailures:{}", rollout::causes(&status.failures, None));
+            text += &format!("\n\nFailures:{}", rollout_progress::causes(&status.failures, None));
         }
-        status.rollouts.iter().fold(text, |text, under_way| format!("{text}\n\n{}", rollout::summary(under_way)))
+        status
+            .rollouts
+            .iter()
+            .fold(text, |text, under_way| format!("{text}\n\n{}", rollout_progress::summary(under_way)))
     });
     Ok(())
 }

@@ -13,10 +13,10 @@ use tenantry_settings::milliseconds;
 
 use crate::{
     client::Client,
-    command::Command,
+    command::{Command, shell_text},
     flags::flags,
     output::{Failure, Output, table, tell},
-    placeholders, rollout,
+    placeholders, rollout_progress,
 };
 
 #[derive(clap::Args)]
@@ -87,10 +87,6 @@ flags! {
     }
 }
 
-pub(crate) fn shell_text(text: &str) -> Result<String, &'static str> {
-    if text.trim().is_empty() { Err("the command is empty") } else { Ok(text.to_owned()) }
-}
-
 fn read(dir: &std::path::Path) -> Result<Vec<tenantry_migrations::File>, Failure> {
     read_folder(dir).map_err(|problem| ErrorBody::problems("bad_folder", vec![problem]).into())
 }
@@ -132,7 +128,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
             format!(
                 "Nothing to migrate: version {} is current.{}",
                 word(&plan.version),
-                rollout::left_behind(plan.pinned)
+                rollout_progress::left_behind(plan.pinned)
             )
         };
         output.show(&result, |_| {
@@ -141,12 +137,12 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         return Ok(());
     };
     if !detach {
-        rollout = rollout::follow(rollout, client).await?;
+        rollout = rollout_progress::follow(rollout, client).await?;
     }
     let mut result = json!(rollout);
     result["plan"] = json!(plan);
-    output.show(&result, |_| rollout::summary(&rollout));
-    rollout::verdict(&rollout)
+    output.show(&result, |_| rollout_progress::summary(&rollout));
+    rollout_progress::verdict(&rollout)
 }
 
 /// Waits its turn behind another rollout, and prints the plan's warnings.
@@ -159,26 +155,26 @@ pub async fn submit(submission: &Submission, client: &Client) -> Result<Submitte
             }
             Err(failure) => failure,
         };
-        let Some(other) = rollout::in_the_way(&failure, client).await? else { return Err(failure) };
-        rollout::wait_behind(other, failure, client).await?;
+        let Some(other) = rollout_progress::in_the_way(&failure, client).await? else { return Err(failure) };
+        rollout_progress::wait_behind(other, failure, client).await?;
     }
 }
 
 fn report_command(rollout: &Rollout, dry_run: bool, output: &Output) -> Result<(), Failure> {
     rollout.warnings.iter().for_each(|warning| tell("warning", warning, None));
-    let (version, pinned) = (rollout::version(rollout), rollout::left_behind(rollout.pinned));
+    let (version, pinned) = (rollout_progress::version(rollout), rollout_progress::left_behind(rollout.pinned));
     output.show(rollout, |rollout| match rollout.status {
-        _ if rollout::is_idle(rollout) && rollout.version.is_none() => format!("Nothing to migrate.{pinned}"),
-        _ if rollout::is_idle(rollout) => format!("Nothing to migrate: version {version} is current.{pinned}"),
+        _ if rollout_progress::is_idle(rollout) && rollout.version.is_none() => format!("Nothing to migrate.{pinned}"),
+        _ if rollout_progress::is_idle(rollout) => format!("Nothing to migrate: version {version} is current.{pinned}"),
         RolloutStatus::Finished if dry_run => {
             format!(
                 "Would migrate {} to version {version}. Nothing was changed.{pinned}",
                 counted(rollout.total, "tenant")
             )
         }
-        _ => rollout::summary(rollout),
+        _ => rollout_progress::summary(rollout),
     });
-    rollout::verdict(rollout)
+    rollout_progress::verdict(rollout)
 }
 
 fn warn(plan: &Plan) {
@@ -206,6 +202,6 @@ fn describe(plan: &Plan) -> String {
         counted(plan.tenants, "tenant"),
         word(&plan.version),
         word(&plan.layout),
-        rollout::left_behind(plan.pinned)
+        rollout_progress::left_behind(plan.pinned)
     )
 }

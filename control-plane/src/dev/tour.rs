@@ -13,7 +13,7 @@ use tenantry_api_types::{
     words::word,
 };
 use tenantry_catalog::Result;
-use tenantry_cli::{Client, Failure, Output, console, migrate, rollout, token};
+use tenantry_cli::{Client, Failure, Output, console, migrate, rollout_progress, token};
 use tenantry_migrations::File;
 use tenantry_tenant_schema::{Isolation, Login, OWN_TABLE_SQL, Session};
 
@@ -59,7 +59,7 @@ impl Tour<'_> {
         };
         let migrated = async {
             match migrate::submit(&submission, client).await?.rollout {
-                Some(started) => rollout::verdict(&rollout::follow(started, client).await?),
+                Some(started) => rollout_progress::verdict(&rollout_progress::follow(started, client).await?),
                 None => Ok(()),
             }
         };

@@ -9,21 +9,11 @@ mod marks;
 
 pub use dump::Dump;
 pub use marks::Marks;
-use serde::{Deserialize, Serialize};
 
-use crate::{DEFAULT_LINE, Entry, Layout, release::sha256};
+use crate::{CommandEntry, DEFAULT_LINE, Entry, Layout, release::sha256};
 
 /// The name of its row in the history table.
 pub(crate) const HISTORY_NAME: &str = "tenantry_command";
-
-/// What a release says of a command, besides its dump.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CommandEntry {
-    /// A digest of the migrations that the dump contains.
-    pub follows: String,
-    /// What shows that a tenant has run it.
-    pub marks: Vec<String>,
-}
 
 /// What stands for a command's text, which may hold a secret.
 pub fn command_digest(text: &str) -> String {

@@ -26,7 +26,7 @@ use uuid::Uuid;
 use crate::{
     client::Client,
     output::{Failure, progress, tell},
-    rollout,
+    rollout_progress,
 };
 
 /// How long a server may be silent, as during a restart, while no command is running.
@@ -39,6 +39,10 @@ pub struct Command<'a> {
     client: &'a Client,
     runner: Runner,
     running: Cell<usize>,
+}
+
+pub fn shell_text(text: &str) -> Result<String, &'static str> {
+    if text.trim().is_empty() { Err("the command is empty") } else { Ok(text.to_owned()) }
 }
 
 fn may_pass(failure: &Failure) -> bool {
@@ -60,11 +64,11 @@ impl<'a> Command<'a> {
             let failure = match client.data::<Rollout>(client.post(&["command-rollouts"], &submission)).await {
                 Ok(started) => {
                     let (rollout, _) = self.serve(started.id).await?;
-                    return Ok(taken_over.filter(|_| rollout::is_idle(&rollout)).unwrap_or(rollout));
+                    return Ok(taken_over.filter(|_| rollout_progress::is_idle(&rollout)).unwrap_or(rollout));
                 }
                 Err(failure) => failure,
             };
-            let Some(mut other) = rollout::in_the_way(&failure, client).await? else { return Err(failure) };
+            let Some(mut other) = rollout_progress::in_the_way(&failure, client).await? else { return Err(failure) };
             if other.command && matches!(other.status, RolloutStatus::Running | RolloutStatus::Waiting) {
                 match self.serve(other.id).await {
                     // The code here may be newer than that rollout's, so a rollout of its own follows.
@@ -78,7 +82,7 @@ impl<'a> Command<'a> {
                     Err(refusal) => return Err(refusal),
                 }
             }
-            rollout::wait_behind(other, failure, client).await?;
+            rollout_progress::wait_behind(other, failure, client).await?;
         }
     }
 
@@ -108,7 +112,7 @@ impl<'a> Command<'a> {
                     tell("note", "another command line has this rollout; this one goes on if that has gone", None)
                 });
             }
-            rollout::show_progress(&bar, &rollout);
+            rollout_progress::show_progress(&bar, &rollout);
             handles.extract_if(|run, _| !wanted.contains(run)).for_each(|(_, handle)| handle.abort());
             for run in wanted {
                 handles.entry(run).or_insert_with(|| {

@@ -8,7 +8,7 @@ use tenantry_fleet::{
     releases::{self, StoredRelease},
 };
 use tenantry_jobs::Stop;
-use tenantry_migrations::{Dump, Entry, MAX_FILE_BYTES, Marks, Migration};
+use tenantry_migrations::{Dump, Entry, Failure, MAX_FILE_BYTES, Marks, Migration};
 use tenantry_ops::copy::Source;
 use tenantry_tenant_schema::{Extension, Isolation};
 use tokio::io::AsyncReadExt;
@@ -87,12 +87,11 @@ impl RolloutRun<'_> {
         let slug = format!("trial-{:.8}", id.simple().to_string());
         let tenant = PlacedTenant { tenant_id: id.into(), slug, stored: stored.clone() };
         let ran = self.run_command(&self.run.cluster(stored.cluster_id).await?, &tenant).await?;
-        ran.map_err(|failure| match (failure.unreachable, failure.cause.detail) {
-            (true, _) => Stop::Trouble(failure.cause.message),
-            (false, output) => {
-                Stop::Failed([Some(failure.cause.message), output].into_iter().flatten().collect::<Vec<_>>().join("\n"))
-            }
-        })?;
+        if let Err(Failure { cause, unreachable, .. }) = ran {
+            // The output is kept apart from the cause, which is logged, since it may hold the application's secrets.
+            self.run.set_output(cause.detail).await?;
+            return Err(if unreachable { Stop::Trouble(cause.message) } else { Stop::Failed(cause.message) });
+        }
         self.read(stored, current).await
     }
 

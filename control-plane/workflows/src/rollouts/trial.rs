@@ -29,8 +29,7 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
         let tried = on_some_cluster(&context, (&current, &mut release)).await;
         tried.map_err(|stop| match stop {
             Stop::Failed(cause) => {
-                let (cause, output) = cause.split_at(cause.find('\n').unwrap_or(cause.len()));
-                Stop::Failed(format!("{cause} (in the trial on an empty tenant; no tenant was changed){output}"))
+                Stop::Failed(format!("{cause} (in the trial on an empty tenant; no tenant was changed)"))
             }
             other => other,
         })?;

@@ -75,6 +75,8 @@ pub(super) async fn progress(cx: &Context, id: JobId) -> Result<Rollout> {
     let Row { line, version, command, new_release, pause_requested, lacks_runner, total, pinned, tried, failed } =
         row.ok_or_else(|| Error::not_found("rollout", id))?;
     let rehearsal = job.kind == rehearsal::REHEARSE.name;
+    let trial_output = job.output.as_ref().and_then(|output| output.as_str()).map(|text| format!("\n{text}"));
+    let trial_output = trial_output.unwrap_or_default();
     let status = match job.status {
         // Only the clean-up is left, and it is waiting for a cluster.
         JobStatus::Queued | JobStatus::Running if job.is_settled() && job.error.is_some() => RolloutStatus::Failed,
@@ -101,7 +103,7 @@ pub(super) async fn progress(cx: &Context, id: JobId) -> Result<Rollout> {
         migrated: tried - failed,
         failed,
         pinned,
-        error: job.error,
+        error: job.error.map(|error| error + &trial_output),
         warnings: job.warnings,
         failures: Vec::new(),
         slowest: Vec::new(),
