@@ -44,10 +44,13 @@ fn describe(command: &Command, path: &str, page: &mut String) {
         "\n{level} {path}\n\n{}.\n",
         prose(command.get_long_about().or(command.get_about())).trim_end_matches('.')
     );
-    if command.has_subcommands() {
-        children(command).for_each(|child| describe(child, &format!("{path} {}", child.get_name()), page));
-        return;
+    if !command.is_subcommand_required_set() {
+        describe_usage(command, path, page);
     }
+    children(command).for_each(|child| describe(child, &format!("{path} {}", child.get_name()), page));
+}
+
+fn describe_usage(command: &Command, path: &str, page: &mut String) {
     let usage = command.clone().render_usage().to_string();
     *page += &format!("\n```text\n{}\n```\n", usage.trim_start_matches("Usage: "));
     let is_server = matches!(path, "serve" | "dev");

@@ -214,6 +214,11 @@ impl Release {
         })
     }
 
+    /// Whether a schema tenant runs another text than is written.
+    pub(crate) fn is_rewritten(&self) -> bool {
+        self.migrations.iter().flat_map(|migration| &migration.script.steps).any(|step| step.says_public)
+    }
+
     /// Whether it names a schema, and so expects a database tenant's extensions in `public`.
     pub fn names_schema(&self) -> bool {
         self.migrations

@@ -17,6 +17,7 @@ mod definition;
 mod error;
 mod names;
 mod placement;
+mod repair;
 mod secret;
 mod shape;
 pub mod sql;
@@ -33,6 +34,7 @@ pub use names::{
     literal,
 };
 pub use placement::{Adopted, Host, Isolation, Limits, Passwords, Placement, search_path};
+pub use repair::{Objects, Obstacle, Repair};
 pub use secret::{Secret, random_bytes};
 pub use shape::{Difference, Shape};
 pub use storage::{

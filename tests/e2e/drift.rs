@@ -2,7 +2,7 @@ use serde_json::json;
 
 use crate::harness::*;
 
-const OBJECTS: &str = "
+pub const OBJECTS: &str = "
     CREATE TYPE mood AS ENUM ('a');
     CREATE TABLE t (id int PRIMARY KEY, a int DEFAULT 1, b int NOT NULL, c int CONSTRAINT small CHECK (c < 9), d mood);
     CREATE INDEX by_a ON t (a);
@@ -12,7 +12,7 @@ const OBJECTS: &str = "
     ALTER TABLE t ENABLE ROW LEVEL SECURITY;
     CREATE POLICY p ON t TO CURRENT_USER USING (id > 0);";
 
-const CHANGES: [(&str, &str); 12] = [
+pub const CHANGES: [(&str, &str); 12] = [
     ("DROP TABLE notes", "missing table notes"),
     ("CREATE TABLE extra (id int)", "unexpected table extra"),
     ("ALTER TABLE t ADD e text", "unexpected column t.e: text"),

@@ -22,6 +22,7 @@ mod data_shapes;
 mod dev;
 mod doctor;
 mod drift;
+mod drift_fix;
 mod erasure;
 mod failover;
 mod faults;

@@ -17,7 +17,7 @@ pub struct Backup {
     pub tenant_id: TenantId,
     /// The tenant's slug at the time.
     pub slug: String,
-    /// `manual`, `scheduled`, `before-rollout`, `before-restore` or `before-purge`.
+    /// `manual`, `scheduled`, `before-rollout`, `before-restore`, `before-purge` or `before-fix`.
     pub reason: String,
     /// The moment that it holds.
     pub created_at: DateTime<Utc>,

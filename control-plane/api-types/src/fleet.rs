@@ -3,9 +3,12 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
-use crate::rollouts::{FailureGroup, Rollout};
+use crate::{
+    ids::BackupId,
+    rollouts::{FailureGroup, Rollout},
+};
 
 /// Some of the active and suspended tenants, or all of them.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
@@ -78,6 +81,52 @@ pub struct Drifted {
 pub struct Unchecked {
     pub slug: String,
     pub reason: String,
+}
+
+#[derive(Serialize, Deserialize, ToSchema, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct DriftPattern {
+    /// A name of up to 200 characters, in which `*` stands for any text and `?` for one character.
+    pub pattern: String,
+}
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct FixOptions {
+    /// Back the tenant up and run the statements, instead of only listing them.
+    pub apply: bool,
+    /// Also drop unexpected tables, columns, sequences and schemas, and change columns' types.
+    pub allow_data_loss: bool,
+}
+
+/// The output of a `fix-drift` job.
+#[derive(Default, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DriftFix {
+    pub slug: String,
+    /// For the tenant's owner, in one transaction.
+    pub statements: Vec<String>,
+    /// The differences whose statements lose data.
+    pub losses: Vec<String>,
+    /// The differences that have no statements.
+    pub left: Vec<Unfixed>,
+    /// Whether the statements have been run.
+    pub applied: bool,
+    /// The backup that was made before.
+    #[schema(value_type = Option<uuid::Uuid>)]
+    pub backup_id: Option<BackupId>,
+    /// What a check found at the end.
+    pub differences: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Unfixed {
+    pub difference: String,
+    pub reason: String,
+    /// Whether `allowDataLoss` is what it takes.
+    pub loses_data: bool,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]

@@ -16,6 +16,7 @@ pub enum Lock {
     Budget(ClusterId),
     NewClusters,
     Lobby,
+    DriftPatterns,
 }
 
 impl Lock {
@@ -28,6 +29,7 @@ impl Lock {
             Self::Budget(cluster) => (5, Uuid::from(cluster).as_u128() as i32),
             Self::NewClusters => (5, 0),
             Self::Lobby => (6, 0),
+            Self::DriftPatterns => (20, 0),
         }
     }
 

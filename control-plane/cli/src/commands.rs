@@ -7,9 +7,7 @@ use crate::{
     client::Client,
     cluster, console,
     discovery::Connection,
-    doctor, exec,
-    fleet::{self, SelectionFlags},
-    gateway, input, job, member, migrate, operator,
+    doctor, drift, exec, fleet, gateway, input, job, member, migrate, operator,
     output::{Failure, Output},
     pgbouncer, query, rollout, service_token, split, store, tenant, token, usage, user, webhook,
 };
@@ -31,8 +29,8 @@ pub enum Remote {
     Rollout(rollout::Command),
     /// Count tenants by version, and group their failures by cause
     Status,
-    /// Compare each tenant's schema with what its migrations should give
-    Drift(SelectionFlags),
+    /// Compare each tenant's schema with what its migrations should give, and fix it
+    Drift(drift::Arguments),
     /// Run one read-only query on every tenant
     Query(query::Arguments),
     /// Run a command once for each tenant, with its DATABASE_URL
@@ -107,7 +105,7 @@ pub async fn run_remote(command: Remote, output: &Output) -> Result<(), Failure>
         Remote::Migrate(arguments) => migrate::run(arguments, client, output).await,
         Remote::Rollout(command) => rollout::run(command, client, output).await,
         Remote::Status => fleet::status(client, output).await,
-        Remote::Drift(selection) => fleet::drift(selection.into(), client, output).await,
+        Remote::Drift(arguments) => drift::run(arguments, client, output).await,
         Remote::Query(arguments) => query::run(arguments, client, output).await,
         Remote::Exec(arguments) => exec::run(arguments, client, output).await,
         Remote::Backup(command) => backup::run(command, client, output).await,

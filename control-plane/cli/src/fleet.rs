@@ -1,14 +1,14 @@
-//! `status` and `drift`.
+//! `status`, and the flags that choose tenants.
 
 use tenantry_api_types::{
-    fleet::{DriftReport, FleetStatus, Selection, VersionCount},
+    fleet::{FleetStatus, Selection, VersionCount},
     words::{counted, word},
 };
 
 use crate::{
     client::Client,
     flags::flags,
-    output::{Failure, Output, progress, table, tell},
+    output::{Failure, Output, table},
     rollout_progress,
 };
 
@@ -55,25 +55,4 @@ pub async fn status(client: &Client, output: &Output) -> Result<(), Failure> {
             .fold(text, |text, under_way| format!("{text}\n\n{}", rollout_progress::summary(under_way)))
     });
     Ok(())
-}
-
-pub async fn drift(selection: Selection, client: &Client, output: &Output) -> Result<(), Failure> {
-    let spinner = progress("Checking for drift", None);
-    let DriftReport { checked, drifted, unchecked } = client.job_output(client.post(&["drift"], &selection)).await?;
-    drop(spinner);
-    output.show(&drifted, |drifted| match &drifted[..] {
-        [] => format!("No drift in {}.", counted(checked, "tenant")),
-        _ => drifted.iter().map(|tenant| format!("{}\n  {}\n", tenant.slug, tenant.differences.join("\n  "))).collect(),
-    });
-    for tenant in &unchecked {
-        tell("warning", format_args!("{} was not checked: {}", tenant.slug, tenant.reason), None);
-    }
-    match (drifted.len(), unchecked.len()) {
-        (0, 0) => Ok(()),
-        (0, unchecked) => {
-            Err(Failure::new("unchecked", format!("{} could not be checked", counted(unchecked, "tenant"))))
-        }
-        (drifted, _) => Err(Failure::new("drift", format!("drift in {drifted} of {}", counted(checked, "tenant")))
-            .help("repair a tenant through `tenantry tenant url SLUG --owner`, or all of them with a new migration")),
-    }
 }

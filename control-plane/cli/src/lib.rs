@@ -14,6 +14,7 @@ mod commands;
 pub mod console;
 pub mod discovery;
 mod doctor;
+mod drift;
 mod erase;
 mod exec;
 mod export;

@@ -9,6 +9,7 @@
 
 pub mod clusters;
 mod context;
+pub mod drift_patterns;
 pub mod gateways;
 pub mod leases;
 pub mod leftovers;

@@ -17,6 +17,7 @@ pub static ALL: &[&Definition<Run>] = &[
     &backups::VERIFY.definition,
     &clusters::REMOVE.definition,
     &drift::CHECK_DRIFT.definition,
+    &drift::FIX_DRIFT.definition,
     &moves::MOVE.definition,
     &moves::MOVE_MANY.definition,
     &moves::TIDY.definition,

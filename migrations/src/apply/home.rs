@@ -24,11 +24,10 @@ const OF_EXTENSIONS: &str = "
     WHERE refclassid = 'pg_catalog.pg_extension'::pg_catalog.regclass AND deptype = 'e' AND class = classid
       AND n.oid = space AND nspname = ANY ($1)";
 
-/// `None` if the tenant runs the release as it is written.
+/// `None` if the tenant's schema is `public`.
 pub(super) async fn find(client: &Client, placement: &Placement, release: &Release) -> Result<Option<Home>, Error> {
     let scripts = || release.migrations().iter().map(|migration| &migration.script);
-    if placement.schema.as_str() == "public" || !scripts().flat_map(|script| &script.steps).any(|step| step.says_public)
-    {
+    if placement.schema.as_str() == "public" {
         return Ok(None);
     }
     let mut of_extensions = HashMap::new();

@@ -5,6 +5,7 @@
 
 mod baseline;
 mod command;
+mod correction;
 mod driver;
 mod file;
 mod home;
@@ -20,6 +21,7 @@ use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
 use crate::{DEFAULT_LINE, Migration, Release, lines::Record, script::Home};
 pub use baseline::{History, is_bookkeeping};
 pub use command::record_command;
+pub use correction::Correction;
 use driver::Driver;
 pub use review::review;
 
@@ -165,7 +167,7 @@ pub async fn apply(
     release: &Release,
     options: ApplyOptions,
 ) -> Result<(), Failure> {
-    let home = home::find(client, placement, release).await?;
+    let home = if release.is_rewritten() { home::find(client, placement, release).await? } else { None };
     let result = apply_locked(Tenant { client, placement, options, home: home.as_ref() }, release).await;
     // This also gives up the lock. It fails only on a lost connection, which the next use will find.
     let _ = client.batch_execute("DISCARD ALL").await;

@@ -8,11 +8,12 @@ use tokio_postgres::{Client, types::Type};
 use super::qualifiers::Qualifiers;
 use crate::{EXTENSIONS_SCHEMA, Error, OWN_TABLE_SQL, Placement, Shape};
 
-static QUERY: LazyLock<String> = LazyLock::new(|| {
-    include_str!("describe.sql")
-        .replace("{own_table}", OWN_TABLE_SQL)
-        .replace("{auth_uid}", &super::auth_uid::is_ours_sql())
-});
+static QUERY: LazyLock<String> = LazyLock::new(|| about_tenants_objects(include_str!("describe.sql")));
+
+/// Fills in the conditions by which a query leaves tenantry's own objects out.
+pub(crate) fn about_tenants_objects(query: &str) -> String {
+    query.replace("{own_table}", OWN_TABLE_SQL).replace("{auth_uid}", &super::auth_uid::is_ours_sql())
+}
 
 impl Shape {
     /// The shapes of placements that share the session's database, in the same order.
@@ -31,18 +32,9 @@ impl Shape {
             let Some(definition) = row.get::<_, Option<&str>>(3) else { continue };
             let index = schemas.as_ref().and_then(|schemas| schemas.iter().position(|other| *other == schema));
             let (shape, names) = &mut shapes[index.unwrap_or(0)];
-            let name = match (schema == names.schema, kind) {
-                (true, "schema") => continue,
-                (true, "function") => names.normalise(name),
-                (true, _) => names.normalise_name(name),
-                // A copy of a schema tenant lies beside its database's empty `public`.
-                (false, "schema") if schema == "public" => continue,
-                // It may be there only for `auth.uid()`. Whatever else is in it counts.
-                (false, "schema") if schema == "auth" => continue,
-                (false, "schema") => schema.to_owned(),
-                (false, _) => format!("{schema}.{}", names.normalise(name)),
-            };
-            shape.insert(kind, &name, names.normalise(definition));
+            if let Some(key) = names.key(schema, kind, name) {
+                shape.insert(key, names.normalise(definition));
+            }
         }
         Ok(shapes.into_iter().map(|(shape, _)| shape).collect())
     }
@@ -58,14 +50,14 @@ impl Placement {
 }
 
 /// The names that differ from one placement to the next.
-struct Names {
+pub(crate) struct Names {
     schema: String,
     replacements: [(String, &'static str); 5],
     qualifiers: Qualifiers,
 }
 
 impl Names {
-    fn of(placement: &Placement) -> Self {
+    pub(crate) fn of(placement: &Placement) -> Self {
         let schema = placement.schema.as_str().to_owned();
         let replacements = [
             (placement.owner().as_str().to_owned(), "owner"),
@@ -78,7 +70,23 @@ impl Names {
         Self { schema, replacements, qualifiers: Qualifiers::of(placement) }
     }
 
-    fn normalise(&self, text: &str) -> String {
+    /// What a [`Shape`] calls the object. `None` if it leaves it out.
+    pub(crate) fn key(&self, schema: &str, kind: &str, name: &str) -> Option<String> {
+        let name = match (schema == self.schema, kind) {
+            (true, "schema") => return None,
+            (true, "function") => self.normalise(name),
+            (true, _) => self.normalise_name(name),
+            // A copy of a schema tenant lies beside its database's empty `public`.
+            (false, "schema") if schema == "public" => return None,
+            // It may be there only for `auth.uid()`. Whatever else is in it counts.
+            (false, "schema") if schema == "auth" => return None,
+            (false, "schema") => schema.to_owned(),
+            (false, _) => format!("{schema}.{}", self.normalise(name)),
+        };
+        Some(format!("{kind} {name}"))
+    }
+
+    pub(crate) fn normalise(&self, text: &str) -> String {
         self.normalise_name(&self.qualifiers.strip(text))
     }
 

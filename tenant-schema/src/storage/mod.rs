@@ -21,6 +21,7 @@ mod survey;
 use std::time::Duration;
 
 pub use capabilities::Capabilities;
+pub(crate) use describe::{Names, about_tenants_objects};
 pub use extensions::{AllowedExtensions, Extension};
 pub use inventory::Inventory;
 pub use locale::Locale;

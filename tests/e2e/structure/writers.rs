@@ -18,6 +18,7 @@ const WRITERS: &[(&str, &str)] = &[
     ("jobs", "jobs/src"),
     ("clusters", "fleet/src/clusters"),
     ("budget_leases", "fleet/src/leases"),
+    ("drift_patterns", "fleet/src/drift_patterns"),
     ("leftovers", "fleet/src/leftovers"),
     ("tenant_origins", "fleet/src/origins"),
     ("placements hosts", "fleet/src/placements"),

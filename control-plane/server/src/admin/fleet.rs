@@ -6,16 +6,16 @@ use axum::{extract::State, response::Response};
 use tenantry_api_types::{
     apply::{AppliedFile, FileToApply},
     doctor::Check,
-    fleet::{DriftReport, Drifted, FleetQuery, FleetStatus, Selection},
+    fleet::{DriftFix, DriftPattern, DriftReport, Drifted, FixOptions, FleetQuery, FleetStatus, Selection},
     gateway::{GatewayFilter, GatewayStatus},
     jobs::Job,
     operators::Power,
 };
-use tenantry_fleet::gateways;
+use tenantry_fleet::{drift_patterns, gateways};
 use tenantry_workflows::{apply, doctor, drift, query, status};
 
 use crate::{
-    api::{self, Data, JobReply, Json, Query},
+    api::{self, Data, JobReply, Json, Path, Query},
     app::App,
     error::Result,
     route::{ANY_OPERATOR, Access, Route, route},
@@ -27,6 +27,10 @@ pub(super) fn routes() -> Vec<Route> {
         route!(doctor, ANY_OPERATOR),
         route!(last_drift, ANY_OPERATOR),
         route!(check_drift, Access::Operator(&[Power::Migrations])),
+        route!(fix_drift, Access::Operator(&[Power::Migrations])),
+        route!(list_drift_patterns, ANY_OPERATOR),
+        route!(add_drift_pattern, Access::Operator(&[Power::Migrations])),
+        route!(remove_drift_pattern, Access::Operator(&[Power::Migrations])),
         route!(gateway_status, ANY_OPERATOR),
         route!(query_fleet, Access::Operator(&[Power::All])),
         route!(fleet_status, ANY_OPERATOR),
@@ -58,6 +62,37 @@ async fn check_drift(
     Json(selection): Json<Selection>,
 ) -> Result<JobReply<serde_json::Value>> {
     Ok(drift::check_now(&app.workflows, selection).await?.into())
+}
+
+/// List the statements that bring a tenant back to its release, or back it up and run them
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/fix-drift", tag = "fleet", responses((status = OK, body = Data<DriftFix>), (status = ACCEPTED, body = Data<Job>)))]
+async fn fix_drift(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(options): Json<FixOptions>,
+) -> Result<JobReply<serde_json::Value>> {
+    Ok(drift::fix_now(&app.workflows, &tenant, options).await?.into())
+}
+
+/// List the patterns of unexpected objects that are not drift
+#[utoipa::path(get, path = "/v1/drift/patterns", tag = "fleet", responses((status = OK, body = Data<Vec<String>>)))]
+async fn list_drift_patterns(State(app): State<Arc<App>>) -> Result<Data<Vec<String>>> {
+    Ok(drift_patterns::list(app.catalog.db()).await?.into())
+}
+
+/// Add such a pattern; the answer has all of them
+#[utoipa::path(post, path = "/v1/drift/patterns", tag = "fleet", responses((status = OK, body = Data<Vec<String>>)))]
+async fn add_drift_pattern(State(app): State<Arc<App>>, Json(new): Json<DriftPattern>) -> Result<Data<Vec<String>>> {
+    Ok(drift::add_pattern(&app.catalog, &new.pattern).await?.into())
+}
+
+/// Remove such a pattern; the answer has the others
+#[utoipa::path(delete, path = "/v1/drift/patterns", tag = "fleet", params(DriftPattern), responses((status = OK, body = Data<Vec<String>>)))]
+async fn remove_drift_pattern(
+    State(app): State<Arc<App>>,
+    Query(old): Query<DriftPattern>,
+) -> Result<Data<Vec<String>>> {
+    Ok(drift::remove_pattern(&app.catalog, &old.pattern).await?.into())
 }
 
 /// Count the gateway's clients on all servers, and those that pin a connection

@@ -3,7 +3,7 @@
 use sqlx::PgConnection;
 use tenantry_api_types::adoption::Comparison;
 use tenantry_catalog::Result;
-use tenantry_fleet::{leftovers::Leftover, placements::Position, releases::StoredRelease};
+use tenantry_fleet::{drift_patterns, leftovers::Leftover, placements::Position, releases::StoredRelease};
 use tenantry_jobs::Stop;
 use tenantry_migrations::{DEFAULT_LINE, is_bookkeeping, lines};
 use tenantry_tenant_schema::{Adopted, Difference, HISTORY_TABLE, Host, Ident, Placement, Shape, Survey};
@@ -83,9 +83,10 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
         .collect();
     (found.version, found.pending) = (Some(versions.join(",")).filter(|all| !all.is_empty()), pending);
     let expected = storage::expected_shape(run, input.cluster, &Position::reached(&baseline)).await?;
+    let patterns = drift_patterns::list(cx.db()).await?;
     judge(
         &mut found,
-        actual.first().map(|actual| actual.differences(&expected)).unwrap_or_default(),
+        actual.first().map(|actual| actual.drift_from(&expected, &patterns)).unwrap_or_default(),
         input.allow_drift,
     );
     let candidate = found.problems.is_empty().then_some(Candidate { placement, survey, baseline });

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::backups::Policy;
 use tenantry_catalog::{Catalog, Result};
-use tenantry_fleet::{leftovers, platform, tenants::TenantRecord};
+use tenantry_fleet::{drift_patterns, leftovers, platform, tenants::TenantRecord};
 use tenantry_identity::{gateway_logins, router_tokens, service_tokens, signing};
 use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
@@ -50,6 +50,8 @@ pub(super) struct CatalogCopy {
     #[serde(default)]
     erasures: Vec<serde_json::Value>,
     #[serde(default)]
+    drift_patterns: Vec<serde_json::Value>,
+    #[serde(default)]
     gateway_logins: Vec<gateway_logins::Saved>,
     pub tenants: Vec<TenantRecord>,
     #[serde(default)]
@@ -83,6 +85,7 @@ impl CatalogCopy {
             service_tokens,
             leftovers: leftovers::TABLE.rows(&mut tx).await?,
             erasures: ERASURES.rows(&mut tx).await?,
+            drift_patterns: drift_patterns::TABLE.rows(&mut tx).await?,
             gateway_logins: gateway_logins::save_all(catalog, &mut tx).await?,
             tenants,
             access: PlatformAccess::take(catalog, &mut tx).await?,
@@ -102,6 +105,7 @@ impl CatalogCopy {
         service_tokens::TABLE.restore(tx, &self.service_tokens).await?;
         leftovers::TABLE.restore(tx, &self.leftovers).await?;
         ERASURES.restore(tx, &self.erasures).await?;
+        drift_patterns::TABLE.restore(tx, &self.drift_patterns).await?;
         for login in &self.gateway_logins {
             gateway_logins::restore(&cx.catalog, &mut *tx, login).await?;
         }

@@ -50,6 +50,7 @@ pub enum Reason {
     BeforeRollout,
     BeforeRestore,
     BeforePurge,
+    BeforeFix,
 }
 
 #[derive(Serialize, Deserialize)]

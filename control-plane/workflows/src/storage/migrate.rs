@@ -40,6 +40,10 @@ impl<'a> Migrator<'a> {
         Self { options: ApplyOptions { lock_timeout, concurrent_lock_timeout, is_new: false }, ..self }
     }
 
+    pub fn options(&self) -> ApplyOptions {
+        self.options
+    }
+
     /// Storage that has never had a whole release is new, and starts from the dump of the release's last command.
     pub async fn migrate(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
         let placement = stored.placement();

@@ -15,7 +15,7 @@ pub(crate) use drop::{clean_up, drop_one};
 pub(crate) use lobby::{BUILD_LOBBY, find_or_order_lobby};
 pub use migrate::Migrator;
 pub(crate) use migrate::catch_up;
-pub(crate) use shapes::{empty_tenant, expected_shape, store_shape};
+pub(crate) use shapes::{empty_tenant, expected_shape, reference_tenant, store_shape};
 pub(crate) use stock::{
     BUILD_SPARE, BUILD_TEMPLATE, DROP_UNUSED, abandon, discard_unattended, is_rolling_out, restock,
 };

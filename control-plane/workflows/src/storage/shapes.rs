@@ -50,6 +50,18 @@ pub(crate) async fn expected_shape(run: &Run, cluster: ClusterId, position: &Pos
     if let Some(shape) = known().fetch_optional(run.db()).await? {
         return Ok(shape.0);
     }
+    let empty = reference_tenant(run, cluster, position).await?;
+    store_shape(run, &empty, position).await?;
+    drop_one(run, &empty).await?;
+    Ok(known().fetch_one(run.db()).await?.0)
+}
+
+/// An empty tenant that has been migrated to `position`. It belongs to the job.
+pub(crate) async fn reference_tenant(
+    run: &Run,
+    cluster: ClusterId,
+    position: &Position,
+) -> Result<StoredPlacement, Stop> {
     let base = run.release(position.base_release_id.unwrap_or(position.release_id)).await?;
     let partial = run.release(position.release_id).await?.prefix(position.applied as usize);
     let empty = empty_tenant(run, cluster, &base).await?;
@@ -61,7 +73,5 @@ pub(crate) async fn expected_shape(run: &Run, cluster: ClusterId, position: &Pos
             false => migrator.retrace(&empty, &base, &partial).await?,
         }
     }
-    store_shape(run, &empty, position).await?;
-    drop_one(run, &empty).await?;
-    Ok(known().fetch_one(run.db()).await?.0)
+    Ok(empty)
 }

@@ -1,25 +1,30 @@
 //! Detects drift: compares each tenant's schema with what its migrations produce in an empty database.
 
+mod fix;
+
 use std::{
     collections::{HashMap, hash_map::Entry},
     time::Duration,
 };
 
 use chrono::Utc;
+pub(crate) use fix::FIX_DRIFT;
+pub use fix::fix_now;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
-use sqlx::PgConnection;
+use sqlx::{PgConnection, PgTransaction};
 use tenantry_api_types::{
     fleet::{DriftReport, Drifted, Selection, Unchecked},
     ids::{ClusterId, PlacementId},
 };
 use tenantry_catalog::{Catalog, Result};
 use tenantry_fleet::{
-    placements::{PlacedTenant, Position, by_database, hosts, save_drift},
+    drift_patterns,
+    placements::{PlacedTenant, Position, StoredPlacement, by_database, hosts, save_drift},
     tenants,
 };
 use tenantry_jobs::{Kind, Outcome, Stop, step};
-use tenantry_tenant_schema::{Host, Shape};
+use tenantry_tenant_schema::{Difference, Host, Shape};
 
 use crate::{
     context::Context,
@@ -46,6 +51,28 @@ pub async fn check_now(cx: &Context, selection: Selection) -> Result<Outcome<ser
         tenants::select(&selection, cx.db()).await?;
     }
     tenantry_jobs::run_for_output(&cx.jobs, CHECK_DRIFT.job("on request").with(selection)).await
+}
+
+/// Returns all patterns.
+pub async fn add_pattern(catalog: &Catalog, pattern: &str) -> Result<Vec<String>> {
+    let mut tx = catalog.db().begin().await?;
+    drift_patterns::add(&mut tx, pattern).await?;
+    commit_patterns(tx).await
+}
+
+/// Returns the patterns that are left.
+pub async fn remove_pattern(catalog: &Catalog, pattern: &str) -> Result<Vec<String>> {
+    let mut tx = catalog.db().begin().await?;
+    drift_patterns::remove(&mut tx, pattern).await?;
+    commit_patterns(tx).await
+}
+
+/// What the last check found no longer holds.
+async fn commit_patterns(mut tx: PgTransaction<'_>) -> Result<Vec<String>> {
+    check_drift_soon(&mut tx).await?;
+    let patterns = drift_patterns::list(&mut *tx).await?;
+    tx.commit().await?;
+    Ok(patterns)
 }
 
 /// Queues a check of every tenant. It starts after a moment, so that several rollouts in a row need only one.
@@ -86,6 +113,7 @@ async fn compare(run: &Run) -> Result<(), Stop> {
     tx.commit().await?;
 
     let references = &references;
+    let patterns = &drift_patterns::list(run.db()).await?;
     let unsaved = &Mutex::new(Vec::new());
     let findings = &report;
     let check = |group: Vec<PlacedTenant>| async move {
@@ -95,7 +123,11 @@ async fn compare(run: &Run) -> Result<(), Stop> {
             unsaved.extend(group.into_iter().enumerate().map(|(index, tenant)| {
                 let expected = &references[&(tenant.stored.cluster_id, tenant.stored.position.path())];
                 let pair = expected.as_ref().and_then(|expected| Ok((&shapes.as_ref()?[index], expected)));
-                (tenant, pair.map(|(actual, expected)| describe(actual, expected)).map_err(Clone::clone))
+                (
+                    tenant,
+                    pair.map(|(actual, expected)| describe(&actual.drift_from(expected, patterns)))
+                        .map_err(Clone::clone),
+                )
             }));
             if unsaved.len() < SAVED_AT_ONCE {
                 return Ok(());
@@ -114,8 +146,7 @@ async fn compare(run: &Run) -> Result<(), Stop> {
 
 const MOVING: &str = "it is being migrated, or its last migration was interrupted or is a command that failed";
 
-fn describe(actual: &Shape, expected: &Shape) -> Vec<String> {
-    let differences = actual.differences(expected);
+fn describe(differences: &[Difference]) -> Vec<String> {
     let more =
         differences.len().checked_sub(MAX_DIFFERENCES).filter(|more| *more > 0).map(|more| format!("and {more} more"));
     differences.iter().take(MAX_DIFFERENCES).map(ToString::to_string).chain(more).collect()
@@ -140,19 +171,19 @@ async fn read_shapes(run: &Run, group: &[PlacedTenant]) -> Result<Vec<Shape>, St
     Ok(Shape::read(&session, &placements.iter().collect::<Vec<_>>()).await?)
 }
 
+/// A row for [`save_drift`].
+fn finding(stored: &StoredPlacement, drift: &[String]) -> serde_json::Value {
+    let Position { release_id, applied, complete, .. } = stored.position;
+    serde_json::json!({ "id": stored.id, "release_id": release_id, "applied": applied, "complete": complete, "drift": drift })
+}
+
 /// Saves a result only if the tenant's migration position is unchanged, since a rollout may have run during the check.
 async fn save(
     run: &Run,
     found: Vec<(PlacedTenant, Result<Vec<String>, String>)>,
     report: &Mutex<DriftReport>,
 ) -> Result<(), Stop> {
-    let rows: Vec<_> = (found.iter())
-        .filter_map(|(PlacedTenant { stored, .. }, drift)| {
-            let Position { release_id, applied, complete, .. } = stored.position;
-            Some(serde_json::json!({ "id": stored.id, "release_id": release_id, "applied": applied, "complete": complete, "drift": drift.as_ref().ok()? }))
-        })
-        .collect();
-
+    let rows = found.iter().filter_map(|(tenant, drift)| Some(finding(&tenant.stored, drift.as_ref().ok()?))).collect();
     let mut tx = run.tx().await?;
     let saved: Vec<PlacementId> = save_drift(&mut tx, rows).await?;
     tx.commit().await?;
