@@ -79,3 +79,31 @@ async fn privileges_and_the_lines_of_errors_hold_where_public_is_rewritten() {
     world.write("V3__view.sql", "CREATE VIEW public.bodies AS\nSELECT public.notes.id,\nbody\nFROM public.notes");
     world.migrate("").await.refused(&["V3__view.sql:3", "globex"]);
 }
+
+#[tokio::test]
+async fn an_adopted_schema_of_any_name_takes_the_place_of_public() {
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::on(15, Admin::Superuser).with_store(store.path()).start().await;
+    world.postgres.execute("postgres", "CREATE ROLE legacy").await;
+    world.postgres.execute("postgres", "CREATE DATABASE old OWNER legacy").await;
+    let old = r#"SET ROLE legacy; CREATE EXTENSION citext; CREATE SCHEMA "O'$$"; SET search_path = "O'$$";"#;
+    world.postgres.execute("old", &format!("{old} {NOTES}")).await;
+    world.json("tenant adopt acme --database old --schema O'$$ --at 1").await;
+    let mut pg_dump = Command::new(world.postgres.binaries.program("pg_dump"));
+    by_hand(&world, "original").await;
+    let dump = Ran::of(pg_dump.arg(world.postgres.url(Admin::Superuser, "original"))).await.ok().stdout;
+    world.write("V2__application.sql", dump);
+    assert_eq!(world.migrate("").await.ok().counts(), (1, 0));
+    assert_eq!(post(&world, "acme").await, "2 public.posts public 2 3");
+    assert_eq!(world.json("drift").await, json!([]));
+
+    let drift = "DROP FUNCTION score, plain CASCADE; DROP SEQUENCE users_id_seq CASCADE; DROP VIEW shown";
+    world.session("acme --owner").await.batch_execute(drift).await.unwrap();
+    world.json("drift --fix --yes").await;
+    assert_eq!(post(&world, "acme").await, "3 public.posts public 3 4");
+    // The copy's host has its extensions in another schema.
+    world.back_up("acme").await;
+    world.json("backup restore acme --yes").await;
+    assert_eq!(post(&world, "acme").await, "4 public.posts public 4 5");
+    assert_eq!(world.json("drift").await, json!([]));
+}

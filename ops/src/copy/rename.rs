@@ -2,7 +2,7 @@
 
 use tenantry_tenant_schema::{
     EXTENSIONS_SCHEMA, Ident, Placement, literal,
-    sql::{Statement, statements},
+    sql::{Kind, Statement, statements},
 };
 
 use super::Origin;
@@ -50,14 +50,25 @@ pub(super) fn extensions(text: String, target: &Placement, origin: &Origin) -> S
     let mut renamed = String::new();
     let mut done = 0;
     for statement in statements(&text) {
-        for at in statement
-            .positions()
-            .filter(|at| statement.has_at(at + 1, ".") && !statement.has_at(at.wrapping_sub(1), "."))
-        {
-            if statement.name(at).is_some_and(|name| moved.contains(&name.as_ref())) {
-                renamed.extend([&text[done..statement.offset(at)], EXTENSIONS_SCHEMA]);
-                done = statement.offset(at) + statement.text(at).len();
-            }
+        let is_routine = statement.starts_with("create function|procedure");
+        for at in statement.positions() {
+            let is_qualifier = statement.has_at(at + 1, ".") && !statement.has_at(at.wrapping_sub(1), ".");
+            let new = if is_qualifier && statement.name(at).is_some_and(|name| moved.contains(&name.as_ref())) {
+                EXTENSIONS_SCHEMA.to_owned()
+            } else if is_routine && statement.kind(at) == Kind::DollarString {
+                // As a migration's `public.` is rewritten for an extension's object.
+                let rename = |body: String, place: &Ident| {
+                    body.replace(&format!("{place}."), &format!("\"{EXTENSIONS_SCHEMA}\"."))
+                };
+                moved
+                    .iter()
+                    .flat_map(|place| Ident::new(place))
+                    .fold(statement.text(at).to_owned(), |body, place| rename(body, &place))
+            } else {
+                continue;
+            };
+            renamed.extend([&text[done..statement.offset(at)], &new]);
+            done = statement.offset(at) + statement.text(at).len();
         }
     }
     renamed + &text[done..]
