@@ -107,3 +107,21 @@ async fn an_adopted_schema_of_any_name_takes_the_place_of_public() {
     assert_eq!(post(&world, "acme").await, "4 public.posts public 4 5");
     assert_eq!(world.json("drift").await, json!([]));
 }
+
+#[tokio::test]
+async fn what_drizzle_and_pg_dump_write_runs_in_a_schema_once_it_has_no_second_one() {
+    let changes = [("\"audit\"", "\"public\""), ("archive.tickets", "public.old"), ("SCHEMA archive", "SCHEMA public")];
+    for (layout, table, rows) in [("drizzle", "edits", "0"), ("pg_dump", "queues WHERE name <> 'BILLING'", "2")] {
+        let world = Setup::default().empty().await;
+        let folder = fixture(&format!("layouts/{layout}"));
+        for file in files_in(&folder) {
+            let text = std::fs::read_to_string(&file).unwrap().replacen("tickets_pkey", "old_pkey", 2);
+            let text = changes.iter().fold(text, |text, (from, to)| text.replace(from, to));
+            world.write(file.strip_prefix(&folder).unwrap().to_str().unwrap(), text);
+        }
+        world.create_both().await;
+        assert_eq!(world.migrate("").await.ok().counts(), (2, 0));
+        assert_eq!(world.sql("globex", &format!("SELECT count(*) FROM {table}")).await, rows);
+        assert_eq!(world.json("drift").await, json!([]));
+    }
+}
