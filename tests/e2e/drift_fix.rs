@@ -202,6 +202,7 @@ async fn what_a_pattern_names_is_not_drift_and_is_never_lost() {
     world.run("drift").await.refused(&["2 of 2"]);
     world.run("drift ignore add *").await.refused(&["every unexpected object"]);
     world.run(&format!("drift ignore add {}", "x".repeat(201))).await.refused(&["200 characters"]);
+    world.run("drift ignore add events_%").await.refused(&["write *"]);
     world.run("drift --tenant acme ignore add a").await.refused(&["all tenants"]);
     world.run("drift ignore remove events_20*").await.refused(&["events_20*", "ignore list"]);
     for _ in 0..2 {
@@ -212,6 +213,10 @@ async fn what_a_pattern_names_is_not_drift_and_is_never_lost() {
     by_hand(&world, "DROP INDEX by_day; CREATE TABLE stray ()").await;
     world.json("drift --fix --yes --allow-data-loss").await;
     assert_eq!(world.sql("globex", "SELECT count(*) FROM events_2027").await, "1");
+    by_hand(&world, "CREATE SEQUENCE numbers; CREATE TABLE events_2099 (id int DEFAULT nextval('numbers'))").await;
+    let kept = world.run("drift --fix --yes --allow-data-loss").await.refused(&["2 tenants"]).json();
+    assert_eq!(left(&kept), ["unexpected sequence numbers"]);
+    by_hand(&world, "DROP TABLE events_2099; DROP SEQUENCE numbers").await;
     world.run("tenant clone globex copy --isolation database").await.refused(&["events_2027"]);
 
     world.postgres.execute("postgres", "CREATE DATABASE old OWNER plain").await;

@@ -47,7 +47,10 @@ enum Ignore {
         pattern: String,
     },
     /// Count them again
-    Remove { pattern: String },
+    Remove {
+        /// As `list` prints it
+        pattern: String,
+    },
     /// List the patterns
     List,
 }
@@ -103,6 +106,9 @@ async fn ignore(command: Ignore, client: &Client, output: &Output) -> Result<(),
 
 async fn fix_all(report: DriftReport, options: FixOptions, client: &Client, output: &Output) -> Result<(), Failure> {
     let DriftReport { checked, drifted, unchecked: mut failed } = report;
+    for tenant in &failed {
+        tell("error", format_args!("{} was not checked: {}", tenant.slug, tenant.reason), None);
+    }
     let bar = progress(if options.apply { "Fixing" } else { "Planning" }, Some(drifted.len() as u64));
     let fix = async |Drifted { slug, .. }| {
         let request = client.post(&["tenants", &slug, "fix-drift"], &options);
@@ -115,8 +121,8 @@ async fn fix_all(report: DriftReport, options: FixOptions, client: &Client, outp
         match result {
             Ok(fix) => fixes.push(fix),
             Err((slug, Failure(error))) => {
-                let help = error.help().map(|help| format!("; {help}")).unwrap_or_default();
-                failed.push(Unchecked { slug, reason: format!("{}{help}", error.message) });
+                bar.suspend(|| tell("error", format_args!("{slug}: {}", error.message), error.help()));
+                failed.push(Unchecked { slug, reason: error.message });
             }
         }
     }
@@ -126,7 +132,6 @@ async fn fix_all(report: DriftReport, options: FixOptions, client: &Client, outp
         [] if failed.is_empty() => format!("-- No drift in {}.", counted(checked, "tenant")),
         _ => fixes.iter().map(script).collect::<Vec<_>>().join("\n"),
     });
-    failed.iter().for_each(|tenant| tell("error", format_args!("{}: {}", tenant.slug, tenant.reason), None));
     if !options.apply && fixes.iter().any(|fix| !fix.statements.is_empty()) {
         tell("note", "nothing was changed", Some("add --yes to back each tenant up and run its SQL"));
     }

@@ -20,6 +20,10 @@ pub async fn add(tx: &mut PgConnection, pattern: &str) -> Result<()> {
         )
         .help("give a part of the name, as in 'events_20*'"));
     }
+    if pattern.contains('%') {
+        let message = format!("{} has a %, which is no wildcard here", input::shown(&pattern));
+        return Err(Error::invalid("bad_pattern", message).help("write * for any text, and ? for one character"));
+    }
     Lock::DriftPatterns.take(tx).await?;
     sqlx::query("INSERT INTO drift_patterns VALUES ($1) ON CONFLICT DO NOTHING")
         .bind(pattern)

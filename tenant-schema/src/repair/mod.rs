@@ -3,10 +3,12 @@
 //! An object is altered where PostgreSQL can do that, and otherwise dropped and made again, along with all that depends
 //! on it. No statement says `CASCADE`, so nothing goes that is not listed.
 
+mod graph;
 mod objects;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use graph::{Graph, Keys};
 pub use objects::Objects;
 use objects::{Object, Property};
 
@@ -34,8 +36,6 @@ pub enum Obstacle {
     #[error("tenantry has no statement that puts {0} right")]
     NoStatement(String),
 }
-
-type Keys<'a> = BTreeSet<&'a str>;
 
 /// What takes one difference away, or several.
 #[derive(Default)]
@@ -105,71 +105,6 @@ impl Object {
     fn alter_sql<'a>(&'a self, wanted: &'a Self) -> Option<Vec<&'a str>> {
         let unset = self.unlike(wanted).rev().map(|property| property.unset_sql.as_deref());
         unset.chain(wanted.unlike(self).map(|property| property.set_sql.as_deref())).collect()
-    }
-}
-
-/// Objects, and what depends on each.
-struct Graph<'a> {
-    objects: &'a BTreeMap<String, Object>,
-    dependents: BTreeMap<&'a str, Vec<(&'a str, &'a Object)>>,
-}
-
-impl<'a> Graph<'a> {
-    fn of(Objects(objects): &'a Objects) -> Self {
-        let mut dependents = BTreeMap::<_, Vec<_>>::new();
-        for (key, object) in objects {
-            object
-                .needs
-                .iter()
-                .for_each(|needed| dependents.entry(needed.as_str()).or_default().push((key.as_str(), object)));
-        }
-        Self { objects, dependents }
-    }
-
-    fn get(&self, key: &str) -> Option<&'a Object> {
-        self.objects.get(key)
-    }
-
-    fn dependents(&self, key: &str) -> &[(&'a str, &'a Object)] {
-        self.dependents.get(key).map_or(&[], Vec::as_slice)
-    }
-
-    fn parts(&self, key: &'a str) -> impl Iterator<Item = (&'a str, &'a Object)> {
-        self.dependents(key).iter().copied().filter(move |(_, object)| object.part_of.as_deref() == Some(key))
-    }
-
-    fn with_parts(&self, key: &'a str) -> Vec<&'a str> {
-        std::iter::once(key).chain(self.parts(key).flat_map(|(part, _)| self.with_parts(part))).collect()
-    }
-
-    /// Whether the statement that makes or drops its table, or its column, deals with it too.
-    fn goes_with_whole(&self, key: &str, among: &Keys<'_>) -> bool {
-        let object = &self.objects[key];
-        let whole = object.part_of.as_deref().filter(|whole| among.contains(whole));
-        match object.kind.as_str() {
-            _ if object.is_implied => true,
-            "column" => whole.is_some(),
-            "default" => whole.is_some_and(|column| !self.goes_with_whole(column, among)),
-            _ => false,
-        }
-    }
-
-    /// Each after what it needs.
-    fn in_order(&self, keys: &Keys<'a>) -> Vec<&'a str> {
-        let (mut seen, mut order) = (Keys::new(), Vec::new());
-        // Not by recursion: a tenant can make a chain of views of any length.
-        let mut stack: Vec<_> = keys.iter().rev().map(|key| (*key, false)).collect();
-        while let Some((key, is_ready)) = stack.pop() {
-            if is_ready {
-                order.extend(keys.get(key));
-            } else if seen.insert(key) {
-                stack.push((key, true));
-                let inline = self.parts(key).filter(|(part, _)| keys.contains(key) && self.goes_with_whole(part, keys));
-                let needs = inline.flat_map(|(_, part)| &part.needs).chain(&self.objects[key].needs);
-                stack.extend(needs.map(|needed| (needed.as_str(), false)));
-            }
-        }
-        order
     }
 }
 
@@ -259,7 +194,9 @@ impl<'a> Planner<'a> {
                     continue;
                 }
                 let is_expected = self.model.get(key).is_some();
-                let may_go = object.is_implied || object.kind == "default" || (is_expected && !object.holds_data());
+                let may_go = object.is_implied
+                    || (is_expected && !object.holds_data())
+                    || self.is_expected_columns_default(object);
                 if !may_go && !self.unwanted.contains(key) {
                     return Err(Obstacle::Dependent(key.into()));
                 }
@@ -269,6 +206,12 @@ impl<'a> Planner<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Whether it is the default of a column that the release defines, itself or through a parent table.
+    fn is_expected_columns_default(&self, object: &Object) -> bool {
+        let column = object.part_of.as_deref().filter(|_| object.kind == "default");
+        column.is_some_and(|column| self.model.get(column).is_some() || self.actual.objects[column].is_implied)
     }
 
     /// A change that counts on another, which is not going to be made.

@@ -172,7 +172,7 @@ async fn fix(run: &Run) -> Result<(), Stop> {
     if !has_committed {
         // The backup may lack what has been made since.
         if progress.basis != Some((stored.position.path(), subject.differences(&session).await?)) {
-            let message = "its schema has changed since the statements were planned, so none was run: try again";
+            let message = "its schema has changed since the statements were planned, so none was run";
             return Err(Stop::Failed(message.into()));
         }
         progress.transaction = Some(correction.begin().await?);
@@ -191,12 +191,6 @@ fn undone(sql: &str, failure: Failure) -> Stop {
     if failure.disconnected {
         return failure.into();
     }
-    let help = match failure.busy {
-        true => "try again when the table is less busy",
-        false => "correct that through `tenantry tenant url SLUG --owner`, and try again",
-    };
-    Stop::Failed(format!(
-        "nothing was changed, because `{:.200}` failed: {failure}; {help}",
-        sql.lines().next().unwrap_or_default()
-    ))
+    let start = sql.lines().next().unwrap_or_default();
+    Stop::Failed(format!("nothing was changed, because `{start:.200}` failed: {failure}"))
 }
