@@ -31,8 +31,10 @@ mod syntax;
 pub mod text;
 
 pub use access::Narrowing;
-pub use apply::{ApplyOptions, Cause, Correction, Failure, History, apply, is_bookkeeping, observe, record_command, review};
-pub use command::{Dump, Marks, command_digest};
+pub use apply::{
+    ApplyOptions, Cause, Correction, Failure, History, apply, is_bookkeeping, observe, record_command, review,
+};
+pub use command::{Dump, Marks, Privileges, command_digest};
 pub use finding::Finding;
 pub use folder::{File, MAX_FILE_BYTES, MAX_FOLDER_BYTES, read_folder};
 pub use layout::{Folder, Layout};

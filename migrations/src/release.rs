@@ -56,6 +56,8 @@ pub struct CommandEntry {
     pub follows: String,
     /// What shows that a tenant has run it.
     pub marks: Vec<String>,
+    /// Statements that change the application's privileges as the command meant to.
+    pub privileges: Vec<String>,
 }
 
 impl Entry {
@@ -100,11 +102,12 @@ impl Migration {
     }
 
     fn as_parsed_file(&mut self) -> ParsedFile<'_> {
-        let is_dump = self.entry.command.is_some();
+        let command = self.entry.command.as_ref().map(|command| command.privileges.join("\n"));
+        self.script.has_privileges |= command.as_ref().is_some_and(|sql| !sql.is_empty());
         ParsedFile {
             path: &self.entry.path,
             sql: &self.sql,
-            is_dump,
+            command,
             script: &mut self.script,
             access: &mut self.access,
         }
@@ -246,6 +249,7 @@ impl Release {
         let run = || self.versioned().iter().take(applied);
         let checked: Vec<_> = run().flat_map(|migration| script::directives(&migration.sql, "checked")).collect();
         run()
+            .filter(|migration| migration.entry.line.is_none() && migration.entry.command.is_none())
             .filter(|migration| !checked.contains(&migration.entry.path.as_str()))
             .filter_map(|migration| {
                 Some((migration.entry.number, migration.script.changed_meaning(isolation)?.clone()))

@@ -23,19 +23,19 @@ ALTER TABLE placements
 CREATE INDEX placements_by_rollout ON placements (rollout_id) WHERE rollout_id IS NOT NULL;
 
 -- Whether a rollout of this line to the release `goal` would migrate it.
-CREATE FUNCTION is_due(p placements, goal bigint, line text) RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT p.unfinished_lines ? line OR (NOT p.complete AND p.unfinished_lines = '{}')
+CREATE FUNCTION is_due(p placements, goal bigint, line text) RETURNS boolean LANGUAGE plpgsql STABLE AS $$ BEGIN
+    RETURN p.unfinished_lines ? line OR (NOT p.complete AND p.unfinished_lines = '{}')
         OR (p.release_id <> goal AND (SELECT lines -> line FROM releases WHERE id = p.release_id)
-                                     IS DISTINCT FROM (SELECT lines -> line FROM releases WHERE id = goal))
-$$;
+                                     IS DISTINCT FROM (SELECT lines -> line FROM releases WHERE id = goal));
+END $$;
 
 -- Whether it lacks something, in any line, that new tenants get. A canary that is ahead does not.
-CREATE FUNCTION is_behind(p placements) RETURNS boolean LANGUAGE sql STABLE AS $$
-    SELECT NOT p.complete OR p.unfinished_lines <> '{}' OR EXISTS (
+CREATE FUNCTION is_behind(p placements) RETURNS boolean LANGUAGE plpgsql STABLE AS $$ BEGIN
+    RETURN NOT p.complete OR p.unfinished_lines <> '{}' OR EXISTS (
         SELECT FROM platform JOIN releases goal ON goal.id = platform.release_id, jsonb_each(goal.lines) AS line, releases own
         WHERE own.id = p.release_id AND own.id <> goal.id AND own.lines -> line.key IS DISTINCT FROM line.value
-          AND coalesce(own.lines -> line.key -> 'length', '0') <= line.value -> 'length')
-$$;
+          AND coalesce(own.lines -> line.key -> 'length', '0') <= line.value -> 'length');
+END $$;
 
 ALTER TABLE rollouts
     ADD line text NOT NULL DEFAULT 'default',

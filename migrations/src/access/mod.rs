@@ -58,8 +58,8 @@ type Located = (usize, u32, Event);
 pub(crate) struct ParsedFile<'a> {
     pub path: &'a str,
     pub sql: &'a str,
-    /// It is a command's dump, which describes again the objects of the files before it.
-    pub is_dump: bool,
+    /// For a command: its changes to privileges. Its `sql` is a dump, which describes the earlier files' objects again.
+    pub command: Option<String>,
     pub script: &'a mut Script,
     pub access: &'a mut BTreeMap<usize, Rules>,
 }
@@ -92,11 +92,12 @@ struct Reader {
 }
 
 impl Reader {
-    fn read(&mut self, file: usize, ParsedFile { path, sql, is_dump, script, access }: &mut ParsedFile<'_>) {
+    fn read(&mut self, file: usize, ParsedFile { path, sql, command, script, access }: &mut ParsedFile<'_>) {
         let mut events = events(sql, &mut self.roles);
-        if *is_dump {
+        if let Some(command) = command {
             events.retain(|(.., event)| matches!(event, Event::Policy(_)));
-            events.push((sql.len(), 1, Event::Code));
+            let changes = self::events(command, &mut self.roles).into_iter().map(|(.., event)| event);
+            events.extend([Event::Code].into_iter().chain(changes).map(|event| (sql.len(), 1, event)));
         }
         drop_restated_owners(&mut events, &self.roles);
         self.roles.declare(directives(sql, "application-role"));

@@ -36,7 +36,8 @@ impl Histories<'_> {
             );
             return Err(Failure::new(message).at(&run[run.len() - 1].entry.path, None));
         }
-        Ok(client.batch_execute(&self.lines[next.entry.line()].record_sql(run)).await?)
+        let revokes = self.release.narrowing().apply_sql(placement);
+        Ok(client.batch_execute(&(revokes + &self.lines[next.entry.line()].record_sql(run))).await?)
     }
 
     /// Loads the dump at this index of the release, and records it and every migration before it.

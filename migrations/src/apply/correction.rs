@@ -3,7 +3,7 @@
 use tenantry_tenant_schema::{Placement, sql::statements};
 use tokio_postgres::Client;
 
-use super::{ApplyOptions, Failure, Tenant, home, lock};
+use super::{ApplyOptions, Failure, Histories, Tenant, home};
 use crate::Release;
 
 /// One transaction as the tenant's owner. Closing the session without [`commit`](Self::commit) undoes it.
@@ -34,7 +34,7 @@ impl<'a> Correction<'a> {
         options: ApplyOptions,
     ) -> Result<Self, Failure> {
         let tenant = Tenant { client, placement, options, home: None };
-        if lock(tenant).await?.half_run {
+        if Histories::lock(tenant, release).await?.lines.values().any(|line| line.half_run) {
             return Err(Failure::new("a migration has stopped halfway: finish it with `tenantry migrate`"));
         }
         client.batch_execute("RESET ROLE; RESET ALL").await?;

@@ -6,9 +6,11 @@
 
 mod dump;
 mod marks;
+mod privileges;
 
 pub use dump::Dump;
 pub use marks::Marks;
+pub use privileges::Privileges;
 
 use crate::{CommandEntry, DEFAULT_LINE, Entry, Layout, release::sha256};
 
@@ -29,7 +31,7 @@ pub(crate) fn digest_of<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Str
 
 impl Entry {
     /// The entry of a command that took an empty tenant of the release `current` to `dump`.
-    pub fn of_command(current: &[Self], line: &str, dump: &Dump, marks: Vec<String>) -> Self {
+    pub fn of_command(current: &[Self], line: &str, dump: &Dump, [marks, privileges]: [Vec<String>; 2]) -> Self {
         let earlier = || current.iter().filter(|entry| entry.line() == line && !entry.repeatable);
         let key = format!("command-{}", 1 + earlier().filter(|entry| entry.command.is_some()).count());
         Self {
@@ -45,7 +47,7 @@ impl Entry {
             history_checksum: dump.digest(),
             formerly: Vec::new(),
             line: (line != DEFAULT_LINE).then(|| line.to_owned()),
-            command: Some(CommandEntry { follows: digest_of(current), marks }),
+            command: Some(CommandEntry { follows: digest_of(current), marks, privileges }),
         }
     }
 }

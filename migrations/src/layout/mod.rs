@@ -186,7 +186,7 @@ impl Reader {
             let numbered = name.trim_start_matches('V').starts_with(|first: char| first.is_ascii_digit());
             let code = [".rs", ".go", ".java", ".kt", ".py", ".rb", ".js", ".ts"].iter().any(|end| name.ends_with(end));
             let reason = if numbered && code {
-                "it is code; run such steps with `tenantry exec`"
+                "it is code; to run such steps, release with `tenantry migrate --command`"
             } else {
                 "it is not a migration"
             };

@@ -234,6 +234,33 @@ async fn a_catalog_changes_from_a_folder_to_a_command_and_back() {
     world.migrate("").await.refused(&["V2__private.sql", "has changed"]);
 }
 
+on_both_versions!(a_commands_revokes_reach_the_application_in_every_tenant);
+async fn a_commands_revokes_reach_the_application_in_every_tenant(setup: Setup) {
+    let (world, tool) = start(setup).await;
+    world.postgres.execute("postgres", "CREATE ROLE analyst").await;
+    tool.write(
+        "2.sql",
+        "CREATE FUNCTION open(int) RETURNS int RETURN 1; CREATE FUNCTION secret(int) RETURNS int RETURN 2;
+         REVOKE ALL ON FUNCTION secret FROM PUBLIC; GRANT SELECT ON counters TO analyst;
+         SELECT format('REVOKE DELETE ON counters FROM %I', replace(current_user, 'owner', 'app')) \\gexec",
+    );
+    let warnings = tool.migrate(&world, "").await.ok().stderr;
+    assert!(warnings.contains("is denied") && warnings.contains("grants to analyst"), "{warnings}");
+    tool.write("3.sql", COUNT);
+    assert_eq!(tool.migrate(&world, "").await.ok().stderr, "");
+    world.create("initech", "database").await;
+    world.create("umbrella", "schema").await;
+    for slug in ["acme", "globex", "initech", "umbrella"] {
+        let session = world.session(slug).await;
+        assert_eq!(first_value(&session, "SELECT open(count) FROM counters").await, "1");
+        for sql in ["SELECT secret(0)", "DELETE FROM counters"] {
+            assert!(refusal(&session, sql).await.contains("permission denied"), "{slug}: {sql}");
+        }
+    }
+    assert_eq!(tool.migrate(&world, "").await.ok().json()["newRelease"], false);
+    assert_clean(&world).await;
+}
+
 #[tokio::test]
 async fn a_command_gets_the_extensions_that_the_fleet_allows() {
     let (world, tool) =

@@ -1,5 +1,7 @@
 //! Erases a tenant's storage and all its backups. If anything else still holds its rows, the job fails and lists it.
 
+use std::collections::HashSet;
+
 use std::time::Duration;
 
 use sqlx::PgConnection;
@@ -161,6 +163,23 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
         copies::lines(&left),
         if has_copies { ", where --with-copies erases those tenants too" } else { "" }
     )))
+}
+
+/// Deletes the tombstones of purged tenants that are coming back under their ids, or a recovery would skip them.
+pub(crate) async fn unmark_purged(run: &Run, tenants: Vec<TenantId>) -> Result<(), Stop> {
+    if run.cx.stores.are_set()
+        && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?
+    {
+        let mut keys: Vec<_> = tenants.into_iter().map(purged_key).collect();
+        if keys.len() > 1 {
+            let present: HashSet<_> = vault.store.list("purged/").await?.into_iter().collect();
+            keys.retain(|key| present.contains(key));
+        }
+        for key in keys {
+            vault.store.delete(&key).await?;
+        }
+    }
+    Ok(())
 }
 
 /// A step of purging: writes a tombstone to the main store, so that a recovery does not bring the tenant back.

@@ -27,7 +27,7 @@ pub(crate) use catalog_copy::BACK_UP_CATALOG;
 pub(crate) use create::{BACK_UP, back_up};
 pub use create::{Reason, create};
 pub use erase::erase;
-pub(crate) use erase::{ERASE, MARK_PURGED, mark_purged};
+pub(crate) use erase::{ERASE, MARK_PURGED, mark_purged, unmark_purged};
 pub use export::export;
 pub(crate) use leftovers::discard_unfinished;
 pub use leftovers::sweep_abandoned;

@@ -76,7 +76,7 @@ impl Subject {
         let stored = StoredPlacement::of_tenant(run.db(), run.tenant()).await?;
         let stored = stored.ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
         let position = &stored.position;
-        if position.applied != position.maybe_applied {
+        if !position.is_certain() {
             return Err(Stop::Failed(format!("{MOVING}: run `tenantry migrate` to its end first")));
         }
         let release = run.release(position.base_release_id.unwrap_or(position.release_id)).await?;

@@ -1,6 +1,6 @@
 //! Makes a release from a command: it runs on an empty tenant, whose dump becomes the next migration.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use tenantry_api_types::ids::ClusterId;
 use tenantry_fleet::{
@@ -8,7 +8,7 @@ use tenantry_fleet::{
     releases::{self, StoredRelease},
 };
 use tenantry_jobs::Stop;
-use tenantry_migrations::{Dump, Entry, Failure, MAX_FILE_BYTES, Marks, Migration};
+use tenantry_migrations::{Dump, Entry, Failure, MAX_FILE_BYTES, Marks, Migration, Privileges};
 use tenantry_ops::copy::Source;
 use tenantry_tenant_schema::{Extension, Isolation};
 use tokio::io::AsyncReadExt;
@@ -17,10 +17,13 @@ use uuid::Uuid;
 use super::RolloutRun;
 use crate::storage::{self, Migrator};
 
+const MAX_WARNINGS: usize = 20;
+
 /// An empty tenant, as it is at one moment.
 struct Reading {
     dump: Dump,
     marks: Marks,
+    privileges: Privileges,
 }
 
 impl RolloutRun<'_> {
@@ -30,7 +33,8 @@ impl RolloutRun<'_> {
         let first = self.empty_copy(cluster, current).await?;
         let before = self.read(&first, current).await?;
         let after = self.run_on(&first, current).await?;
-        if before.dump.digest() == after.dump.digest() {
+        let privileges = after.privileges.since(&before.privileges);
+        if before.dump.digest() == after.dump.digest() && privileges.is_empty() {
             let has_run = |migration: &&std::sync::Arc<Migration>| migration.entry.command.is_some();
             if current.versioned().iter().filter(has_run).all(|migration| migration.entry.line() != self.line) {
                 let warning = "the command changed nothing in an empty tenant: check that it connects to DATABASE_URL";
@@ -47,7 +51,8 @@ impl RolloutRun<'_> {
         }
 
         let mut entries = current.entries();
-        let mut entry = Entry::of_command(&entries, &self.line, &after.dump, after.marks.since(&before.marks));
+        let mut entry =
+            Entry::of_command(&entries, &self.line, &after.dump, [after.marks.since(&before.marks), privileges]);
         // If another line's release has come between, the canaries have run this one all the same.
         let marks =
             |entry: &Entry| (entry.path.clone(), entry.line.clone(), entry.command.clone().map(|own| own.marks));
@@ -64,10 +69,16 @@ impl RolloutRun<'_> {
         let release = run.cx.fleet.releases.of_entries(&mut tx, &entries).await?;
         tx.commit().await?;
         let reason = release.database_only().filter(|_| current.database_only().is_none());
-        run.warn(
-            reason.iter().map(|reason| format!("{reason}, so this release is for database tenants only")).collect(),
-        )
-        .await?;
+        let reason = reason.map(|reason| format!("{reason}, so this release is for database tenants only"));
+        // Its dump has the earlier releases' objects too, and their warnings have been given.
+        let known: HashSet<_> =
+            current.migrations().iter().flat_map(|each| each.warnings()).map(|old| &old.message).collect();
+        let findings = release.versioned()[current.versioned().len()].warnings().iter();
+        let findings =
+            findings.filter(|new| !known.contains(&new.message)).take(MAX_WARNINGS).map(|new| new.message.clone());
+        let roles = after.privileges.other_roles.iter();
+        let roles = roles.map(|role| format!("the command grants to {role}, which new tenants will not do"));
+        run.warn(reason.into_iter().chain(findings).chain(roles).collect()).await?;
         Ok(release)
     }
 
@@ -78,6 +89,9 @@ impl RolloutRun<'_> {
         let order = Order { purpose: Purpose::Scratch, cluster, isolation, release, limits, copy_of: None };
         let stored = storage::build_for_job(self.run, order).await?;
         storage::migrate_new(self.run, &stored).await?;
+        let cluster = self.run.cluster(cluster).await?;
+        let session = Migrator::new(&self.run.cx.fleet, &cluster).own_session(&stored).await?;
+        Privileges::prepare(&session, &stored.placement()).await?;
         Ok(stored)
     }
 
@@ -99,6 +113,7 @@ impl RolloutRun<'_> {
         let (cluster, placement) = (self.run.cluster(stored.cluster_id).await?, stored.placement());
         let session = Migrator::new(&self.run.cx.fleet, &cluster).own_session(stored).await?;
         let marks = Marks::read(&session, &placement.schema).await?;
+        let privileges = Privileges::read(&session, &placement).await?;
         drop(session);
         let mut text = String::new();
         let mut script = Source::open(&cluster, &placement).await?.script().await?.take(MAX_FILE_BYTES as u64 + 1);
@@ -109,6 +124,6 @@ impl RolloutRun<'_> {
         }
         let has_auth_uid = self.run.cx.settings.auth_uid
             && current.extensions(0).iter().any(|wanted| wanted.extension.name == Extension::auth_uid().name);
-        Ok(Reading { dump: Dump::new(&text, &placement, has_auth_uid), marks })
+        Ok(Reading { dump: Dump::new(&text, &placement, has_auth_uid), marks, privileges })
     }
 }

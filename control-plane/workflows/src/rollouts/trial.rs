@@ -44,9 +44,11 @@ async fn on_some_cluster(
     (current, release): (&StoredRelease, &mut StoredRelease),
 ) -> Result<(), Stop> {
     let run = context.run;
+    // A command's dump must load on every cluster, so it is made on the oldest version.
     let sql = "SELECT id FROM clusters c WHERE NOT removing
-               ORDER BY EXISTS (SELECT FROM placements WHERE cluster_id = c.id AND purpose = 'template') DESC, name";
-    let clusters: Vec<ClusterId> = sqlx::query_scalar(sql).fetch_all(run.db()).await?;
+               ORDER BY CASE WHEN $1 THEN (capabilities->>'version')::integer / 10000 END,
+                        EXISTS (SELECT FROM placements WHERE cluster_id = c.id AND purpose = 'template') DESC, name";
+    let clusters: Vec<ClusterId> = sqlx::query_scalar(sql).bind(context.is_command).fetch_all(run.db()).await?;
     // With no cluster there is no tenant either, so the files can still be corrected.
     let mut result = Ok(());
     for cluster in clusters {

@@ -65,7 +65,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
         return Err(Stop::Failed(format!("nothing was copied, because{list}{more}")));
     }
     if input.keep_ids {
-        kept_ids::remove_tombstones(run, &pending).await?;
+        crate::backups::unmark_purged(run, pending.iter().map(|tenant| tenant.id).collect()).await?;
     }
     fill(run, &input.source, &split, &release, &pending).await?;
     for Pending { at, id, .. } in pending {

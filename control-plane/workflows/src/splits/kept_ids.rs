@@ -1,16 +1,12 @@
 //! Lets a tenant keep the id that it has in the source, provided that nothing of another tenant is filed under that id.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use sqlx::PgConnection;
 use tenantry_catalog::{Error, Result};
-use tenantry_jobs::Stop;
 use tenantry_ops::split::Listed;
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
-
-use super::fill::Pending;
-use crate::{backups, run::Run, stores::MAIN};
 
 pub(super) fn id_of(listed: &Listed) -> Result<TenantId> {
     let fault = match listed.id.as_deref().map(|text| (text, text.trim().parse::<Uuid>())) {
@@ -46,27 +42,4 @@ impl TakenIds {
             None => Ok(id),
         }
     }
-}
-
-/// Deletes the tombstones that purges have left in the store under these ids, or a recovery would skip the new tenants.
-pub(super) async fn remove_tombstones(run: &Run, pending: &[Pending]) -> Result<(), Stop> {
-    backups::sync_store_list(&run.cx).await?;
-    let Some(main) = run.cx.stores.find(MAIN).filter(|_| !pending.is_empty()) else { return Ok(()) };
-    let store = run.cx.stores.client(&main).await?;
-    let ours: HashSet<_> = pending.iter().map(|tenant| format!("purged/{}", tenant.id)).collect();
-    let mut tombstones = store.list("purged/").await?;
-    tombstones.retain(|key| ours.contains(key));
-    if tombstones.is_empty() {
-        return Ok(());
-    }
-    // The probe fails if the store belongs to another catalog.
-    backups::probe_stores(&run.cx)
-        .await
-        .into_iter()
-        .filter(|(url, _)| *url == main.url)
-        .try_for_each(|(_, probe)| probe)?;
-    for key in tombstones {
-        store.delete(&key).await?;
-    }
-    Ok(())
 }

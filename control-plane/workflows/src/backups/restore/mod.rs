@@ -22,12 +22,10 @@ use tenantry_tenant_schema::{Isolation, TenantId};
 use super::{
     manifest, retire,
     unpack::{self, Target},
-    vault::{Vault, purged_key},
 };
 use crate::{
     run::{Run, Workflow},
     storage::{self, Migrator},
-    stores::MAIN,
 };
 
 pub(crate) static RESTORE: Workflow<Input> = Kind::cancellable("restore-tenant")
@@ -234,11 +232,8 @@ async fn put_in_place(
 async fn unmark_purged(run: &Run) -> Result<(), Stop> {
     // While this step waited for the store, the tenant may have been purged again.
     let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.tenant());
-    if RESTORE.input(run)?.backup_id.is_some()
-        && lives.fetch_optional(run.db()).await?.is_some()
-        && let Some(vault) = Vault::if_ours(&run.cx, MAIN).await?
-    {
-        vault.store.delete(&purged_key(run.tenant())).await?;
+    if RESTORE.input(run)?.backup_id.is_some() && lives.fetch_optional(run.db()).await?.is_some() {
+        super::unmark_purged(run, vec![run.tenant()]).await?;
     }
     Ok(())
 }
