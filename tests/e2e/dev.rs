@@ -89,7 +89,7 @@ async fn dev_prints_requests_that_work_keeps_its_data_and_leaves_no_process() {
 #[tokio::test]
 async fn dev_runs_the_users_own_migrations() {
     let home = tempfile::tempdir().unwrap();
-    for (folder, isolations) in [("commerce", ["database", "schema"]), ("layouts/prisma", ["database", "database"])] {
+    for (folder, isolations) in [("commerce", ["database", "schema"]), ("layouts/drizzle", ["database", "database"])] {
         let dev = Dev::start(home.path(), &["--migrations", fixture(folder).to_str().unwrap(), "--spares", "0"]).await;
         assert_eq!(dev.paste().await.iter().filter(|answer| answer.is_array()).count(), 2);
         let tenants = Ran::of(binary(home.path()).args(["--json", "tenant", "list"])).await.ok().json();
