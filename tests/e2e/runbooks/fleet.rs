@@ -48,7 +48,8 @@ async fn a_failed_job_is_retried_and_a_stuck_one_cancelled() {
 
 #[tokio::test]
 async fn tenants_that_are_behind_or_have_drifted_are_brought_back() {
-    let world = Setup::default().with_tenants().await;
+    let store = tempfile::tempdir().unwrap();
+    let world = Setup::default().with_store(store.path()).with_tenants().await;
     let book = Runbook::open("TenantryTenantsBehind");
     world.script("tenant create initech --isolation schema\ntenant pin acme").await;
     world.write("V2__later.sql", "CREATE TABLE later ()");
@@ -63,9 +64,9 @@ async fn tenants_that_are_behind_or_have_drifted_are_brought_back() {
     }
 
     let book = Runbook::open("TenantryTenantsDrifted");
-    world.sql("acme --owner", "ALTER TABLE notes ADD stray int").await;
+    world.sql("acme --owner", "CREATE INDEX stray ON notes (body)").await;
     shows(book.run(&world, "tenantry drift").await, "stray");
-    book.run_with(&world, "psql", "-c 'ALTER TABLE notes DROP stray'").await.ok();
-    book.run(&world, "tenantry drift --tenant").await.ok();
+    shows(book.run(&world, "tenantry drift --fix").await.ok(), "DROP INDEX");
+    book.run(&world, "tenantry drift --fix --tenant SLUG --yes").await.ok();
     assert_eq!(world.json("tenant show acme").await["drifted"], false);
 }
