@@ -2,7 +2,7 @@
 
 mod crashes;
 mod lines;
-mod tool;
+pub mod tool;
 
 use serde_json::{Value, json};
 use tool::Tool;

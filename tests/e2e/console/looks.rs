@@ -108,3 +108,27 @@ async fn full_pages_are_accessible_and_keep_names_as_text() {
     assert!(result.contains("<b>") && result.contains("division by zero"), "{result}");
     console.audit("console-query-result").await;
 }
+
+#[tokio::test]
+async fn a_commands_rollout_shows_its_line_its_output_and_that_it_waits() {
+    let world = Setup::default().with_tenants().await;
+    let tool = crate::commands::tool::Tool::new(&world, "billing");
+    tool.write("1.sql", "SELECT '<b>one'::int");
+    let refused = text(&tool.migrate(&world, "--line billing").await.json()["id"]);
+    tool.write("1.sql", "ALTER TABLE notes ALTER body SET NOT NULL");
+    world.sql("acme", "INSERT INTO notes DEFAULT VALUES").await;
+    tool.migrate(&world, "--line billing --wave-size 1 --confirm-waves").await;
+    let waiting = text(&world.run("rollout resume").await.json()["id"]);
+
+    let console = Console::start(&world).await;
+    for (name, path, words) in [
+        ("fleet", "/", "The rollout of version command-1 of billing is waiting"),
+        ("trial", &format!("/rollouts/{refused}"), "<b>one"),
+        ("waiting", &format!("/rollouts/{waiting}"), "No command line is running it"),
+        ("tenant", "/tenants/acme/migrations", "contains null values"),
+    ] {
+        console.open(path).await;
+        console.sees(words).await;
+        console.audit(&format!("console-command-{name}")).await;
+    }
+}

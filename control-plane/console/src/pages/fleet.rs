@@ -42,6 +42,7 @@ pub async fn overview(visit: &Visit) -> Result<Page> {
         .figure("Connections", figure(open), text(format!("of a budget of {}", figure(budget))))
         .card(Card::new("Needs attention", "").with(attention))
         .card(by_version(&fleet))
+        .card((!fleet.items("lines").is_empty()).then(|| by_line(&fleet)))
         .card(clusters::load(clusters).half())
         .card(clusters::connections(clusters).half())
         .card(gateway::card(visit, "").await?))
@@ -105,7 +106,8 @@ async fn attention(visit: &Visit, fleet: &Value, clusters: &[Value], standing: O
     for rollout in fleet.items("rollouts") {
         let title = format!("The rollout of {} is {}", rollouts::subject(rollout), rollout.text("status"));
         let to = format!("/rollouts/{}", rollout.text("id"));
-        found.push(item(Tone::of(rollout.text("status")), title, text(rollouts::progress(rollout)), (&to, "Watch")));
+        let tone = if rollout.text("status") == "waiting" { Tone::Warn } else { Tone::of(rollout.text("status")) };
+        found.push(item(tone, title, text(rollouts::progress(rollout)), (&to, "Watch")));
     }
     Ok(found)
 }
@@ -120,6 +122,19 @@ async fn failed_jobs(visit: &Visit) -> Result<Vec<Item>> {
         item(Tone::Bad, title, detail, (&format!("/jobs/{}", job.text("id")), "Open"))
     };
     Ok(jobs.iter().filter(is_recent).map(line).collect())
+}
+
+fn by_line(fleet: &Value) -> Card {
+    let row = |line: &Value| {
+        let (mut all, mut current) = (0, 0);
+        for count in line.items("versions") {
+            all += count.number("tenants");
+            current += i64::from(count.field("version") == line.field("version")) * count.number("tenants");
+        }
+        [text(line.text("name")), text(line.text("version")), text(format!("{} of {}", figure(current), figure(all)))]
+    };
+    Card::new("Other lines of migrations", "")
+        .with(Block::table(["Line", "Version", "Tenants that have it"], fleet.items("lines").iter().map(row)))
 }
 
 fn by_version(fleet: &Value) -> Card {

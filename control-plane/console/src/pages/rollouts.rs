@@ -45,7 +45,9 @@ fn title(rollout: &Value) -> String {
 }
 
 fn badges(rollout: &Value) -> Cell {
-    status(rollout.text("status")) + badge("with failures", Tone::Bad).when(rollout.number("failed") > 0)
+    let state =
+        if rollout.text("status") == "waiting" { badge("waiting", Tone::Warn) } else { status(rollout.text("status")) };
+    state + badge("with failures", Tone::Bad).when(rollout.number("failed") > 0)
 }
 
 pub async fn list(visit: &Visit) -> Result<Page> {
@@ -113,8 +115,12 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         + text(format!(" · at the step {}", rollout.text("stage"))).when(rollout.has("stage"))
         + text(" · ")
         + link(format!("/jobs/{}", id[0]), "its job");
-    let why =
-        || Card::new("Why it stopped", "").tone(Tone::Bad).with(Block::Text(text(sentence(rollout.text("error")))));
+    let why = || {
+        // A command's output follows the first line.
+        let (cause, output) = rollout.text("error").split_once('\n').unwrap_or((rollout.text("error"), ""));
+        let output = (!output.is_empty()).then(|| Block::Code(output.into()));
+        Card::new("Why it stopped", "").tone(Tone::Bad).with(Block::Text(text(sentence(cause)))).with(output)
+    };
     let waiting = || {
         let next = prose("No command line is running it. Run the same `tenantry migrate --command` again to go on.");
         Card::new("Waiting for its command", "").tone(Tone::Warn).with(Block::Text(next))

@@ -22,7 +22,7 @@ pub async fn page(visit: &Visit) -> Result<Page> {
     };
     let rows = files.iter().rev().take(MAX_FILES_SHOWN).map(|file| {
         let state = if file.is("applied") { badge("applied", Tone::Good) } else { status("pending") };
-        [text(file.text("version")), code(file.text("file")), state]
+        [text(file.text("version")) + note(file.text("line")), code(file.text("file")), state]
     });
     let table = Block::table(["Version", "File", "Status"], rows)
         .or("There are no migrations yet", "Run `tenantry migrate DIR` on your folder of migrations.");
@@ -30,10 +30,11 @@ pub async fn page(visit: &Visit) -> Result<Page> {
     let summary = format!("{applied} of {} applied, newest first.", files.len());
     let rest = (files.len() > MAX_FILES_SHOWN).then(|| Block::text(&format!("Only {MAX_FILES_SHOWN} are shown.")));
     let failure = || {
-        let cause = text(rollouts::cause(&tenant["failure"])) + note(tenant["failure"].text("detail"));
+        let detail = Some(tenant["failure"].text("detail")).filter(|detail| !detail.is_empty());
         Card::new("Its last migration failed", "Remove the cause, and run `tenantry migrate` again.")
             .tone(Tone::Bad)
-            .with(Block::Text(cause))
+            .with(Block::Text(text(rollouts::cause(&tenant["failure"]))))
+            .with(detail.map(|detail| Block::Code(detail.into())))
     };
     let check = Form::new("Check now", call("POST /v1/drift", &[]), "It has been checked.");
     let differences = history.texts("drift").into_iter().map(|difference| [text(difference)]);
