@@ -190,6 +190,12 @@ impl Release {
         Self { migrations: self.versioned().iter().take(count).cloned().collect(), ..Self::default() }
     }
 
+    /// Without the repeatable files of other lines, of which a tenant may have run a later text.
+    pub fn to_run_in(&self, line: &str) -> Self {
+        let migrations = self.migrations.iter().filter(|each| !each.entry.repeatable || each.entry.line() == line);
+        Self { migrations: migrations.cloned().collect(), narrowing: self.narrowing.clone() }
+    }
+
     /// The versioned migrations of one line, to compare a history with.
     pub fn line(&self, name: &str) -> Self {
         let migrations = self.versioned().iter().filter(|migration| migration.entry.line() == name);

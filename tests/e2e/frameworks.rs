@@ -58,6 +58,9 @@ async fn migrates_in_two_steps(setup: Setup, copy: impl AsyncFn(&Path) -> Framew
     for (new, isolation, migrated) in [("initech", "database", "acme"), ("umbrella", "schema", "globex")] {
         assert_eq!(world.create(new, isolation).await["version"], "command-2");
         assert_eq!(world.sql(new, ALL_ROWS).await, world.sql(migrated, ALL_ROWS).await);
+        let histories = "SELECT bool_or(has_table_privilege(oid, 'INSERT, UPDATE, DELETE')) FROM pg_class
+                         WHERE relname ~ '(migrations|alembic_version)$' AND relnamespace = current_schema::regnamespace";
+        assert_eq!([world.sql(new, histories).await, world.sql(migrated, histories).await], ["f", "f"]);
     }
     assert_eq!(world.json("drift").await, json!([]));
 }

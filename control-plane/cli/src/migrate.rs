@@ -139,6 +139,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
     if !detach {
         rollout = rollout_progress::follow(rollout, client).await?;
     }
+    rollout.warnings.iter().for_each(|warning| tell("warning", warning, None));
     let mut result = json!(rollout);
     result["plan"] = json!(plan);
     output.show(&result, |_| rollout_progress::summary(&rollout));

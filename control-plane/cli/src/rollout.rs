@@ -12,7 +12,7 @@ use tenantry_migrations::DEFAULT_LINE;
 use crate::{
     client::Client,
     command::{self, shell_text},
-    output::{Failure, Output, table},
+    output::{Failure, Output, table, tell},
     rollout_progress::{causes, follow, summary, verdict, version},
 };
 
@@ -102,6 +102,7 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
     } else if wait {
         rollout = follow(rollout, client).await?;
     }
+    rollout.warnings.iter().for_each(|warning| tell("warning", warning, None));
     output.show(&rollout, |rollout| {
         summary(rollout) + &if wait { String::new() } else { causes(&rollout.failures, rollout.error.as_deref()) }
     });

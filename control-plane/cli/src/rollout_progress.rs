@@ -146,6 +146,9 @@ pub fn verdict(rollout: &Rollout) -> Result<(), Failure> {
     match rollout.status {
         RolloutStatus::Aborted => Err(Failure::new("aborted", format!("the rollout was aborted{causes}"))),
         _ if causes.is_empty() => Ok(()),
+        _ if rollout.command && rollout.failures.is_empty() => {
+            Err(Failure::new("migration_failed", causes.trim_start()))
+        }
         _ if rollout.command => Err(Failure::new("migration_failed", causes.trim_start())
             .help("remove the cause and run the same command again; it picks up the tenants that are behind")),
         _ => Err(Failure::new("migration_failed", causes.trim_start()).help(

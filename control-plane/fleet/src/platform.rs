@@ -23,7 +23,7 @@ pub async fn set_release(db: impl PgExecutor<'_>, release: i64) -> Result<()> {
 
 /// As [`set_release`], unless the current release is no longer `expected`. Returns whether it is now `release`.
 pub async fn replace_release(db: impl PgExecutor<'_>, expected: Option<i64>, release: i64) -> Result<bool> {
-    let sql = "UPDATE platform SET release_id = $2 WHERE release_id IN (coalesce($1, release_id), $2)";
+    let sql = "UPDATE platform SET release_id = $2 WHERE release_id IN ($1, $2)";
     Ok(sqlx::query(sql).bind(expected).bind(release).execute(db).await?.rows_affected() > 0)
 }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use siphasher::sip::SipHasher13;
-use tenantry_tenant_schema::{Error, HISTORY_TABLE, Ident, literal};
+use tenantry_tenant_schema::{Error, HISTORY_TABLE, Ident, Placement, array_text, literal};
 use tokio_postgres::{Client, types::Type};
 
 use super::of_line;
@@ -42,7 +42,17 @@ const HISTORIES: [(&str, &str); 7] = [
 ];
 
 /// History tables whose versions cannot be matched with a release's.
-const OTHER_BOOKKEEPING: [&str; 3] = ["django_migrations", "ar_internal_metadata", "alembic_version"];
+const OTHER_BOOKKEEPING: [&str; 9] = [
+    "django_migrations",
+    "ar_internal_metadata",
+    "alembic_version",
+    "knex_migrations",
+    "knex_migrations_lock",
+    "SequelizeMeta",
+    "__EFMigrationsHistory",
+    "databasechangelog",
+    "databasechangeloglock",
+];
 
 /// What the storage's own history says.
 #[derive(Debug)]
@@ -52,9 +62,13 @@ pub struct History {
     pub applied: Result<usize, String>,
 }
 
-/// Whether the table is a migration tool's, and so no part of any release.
+fn bookkeeping() -> impl Iterator<Item = &'static str> {
+    HISTORIES.iter().map(|(name, _)| *name).chain(OTHER_BOOKKEEPING)
+}
+
+/// Whether the table is a migration tool's, and so no part of a folder's release.
 pub fn is_bookkeeping(table: &str) -> bool {
-    HISTORIES.iter().any(|(name, _)| *name == table) || OTHER_BOOKKEEPING.contains(&table)
+    bookkeeping().any(|name| name == table)
 }
 
 async fn table_in(client: &Client, schema: &Ident, name: &str) -> Result<Option<String>, Error> {
@@ -194,6 +208,26 @@ impl Release {
             }
         }
         Ok(fit)
+    }
+
+    /// Statements for the owner that take from the application's login what the release denies it. A command's tool
+    /// would run a migration again if that login could delete its row.
+    pub fn revokes_sql(&self, placement: &Placement) -> String {
+        let protect = || {
+            let body = format!(
+                "DECLARE each regclass; BEGIN
+                     FOR each IN SELECT c.oid FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace
+                                 WHERE nspname = {} AND relname = ANY({}) AND relkind = 'r' LOOP
+                         EXECUTE pg_catalog.format('REVOKE INSERT, UPDATE, DELETE ON %s FROM {}', each);
+                     END LOOP;
+                 END",
+                literal(placement.schema.as_str()),
+                literal(&array_text(bookkeeping())),
+                placement.app()
+            );
+            format!("DO {};", literal(&body))
+        };
+        self.narrowing().apply_sql(placement) + &self.last_command().map(|_| protect()).unwrap_or_default()
     }
 
     /// Statements for the owner that record every migration as run.

@@ -36,7 +36,7 @@ impl Histories<'_> {
             );
             return Err(Failure::new(message).at(&run[run.len() - 1].entry.path, None));
         }
-        let revokes = self.release.narrowing().apply_sql(placement);
+        let revokes = self.release.revokes_sql(placement);
         Ok(client.batch_execute(&(revokes + &self.lines[next.entry.line()].record_sql(run))).await?)
     }
 

@@ -59,7 +59,7 @@ impl<'a> Correction<'a> {
     /// What has been made starts with the usual privileges, so the release's revokes come first. Afterwards the session
     /// is as it was opened.
     pub async fn commit(self) -> Result<(), Failure> {
-        let revokes = self.release.narrowing().apply_sql(self.tenant.placement);
+        let revokes = self.release.revokes_sql(self.tenant.placement);
         Ok(self.tenant.client.batch_execute(&format!("{revokes} RESET ROLE; RESET ALL; COMMIT")).await?)
     }
 }

@@ -249,6 +249,10 @@ impl<'a> Histories<'a> {
             let entry = &run[0].entry;
             if run.iter().all(|migration| self.has_run(migration)) {
                 continue;
+            } else if entry.command.is_some() && self.applied().is_none() {
+                return Err(Failure::new(
+                    "the tenant has run a file that the release lacks: release that folder first",
+                ));
             } else if entry.command.is_some() {
                 let flag = entry.line.as_ref().map(|line| format!(" --line {line}")).unwrap_or_default();
                 let message = format!("the tenant has not run this command: run `tenantry migrate --command …{flag}`");

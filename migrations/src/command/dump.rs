@@ -24,6 +24,14 @@ struct Contents {
     columns: BTreeMap<(String, String), Vec<String>>,
 }
 
+impl Contents {
+    fn other_rows(&self, theirs: &Self) -> Option<String> {
+        let differing = self.columns.iter().filter(|(column, values)| theirs.columns.get(column) != Some(values));
+        let names: Vec<_> = differing.take(5).map(|((table, column), _)| format!("{table}.{column}")).collect();
+        (!names.is_empty()).then(|| format!("the values of {}", names.join(", ")))
+    }
+}
+
 impl Dump {
     /// `has_auth_uid` says that tenantry has installed that function, and will again wherever the dump is loaded.
     pub fn new(text: &str, source: &Placement, has_auth_uid: bool) -> Self {
@@ -67,9 +75,12 @@ impl Dump {
             let start = sql.split(['\n', '(', '\'']).next().unwrap_or_default();
             return Some(format!("the statement `{:.120}`", start.trim_end()));
         }
-        let differing = ours.columns.iter().filter(|(column, values)| theirs.columns.get(column) != Some(values));
-        let names: Vec<_> = differing.take(5).map(|((table, column), _)| format!("{table}.{column}")).collect();
-        (!names.is_empty()).then(|| format!("the values of {}", names.join(", ")))
+        ours.other_rows(&theirs)
+    }
+
+    /// The same for rows alone, which is all that two isolations have in common.
+    pub fn difference_in_rows(&self, other: &Self) -> Option<String> {
+        self.contents().other_rows(&other.contents())
     }
 
     fn contents(&self) -> Contents {
@@ -93,11 +104,13 @@ impl Dump {
     }
 }
 
-/// Also masks a number that counts seconds, milliseconds or microseconds from 1970 to within a day of now.
+/// Also masks a time of day, and a number of seconds, milliseconds or microseconds from 1970 to within a day of now.
 fn mask_value(value: &str) -> String {
     let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
     let is_now = |number: f64| [1.0, 1e3, 1e6].iter().any(|unit| (number / unit - now).abs() < 86_400.0);
-    if value.parse().is_ok_and(is_now) { "<time>".into() } else { mask_times(value) }
+    let is_time_of_day =
+        value.contains('.') && mask_times(&format!("0000-00-00 {value}")).starts_with("<time>") && value.len() < 22;
+    if is_time_of_day || value.parse().is_ok_and(is_now) { "<time>".into() } else { mask_times(value) }
 }
 
 /// Masks each `2024-01-31 12:00:00`, with its fraction, also in ISO 8601's form.
@@ -135,6 +148,7 @@ mod tests {
             ("t", "1\t2024-01-31 12:00:00.12+00\n2\tb", "2\tb\n1\t2024-02-01 00:00:01+00", None),
             ("t", "1\t{\"é\": \"2024-01-31T12:00:00Z\"}", "1\t{\"é\": \"2024-01-31T12:00:07.5Z\"}", None),
             ("t", &format!("1\t{now}"), &format!("1\t{}", now + 700), None),
+            ("t", "1\t12:00:00.52+00", "1\t12:00:01.0731+00", None),
             ("_prisma_migrations", "8f\tinit", "03\tinit", None),
             ("t", "8f\tinit", "03\tinit", Some("the values of t.id")),
             ("t", "1\t2024-01-31 12:00:00 abc", "1\t2024-01-31 12:00:00 xyz", Some("the values of t.Key")),

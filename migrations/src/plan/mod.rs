@@ -43,6 +43,7 @@ pub fn plan(
     let (mut keys, runs) = runs_by_key(applied.iter().chain([&dumped]), line);
     // A command that only canaries have run is no part of the release.
     keys.retain(|key| runs[key][0].0.command.is_none() || in_dump(key).is_some());
+    keys.sort_by_key(|key| in_dump(key).is_none());
     let mut problems: Vec<_> = (options.amend.iter())
         .filter(|path| folder.sources.iter().all(|source| source.path != **path))
         .map(|path| {

@@ -17,6 +17,9 @@ pub struct Layout {
     pub(super) tables: Vec<Table>,
     pub(super) links: Vec<Link>,
     pub(super) sequences: Vec<Sequence>,
+    /// Of a release: the tables that keep their own rows, as if they were excluded.
+    #[serde(skip)]
+    pub(super) kept: Vec<String>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -81,6 +84,10 @@ pub(super) struct Sequence {
 }
 
 impl Layout {
+    pub fn keep_rows(&mut self, of: fn(&str) -> bool) {
+        self.kept = self.tables.iter().map(|table| table.name.clone()).filter(|name| of(name)).collect();
+    }
+
     /// What a tenant of the release holds. `session` is the migrator's of an empty one, alone in its database.
     pub async fn of_release(session: &Client, placement: &Placement) -> Result<Self, Error> {
         let [lift, _] = placement.lift_row_security_sql();

@@ -98,10 +98,11 @@ impl Plan {
 
         let plan_table = |(at, route): (usize, Option<Route>)| {
             let name = &source.tables[at].name;
-            let target = release.find(name).filter(|_| !rules.exclude.contains(name));
+            let is_excluded = rules.exclude.contains(name) || release.kept.contains(name);
+            let target = release.find(name).filter(|_| !is_excluded);
             TablePlan {
                 fate: match target {
-                    None if rules.exclude.contains(name) => Fate::Excluded,
+                    None if is_excluded => Fate::Excluded,
                     None => Fate::NotInRelease,
                     Some(_) if referenced.contains(&at) => Fate::WhereReferenced,
                     Some(_) if route.is_some() => Fate::Split,

@@ -101,10 +101,21 @@ async fn a_command_goes_on_through_a_restart_of_the_server() {
     tool.hold("acme");
     let line = tool.spawn(&world, "--parallel 1");
     tool.held("acme").await;
+    world.server.signal(Signal::SIGTERM);
+    world.server.exit().await;
+    let lapsed = "SELECT bool_and(coalesce(runner_until < now(), true)) FROM rollouts";
+    let catalog = world.postgres.superuser("catalog").await;
+    eventually("the command line's lease lapses", async || first_value(&catalog, lapsed).await == "t").await;
+    // The server takes the rollout up before the command line has found the server again.
+    let pid = Pid::from_raw(line.id().unwrap().cast_signed());
+    kill(pid, Signal::SIGSTOP).unwrap();
+    world.server.variables.push(("TENANTRY_LEASE".into(), "1m".into()));
     world.server.start().await;
+    world.job_at("rollout", "waves").await;
+    kill(pid, Signal::SIGCONT).unwrap();
     tool.release("acme");
     assert!(line.wait_with_output().await.unwrap().status.success());
-    assert_eq!(tool.runs(), "acme globex trial trial");
+    assert_eq!(tool.runs(), "acme globex trial trial trial");
     assert_counted(&world, 1).await;
 }
 

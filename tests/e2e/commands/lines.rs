@@ -85,6 +85,31 @@ async fn a_tenant_that_fails_in_one_line_goes_on_in_the_other() {
 }
 
 #[tokio::test]
+async fn a_line_is_neither_skipped_nor_set_back_by_a_failure_in_another() {
+    let world = Setup::default().with_tenants().await;
+    let view = |number| format!("CREATE OR REPLACE VIEW answer AS SELECT {number} AS number");
+    write(&world, "billing", "V1__invoices.sql", INVOICES);
+    write(&world, "billing", "R__a.sql", &view(1));
+    migrate(&world, "billing", "").await.ok();
+    world.sql("globex", "INSERT INTO notes DEFAULT VALUES").await;
+    write(&world, "billing", "R__a.sql", &view(2));
+    write(&world, "billing", "R__b.sql", "SELECT 1 / (1 - count(*)) FROM notes");
+    migrate(&world, "billing", "").await.refused(&["R__b.sql"]);
+    world.write("V2__title.sql", "ALTER TABLE notes ADD title text");
+    assert_eq!(world.migrate("").await.ok().counts(), (2, 0));
+    assert_eq!(world.sql("globex", "TABLE answer").await, "2");
+
+    // The undeletion stops at billing's file, before the other line's.
+    world.json("tenant delete globex --yes").await;
+    write(&world, "billing", "V2__required.sql", "ALTER TABLE notes ALTER body SET NOT NULL");
+    migrate(&world, "billing", "").await.ok();
+    world.write("V3__more.sql", "CREATE TABLE more ()");
+    world.migrate("").await.ok();
+    assert_eq!(world.json("tenant undelete globex").await["version"], "2");
+    assert_eq!((world.migrate("").await.ok().counts(), world.version("globex").await), ((1, 0), json!("3")));
+}
+
+#[tokio::test]
 async fn a_line_is_released_while_another_is_paused_or_running() {
     let (world, tool) = start(Setup::default()).await;
     world.json("tenant set acme --label early").await;
@@ -108,7 +133,10 @@ async fn a_line_is_released_while_another_is_paused_or_running() {
         world.run("rollout watch --line audit").await.ok()
     };
     let (resumed, watched) = tokio::join!(tool.resume(&world, ""), meanwhile);
-    assert_eq!((resumed.ok().counts(), watched.counts(), tool.runs().as_str()), ((2, 0), (2, 0), "globex trial trial"));
+    assert_eq!(
+        (resumed.ok().counts(), watched.counts(), tool.runs().as_str()),
+        ((2, 0), (2, 0), "globex trial trial trial")
+    );
     world.create("initech", "schema").await;
     for slug in ["acme", "globex", "initech"] {
         assert_eq!(versions(&world, slug).await, json!(["command-2", { "audit": "1", "billing": "command-1" }]));

@@ -23,7 +23,7 @@ async fn start(setup: Setup) -> (World, Tool) {
     tool.write("1.sql", COUNTERS);
     assert_eq!(tool.migrate(&world, "").await.ok().json()["version"], "command-1");
     world.create_both().await;
-    assert_eq!(tool.runs(), "trial trial");
+    assert_eq!(tool.runs(), "trial trial trial");
     (world, tool)
 }
 
@@ -50,11 +50,11 @@ async fn a_command_makes_a_release_and_then_runs_for_each_tenant(setup: Setup) {
     let plan = tool.migrate(&world, "--dry-run").await.ok().json();
     assert_eq!(
         (&plan["version"], &plan["total"], tool.runs().as_str()),
-        (&json!("command-2"), &json!(2), "trial trial")
+        (&json!("command-2"), &json!(2), "trial trial trial")
     );
     assert_eq!(world.version("acme").await, "command-1");
     assert_eq!(tool.migrate(&world, "").await.ok().counts(), (2, 0));
-    assert_eq!(tool.runs(), "acme globex trial trial");
+    assert_eq!(tool.runs(), "acme globex trial trial trial");
     assert_eq!(world.json("tenant resume globex").await["version"], "command-2");
 
     world.create("initech", "database").await;
@@ -70,12 +70,15 @@ async fn a_command_makes_a_release_and_then_runs_for_each_tenant(setup: Setup) {
 }
 
 #[tokio::test]
-async fn a_value_that_differs_from_run_to_run_is_refused() {
+async fn what_new_tenants_could_not_share_is_refused_in_the_trial() {
     let (world, tool) = start(Setup::default()).await;
     for (sql, words) in [
         ("CREATE TABLE keys AS SELECT 1 AS id, md5(random()::text) AS secret", "the values of keys.secret"),
         ("\\getenv slug TENANT_SLUG\nCREATE TABLE sites AS SELECT :'slug' AS name", "the values of sites.name"),
         ("SELECT format('CREATE TABLE t (key text DEFAULT %L)', random()) \\gexec", "`CREATE TABLE public.t`"),
+        ("CREATE TABLE homes AS SELECT current_schema::text AS name", "in a schema tenant, the values of homes.name"),
+        ("CREATE TABLE public.named ()", "in a schema tenant, the command failed"),
+        ("DROP TABLE refinery_schema_history", "has dropped or changed refinery_schema_history"),
         ("SELECT 1 / 0", "division by zero"),
     ] {
         tool.write("2.sql", sql);
@@ -138,6 +141,7 @@ async fn canaries_waves_and_backups_hold_for_a_command() {
     tool.write("3.sql", COUNT);
     let paused = tool.migrate(&world, "--canary early --confirm-waves --backup").await.ok();
     assert_eq!((paused.counts(), &paused.json()["status"]), ((2, 0), &json!("paused")));
+    assert!(paused.stderr.contains("acme has run a command whose release never became current"), "{paused:?}");
     assert_eq!(world.backups("globex").await.len(), 1);
     tool.migrate(&world, "").await.refused(&["paused", "rollout resume --command"]);
     assert_eq!(world.json("rollout resume").await["status"], "waiting");
@@ -291,5 +295,66 @@ async fn a_tenant_that_is_being_created_gets_the_release_that_overtakes_it() {
     };
     let (created, ()): (Value, ()) = tokio::join!(world.create("late", "schema"), release);
     assert_eq!((&created["version"], world.sql("late", COUNTED).await.as_str()), (&json!("command-2"), "1"));
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_command_is_refused_while_a_canary_has_a_file_that_was_never_released() {
+    let world = Setup::default().with_tenants().await;
+    world.json("tenant set acme --label early").await;
+    world.write("V2__title.sql", "ALTER TABLE notes ADD title text");
+    world.migrate("--canary early --confirm-waves").await.ok();
+    world.json("rollout abort").await;
+    let tool = Tool::new(&world, "tool");
+    tool.write("1.sql", COUNTERS);
+    tool.migrate(&world, "").await.refused(&["V2__title.sql", "never released"]);
+    world.migrate("").await.ok();
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (2, 0));
+}
+
+#[tokio::test]
+async fn a_tenant_that_is_restored_or_purged_beside_its_command_is_reported_as_it_is() {
+    let store = tempfile::tempdir().unwrap();
+    let (world, tool) = start(Setup::default().with_store(store.path())).await;
+    let backup = world.back_up("acme").await;
+    tool.write("2.sql", COUNT);
+    ["acme", "globex"].into_iter().for_each(|slug| tool.hold(slug));
+    let meanwhile = async {
+        tokio::join!(tool.held("acme"), tool.held("globex"));
+        world.json("tenant purge globex --no-backup --yes").await;
+        world.json(&format!("backup restore acme --backup {backup} --yes")).await;
+        tool.release("acme");
+    };
+    assert_eq!(tokio::join!(tool.migrate(&world, ""), meanwhile).0.ok().counts(), (1, 0));
+    assert_eq!(world.sql("acme", COUNTED).await, "1");
+    assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn a_split_and_an_adoption_go_by_the_releases_history_and_not_by_the_sources() {
+    let world = Setup::default().start().await;
+    let tool = Tool::new(&world, "schema");
+    tool.write("1.sql", "CREATE TABLE items (id int PRIMARY KEY, org text)");
+    tool.migrate(&world, "--line shop").await.ok();
+    world.postgres.execute("postgres", "CREATE DATABASE old OWNER plain").await;
+    let url = world.postgres.url(Admin::Plain, "old");
+    let old = "CREATE TABLE items (id int PRIMARY KEY, org text); INSERT INTO items VALUES (1, 'acme');
+               CREATE TABLE schema_migrations (name text PRIMARY KEY, at timestamptz DEFAULT now());
+               INSERT INTO schema_migrations VALUES ('1.sql')";
+    connect(&url).await.unwrap().batch_execute(old).await.unwrap();
+    tool.write("2.sql", "ALTER TABLE items ADD price int");
+    tool.migrate(&world, "--line shop").await.ok();
+
+    let mut split = world.command();
+    Ran::of(split.args(["split", &url, "--by", "org", "--tenants", "SELECT org AS key, org AS slug FROM items"]))
+        .await
+        .ok();
+    assert_eq!(world.sql("acme", "SELECT count(*) FROM schema_migrations").await, "2");
+
+    world.run("tenant adopt old --database old --at none").await.refused(&["cannot be compared", "--allow-drift"]);
+    let adopted = world.json("tenant adopt old --database old --at none --allow-drift").await;
+    assert_eq!((&adopted["lines"], &adopted["behind"]), (&json!({ "shop": "command-1" }), &json!(true)));
+    assert_eq!(world.migrate("").await.ok().counts(), (1, 0));
+    assert_eq!(tool.migrate(&world, "--line shop").await.ok().counts(), (1, 0));
     assert_clean(&world).await;
 }

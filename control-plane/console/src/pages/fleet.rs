@@ -117,7 +117,10 @@ async fn failed_jobs(visit: &Visit) -> Result<Vec<Item>> {
     let is_recent =
         |job: &&Value| job.text("finishedAt").parse().is_ok_and(|time: DateTime<Utc>| Utc::now() - time < RECENT);
     let line = |job: &Value| {
-        let title = format!("The job {} failed for {}", job.text("kind"), job.text("label"));
+        let title = match job.text("kind") {
+            kind @ ("rollout" | "rehearsal") => format!("The {kind} {} failed", job.text("label")),
+            kind => format!("The job {kind} failed for {}", job.text("label")),
+        };
         let detail = ago(job.text("finishedAt")) + text(format!(": {}", job.text("error")));
         item(Tone::Bad, title, detail, (&format!("/jobs/{}", job.text("id")), "Open"))
     };

@@ -1,5 +1,7 @@
 //! The releases through which one placement goes, since it may be behind in some lines and current in others.
 
+use std::collections::BTreeMap;
+
 use sqlx::PgConnection;
 use tenantry_catalog::Result;
 use tenantry_migrations::{Failure, lines::Route};
@@ -51,12 +53,18 @@ impl Course {
         Ok(Self { release, applied, end, line })
     }
 
+    /// Marks the lines that it moves as unfinished.
+    fn begin(&self, unfinished: &mut BTreeMap<String, bool>, by_command: bool) {
+        let pending = self.release.migrations().iter().skip(self.applied as usize).map(|each| each.entry.line());
+        for line in self.line.as_deref().map_or_else(|| pending.collect(), |line| vec![line]) {
+            *unfinished.entry(line.to_owned()).or_default() |= by_command;
+        }
+    }
+
     /// The position to save before migrating: any of the release's migrations may have run.
     pub fn intent(&self, from: &Position, runs_command: bool) -> Position {
         let mut position = Position { applied: self.applied, ..from.heading_for(&self.release) };
-        if let Some(line) = &self.line {
-            *position.unfinished_lines.entry(line.clone()).or_default() |= runs_command;
-        }
+        self.begin(&mut position.unfinished_lines, runs_command);
         position
     }
 
@@ -71,9 +79,7 @@ impl Course {
                 Position { failure, ..Position::reached(&self.end) }
             }
             Err(failure) => {
-                if let Some(line) = &self.line {
-                    *unfinished_lines.entry(line.clone()).or_default() |= ran_command;
-                }
+                self.begin(&mut unfinished_lines, ran_command);
                 from.after_failure(&self.release, failure)
             }
         };

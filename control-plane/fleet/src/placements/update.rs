@@ -80,16 +80,16 @@ pub async fn set_limits(db: impl PgExecutor<'_>, placement: Option<PlacementId>,
 pub async fn claim_for_rollout(tx: &mut PgConnection, ids: &[PlacementId], job: JobId) -> Result<Vec<PlacementId>> {
     let sql = "UPDATE placements SET rollout_id = $2 WHERE id IN (
                    SELECT id FROM placements p WHERE id = ANY($1)
-                     AND NOT EXISTS (SELECT FROM jobs WHERE id = p.rollout_id AND id <> $2 AND status = 'running')
+                     AND NOT EXISTS (SELECT FROM jobs WHERE id = p.rollout_id AND id <> $2 AND status IN ('queued', 'running'))
                    FOR NO KEY UPDATE SKIP LOCKED)
                RETURNING id";
     Ok(sqlx::query_scalar(sql).bind(ids).bind(job).fetch_all(tx).await?)
 }
 
-/// Undoes [`claim_for_rollout`] for these placements, or with `None` for all.
+/// Undoes [`claim_for_rollout`] for these placements, or with `None` for all in which no command runs.
 pub fn end_rollout_claims(ids: Option<Vec<PlacementId>>, job: JobId) -> Statement {
     sqlx::query(
-        "UPDATE placements SET rollout_id = NULL WHERE rollout_id = $2 AND ($1::uuid[] IS NULL OR id = ANY($1))",
+        "UPDATE placements SET rollout_id = NULL WHERE rollout_id = $2 AND coalesce(id = ANY($1), id NOT IN (SELECT placement_id FROM command_runs))",
     )
     .bind(ids)
     .bind(job)

@@ -82,13 +82,22 @@ pub(super) async fn compare(run: &Run, input: &Input) -> Result<(Comparison, Opt
         .map(|(line, version)| if line == DEFAULT_LINE { version } else { format!("{line}={version}") })
         .collect();
     (found.version, found.pending) = (Some(versions.join(",")).filter(|all| !all.is_empty()), pending);
-    let expected = storage::expected_shape(run, input.cluster, &Position::reached(&baseline)).await?;
+    let expected = storage::expected_shape(run, input.cluster, &Position::reached(&baseline)).await;
     let patterns = drift_patterns::list(cx.db()).await?;
-    judge(
-        &mut found,
-        actual.first().map(|actual| actual.drift_from(&expected, &patterns)).unwrap_or_default(),
-        input.allow_drift,
-    );
+    match expected {
+        // A command's dump has the migrations of other lines too, which this storage may lack.
+        Err(Stop::Failed(cause)) if pending > 0 && baseline.last_command().is_some() => {
+            let findings = if input.allow_drift { &mut found.warnings } else { &mut found.problems };
+            findings.push(format!(
+                "it cannot be compared before it is migrated, so only --allow-drift adopts it ({cause})"
+            ));
+            storage::clean_up(run).await?;
+        }
+        expected => {
+            let differences = actual.first().cloned().unwrap_or_default().drift_from(&expected?, &patterns);
+            judge(&mut found, differences, input.allow_drift);
+        }
+    }
     let candidate = found.problems.is_empty().then_some(Candidate { placement, survey, baseline });
     Ok((found, candidate))
 }

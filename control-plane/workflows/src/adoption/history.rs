@@ -49,14 +49,15 @@ async fn applied_in(
     let mut files = line.clone();
     if let Some(first) = entries.iter().position(|entry| entry.command.is_some()) {
         let marks = Marks::read(admin, schema).await?;
-        if let Some(at) = entries.iter().rposition(|entry| entry.command.is_some() && marks.lacks(entry).is_none()) {
+        let has_marks = |entry: &Entry| entry.command.as_ref().is_some_and(|command| !command.marks.is_empty());
+        if let Some(at) = entries.iter().rposition(|entry| has_marks(entry) && marks.lacks(entry).is_none()) {
             return Ok(Ok(at + 1));
         }
         if first == 0 {
             let at = if name == DEFAULT_LINE { "none".to_owned() } else { format!("{name}=none") };
             return Ok(Err(format!(
                 "it lacks {}: migrate it with its own tool first, or give --at {at} and --allow-drift to leave that to the next rollout",
-                marks.lacks(&entries[0]).map_or("", String::as_str)
+                marks.lacks(&entries[0]).map_or("a sign of having run the command", String::as_str)
             )));
         }
         files = line.prefix(first);
@@ -71,8 +72,11 @@ async fn applied_in(
             )
         }),
         None => {
-            let what = if name == DEFAULT_LINE { "the release".to_owned() } else { format!("the line {name}") };
-            found.warnings.push(format!("it has no history that tenantry can read, so all of {what} counts as run"));
+            let what =
+                if name == DEFAULT_LINE { "the release's folder".to_owned() } else { format!("the line {name}") };
+            found
+                .warnings
+                .push(format!("it has no history of {what} that tenantry can read, so all of that counts as run"));
             Ok(files.versioned().len())
         }
     })

@@ -77,7 +77,7 @@ impl Subject {
         let stored = stored.ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
         let position = &stored.position;
         if !position.is_certain() {
-            return Err(Stop::Failed(format!("{MOVING}: run `tenantry migrate` to its end first")));
+            return Err(Stop::Failed(format!("{MOVING}: finish it with `tenantry migrate` first")));
         }
         let release = run.release(position.base_release_id.unwrap_or(position.release_id)).await?;
         // A tenant on which a rollout's first new file has failed, perhaps because of the drift, is still at its release.

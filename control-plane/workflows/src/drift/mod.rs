@@ -144,7 +144,7 @@ async fn compare(run: &Run) -> Result<(), Stop> {
     run.set_output(report).await
 }
 
-const MOVING: &str = "it is being migrated, or its last migration was interrupted or is a command that failed";
+const MOVING: &str = "its last migration has not run to its end";
 
 fn describe(differences: &[Difference]) -> Vec<String> {
     let more =

@@ -85,7 +85,10 @@ impl Move {
     async fn require_unmigrated(&self, tx: &mut PgConnection) -> Result<(), Stop> {
         let id = self.source_id.ok_or_else(removed)?;
         sqlx::query("SELECT FROM placements WHERE id = $1 FOR NO KEY UPDATE").bind(id).execute(&mut *tx).await?;
-        if serde_json::json!(StoredPlacement::get(tx, id).await?.position) == self.state.position {
+        // A rollout that takes up an interrupted migration leaves the position as it was.
+        let sql = "SELECT FROM placements p JOIN jobs j ON j.id = p.rollout_id WHERE p.id = $1 AND status IN ('queued', 'running')";
+        let is_claimed = sqlx::query(sql).bind(id).fetch_optional(&mut *tx).await?.is_some();
+        if !is_claimed && serde_json::json!(StoredPlacement::get(tx, id).await?.position) == self.state.position {
             Ok(())
         } else {
             Err(Stop::Failed("a rollout reached the tenant during the move".into()))

@@ -65,11 +65,21 @@ impl RolloutRun<'_> {
         course: &Course,
     ) -> Result<(Result<(), Failure>, bool), Stop> {
         let mut stored = tenant.stored.clone();
-        stored.position.applied = course.applied;
+        if course.applied < std::mem::replace(&mut stored.position.applied, course.applied) && !self.is_rehearsal {
+            let slug = &tenant.slug;
+            let warning = format!(
+                "{slug} has run a command whose release never became current, and keeps what that did: \
+                 check it with `tenantry drift --tenant {slug}`"
+            );
+            self.run.warn(vec![warning]).await?;
+        }
+        let release = course.release.to_run_in(&self.line);
         let mut ran_command = false;
         loop {
-            let applied = match migrator.migrate(&stored, &course.release).await {
-                Err(failure) if failure.needs_command && self.is_command => failure.applied,
+            let applied = match migrator.migrate(&stored, &release).await {
+                Err(failure) if failure.needs_command && failure.applied.is_some() && self.is_command => {
+                    failure.applied
+                }
                 result => return Ok((result, ran_command)),
             };
             migrator.close_session();

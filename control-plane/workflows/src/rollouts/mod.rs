@@ -13,7 +13,10 @@ mod trial;
 mod view;
 mod wave;
 
-use std::{collections::HashMap, time::Duration};
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
 
 pub(crate) use job::ROLL_OUT;
 use parking_lot::Mutex;
@@ -22,7 +25,7 @@ pub use runner::{finish_run, list_runs, start_run};
 use sqlx::{PgConnection, types::Json};
 pub use steer::{abort, pause, resume};
 pub use submit::{submit, submit_command};
-use tenantry_api_types::rollouts::RolloutOptions;
+use tenantry_api_types::{ids::PlacementId, rollouts::RolloutOptions};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     placements::{Course, PlacedTenant},
@@ -50,18 +53,21 @@ struct RolloutRun<'a> {
     options: RolloutOptions,
     courses: Mutex<HashMap<attempt::CourseKey, Course>>,
     turns: runs::Turns,
+    started: Instant,
 }
 
 /// What became of one tenant.
 struct Attempt {
     tenant_id: TenantId,
+    placement_id: PlacementId,
     result: Result<(), Failure>,
     took: Duration,
 }
 
 impl<'a> RolloutRun<'a> {
     async fn load(run: &'a Run) -> Result<Self, Stop> {
-        let sql = "SELECT release_id, based_on, line, command IS NOT NULL, kind <> 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
+        // Version 0.1.0 did not note the base, so such a rollout is put together again.
+        let sql = "SELECT release_id, coalesce(based_on, CASE WHEN command IS NULL THEN 0 END), line, command IS NOT NULL, kind <> 'rollout' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
         let (release, based_on, line, is_command, is_rehearsal) =
             sqlx::query_as(sql).bind(run.id).fetch_one(run.db()).await?;
         Ok(Self {
@@ -74,6 +80,7 @@ impl<'a> RolloutRun<'a> {
             options: job::ROLL_OUT.input(run)?,
             courses: Mutex::default(),
             turns: runs::Turns::default(),
+            started: Instant::now(),
         })
     }
 
@@ -119,12 +126,15 @@ impl<'a> RolloutRun<'a> {
         Ok(sqlx::query_as(sql).bind(self.run.id).bind(canaries).fetch_one(self.run.db()).await?)
     }
 
-    /// A tenant that has been deleted in the meantime is left out.
+    /// A tenant that has been deleted in the meantime is left out. So is one that has other storage now, if that is behind.
     async fn record(&self, tx: &mut PgConnection, attempts: &[&Attempt], canaries: bool) -> Result<(), Stop> {
         let sql = "INSERT INTO rollout_results
                    SELECT $1, t.id, $2, failure, milliseconds
-                   FROM unnest($3::uuid[], $4::jsonb[], $5::integer[]) AS attempt (id, failure, milliseconds) JOIN tenants t USING (id)
-                   WHERE t.state = 'ready' FOR KEY SHARE OF t ON CONFLICT DO NOTHING";
+                   FROM unnest($3::uuid[], $4::jsonb[], $5::integer[], $6::uuid[]) AS attempt (id, failure, milliseconds, tried)
+                   JOIN tenants t USING (id)
+                   WHERE t.state = 'ready'
+                     AND (t.placement_id = tried OR $7 OR NOT (SELECT is_due(p, $8, $9) FROM placements p WHERE p.id = t.placement_id))
+                   FOR KEY SHARE OF t ON CONFLICT DO NOTHING";
         sqlx::query(sql)
             .bind(self.run.id)
             .bind(canaries)
@@ -141,6 +151,10 @@ impl<'a> RolloutRun<'a> {
                     .map(|attempt| attempt.took.as_millis().try_into().unwrap_or(i32::MAX))
                     .collect::<Vec<i32>>(),
             )
+            .bind(attempts.iter().map(|attempt| attempt.placement_id).collect::<Vec<_>>())
+            .bind(self.is_rehearsal)
+            .bind(self.release.id)
+            .bind(&self.line)
             .execute(tx)
             .await?;
         Ok(())

@@ -117,7 +117,9 @@ async fn rehearse_one(context: &RolloutRun<'_>, tenant: &PlacedTenant) -> Result
         Err(other) => return Err(other),
     };
     let mut tx = run.tx().await?;
-    context.record(&mut tx, &[&Attempt { tenant_id: tenant.tenant_id, result, took }], false).await?;
+    context
+        .record(&mut tx, &[&Attempt { tenant_id: tenant.tenant_id, placement_id: source.id, result, took }], false)
+        .await?;
     tx.commit().await?;
     storage::drop_one(run, &copy).await
 }

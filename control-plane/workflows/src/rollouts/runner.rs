@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use serde_json::{Value, json};
 use sqlx::types::Json;
 use tenantry_api_types::{
     ids::{JobId, PlacementId, RunId},
@@ -59,13 +60,12 @@ pub async fn list_runs(cx: &Context, id: JobId, Runner { runner, command }: Runn
 
 /// Hands out the run's login, and records that in the audit log.
 pub async fn start_run(cx: &Context, (rollout, id): (JobId, RunId), start: RunStart) -> Result<StartedRun> {
-    let sql = "SELECT placement_id, tenant_id, slug, sealed_password, EXISTS (SELECT FROM tenants WHERE id = tenant_id)
+    let sql = "SELECT placement_id, tenant_id, slug, sealed_password
                FROM command_runs WHERE rollout_id = $1 AND id = $2 AND runner = $3 AND result IS NULL";
     let found = sqlx::query_as(sql).bind(rollout).bind(id).bind(start.runner).fetch_optional(cx.db()).await?;
-    let (placement, tenant, slug, sealed, is_tenant): (PlacementId, TenantId, String, Vec<u8>, bool) =
+    let (placement, tenant, slug, sealed): (PlacementId, TenantId, String, Vec<u8>) =
         found.ok_or_else(|| Error::not_found("run", id))?;
-    let subject = if is_tenant { format!("tenant:{slug}") } else { format!("job:{rollout}") };
-    audit::record(cx.db(), is_tenant.then_some(tenant), &subject, serde_json::json!({ "login": "command" })).await?;
+    record(cx, rollout, (tenant, &slug), json!({ "login": "command" })).await?;
     placements::note_owner_disclosed(cx.db(), placement).await?;
 
     let stored = StoredPlacement::get(cx.db(), placement).await?;
@@ -84,9 +84,18 @@ pub async fn finish_run(cx: &Context, (rollout, id): (JobId, RunId), result: Run
         let message = format!("an error has at most 200 bytes, an output {MAX_OUTPUT_BYTES}, and neither has a NUL");
         return Err(Error::invalid("bad_result", message));
     }
-    let sql = "UPDATE command_runs SET result = coalesce(result, $3) WHERE rollout_id = $1 AND id = $2 AND runner IS NOT NULL";
-    match sqlx::query(sql).bind(rollout).bind(id).bind(Json(result)).execute(cx.db()).await?.rows_affected() {
-        0 => Err(Error::not_found("run", id)),
-        _ => Ok(()),
-    }
+    let sql =
+        "UPDATE command_runs SET result = coalesce(result, $3) WHERE rollout_id = $1 AND id = $2 AND runner IS NOT NULL
+               RETURNING tenant_id, slug";
+    let found = sqlx::query_as(sql).bind(rollout).bind(id).bind(Json(&result)).fetch_optional(cx.db()).await?;
+    let (tenant, slug): (TenantId, String) = found.ok_or_else(|| Error::not_found("run", id))?;
+    record(cx, rollout, (tenant, &slug), json!({ "succeeded": result.error.is_none() })).await
+}
+
+/// Writes the audit log's entry under the tenant, or for an empty one under the rollout.
+async fn record(cx: &Context, rollout: JobId, (tenant, slug): (TenantId, &str), detail: Value) -> Result<()> {
+    let is_tenant =
+        sqlx::query("SELECT FROM tenants WHERE id = $1").bind(tenant).fetch_optional(cx.db()).await?.is_some();
+    let subject = if is_tenant { format!("tenant:{slug}") } else { format!("job:{rollout}") };
+    Ok(audit::record(cx.db(), is_tenant.then_some(tenant), &subject, detail).await?)
 }

@@ -92,17 +92,28 @@ impl RolloutRun<'_> {
         let (run, stored) = (self.run, &tenant.stored);
         // A run that an earlier holder of this job offered goes on, if its client is still there.
         let sql = "SELECT (SELECT r.id FROM command_runs r WHERE rollout_id = o.id AND placement_id = $2 AND r.runner = o.runner)
-                   FROM rollouts o WHERE id = $1 AND runner_until > now()";
-        let found = sqlx::query_scalar(sql).bind(run.id).bind(stored.id).fetch_optional(run.db()).await?;
+                   FROM rollouts o WHERE id = $1 AND runner_until IS NOT NULL AND (runner_until > now() OR $3)";
+        let found = sqlx::query_scalar(sql)
+            .bind(run.id)
+            .bind(stored.id)
+            .bind(self.is_patient())
+            .fetch_optional(run.db())
+            .await?;
         let id = match found.ok_or_else(|| self.lacks_runner())? {
             Some(id) => id,
             None => {
                 let (id, password) = (RunId::from(Uuid::new_v4()), Secret::generate());
-                let sql = "INSERT INTO command_runs (id, rollout_id, placement_id, tenant_id, slug) VALUES ($1, $2, $3, $4, $5)
+                let sql = "INSERT INTO command_runs (id, rollout_id, placement_id, tenant_id, slug)
+                           SELECT $1, $2, id, $4, $5 FROM placements WHERE id = $3 FOR KEY SHARE
                            ON CONFLICT (placement_id) DO UPDATE
                            SET id = $1, rollout_id = $2, sealed_password = NULL, runner = NULL, result = NULL";
                 let insert = sqlx::query(sql).bind(id).bind(run.id).bind(stored.id).bind(tenant.tenant_id);
-                run.write(insert.bind(tenant.slug.clone())).await?;
+                let mut tx = run.tx().await?;
+                let is_there = insert.bind(&tenant.slug).execute(&mut *tx).await?.rows_affected() > 0;
+                tx.commit().await?;
+                if !is_there {
+                    return Ok(Ok(dropped()));
+                }
                 if let Err(error) =
                     cluster.open_command_login(&stored.placement(), &password, self.lock_timeout()).await
                 {
@@ -122,23 +133,33 @@ impl RolloutRun<'_> {
         let run = self.run;
         let mut announcements = run.catalog.notifications.jobs.subscribe();
         loop {
-            let sql = "SELECT result, coalesce(runner_until > now() AND coalesce(r.runner = o.runner, true), false)
+            let sql =
+                "SELECT result, coalesce((runner_until > now() OR $2) AND coalesce(r.runner = o.runner, true), false)
                        FROM command_runs r JOIN rollouts o ON o.id = rollout_id WHERE r.id = $1";
-            match sqlx::query_as(sql).bind(id).fetch_optional(run.db()).await? {
+            match sqlx::query_as(sql).bind(id).bind(self.is_patient()).fetch_optional(run.db()).await? {
                 Some((Some(Json(result)), _)) => return Ok(result),
                 Some((None, true)) => {}
                 Some((None, false)) => return Err(self.lacks_runner()),
-                None => return Ok(RunResult { error: Some("the storage was dropped".into()), output: String::new() }),
+                None => return Ok(dropped()),
             }
             let announced = async { while announcements.recv().await.is_ok_and(|job| job != run.id) {} };
             let _ = tokio::time::timeout(Duration::from_millis(500), announced).await;
         }
     }
 
+    /// After an outage the client's lease has lapsed through no fault of its own, so it gets time to renew it.
+    fn is_patient(&self) -> bool {
+        self.started.elapsed() < self.run.cx.settings.lease
+    }
+
     /// A job that pauses with no request to do so shows as waiting, and the next client resumes it.
     fn lacks_runner(&self) -> Stop {
         if self.is_rehearsal { Stop::Failed("its command line has gone".into()) } else { Stop::Pause }
     }
+}
+
+fn dropped() -> RunResult {
+    RunResult { error: Some("the tenant's storage was dropped".into()), output: String::new() }
 }
 
 async fn close(

@@ -14,9 +14,7 @@ use crate::context::Context;
 async fn require_unfinished(cx: &Context, id: JobId) -> Result<()> {
     match view::get(cx, id).await?.status {
         RolloutStatus::Running | RolloutStatus::Paused | RolloutStatus::Waiting => Ok(()),
-        _ => {
-            Err(Error::conflict("rollout_ended", "the rollout has ended").help("`tenantry migrate DIR` starts another"))
-        }
+        _ => Err(Error::conflict("rollout_ended", "the rollout has ended").help("`tenantry migrate` starts another")),
     }
 }
 

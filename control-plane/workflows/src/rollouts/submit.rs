@@ -1,6 +1,9 @@
 //! Plans a submitted migration folder, and starts its rollout or rehearsal, or those of a command.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
 
 use sqlx::PgConnection;
 use tenantry_api_types::{
@@ -89,6 +92,7 @@ pub async fn submit_command(cx: &Context, submission: CommandSubmission) -> Resu
         return Err(Error::invalid("bad_command", "`command` is the SHA-256 of the command's text, in hexadecimal"));
     }
     let line = check(cx, line.as_deref(), &options).await?;
+    Positions::read(cx, line.clone(), mode).await?.require_no_unreleased_file()?;
     let mut tx = cx.db().begin().await?;
     if sqlx::query("SELECT FROM clusters WHERE NOT removing LIMIT 1").fetch_optional(&mut *tx).await?.is_none() {
         return Err(Error::conflict(Code::NoCluster, "there is no cluster on which to try the command")
@@ -171,6 +175,18 @@ impl Positions {
             entries.insert(id, releases::entries(db, id).await?);
         }
         Ok(Self { line, current, last_rollout, groups, entries })
+    }
+
+    /// A command's release is made without such a file, so a canary that has run one could never reach it.
+    fn require_no_unreleased_file(&self) -> Result<()> {
+        let released: HashSet<_> = self.current.versioned().iter().map(|each| each.entry.identity()).collect();
+        let mut run = self.groups.iter().flat_map(|group| &self.entries[&group.release_id][..group.applied as usize]);
+        let is_unreleased = |entry: &&Entry| {
+            entry.line() == self.line && entry.command.is_none() && !released.contains(&entry.identity())
+        };
+        let Some(file) = run.find(is_unreleased) else { return Ok(()) };
+        Err(Error::conflict("unreleased_file", format!("canaries have run {}, which was never released", file.path))
+            .help("finish that rollout with `tenantry migrate DIR` before you change to a command"))
     }
 
     /// Also tells whether the release is the current one.

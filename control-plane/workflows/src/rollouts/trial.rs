@@ -27,9 +27,10 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
     }
     if context.is_command || current.id != release.id {
         let tried = on_some_cluster(&context, (&current, &mut release)).await;
+        let changed = if context.tally(true).await?.0 > 0 { "only canaries were" } else { "no tenant was" };
         tried.map_err(|stop| match stop {
             Stop::Failed(cause) => {
-                Stop::Failed(format!("{cause} (in the trial on an empty tenant; no tenant was changed)"))
+                Stop::Failed(format!("{cause} (in the trial on an empty tenant; {changed} changed)"))
             }
             other => other,
         })?;

@@ -236,7 +236,15 @@ impl Pass<'_> {
             };
             heading.tenant.stored.position = position;
             let retry = result.as_ref().is_err_and(|failure| self.note_failure(cluster_id, failure));
-            attempts.push((Attempt { tenant_id: heading.tenant.tenant_id, result, took: began.elapsed() }, retry));
+            attempts.push((
+                Attempt {
+                    tenant_id: heading.tenant.tenant_id,
+                    placement_id: heading.tenant.stored.id,
+                    result,
+                    took: began.elapsed(),
+                },
+                retry,
+            ));
         }
         drop(migrator);
         drop(cluster);

@@ -80,11 +80,15 @@ async fn layout_of(run: &Run, like: &NewTenant, release: &StoredRelease) -> Resu
     let order = tenants::storage_order(&alone, &run.cx.fleet, &mut *run.db().acquire().await?, release).await?;
     let empty = storage::build_for_job(run, Order { purpose: Purpose::Scratch, ..order }).await?;
     storage::migrate_new(run, &empty).await?;
-    let layout = {
+    let mut layout = {
         let cluster = run.cluster(empty.cluster_id).await?;
         Layout::of_release(&*Migrator::new(&run.cx.fleet, &cluster).own_session(&empty).await?, &empty.placement())
             .await?
     };
+    // A tenant has the release's migrations, whichever the source has.
+    if release.last_command().is_some() {
+        layout.keep_rows(tenantry_migrations::is_bookkeeping);
+    }
     storage::clean_up(run).await?;
     Ok(layout)
 }

@@ -40,7 +40,7 @@ pub(crate) async fn migrate_new(run: &Run, stored: &StoredPlacement) -> Result<(
     if stored.template_id.is_none() {
         return Ok(catch_up(run, stored, &release).await??);
     }
-    // Only a server of 0.1.0 orders a clone of a release that has revokes.
+    // A clone's login has been given everything, the history table of a command's tool too.
     Migrator::new(&run.cx.fleet, &run.cluster(stored.cluster_id).await?).apply_revokes(stored, &release).await?;
     let mut tx = run.tx().await?;
     Position::save(&mut tx, [(stored.id, Position::reached(&release))]).await?;

@@ -103,7 +103,7 @@ impl<'a> Migrator<'a> {
     /// For storage that has the release's objects without having run its files, and whose login was given everything.
     pub async fn apply_revokes(&mut self, stored: &StoredPlacement, release: &Release) -> Result<(), Failure> {
         let placement = stored.placement();
-        let revokes = release.narrowing().apply_sql(&placement);
+        let revokes = release.revokes_sql(&placement);
         if !revokes.is_empty() {
             let session = self.own_session(stored).await?;
             session.batch_execute(&(placement.enter_sql() + &revokes)).await.map_err(Error::from)?;

@@ -93,6 +93,7 @@ async fn reserve_again(run: &Run) -> Result<(), Stop> {
 
 /// Opens the tenant, first migrating it if a new release has come out meanwhile: rollouts skip tenants not yet ready.
 async fn activate(run: &Run) -> Result<(), Stop> {
+    let mut tried = None;
     loop {
         let mut tx = run.tx().await?;
         let current = run.cx.fleet.releases.current(&mut tx).await?;
@@ -110,16 +111,15 @@ async fn activate(run: &Run) -> Result<(), Stop> {
             run.point_of_no_return(&mut tx).await?;
             return Ok(tx.commit().await?);
         }
-        let own = run.cx.fleet.releases.get(&mut tx, stored.position.release_id).await?;
         if stored.position.base_release_id.is_none() {
             tx.rollback().await?;
             storage::create(run, &stored).await?;
             storage::migrate_new(run, &stored).await?;
-        } else if current.last_command_identity() == own.last_command_identity() {
+        } else if tried.replace(current.id) != Some(current.id) {
             tx.rollback().await?;
             storage::catch_up(run, &stored, &current).await??;
         } else {
-            // Only new storage gets a command's migration without the command.
+            // Files do not take it there, as when the release has a new command. New storage needs none.
             storage::abandon(&mut tx, run.id).await?;
             let (cluster, isolation, limits) = (stored.cluster_id, stored.placement().isolation(), stored.limits());
             let order =
