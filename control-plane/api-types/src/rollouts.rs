@@ -101,6 +101,8 @@ pub struct Runner {
 #[serde(rename_all = "camelCase")]
 pub struct CommandRuns {
     pub rollout: Rollout,
+    /// False once the rollout has ended, or has paused for a confirmation. The client then stops asking.
+    pub goes_on: bool,
     /// False while another client runs the command.
     pub is_runner: bool,
     /// The runs that are this client's, and have no result. It starts the new ones, and stops any that is missing here.

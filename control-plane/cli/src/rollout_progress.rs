@@ -145,6 +145,9 @@ pub fn verdict(rollout: &Rollout) -> Result<(), Failure> {
     let causes = causes(&rollout.failures, rollout.error.as_deref());
     match rollout.status {
         RolloutStatus::Aborted => Err(Failure::new("aborted", format!("the rollout was aborted{causes}"))),
+        RolloutStatus::Waiting => {
+            Err(Failure::new("rollout_waiting", format!("the rollout is waiting for its command{causes}")))
+        }
         _ if causes.is_empty() => Ok(()),
         _ if rollout.command && rollout.failures.is_empty() => {
             Err(Failure::new("migration_failed", causes.trim_start()))

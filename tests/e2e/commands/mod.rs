@@ -144,7 +144,7 @@ async fn canaries_waves_and_backups_hold_for_a_command() {
     assert!(paused.stderr.contains("acme has run a command whose release never became current"), "{paused:?}");
     assert_eq!(world.backups("globex").await.len(), 1);
     tool.migrate(&world, "").await.refused(&["paused", "rollout resume --command"]);
-    assert_eq!(world.json("rollout resume").await["status"], "waiting");
+    assert_eq!(world.run("rollout resume").await.refused(&["waiting"]).json()["status"], "waiting");
     world.write("V1__notes.sql", NOTES);
     world.migrate("").await.refused(&["waiting for its command"]);
     Ran::of(world.command().args(["migrate", "--command", "true"])).await.refused(&["not started with this command"]);
@@ -153,6 +153,30 @@ async fn canaries_waves_and_backups_hold_for_a_command() {
         assert_eq!((world.sql(slug, COUNTED).await.as_str(), world.version(slug).await), ("1", json!("command-2")));
     }
     assert_clean(&world).await;
+}
+
+#[tokio::test]
+async fn the_command_line_waits_out_a_pause_and_stops_at_the_limit_of_failures() {
+    let (world, tool) = start(Setup::default()).await;
+    world.create("initech", "schema").await;
+    world.sql("globex", "UPDATE counters SET count = -1").await;
+    tool.write("2.sql", "ALTER TABLE counters ADD CHECK (count >= 0)");
+    tool.hold("acme");
+    let pause = async {
+        tool.held("acme").await;
+        let asked = "SELECT bool_or(pause_requested) FROM rollouts";
+        let let_go = async {
+            let catalog = world.postgres.superuser("catalog").await;
+            eventually("the request", async || first_value(&catalog, asked).await == "t").await;
+            tool.release("acme");
+        };
+        assert_eq!(tokio::join!(world.json("rollout pause"), let_go).0["status"], "paused");
+        assert_eq!(behind(&world).await, "globex initech");
+        world.run("rollout resume").await
+    };
+    let (line, resumed) = tokio::join!(tool.migrate(&world, "--parallel 1 --max-failures 1"), pause);
+    assert_eq!([line, resumed].map(|ran| ran.refused(&["limit of failures"]).counts()), [(1, 1); 2]);
+    assert!(!tool.runs().contains("initech"));
 }
 
 #[tokio::test]

@@ -55,7 +55,7 @@ impl<'a> Command<'a> {
         Self { text, client, runner, running: Cell::new(0) }
     }
 
-    /// Returns the rollout once it has ended or paused.
+    /// Returns the rollout once it has ended or wants a confirmation.
     pub async fn migrate(&self, line: Option<String>, mode: Mode, options: RolloutOptions) -> Result<Rollout, Failure> {
         let (client, Runner { runner, command }) = (self.client, &self.runner);
         let submission = CommandSubmission { command: command.clone(), runner: *runner, mode, line, options };
@@ -86,14 +86,14 @@ impl<'a> Command<'a> {
         }
     }
 
-    /// Serves a rollout until it ends or pauses, and tells whether this process was its runner then.
+    /// Serves a rollout until it ends or wants a confirmation, and tells whether this process was its runner then.
     pub async fn serve(&self, id: JobId) -> Result<(Rollout, bool), Failure> {
         let bar = progress("", Some(0));
         let id = id.to_string();
         let (mut runs, mut handles) = (FuturesUnordered::new(), HashMap::<RunId, AbortHandle>::new());
         let [mut interrupt, mut terminate, mut hang_up] =
             [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?, signal(SignalKind::hangup())?];
-        let mut has_told = false;
+        let mut last_note = None;
         loop {
             let answer = tokio::select! {
                 answer = self.ask(&id) => answer?,
@@ -103,15 +103,20 @@ impl<'a> Command<'a> {
                         .help("run the same command again to go on, or drop the rollout with `tenantry rollout abort`"));
                 }
             };
-            let CommandRuns { rollout, is_runner, runs: wanted } = answer;
-            if !matches!(rollout.status, RolloutStatus::Running | RolloutStatus::Waiting) {
+            let CommandRuns { rollout, goes_on, is_runner, runs: wanted } = answer;
+            if !goes_on {
                 return Ok((rollout, is_runner));
             }
-            if !is_runner && !std::mem::replace(&mut has_told, true) {
-                bar.suspend(|| {
-                    tell("note", "another command line has this rollout; this one goes on if that has gone", None)
-                });
+            let note = match rollout.status {
+                RolloutStatus::Paused => {
+                    Some("the rollout is paused, and goes on here after `tenantry rollout resume`")
+                }
+                _ => (!is_runner).then_some("another command line has this rollout; this one goes on if that has gone"),
+            };
+            if let Some(note) = note.filter(|_| last_note != note) {
+                bar.suspend(|| tell("note", note, None));
             }
+            last_note = note;
             rollout_progress::show_progress(&bar, &rollout);
             handles.extract_if(|run, _| !wanted.contains(run)).for_each(|(_, handle)| handle.abort());
             for run in wanted {

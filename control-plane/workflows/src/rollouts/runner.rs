@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use sqlx::types::Json;
 use tenantry_api_types::{
     ids::{JobId, PlacementId, RunId},
-    rollouts::{CommandRuns, MAX_OUTPUT_BYTES, RolloutStatus, RunResult, RunStart, Runner, StartedRun},
+    rollouts::{CommandRuns, MAX_OUTPUT_BYTES, Rollout, RolloutStatus, RunResult, RunStart, Runner, StartedRun},
 };
 use tenantry_catalog::{Error, Result, audit};
 use tenantry_fleet::{
@@ -21,8 +21,9 @@ use crate::context::Context;
 /// Makes the client the rollout's runner, unless another is present. Waits a moment for something new to tell it.
 pub async fn list_runs(cx: &Context, id: JobId, Runner { runner, command }: Runner) -> Result<CommandRuns> {
     let mut announcements = cx.catalog.notifications.jobs.subscribe();
-    let own = sqlx::query_scalar("SELECT command FROM rollouts WHERE id = $1").bind(id).fetch_optional(cx.db()).await?;
-    let own: Option<String> = own.ok_or_else(|| Error::not_found("rollout", id))?;
+    let sql = "SELECT command, input -> 'confirmWaves' = 'true' FROM rollouts JOIN jobs USING (id) WHERE id = $1";
+    let found = sqlx::query_as(sql).bind(id).fetch_optional(cx.db()).await?;
+    let (own, confirms_waves): (Option<String>, bool) = found.ok_or_else(|| Error::not_found("rollout", id))?;
     if own != Some(command) {
         return Err(Error::conflict("other_command", "the rollout was not started with this command")
             .help("give the same text as then, or drop the rollout with `tenantry rollout abort`"));
@@ -44,18 +45,29 @@ pub async fn list_runs(cx: &Context, id: JobId, Runner { runner, command }: Runn
         sqlx::query_as::<_, (RunId, bool)>(sql).bind(id).bind(runner).bind(paused.is_some()).fetch_all(cx.db()).await
     };
     let (mut rollout, mut runs) = (view::progress(cx, id).await?, open().await?);
-    if rollout.status == RolloutStatus::Running && runs.iter().all(|(_, is_new)| !is_new) {
+    // A pause that an operator did not plan for, as from the console, can be ended there too.
+    let goes_on = |rollout: &Rollout| match rollout.status {
+        RolloutStatus::Running | RolloutStatus::Waiting => true,
+        status => status == RolloutStatus::Paused && !confirms_waves,
+    };
+    if goes_on(&rollout) && runs.iter().all(|(_, is_new)| !is_new) {
         let announced = async { while announcements.recv().await.is_ok_and(|job| job != id) {} };
         let _ = tokio::time::timeout((cx.settings.lease / 4).min(Duration::from_millis(500)), announced).await;
         (rollout, runs) = (view::progress(cx, id).await?, open().await?);
     }
-    if !matches!(rollout.status, RolloutStatus::Running | RolloutStatus::Waiting) {
+    let goes_on = goes_on(&rollout);
+    if !goes_on {
         // The client leaves now, and the next need not wait for its time to pass.
         let leave = sqlx::query("UPDATE rollouts SET runner_until = NULL WHERE id = $1 AND runner = $2");
         leave.bind(id).bind(runner).execute(cx.db()).await?;
         rollout = view::get(cx, id).await?;
     }
-    Ok(CommandRuns { rollout, is_runner: paused.is_some(), runs: runs.into_iter().map(|(id, _)| id).collect() })
+    Ok(CommandRuns {
+        rollout,
+        goes_on,
+        is_runner: paused.is_some(),
+        runs: runs.into_iter().map(|(id, _)| id).collect(),
+    })
 }
 
 /// Hands out the run's login, and records that in the audit log.
