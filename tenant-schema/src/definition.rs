@@ -8,7 +8,7 @@ use crate::{EXTENSIONS_SCHEMA, sql::statements};
 /// Definitions that nest deeper are compared as text.
 const MAX_DEPTH: usize = 200;
 
-pub(crate) fn same(left: &str, right: &str) -> bool {
+pub fn same(left: &str, right: &str) -> bool {
     left == right || {
         let [left, right] = [left, right].map(without_schemas);
         left == right || tree(&left).is_some_and(|left| Some(left) == tree(&right))

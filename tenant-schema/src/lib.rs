@@ -13,7 +13,7 @@
 #![warn(unreachable_pub)]
 
 mod connect;
-mod definition;
+pub mod definition;
 mod error;
 mod names;
 mod placement;

@@ -8,7 +8,9 @@ use crate::{Marks, Release, command::digest_of};
 
 /// Checks that a command has done what the tenant's next migration stands for, and records that. If the ones after it
 /// are commands of the same line, one run does for them all. `client` is as for [`apply`](super::apply).
-pub async fn record_command(client: &Client, placement: &Placement, release: &Release) -> Result<(), Failure> {
+///
+/// Returns how many of the release's versioned migrations the tenant has run now.
+pub async fn record_command(client: &Client, placement: &Placement, release: &Release) -> Result<usize, Failure> {
     let tenant = Tenant { client, placement, options: ApplyOptions::default(), home: None };
     let result = async { Histories::lock(tenant, release).await?.record_command().await }.await;
     let _ = client.batch_execute("DISCARD ALL").await;
@@ -16,13 +18,13 @@ pub async fn record_command(client: &Client, placement: &Placement, release: &Re
 }
 
 impl Histories<'_> {
-    async fn record_command(&self) -> Result<(), Failure> {
+    async fn record_command(&self) -> Result<usize, Failure> {
         let Tenant { client, placement, .. } = self.tenant;
         // The command may have granted something to everyone.
         client.batch_execute(&placement.revoke_public_sql()).await?;
         let applied = self.applied().ok_or_else(|| Failure::new("the command has changed tenantry's history table"))?;
         let pending = &self.release.versioned()[applied..];
-        let Some(next) = pending.first().filter(|next| next.entry.command.is_some()) else { return Ok(()) };
+        let Some(next) = pending.first().filter(|next| next.entry.command.is_some()) else { return Ok(applied) };
         let pending = of_line(pending, next.entry.line());
         let run = &pending[..pending.iter().take_while(|migration| migration.entry.command.is_some()).count()];
 
@@ -37,7 +39,8 @@ impl Histories<'_> {
             return Err(Failure::new(message).at(&run[run.len() - 1].entry.path, None));
         }
         let revokes = self.release.revokes_sql(placement);
-        Ok(client.batch_execute(&(revokes + &self.lines[next.entry.line()].record_sql(run))).await?)
+        client.batch_execute(&(revokes + &self.lines[next.entry.line()].record_sql(run))).await?;
+        Ok(applied + run.len())
     }
 
     /// Loads the dump at this index of the release, and records it and every migration before it.

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use tenantry_tenant_schema::{
-    Placement,
+    Placement, definition,
     sql::{Statement, statements},
 };
 
 use super::marks::is_tool_history;
-use crate::release::sha256;
+use crate::{Release, release::sha256};
 
 /// The columns in which migration tools record something of one run alone.
 const OF_ONE_RUN: [&str; 6] = ["id", "execution_time", "installed_by", "deployment_id", "duration", "logs"];
@@ -56,12 +56,17 @@ impl Dump {
         Self(sql)
     }
 
+    /// What an empty tenant of the release should give, if the release ends with a dump.
+    pub fn ending(release: &Release) -> Option<Self> {
+        release.migrations().last().filter(|last| last.entry.command.is_some()).map(|last| Self(last.sql.clone()))
+    }
+
     pub fn sql(&self) -> &str {
         &self.0
     }
 
     /// The same for two runs of one command. A sequence's value does not count, since a failed insert moves it too.
-    pub fn digest(&self) -> u64 {
+    pub(super) fn digest(&self) -> u64 {
         let digest = sha256([format!("{:?}", self.contents()).as_bytes()]);
         u64::from_str_radix(&digest[..16], 16).expect("64 bits fit")
     }
@@ -69,7 +74,8 @@ impl Dump {
     /// Where `other` differs, if it does. No value is shown, because it may be a secret.
     pub fn difference(&self, other: &Self) -> Option<String> {
         let (ours, theirs) = (self.contents(), other.contents());
-        let statement = ours.statements.iter().zip(&theirs.statements).find(|(ours, theirs)| ours != theirs);
+        let statement =
+            ours.statements.iter().zip(&theirs.statements).find(|(ours, theirs)| !definition::same(ours, theirs));
         let statement = statement.map(|(ours, _)| ours).or(ours.statements.get(theirs.statements.len()));
         if let Some(sql) = statement.or(theirs.statements.get(ours.statements.len())) {
             let start = sql.split(['\n', '(', '\'']).next().unwrap_or_default();

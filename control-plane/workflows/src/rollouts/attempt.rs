@@ -74,27 +74,38 @@ impl RolloutRun<'_> {
             self.run.warn(vec![warning]).await?;
         }
         let release = course.release.to_run_in(&self.line);
+        // A connection costs a noticeable part of a run, so none is opened just to learn that the command is next.
+        let next = release.versioned().get(course.applied as usize);
+        let is_next = self.is_command
+            && tenant.stored.position.is_certain()
+            && next.is_some_and(|next| next.entry.command.is_some())
+            && release.database_only().is_none()
+            && release.extensions(course.applied as usize).is_empty();
+        let mut known = is_next.then_some(course.applied as usize);
         let mut ran_command = false;
         loop {
-            let applied = match migrator.migrate(&stored, &release).await {
-                Err(failure) if failure.needs_command && failure.applied.is_some() && self.is_command => {
-                    failure.applied
-                }
-                result => return Ok((result, ran_command)),
+            let applied = match known.take() {
+                Some(applied) => applied,
+                None => match migrator.migrate(&stored, &release).await {
+                    Err(Failure { needs_command: true, applied: Some(applied), .. }) if self.is_command => applied,
+                    result => return Ok((result, ran_command)),
+                },
             };
             migrator.close_session();
             ran_command = true;
             stored.owner_disclosed = true;
             let record = async |migrator: &mut Migrator<'_>| {
                 let session = migrator.own_session(&stored).await?;
-                tenantry_migrations::record_command(&session, &stored.placement(), &course.release).await
+                tenantry_migrations::record_command(&session, &stored.placement(), &release).await
             };
             let result = match self.run_command(cluster, tenant).await? {
                 Ok(()) => record(migrator).await,
-                failure => failure,
+                Err(failure) => Err(failure),
             };
-            if let Err(failure) = result {
-                return Ok((Err(Failure { applied, ..failure }), true));
+            match result {
+                Ok(applied) if applied == release.migrations().len() => return Ok((Ok(()), true)),
+                Ok(_) => {}
+                Err(failure) => return Ok((Err(Failure { applied: Some(applied), ..failure }), true)),
             }
         }
     }

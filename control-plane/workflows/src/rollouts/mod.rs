@@ -2,6 +2,7 @@
 
 mod attempt;
 mod capture;
+mod empty_copy;
 mod job;
 mod rehearsal;
 mod runner;
