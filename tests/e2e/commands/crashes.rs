@@ -58,6 +58,28 @@ async fn a_command_line_that_starts_at_once_takes_over_and_releases_its_newer_co
 }
 
 #[tokio::test]
+async fn a_command_line_that_is_killed_in_a_trial_or_a_rehearsal_leaves_no_storage() {
+    let (world, tool) = start(setup()).await;
+    tool.write("2.sql", COUNT);
+    let databases = async || {
+        world.settle().await;
+        world.postgres.value("SELECT count(*) FROM pg_database").await
+    };
+    let before = databases().await;
+    for (flags, slug, end) in [("--rehearse", "acme", "failed"), ("", "trial", "waiting")] {
+        tool.hold(slug);
+        let mut line = tool.spawn(&world, flags);
+        tool.held(slug).await;
+        line.kill().await.unwrap();
+        eventually(end, async || status(&world).await == end).await;
+        tool.release(slug);
+    }
+    assert_eq!(tool.migrate(&world, "").await.ok().counts(), (2, 0));
+    assert_counted(&world, 1).await;
+    eventually("only the new template is left", async || databases().await == before).await;
+}
+
+#[tokio::test]
 async fn a_command_that_is_killed_fails_its_tenant_alone() {
     let (world, tool) = start(setup()).await;
     tool.write("2.sql", COUNT);

@@ -7,16 +7,18 @@ use tokio::process::{Child, Command};
 use crate::harness::*;
 
 /// Runs each file of `$1` that its history lacks, in a transaction. While `hold-SLUG` exists, it waits before the commit.
+/// Every empty tenant goes by `trial`.
 const SCRIPT: &str = r#"
 set -e
-echo "$TENANT_SLUG" >> "$1.log"
-echo $$ > "pid-$TENANT_SLUG"
+case $TENANT_SLUG in trial-*) slug=trial ;; *) slug=$TENANT_SLUG ;; esac
+echo "$slug" >> "$1.log"
+echo $$ > "pid-$slug"
 psql() { "$PSQL" -XAtq -v ON_ERROR_STOP=1 "$@"; }
 psql -c "CREATE TABLE IF NOT EXISTS $1_migrations (name text PRIMARY KEY, at timestamptz DEFAULT now())"
 for file in $(ls "$1"); do
     [ -z "$(psql "$DATABASE_URL" -c "SELECT 1 FROM $1_migrations WHERE name = '$file'")" ] || continue
     psql -1 -f "$1/$file" -c "INSERT INTO $1_migrations VALUES ('$file')" \
-        -c "\! while [ -e hold-$TENANT_SLUG ]; do touch held-$TENANT_SLUG; sleep 0.05; done"
+        -c "\! while [ -e hold-$slug ]; do touch held-$slug; sleep 0.05; done"
 done
 "#;
 
@@ -61,13 +63,12 @@ impl Tool {
         self.line(world, "migrate", flags).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     }
 
-    /// The slugs that it has run for since the last call, sorted, with `trial` for each empty tenant.
+    /// The slugs that it has run for since the last call, sorted.
     pub fn runs(&self) -> String {
         let log = self.home.join(format!("{}.log", self.name));
         let text = fs::read_to_string(&log).unwrap_or_default();
         fs::write(log, "").unwrap();
-        let mut slugs: Vec<_> =
-            text.lines().map(|slug| if slug.starts_with("trial-") { "trial" } else { slug }).collect();
+        let mut slugs: Vec<_> = text.lines().collect();
         slugs.sort_unstable();
         slugs.join(" ")
     }
