@@ -109,5 +109,5 @@ async fn record(cx: &Context, rollout: JobId, (tenant, slug): (TenantId, &str), 
     let is_tenant =
         sqlx::query("SELECT FROM tenants WHERE id = $1").bind(tenant).fetch_optional(cx.db()).await?.is_some();
     let subject = if is_tenant { format!("tenant:{slug}") } else { format!("job:{rollout}") };
-    Ok(audit::record(cx.db(), is_tenant.then_some(tenant), &subject, detail).await?)
+    audit::record(cx.db(), is_tenant.then_some(tenant), &subject, detail).await
 }
