@@ -70,12 +70,6 @@ impl Entry {
         (self.line(), &self.key, self.command.as_ref().map(|_| self.history_checksum))
     }
 
-    /// For each of a release's entries, whether its SQL is needed. Of the dumps, only the last is.
-    pub fn needs_sql(entries: &[Self]) -> impl Iterator<Item = bool> {
-        let last = entries.iter().rposition(|entry| entry.command.is_some());
-        entries.iter().enumerate().map(move |(at, entry)| entry.command.is_none() || Some(at) == last)
-    }
-
     /// The version to display.
     pub fn version(&self) -> &str {
         self.key.split('_').next().unwrap_or_default()
@@ -179,10 +173,6 @@ impl Release {
 
     pub fn last_command_identity(&self) -> Option<(&str, &str, Option<u64>)> {
         Some(self.migrations[self.last_command()?].entry.identity())
-    }
-
-    pub fn version(&self) -> Option<&str> {
-        self.version_at(self.versioned().len())
     }
 
     /// The first `count` versioned migrations, to run or to store. It does not know its [`narrowing`](Self::narrowing).

@@ -80,9 +80,10 @@ pub async fn entries(db: &mut PgConnection, id: i64) -> Result<Vec<Entry>> {
 
 async fn load(db: &mut PgConnection, id: i64) -> Result<StoredRelease> {
     let entries = entries(db, id).await?;
-    let needs_sql: Vec<_> = Entry::needs_sql(&entries).collect();
-    let needed = entries.iter().zip(&needs_sql).filter(|(_, is_needed)| **is_needed);
-    let checksums: Vec<_> = needed.map(|(entry, _)| entry.checksum.as_str()).collect();
+    // Of the commands' dumps, only the last is ever loaded.
+    let last_dump = entries.iter().rfind(|entry| entry.command.is_some());
+    let needed = entries.iter().filter(|entry| entry.command.is_none()).chain(last_dump);
+    let checksums: Vec<_> = needed.map(|entry| entry.checksum.as_str()).collect();
     let texts = sqlx::query_as("SELECT checksum, sql FROM migration_texts WHERE checksum = ANY($1)").bind(checksums);
     let texts: HashMap<String, String> = texts.fetch_all(db).await?.into_iter().collect();
     let parse = move |entry: Entry| {

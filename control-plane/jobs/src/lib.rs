@@ -28,4 +28,4 @@ pub use queue::{Delayed, abandon, forget_finished, pause, resume, retry_delayed}
 pub use runner::{Runner, run_jobs};
 pub use steps::STEP_SPANS;
 pub use stop::Stop;
-pub use view::{Jobs, Outcome, get_job, list_jobs, outcome_of, run_for_output, wait_for_job};
+pub use view::{Jobs, Outcome, get_job, list_jobs, outcome_of, run_for_output, wait_for_job, wait_for_news};

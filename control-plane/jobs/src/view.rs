@@ -8,7 +8,10 @@ use tenantry_api_types::{
     paging::Page,
 };
 use tenantry_catalog::{Catalog, Error, ErrorKind, PageQuery, Result};
-use tokio::time::{Instant, timeout};
+use tokio::{
+    sync::broadcast::Receiver,
+    time::{Instant, timeout},
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::{definition::Definition, kind::NewJob};
@@ -105,9 +108,14 @@ pub async fn wait_for_job(jobs: &Jobs, id: JobId, patience: Duration) -> Result<
         if job.is_settled() || Instant::now() >= deadline || jobs.stopping.is_cancelled() {
             return Ok(job);
         }
-        let announced = async { while announcements.recv().await.is_ok_and(|other| other != id) {} };
-        let _ = timeout(deadline.duration_since(Instant::now()).min(Duration::from_millis(500)), announced).await;
+        wait_for_news(&mut announcements, id, deadline.duration_since(Instant::now())).await;
     }
+}
+
+/// Waits until the job is announced, or for `patience`. An announcement can be lost, so it never waits over half a second.
+pub async fn wait_for_news(announcements: &mut Receiver<JobId>, id: JobId, patience: Duration) {
+    let announced = async { while announcements.recv().await.is_ok_and(|other| other != id) {} };
+    let _ = timeout(patience.min(Duration::from_millis(500)), announced).await;
 }
 
 /// The result of a request that starts a job.

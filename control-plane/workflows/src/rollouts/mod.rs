@@ -85,10 +85,6 @@ impl<'a> RolloutRun<'a> {
         })
     }
 
-    fn lock_timeout(&self) -> Duration {
-        Duration::from_millis(self.options.lock_timeout_ms.unwrap_or(self.run.cx.settings.lock_timeout).into())
-    }
-
     /// Makes it the rollout's release, and counts the tenants that lack it.
     async fn set_release(&self, release: &StoredRelease, based_on: &StoredRelease) -> Result<(), Stop> {
         let sql = "UPDATE rollouts o SET release_id = $2, based_on = $3, (total, pinned) = (

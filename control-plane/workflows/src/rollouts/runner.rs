@@ -1,7 +1,5 @@
 //! The client's side of a command: it takes the runs that a rollout offers, and reports how each ended.
 
-use std::time::Duration;
-
 use serde_json::{Value, json};
 use sqlx::types::Json;
 use tenantry_api_types::{
@@ -51,8 +49,7 @@ pub async fn list_runs(cx: &Context, id: JobId, Runner { runner, command }: Runn
         status => status == RolloutStatus::Paused && !confirms_waves,
     };
     if goes_on(&rollout) && runs.iter().all(|(_, is_new)| !is_new) {
-        let announced = async { while announcements.recv().await.is_ok_and(|job| job != id) {} };
-        let _ = tokio::time::timeout((cx.settings.lease / 4).min(Duration::from_millis(500)), announced).await;
+        tenantry_jobs::wait_for_news(&mut announcements, id, cx.settings.lease / 4).await;
         (rollout, runs) = (view::progress(cx, id).await?, open().await?);
     }
     let goes_on = goes_on(&rollout);

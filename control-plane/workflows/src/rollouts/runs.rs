@@ -114,8 +114,9 @@ impl RolloutRun<'_> {
                 if !is_there {
                     return Ok(Ok(dropped()));
                 }
-                if let Err(error) =
-                    cluster.open_command_login(&stored.placement(), &password, self.lock_timeout()).await
+                if let Err(error) = cluster
+                    .open_command_login(&stored.placement(), &password, self.migrator(cluster).options().lock_timeout)
+                    .await
                 {
                     return Ok(Err(error));
                 }
@@ -142,8 +143,7 @@ impl RolloutRun<'_> {
                 Some((None, false)) => return Err(self.lacks_runner()),
                 None => return Ok(dropped()),
             }
-            let announced = async { while announcements.recv().await.is_ok_and(|job| job != run.id) {} };
-            let _ = tokio::time::timeout(Duration::from_millis(500), announced).await;
+            tenantry_jobs::wait_for_news(&mut announcements, run.id, Duration::MAX).await;
         }
     }
 

@@ -21,7 +21,8 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
     let releases = &run.cx.fleet.releases;
     let current = releases.current(&mut *run.db().acquire().await?).await?;
     let mut release = context.release.clone();
-    if context.based_on.is_some_and(|based_on| based_on != current.id) && !context.is_command {
+    let is_overtaken = context.based_on.is_some_and(|based_on| based_on != current.id);
+    if is_overtaken && !context.is_command {
         let entries = lines::with_line(&current.entries(), &context.line, &release.entries());
         release = releases.of_entries(&mut *run.db().acquire().await?, &entries).await?;
     }
@@ -35,8 +36,7 @@ pub(super) async fn run(run: &Run) -> Result<(), Stop> {
             other => other,
         })?;
     }
-    let is_known = context.based_on.unwrap_or(current.id) == current.id && !context.is_command;
-    if is_known { Ok(()) } else { context.set_release(&release, &current).await }
+    if context.is_command || is_overtaken { context.set_release(&release, &current).await } else { Ok(()) }
 }
 
 /// For a command, this replaces `release` with the one that it makes.
