@@ -48,6 +48,7 @@ mod monitoring;
 mod move_faults;
 mod moves;
 mod other_services;
+mod past;
 mod people;
 mod permissions;
 mod platforms;

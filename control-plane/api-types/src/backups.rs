@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use tenantry_tenant_schema::{Isolation, TenantId};
+use tenantry_tenant_schema::{Isolation, Secret, TenantId};
 use utoipa::ToSchema;
 
 use crate::{choice::Choice, ids::BackupId};
@@ -17,7 +17,7 @@ pub struct Backup {
     pub tenant_id: TenantId,
     /// The tenant's slug at the time.
     pub slug: String,
-    /// `manual`, `scheduled`, `before-rollout`, `before-restore`, `before-purge` or `before-fix`.
+    /// `manual`, `scheduled`, `before-rollout`, `before-restore`, `after-restore`, `before-purge` or `before-fix`.
     pub reason: String,
     /// The moment that it holds.
     pub created_at: DateTime<Utc>,
@@ -138,6 +138,13 @@ pub struct Destination {
     /// For a restore: the backup's id. The newest if absent.
     #[schema(value_type = Option<Uuid>)]
     pub backup: Option<BackupId>,
+    /// For a restore: a moment in place of a backup, in RFC 3339 or as `10m ago`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub at: Option<String>,
+    /// For a restore: the postgres:// URL of a copy of the tenant's cluster, to read it from. It needs the power `all`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<String>)]
+    pub from_server: Option<Secret>,
     /// The slug of a new tenant. A restore without one is in place.
     #[serde(rename = "as")]
     pub new_slug: Option<String>,

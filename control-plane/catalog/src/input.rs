@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use serde_json::{Map, Value};
 use tenantry_protocol::Pattern;
 
@@ -120,6 +121,26 @@ pub fn valid_phone(text: &str) -> Result<String> {
     })
 }
 
+/// A moment up to `now`, to the microsecond: RFC 3339, a time as psql or tenantry prints it, or `10m ago`.
+pub fn past_moment(text: &str, now: DateTime<Utc>) -> Result<DateTime<Utc>> {
+    let read = |text: &str| match text.strip_suffix(" ago") {
+        Some(age) => now.checked_sub_signed(TimeDelta::from_std(humantime::parse_duration(age).ok()?).ok()?),
+        None => {
+            let text = text.to_uppercase().replace(" UTC", "Z").replacen('T', " ", 1);
+            DateTime::parse_from_str(&text, "%Y-%m-%d %H:%M:%S%.f%#z").ok().map(|time| time.to_utc())
+        }
+    };
+    match Some(text.trim()).filter(|text| text.len() <= 64).and_then(read).map(|time| time.trunc_subsecs(6)) {
+        Some(time) if time <= now => Ok(time),
+        Some(_) => {
+            let now = now.format("%Y-%m-%d %H:%M:%S UTC");
+            Err(Error::invalid("bad_time", format!("{} is in the future: it is {now}", shown(text))))
+        }
+        None => Err(Error::invalid("bad_time", format!("{} is not a time with its zone", shown(text)))
+            .help("write it as 2026-03-01T14:04:00Z, as `2026-03-01 16:04:00+02`, or as `10m ago`")),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -139,6 +160,24 @@ mod tests {
         }
         for text in ["20000000", "+0371200", "+371 2000 000x"] {
             assert!(valid_phone(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_moment_needs_its_zone_and_keeps_its_microseconds() {
+        let now: DateTime<Utc> = "2026-03-01T14:14:00.000005Z".parse().unwrap();
+        for text in [
+            "2026-03-01T14:04:00.000005Z",
+            "2026-03-01t14:04:00.000005999z",
+            "2026-03-01 16:04:00.000005+02",
+            "2026-03-01T19:34:00.000005+05:30",
+            "2026-03-01 14:04:00.000005 UTC",
+            " 10m ago",
+        ] {
+            assert_eq!(past_moment(text, now).unwrap(), now - TimeDelta::minutes(10), "{text}");
+        }
+        for text in ["", "2026-03-01", "2026-03-01 14:04:00", "2026-03-01T14:15:00Z", "10m", "-1m ago", "999999y ago"] {
+            assert!(past_moment(text, now).is_err(), "{text}");
         }
     }
 

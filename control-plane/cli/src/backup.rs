@@ -8,12 +8,12 @@ use tenantry_api_types::{
     jobs::Job,
     words::{counted, some_of, time, word},
 };
-use tenantry_tenant_schema::Isolation;
+use tenantry_tenant_schema::{Isolation, Secret};
 
 use crate::{
     client::Client,
     flags::flags,
-    input::Confirmation,
+    input::{Confirmation, read_if_dash},
     output::{Failure, Output, fields, progress, table, tell},
     tenant_output::show_when_done,
 };
@@ -26,10 +26,16 @@ pub enum Command {
     List { slug: String },
     /// Restore a backup into scratch storage, and compare it with its manifest
     Verify(Which),
-    /// Restore a backup, in place or as a new tenant
+    /// Restore a backup or a moment, in place or as a new tenant
     Restore {
         #[command(flatten)]
         which: Which,
+        /// Go back to this moment, such as 2026-03-01T14:04:00Z or `10m ago`, through the cluster's archive
+        #[arg(long, value_name = "TIME", conflicts_with = "backup")]
+        at: Option<String>,
+        /// Read the tenant from a provider's point-in-time copy of its cluster; `-` reads the URL from standard input
+        #[arg(long, value_name = "URL", conflicts_with = "backup")]
+        from_server: Option<Secret>,
         /// Make a new tenant, and leave this one as it is
         #[arg(long = "as", value_name = "NEW_SLUG")]
         new_slug: Option<String>,
@@ -108,13 +114,28 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             output.show(&client.data::<Vec<Backup>>(client.get(&["tenants", &slug, "backups"])).await?[..], list);
             return Ok(());
         }
-        Command::Restore { which: Which { slug, backup }, new_slug, destination, confirmation } => {
+        Command::Restore {
+            which: Which { slug, backup },
+            at,
+            mut from_server,
+            new_slug,
+            destination,
+            confirmation,
+        } => {
+            from_server.as_mut().map(read_if_dash).transpose()?;
             let in_place = new_slug.is_none();
             if in_place {
-                confirmation.ask(&format!("give {slug} the data of its backup, in place of any that it has"), &slug)?;
+                let source = match (&from_server, &at) {
+                    (Some(_), _) => "that server",
+                    (None, Some(at)) => at,
+                    (None, None) => "its backup",
+                };
+                confirmation.ask(&format!("give {slug} the data of {source}, in place of any that it has"), &slug)?;
             }
-            let request =
-                client.post(&["tenants", &slug, "restore"], &Destination { backup, new_slug, ..destination.into() });
+            let request = client.post(
+                &["tenants", &slug, "restore"],
+                &Destination { backup, at, from_server, new_slug, ..destination.into() },
+            );
             show_when_done(request, client, output).await?;
             return if in_place { warn_unless_retired(&slug, client).await } else { Ok(()) };
         }

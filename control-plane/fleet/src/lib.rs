@@ -11,6 +11,7 @@ pub mod clusters;
 mod context;
 pub mod drift_patterns;
 pub mod gateways;
+pub mod history;
 pub mod leases;
 pub mod leftovers;
 pub mod origins;

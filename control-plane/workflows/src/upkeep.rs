@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use futures_util::future::BoxFuture;
 use sqlx::{Connection, PgConnection};
 use tenantry_catalog::{Code, Lock, Result, audit, schedules::is_due};
-use tenantry_fleet::{tenants, usage};
+use tenantry_fleet::{history, tenants, usage};
 use tenantry_identity::expiry;
 use tenantry_jobs::failpoints;
 use tenantry_settings::Settings;
@@ -73,6 +73,7 @@ async fn check_drift(settings: &Settings, tx: &mut PgConnection) -> Result<()> {
 async fn forget_old(tx: &mut PgConnection) -> Result<()> {
     if is_due(tx, "forget-jobs", Duration::from_secs(3600)).await? {
         tenantry_jobs::forget_finished(&mut *tx, KEEP_JOBS).await?;
+        history::forget_old(tx).await?;
         usage::forget_old(tx).await?;
     }
     Ok(())

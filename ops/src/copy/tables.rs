@@ -40,6 +40,9 @@ pub struct Table {
     /// Those that are stored rather than generated, in the table's order.
     pub columns: Vec<Column>,
     forces_row_security: bool,
+    pub is_unlogged: bool,
+    /// A standby cannot read an unlogged table, and `pg_dump` leaves it empty there.
+    is_readable: bool,
 }
 
 #[derive(Clone)]
@@ -51,7 +54,8 @@ pub struct Column {
 impl Table {
     /// The tables that hold rows, partitions among them.
     pub(crate) async fn list(session: &Client, placement: &Placement) -> Result<Vec<Self>, Error> {
-        let sql = "SELECT nspname::text, relname::text, relforcerowsecurity, coalesce(names, '{}'), coalesce(texts, '{}')
+        let sql = "SELECT nspname::text, relname::text, relforcerowsecurity, coalesce(names, '{}'), coalesce(texts, '{}'),
+                          relpersistence = 'u', relpersistence <> 'u' OR NOT pg_is_in_recovery()
                    FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace, LATERAL (
                        SELECT array_agg(attname::text ORDER BY attnum) AS names, array_agg(typcategory = 'S' ORDER BY attnum) AS texts
                        FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
@@ -71,6 +75,8 @@ impl Table {
                     .map(|(name, is_text)| Ident::new(name).map(|name| Column { name, is_text }))
                     .collect::<Result<_, _>>()?,
                 forces_row_security: row.get(2),
+                is_unlogged: row.get(5),
+                is_readable: row.get(6),
             })
         };
         rows.iter().map(table).collect()
@@ -99,13 +105,16 @@ pub(crate) async fn digests(session: &Client, tables: &[Table]) -> Result<Digest
     for table in tables {
         let mut columns = table.columns.clone();
         columns.sort_by(|left, right| left.name.cmp(&right.name));
-        let mut stream = pin!(table.rows(session, &columns).await?);
         let mut rows = 0;
         let mut sum = 0u128;
-        while let Some(row) = stream.try_next().await? {
-            rows += 1;
-            sum =
-                sum.wrapping_add(u128::from_be_bytes(*digest(&SHA256, &row).as_ref().first_chunk().expect("32 bytes")));
+        if table.is_readable {
+            let mut stream = pin!(table.rows(session, &columns).await?);
+            while let Some(row) = stream.try_next().await? {
+                rows += 1;
+                sum = sum.wrapping_add(u128::from_be_bytes(
+                    *digest(&SHA256, &row).as_ref().first_chunk().expect("32 bytes"),
+                ));
+            }
         }
         digests.insert(table.name.clone(), TableDigest { rows, hash: format!("{sum:032x}") });
     }

@@ -21,6 +21,7 @@ const WRITERS: &[(&str, &str)] = &[
     ("drift_patterns", "fleet/src/drift_patterns"),
     ("leftovers", "fleet/src/leftovers"),
     ("tenant_origins", "fleet/src/origins"),
+    ("placement_history dropped_storage", "fleet/src/history"),
     ("placements hosts", "fleet/src/placements"),
     ("platform", "fleet/src/platform"),
     ("releases migration_texts", "fleet/src/releases"),

@@ -18,6 +18,7 @@ use sqlx::{PgExecutor, types::Json};
 use tenantry_api_types::{clusters::Cluster, ids::ClusterId};
 use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_tenant_schema::{Capabilities, Login};
+pub use twins::require_outside_fleet;
 pub use update::{change_login, update};
 
 #[derive(sqlx::FromRow)]

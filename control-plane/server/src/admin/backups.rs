@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use axum::{extract::State, http::StatusCode, response::Response};
+use axum::{Extension, extract::State, http::StatusCode, response::Response};
 use tenantry_api_types::{
     backups::{Backup, BackupStatus, Destination, ExportOptions, PolicyChange, PolicyView, Recovery, StoreView},
     jobs::Job,
     operators::Power,
     tenants::{Erasure, Tenant, TenantCopy},
 };
+use tenantry_identity::accounts::operators::Operator;
 use tenantry_workflows::{
     backups::{self, BackupSummary, Scope, UnwantedStore, Verification, list_all, statuses},
     copies::{of_tenant, owner},
@@ -146,14 +147,19 @@ async fn export_tenant(
     Ok(api::lines(backups::export(&app.workflows, &tenant, options).await?))
 }
 
-/// Restore a tenant from a backup, in place or as a new tenant
+/// Restore a tenant from a backup, a moment or another server, in place or as a new tenant
 #[utoipa::path(post, path = "/v1/tenants/{tenant}/restore", tag = "backups",
     responses((status = OK, body = Data<Tenant>), (status = ACCEPTED, body = Data<Job>)))]
 async fn restore_tenant(
     State(app): State<Arc<App>>,
     Path(tenant): Path<String>,
+    Extension(operator): Extension<Operator>,
     Json(to): Json<Destination>,
 ) -> Result<JobReply<Tenant>> {
+    if to.from_server.is_some() {
+        // It reaches another database, as adding a cluster does.
+        operator.require(Power::All)?;
+    }
     Ok(backups::restore(&app.workflows, &tenant, to).await?.into())
 }
 

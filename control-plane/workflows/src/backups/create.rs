@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 use tenantry_api_types::{
     backups::Backup,
-    ids::{BackupId, ClusterId},
+    ids::{BackupId, ClusterId, JobId},
 };
 use tenantry_catalog::Result;
 use tenantry_fleet::{placements::StoredPlacement, tenants};
@@ -36,7 +36,7 @@ pub(crate) static BACK_UP: Workflow<Input> = Kind::cancellable("backup")
 /// Retries a failed scheduled backup within ten minutes, instead of at its next scheduled time.
 async fn on_rollback(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
     // An input that cannot be read must not keep the job from failing.
-    if let Ok(Input { tenant_id, reason: Reason::Scheduled, .. }) = BACK_UP.input(run) {
+    if let Ok(Input { tenant_id, reason: Reason::Scheduled | Reason::AfterRestore, .. }) = BACK_UP.input(run) {
         tenants::back_up_within(tx, &[tenant_id], Duration::from_secs(600)).await?;
     }
     Ok(())
@@ -50,6 +50,8 @@ pub enum Reason {
     Scheduled,
     BeforeRollout,
     BeforeRestore,
+    /// The restored data came from no backup, so a recovery would otherwise bring back what it has replaced.
+    AfterRestore,
     BeforePurge,
     BeforeFix,
 }
@@ -76,6 +78,23 @@ pub async fn create(cx: &Context, tenant: &str) -> Result<Outcome<serde_json::Va
     tenantry_jobs::run_for_output(&cx.jobs, job).await
 }
 
+/// Queues the backup of a tenant that has just been given data from no backup.
+pub(super) async fn start_after_restore(tx: &mut PgConnection, tenant_id: TenantId, slug: &str) -> Result<()> {
+    let input = Input { tenant_id, reason: Reason::AfterRestore, cluster_id: None };
+    BACK_UP.job(slug).on(subject(tenant_id)).at(tenant_id).with(input).enqueue(tx).await.map(drop)
+}
+
+/// Waits for the backup that this restore has queued, if any. Returns a warning if it fails.
+pub(super) async fn await_after_restore(cx: &Context, tenant: TenantId, restore: JobId) -> Result<Option<String>> {
+    let sql = "SELECT id FROM jobs WHERE subject = $1 AND kind = 'backup' AND input->>'reason' = 'after-restore'
+                 AND position > (SELECT position FROM jobs WHERE id = $2) ORDER BY position LIMIT 1";
+    let Some(job) = sqlx::query_scalar(sql).bind(subject(tenant)).bind(restore).fetch_optional(cx.db()).await? else {
+        return Ok(None);
+    };
+    let failure = tenantry_jobs::outcome_of(&cx.jobs, job).await.err();
+    Ok(failure.map(|error| format!("until its next backup, a recovery would undo this restore: {error}")))
+}
+
 async fn dump(run: &Run) -> Result<(), Stop> {
     let Input { tenant_id, reason, .. } = BACK_UP.input(run)?;
     discard_unfinished(run).await?;
@@ -93,7 +112,10 @@ async fn prune(run: &Run) -> Result<(), Stop> {
     if input.reason == Reason::Scheduled {
         verify::start_if_due(&run.cx.settings, &mut tx, &input).await?;
     }
-    retention::mark_expired(&mut tx, input.tenant_id, run.id).await?;
+    // Retention could take the backup that undoes the restore.
+    if input.reason != Reason::AfterRestore {
+        retention::mark_expired(&mut tx, input.tenant_id, run.id).await?;
+    }
     tx.commit().await?;
     match discard_unfinished(run).await {
         Err(Stop::Failed(cause) | Stop::Trouble(cause)) => tracing::warn!(cause, "old backups could not be removed"),

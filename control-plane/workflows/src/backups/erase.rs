@@ -11,7 +11,7 @@ use tenantry_api_types::{
     tenants::{CopyKind, Disposal, Erasure, TenantStatus},
 };
 use tenantry_catalog::{Code, Result, Table, table};
-use tenantry_fleet::{leftovers, origins, tenants};
+use tenantry_fleet::{history, leftovers, origins, tenants};
 use tenantry_jobs::{Delayed, Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::TenantId;
 
@@ -57,6 +57,7 @@ async fn start(tx: &mut PgConnection, id: TenantId, slug: &str, accepted: bool) 
         Err(error) if error.is(Code::NotFound) => {}
         Err(error) => return Err(error),
     }
+    history::erase(&mut *tx, id).await?;
     leftovers::set_disposal(tx, id, Disposal::Drop).await?;
     let sql = "INSERT INTO erasures VALUES ($1, $2, $3) ON CONFLICT (tenant_id) DO UPDATE SET accepted = $3";
     sqlx::query(sql).bind(id).bind(slug).bind(accepted).execute(&mut *tx).await?;
@@ -143,6 +144,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
         run.output_if_none(serde_json::json!({ "id": tenant, "left": [] })).execute(&mut *tx).await?;
         return Ok(tx.commit().await?);
     };
+    history::erase(&mut *tx, tenant).await?;
     let left = copies::of_tenant(&mut tx, tenant).await?;
     if left.is_empty() || accepted {
         for sql in ["DELETE FROM erasures WHERE tenant_id = $1", "DELETE FROM backups WHERE tenant_id = $1"] {

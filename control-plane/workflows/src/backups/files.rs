@@ -13,7 +13,10 @@ use std::{
 
 use futures_util::future::try_join_all;
 use serde::{Deserialize, Serialize};
-use tenantry_api_types::ids::{BackupId, ClusterId};
+use tenantry_api_types::{
+    backups::Backup,
+    ids::{BackupId, ClusterId},
+};
 use tenantry_jobs::Stop;
 use tenantry_ops::{Fingerprint, Reader, Store, objects::Object};
 use tenantry_tenant_schema::TenantId;
@@ -143,7 +146,33 @@ async fn contents_of(run: &Run, vault: &Vault, manifest: &Manifest) -> Result<Ve
 
 /// Gives the job's tenant those of the backup's contents that it lacks, in the store for this cluster.
 pub(super) async fn restore(run: &Run, vault: &Vault, manifest: &Manifest, cluster: ClusterId) -> Result<(), Stop> {
-    let mut contents = contents_of(run, vault, manifest).await?;
+    put_back(run, vault, manifest.tenant.id, contents_of(run, vault, manifest).await?, cluster).await
+}
+
+/// As [`restore`], for the `wanted` contents alone. Those that the backup has are then no longer wanted.
+pub(super) async fn restore_some(
+    run: &Run,
+    backup: &Backup,
+    wanted: &mut HashSet<Uuid>,
+    cluster: ClusterId,
+) -> Result<(), Stop> {
+    let vault = super::vault_of(backup, &run.cx).await?;
+    let mut contents = FileList::read(&vault, backup.tenant_id, backup.id).await?.contents;
+    contents.retain(|content| wanted.contains(&content.version));
+    put_back(run, &vault, backup.tenant_id, contents.clone(), cluster).await?;
+    for content in contents {
+        wanted.remove(&content.version);
+    }
+    Ok(())
+}
+
+async fn put_back(
+    run: &Run,
+    vault: &Vault,
+    source: TenantId,
+    mut contents: Vec<Content>,
+    cluster: ClusterId,
+) -> Result<(), Stop> {
     if contents.is_empty() {
         return Ok(());
     }
@@ -151,7 +180,7 @@ pub(super) async fn restore(run: &Run, vault: &Vault, manifest: &Manifest, clust
     let present = file_stores::contents(&store, run.tenant()).await?;
     contents.retain(|content| present.get(&content.version).is_none_or(|listed| listed.size != content.size));
     let restore_one = async |content: Content| {
-        let plain = content.open(vault, manifest.tenant.id).await?;
+        let plain = content.open(vault, source).await?;
         Ok::<_, Stop>(store.upload(&file_stores::key(run.tenant(), content.version), plain).await?)
     };
     for batch in contents.chunks(AT_ONCE) {

@@ -9,7 +9,7 @@ use tenantry_api_types::ids::{BackupId, PlacementId};
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::{
     Fleet,
-    placements::StoredPlacement,
+    placements::{Position, StoredPlacement},
     tenants::{self, TenantRecord},
 };
 use tenantry_jobs::Stop;
@@ -94,8 +94,19 @@ impl Contents {
         snapshot: &Snapshot,
         tables: Digests,
     ) -> Result<Self> {
+        let position = StoredPlacement::get(fleet.db(), placement).await?.position;
+        Self::describe_at(fleet, position, origin, snapshot, tables).await
+    }
+
+    /// The release of `position` must have every migration that the snapshot has.
+    pub(super) async fn describe_at(
+        fleet: &Fleet,
+        position: Position,
+        origin: Origin,
+        snapshot: &Snapshot,
+        tables: Digests,
+    ) -> Result<Self> {
         let mut db = fleet.db().acquire().await?;
-        let position = StoredPlacement::get(&mut *db, placement).await?.position;
         let mut release = fleet.releases.get(&mut db, position.release_id).await?;
         let entries = release.entries();
         let mut run = lines::recorded(&entries, |table| tables.get(table).map_or(0, |history| history.rows as usize));

@@ -9,6 +9,7 @@ mod export;
 mod files;
 mod leftovers;
 mod manifest;
+mod past;
 mod policy;
 mod probe;
 mod recover;

@@ -22,6 +22,7 @@ use super::{
     BACK_UP_CATALOG, RESTORE, audit_copy,
     catalog_copy::{self, CatalogCopy},
     manifest::{self, Manifest, ReleaseCopy, release_id},
+    past::Past,
     restore::{Input, Migration},
     stores::{Reached, reach},
     vault::{self, KEYS, MANIFEST, Vault},
@@ -268,7 +269,8 @@ async fn start_restore(
     report.warnings.extend(backup_id.is_none().then(|| format!("{} had no backup, and is empty", tenant.slug)));
     manifest::put_back(&tenant, &mut tx).await?;
     let job = RESTORE.job(&tenant.slug).on(tenant.id).at(cluster).in_background();
-    job.with(Input { backup_id, source_id: None, tenant, cluster, migration: Migration::Tried, wishes: None })
+    let past = backup_id.map(|backup_id| Past::Backup { backup_id });
+    job.with(Input { past, source_id: None, tenant, cluster, migration: Migration::Tried, wishes: None })
         .enqueue(&mut tx)
         .await?;
     Ok(tx.commit().await?)

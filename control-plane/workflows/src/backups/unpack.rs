@@ -113,7 +113,7 @@ pub(crate) async fn apply_origin(
 }
 
 /// Uses one of `cluster`'s connections at a time.
-async fn fill(
+pub(super) async fn fill(
     run: &Run,
     cluster: &Cluster,
     stored: &StoredPlacement,

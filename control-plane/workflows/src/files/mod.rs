@@ -70,6 +70,18 @@ pub(crate) async fn destination(run: &Run, cluster: ClusterId) -> Result<std::sy
 
 /// Gives the job's tenant its own copy of each content that these rows of `source` name. The caller has a hold on them.
 pub(crate) async fn clone(run: &Run, source: TenantId, objects: &[Object], cluster: ClusterId) -> Result<(), Stop> {
+    let found = copy_contents(run, source, objects, cluster).await?;
+    let (_, warning) = missing(&run.cx, source, objects, &found).await?;
+    run.warn(Vec::from_iter(warning)).await
+}
+
+/// As [`clone`], but only returns the contents that it has found.
+pub(crate) async fn copy_contents(
+    run: &Run,
+    source: TenantId,
+    objects: &[Object],
+    cluster: ClusterId,
+) -> Result<HashSet<Uuid>, Stop> {
     let files = &run.cx.files;
     let places = files.places(source).await?;
     let mut found = HashSet::new();
@@ -89,8 +101,7 @@ pub(crate) async fn clone(run: &Run, source: TenantId, objects: &[Object], clust
             found.extend(run.while_leased(copies).await?.into_iter().flatten());
         }
     }
-    let (_, warning) = missing(&run.cx, source, objects, &found).await?;
-    run.warn(Vec::from_iter(warning)).await
+    Ok(found)
 }
 
 /// Whether a sweep must make way: for a copy that needs the contents, or for the tenant's next job.

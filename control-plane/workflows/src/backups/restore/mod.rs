@@ -7,10 +7,7 @@ use std::time::Duration;
 pub use request::{clone, restore};
 use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
-use tenantry_api_types::{
-    ids::{BackupId, ClusterId},
-    tenants::TenantStatus,
-};
+use tenantry_api_types::{ids::ClusterId, tenants::TenantStatus};
 use tenantry_catalog::Result;
 use tenantry_fleet::{
     clusters, origins,
@@ -22,7 +19,9 @@ use tenantry_ops::copy::Source;
 use tenantry_tenant_schema::{Isolation, TenantId};
 
 use super::{
-    manifest, retire,
+    create, manifest,
+    past::Past,
+    retire,
     unpack::{self, Target},
 };
 use crate::{
@@ -58,8 +57,9 @@ async fn on_rollback(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Input {
-    pub backup_id: Option<BackupId>,
-    /// For a clone. With neither this nor a backup, the tenant starts empty.
+    #[serde(flatten)]
+    pub(super) past: Option<Past>,
+    /// For a clone. With neither this nor a past, the tenant starts empty.
     pub source_id: Option<TenantId>,
     /// The tenant as it will be after the restore. Its id is the job's subject.
     pub tenant: TenantRecord,
@@ -112,7 +112,7 @@ pub(super) enum Migration {
 }
 
 async fn copy(run: &Run) -> Result<(), Stop> {
-    let (cx, Input { backup_id, source_id, tenant, cluster, .. }) = (&run.cx, Input::of(run).await?);
+    let (cx, Input { past, source_id, tenant, cluster, .. }) = (&run.cx, Input::of(run).await?);
     // The request has done this already, unless the job is being retried after a rollback.
     let mut tx = run.tx().await?;
     manifest::put_back(&tenant, &mut tx).await?;
@@ -125,12 +125,8 @@ async fn copy(run: &Run) -> Result<(), Stop> {
         alone: false,
         limits: tenant.limits.unwrap_or(cx.fleet.server.fleet_settings().limits),
     };
-    match (backup_id, source_id) {
-        (Some(id), _) => {
-            let (vault, manifest) = unpack::manifest_of(&super::get(cx.db(), id).await?, cx).await?;
-            unpack::from_store(run, &vault, &manifest, &target).await?;
-            super::files::restore(run, &vault, &manifest, cluster).await?;
-        }
+    match (past, source_id) {
+        (Some(past), _) => Box::pin(past.load(run, &target)).await?.restore(run, cluster).await?,
         (None, Some(id)) => copy_live(run, id, &target).await?,
         (None, None) => return start_empty(run, &target).await,
     }
@@ -242,7 +238,13 @@ async fn put_in_place(
         tenants::SUSPEND_TENANT.job(&input.tenant.slug).on(run.tenant()).enqueue(tx).await?;
     }
     if let Some(old) = old {
-        retire::start(tx, &input.tenant, &old, run.id, input.backup_id).await?;
+        retire::start(tx, &input.tenant, &old, run.id, input.past.as_ref().and_then(Past::backup_id)).await?;
+    }
+    if let Some(Past::Moment { past_of, .. } | Past::Server { past_of, .. }) = input.past
+        && past_of == run.tenant()
+        && run.cx.stores.are_set()
+    {
+        create::start_after_restore(tx, past_of, &input.tenant.slug).await?;
     }
     run.point_of_no_return(tx).await
 }
@@ -251,7 +253,7 @@ async fn put_in_place(
 async fn unmark_purged(run: &Run) -> Result<(), Stop> {
     // While this step waited for the store, the tenant may have been purged again.
     let lives = sqlx::query("SELECT FROM tenants WHERE id = $1 AND state <> 'purging'").bind(run.tenant());
-    if RESTORE.input(run)?.backup_id.is_some() && lives.fetch_optional(run.db()).await?.is_some() {
+    if RESTORE.input(run)?.past.is_some() && lives.fetch_optional(run.db()).await?.is_some() {
         super::unmark_purged(run, vec![run.tenant()]).await?;
     }
     file_stores::sweep_within(run.db(), run.tenant(), file_stores::SWEEP_INTERVAL).await?;

@@ -2,12 +2,11 @@
 
 use tenantry_api_types::{
     backups::Destination,
-    ids::BackupId,
     tenants::{NewTenant, Tenant, TenantStatus},
 };
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Code, Error, Result};
 use tenantry_fleet::{
-    clusters, origins,
+    clusters, history, origins,
     tenants::{self, TenantRecord},
 };
 use tenantry_jobs::{Outcome, Stop};
@@ -16,31 +15,65 @@ use uuid::Uuid;
 
 use super::{Input, Migration, Overrides, RESTORE};
 use crate::{
-    backups::{self, Owner, access_copy, manifest, retire, unpack},
+    backups::{self, Owner, access_copy, create, manifest, past::Past, retire, unpack},
     context::Context,
     tenant_jobs::after_job,
 };
 
 pub async fn restore(cx: &Context, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
-    cx.stores.require()?;
-    let owner = Owner::find(&cx.catalog, tenant).await?;
-    let backup = backups::choose(cx.db(), &owner, to.backup).await?;
-    let record = match &owner.tenant {
-        Some(tenant) if to.new_slug.is_none() || tenant.status == TenantStatus::Provisioning => {
+    let needs_backup = to.at.is_none() && to.from_server.is_none();
+    if needs_backup {
+        cx.stores.require()?;
+    }
+    let (owner, remains) = find_owner(cx, tenant, needs_backup).await?;
+    if owner.tenant.is_some() && to.new_slug.is_none() {
+        // What the tenant holds now is backed up before it is dropped.
+        cx.stores.require()?;
+    }
+    let past = Past::choose(cx, &owner, &to).await?;
+    let mut warning = None;
+    let record = match (&owner.tenant, remains) {
+        (Some(tenant), _) if to.new_slug.is_none() || tenant.status == TenantStatus::Provisioning => {
             tenants::require_ready(tenant).and(manifest::record_of(cx.db(), owner.id).await)?
         }
-        Some(_) => manifest::record_of(cx.db(), owner.id).await?,
-        None => TenantRecord {
-            deleted: false,
-            ..unpack::manifest_of(&backup, cx).await.map_err(Stop::into_refusal)?.1.tenant
-        },
+        (Some(_), _) => manifest::record_of(cx.db(), owner.id).await?,
+        (None, Some(record)) if backups::of_tenant(cx.db(), owner.id).await?.is_empty() => {
+            let lost = "it was purged with no backup, so its name, members, domains and settings are not known";
+            warning = Some(lost.to_owned());
+            record
+        }
+        (None, _) => {
+            let backup = backups::choose(cx.db(), &owner, past.backup_id()).await?;
+            let (_, manifest) = unpack::manifest_of(&backup, cx).await.map_err(Stop::into_refusal)?;
+            TenantRecord { deleted: false, ..manifest.tenant }
+        }
     };
-    start(cx, record, to, Some(backup.id), None).await
+    let mut outcome = start(cx, record, to, Some(past), None).await?;
+    if let Outcome::Done(tenant) = &mut outcome {
+        tenant.warnings.extend(warning);
+    }
+    Ok(outcome)
+}
+
+/// Unless a backup is needed, a purged tenant is also found by its history, and comes with what that says of it.
+async fn find_owner(cx: &Context, name: &str, needs_backup: bool) -> Result<(Owner, Option<TenantRecord>)> {
+    let found = Owner::find(&cx.catalog, name).await;
+    let is_purged = found.as_ref().map_or_else(|error| error.is(Code::NotFound), |owner| owner.tenant.is_none());
+    if is_purged
+        && !needs_backup
+        && let Some(record) = history::purged_tenant(cx.db(), name).await?
+    {
+        return Ok((Owner { id: record.id, slug: record.slug.clone(), tenant: None }, Some(record)));
+    }
+    Ok((found?, None))
 }
 
 pub async fn clone(cx: &Context, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
-    if to.new_slug.is_none() || to.backup.is_some() {
-        return Err(Error::invalid("bad_destination", "a clone takes the new slug in `as`, and no backup"));
+    if to.new_slug.is_none() || to.backup.is_some() || to.at.is_some() || to.from_server.is_some() {
+        return Err(Error::invalid(
+            "bad_destination",
+            "a clone takes the new slug in `as`, and no backup, moment or server",
+        ));
     }
     let source = tenants::find(cx.db(), tenant).await?;
     tenants::require_ready(&source)?;
@@ -51,7 +84,7 @@ async fn start(
     cx: &Context,
     mut tenant: TenantRecord,
     to: Destination,
-    backup_id: Option<BackupId>,
+    past: Option<Past>,
     source_id: Option<TenantId>,
 ) -> Result<Outcome<Tenant>> {
     let mut tx = cx.db().begin().await?;
@@ -100,14 +133,17 @@ async fn start(
         .job(&tenant.slug)
         .on(id)
         .at(cluster)
-        .with(Input { backup_id, source_id, tenant, cluster, migration, wishes })
+        .with(Input { past, source_id, tenant, cluster, migration, wishes })
         .enqueue(&mut tx)
         .await?;
     tx.commit().await?;
-    let outcome = after_job(cx, id, job).await?;
+    let mut outcome = after_job(cx, id, job).await?;
     // The restore is done whatever becomes of the old storage, but its backup should be listed by the time we answer.
     if let Some(retiring) = retire::started_by(&cx.catalog, job).await? {
         let _ = tenantry_jobs::outcome_of(&cx.jobs, retiring).await;
+    }
+    if let Outcome::Done(tenant) = &mut outcome {
+        tenant.warnings.extend(create::await_after_restore(cx, id, job).await?);
     }
     Ok(outcome)
 }
