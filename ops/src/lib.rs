@@ -19,6 +19,7 @@ mod encryption;
 mod error;
 pub mod export;
 mod local;
+pub mod missing_rows;
 pub mod objects;
 pub mod project_dump;
 pub mod replication;

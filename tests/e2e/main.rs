@@ -44,6 +44,7 @@ mod live;
 mod load;
 mod memory;
 mod migrate;
+mod missing_rows;
 mod monitoring;
 mod move_faults;
 mod moves;

@@ -22,6 +22,7 @@ pub mod ids;
 pub mod jobs;
 pub mod limits;
 pub mod list_file;
+pub mod missing_rows;
 pub mod moves;
 pub mod operators;
 pub mod paging;

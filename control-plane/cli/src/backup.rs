@@ -6,6 +6,7 @@ use tenantry_api_types::{
     backups::{Backup, BackupStatus, Destination, PolicyChange, PolicyView, Recovery},
     ids::BackupId,
     jobs::Job,
+    missing_rows::RowRestore,
     words::{counted, some_of, time, word},
 };
 use tenantry_tenant_schema::{Isolation, Secret};
@@ -14,6 +15,7 @@ use crate::{
     client::Client,
     flags::flags,
     input::{Confirmation, read_if_dash},
+    missing_rows::{self, RowFlags},
     output::{Failure, Output, fields, progress, table, tell},
     tenant_output::show_when_done,
 };
@@ -41,6 +43,8 @@ pub enum Command {
         new_slug: Option<String>,
         #[command(flatten)]
         destination: RestoreFlags,
+        #[command(flatten)]
+        rows: RowFlags,
         #[command(flatten)]
         confirmation: Confirmation,
     },
@@ -120,9 +124,14 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             mut from_server,
             new_slug,
             destination,
+            rows,
             confirmation,
         } => {
             from_server.as_mut().map(read_if_dash).transpose()?;
+            if rows.missing_rows {
+                let wish = RowRestore { backup, at, from_server, tables: rows.tables, dry_run: rows.dry_run };
+                return missing_rows::run(&slug, wish, &confirmation, client, output).await;
+            }
             let in_place = new_slug.is_none();
             if in_place {
                 let source = match (&from_server, &at) {

@@ -63,6 +63,10 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
+    pub fn is_given(&self) -> bool {
+        self.yes
+    }
+
     /// On a terminal, has the operator type `name`. Anywhere else only `--yes` will do.
     pub fn ask(&self, consequence: &str, name: &str) -> Result<(), Failure> {
         if self.yes {

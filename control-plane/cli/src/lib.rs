@@ -31,6 +31,7 @@ mod keys;
 mod load;
 mod member;
 pub mod migrate;
+mod missing_rows;
 mod moves;
 mod operator;
 mod output;

@@ -13,6 +13,7 @@ pub static ALL: &[&Definition<Run>] = &[
     &backups::MARK_PURGED.definition,
     &backups::RECOVER.definition,
     &backups::RESTORE.definition,
+    &backups::RESTORE_ROWS.definition,
     &backups::RETIRE.definition,
     &backups::VERIFY.definition,
     &clusters::REMOVE.definition,

@@ -36,5 +36,5 @@ pub(crate) use traits::{Traits, checks};
 pub(crate) use views::View;
 
 /// Turns off the timeouts that a tenant's server, database or roles may set. Older servers lack some.
-const NO_TIME_LIMITS: &str = "SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings
+pub(crate) const NO_TIME_LIMITS: &str = "SELECT pg_catalog.set_config(name, '0', false) FROM pg_catalog.pg_settings
                          WHERE name IN ('transaction_timeout', 'idle_session_timeout');";

@@ -85,6 +85,8 @@ async fn a_tenants_tabs_change_it() {
         console.sees(outcome).await;
     }
     assert_eq!(world.json("audit --tenant acme --action create_backup").await[0]["target"], "tenant:acme");
+    console.act("Find lost rows", &[], "No row is missing").await;
+    console.open("/tenants/acme/backups").await;
     console.act("Restore a copy", &[("as", "copy")], "copy.localhost").await;
 
     console.open("/tenants/acme/settings").await;

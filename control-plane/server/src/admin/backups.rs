@@ -6,6 +6,7 @@ use axum::{Extension, extract::State, http::StatusCode, response::Response};
 use tenantry_api_types::{
     backups::{Backup, BackupStatus, Destination, ExportOptions, PolicyChange, PolicyView, Recovery, StoreView},
     jobs::Job,
+    missing_rows::{RowReport, RowRestore},
     operators::Power,
     tenants::{Erasure, Tenant, TenantCopy},
 };
@@ -38,6 +39,7 @@ pub(super) fn routes() -> Vec<Route> {
         route!(erase_tenant, Access::Operator(&[Power::All])),
         route!(export_tenant, Access::Operator(&[Power::All])),
         route!(restore_tenant, Access::Operator(&[Power::Backups])),
+        route!(restore_rows, Access::Operator(&[Power::Backups])),
         route!(verify_backup, Access::Operator(&[Power::Backups])),
     ]
 }
@@ -161,6 +163,23 @@ async fn restore_tenant(
         operator.require(Power::All)?;
     }
     Ok(backups::restore(&app.workflows, &tenant, to).await?.into())
+}
+
+/// Put back the rows whose keys are gone, from a backup, a moment or another server, and change no other row
+///
+/// Rows that conflict with the present ones are left out, and counted in each table's `leftOut`.
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/restore-rows", tag = "backups",
+    responses((status = OK, body = Data<RowReport>), (status = ACCEPTED, body = Data<Job>)))]
+async fn restore_rows(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Extension(operator): Extension<Operator>,
+    Json(wish): Json<RowRestore>,
+) -> Result<JobReply<serde_json::Value>> {
+    if wish.from_server.is_some() {
+        operator.require(Power::All)?;
+    }
+    Ok(backups::restore_rows(&app.workflows, &tenant, wish).await?.into())
 }
 
 /// Prove that a backup restores

@@ -149,6 +149,12 @@ pub(super) async fn restore(run: &Run, vault: &Vault, manifest: &Manifest, clust
     put_back(run, vault, manifest.tenant.id, contents_of(run, vault, manifest).await?, cluster).await
 }
 
+/// The contents that a backup with files has.
+pub(super) async fn versions_in(run: &Run, backup: &Backup) -> Result<HashSet<Uuid>, Stop> {
+    let list = FileList::read(&super::vault_of(backup, &run.cx).await?, backup.tenant_id, backup.id).await?;
+    Ok(list.contents.into_iter().map(|content| content.version).collect())
+}
+
 /// As [`restore`], for the `wanted` contents alone. Those that the backup has are then no longer wanted.
 pub(super) async fn restore_some(
     run: &Run,

@@ -66,8 +66,8 @@ pub(super) async fn start_if_due(settings: &Settings, tx: &mut PgConnection, aft
     Ok(())
 }
 
-/// Passes the point of no return first, so that the verification counts even if the cleanup must wait for the cluster.
-async fn drop_copy(run: &Run) -> Result<(), Stop> {
+/// Passes the point of no return first, so that the job's result counts even if the cleanup must wait for the cluster.
+pub(super) async fn drop_copy(run: &Run) -> Result<(), Stop> {
     let mut tx = run.tx().await?;
     run.point_of_no_return(&mut tx).await?;
     tx.commit().await?;

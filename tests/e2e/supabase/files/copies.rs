@@ -183,3 +183,36 @@ async fn a_backup_or_a_clone_that_is_killed_half_way_ends_whole_and_leaves_nothi
     crate::jobs::crash_at(&mut world, "purge-tenant/forget", "tenant purge cloned --no-backup --yes").await;
     assert_eq!(stores.contents("main").len(), 2 * MANY);
 }
+
+#[tokio::test]
+async fn lost_users_and_files_are_put_back_but_no_session_and_no_file_without_its_content() {
+    use crate::missing_rows::{conflicts, counts};
+    let stores = Stores::in_folder();
+    let world = stores.start(Setup::default()).await;
+    let acme = Project::of(&world, "acme").await;
+    upload_many(&acme, 3).await;
+    let people = "INSERT INTO auth.users (id, email) SELECT gen_random_uuid(), unnest('{lost@x.test,kept@x.test}'::text[]);
+                  INSERT INTO auth.identities (id, user_id, provider_id, provider, identity_data) SELECT id, id, email, 'github', '{}' FROM auth.users;
+                  INSERT INTO auth.sessions (id, user_id) SELECT id, id FROM auth.users;
+                  INSERT INTO auth.refresh_tokens (token, session_id) SELECT id, id FROM auth.users";
+    world.sql("acme --owner", &format!("{people}; {ROW_WITHOUT_CONTENT}")).await;
+    world.back_up("acme").await;
+    remove(&acme, "0").await;
+    let loss = "DELETE FROM storage.objects WHERE name IN ('1', 'made-by-sql'); DELETE FROM auth.users WHERE email = 'lost@x.test';
+                DELETE FROM auth.identities; DELETE FROM auth.sessions";
+    world.sql("acme --owner", loss).await;
+
+    let looked = world.run("backup restore acme --missing-rows --dry-run").await.ok();
+    assert_eq!(stores.contents("main").len(), 2, "a dry run writes no content");
+    let ran = world.run("backup restore acme --missing-rows --yes").await.refused(&["2 rows could not"]);
+    assert_eq!(counts(&ran), json!({ "auth.identities": [2, 1], "auth.users": [1, 1], "storage.objects": [3, 2] }));
+    let reasons = conflicts(&ran);
+    assert!(reasons[0].contains("its user is still there") && reasons[1].contains("content"), "{reasons:?}");
+    assert_eq!(conflicts(&looked), reasons);
+    assert_has_many(&world, "acme", 3).await;
+    let signed_in = "SELECT (SELECT count(*) FROM auth.sessions) + (SELECT count(*) FROM auth.refresh_tokens)";
+    assert_eq!(world.sql("acme --owner", signed_in).await, "0");
+    world.run("backup restore acme --missing-rows --yes --table auth.sessions").await.refused(&["never put back"]);
+    world.json("backup restore acme --missing-rows --yes --table auth.identities").await;
+    assert_eq!(world.sql("acme --owner", "SELECT count(*) FROM auth.identities").await, "2");
+}

@@ -1,6 +1,10 @@
 //! A tenant's backups, and restoring one.
 
-use tenantry_api_types::words;
+use tenantry_api_types::{
+    missing_rows::{RowReport, TableRows},
+    words,
+};
+use tenantry_server::Error;
 
 use super::{super::parts::*, home, is_ready, on, open};
 use crate::{cell::Cell, pages::backups};
@@ -46,9 +50,43 @@ fn buttons(visit: &Visit, tenant: &Value, backup: &Value) -> Cell {
             .about(format!("Copy {slug} as of {made}"), "The backup becomes a new tenant, and this one stays as it is.")
             .then(Then::Go(home))
             .ask([Field::line("as", "Slug of the copy").required()]),
+        Form::new("Find lost rows", restore_rows(visit), "")
+            .about(
+                format!("Put back what {slug} has lost since {made}"),
+                "Rows whose keys are gone come back, also those that were deleted on purpose. No other row changes.",
+            )
+            .then(Then::Run(|visit, form| Box::pin(put_rows_back(visit, form))))
+            .ask([
+                Field::words("tables", "Only these tables", &[]).hint("Names, apart by spaces."),
+                Field::check("dryRun", "Only show the counts and the conflicts", true),
+            ]),
         Form::new("Restore", restore(), "The backup is restored.")
             .about(format!("Restore {slug} to {made}"), "Its data is replaced. What it holds now is backed up first.")
             .confirm(slug),
     ];
     forms.into_iter().map(|form| visit.button(form.given(json!({ "backup": backup["id"] })))).collect()
+}
+
+fn restore_rows(visit: &Visit) -> Call {
+    call("POST /v1/tenants/{tenant}/restore-rows", &[visit.parameter("tenant")])
+}
+
+async fn put_rows_back(visit: &Visit, form: Filled) -> Result<Done> {
+    let report: RowReport = match visit.change(&restore_rows(visit), &form.body).await? {
+        Changed::Done(report) => serde_json::from_value(report).map_err(Error::internal)?,
+        Changed::Job(job) => {
+            let notice = "This takes a while. It goes on as this job, whose output will have the counts.".to_owned();
+            return Ok(Done::Go { to: format!("/jobs/{}", job.text("id")), notice });
+        }
+    };
+    let row = |table: &TableRows| {
+        let conflicts: Cell = table.conflicts.iter().map(|conflict| note(conflict.describe())).collect();
+        [code(&table.table), text(table.missing.to_string()), text(table.left_out.to_string()) + conflicts]
+    };
+    let lacking: Vec<_> = report.tables.iter().filter(|table| table.missing > 0).map(row).collect();
+    let lacking = (!lacking.is_empty()).then(|| Block::table(["Table", "Missing", "Left out"], lacking));
+    let uncovered = report.not_covered.iter().map(|each| [code(&each.table), text(&each.reason)]);
+    let uncovered = (!report.not_covered.is_empty()).then(|| Block::table(["Not covered", "Why"], uncovered));
+    let warnings = (!report.warnings.is_empty()).then(|| Block::Text(report.warnings.iter().map(note).collect()));
+    Ok(Done::Beside(Card::new("Lost rows", &report.summary()).with(lacking).with(uncovered).with(warnings)))
 }
