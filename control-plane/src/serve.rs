@@ -140,6 +140,7 @@ impl Server {
         background.spawn(keep("verifiers", &app, |app| upgrade_verifiers(app.workflows.clone())));
         background.spawn(keep("sizes", &app, |app| usage::measure(app.fleet.clone())));
         background.spawn(keep("abandoned backups", &app, |app| backups::sweep_abandoned(app.workflows.clone())));
+        background.spawn(keep("archives", &app, |app| backups::archives::stream_archives(app.workflows.clone())));
         background.spawn(keep("stores", &app, |app| backups::watch_stores(app.workflows.clone())));
         draining.spawn(keep("heartbeat", &app, |app| heartbeat::keep_listed(app.workflows.clone())));
         draining.spawn(keep("jobs", &app, |app| {

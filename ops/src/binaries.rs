@@ -27,18 +27,32 @@ impl Binaries {
 
     /// The oldest client programs that can handle `major`. Newer ones may write what older servers cannot read.
     pub fn clients_for(major: u32) -> Result<Self, Error> {
-        let found = installed("pg_dump");
+        Self::oldest_with("pg_dump", major)
+    }
+
+    pub(crate) fn oldest_with(program: &str, major: u32) -> Result<Self, Error> {
+        let found = installed(program);
         let newest = found.iter().map(|binaries| binaries.major).max();
         found.into_iter().filter(|binaries| binaries.major >= major).min_by_key(|binaries| binaries.major).ok_or_else(
             || {
                 let have =
                     newest.map_or_else(|| "there is none".to_owned(), |newest| format!("the newest is {newest}"));
                 Error::Failed(format!(
-                    "PostgreSQL {major} needs pg_dump {major} or later, and {have} where tenantry runs: install \
+                    "PostgreSQL {major} needs {program} {major} or later, and {have} where tenantry runs: install \
                  postgresql-client-{major}, or name its folder in TENANTRY_PG_BIN"
                 ))
             },
         )
+    }
+
+    /// A server of just this major version. Nothing is downloaded.
+    pub(crate) fn installed_server(major: u32) -> Result<Self, Error> {
+        installed("postgres").into_iter().find(|binaries| binaries.major == major).ok_or_else(|| {
+            Error::Failed(format!(
+                "only PostgreSQL {major} can replay this WAL, and it is not installed where tenantry runs: install \
+                 postgresql-{major}, or name its folder in TENANTRY_PG_BIN"
+            ))
+        })
     }
 
     /// A server of this major version, or else the first supported one. It is downloaded if none is installed.

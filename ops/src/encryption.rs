@@ -124,7 +124,7 @@ impl Keys {
     }
 }
 
-async fn read_all(mut reader: Reader) -> Result<Vec<u8>, Error> {
+pub(crate) async fn read_all(mut reader: Reader) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
     reader.read_to_end(&mut bytes).await.map_err(stream_error)?;
     Ok(bytes)

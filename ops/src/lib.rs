@@ -1,5 +1,5 @@
 //! Moves one tenant's data: copies, replicates, exports and splits it, and keeps encrypted backups in a store. It also
-//! finds PostgreSQL's programs, and runs the private server of `tenantry dev`.
+//! archives and replays a cluster's WAL, finds PostgreSQL's programs, and runs the private server of `tenantry dev`.
 //!
 //! It must not know the catalog, jobs, releases' SQL, or the HTTP APIs.
 //!
@@ -12,6 +12,7 @@
 
 #![warn(unreachable_pub)]
 
+pub mod archive;
 mod binaries;
 pub mod copy;
 mod copy_text;

@@ -1,11 +1,12 @@
-//! A private PostgreSQL server in a folder, on loopback.
+//! A private PostgreSQL server in a folder.
 
 use std::{
     fs::{self, File},
+    io,
     os::{
         fd::{AsRawFd, OwnedFd},
         unix::{
-            fs::{DirBuilderExt, chown},
+            fs::{DirBuilderExt, chown, fchown},
             process::CommandExt,
         },
     },
@@ -30,19 +31,20 @@ const START_TIMEOUT: Duration = Duration::from_secs(120);
 /// A running server, whose superuser is `postgres`. Dropping it stops the server and waits for that.
 pub struct LocalPostgres {
     pid: Pid,
+    stop: Signal,
     watcher: Option<JoinHandle<()>>,
 }
 
 /// The folder, as the user that runs the server can reach it. PostgreSQL refuses to run as root.
-struct Home {
-    path: PathBuf,
-    path_for_server: PathBuf,
+pub(crate) struct Home {
+    pub path: PathBuf,
+    pub path_for_server: PathBuf,
     user: Option<User>,
     _handle: Option<OwnedFd>,
 }
 
 impl Home {
-    fn open(path: &Path) -> Result<Self, Error> {
+    pub(crate) fn open(path: &Path) -> Result<Self, Error> {
         let unusable = || Error::cannot(format!("use {}", path.display()));
         fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable())?;
         let path = path.canonicalize().map_err(unusable())?;
@@ -61,6 +63,31 @@ impl Home {
         Ok(Self { path, path_for_server, user: Some(user), _handle: Some(handle) })
     }
 
+    fn owner(&self) -> Option<u32> {
+        self.user.as_ref().map(|user| user.uid.as_raw())
+    }
+
+    /// Creates a folder in it for the server, and any that are missing above that.
+    pub(crate) fn create_folder(&self, path: &Path) -> io::Result<()> {
+        let whole = self.path.join(path);
+        if whole.is_dir() {
+            return Ok(());
+        }
+        path.parent().map_or(Ok(()), |parent| self.create_folder(parent))?;
+        fs::DirBuilder::new().mode(0o700).create(&whole)?;
+        chown(whole, self.owner(), None)
+    }
+
+    /// Creates or empties a file in it for the server.
+    pub(crate) fn create_file(&self, path: &Path) -> io::Result<File> {
+        let file = File::create(self.path.join(path))?;
+        fchown(&file, self.owner(), None).map(|()| file)
+    }
+
+    pub(crate) fn log_path(&self) -> PathBuf {
+        self.path.join("postgres.log")
+    }
+
     fn command(&self, program: PathBuf) -> Command {
         let mut command = Command::new(program);
         // Its own group, so that Ctrl-C reaches us first and we stop things in order.
@@ -77,7 +104,7 @@ impl Home {
         let unwritable = || Error::cannot(format!("write to {}", self.path.display()));
         let password_file = tempfile::NamedTempFile::new_in(&self.path).map_err(unwritable())?;
         fs::write(&password_file, password.expose()).map_err(unwritable())?;
-        chown(&password_file, self.user.as_ref().map(|user| user.uid.as_raw()), None).map_err(unwritable())?;
+        chown(&password_file, self.owner(), None).map_err(unwritable())?;
         let initdb = |locale: &str| {
             let _ = fs::remove_dir_all(self.path.join("new"));
             run(self
@@ -113,7 +140,8 @@ impl LocalPostgres {
         }
     }
 
-    /// Starts the server, first creating its data with `password` if there is none. This blocks until it is ready.
+    /// Starts the server on loopback, first creating its data with `password` if there is none. This blocks until it is
+    /// ready.
     pub fn start(
         binaries: &Binaries,
         folder: &Path,
@@ -125,19 +153,31 @@ impl LocalPostgres {
         if Self::major_in(folder).is_none() {
             home.initialise(binaries, password)?;
         }
-        let log_path = home.path.join("postgres.log");
+        let own = ["listen_addresses=127.0.0.1".into(), "unix_socket_directories=".into(), format!("port={port}")];
+        let settings: Vec<String> = own.into_iter().chain(settings.iter().map(ToString::to_string)).collect();
+        // A fast shutdown: end sessions, write a checkpoint, exit.
+        let server = Self::spawn(binaries, &home, &settings, Signal::SIGINT)?;
+        let deadline = Instant::now() + START_TIMEOUT;
+        while server.is_running() && Instant::now() < deadline {
+            if server.is_ready(&home) {
+                return Ok(server);
+            }
+            thread::sleep(Duration::from_millis(10));
+        }
+        let log_path = home.log_path();
+        let log = fs::read_to_string(&log_path).unwrap_or_default();
+        let causes: Vec<_> = log.lines().filter(|line| !line.contains("LOG:") || line.contains("could not")).collect();
+        Err(Error::Failed(format!("PostgreSQL did not start; {} says:\n{}", log_path.display(), causes.join("\n"))))
+    }
+
+    /// Starts a server on the folder `data`. It gets the signal `stop` when it is dropped, or when this process dies.
+    pub(crate) fn spawn(binaries: &Binaries, home: &Home, settings: &[String], stop: Signal) -> Result<Self, Error> {
         let mut command = home.command(binaries.program("postgres"));
-        command.arg("-D").arg(home.path_for_server.join("data")).args([
-            "-h",
-            "127.0.0.1",
-            "-k",
-            "",
-            "-p",
-            &port.to_string(),
-        ]);
+        command.arg("-D").arg(home.path_for_server.join("data"));
         command.args(settings.iter().flat_map(|setting| ["-c", setting]));
-        command.stdout(Stdio::null()).stderr(File::create(&log_path).map_err(Error::cannot("write PostgreSQL's log"))?);
-        stop_with_parent(&mut command);
+        let log = File::create(home.log_path()).map_err(Error::cannot("write PostgreSQL's log"))?;
+        command.stdout(Stdio::null()).stderr(log);
+        stop_with_parent(&mut command, stop);
 
         // The signal at the parent's death follows the thread that spawned, so that thread stays for as long.
         let (report, spawned) = mpsc::channel();
@@ -146,19 +186,12 @@ impl LocalPostgres {
             Err(error) => drop(report.send(Err(error))),
         });
         let pid = spawned.recv().expect("the watcher reports").map_err(Error::cannot("run postgres"))?;
-        let server = Self { pid: Pid::from_raw(pid as i32), watcher: Some(watcher) };
+        Ok(Self { pid: Pid::from_raw(pid as i32), stop, watcher: Some(watcher) })
+    }
 
-        let deadline = Instant::now() + START_TIMEOUT;
-        while server.is_running() && Instant::now() < deadline {
-            let status = fs::read_to_string(home.path.join("data/postmaster.pid")).unwrap_or_default();
-            if status.lines().next() == Some(&pid.to_string()) && status.lines().any(|line| line.trim() == "ready") {
-                return Ok(server);
-            }
-            thread::sleep(Duration::from_millis(10));
-        }
-        let log = fs::read_to_string(&log_path).unwrap_or_default();
-        let causes: Vec<_> = log.lines().filter(|line| !line.contains("LOG:") || line.contains("could not")).collect();
-        Err(Error::Failed(format!("PostgreSQL did not start; {} says:\n{}", log_path.display(), causes.join("\n"))))
+    pub(crate) fn is_ready(&self, home: &Home) -> bool {
+        let status = fs::read_to_string(home.path.join("data/postmaster.pid")).unwrap_or_default();
+        status.lines().next() == Some(&self.pid.to_string()) && status.lines().any(|line| line.trim() == "ready")
     }
 
     pub fn is_running(&self) -> bool {
@@ -169,8 +202,7 @@ impl LocalPostgres {
 impl Drop for LocalPostgres {
     fn drop(&mut self) {
         if self.is_running() {
-            // A fast shutdown: end sessions, write a checkpoint, exit.
-            let _ = kill(self.pid, Signal::SIGINT);
+            let _ = kill(self.pid, self.stop);
         }
         let _ = self.watcher.take().map(JoinHandle::join);
     }
@@ -179,10 +211,10 @@ impl Drop for LocalPostgres {
 /// Makes the server stop even if this process is killed.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
-fn stop_with_parent(command: &mut Command) {
+fn stop_with_parent(command: &mut Command, signal: Signal) {
     // SAFETY: the hook runs between fork and exec, and makes one system call that neither allocates nor locks.
-    unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGINT)?)) };
+    unsafe { command.pre_exec(move || Ok(nix::sys::prctl::set_pdeathsig(signal)?)) };
 }
 
 #[cfg(not(target_os = "linux"))]
-fn stop_with_parent(_: &mut Command) {}
+fn stop_with_parent(_: &mut Command, _: Signal) {}

@@ -10,6 +10,7 @@
 pub mod access;
 pub mod adoption;
 pub mod apply;
+pub mod archives;
 pub mod audit;
 pub mod backups;
 pub mod choice;

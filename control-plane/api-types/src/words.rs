@@ -23,6 +23,10 @@ pub fn counted(count: impl TryInto<i64>, thing: &str) -> String {
     }
 }
 
+pub fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
 /// The first few of a list, and how many more there are in all.
 pub fn some_of<'a>(items: impl IntoIterator<Item = &'a str>, total: usize) -> String {
     let shown: Vec<_> = items.into_iter().take(20).collect();

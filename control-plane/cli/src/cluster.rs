@@ -9,6 +9,7 @@ use tenantry_api_types::{
 use tenantry_tenant_schema::Secret;
 
 use crate::{
+    archive,
     client::{Answer, Client},
     flags::flags,
     input::{Confirmation, read_if_dash},
@@ -28,6 +29,8 @@ pub enum Command {
         #[command(flatten)]
         change: ClusterChangeFlags,
     },
+    /// Keep a cluster's WAL and base backups in its store, for restores to any moment; with no option, show the window
+    Archive(archive::Flags),
     /// Send no more tenants to a cluster; those that it has are served as before
     Cordon { name: String },
     /// Let a cordoned cluster take tenants again
@@ -141,6 +144,7 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             change.url.as_mut().map(read_if_dash).transpose()?;
             update(&name, change.into()).await?;
         }
+        Command::Archive(flags) => archive::run(flags, client, output).await?,
         Command::Cordon { name } => update(&name, cordoned(true)).await?,
         Command::Uncordon { name } => update(&name, cordoned(false)).await?,
         Command::Drain { name, options } => moves::drain(&name, &options, client, output).await?,

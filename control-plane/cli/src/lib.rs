@@ -5,6 +5,7 @@
 mod access;
 mod adopt;
 mod apply;
+mod archive;
 mod audit;
 mod auth;
 mod backup;

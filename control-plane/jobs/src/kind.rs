@@ -67,6 +67,7 @@ impl<I> Kind<I> {
             input: Value::Null,
             background: false,
             delay: Duration::ZERO,
+            warnings: Vec::new(),
         };
         NewJob { row, missing: PhantomData }
     }
@@ -96,6 +97,7 @@ struct Row {
     input: Value,
     background: bool,
     delay: Duration,
+    warnings: Vec<String>,
 }
 
 impl<I> NewJob<I> {
@@ -122,6 +124,12 @@ impl<I> NewJob<I> {
         self
     }
 
+    /// What the request has noticed, for whoever waits for the job.
+    pub fn warning_of(mut self, warnings: Vec<String>) -> Self {
+        self.row.warnings = warnings;
+        self
+    }
+
     /// Sets the job's input.
     pub fn with(self, input: I) -> NewJob
     where
@@ -134,12 +142,12 @@ impl<I> NewJob<I> {
 impl NewJob {
     /// It starts when the transaction commits.
     pub async fn enqueue(self, tx: &mut PgConnection) -> Result<JobId> {
-        let Row { kind, flags, label, subject, place, input, background, delay } = self.row;
+        let Row { kind, flags, label, subject, place, input, background, delay, warnings } = self.row;
         if let Some(subject) = subject.filter(|_| !flags.rescues) {
             queue::retry_delayed(tx, Delayed::On(subject)).await?;
         }
-        let sql = "INSERT INTO jobs (id, kind, label, subject, input, background, cancellable, rescues, steps_aside, due_at, slot_cluster)
-                   VALUES ($1, $2, $3, $4, $5, $6, $7, $9, $10, now() + $11, coalesce(
+        let sql = "INSERT INTO jobs (id, kind, label, subject, input, background, cancellable, rescues, steps_aside, due_at, warnings, slot_cluster)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, $9, $10, now() + $11, $12, coalesce(
                        (SELECT id FROM clusters WHERE id = $8),
                        (SELECT cluster_id FROM placements WHERE id = coalesce((SELECT placement_id FROM tenants WHERE id = $8), $8))))";
         let id = JobId::from(Uuid::now_v7());
@@ -155,6 +163,7 @@ impl NewJob {
             .bind(flags.rescues)
             .bind(flags.steps_aside)
             .bind(delay)
+            .bind(warnings)
             .execute(tx)
             .await?;
         Ok(id)

@@ -12,4 +12,4 @@ mod values;
 
 pub use server::{LogFormat, Secrets, Settings, WITHOUT_A_FLAG};
 pub use sources::flags_from_files;
-pub use values::{MAX_DURATION, duration, milliseconds, web_url};
+pub use values::{MAX_DURATION, duration, milliseconds, size, web_url};

@@ -166,6 +166,9 @@ pub struct Settings {
     /// How often a tenant's scheduled backup is proved to restore; 0 is never
     #[arg(long, env = "TENANTRY_VERIFY_INTERVAL", default_value = "7d", value_name = "TIME", value_parser = duration)]
     pub verify_interval: Duration,
+    /// Where a restore to a moment replays an archive [default: the system's folder for temporary files]
+    #[arg(long, env = "TENANTRY_SCRATCH_DIR", value_name = "DIR")]
+    scratch_dir: Option<PathBuf>,
     /// How often the catalog is backed up while it changes
     #[arg(long, env = "TENANTRY_CATALOG_BACKUP_INTERVAL", default_value = "1m", value_name = "TIME", value_parser = seconds_or_more)]
     pub catalog_backup_interval: Duration,
@@ -208,6 +211,10 @@ pub struct Settings {
 }
 
 impl Settings {
+    pub fn scratch_dir(&self) -> PathBuf {
+        self.scratch_dir.clone().unwrap_or_else(std::env::temp_dir)
+    }
+
     pub fn router_scheme(&self) -> &'static str {
         if self.tls_cert.is_some() { "https" } else { "http" }
     }

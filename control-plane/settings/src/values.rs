@@ -19,6 +19,12 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// A size such as `512MB` or `4GB`, in bytes. As in PostgreSQL, a kB has 1,024.
+pub fn size(text: &str) -> Result<u64, String> {
+    let size = parse_size::Config::new().with_binary().parse_size(text.trim());
+    size.map_err(|_| "write a size with its unit, such as 512MB or 4GB".into())
+}
+
 pub(crate) fn positive(text: &str) -> Result<Duration, String> {
     duration(text).and_then(|time| if time.is_zero() { Err("use more than 0".into()) } else { Ok(time) })
 }

@@ -7,6 +7,9 @@ use crate::{adoption, backups, clusters, drift, files, moves, rollouts, run::Run
 pub static ALL: &[&Definition<Run>] = &[
     &adoption::ADOPT.definition,
     &adoption::CHECK.definition,
+    &backups::archives::BASE_BACKUP.definition,
+    &backups::archives::PRUNE.definition,
+    &backups::archives::STOP.definition,
     &backups::BACK_UP.definition,
     &backups::BACK_UP_CATALOG.definition,
     &backups::ERASE.definition,

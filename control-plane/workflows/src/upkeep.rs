@@ -34,12 +34,13 @@ pub async fn run(cx: Arc<Context>, each_turn: impl Fn()) {
 
 type Chore = for<'a> fn(&'a Context, &'a mut PgConnection) -> BoxFuture<'a, Result<()>>;
 
-const CHORES: [(&str, Chore); 8] = [
+const CHORES: [(&str, Chore); 9] = [
     ("restock", |cx, tx| Box::pin(storage::restock(cx, tx))),
     ("purge", |_, tx| Box::pin(tenants::purge_expired(tx))),
     ("sweep", |_, tx| Box::pin(expiry::sweep(tx))),
     ("prune audit log", |cx, tx| Box::pin(audit::prune(tx, cx.settings.access.audit_retention))),
     ("back up", |cx, tx| Box::pin(backups::start_due(cx, tx))),
+    ("archive", |_, tx| Box::pin(backups::archives::start_due(tx))),
     ("check drift", |cx, tx| Box::pin(check_drift(&cx.settings, tx))),
     ("sweep files", |_, tx| Box::pin(files::start_due(tx))),
     ("forget", |_, tx| Box::pin(forget_old(tx))),

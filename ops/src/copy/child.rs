@@ -1,13 +1,14 @@
 //! Runs a PostgreSQL client program. Its output is a stream that fails at the end if the program failed.
 
 use std::{
-    io,
+    io::{self, Write},
     pin::Pin,
     process::Stdio,
     task::{Context, Poll, ready},
 };
 
 use futures_util::{FutureExt, future::BoxFuture};
+use tenantry_tenant_schema::{Cluster, Login};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, ReadBuf},
     process::{ChildStdin, ChildStdout, Command},
@@ -16,7 +17,7 @@ use tokio::{
 use crate::{Binaries, Error};
 
 /// The program, with none of the `PG…` variables of this process.
-pub(super) fn command(binaries: &Binaries, name: &str) -> Command {
+pub(crate) fn command(binaries: &Binaries, name: &str) -> Command {
     let mut command = Command::new(binaries.program(name));
     command.env_clear().env("LC_ALL", "C").kill_on_drop(true).stdin(Stdio::null()).process_group(0);
     command.envs(
@@ -28,12 +29,40 @@ pub(super) fn command(binaries: &Binaries, name: &str) -> Command {
 }
 
 /// Dropping it kills the program.
-pub(super) struct Output {
+pub(crate) struct Output {
     stdout: ChildStdout,
     exit: Option<BoxFuture<'static, Result<(), Error>>>,
 }
 
 impl Output {
+    /// Runs a program that logs in to `cluster`, on one of its connections.
+    pub(crate) async fn connected(
+        name: &'static str,
+        command: &mut Command,
+        cluster: &Cluster,
+        login: &Login,
+    ) -> Result<Self, Error> {
+        let server = &login.server;
+        command.arg("--no-password").envs([
+            ("PGHOST", server.host.as_str()),
+            ("PGPORT", &server.port.to_string()),
+            ("PGDATABASE", login.database.as_str()),
+            ("PGUSER", login.user.as_str()),
+            ("PGPASSWORD", login.password.expose()),
+            ("PGSSLMODE", server.ssl_mode.as_str()),
+            ("PGCHANNELBINDING", if server.require_channel_binding { "require" } else { "prefer" }),
+            ("PGCONNECT_TIMEOUT", &server.connect_timeout_secs.to_string()),
+            ("PGAPPNAME", cluster.session_name()),
+        ]);
+        let roots = server.root_certificates().map(|pem| {
+            let mut file = tempfile::NamedTempFile::new()?;
+            command.env("PGSSLROOTCERT", file.path());
+            file.write_all(pem.as_bytes()).map(|()| file)
+        });
+        let roots = roots.transpose().map_err(Error::cannot(format!("write the root certificates for {name}")))?;
+        Ok(Self::of(name, command, (roots, cluster.lend_connection().await))?.1)
+    }
+
     /// `keep` lives as long as the program.
     pub(super) fn of(
         name: &'static str,

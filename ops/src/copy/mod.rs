@@ -6,7 +6,7 @@
 //!
 //! What an archive lacks, such as the locale, the settings and the privileges, is kept in the [`Origin`].
 
-mod child;
+pub(crate) mod child;
 mod extension_rows;
 mod load;
 mod objects;
@@ -27,7 +27,7 @@ pub use objects::{conform, conform_steps, first_other_object};
 pub(crate) use reader::DumpReader;
 pub(crate) use relations::{HASHED_BY_ID, relations};
 pub(crate) use script::{Part, Script};
-pub(crate) use settings::unshared_settings;
+pub(crate) use settings::{OF_SERVER, unshared_settings};
 pub use snapshot::Snapshot;
 pub use source::{Origin, Source};
 pub use tables::{Digests, Table, analyse, require_same_rows};

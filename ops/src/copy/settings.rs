@@ -8,7 +8,7 @@ use super::Origin;
 use crate::Error;
 
 /// Those of the server's settings that change what a query answers.
-const OF_SERVER: [&str; 9] = [
+pub(crate) const OF_SERVER: [&str; 9] = [
     "timezone",
     "datestyle",
     "intervalstyle",

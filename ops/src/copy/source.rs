@@ -1,7 +1,5 @@
 //! Reading a tenant.
 
-use std::io::Write;
-
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Cluster, EXTENSIONS_SCHEMA, Extension, HISTORY_TABLE, Ident, Locale, Placement, Session};
 use tokio::io::AsyncRead;
@@ -131,7 +129,7 @@ impl<'a> Source<'a> {
     async fn pg_dump(&self, arguments: &[String]) -> Result<Output, Error> {
         let mut command = child::command(&self.binaries, "pg_dump");
         // Without --enable-row-security, pg_dump fails where a policy would hide rows.
-        command.args(arguments).args(["--no-owner", "--no-privileges", "--no-tablespaces", "--no-password"]);
+        command.args(arguments).args(["--no-owner", "--no-privileges", "--no-tablespaces"]);
         command.args(["--no-publications", "--no-subscriptions", "--encoding=UTF8", "--lock-wait-timeout=60s"]);
         command.args(self.repartitions.then_some("--load-via-partition-root"));
         if self.placement.host.is_some() {
@@ -141,26 +139,8 @@ impl<'a> Source<'a> {
                 "--extension=*",
             ]);
         }
-        let login = self.cluster.admin_login(self.placement.database());
-        let server = &login.server;
-        command.envs([
-            ("PGHOST", server.host.as_str()),
-            ("PGPORT", &server.port.to_string()),
-            ("PGDATABASE", login.database.as_str()),
-            ("PGUSER", login.user.as_str()),
-            ("PGPASSWORD", login.password.expose()),
-            ("PGSSLMODE", server.ssl_mode.as_str()),
-            ("PGCHANNELBINDING", if server.require_channel_binding { "require" } else { "prefer" }),
-            ("PGCONNECT_TIMEOUT", &server.connect_timeout_secs.to_string()),
-            ("PGAPPNAME", self.cluster.session_name()),
-        ]);
-        let roots = server.root_certificates().map(|pem| {
-            let mut file = tempfile::NamedTempFile::new()?;
-            command.env("PGSSLROOTCERT", file.path());
-            file.write_all(pem.as_bytes()).map(|()| file)
-        });
-        let roots = roots.transpose().map_err(Error::cannot("write the root certificates for pg_dump"))?;
-        Ok(Output::of("pg_dump", &mut command, (roots, self.cluster.lend_connection().await))?.1)
+        Output::connected("pg_dump", &mut command, self.cluster, &self.cluster.admin_login(self.placement.database()))
+            .await
     }
 }
 

@@ -46,6 +46,7 @@ const WRITERS: &[(&str, &str)] = &[
     ("tickets", "identity/src/tickets"),
     ("signing_keys", "identity/src/signing"),
     ("backups abandoned_backups stores erasures", "workflows/src/backups"),
+    ("archives archive_chains archive_spans archive_bases", "workflows/src/backups/archives"),
     ("file_stores file_holds released_files", "workflows/src/file_stores"),
     ("moves", "workflows/src/moves"),
     ("rollouts rollout_results command_runs", "workflows/src/rollouts"),

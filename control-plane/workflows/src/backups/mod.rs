@@ -1,6 +1,7 @@
 //! Backups of tenants and of the catalog: scheduling, verification, restores, clones, exports, erasure and recovery.
 
 mod access_copy;
+pub mod archives;
 mod audit_copy;
 mod catalog_copy;
 mod create;

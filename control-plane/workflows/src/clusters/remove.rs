@@ -81,6 +81,7 @@ async fn abandon(tx: &mut PgConnection, id: ClusterId) -> Result<Vec<String>> {
             left.push(format!("rows of {} are in {place}: {remedy}", leftover.slug));
         }
     }
+    left.extend(backups::archives::left_by_forced_removal(tx, id).await?);
     // Wakes the jobs that are waiting for this cluster, so that they see that it is gone.
     tenantry_jobs::retry_delayed(tx, Delayed::All).await?;
     let purging = "SELECT t.id, slug FROM tenants t JOIN placements p ON p.id = placement_id WHERE cluster_id = $1";
@@ -117,5 +118,6 @@ async fn collect(run: &Run) -> Result<(), Stop> {
 }
 
 async fn forget(run: &Run) -> Result<(), Stop> {
+    backups::archives::stop(run).await?;
     run.write(clusters::delete(run.subject.into())).await
 }
