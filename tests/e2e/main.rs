@@ -6,6 +6,7 @@ mod admin_api;
 mod adopt;
 mod adopt_histories;
 mod apply;
+mod archives;
 mod audit_log;
 mod authorization;
 mod backup_faults;
