@@ -5,7 +5,8 @@ use std::sync::Arc;
 use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::{Catalog, Result};
 use tenantry_router_core::Reservation;
-use tenantry_tenant_schema::{LeaseGuard, TenantId};
+use tenantry_tenant_schema::LeaseGuard;
+use uuid::Uuid;
 
 use super::login_for;
 use crate::context::Fleet;
@@ -25,14 +26,15 @@ pub async fn open(fleet: &Fleet, id: ClusterId, session_name: &str) -> Result<te
     open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve(1)).await
 }
 
-/// As [`open`], for a request of a tenant's own people.
+/// As [`open`], for work that must not queue behind jobs, such as a request of a tenant's own people. Those with one
+/// `subject` take turns.
 pub async fn open_for(
     fleet: &Fleet,
     id: ClusterId,
-    tenant: TenantId,
+    subject: impl Into<Uuid>,
     session_name: &str,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(tenant.into())).await
+    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(subject.into())).await
 }
 
 /// As [`open`], for health checks and diagnosis. It does not queue behind jobs, which may be hanging.
@@ -41,7 +43,7 @@ pub async fn open_to_examine(
     id: ClusterId,
     session_name: &str,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(id.into())).await
+    open_for(fleet, id, id, session_name).await
 }
 
 async fn open_in(

@@ -97,7 +97,9 @@ impl Stream {
             None => {
                 // So that a server that was paused makes no slot for an archive that has been turned off since.
                 self.tx().await?.rollback().await?;
-                let cluster = clusters::open_to_examine(&self.cx.fleet, self.task.cluster, SESSION_NAME).await?;
+                // It waits for nothing else, not even for its own last session on a primary that hangs.
+                let cluster =
+                    clusters::open_for(&self.cx.fleet, self.task.cluster, Uuid::new_v4(), SESSION_NAME).await?;
                 let wish = self.task.wished_slot_limit.map(i64::cast_unsigned);
                 Primary::open(&cluster, &slot_name(self.task.cluster), wish).await?
             }

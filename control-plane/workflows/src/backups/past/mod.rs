@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_api_types::{
     backups::Destination,
     ids::{BackupId, ClusterId},
-    words::{some_of, time},
+    words::some_of,
 };
 use tenantry_catalog::{Error, Result, input};
 use tenantry_fleet::{
@@ -23,7 +23,7 @@ use tenantry_ops::{copy::Source, objects::Object};
 use tenantry_tenant_schema::{Cluster, Login, TenantId};
 
 use super::{
-    Owner,
+    Owner, archives,
     manifest::{Contents, Manifest},
     unpack::{self, Target},
     vault::Vault,
@@ -76,7 +76,8 @@ impl Past {
             }
             (None, Some(at)) => {
                 let periods = history::periods(cx.db(), past_of).await?;
-                Err(not_archived(history::period_at(&periods, at)?, at))
+                archives::require_covered(cx, history::period_at(&periods, at)?.stored.cluster_id, at).await?;
+                Ok(Self::Moment { past_of, at })
             }
             (None, None) => {
                 cx.stores.require()?;
@@ -106,15 +107,13 @@ impl Past {
             }
             Self::Moment { past_of, at } => {
                 let periods = history::periods(run.db(), *past_of).await?;
-                Err(not_archived(history::period_at(&periods, *at)?, *at).into())
+                let period = history::period_at(&periods, *at)?;
+                let (cluster, database) = (period.stored.cluster_id, period.stored.placement().database());
+                let replayed = archives::replay(run, cluster, &database, *at).await?;
+                copy(run, replayed.cluster(), (*past_of, &periods), (period, Some(*at)), target).await
             }
         }
     }
-}
-
-fn not_archived(period: &Period, at: DateTime<Utc>) -> Error {
-    let message = format!("at {} the tenant was on the cluster {}, which has no archive", time(at), period.cluster);
-    Error::conflict("no_archive", message).help("restore a backup, or a provider's copy with --from-server")
 }
 
 /// Copies the storage of `period` from a server outside the fleet, which holds the moment `at`.
