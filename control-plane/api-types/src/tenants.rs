@@ -280,6 +280,8 @@ pub enum CopyKind {
     Abandoned,
     /// The contents of a Supabase tenant's files.
     Files,
+    /// A cluster's base backups and WAL. An erasure does not wait for these to expire.
+    Archive,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]

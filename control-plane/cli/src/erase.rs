@@ -32,6 +32,9 @@ struct Erased {
     /// What the operator has accepted.
     #[serde(default)]
     left: Vec<TenantCopy>,
+    /// The archives that have its rows until they expire.
+    #[serde(default)]
+    archived: Vec<TenantCopy>,
 }
 
 pub async fn run(
@@ -50,7 +53,7 @@ pub async fn run(
     }
     confirmation.ask(&what, slug)?;
     let erased: Erased = client.job_output(client.post(&["tenants", slug, "erase"], &json!({})).query(erasure)).await?;
-    for copy in &erased.left {
+    for copy in erased.left.iter().chain(&erased.archived) {
         tell("warning", format_args!("its rows are still in {}", copy.place), Some(&copy.remedy));
     }
     let but = if erased.left.is_empty() { "" } else { ", except for the leftovers that you have accepted" };

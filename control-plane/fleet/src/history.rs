@@ -78,7 +78,7 @@ pub async fn erase(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<()> {
 
 /// Forgets what no restore can reach any more.
 pub async fn forget_old(tx: &mut PgConnection) -> Result<()> {
-    let sql = "WITH cutoff AS (SELECT now() - $1 AS at),
+    let sql = "WITH cutoff AS (SELECT least(now() - $1, min(starts_at)) FROM archive_spans),
                     drops AS (DELETE FROM dropped_storage WHERE dropped_at < (TABLE cutoff))
                DELETE FROM placement_history h WHERE since < (TABLE cutoff) AND (placement_id IS NULL OR EXISTS (
                    SELECT FROM placement_history WHERE tenant_id = h.tenant_id AND id > h.id AND since < (TABLE cutoff)))";

@@ -1,5 +1,6 @@
 //! Restores of what no backup holds: from a provider's copy of a cluster, and to a moment.
 
+mod moments;
 mod server;
 
 use serde_json::{Value, json};

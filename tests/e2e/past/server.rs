@@ -155,3 +155,25 @@ async fn a_purged_tenant_comes_back_and_is_recovered_so_but_an_erased_one_does_n
     assert_eq!(new.json("recover --yes").await["recovered"], json!(["acme", "globex"]));
     assert_eq!([new.sql("acme", BODIES).await, new.sql("globex", BODIES).await], ["acme", "globex"]);
 }
+
+#[tokio::test]
+async fn storage_that_was_still_being_filled_is_not_taken_for_the_tenant() {
+    let world = Setup::default().with_tenants().await;
+    let other = crate::moves::add_other(&world, 15, Admin::Plain, &[]).await;
+    let copy = other.standby().await;
+    note(&world, "globex", "moved").await;
+    world.failpoints("move-tenant/switch=hold");
+    let watch = async {
+        world.job_at("move-tenant", "switch").await;
+        pause(&copy, &other).await;
+        world.failpoints("");
+    };
+    tokio::join!(world.json("tenant move globex --to other --offline"), watch);
+    let restore = format!("backup restore globex {} --as old", from(&copy));
+    world.run(&restore).await.refused(&["may have been half filled", "--at"]);
+
+    note(&world, "globex", "since").await;
+    pause(&copy, &other).await;
+    world.json(&restore).await;
+    assert_eq!(world.sql("old", BODIES).await, "moved since");
+}

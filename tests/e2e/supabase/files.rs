@@ -99,6 +99,7 @@ macro_rules! on_both_stores {
 }
 
 mod copies;
+mod moments;
 mod regions;
 mod removal;
 mod reports;

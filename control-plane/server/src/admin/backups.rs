@@ -13,7 +13,7 @@ use tenantry_api_types::{
 use tenantry_identity::accounts::operators::Operator;
 use tenantry_workflows::{
     backups::{self, BackupSummary, Scope, UnwantedStore, Verification, list_all, statuses},
-    copies::{of_tenant, owner},
+    copies::{in_archives, of_tenant, owner},
 };
 
 use crate::{
@@ -120,7 +120,9 @@ async fn clone_tenant(
 #[utoipa::path(get, path = "/v1/tenants/{tenant}/copies", tag = "tenants", responses((status = OK, body = Data<Vec<TenantCopy>>)))]
 async fn list_copies(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<TenantCopy>>> {
     let (id, _) = owner(&app.catalog, &tenant).await?;
-    Ok(of_tenant(&mut *app.catalog.db().acquire().await?, id).await?.into())
+    let mut copies = of_tenant(&mut *app.catalog.db().acquire().await?, id).await?;
+    copies.extend(in_archives(app.catalog.db(), id).await?);
+    Ok(copies.into())
 }
 
 /// Drop a tenant's storage and remove all of its backups. It fails, and names them, if other copies are left

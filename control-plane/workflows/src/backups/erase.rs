@@ -138,10 +138,14 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
     copies::forget_gone(run, tenant).await?;
     let obstacle = files::remove(run, tenant).await?.err().map(|cause| format!(" ({cause})")).unwrap_or_default();
 
+    let archived = copies::in_archives(cx.db(), tenant).await?;
+
     let mut tx = run.tx().await?;
     let sql = "UPDATE erasures SET stores_done = '{}' WHERE tenant_id = $1 RETURNING accepted";
     let Some(accepted): Option<bool> = sqlx::query_scalar(sql).bind(tenant).fetch_optional(&mut *tx).await? else {
-        run.output_if_none(serde_json::json!({ "id": tenant, "left": [] })).execute(&mut *tx).await?;
+        run.output_if_none(serde_json::json!({ "id": tenant, "left": [], "archived": archived }))
+            .execute(&mut *tx)
+            .await?;
         return Ok(tx.commit().await?);
     };
     history::erase(&mut *tx, tenant).await?;
@@ -154,7 +158,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
         file_stores::forget_all(&mut *tx, tenant).await?;
         origins::forget(&mut tx, tenant).await?;
     }
-    let output = serde_json::json!({ "id": tenant, "left": left });
+    let output = serde_json::json!({ "id": tenant, "left": left, "archived": archived });
     run.output(output).execute(&mut *tx).await?;
     tx.commit().await?;
     cx.catalog.changed.store(true, std::sync::atomic::Ordering::SeqCst);

@@ -1,9 +1,11 @@
 //! Every place that holds a tenant's rows: its storage, files, backups, tenants copied from it, and storage no longer managed.
 
+mod archives;
 mod leftovers;
 
 use std::time::Duration;
 
+pub use archives::in_archives;
 pub(crate) use leftovers::forget_gone;
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::{
@@ -46,6 +48,9 @@ pub async fn owner(catalog: &Catalog, name: &str) -> Result<(TenantId, String)> 
                             OR subject IN (SELECT tenant_id FROM file_stores))
                    UNION ALL SELECT tenant_id, coalesce(slug, tenant_id::text), '-infinity' FROM file_stores
                    UNION ALL SELECT tenant_id, slug, '-infinity' FROM leftovers
+                   UNION ALL SELECT tenant_id, slug, since FROM placement_history WHERE placement_id IS NULL
+                   UNION ALL SELECT tenant_id, slug, dropped_at FROM dropped_storage JOIN archive_chains c USING (cluster_id)
+                       WHERE slug IS NOT NULL AND dropped_at >= c.created_at
                    UNION ALL SELECT origin_id, origin_id::text, '-infinity' FROM tenant_origins WHERE origin_id = $1) AS traces
                WHERE (tenant_id = $1 OR slug = lower($2)) AND tenant_id NOT IN (SELECT id FROM tenants)
                ORDER BY at DESC, slug = tenant_id::text LIMIT 1";
@@ -53,7 +58,7 @@ pub async fn owner(catalog: &Catalog, name: &str) -> Result<(TenantId, String)> 
     found.ok_or(error)
 }
 
-/// Lists every place that holds the tenant's rows, each with how to remove it.
+/// Lists every place that holds the tenant's rows, each with how to remove it. [`in_archives`] has the others.
 pub async fn of_tenant(db: &mut PgConnection, tenant: TenantId) -> Result<Vec<TenantCopy>> {
     let mut copies = storage(&mut *db, tenant).await?;
     let sql = "SELECT coalesce(store_url, url, store), count(*) FROM backups LEFT JOIN stores ON store = ANY(regions)

@@ -15,7 +15,8 @@ use std::{collections::HashMap, ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 pub(crate) use records::{
-    Hold, SWEEP_INTERVAL, claim_due, forget_all, forget_released, forget_store, released, stop_sweeps, sweep_within,
+    Hold, SWEEP_INTERVAL, claim_due, forget_all, forget_released, forget_store, keep_unnamed, kept_for, released,
+    stop_sweeps, sweep_within,
 };
 use tenantry_catalog::Catalog;
 use tenantry_jobs::Stop;

@@ -84,6 +84,35 @@ pub(super) async fn is_held(db: impl PgExecutor<'_>, tenant: TenantId) -> Result
     Ok(sqlx::query_scalar("SELECT files_are_held($1)").bind(tenant).fetch_one(db).await?)
 }
 
+/// How long a content outlives its row: for as long as an archive can bring that row back.
+pub(crate) async fn kept_for(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Duration> {
+    let sql = "SELECT coalesce(extract(epoch FROM max(keep)), 0)::bigint FROM archive_chains
+               WHERE cluster_id IN (SELECT cluster_id FROM placement_history WHERE tenant_id = $1)";
+    let seconds: i64 = sqlx::query_scalar(sql).bind(tenant).fetch_one(db).await?;
+    Ok(Duration::from_secs(seconds.cast_unsigned()))
+}
+
+/// Starts the time of [`kept_for`] anew for these.
+pub(super) async fn keep(db: impl PgExecutor<'_>, tenant: TenantId, versions: &[Uuid]) -> Result<()> {
+    let sql = "INSERT INTO released_files SELECT DISTINCT $1::uuid, unnest($2::uuid[])
+               ON CONFLICT (tenant_id, version) DO UPDATE SET released_at = now()";
+    sqlx::query(sql).bind(tenant).bind(versions).execute(db).await?;
+    Ok(())
+}
+
+/// Starts that time for contents whose rows went unnoticed, and ends it for those whose rows are back.
+pub(crate) async fn keep_unnamed(
+    db: impl PgExecutor<'_>,
+    tenant: TenantId,
+    unnamed: &[Uuid],
+    named: &[Uuid],
+) -> Result<()> {
+    let sql = "WITH back AS (DELETE FROM released_files WHERE tenant_id = $1 AND version = ANY($3))
+               INSERT INTO released_files SELECT $1, unnest($2::uuid[]) ON CONFLICT DO NOTHING";
+    sqlx::query(sql).bind(tenant).bind(unnamed).bind(named).execute(db).await?;
+    Ok(())
+}
+
 /// Leaves these to a sweep, which starts once the tenant's contents are no longer held.
 pub(super) async fn release_later(db: impl PgExecutor<'_>, tenant: TenantId, versions: &[Uuid]) -> Result<()> {
     let sql = "WITH due AS (UPDATE file_stores SET sweep_at = now() WHERE tenant_id = $1 AND sweep_at > now())
@@ -92,8 +121,10 @@ pub(super) async fn release_later(db: impl PgExecutor<'_>, tenant: TenantId, ver
     Ok(())
 }
 
-pub(crate) async fn released(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Uuid>> {
-    Ok(sqlx::query_scalar("SELECT version FROM released_files WHERE tenant_id = $1").bind(tenant).fetch_all(db).await?)
+/// The contents whose rows went at least `age` ago.
+pub(crate) async fn released(db: impl PgExecutor<'_>, tenant: TenantId, age: Duration) -> Result<Vec<Uuid>> {
+    let sql = "SELECT version FROM released_files WHERE tenant_id = $1 AND released_at <= now() - $2";
+    Ok(sqlx::query_scalar(sql).bind(tenant).bind(age).fetch_all(db).await?)
 }
 
 /// Ends a sweep that has dealt with these. The next is in a day, unless one has been asked for meanwhile.

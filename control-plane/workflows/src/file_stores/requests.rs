@@ -96,6 +96,9 @@ impl FileStores {
     }
 
     async fn delete(&self, tenant: &TenantRecord, versions: &[Uuid]) -> Result<(), Stop> {
+        if !records::kept_for(self.catalog.db(), tenant.id).await?.is_zero() {
+            return Ok(records::keep(self.catalog.db(), tenant.id, versions).await?);
+        }
         let mut addresses = self.places(tenant.id).await?.stores;
         let home = self.home_of(&tenant.files).ok().map(str::to_owned);
         addresses.extend(home.filter(|home| !addresses.contains(home)));

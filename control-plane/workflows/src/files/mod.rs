@@ -27,7 +27,7 @@ use crate::{
     run::Run,
 };
 
-/// The contents that these rows name, each once.
+/// The contents that these rows name, in order and each once.
 pub(crate) fn versions(objects: &[Object]) -> Vec<Uuid> {
     objects.iter().filter_map(|object| object.version).collect::<BTreeSet<_>>().into_iter().collect()
 }

@@ -15,7 +15,9 @@ use uuid::Uuid;
 
 use super::{discover, gather::gather, must_yield, remove, versions};
 use crate::{
-    file_stores::{AT_ONCE, claim_due, contents, folder, forget_released, released, sweep_within},
+    file_stores::{
+        AT_ONCE, claim_due, contents, folder, forget_released, keep_unnamed, kept_for, released, sweep_within,
+    },
     run::{Run, Workflow},
 };
 
@@ -34,10 +36,11 @@ pub(crate) async fn start_due(tx: &mut PgConnection) -> Result<()> {
 
 async fn sweep(run: &Run) -> Result<(), Stop> {
     let tenant = run.tenant();
+    let keep = kept_for(run.db(), tenant).await?;
     // Read before the rows, which then have all that a restore has brought back.
-    let released = released(run.db(), tenant).await?;
+    let released = released(run.db(), tenant, keep).await?;
     let is_done = match StoredPlacement::of_tenant(run.db(), tenant).await? {
-        Some(stored) => delete_unnamed(run, &stored, &released).await? && gather(run, true).await?,
+        Some(stored) => delete_unnamed(run, &stored, &released, keep).await? && gather(run, true).await?,
         None => remove(run, tenant).await?.map(|()| true).map_err(Stop::Failed)?,
     };
     match is_done {
@@ -47,7 +50,7 @@ async fn sweep(run: &Run) -> Result<(), Stop> {
 }
 
 /// Returns false if it had to yield.
-async fn delete_unnamed(run: &Run, stored: &StoredPlacement, released: &[Uuid]) -> Result<bool, Stop> {
+async fn delete_unnamed(run: &Run, stored: &StoredPlacement, released: &[Uuid], keep: Duration) -> Result<bool, Stop> {
     let files = &run.cx.files;
     let tenant = run.tenant();
     let cutoff = SystemTime::now() - GRACE;
@@ -57,7 +60,7 @@ async fn delete_unnamed(run: &Run, stored: &StoredPlacement, released: &[Uuid]) 
         return Ok(true);
     };
     drop(admin);
-    let named: HashSet<_> = versions(&rows).into_iter().collect();
+    let named = versions(&rows);
     let released: HashSet<_> = released.iter().collect();
 
     let unlisted = discover(run, tenant).await?;
@@ -66,8 +69,12 @@ async fn delete_unnamed(run: &Run, stored: &StoredPlacement, released: &[Uuid]) 
         store.abandon_old(&folder(tenant), cutoff).await?;
         let mut found = contents(&store, tenant).await?;
         found.retain(|version, listed| {
-            !named.contains(version) && (listed.written_at < cutoff || released.contains(version))
+            named.binary_search(version).is_err() && (listed.written_at < cutoff || released.contains(version))
         });
+        if !keep.is_zero() {
+            keep_unnamed(run.db(), tenant, &Vec::from_iter(found.keys().copied()), &named).await?;
+            found.retain(|version, _| released.contains(version));
+        }
         let keys: Vec<_> = found.into_values().map(|listed| listed.key).collect();
         for batch in keys.chunks(AT_ONCE) {
             if must_yield(run).await? {

@@ -36,7 +36,26 @@ pub async fn page(visit: &Visit) -> Result<Page> {
                 .action(visit.button(create.primary()).when(is_ready(&tenant)))
                 .with(table),
         )
+        .card(moments(visit, &tenant))
         .card(backups::schedule(visit, tenant.text("id")).await?))
+}
+
+fn moments(visit: &Visit, tenant: &Value) -> Card {
+    let slug = tenant.text("slug");
+    let restore = || on(tenant, "POST /v1/tenants/{tenant}/restore");
+    let moment =
+        || Field::line("at", "Moment").hint("With its zone, as 2026-03-01 14:04:00+02, or as 10m ago.").required();
+    let copy = Form::new("Copy a moment", restore(), "The copy is ready.")
+        .about(format!("Copy {slug} as of a moment"), "The copy is a new tenant, and this one stays as it is.")
+        .then(Then::Go(home))
+        .ask([moment(), Field::line("as", "Slug of the copy").required()]);
+    let replace = Form::new("Go back to a moment", restore(), "It has gone back.")
+        .about(format!("Restore {slug} to a moment"), "Its data is replaced. What it holds now is backed up first.")
+        .ask([moment()])
+        .confirm(slug);
+    Card::new("Any moment", "While its cluster has an archive, it can go back to any moment of that archive's window.")
+        .action(visit.button(copy))
+        .action(visit.button(replace).when(is_ready(tenant)))
 }
 
 fn buttons(visit: &Visit, tenant: &Value, backup: &Value) -> Cell {

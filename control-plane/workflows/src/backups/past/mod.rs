@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_api_types::{
     backups::Destination,
     ids::{BackupId, ClusterId},
-    words::some_of,
+    words::{some_of, time},
 };
 use tenantry_catalog::{Error, Result, input};
 use tenantry_fleet::{
@@ -108,8 +108,16 @@ impl Past {
             Self::Moment { past_of, at } => {
                 let periods = history::periods(run.db(), *past_of).await?;
                 let period = history::period_at(&periods, *at)?;
-                let (cluster, database) = (period.stored.cluster_id, period.stored.placement().database());
-                let replayed = archives::replay(run, cluster, &database, *at).await?;
+                let placement = period.stored.placement();
+                let replayed = archives::replay(run, period.stored.cluster_id, &placement.database(), *at).await?;
+                if server::is_open(replayed.cluster(), &placement).await?.is_none() {
+                    return Err(Stop::Failed(format!(
+                        "by the clock of the cluster {}, the tenant was not there at {}: choose a moment further from its \
+                         creation, move or restore",
+                        period.cluster,
+                        time(*at)
+                    )));
+                }
                 copy(run, replayed.cluster(), (*past_of, &periods), (period, Some(*at)), target).await
             }
         }
