@@ -6,7 +6,7 @@ use tokio::sync::mpsc::Sender;
 
 use crate::{
     Error,
-    copy::{Origin, Part, Script, Source},
+    copy::{Masker, Origin, Part, Script, Source},
     copy_text::unescape,
     stream::CHUNK_BYTES,
 };
@@ -16,17 +16,30 @@ pub enum Piece {
     /// The text that follows belongs to a new file of this name.
     File(String),
     Text(String),
+    Warning(String),
 }
 
 async fn send(pieces: &Sender<Piece>, piece: Piece) -> Result<(), Error> {
     pieces.send(piece).await.map_err(|_| Error::Failed("the export is no longer being read".into()))
 }
 
-/// One script for `psql`, with the schema and the rows.
-pub async fn sql(source: &Source<'_>, pieces: &Sender<Piece>) -> Result<(), Error> {
+async fn warn(pieces: &Sender<Piece>, origin: &Origin) -> Result<(), Error> {
+    for omission in origin.masked_omissions() {
+        send(pieces, Piece::Warning(omission)).await?;
+    }
+    Ok(())
+}
+
+/// One script for `psql`, with the schema and the rows. If it is masked, it needs two connections.
+pub async fn sql(source: &Source<'_>, is_masked: bool, pieces: &Sender<Piece>) -> Result<(), Error> {
     send(pieces, Piece::File("tenant.sql".into())).await?;
-    let origin = source.describe().await?;
-    let mut script = Script::new(source.script().await?, &origin, Part::Whole);
+    let snapshot = if is_masked { Some(source.masked_snapshot().await?) } else { None };
+    let origin = match &snapshot {
+        Some(snapshot) => source.origin.clone().at(snapshot),
+        None => source.describe().await?,
+    };
+    warn(pieces, &origin).await?;
+    let mut script = Script::new(source.script(snapshot.as_ref()).await?, &origin, Part::Whole);
     let mut text = preamble(&origin);
     let mut roles = vec![&origin.owner, &origin.app];
     while let Some(mut lines) = script.next().await? {
@@ -75,14 +88,26 @@ fn preamble(origin: &Origin) -> String {
 }
 
 /// A file for each table, all from one moment. Unless `exact`, text that a spreadsheet would run starts with `'`.
-pub async fn csv(source: &Source<'_>, exact: bool, pieces: &Sender<Piece>) -> Result<(), Error> {
-    let snapshot = source.snapshot().await?;
+pub async fn csv(source: &Source<'_>, exact: bool, is_masked: bool, pieces: &Sender<Piece>) -> Result<(), Error> {
+    let snapshot = if is_masked { source.masked_snapshot().await? } else { source.snapshot().await? };
+    let mut masker = snapshot.mask.as_deref().map(Masker::new);
     for table in snapshot.tables.iter().filter(|table| !is_own_table(&table.name)) {
         send(pieces, Piece::File(file_name(&table.name))).await?;
         let mut text =
             table.columns.iter().map(|column| cell(column.name.as_str(), !exact)).collect::<Vec<_>>().join(",") + "\n";
+        if let Some(masker) = &mut masker {
+            masker.start(&table.qualified, table.columns.iter().map(|column| &column.name))?;
+        }
         let mut rows = std::pin::pin!(snapshot.rows(table).await?);
         while let Some(row) = rows.try_next().await? {
+            let row = match &mut masker {
+                Some(masker) => masker.rows(row[..].into())?,
+                None => row[..].into(),
+            };
+            // Masking leaves out all rows of a table, or none.
+            if row.is_empty() {
+                break;
+            }
             let row = String::from_utf8_lossy(&row);
             let values = row.trim_end_matches('\n').split('\t').zip(&table.columns);
             let cells = values.map(|(value, column)| {

@@ -43,6 +43,7 @@ mod list_files;
 mod listeners;
 mod live;
 mod load;
+mod masking;
 mod memory;
 mod migrate;
 mod missing_rows;

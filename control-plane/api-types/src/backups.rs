@@ -155,6 +155,12 @@ pub struct Destination {
     pub isolation: Option<Isolation>,
     /// Leave the copy at its own version, for data that a later migration fails on
     pub no_migrate: bool,
+    /// For a clone: replace values as the `@mask` rules in the columns' comments say.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub mask: bool,
+    /// For a clone: purge it this long after it is ready. At most 10 years.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl_seconds: Option<u64>,
 }
 
 /// The output of a `recover` job.
@@ -202,6 +208,9 @@ pub struct ExportOptions {
     pub format: ExportFormat,
     /// In CSV, do not put ' before text that a spreadsheet would run as a formula
     pub exact: bool,
+    /// Replace values as the `@mask` rules in the columns' comments say, and leave out files
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub mask: bool,
 }
 
 /// One line of the answer.

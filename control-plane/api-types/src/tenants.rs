@@ -116,6 +116,11 @@ pub struct Tenant {
     pub created_at: DateTime<Utc>,
     /// When a deleted tenant's data is dropped.
     pub purge_at: Option<DateTime<Utc>>,
+    /// It is a masked clone, or a copy of one.
+    #[serde(default)]
+    pub masked_copy: bool,
+    /// When a copy is purged by itself.
+    pub expires_at: Option<DateTime<Utc>>,
     /// Only in the answer to a restore, a clone or a move: what the copy lacks.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "sqlx", sqlx(skip))]
@@ -211,6 +216,9 @@ pub struct TenantChange {
     pub statement_timeout_ms: Option<u32>,
     /// Its idle_in_transaction_session_timeout; 0 is none
     pub idle_transaction_timeout_ms: Option<u32>,
+    /// For a copy of another tenant: purge it this long from now; 0 is never
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ttl_seconds: Option<u64>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize, IntoParams)]

@@ -20,6 +20,9 @@ pub struct UsageDay {
     /// For a Supabase tenant: the part of that which is files.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub file_bytes: Option<i64>,
+    /// Only for a masked clone, or a copy of one.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub masked_copy: bool,
 }
 
 #[derive(Serialize, Deserialize, ToSchema)]
@@ -39,6 +42,9 @@ pub struct UsageTotal {
     pub average_file_bytes: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub peak_file_bytes: Option<i64>,
+    /// Only for a masked clone, or a copy of one.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub masked_copy: bool,
 }
 
 #[derive(Serialize, Deserialize, IntoParams)]

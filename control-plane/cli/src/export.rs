@@ -39,6 +39,9 @@ flags! {
         /// In CSV, do not put ' before text that a spreadsheet would run as a formula
         #[arg(long)]
         exact: bool,
+        /// Replace values as the `@mask` rules in the columns' comments say, and leave out files
+        #[arg(long)]
+        mask: bool,
     }
 }
 

@@ -22,11 +22,11 @@ use crate::{
     input::Confirmation,
     keys, load, moves,
     output::{Failure, Output, progress},
-    tenant_flags::{NewTenantFlags, TenantChangeFlags, TenantFilterFlags},
+    tenant_flags::{NewTenantFlags, TenantChangeFlags, TenantFilterFlags, seconds},
     tenant_output::{list, show_when_done},
 };
 
-const CHANGES: [&str; 13] = [
+const CHANGES: [&str; 14] = [
     "name",
     "code",
     "add_types",
@@ -40,6 +40,7 @@ const CHANGES: [&str; 13] = [
     "connection_limit",
     "statement_timeout_ms",
     "idle_transaction_timeout_ms",
+    "ttl_seconds",
 ];
 
 #[derive(clap::Subcommand)]
@@ -68,7 +69,7 @@ pub enum Command {
     Show { slug: String },
     /// Give a tenant another slug; its host changes, and its data, tokens and database URLs stay as they are
     Rename { slug: String, new_slug: String },
-    /// Change a tenant's name, code, types, branding, labels or limits
+    /// Change a tenant's name, code, types, branding, labels, limits or time to live
     #[command(group = clap::ArgGroup::new("change").required(true).multiple(true).args(CHANGES))]
     Set {
         #[arg(id = "tenant", value_name = "SLUG")]
@@ -124,6 +125,12 @@ pub enum Command {
     Clone {
         slug: String,
         new_slug: String,
+        /// Replace values as the `@mask` rules in the columns' comments say, and leave out files and secrets
+        #[arg(long)]
+        mask: bool,
+        /// Purge the clone this long after it is ready, such as 7d
+        #[arg(long = "ttl", value_name = "TIME", value_parser = seconds)]
+        ttl_seconds: Option<u64>,
         #[command(flatten)]
         destination: RestoreFlags,
     },
@@ -198,8 +205,9 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
             return delete(&slug, purge, &removal, client, output).await;
         }
         Command::Purge { slug, removal } => return delete(&slug, true, &removal, client, output).await,
-        Command::Clone { slug, new_slug, destination } => {
-            client.post(&["tenants", &slug, "clone"], &Destination { new_slug: Some(new_slug), ..destination.into() })
+        Command::Clone { slug, new_slug, mask, ttl_seconds, destination } => {
+            let to = Destination { new_slug: Some(new_slug), mask, ttl_seconds, ..destination.into() };
+            client.post(&["tenants", &slug, "clone"], &to)
         }
         Command::Adopt(arguments) => return adopt::run(arguments, client, output).await,
         Command::Auth(arguments) => return auth::run(*arguments, client, output).await,

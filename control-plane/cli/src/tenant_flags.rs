@@ -4,10 +4,15 @@ use tenantry_api_types::{
     limits,
     tenants::{Branding, NewTenant, TenantChange, TenantFilter, TenantKind, TenantStatus},
 };
-use tenantry_settings::milliseconds;
+use tenantry_settings::{duration, milliseconds};
 use tenantry_tenant_schema::Isolation;
 
 use crate::flags::{flags, one_of};
+
+/// A time in whole seconds. It is rounded up, so that only 0 is none.
+pub fn seconds(text: &str) -> Result<u64, String> {
+    Ok(duration(text)?.as_millis().div_ceil(1000) as u64)
+}
 
 flags! {
     #[group(skip)]
@@ -100,6 +105,9 @@ flags! {
         /// Its idle_in_transaction_session_timeout; 0 is none
         #[arg(long = "idle-transaction-timeout", value_name = "TIME", value_parser = milliseconds)]
         idle_transaction_timeout_ms: Option<u32>,
+        /// For a copy of another tenant: purge it this long from now; 0 is never
+        #[arg(long = "ttl", value_name = "TIME", value_parser = seconds)]
+        ttl_seconds: Option<u64>,
         ..TenantChange::default()
     }
 }

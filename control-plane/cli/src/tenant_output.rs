@@ -40,7 +40,13 @@ pub fn list(tenants: &[Tenant]) -> String {
         ];
         let notes: String = notes.iter().filter(|(applies, _)| *applies).map(|(_, note)| format!(" {note}")).collect();
         let Tenant { slug, name, status, isolation, cluster, version, .. } = tenant;
-        [word(slug), word(name), word(status), word(isolation), word(cluster), word(version) + &notes]
+        let copy = match (tenant.masked_copy, tenant.expires_at) {
+            (false, None) => String::new(),
+            (true, None) => ", masked copy".to_owned(),
+            (false, Some(at)) => format!(", copy until {}", time(at)),
+            (true, Some(at)) => format!(", masked copy until {}", time(at)),
+        };
+        [word(slug), word(name), word(status) + &copy, word(isolation), word(cluster), word(version) + &notes]
     };
     match tenants {
         [] => "No tenants. Create one with `tenantry tenant create SLUG`.".into(),
@@ -63,6 +69,7 @@ fn describe(tenant: &Tenant) -> String {
         ("name", word(&tenant.name)),
         ("id", word(&tenant.id)),
         ("status", word(&tenant.status)),
+        ("copy", if tenant.masked_copy { "masked" } else { "" }.to_owned()),
         ("rejection", word(&tenant.rejection)),
         ("kind", word(&tenant.kind)),
         ("code", word(&tenant.code)),
@@ -104,6 +111,7 @@ fn describe(tenant: &Tenant) -> String {
         ("domains", tenant.domains.join(", ")),
         ("limits", limits.unwrap_or_default()),
         ("created", time(tenant.created_at)),
+        ("expires", time(tenant.expires_at)),
         ("purge after", time(tenant.purge_at)),
     ])
 }

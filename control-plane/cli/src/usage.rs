@@ -10,8 +10,8 @@ use crate::{
     output::{CsvWriter, Failure, Output, columns},
 };
 
-/// Shown only where there are Supabase tenants.
-const FILE_FIELDS: [&str; 3] = ["fileBytes", "averageFileBytes", "peakFileBytes"];
+/// Shown only where there are Supabase tenants, or masked copies.
+const RARE_FIELDS: [&str; 4] = ["fileBytes", "averageFileBytes", "peakFileBytes", "maskedCopy"];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -55,7 +55,7 @@ pub async fn run(arguments: Arguments, client: &Client, output: &Output) -> Resu
         }
     };
     let has = |field: &&&str| rows.iter().any(|row| row.get(**field).is_some());
-    let fields: Vec<&str> = fields.iter().chain(FILE_FIELDS.iter().filter(has)).copied().collect();
+    let fields: Vec<&str> = fields.iter().chain(RARE_FIELDS.iter().filter(has)).copied().collect();
     let fields = &fields[..];
     if arguments.csv {
         return CsvWriter::start(fields)?.write(&rows);

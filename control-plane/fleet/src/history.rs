@@ -53,7 +53,8 @@ pub async fn purged_tenant(db: impl PgExecutor<'_>, name: &str) -> Result<Option
     let sql = "SELECT tenant_id AS id, slug, slug AS name, false AS suspended, false AS deleted, region, NULL::text AS cluster_region,
                       to_jsonb(CASE WHEN last.host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, last.cluster,
                       '{}'::text[] AS labels, '{}'::text[] AS domains, false AS pinned, NULL::jsonb AS limits,
-                      NULL::jsonb AS backup_policy, 'null'::jsonb AS access, now() AS as_of,
+                      NULL::jsonb AS backup_policy, 'null'::jsonb AS access, now() AS as_of, NULL::timestamptz AS expires_at,
+                      EXISTS (SELECT FROM masked_copies WHERE tenant_id = h.tenant_id) AS masked_copy,
                       (SELECT min(since) FROM placement_history WHERE tenant_id = h.tenant_id) AS created_at,
                       ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = h.tenant_id) AS origins
                FROM placement_history h, LATERAL (

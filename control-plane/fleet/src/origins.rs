@@ -1,4 +1,4 @@
-//! Which tenants were cloned or restored from which.
+//! Which tenants were cloned or restored from which, and which of them are masked.
 
 use sqlx::{PgConnection, PgExecutor};
 use tenantry_catalog::Result;
@@ -10,12 +10,13 @@ pub struct Descendant {
     pub slug: String,
     /// It has not been purged.
     pub exists: bool,
+    pub is_masked: bool,
 }
 
 /// The direct and indirect copies of this tenant that still have a row, a backup, files or storage.
 pub async fn descendants(db: impl PgExecutor<'_>, tenant: TenantId) -> Result<Vec<Descendant>> {
     let sql = "SELECT * FROM (
-                   SELECT copy_id AS id, t.id IS NOT NULL AS exists, coalesce(
+                   SELECT copy_id AS id, t.id IS NOT NULL AS exists, copy_id IN (TABLE masked_copies) AS is_masked, coalesce(
                        t.slug::text COLLATE \"default\",
                        (SELECT slug FROM backups WHERE tenant_id = copy_id ORDER BY created_at DESC LIMIT 1),
                        (SELECT min(slug) FROM leftovers WHERE tenant_id = copy_id),
@@ -32,6 +33,11 @@ pub async fn note_origins(tx: &mut PgConnection, copy: TenantId, origins: &[Tena
                SELECT unnest($2::uuid[] || ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = ANY ($2))), $1
                ON CONFLICT DO NOTHING";
     sqlx::query(sql).bind(copy).bind(origins).execute(tx).await?;
+    Ok(())
+}
+
+pub async fn note_masked(tx: &mut PgConnection, copy: TenantId) -> Result<()> {
+    sqlx::query("INSERT INTO masked_copies VALUES ($1) ON CONFLICT DO NOTHING").bind(copy).execute(tx).await?;
     Ok(())
 }
 

@@ -34,9 +34,10 @@ pub async fn run(cx: Arc<Context>, each_turn: impl Fn()) {
 
 type Chore = for<'a> fn(&'a Context, &'a mut PgConnection) -> BoxFuture<'a, Result<()>>;
 
-const CHORES: [(&str, Chore); 9] = [
+const CHORES: [(&str, Chore); 10] = [
     ("restock", |cx, tx| Box::pin(storage::restock(cx, tx))),
     ("purge", |_, tx| Box::pin(tenants::purge_expired(tx))),
+    ("purge copies", |_, tx| Box::pin(tenants::purge_expired_copies(tx))),
     ("sweep", |_, tx| Box::pin(expiry::sweep(tx))),
     ("prune audit log", |cx, tx| Box::pin(audit::prune(tx, cx.settings.access.audit_retention))),
     ("back up", |cx, tx| Box::pin(backups::start_due(cx, tx))),

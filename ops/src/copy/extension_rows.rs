@@ -31,6 +31,12 @@ impl ExtensionTable {
         Ok(Self::find(admin).await?.into_iter().map(|(table, _)| table).collect())
     }
 
+    /// `None` if it has none.
+    pub(super) fn describe_rows(&self) -> Option<String> {
+        (!self.rows.is_empty())
+            .then(|| format!("the source's rows of {}, of the extension {}", self.name, self.extension))
+    }
+
     async fn find(admin: &Client) -> Result<Vec<(Self, Place)>, Error> {
         let sql = "SELECT extname::text, relname::text, c.oid::regclass::text, condition, relkind = 'S'
                    FROM pg_extension, unnest(extconfig, extcondition) AS config (id, condition) JOIN pg_class c ON c.oid = id

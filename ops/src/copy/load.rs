@@ -118,8 +118,13 @@ async fn restore(
     let (stdin, script) = Output::of("pg_restore", &mut command, ())?;
     let feed = feed(BufReader::with_capacity(CHUNK_BYTES, archive), stdin.expect("piped"));
     // If the archive breaks off, that is the cause, whatever pg_restore says of it.
-    tokio::try_join!(biased; feed, run_script(session, target, origin, Script::new(script, origin, part)))?;
-    Ok(())
+    let loaded = tokio::try_join!(biased; feed, run_script(session, target, origin, Script::new(script, origin, part)));
+    loaded.map(drop).map_err(|error| match error.to_string() {
+        cause if origin.mask.is_some() && !error.is_transient() && cause.contains(" constraint ") => {
+            Error::Failed(format!("{cause}; masked values must pass it too, so give its columns other rules"))
+        }
+        _ => error,
+    })
 }
 
 /// Reads the archive to its end even if `pg_restore` stops reading, because its checksum is verified only at the end.

@@ -4,11 +4,13 @@
 //! `pg_restore` cannot rename a schema, and function bodies may name it. So where the name must change, the placement
 //! is built by its migrations instead, and [`refill`] gives it only the rows.
 //!
-//! What an archive lacks, such as the locale, the settings and the privileges, is kept in the [`Origin`].
+//! What an archive lacks, such as the locale, the settings and the privileges, is kept in the [`Origin`]. So is the
+//! [`Mask`] of a masked copy.
 
 pub(crate) mod child;
 mod extension_rows;
 mod load;
+mod mask;
 mod objects;
 mod reader;
 mod relations;
@@ -23,6 +25,8 @@ mod views;
 
 pub(crate) use load::refill_steps;
 pub use load::{load, load_schema, refill};
+pub use mask::Mask;
+pub(crate) use mask::Masker;
 pub use objects::{conform, conform_steps, first_other_object};
 pub(crate) use reader::DumpReader;
 pub(crate) use relations::{HASHED_BY_ID, relations};

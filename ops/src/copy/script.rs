@@ -9,7 +9,7 @@ use tenantry_tenant_schema::{
 };
 use tokio::io::AsyncRead;
 
-use super::{DumpReader, Origin, traits::Addition, views::View};
+use super::{DumpReader, Masker, Origin, traits::Addition, views::View};
 use crate::Error;
 
 /// Which part of a tenant a script holds.
@@ -30,6 +30,7 @@ pub(crate) struct Script<'a, R> {
     /// The views that the script itself would have refreshed.
     refreshed: Vec<View>,
     ended: bool,
+    masker: Option<Masker<'a>>,
 }
 
 /// A `CHECK` constraint's function may read a table that is loaded later, so such constraints are dropped while the
@@ -46,7 +47,8 @@ impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
         let reader = DumpReader::new(reader);
         let queue = VecDeque::new();
         let checks = if part == Part::Whole { Checks::Present } else { Checks::Restored };
-        Self { reader, origin, part, queue, checks, refreshed: Vec::new(), ended: false }
+        let masker = origin.mask.as_deref().map(Masker::new);
+        Self { reader, origin, part, queue, checks, refreshed: Vec::new(), ended: false, masker }
     }
 
     /// The lines up to the end of the next statement. After a `COPY`, call [`DumpReader::rows`] until they end.
@@ -63,7 +65,9 @@ impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
     }
 
     pub(crate) async fn rows(&mut self) -> Result<(Vec<u8>, bool), Error> {
-        self.reader.rows().await
+        let (rows, ended) = self.reader.rows().await?;
+        let Some(masker) = &mut self.masker else { return Ok((rows, ended)) };
+        Ok((masker.rows(rows.into())?.into_owned(), ended))
     }
 
     fn take(&mut self, text: String) -> Result<(), Error> {
@@ -72,6 +76,13 @@ impl<'a, R: AsyncRead + Unpin> Script<'a, R> {
             let name = |at| Ident::new(&statement.name(at).unwrap_or_default());
             self.refreshed.push(View { schema: Some(name(3)?), name: name(5)?, filled: true });
             return Ok(());
+        }
+        if let Some(masker) = &mut self.masker {
+            if statement.is_copy_from_stdin() {
+                masker.start_copy(&statement)?;
+            } else if statement.starts_with("select pg_catalog . lowrite") {
+                return Ok(());
+            }
         }
         if statement.is_copy_from_stdin() && self.checks == Checks::Present {
             self.set_checks(Checks::Dropped);

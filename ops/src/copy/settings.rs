@@ -24,7 +24,7 @@ pub(crate) const OF_SERVER: [&str; 9] = [
 pub(super) struct Setting {
     scope: Scope,
     /// In lower case.
-    name: String,
+    pub name: String,
     value: String,
 }
 
@@ -53,6 +53,12 @@ impl Setting {
             value: row.get(2),
         };
         Ok(rows.iter().map(setting).collect())
+    }
+
+    /// Whether it is an application's or an extension's own, and more than a number or a switch.
+    pub(super) fn is_custom_text(&self) -> bool {
+        let is_switch = ["on", "off", "true", "false"].contains(&self.value.as_str());
+        self.name.contains('.') && !is_switch && self.value.parse::<f64>().is_err()
     }
 
     fn sql(&self, target: &Placement) -> Result<String, Error> {

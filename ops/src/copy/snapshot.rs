@@ -1,10 +1,12 @@
 //! An exported snapshot of a tenant, which `pg_dump` and our own reads share.
 
+use std::sync::Arc;
+
 use tenantry_tenant_schema::{Placement, Session, Shape};
 use tokio_postgres::CopyOutStream;
 
 use super::{
-    Digests, NO_TIME_LIMITS, Table, Traits,
+    Digests, Mask, NO_TIME_LIMITS, Table, Traits,
     tables::{self, printing_sql},
 };
 use crate::{
@@ -19,13 +21,19 @@ pub struct Snapshot {
     pub tables: Vec<Table>,
     pub shape: Shape,
     pub(super) traits: Traits,
+    pub(crate) mask: Option<Arc<Mask>>,
     /// The bytes of its tables on disk.
     pub size: u64,
 }
 
 impl Snapshot {
     /// `mode` is that of the lock which it keeps on every table.
-    pub(super) async fn take(session: Session, placement: &Placement, mode: &str) -> Result<Self, Error> {
+    pub(super) async fn take(
+        session: Session,
+        placement: &Placement,
+        mode: &str,
+        is_masked: bool,
+    ) -> Result<Self, Error> {
         let names = |tables: &[Table]| tables.iter().map(|table| table.qualified.clone()).collect::<Vec<_>>();
         session.batch_execute(NO_TIME_LIMITS).await?;
         // A table that is truncated or rewritten after a snapshot looks empty to it, so the locks come first.
@@ -47,10 +55,15 @@ impl Snapshot {
             return Err(changed());
         }
         let shape = Shape::read(&session, &[placement]).await?.pop().unwrap_or_default();
-        let traits = Traits::read(&session, placement).await?;
+        let mut traits = Traits::read(&session, placement).await?;
+        let mut mask = if is_masked { Some(Mask::read(&session, placement).await?) } else { None };
+        if let Some(mask) = &mut mask {
+            mask.omissions.extend(traits.drop_unmaskable());
+        }
         // From here on the tenant's schema is on the path, and only COPY is run.
         session.batch_execute(&printing_sql(placement)).await?;
-        Ok(Self { id: row.get(0), size: row.get::<_, i64>(1).cast_unsigned(), session, tables, shape, traits })
+        let size = row.get::<_, i64>(1).cast_unsigned();
+        Ok(Self { id: row.get(0), size, session, tables, shape, traits, mask: mask.map(Arc::new) })
     }
 
     /// Fails if the transaction, and so its locks, have not lasted until now.
@@ -59,7 +72,10 @@ impl Snapshot {
     }
 
     pub async fn digests(&self) -> Result<Digests, Error> {
-        tables::digests(&self.session, &self.tables).await
+        match &self.mask {
+            Some(mask) => tables::masked_digests(&self.session, &self.tables, mask).await,
+            None => tables::digests(&self.session, &self.tables).await,
+        }
     }
 
     /// The rows that name a Supabase tenant's files.

@@ -1,12 +1,14 @@
 //! Reading a tenant.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Cluster, EXTENSIONS_SCHEMA, Extension, HISTORY_TABLE, Ident, Locale, Placement, Session};
 use tokio::io::AsyncRead;
 use tokio_postgres::types::Type;
 
 use super::{
-    HASHED_BY_ID, Snapshot, Traits,
+    HASHED_BY_ID, Mask, Snapshot, Traits,
     child::{self, Output},
     relations,
 };
@@ -27,12 +29,15 @@ pub struct Origin {
     pub(crate) dump_version: u32,
     /// `None` in a backup of version 0.1.0, and until the tenant has been described.
     pub(crate) traits: Option<Traits>,
+    /// What a load or an export does to the rows, if the copy is masked.
+    #[serde(skip)]
+    pub(crate) mask: Option<Arc<Mask>>,
 }
 
 impl Origin {
     /// Adds the settings, privileges and other properties that the snapshot has read.
     pub fn at(self, snapshot: &Snapshot) -> Self {
-        Self { traits: Some(snapshot.traits.clone()), ..self }
+        Self { traits: Some(snapshot.traits.clone()), mask: snapshot.mask.clone(), ..self }
     }
 
     /// What a copy lacks, for the operator.
@@ -44,7 +49,11 @@ impl Origin {
         };
         let lost =
             |role| format!("the role {role} has privileges in the source and none in the copy: grant them again");
-        traits.other_grantees.iter().map(lost).collect()
+        traits.other_grantees.iter().map(lost).chain(self.masked_omissions()).collect()
+    }
+
+    pub(crate) fn masked_omissions(&self) -> Vec<String> {
+        self.mask.iter().flat_map(|mask| &mask.omissions).cloned().collect()
     }
 
     pub fn is_supabase(&self) -> bool {
@@ -88,6 +97,7 @@ impl<'a> Source<'a> {
             server_version,
             dump_version: binaries.major,
             traits: None,
+            mask: None,
         };
         let repartitions =
             !relations(&admin, placement, &format!("SELECT FROM own WHERE {HASHED_BY_ID}")).await?.is_empty();
@@ -101,37 +111,48 @@ impl<'a> Source<'a> {
     }
 
     pub async fn snapshot(&self) -> Result<Snapshot, Error> {
-        Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement, "ACCESS SHARE").await
+        self.take("ACCESS SHARE", false).await
+    }
+
+    /// A snapshot with the masking rules that it holds. An origin [at](Origin::at) it masks what is loaded or exported.
+    pub async fn masked_snapshot(&self) -> Result<Snapshot, Error> {
+        self.take("ACCESS SHARE", true).await
     }
 
     /// A snapshot that also blocks writes to every table for as long as it lives.
     pub async fn freeze(&self) -> Result<Snapshot, Error> {
-        Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement, "SHARE").await
+        self.take("SHARE", false).await
+    }
+
+    async fn take(&self, mode: &str, is_masked: bool) -> Result<Snapshot, Error> {
+        Snapshot::take(self.cluster.admin_in(self.placement.database()).await?, self.placement, mode, is_masked).await
     }
 
     /// As [`Self::dump`], with no rows.
     pub async fn dump_schema(&self) -> Result<impl AsyncRead + Send + Unpin + use<>, Error> {
-        self.pg_dump(&["--format=custom", "--compress=0", "--schema-only"].map(str::to_owned)).await
+        self.pg_dump(&["--format=custom", "--compress=0", "--schema-only"].map(str::to_owned), None).await
     }
 
     /// The archive, in `pg_dump`'s custom format and not compressed. Reading it fails if `pg_dump` does.
     pub async fn dump(&self, snapshot: Option<&Snapshot>) -> Result<impl AsyncRead + Send + Unpin + use<>, Error> {
-        let mut arguments = vec!["--format=custom".to_owned(), "--compress=0".to_owned()];
-        arguments.extend(snapshot.map(|snapshot| format!("--snapshot={}", snapshot.id)));
-        self.pg_dump(&arguments).await
+        self.pg_dump(&["--format=custom", "--compress=0"].map(str::to_owned), snapshot).await
     }
 
     /// SQL for `psql`, without our own tables.
-    pub async fn script(&self) -> Result<impl AsyncRead + Unpin + use<>, Error> {
-        self.pg_dump(&[HISTORY_TABLE, "tenantry_*"].map(|table| format!("--exclude-table=*.{table}"))).await
+    pub async fn script(&self, snapshot: Option<&Snapshot>) -> Result<impl AsyncRead + Unpin + use<>, Error> {
+        self.pg_dump(&[HISTORY_TABLE, "tenantry_*"].map(|table| format!("--exclude-table=*.{table}")), snapshot).await
     }
 
-    async fn pg_dump(&self, arguments: &[String]) -> Result<Output, Error> {
+    async fn pg_dump(&self, arguments: &[String], snapshot: Option<&Snapshot>) -> Result<Output, Error> {
         let mut command = child::command(&self.binaries, "pg_dump");
         // Without --enable-row-security, pg_dump fails where a policy would hide rows.
         command.args(arguments).args(["--no-owner", "--no-privileges", "--no-tablespaces"]);
         command.args(["--no-publications", "--no-subscriptions", "--encoding=UTF8", "--lock-wait-timeout=60s"]);
-        command.args(self.repartitions.then_some("--load-via-partition-root"));
+        command.args(snapshot.map(|snapshot| format!("--snapshot={}", snapshot.id)));
+        let mask = snapshot.and_then(|snapshot| snapshot.mask.as_ref());
+        command.args(
+            (self.repartitions || mask.is_some_and(|mask| mask.repartitions)).then_some("--load-via-partition-root"),
+        );
         if self.placement.host.is_some() {
             command.arg(format!("--schema={}", self.placement.schema)).args([
                 "--schema",

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Ident, Placement, is_own_table};
 use tokio_postgres::{Client, CopyOutStream, types::Type};
 
-use super::{HASHED_BY_ID, relations};
+use super::{HASHED_BY_ID, Mask, Origin, relations};
 use crate::Error;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -30,10 +30,11 @@ impl TableDigest {
 /// By table name, which is qualified only outside the tenant's own schema.
 pub type Digests = BTreeMap<String, TableDigest>;
 
-fn short_name(placement: &Placement, schema: &str, table: &str) -> String {
+pub(super) fn short_name(placement: &Placement, schema: &str, table: &str) -> String {
     if schema == placement.schema.as_str() { table.to_owned() } else { format!("{schema}.{table}") }
 }
 
+#[derive(Clone)]
 pub struct Table {
     pub name: String,
     pub(crate) qualified: String,
@@ -111,9 +112,10 @@ pub(crate) async fn digests(session: &Client, tables: &[Table]) -> Result<Digest
             let mut stream = pin!(table.rows(session, &columns).await?);
             while let Some(row) = stream.try_next().await? {
                 rows += 1;
-                sum = sum.wrapping_add(u128::from_be_bytes(
-                    *digest(&SHA256, &row).as_ref().first_chunk().expect("32 bytes"),
-                ));
+                // A `COPY` that names no column gives them all.
+                let row = if columns.is_empty() { b"\n" } else { &row[..] };
+                sum = sum
+                    .wrapping_add(u128::from_be_bytes(*digest(&SHA256, row).as_ref().first_chunk().expect("32 bytes")));
             }
         }
         digests.insert(table.name.clone(), TableDigest { rows, hash: format!("{sum:032x}") });
@@ -121,15 +123,34 @@ pub(crate) async fn digests(session: &Client, tables: &[Table]) -> Result<Digest
     Ok(digests)
 }
 
+/// The digests that a masked copy of these tables will have, of the columns that it keeps.
+pub(super) async fn masked_digests(session: &Client, tables: &[Table], mask: &Mask) -> Result<Digests, Error> {
+    let (emptied, others): (Vec<_>, Vec<_>) =
+        tables.iter().map(|table| mask.kept_part(table)).partition(|table| mask.empties(table));
+    let mut digests = digests(session, &others).await?;
+    digests.extend(emptied.into_iter().map(|table| (table.name, TableDigest { rows: 0, hash: format!("{:032x}", 0) })));
+    Ok(digests)
+}
+
 /// Fails unless a placement that nobody else is using has just the `expected` rows. `session` is its migrator's.
-pub async fn require_same_rows(session: &Client, placement: &Placement, expected: &Digests) -> Result<(), Error> {
+pub async fn require_same_rows(
+    session: &Client,
+    placement: &Placement,
+    origin: &Origin,
+    expected: &Digests,
+) -> Result<(), Error> {
+    let is_hashed = "own.oid IN (SELECT partrelid FROM pg_partitioned_table WHERE partstrat = 'h')";
+    let may_move = if origin.mask.as_ref().is_some_and(|mask| mask.repartitions) { is_hashed } else { HASHED_BY_ID };
     let sql = format!(
         "SELECT own.nspname::text, own.relname::text, leaf.nspname::text, leaf.relname::text
          FROM own, pg_partition_tree(own.oid) JOIN own leaf ON leaf.oid = relid
-         WHERE own.relkind = 'p' AND isleaf AND {HASHED_BY_ID} ORDER BY level DESC"
+         WHERE own.relkind = 'p' AND isleaf AND {may_move} ORDER BY level DESC"
     );
     let moved = relations(session, placement, &sql).await?;
-    let tables = Table::list(session, placement).await?;
+    let mut tables = Table::list(session, placement).await?;
+    if let Some(mask) = &origin.mask {
+        tables = tables.iter().map(|table| mask.kept_part(table)).collect();
+    }
     // So that the owner sees every row. It is rolled back.
     let forced = tables.iter().filter(|table| table.forces_row_security);
     let unforce: String =

@@ -1,6 +1,8 @@
 //! A tenant's properties that are not in a `pg_dump` archive, or cannot be loaded from one as they are: its locale,
 //! settings, privileges and so on.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Locale, Placement};
 use tokio_postgres::Client;
@@ -61,6 +63,17 @@ impl Traits {
             calling_checks: checks(admin, placement, "valid").await?,
             extension_tables: ExtensionTable::read(admin).await?,
         })
+    }
+
+    /// Removes what may hold secrets and can have no rule, and returns a warning about each.
+    pub(super) fn drop_unmaskable(&mut self) -> BTreeSet<String> {
+        let settings = self.settings.extract_if(.., |setting| setting.is_custom_text());
+        let settings = settings.map(|setting| format!("the setting {}", setting.name));
+        let tables = self.extension_tables.drain(..).filter_map(|table| table.describe_rows());
+        settings
+            .chain(tables)
+            .map(|what| format!("the masked copy lacks {what}, since no rule can cover that"))
+            .collect()
     }
 }
 

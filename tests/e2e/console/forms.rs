@@ -213,3 +213,22 @@ async fn tenants_are_imported_searched_and_moved_and_clusters_and_webhooks_are_m
     console.sees("succeeded").await;
     assert_eq!(api(&world, "/tenants/hooli").await["status"], "active");
 }
+
+#[tokio::test]
+async fn a_tenant_is_cloned_with_a_mask_and_a_time_to_live() {
+    let (inbox, store) = (Inbox::start().await, tempfile::tempdir().unwrap());
+    let world = setup(&inbox, &store).with_tenants().await;
+    let console = Console::start(&world).await;
+    console.open("/tenants/acme/settings").await;
+    console.act("Clone", &[("as", "staging"), ("", "mask"), ("", "86400")], "notes.body (text) has no rule").await;
+    console.audit("console-clone").await;
+    world.sql("acme --owner", "COMMENT ON COLUMN notes.body IS '@mask text'").await;
+    console.send_form("Clone", &[]).await;
+    console.sees("masked copy").await;
+    assert!(api(&world, "/tenants/staging").await["expiresAt"].is_string());
+
+    console.press("Domains and settings").await;
+    console.sees("This copy is purged at").await;
+    console.audit("console-masked-copy").await;
+    console.act("Change the time", &[], "This copy stays until it is deleted").await;
+}

@@ -20,7 +20,7 @@ const WRITERS: &[(&str, &str)] = &[
     ("budget_leases", "fleet/src/leases"),
     ("drift_patterns", "fleet/src/drift_patterns"),
     ("leftovers", "fleet/src/leftovers"),
-    ("tenant_origins", "fleet/src/origins"),
+    ("tenant_origins masked_copies", "fleet/src/origins"),
     ("placement_history dropped_storage", "fleet/src/history"),
     ("placements hosts", "fleet/src/placements"),
     ("platform", "fleet/src/platform"),

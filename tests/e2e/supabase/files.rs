@@ -99,6 +99,7 @@ macro_rules! on_both_stores {
 }
 
 mod copies;
+mod masked;
 mod moments;
 mod regions;
 mod removal;

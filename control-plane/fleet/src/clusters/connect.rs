@@ -23,7 +23,17 @@ impl LeaseGuard for Reserved {
 
 /// Reserves one connection of a cluster's budget, for a read-only request that needs no job.
 pub async fn open(fleet: &Fleet, id: ClusterId, session_name: &str) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve(1)).await
+    open_several(fleet, id, session_name, 1).await
+}
+
+/// As [`open`], with this many connections.
+pub async fn open_several(
+    fleet: &Fleet,
+    id: ClusterId,
+    session_name: &str,
+    count: usize,
+) -> Result<tenantry_tenant_schema::Cluster> {
+    open_in(&fleet.catalog, id, session_name, count, fleet.budgets.of(id.into()).reserve(count)).await
 }
 
 /// As [`open`], for work that must not queue behind jobs, such as a request of a tenant's own people. Those with one
@@ -34,7 +44,7 @@ pub async fn open_for(
     subject: impl Into<Uuid>,
     session_name: &str,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    open_in(&fleet.catalog, id, session_name, fleet.budgets.of(id.into()).reserve_interactive(subject.into())).await
+    open_in(&fleet.catalog, id, session_name, 1, fleet.budgets.of(id.into()).reserve_interactive(subject.into())).await
 }
 
 /// As [`open`], for health checks and diagnosis. It does not queue behind jobs, which may be hanging.
@@ -50,9 +60,10 @@ async fn open_in(
     catalog: &Catalog,
     id: ClusterId,
     session_name: &str,
+    count: usize,
     room: impl Future<Output = Reservation>,
 ) -> Result<tenantry_tenant_schema::Cluster> {
-    let login = login_for(catalog, id, 1).await?;
+    let login = login_for(catalog, id, count).await?;
     let room = Reserved { _reservation: room.await };
-    Ok(tenantry_tenant_schema::Cluster::new(login, session_name.to_owned(), 1, Arc::new(room)))
+    Ok(tenantry_tenant_schema::Cluster::new(login, session_name.to_owned(), count, Arc::new(room)))
 }

@@ -11,7 +11,7 @@ mod update;
 pub use add::add;
 pub use choose::{Load, choose, choose_near, prefer};
 use chrono::{DateTime, Utc};
-pub use connect::{open, open_for, open_to_examine};
+pub use connect::{open, open_for, open_several, open_to_examine};
 pub use health::watch;
 pub use removal::{delete, mark_removing};
 use sqlx::{PgExecutor, types::Json};

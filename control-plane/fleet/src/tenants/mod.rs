@@ -4,6 +4,7 @@ mod create;
 mod domains;
 pub mod features;
 mod jobs;
+mod lifetime;
 mod list;
 mod profile;
 mod record;
@@ -13,6 +14,7 @@ mod update;
 pub use create::{insert, provide_storage, register, storage_order, validate};
 pub use domains::{add_domain, remove_domain};
 pub use jobs::{CREATE_TENANT, DELETE_TENANT, PURGE_TENANT, SUSPEND_TENANT, job_on, purge_expired, start_purge};
+pub use lifetime::{change_ttl, expire_after, purge_expired_copies, valid_ttl};
 pub use list::{list, select, with_slugs};
 pub use profile::{Face, Profile, public_profile, valid_labels, valid_name, valid_slug};
 pub use record::TenantRecord;
@@ -38,7 +40,8 @@ macro_rules! select_tenants {
                     t.labels, ARRAY(SELECT name FROM domains WHERE tenant_id = t.id ORDER BY name) AS domains, p.limits, p.failure,
                     coalesce(p.drift <> '{}', false) AS drifted, coalesce(p.line_versions, '{}') AS lines,
                     coalesce(t.state <> 'provisioning' AND p.id IS NOT NULL AND is_behind(p), false) AS behind, t.created_at, t.purge_at, t.kind, t.code, t.logo_url, t.color,
-                    t.settings, t.types, t.features, t.rate_limit, t.rejection
+                    t.settings, t.types, t.features, t.rate_limit, t.rejection, t.lives_until AS expires_at,
+                    EXISTS (SELECT FROM masked_copies WHERE tenant_id = t.id) AS masked_copy
              FROM tenants t LEFT JOIN placements p ON p.id = t.placement_id LEFT JOIN clusters c ON c.id = p.cluster_id ",
             $rest
         )

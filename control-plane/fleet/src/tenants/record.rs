@@ -35,6 +35,11 @@ pub struct TenantRecord {
     /// The tenants that it was cloned or restored from, directly or indirectly.
     #[serde(default)]
     pub origins: Vec<TenantId>,
+    /// It is a masked clone, or a copy of one.
+    #[serde(default)]
+    pub masked_copy: bool,
+    /// When it is purged by itself.
+    pub expires_at: Option<DateTime<Utc>>,
     /// When this record was read.
     pub as_of: DateTime<Utc>,
 }

@@ -91,8 +91,8 @@ pub(super) async fn insert_new(
 /// Puts a tenant back as `Provisioning`, unless it is there. A domain that another tenant has now stays with that.
 pub async fn insert_restored(tx: &mut PgConnection, tenant: &TenantRecord) -> Result<bool> {
     let sql = "WITH tenant AS (
-                       INSERT INTO tenants (id, slug, name, state, suspended, region, labels, pinned, backup_policy, created_at)
-                       VALUES ($1, $2, $3, 'provisioning', $4, $5, $6, $7, $8, $9) ON CONFLICT (id) DO NOTHING RETURNING id),
+                       INSERT INTO tenants (id, slug, name, state, suspended, region, labels, pinned, backup_policy, created_at, lives_until)
+                       VALUES ($1, $2, $3, 'provisioning', $4, $5, $6, $7, $8, $9, $11) ON CONFLICT (id) DO NOTHING RETURNING id),
                    domains AS (INSERT INTO domains SELECT unnest($10::text[]), id FROM tenant ON CONFLICT DO NOTHING)
                    TABLE tenant";
     let insert = sqlx::query(sql)
@@ -105,7 +105,8 @@ pub async fn insert_restored(tx: &mut PgConnection, tenant: &TenantRecord) -> Re
         .bind(tenant.pinned)
         .bind(tenant.backup_policy.as_ref().map(Json))
         .bind(tenant.created_at)
-        .bind(&tenant.domains);
+        .bind(&tenant.domains)
+        .bind(tenant.expires_at);
     Ok(insert.fetch_optional(tx).await?.is_some())
 }
 

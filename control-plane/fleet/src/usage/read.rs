@@ -26,7 +26,8 @@ pub async fn of_tenant(catalog: &Catalog, tenant: &str, recent: Recent) -> Resul
         return Err(Error::invalid("bad_period", format!("days must be from 1 to {MAX_DAYS}")));
     }
     let id = tenants::find(catalog.db(), tenant).await?.id;
-    let sql = "SELECT $2 - ago AS day, coalesce(requests, 0) AS requests, size_bytes, file_bytes
+    let sql = "SELECT $2 - ago AS day, coalesce(requests, 0) AS requests, size_bytes, file_bytes,
+                      EXISTS (SELECT FROM masked_copies WHERE tenant_id = $1) AS masked_copy
                FROM generate_series(0, $3 - 1) ago LEFT JOIN usage u ON tenant_id = $1 AND u.day = $2::date - ago ORDER BY 1";
     Ok(sqlx::query_as(sql).bind(id).bind(Utc::now().date_naive()).bind(days).fetch_all(catalog.db()).await?)
 }
@@ -36,6 +37,7 @@ pub async fn totals(catalog: &Catalog, period: Period, page: PageQuery) -> Resul
     let after = if page.cursor.as_deref() == Some("") { Uuid::nil() } else { page.cursor_or(Uuid::nil())? };
     let sql = "SELECT tenant_id, sum(requests)::bigint AS requests, avg(size_bytes)::bigint AS average_size_bytes, max(size_bytes) AS peak_size_bytes,
                       avg(file_bytes)::bigint AS average_file_bytes, max(file_bytes) AS peak_file_bytes,
+                      EXISTS (SELECT FROM masked_copies m WHERE m.tenant_id = usage.tenant_id) AS masked_copy,
                       coalesce((SELECT slug FROM tenants WHERE id = tenant_id), (array_agg(slug ORDER BY slug IS NULL, day DESC))[1]) AS slug
                FROM usage WHERE tenant_id > $1 AND day BETWEEN $2 AND $3 GROUP BY tenant_id ORDER BY tenant_id LIMIT $4";
     let totals =

@@ -36,7 +36,9 @@ pub async fn export(
     let stored = StoredPlacement::of_tenant(cx.db(), tenant.id)
         .await?
         .ok_or_else(|| Error::not_found("tenant", &tenant.slug))?;
-    let cluster = clusters::open(&cx.fleet, stored.cluster_id, "tenantry export").await?;
+    // The snapshot that holds the rules stays open beside `pg_dump`.
+    let connections = if options.mask && matches!(options.format, ExportFormat::Sql) { 2 } else { 1 };
+    let cluster = clusters::open_several(&cx.fleet, stored.cluster_id, "tenantry export", connections).await?;
     let (pieces, mut written) = mpsc::channel(4);
     let (file_lines, mut files_written) = mpsc::channel(4);
     let cx = cx.clone();
@@ -44,14 +46,14 @@ pub async fn export(
         let placement = stored.placement();
         let source = Source::open(&cluster, &placement).await?;
         let mut held = None;
-        if source.origin.is_supabase() {
+        if source.origin.is_supabase() && !options.mask {
             let hold = Hold::take(cx.db(), tenant.id).await?;
             let admin = cluster.admin_in(placement.database()).await?;
             held = Some((hold, objects::list(&admin).await?.unwrap_or_default()));
         }
         match options.format {
-            ExportFormat::Sql => export::sql(&source, &pieces).await?,
-            ExportFormat::Csv => export::csv(&source, options.exact, &pieces).await?,
+            ExportFormat::Sql => export::sql(&source, options.mask, &pieces).await?,
+            ExportFormat::Csv => export::csv(&source, options.exact, options.mask, &pieces).await?,
         }
         drop((pieces, source));
         drop(cluster);
@@ -61,6 +63,7 @@ pub async fn export(
     let pieces = stream::poll_fn(move |task| written.poll_recv(task)).map(|piece| match piece {
         Piece::File(name) => ExportLine::File(name),
         Piece::Text(text) => ExportLine::Text(text),
+        Piece::Warning(warning) => ExportLine::Warning(warning),
     });
     let file_lines = stream::poll_fn(move |task| files_written.poll_recv(task));
     let end = async {

@@ -8,7 +8,7 @@ use sqlx::{PgConnection, PgExecutor};
 use tenantry_api_types::ids::{BackupId, PlacementId};
 use tenantry_catalog::{Error, Result};
 use tenantry_fleet::{
-    Fleet,
+    Fleet, origins,
     placements::{Position, StoredPlacement},
     tenants::{self, TenantRecord},
 };
@@ -183,7 +183,8 @@ pub(super) async fn read_records(db: impl PgExecutor<'_>, id: Option<TenantId>) 
                       t.id, slug, t.name, suspended, state <> 'ready' AS deleted, c.name AS cluster, t.region, c.region AS cluster_region,
                       to_jsonb(CASE WHEN host_id IS NULL THEN 'database' ELSE 'schema' END) AS isolation, labels, pinned, limits,
                       ARRAY(SELECT name FROM domains WHERE tenant_id = t.id) AS domains, backup_policy, t.created_at, now() AS as_of,
-                      ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = t.id) AS origins
+                      ARRAY(SELECT origin_id FROM tenant_origins WHERE copy_id = t.id) AS origins, lives_until AS expires_at,
+                      EXISTS (SELECT FROM masked_copies WHERE tenant_id = t.id) AS masked_copy
                FROM tenants t JOIN placements p ON p.id = placement_id JOIN clusters c ON c.id = cluster_id
                WHERE t.id = $1 OR ($1 IS NULL AND state IN ('ready', 'deleted'))");
     Ok(sqlx::query_as(sql).bind(id).fetch_all(db).await?)
@@ -195,6 +196,9 @@ pub(super) async fn record_of(db: impl PgExecutor<'_>, id: TenantId) -> Result<T
 
 /// Puts the tenant back in the catalog, with its members and sites but no storage yet.
 pub(super) async fn put_back(tenant: &TenantRecord, tx: &mut PgConnection) -> Result<()> {
+    if tenant.masked_copy {
+        origins::note_masked(tx, tenant.id).await?;
+    }
     if tenants::insert_restored(tx, tenant).await? {
         access_copy::restore_tenant(tx, tenant.id, &tenant.access).await
     } else {

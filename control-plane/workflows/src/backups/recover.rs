@@ -216,6 +216,9 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
     // Including purged tenants, whose backups still hold rows of the tenants that they were copied from.
     for tenant in tenants.values().filter(|tenant| !tenant.origins.is_empty()) {
         origins::note_origins(&mut tx, tenant.id, &tenant.origins).await?;
+        if tenant.masked_copy {
+            origins::note_masked(&mut tx, tenant.id).await?;
+        }
     }
     tx.commit().await?;
 
@@ -270,9 +273,18 @@ async fn start_restore(
     manifest::put_back(&tenant, &mut tx).await?;
     let job = RESTORE.job(&tenant.slug).on(tenant.id).at(cluster).in_background();
     let past = backup_id.map(|backup_id| Past::Backup { backup_id });
-    job.with(Input { past, source_id: None, tenant, cluster, migration: Migration::Tried, wishes: None })
-        .enqueue(&mut tx)
-        .await?;
+    job.with(Input {
+        past,
+        source_id: None,
+        tenant,
+        cluster,
+        migration: Migration::Tried,
+        wishes: None,
+        mask: false,
+        ttl: None,
+    })
+    .enqueue(&mut tx)
+    .await?;
     Ok(tx.commit().await?)
 }
 

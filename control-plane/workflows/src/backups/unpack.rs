@@ -144,7 +144,7 @@ pub(super) async fn fill(
         refill(&session, &placement, &contents.origin, archive).await?;
         session
     };
-    require_same_rows(&session, &placement, &contents.tables).await?;
+    require_same_rows(&session, &placement, &contents.origin, &contents.tables).await?;
     conform(&session, &placement, &contents.origin).await?;
     run.warn(contents.origin.omissions()).await?;
     drop(session);

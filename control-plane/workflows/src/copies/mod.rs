@@ -71,7 +71,12 @@ pub async fn of_tenant(db: &mut PgConnection, tenant: TenantId) -> Result<Vec<Te
     }));
     copies.extend(descendants(&mut *db, tenant).await?.into_iter().map(|copy| TenantCopy {
         kind: CopyKind::Tenant,
-        place: format!("the {}tenant {}, which was made from it", if copy.exists { "" } else { "purged " }, copy.slug),
+        place: format!(
+            "the {}tenant {}, which was {} from it",
+            if copy.exists { "" } else { "purged " },
+            copy.slug,
+            if copy.is_masked { "masked and copied" } else { "made" }
+        ),
         remedy: format!("run `tenantry tenant erase {}`", copy.id),
     }));
     copies.extend(Leftover::of_tenant(&mut *db, tenant).await?.iter().map(Leftover::describe));

@@ -88,7 +88,7 @@ impl<'a> EmptyCopy<'a> {
         let (run, placement) = (self.context.run, self.stored.placement());
         let cluster = run.cluster(self.stored.cluster_id).await?;
         let mut text = String::new();
-        let mut script = Source::open(&cluster, &placement).await?.script().await?.take(MAX_FILE_BYTES as u64 + 1);
+        let mut script = Source::open(&cluster, &placement).await?.script(None).await?.take(MAX_FILE_BYTES as u64 + 1);
         script.read_to_string(&mut text).await.map_err(|error| Stop::Trouble(error.to_string()))?;
         if text.len() > MAX_FILE_BYTES {
             let limit = MAX_FILE_BYTES >> 20;

@@ -28,6 +28,9 @@ pub async fn update(cx: &Context, tenant: &str, change: TenantChange) -> Result<
         }
         tenants::set_rate_limit(&mut *tx, tenant.id, rate).await?;
     }
+    if let Some(seconds) = change.ttl_seconds {
+        tenants::change_ttl(&mut tx, &tenant, seconds).await?;
+    }
     let mut labels = [&tenant.labels[..], &change.add_labels].concat();
     labels.retain(|label| change.remove_labels.iter().all(|removed| !removed.eq_ignore_ascii_case(label)));
     tenants::update_details(

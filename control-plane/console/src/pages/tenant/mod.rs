@@ -1,6 +1,7 @@
 //! A tenant's page, with a file for each of its tabs.
 
 pub mod backups;
+mod copies;
 pub mod features;
 pub mod members;
 pub mod migrations;
@@ -30,7 +31,12 @@ pub fn home(tenant: &Value) -> String {
 
 pub fn badges(tenant: &Value) -> Cell {
     let marks = ["pinned", "drifted"].into_iter().filter(|mark| tenant.is(mark)).map(status);
-    status(tenant.text("status")) + badge("migration failed", Tone::Bad).when(tenant.has("failure")) + marks.collect()
+    let copy = badge(if tenant.is("maskedCopy") { "masked copy" } else { "copy" }, Tone::Plain)
+        .when(tenant.is("maskedCopy") || tenant.has("expiresAt"));
+    status(tenant.text("status"))
+        + copy
+        + badge("migration failed", Tone::Bad).when(tenant.has("failure"))
+        + marks.collect()
 }
 
 fn is_ready(tenant: &Value) -> bool {

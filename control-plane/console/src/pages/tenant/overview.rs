@@ -42,6 +42,7 @@ pub async fn page(visit: &Visit) -> Result<Page> {
         ("Region", text(tenant.text("region"))),
         ("Version", text(tenant.text("version"))),
         ("Connection limit", text(limits.typed("connections"))),
+        ("Expires", time(tenant.text("expiresAt"))),
         ("Data is dropped", time(tenant.text("purgeAt"))),
         ("Direct login", code(format!("tenantry tenant url {}", tenant.text("slug"))).when(super::is_ready(&tenant))),
     ]);

@@ -1,6 +1,6 @@
 //! A tenant's domains, profile and limits, and what moves, stops or removes it.
 
-use super::{super::parts::*, home, is_ready, on, open};
+use super::{super::parts::*, copies, home, is_ready, on, open};
 use crate::{
     cell::{Tone, text},
     pages::clusters,
@@ -48,6 +48,7 @@ pub async fn page(visit: &Visit) -> Result<Page> {
         .card(domains(visit, &tenant))
         .card(Card::new("Profile and branding", "").with(visit.inline(profile)))
         .card(is_ready(&tenant).then(|| Card::new("Limits", "").with(visit.inline(limits))))
+        .card(copies::card(visit, &tenant))
         .card(grave_steps(visit, &tenant).await?))
 }
 

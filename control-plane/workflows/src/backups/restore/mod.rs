@@ -1,5 +1,6 @@
 //! Restoring and cloning. The copy is built beside whatever is live, checked, migrated, and only then switched in.
 
+mod masked;
 mod request;
 
 use std::time::Duration;
@@ -67,6 +68,10 @@ pub struct Input {
     pub(super) migration: Migration,
     /// For a restore in place. The tenant may change before the job starts, so only these are fixed by the request.
     pub(super) wishes: Option<Overrides>,
+    /// For a clone: whether its rows are masked on the way, and how long it stays once it is ready.
+    #[serde(default)]
+    pub(super) mask: bool,
+    pub(super) ttl: Option<Duration>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -112,7 +117,7 @@ pub(super) enum Migration {
 }
 
 async fn copy(run: &Run) -> Result<(), Stop> {
-    let (cx, Input { past, source_id, tenant, cluster, .. }) = (&run.cx, Input::of(run).await?);
+    let (cx, Input { past, source_id, tenant, cluster, mask, .. }) = (&run.cx, Input::of(run).await?);
     // The request has done this already, unless the job is being retried after a rollback.
     let mut tx = run.tx().await?;
     manifest::put_back(&tenant, &mut tx).await?;
@@ -127,7 +132,7 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     };
     match (past, source_id) {
         (Some(past), _) => Box::pin(past.load(run, &target)).await?.restore(run, cluster).await?,
-        (None, Some(id)) => copy_live(run, id, &target).await?,
+        (None, Some(id)) => copy_live(run, id, &target, mask).await?,
         (None, None) => return start_empty(run, &target).await,
     }
     // The query planner has no statistics yet for the loaded rows.
@@ -155,7 +160,7 @@ async fn start_empty(run: &Run, target: &Target) -> Result<(), Stop> {
 }
 
 /// Needs three connections: the snapshot's, `pg_dump`'s and the target's.
-async fn copy_live(run: &Run, source_id: TenantId, target: &Target) -> Result<(), Stop> {
+async fn copy_live(run: &Run, source_id: TenantId, target: &Target, mask: bool) -> Result<(), Stop> {
     let source = StoredPlacement::of_tenant(run.db(), source_id)
         .await?
         .ok_or_else(|| Stop::Failed("the tenant has been purged".into()))?;
@@ -166,8 +171,8 @@ async fn copy_live(run: &Run, source_id: TenantId, target: &Target) -> Result<()
 
     let ends = run.clusters((source.cluster_id, 2), (target.cluster, 1)).await?;
     let reader = Source::open(&ends.from, &placement).await?;
-    let hold = if reader.origin.is_supabase() { Some(Hold::take(run.db(), source_id).await?) } else { None };
-    let snapshot = reader.snapshot().await?;
+    let hold = if reader.origin.is_supabase() && !mask { Some(Hold::take(run.db(), source_id).await?) } else { None };
+    let snapshot = if mask { reader.masked_snapshot().await? } else { reader.snapshot().await? };
     unpack::from_snapshot(run, (source.id, &reader, &snapshot), ends.to(), &stored).await?;
     let Some(_hold) = hold else { return Ok(()) };
     let objects = snapshot.objects().await?;
@@ -228,6 +233,9 @@ async fn put_in_place(
         false => tenants::open(run.tenant(), new.id),
     };
     opening.execute(&mut *tx).await?;
+    if input.ttl.is_some() {
+        tenants::expire_after(run.tenant(), input.ttl).execute(&mut *tx).await?;
+    }
     let status = tenants::replace_storage(tx, run.tenant(), new.id)
         .await?
         .ok_or_else(|| Stop::Failed("the tenant is being purged".into()))?;

@@ -13,7 +13,7 @@ use tenantry_jobs::{Outcome, Stop};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
-use super::{Input, Migration, Overrides, RESTORE};
+use super::{Input, Migration, Overrides, RESTORE, masked};
 use crate::{
     backups::{self, Owner, access_copy, create, manifest, past::Past, retire, unpack},
     context::Context,
@@ -21,6 +21,10 @@ use crate::{
 };
 
 pub async fn restore(cx: &Context, tenant: &str, to: Destination) -> Result<Outcome<Tenant>> {
+    if to.mask || to.ttl_seconds.is_some() {
+        return Err(Error::invalid("bad_destination", "only a clone can be masked, or have a time to live")
+            .help("restore it as a new tenant, and clone that"));
+    }
     let needs_backup = to.at.is_none() && to.from_server.is_none();
     if needs_backup {
         cx.stores.require()?;
@@ -45,7 +49,7 @@ pub async fn restore(cx: &Context, tenant: &str, to: Destination) -> Result<Outc
         (None, _) => {
             let backup = backups::choose(cx.db(), &owner, past.backup_id()).await?;
             let (_, manifest) = unpack::manifest_of(&backup, cx).await.map_err(Stop::into_refusal)?;
-            TenantRecord { deleted: false, ..manifest.tenant }
+            TenantRecord { deleted: false, expires_at: None, ..manifest.tenant }
         }
     };
     let mut outcome = start(cx, record, to, Some(past), None).await?;
@@ -77,7 +81,12 @@ pub async fn clone(cx: &Context, tenant: &str, to: Destination) -> Result<Outcom
     }
     let source = tenants::find(cx.db(), tenant).await?;
     tenants::require_ready(&source)?;
-    start(cx, manifest::record_of(cx.db(), source.id).await?, to, None, Some(source.id)).await
+    let mut record = manifest::record_of(cx.db(), source.id).await?;
+    if to.mask {
+        masked::require_rules(cx, &record).await?;
+        record = masked::record(record);
+    }
+    start(cx, record, to, None, Some(source.id)).await
 }
 
 async fn start(
@@ -87,6 +96,7 @@ async fn start(
     past: Option<Past>,
     source_id: Option<TenantId>,
 ) -> Result<Outcome<Tenant>> {
+    let ttl = to.ttl_seconds.map(tenants::valid_ttl).transpose()?;
     let mut tx = cx.db().begin().await?;
     tenant.isolation = to.isolation.unwrap_or(tenant.isolation);
     let is_new = to.new_slug.is_some();
@@ -113,6 +123,7 @@ async fn start(
             deleted: false,
             pinned: false,
             backup_policy: None,
+            expires_at: None,
             ..tenant
         };
     }
@@ -133,7 +144,7 @@ async fn start(
         .job(&tenant.slug)
         .on(id)
         .at(cluster)
-        .with(Input { past, source_id, tenant, cluster, migration, wishes })
+        .with(Input { past, source_id, tenant, cluster, migration, wishes, mask: to.mask, ttl })
         .enqueue(&mut tx)
         .await?;
     tx.commit().await?;
