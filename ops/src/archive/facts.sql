@@ -17,6 +17,6 @@ SELECT statement_timestamp() AS time, pg_current_snapshot()::text AS snapshot,
             WHEN current_setting('max_wal_senders')::int < 2 THEN 'its max_wal_senders is below 2: raise it'
             WHEN current_setting('max_replication_slots')::int = 0 THEN 'its max_replication_slots is 0: raise it'
             -- Replay would write to the tablespace's path on another machine.
-            WHEN EXISTS (SELECT FROM pg_tablespace WHERE spcname NOT IN ('pg_default', 'pg_global'))
-                THEN 'it has a tablespace of its own, which an archive cannot hold: drop that'
-       END AS obstacle
+            WHEN has_tablespace THEN 'it has a tablespace of its own, which an archive cannot hold: drop that'
+       END AS obstacle, has_tablespace
+FROM (SELECT EXISTS (SELECT FROM pg_tablespace WHERE spcname NOT IN ('pg_default', 'pg_global'))) AS t (has_tablespace)

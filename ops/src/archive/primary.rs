@@ -28,6 +28,7 @@ pub struct Facts {
     pub may_set_limit: bool,
     /// Why it cannot be archived, with the fix.
     pub obstacle: Option<String>,
+    pub has_tablespace: bool,
     snapshot: String,
 }
 
@@ -60,6 +61,7 @@ impl Facts {
             slot_limit: u64::try_from(row.get::<_, i64>("slot_limit")).ok(),
             may_set_limit: row.get("may_set_limit"),
             obstacle: row.get::<_, Option<String>>("obstacle").or(too_large),
+            has_tablespace: row.get("has_tablespace"),
             snapshot: row.get("snapshot"),
         })
     }
@@ -154,12 +156,14 @@ impl Primary {
         };
         let (name, is_temporary) = (literal(&self.slot), self.own_limit.is_some());
         let sql = "SELECT wal_status IS NOT DISTINCT FROM 'lost' OR restart_lsn IS NULL AS is_lost,
-                          coalesce(pg_current_wal_flush_lsn() - restart_lsn, 0)::bigint AS kept
+                          coalesce(pg_current_wal_flush_lsn() - restart_lsn, 0)::bigint AS kept,
+                          coalesce(restart_lsn < (SELECT redo_lsn FROM pg_control_checkpoint()), false) AS holds_back
                    FROM pg_replication_slots WHERE slot_name =";
         let found = row(&self.session, &format!("{sql} {name}")).await?;
         let kept_bytes = found.as_ref().map_or(0, |slot| number(slot, "kept"));
-        let was_given_up =
-            found.as_ref().is_some_and(|slot| slot.get("is_lost")) || (is_temporary && kept_bytes > limit);
+        // The server keeps the WAL since its last checkpoint anyway, and a new slot would start there.
+        let is_over = |slot: &Row| is_temporary && kept_bytes > limit && slot.get("holds_back");
+        let was_given_up = found.as_ref().is_some_and(|slot| slot.get("is_lost") || is_over(slot));
         if was_given_up {
             drop_slot(&self.session, &self.slot).await?;
         }

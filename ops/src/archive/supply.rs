@@ -9,7 +9,7 @@ use crate::Error;
 
 /// The scratch server asks by creating `NAME.wanted`, and is answered with `NAME` or `NAME.none`.
 pub(super) const RESTORE_COMMAND: &str = "rm -f ../wal/%f.none; : > ../wal/%f.wanted; \
-     until [ -e ../wal/%f ]; do [ -e ../wal/%f.none ] && exit 1; sleep 0.005; done; mv ../wal/%f %p";
+     until [ -e ../wal/%f ]; do [ -e ../wal/%f.none ] || [ ! -d ../wal ] && exit 1; sleep 0.005; done; mv ../wal/%f %p";
 const AHEAD_BYTES: u64 = 64 << 20;
 
 /// The stretch of a chain's WAL that one timeline wrote.

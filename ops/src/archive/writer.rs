@@ -1,6 +1,6 @@
 //! Writes one timeline's WAL to a chain: whole segments, and the pieces of the last.
 
-use super::{Chain, Link, Mark};
+use super::{Chain, Link, Mark, chain::Piece};
 use crate::Error;
 
 pub struct Writer {
@@ -14,13 +14,18 @@ pub struct Writer {
     pieces: Vec<String>,
     /// Pieces that the next one makes needless.
     superseded: Vec<String>,
+    /// The piece that ends where this writer goes on.
+    last: Option<Piece>,
 }
 
 impl Writer {
     /// Goes on from `position`. It fetches that segment from its start, so its first piece replaces all earlier ones.
     pub async fn resume(chain: &Chain, timeline: u32, position: u64) -> Result<Self, Error> {
         let own = format!("{timeline:08X}");
-        let pieces = chain.pieces().await?.into_iter().filter(|piece| piece.segment.starts_with(&own));
+        let mut pieces = chain.pieces().await?;
+        pieces.retain(|piece| piece.segment.starts_with(&own));
+        let is_last =
+            |piece: &Piece| chain.position_of(&piece.segment).map(|it| it + piece.to as u64) == Some(position);
         Ok(Self {
             chain: chain.clone(),
             timeline,
@@ -28,8 +33,23 @@ impl Writer {
             wal: Vec::new(),
             in_pieces: 0,
             pieces: Vec::new(),
-            superseded: pieces.map(|piece| piece.key).collect(),
+            superseded: pieces.iter().map(|piece| piece.key.clone()).collect(),
+            last: pieces.into_iter().rfind(is_last),
         })
+    }
+
+    /// Whether the server has other WAL than the store, just before where this writer goes on. One that was put back to
+    /// a snapshot keeps its identifier and its timeline, and may have written past that position again.
+    pub async fn has_diverged(&mut self, link: &mut Link) -> Result<bool, Error> {
+        let Some(piece) = self.last.take() else { return Ok(false) };
+        let stored = match self.chain.get(&piece.key).await {
+            Ok(Some(stored)) => stored,
+            Err(error) if error.is_transient() => return Err(error),
+            // The next piece replaces one that is damaged.
+            _ => return Ok(false),
+        };
+        self.fetch(link, self.start + piece.to as u64).await?;
+        Ok(self.wal.get(piece.from..piece.to) != Some(&stored))
     }
 
     async fn fetch(&mut self, link: &mut Link, until: u64) -> Result<(), Error> {

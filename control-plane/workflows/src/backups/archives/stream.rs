@@ -26,6 +26,7 @@ const ROUND: Duration = Duration::from_secs(2);
 const ROUNDS: usize = 60;
 const RETRY: Duration = Duration::from_secs(1);
 const STORE_TIMEOUT: Duration = Duration::from_secs(20);
+const WENT_BACK: &str = "the cluster was replaced, or went back to an earlier state";
 const SESSION_NAME: &str = "tenantry archive";
 
 /// An archive to stream, with all that the stream depends on.
@@ -68,6 +69,10 @@ pub(super) async fn stream(cx: Arc<Context>, task: Task) {
 
 async fn in_time<T>(work: impl Future<Output = Result<T, Stop>>) -> Result<T, Stop> {
     timeout(STORE_TIMEOUT, work).await.map_err(|_| Stop::Trouble("the store gives no answer".into()))?
+}
+
+async fn resume(chain: &Chain, stored: &StoredChain) -> Result<Writer, Stop> {
+    in_time(async { Ok(Writer::resume(chain, stored.timeline, stored.end_lsn).await?) }).await
 }
 
 impl Stream {
@@ -119,10 +124,14 @@ impl Stream {
                           slot_given_up_at = CASE WHEN $5 THEN now() ELSE slot_given_up_at END WHERE cluster_id = $1";
         let note = sqlx::query(sql).bind(self.task.cluster).bind(slot.kept_bytes.cast_signed());
         self.write(note.bind(slot.limit.cast_signed()).bind(slot.is_temporary).bind(slot.was_given_up)).await?;
-        match &facts.obstacle {
-            Some(obstacle) => Err(Stop::Failed(format!("the cluster cannot be archived, because {obstacle}"))),
-            None => Ok(facts),
+        let Some(obstacle) = &facts.obstacle else { return Ok(facts) };
+        // A primary that has been made read-only may have a successor.
+        self.primary = None;
+        // No replay gets past its creation, even once it has been dropped.
+        if facts.has_tablespace && StoredChain::open(self.cx.db(), self.task.cluster).await?.is_some() {
+            self.end("the cluster had a tablespace of its own", false).await?;
         }
+        Err(Stop::Failed(format!("the cluster cannot be archived, because {obstacle}")))
     }
 
     /// Streams for a while, or takes one step towards that: a new chain, or the next timeline.
@@ -150,7 +159,7 @@ impl Stream {
         let result = match theirs.strip_prefix(&ours[..]).filter(|_| stored.system_id == facts.system_id) {
             Some([]) if facts.flushed >= stored.end_lsn => self.follow(&mut link, &chain, &stored).await,
             Some([fork, ..]) => self.fail_over(&mut link, &chain, &stored, *fork).await,
-            _ => return self.end("the cluster was replaced, or went back to an earlier state", false).await,
+            _ => return self.end(WENT_BACK, false).await,
         };
         match result {
             Err(_) if link.wal_is_gone() => self.end("the cluster removed WAL before it was stored", false).await,
@@ -183,7 +192,7 @@ impl Stream {
         stored: &StoredChain,
         fork: Fork,
     ) -> Result<(), Stop> {
-        let mut writer = Writer::resume(chain, stored.timeline, stored.end_lsn).await?;
+        let mut writer = resume(chain, stored).await?;
         self.store_segments(link, &mut writer, stored, fork.position).await?;
         let history = link.history(fork.child).await?;
         chain.put_history(fork.child, history.clone()).await?;
@@ -191,7 +200,10 @@ impl Stream {
     }
 
     async fn follow(&mut self, link: &mut Link, chain: &Chain, stored: &StoredChain) -> Result<(), Stop> {
-        let mut writer = in_time(async { Ok(Writer::resume(chain, stored.timeline, stored.end_lsn).await?) }).await?;
+        let mut writer = resume(chain, stored).await?;
+        if in_time(async { Ok(writer.has_diverged(link).await?) }).await? {
+            return self.end(WENT_BACK, false).await;
+        }
         for round in 0..ROUNDS {
             let (next, facts) = (Instant::now() + ROUND, self.tend().await?);
             if (&facts.system_id, facts.timeline) != (&stored.system_id, stored.timeline) {
@@ -221,6 +233,8 @@ impl Stream {
     ) -> Result<(), Stop> {
         while let Some(end) = writer.store_segment(link, limit).await? {
             self.record(stored, end, None).await?;
+            // A store that is slower than the cluster makes each round longer than the last.
+            self.tend().await?;
         }
         Ok(())
     }
