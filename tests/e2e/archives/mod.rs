@@ -1,6 +1,13 @@
 //! Clusters' archives, and restores from them to a moment.
 
+mod apart;
+mod damage;
+mod failovers;
+mod ledger;
 mod lifecycle;
+mod moments;
+mod outages;
+mod scratch;
 
 use std::path::PathBuf;
 

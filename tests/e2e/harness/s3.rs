@@ -12,11 +12,12 @@ use axum::{
     Router,
     error_handling::HandleError,
     extract::Request,
-    http::StatusCode,
+    http::{Method, StatusCode},
     middleware::{Next, from_fn},
     response::IntoResponse,
 };
 use s3s::{auth::SimpleAuth, service::S3ServiceBuilder};
+use tokio::sync::watch;
 
 use super::{eventually, free_port, tools, world::http};
 
@@ -26,6 +27,10 @@ pub struct S3 {
     pub folder: tempfile::TempDir,
     /// While set, every part of an upload but the first gets 503.
     pub failing: Arc<AtomicBool>,
+    /// While set, every request gets 503.
+    pub down: Arc<AtomicBool>,
+    /// Requests with this method and this text in their path wait until it changes, and then get 503.
+    pub stalled: watch::Sender<Option<(Method, &'static str)>>,
 }
 
 impl S3 {
@@ -35,14 +40,24 @@ impl S3 {
         let mut builder = S3ServiceBuilder::new(s3s_fs::FileSystem::new(folder.path()).unwrap());
         builder.set_auth(SimpleAuth::from_single("key", "secret"));
         let service = HandleError::new(builder.build(), async |_| StatusCode::INTERNAL_SERVER_ERROR);
-        let is_failing = failing.clone();
+        let (down, stalled) = (Arc::new(AtomicBool::new(false)), watch::Sender::new(None::<(Method, &str)>));
+        let (is_failing, is_down, stalls) = (failing.clone(), down.clone(), stalled.subscribe());
         let outage = from_fn(move |request: Request, next: Next| {
             let fails = is_failing.load(Ordering::SeqCst)
                 && request.uri().query().is_some_and(|query| query.contains("partNumber=2"));
-            async move { if fails { StatusCode::SERVICE_UNAVAILABLE.into_response() } else { next.run(request).await } }
+            let (fails, mut stall) = (fails || is_down.load(Ordering::SeqCst), stalls.clone());
+            let is_meant =
+                |(method, text): &(Method, &str)| request.method() == method && request.uri().path().contains(text);
+            let waits = stall.borrow_and_update().as_ref().is_some_and(is_meant);
+            async move {
+                if waits {
+                    let _ = stall.changed().await;
+                }
+                if fails || waits { StatusCode::SERVICE_UNAVAILABLE.into_response() } else { next.run(request).await }
+            }
         });
         let endpoint = super::serve(Router::new().fallback_service(service).layer(outage)).await;
-        Self { endpoint, folder, failing }
+        Self { endpoint, folder, failing, down, stalled }
     }
 }
 

@@ -283,7 +283,7 @@ impl World {
     }
 
     /// Moves the fleet to where it is noon, so that its nightly backups never fall in a test.
-    async fn put_off_the_night(&self) {
+    pub async fn put_off_the_night(&self) {
         let hour = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() / 3600 % 24;
         self.json(&format!("backup schedule --time-zone Etc/GMT{:+}", hour as i64 - 12)).await;
     }
