@@ -87,6 +87,8 @@ async fn a_tenants_tabs_change_it() {
     assert_eq!(world.json("audit --tenant acme --action create_backup").await[0]["target"], "tenant:acme");
     console.act("Find lost rows", &[], "No row is missing").await;
     console.open("/tenants/acme/backups").await;
+    console.act("Rows lost since a moment", &[("at", "0s ago")], "which has no archive").await;
+    console.open("/tenants/acme/backups").await;
     console.act("Copy a moment", &[("at", "0s ago"), ("as", "copy")], "which has no archive").await;
     console.open("/tenants/acme/backups").await;
     console.act("Restore a copy", &[("as", "copy")], "copy.localhost").await;

@@ -1,4 +1,4 @@
-//! Rows from before a migration, a move or a change of isolation, and from another server.
+//! Rows from before a migration, a move or a change of isolation, and from a moment or another server.
 
 use super::*;
 use crate::commands::tool::Tool;
@@ -75,4 +75,21 @@ async fn rows_come_from_another_server_and_from_before_a_change_of_isolation() {
     let token = text(&world.json("operator add help@staff.test --power backups").await["token"]);
     let arguments = ["backup", "restore", "acme", "--missing-rows", "--yes", "--from-server", &url];
     Ran::of(world.command().env("TENANTRY_TOKEN", token).args(arguments)).await.refused(&["the power all"]);
+}
+
+#[tokio::test]
+async fn rows_that_no_backup_has_come_from_a_moment() {
+    let (world, _store) = start(Setup::default(), "SELECT 1").await;
+    world.postgres.execute("postgres", "ALTER ROLE plain REPLICATION").await;
+    world.json("cluster archive main --keep 7d").await;
+    for slug in ["acme", "globex"] {
+        world.sql(slug, THREE_NOTES).await;
+    }
+    let moment = world.postgres.value("SELECT to_jsonb(clock_timestamp()) #>> '{}'").await;
+    for slug in ["acme", "globex"] {
+        world.sql(slug, "INSERT INTO notes (body) VALUES ('too late'), ('later')").await;
+        world.sql(slug, "DELETE FROM notes WHERE body IN ('b', 'too late')").await;
+        let ran = put_back(&world, &format!("{slug} --at {moment}")).await.ok();
+        assert_eq!((counts(&ran), world.sql(slug, BODIES).await.as_str()), (json!({ "notes": [1, 1] }), "a b c later"));
+    }
 }

@@ -53,8 +53,11 @@ fn moments(visit: &Visit, tenant: &Value) -> Card {
         .about(format!("Restore {slug} to a moment"), "Its data is replaced. What it holds now is backed up first.")
         .ask([moment()])
         .confirm(slug);
+    let title = format!("Put back what {slug} has lost since a moment");
+    let rows = lost_rows(visit, "Rows lost since a moment", title, Some(moment()));
     Card::new("Any moment", "While its cluster has an archive, it can go back to any moment of that archive's window.")
         .action(visit.button(copy))
+        .action(visit.button(rows).when(is_ready(tenant)))
         .action(visit.button(replace).when(is_ready(tenant)))
 }
 
@@ -69,21 +72,26 @@ fn buttons(visit: &Visit, tenant: &Value, backup: &Value) -> Cell {
             .about(format!("Copy {slug} as of {made}"), "The backup becomes a new tenant, and this one stays as it is.")
             .then(Then::Go(home))
             .ask([Field::line("as", "Slug of the copy").required()]),
-        Form::new("Find lost rows", restore_rows(visit), "")
-            .about(
-                format!("Put back what {slug} has lost since {made}"),
-                "Rows whose keys are gone come back, also those that were deleted on purpose. No other row changes.",
-            )
-            .then(Then::Run(|visit, form| Box::pin(put_rows_back(visit, form))))
-            .ask([
-                Field::words("tables", "Only these tables", &[]).hint("Names, apart by spaces."),
-                Field::check("dryRun", "Only show the counts and the conflicts", true),
-            ]),
+        lost_rows(visit, "Find lost rows", format!("Put back what {slug} has lost since {made}"), None),
         Form::new("Restore", restore(), "The backup is restored.")
             .about(format!("Restore {slug} to {made}"), "Its data is replaced. What it holds now is backed up first.")
             .confirm(slug),
     ];
     forms.into_iter().map(|form| visit.button(form.given(json!({ "backup": backup["id"] })))).collect()
+}
+
+fn lost_rows(visit: &Visit, label: &str, title: String, moment: Option<Field>) -> Form {
+    Form::new(label, restore_rows(visit), "")
+        .about(
+            title,
+            "Rows whose keys are gone come back, also those that were deleted on purpose. No other row changes.",
+        )
+        .then(Then::Run(|visit, form| Box::pin(put_rows_back(visit, form))))
+        .ask(moment)
+        .ask([
+            Field::words("tables", "Only these tables", &[]).hint("Names, apart by spaces."),
+            Field::check("dryRun", "Only show the counts and the conflicts", true),
+        ])
 }
 
 fn restore_rows(visit: &Visit) -> Call {
