@@ -16,6 +16,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from checks import BrokenError
+from measure_archive import archive, moment
 from measure_backup import backup
 from measure_bodies import bodies
 from measure_clients import clients
@@ -25,6 +26,7 @@ from measure_fleet import drift, large_rollout, memory, rollout
 from measure_gateway import gateway
 from measure_growth import growth
 from measure_import import import_tenants
+from measure_mask import mask
 from measure_members import members
 from measure_move import move
 from measure_onboarding import onboarding
@@ -61,6 +63,9 @@ MEASUREMENTS: dict[str, Callable[[Options], list[Row]]] = {
     "supabase": supabase,
     "split": split,
     "backup": backup,
+    "archive": archive,
+    "moment": moment,
+    "mask": mask,
     "move": move,
 }
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR") or Path(__file__).resolve().parents[2] / "target").resolve()
@@ -109,6 +114,7 @@ def require_space(options: Options, names: list[str]) -> None:
     """One measurement's data is gone before the next begins, so the largest decides."""
     log, fleet = (300, 100) if options.quick else (2000, options.tenants * 20)
     large_tenant = options.megabytes * 8 if {"backup", "move"} & set(names) else 0
+    large_tenant = options.megabytes * 11 if "moment" in names else large_tenant
     projects = options.tenants * 50 if "supabase" in names else 0
     needed, free = log + max(fleet, large_tenant, projects), shutil.disk_usage(options.scratch).free // 1_000_000
     if free < needed:
