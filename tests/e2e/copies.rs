@@ -172,6 +172,17 @@ async fn every_kind_of_object_survives_every_copy(major: u32, admin: Admin, [mod
     for denied in ["SELECT secret('', 'calm')", "SELECT pin FROM private", "DELETE FROM animals"] {
         assert!(refusal(&*world.session("changed").await, denied).await.contains("permission denied"), "{denied}");
     }
+
+    let refused = world.run("tenant clone acme masked --mask").await.refused(&["has no rule"]).stderr;
+    let rules = refused.lines().filter_map(|line| line.strip_prefix("COMMENT ON")?.rsplit_once("@mask"));
+    world
+        .sql(
+            "acme --owner",
+            &rules.map(|(start, _)| format!("COMMENT ON{start}@mask keep';")).collect::<Vec<_>>().concat(),
+        )
+        .await;
+    world.json("tenant clone acme masked --mask").await;
+    dump("masked").await.assert_same(&dump("acme").await, "a masked clone that keeps every column");
 }
 
 /// Makes the server's new databases as `initdb` would with other options.
@@ -448,6 +459,13 @@ async fn an_extensions_configuration_rows_are_copied() {
     world.back_up("acme").await;
     world.json("backup restore acme --as restored --cluster main").await;
     world.json("tenant clone acme shared --isolation schema").await;
+    world.sql("acme --owner", "COMMENT ON COLUMN notes.body IS '@mask text'").await;
+    assert!(
+        world.run("tenant clone acme masked --mask").await.ok().stderr.contains("lacks the source's rows of units,")
+    );
+    world.json("tenant export acme --mask").await;
+    assert!(!fs::read_to_string(world.home.path().join("acme-export/tenant.sql")).unwrap().contains("stere"));
+    assert_eq!(world.sql("masked", "SELECT string_agg(name, ' ' ORDER BY id) FROM units").await, "metre sample");
     world.json("tenant move acme --to other").await;
     let units = "SELECT string_agg(name, ' ' ORDER BY id) FROM units";
     for (slug, expected) in [("acme", "metre stere"), ("restored", "metre stere"), ("shared", "metre sample stere")] {
