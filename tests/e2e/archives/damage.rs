@@ -61,9 +61,11 @@ async fn a_restore_that_cannot_be_right_fails_and_leaves_the_tenant_as_it_was() 
 
     let segments = archived.objects("wal");
     let [.., earlier, segment] = &segments[..] else { panic!("{segments:?}") };
+    // The stream may have been stopped in the middle of a write.
+    let pieces = archived.objects("tail").into_iter().filter(|path| path.extension() == Some("age".as_ref()));
     let cases: [(Vec<PathBuf>, &PathBuf, &str); 3] = [
         (vec![segment.clone()], earlier, "could not be replayed"),
-        (archived.objects("tail"), earlier, "is damaged"),
+        (pieces.collect(), earlier, "is damaged"),
         (vec![parts[own_number].clone()], &parts[0], "is damaged"),
     ];
     for (paths, other, when_swapped) in cases {

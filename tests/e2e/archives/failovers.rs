@@ -20,8 +20,8 @@ async fn set(postgres: &Postgres, name: &str, value: &str) {
 }
 
 #[tokio::test]
-async fn no_commit_is_missed_when_the_streaming_server_dies_or_freezes_or_the_cluster_restarts() {
-    let (mut archived, _catalog) = Archived::apart(Postgres::start(18, &[SLOT_LIMIT]).await, &[], None).await;
+async fn no_commit_is_missed_when_the_streaming_server_dies_or_freezes_or_a_database_restarts() {
+    let (mut archived, mut catalog) = Archived::apart(Postgres::start(18, &[SLOT_LIMIT]).await, &[], None).await;
     let (mut ledgers, mut moments) = (Ledger::both(&archived, "").await, Vec::new());
     let mut spare = archived.second_server().await;
     for signal in [Signal::SIGKILL, Signal::SIGSTOP] {
@@ -34,7 +34,10 @@ async fn no_commit_is_missed_when_the_streaming_server_dies_or_freezes_or_the_cl
         archived.caught_up().await;
         if signal == Signal::SIGKILL { spare.start().await } else { spare.signal(Signal::SIGCONT) }
     }
+    catalog.stop();
     moments.push(ledgers[0].moment().await);
+    catalog.restart(&[]);
+    eventually("the catalog is back", async || archived.run("cluster archive main").await.code == Some(0)).await;
     archived.caught_up().await;
 
     for is_clean in [true, false] {

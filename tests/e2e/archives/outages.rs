@@ -64,6 +64,11 @@ async fn a_temporary_slot_bridges_an_outage_of_the_store_up_to_its_limit() {
 async fn outages_of_the_store(postgres: Postgres, is_temporary: bool) {
     let s3 = S3::start().await;
     let (archived, _catalog) = Archived::apart(postgres, &[], Some(&s3)).await;
+    if is_temporary {
+        // The next slot starts at the last checkpoint, further back than its limit, and yet holds nothing back.
+        fill_segments(&archived.postgres, 7).await;
+        archived.caught_up().await;
+    }
     assert_eq!(archived.json("cluster archive main --slot-limit 96MB").await["slotIsTemporary"], is_temporary);
     eventually("the limit holds", async || archived.archive().await["slotLimitBytes"] == 96 << 20).await;
     archived.caught_up().await;
