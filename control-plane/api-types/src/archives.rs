@@ -52,6 +52,24 @@ pub struct Archive {
     pub slot_given_up_at: Option<DateTime<Utc>>,
     /// Why the WAL last broke off, while that gap is within the time that is kept.
     pub gap_cause: Option<String>,
+    /// How far the store is behind the cluster. Null once it is turned off.
+    pub lag_seconds: Option<i64>,
+    /// The slot has passed its limit within the last hour, or the store has not caught up since it did.
+    pub slot_is_given_up: bool,
+    /// Why the base backup that is due has failed.
+    pub base_error: Option<String>,
+    /// A base backup is late by its interval, or by an hour if that is more.
+    pub base_is_overdue: bool,
+    /// The bytes that a restore of its largest database unpacks, by the last base backup.
+    pub largest_restore_bytes: Option<i64>,
+    /// When its last trial restore ended, whose that was, how long it took, and why it failed.
+    pub tried_at: Option<DateTime<Utc>>,
+    pub tried_tenant: Option<String>,
+    pub trial_milliseconds: Option<i64>,
+    pub trial_error: Option<String>,
+    /// What is wrong with it, faults first.
+    #[cfg_attr(feature = "sqlx", sqlx(skip))]
+    pub problems: Vec<ArchiveProblem>,
     #[serde(default)]
     #[cfg_attr(feature = "sqlx", sqlx(skip))]
     pub warnings: Vec<String>,
@@ -60,8 +78,47 @@ pub struct Archive {
 impl Archive {
     /// What is left of it once it is turned off, if it held nothing.
     pub fn turned_off(self) -> Self {
-        Self { archiving: false, streamed_by: None, trouble: None, slot_bytes: None, ..self }
+        Self {
+            archiving: false,
+            streamed_by: None,
+            trouble: None,
+            slot_bytes: None,
+            lag_seconds: None,
+            problems: Vec::new(),
+            ..self
+        }
     }
+
+    /// The first reason not to rely on it.
+    pub fn fault(&self) -> Option<&str> {
+        self.problems.iter().find(|problem| problem.is_fault).map(|problem| problem.message.as_str())
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ArchiveProblem {
+    /// Otherwise it is a warning.
+    pub is_fault: bool,
+    pub message: String,
+    pub fix: String,
+}
+
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct TrialRequest {
+    /// The moment, in RFC 3339 or as `10m ago`.
+    pub at: String,
+}
+
+/// A trial restore that has passed.
+#[derive(Serialize, Deserialize, ToSchema)]
+pub struct Trial {
+    pub slug: String,
+    /// The cluster whose archive was replayed.
+    pub cluster: String,
+    pub at: DateTime<Utc>,
+    pub milliseconds: i64,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use tenantry_tenant_schema::{Isolation, Secret, TenantId};
 use utoipa::ToSchema;
 
-use crate::{choice::Choice, ids::BackupId};
+use crate::{archives::Window, choice::Choice, ids::BackupId, words::counted};
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[cfg_attr(feature = "sqlx", derive(sqlx::FromRow))]
@@ -62,6 +62,10 @@ pub struct BackupStatus {
     /// A time of its schedule has passed with no backup, by an hour or by the schedule's interval if that is less.
     #[cfg_attr(feature = "sqlx", sqlx(skip))]
     pub overdue: bool,
+    /// The stretches of time that it can be restored to, from the archives of the clusters where it has lived.
+    #[serde(default)]
+    #[cfg_attr(feature = "sqlx", sqlx(skip))]
+    pub windows: Vec<Window>,
     #[serde(skip)]
     pub created_at: DateTime<Utc>,
     #[serde(skip)]
@@ -183,9 +187,22 @@ pub struct StoreView {
     /// The regions whose new backups go there. A former store has none, and is not the main one.
     pub regions: Vec<String>,
     pub backups: i64,
+    /// The clusters whose archives it holds, in whole or in part.
+    #[serde(default)]
+    pub archives: i64,
     /// The running servers that have it in their settings.
     pub named_by: Vec<String>,
     pub reached_by: Vec<String>,
+}
+
+impl StoreView {
+    /// Such as "3 backups and 1 archive".
+    pub fn contents(&self) -> String {
+        match self.archives {
+            0 => counted(self.backups, "backup"),
+            archives => format!("{} and {}", counted(self.backups, "backup"), counted(archives, "archive")),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, ToSchema)]

@@ -18,6 +18,13 @@ CREATE TABLE archives (
     slot_limit bigint,
     slot_is_temporary boolean NOT NULL DEFAULT false,
     slot_given_up_at timestamptz,
+    -- When the schedule last started a trial restore.
+    trial_queued_at timestamptz NOT NULL DEFAULT '-infinity',
+    -- The last trial that has ended: whose, how long it took, and why it failed.
+    tried_at timestamptz,
+    tried_tenant uuid,
+    trial_milliseconds bigint,
+    trial_error text,
     created_at timestamptz NOT NULL DEFAULT now()
 );
 CREATE TRIGGER audit AFTER INSERT OR UPDATE ON archives
@@ -56,6 +63,7 @@ CREATE TABLE archive_spans (
     -- The store has a commit of this time or later, and nothing else committed between then and `ends_at`.
     marked_at timestamptz,
     ends_at timestamptz NOT NULL,
+    created_at timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (chain_id, timeline)
 );
 
@@ -68,6 +76,8 @@ CREATE TABLE archive_bases (
     -- The first moment that it can be restored to, by the cluster's clock.
     finished_at timestamptz NOT NULL,
     size bigint NOT NULL,
+    -- What a restore of its largest database unpacks, in bytes.
+    largest_restore bigint NOT NULL,
     created_at timestamptz NOT NULL DEFAULT now()
 );
 
@@ -122,3 +132,6 @@ FROM archive_chains c JOIN archives a USING (cluster_id), LATERAL (
 ) AS newest
 WHERE c.ended_because IS NULL AND NOT a.stopping
   AND coalesce(newest.created_at, '-infinity') < now() - coalesce(a.base_interval, least(a.keep, '1 day'));
+
+-- Finds out whether the catalog's last backup lacks a row.
+CREATE INDEX placement_history_since ON placement_history (since);

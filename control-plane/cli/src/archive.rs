@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use reqwest::Method;
 use tenantry_api_types::{
-    archives::{Archive, ArchiveChange, Window},
+    archives::{Archive, ArchiveChange, Trial, TrialRequest, Window},
     words::{counted, size, time},
 };
 use tenantry_settings::duration;
 
 use crate::{
+    backup_status::proof,
     client::{Answer, Client},
     output::{Failure, Output, fields, progress, tell},
 };
@@ -46,6 +47,10 @@ fn describe(archive: &Archive) -> String {
         format!("keeps {} of at most {}", bytes(kept), bytes(limit))
             + if archive.slot_is_temporary { ", while a server is connected" } else { "" }
     });
+    let trial = match &archive.trial_error {
+        Some(error) => format!("FAILED at {}: {error}", time(archive.tried_at)),
+        None => proof(archive.tried_at, archive.trial_milliseconds),
+    };
     fields([
         ("Cluster", archive.name.clone()),
         ("Archive", state),
@@ -59,6 +64,8 @@ fn describe(archive: &Archive) -> String {
         ),
         ("Last base backup", time(archive.last_base_at)),
         ("Slot", slot.unwrap_or_default()),
+        ("Slot given up", time(archive.slot_given_up_at)),
+        ("Last trial", trial),
     ])
 }
 
@@ -82,5 +89,18 @@ pub async fn run(flags: Flags, client: &Client, output: &Output) -> Result<(), F
     drop(spinner);
     archive.warnings.iter().for_each(|warning| tell("warning", warning, None));
     output.show(&archive, describe);
+    Ok(())
+}
+
+/// `backup verify --at`.
+pub async fn verify(slug: &str, at: String, client: &Client, output: &Output) -> Result<(), Failure> {
+    let spinner = progress("Verifying", None);
+    let trial: Trial =
+        client.job_output(client.post(&["tenants", slug, "verify-moment"], &TrialRequest { at })).await?;
+    drop(spinner);
+    output.show(&trial, |Trial { slug, cluster, at, milliseconds }| {
+        let seconds = *milliseconds as f64 / 1000.0;
+        format!("{slug} restores to {} from the archive of {cluster}, in {seconds:.1} s.", time(*at))
+    });
     Ok(())
 }

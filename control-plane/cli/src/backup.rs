@@ -3,15 +3,17 @@
 use reqwest::Method;
 use serde_json::json;
 use tenantry_api_types::{
-    backups::{Backup, BackupStatus, Destination, PolicyChange, PolicyView, Recovery},
+    backups::{Backup, Destination, PolicyChange, PolicyView, Recovery},
     ids::BackupId,
     jobs::Job,
     missing_rows::RowRestore,
-    words::{counted, some_of, time, word},
+    words::{counted, time, word},
 };
 use tenantry_tenant_schema::{Isolation, Secret};
 
 use crate::{
+    archive,
+    backup_status::{proof, status},
     client::Client,
     flags::flags,
     input::{Confirmation, read_if_dash},
@@ -26,8 +28,14 @@ pub enum Command {
     Create { slug: String },
     /// List a tenant's finished backups, newest first
     List { slug: String },
-    /// Restore a backup into scratch storage, and compare it with its manifest
-    Verify(Which),
+    /// Restore a backup or a moment into scratch storage, and check it
+    Verify {
+        #[command(flatten)]
+        which: Which,
+        /// Replay the cluster's archive to this moment, such as 2026-03-01T14:04:00Z or `10m ago`
+        #[arg(long, value_name = "TIME", conflicts_with = "backup")]
+        at: Option<String>,
+    },
     /// Restore a backup or a moment, in place or as a new tenant
     Restore {
         #[command(flatten)]
@@ -56,7 +64,7 @@ pub enum Command {
         #[command(flatten)]
         change: PolicyChangeFlags,
     },
-    /// Show when each tenant was last backed up and last proved restorable; fail if one is overdue
+    /// Show when each tenant was last backed up and proved restorable, and its window; fail if a backup or an archive is not in order
     Status,
 }
 
@@ -111,7 +119,8 @@ flags! {
 pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(), Failure> {
     let (request, doing) = match command {
         Command::Create { slug } => (client.post(&["tenants", &slug, "backups"], &json!({})), "Backing up"),
-        Command::Verify(Which { slug, backup }) => {
+        Command::Verify { which, at: Some(at) } => return archive::verify(&which.slug, at, client, output).await,
+        Command::Verify { which: Which { slug, backup }, at: None } => {
             (client.post(&["tenants", &slug, "verify"], &json!({ "backup": backup })), "Verifying")
         }
         Command::List { slug } => {
@@ -176,12 +185,6 @@ async fn warn_unless_retired(slug: &str, client: &Client) -> Result<(), Failure>
     Ok(())
 }
 
-fn proof(verified_at: Option<chrono::DateTime<chrono::Utc>>, milliseconds: Option<i64>) -> String {
-    verified_at
-        .map(|at| format!("{}, in {:.1} s", time(at), milliseconds.unwrap_or(0) as f64 / 1000.0))
-        .unwrap_or_default()
-}
-
 fn list(backups: &[Backup]) -> String {
     let row = |backup: &Backup| {
         let bytes = |count: i64| indicatif::DecimalBytes(count.cast_unsigned()).to_string();
@@ -224,37 +227,6 @@ async fn schedule(
         fields([("schedule", schedule), ("next", time(*next_at)), ("kept", kept)])
     });
     Ok(())
-}
-
-async fn status(client: &Client, output: &Output) -> Result<(), Failure> {
-    let tenants: Vec<BackupStatus> = client.data(client.get(&["backup-status"])).await?;
-    let state = |tenant: &BackupStatus| match (&tenant.verify_error, tenant.overdue) {
-        (Some(error), _) => format!("FAILED: {error}"),
-        (None, true) => "OVERDUE".to_owned(),
-        (None, false) => if tenant.last_backup_at.is_some() { "ok" } else { "not due yet" }.to_owned(),
-    };
-    let row = |tenant: &BackupStatus| {
-        [
-            word(&tenant.slug),
-            time(tenant.last_backup_at),
-            proof(tenant.verified_at, tenant.verify_milliseconds),
-            state(tenant),
-        ]
-    };
-    output.show(&tenants, |tenants| table(["SLUG", "LAST BACKUP", "LAST PROVED", "STATE"], tenants.iter().map(row)));
-    let bad: Vec<_> = tenants
-        .iter()
-        .filter(|tenant| tenant.overdue || tenant.verify_error.is_some())
-        .map(|tenant| tenant.slug.as_str())
-        .collect();
-    match bad.len() {
-        0 => Ok(()),
-        total => Err(Failure::new(
-            "overdue",
-            format!("overdue, or the last backup does not restore: {}", some_of(bad, total)),
-        )
-        .help("`tenantry job list --status failed` has the causes")),
-    }
 }
 
 pub async fn recover(confirmation: &Confirmation, client: &Client, output: &Output) -> Result<(), Failure> {

@@ -9,6 +9,7 @@ mod archive;
 mod audit;
 mod auth;
 mod backup;
+mod backup_status;
 mod client;
 mod cluster;
 mod command;

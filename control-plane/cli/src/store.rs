@@ -1,10 +1,7 @@
 //! `store`: lists and forgets backup stores.
 
 use serde_json::json;
-use tenantry_api_types::{
-    backups::StoreView,
-    words::{counted, word},
-};
+use tenantry_api_types::{backups::StoreView, words::word};
 
 use crate::{
     client::Client,
@@ -16,7 +13,7 @@ use crate::{
 pub enum Command {
     /// List the stores that the fleet uses or has used, and the servers that reach each
     List,
-    /// Forget a store that no server's settings name any more, and the backups in it; its files stay
+    /// Forget a store that no server's settings name any more, and the backups and archives in it; its files stay
     Forget {
         /// As `tenantry store list` shows it
         url: String,
@@ -30,11 +27,11 @@ fn describe(stores: &[StoreView]) -> String {
         let uses: Vec<_> =
             store.main.then_some("main").into_iter().chain(store.regions.iter().map(String::as_str)).collect();
         let uses = if uses.is_empty() { "former".to_owned() } else { uses.join(" ") };
-        [word(&store.url), uses, word(&store.backups), store.reached_by.join(" ")]
+        [word(&store.url), uses, word(&store.backups), word(&store.archives), store.reached_by.join(" ")]
     };
     match stores {
         [] => "No stores. Set TENANTRY_BACKUP_URL.".into(),
-        _ => table(["URL", "USE", "BACKUPS", "REACHED BY"], stores.iter().map(row)),
+        _ => table(["URL", "USE", "BACKUPS", "ARCHIVES", "REACHED BY"], stores.iter().map(row)),
     }
 }
 
@@ -42,14 +39,11 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
     match command {
         Command::List => output.show(&client.data::<Vec<StoreView>>(client.get(&["stores"])).await?[..], describe),
         Command::Forget { url, confirmation } => {
-            confirmation.ask("forget this store and the backups in it, and leave its files there", "forget")?;
+            confirmation
+                .ask("forget this store and the backups and archives in it, and leave its files there", "forget")?;
             let store: StoreView = client.data(client.post(&["stores", "forget"], &json!({ "url": url }))).await?;
             output.show(&store, |store| {
-                format!(
-                    "Forgot {} and {} in it. Its files are still there.",
-                    store.url,
-                    counted(store.backups, "backup")
-                )
+                format!("Forgot {} and {} in it. Its files are still there.", store.url, store.contents())
             });
         }
     }

@@ -1,11 +1,13 @@
 //! Where each tenant has lived, and how far it was migrated at the time. Triggers add the rows.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use chrono::{DateTime, Utc};
-use sqlx::{PgConnection, PgExecutor};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::words::time;
-use tenantry_catalog::{Error, Result};
+use tenantry_catalog::{Error, Result, Table, table};
 use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
@@ -85,4 +87,56 @@ pub async fn forget_old(tx: &mut PgConnection) -> Result<()> {
                    SELECT FROM placement_history WHERE tenant_id = h.tenant_id AND id > h.id AND since < (TABLE cutoff)))";
     sqlx::query(sql).bind(KEEP).execute(tx).await?;
     Ok(())
+}
+
+/// The part of the catalog's backup that a restore from an archive needs. Releases are named by their checksums, since
+/// a recovery gives them new ids.
+#[derive(Default, Serialize, Deserialize)]
+pub struct HistoryCopy {
+    periods: Vec<Value>,
+    dropped: Vec<Value>,
+}
+
+const DROPPED: Table = table!("dropped_storage");
+
+impl HistoryCopy {
+    pub async fn take(tx: &mut PgConnection) -> Result<Self> {
+        let sql = "SELECT to_jsonb(h) || jsonb_build_object('release', (SELECT checksum FROM releases WHERE id = release_id),
+                                                            'base_release', (SELECT checksum FROM releases WHERE id = base_release_id))
+                   FROM (SELECT *, lead(since, 1, 'infinity') OVER (PARTITION BY tenant_id ORDER BY id) AS until
+                         FROM placement_history WHERE EXISTS (TABLE archive_spans)) AS h
+                   WHERE until >= (SELECT min(starts_at) FROM archive_spans)";
+        let periods: Vec<Value> = sqlx::query_scalar(sql).fetch_all(&mut *tx).await?;
+        let dropped = if periods.is_empty() { Vec::new() } else { DROPPED.rows(tx).await? };
+        Ok(Self { periods, dropped })
+    }
+
+    /// The checksums of the releases that it names.
+    pub fn releases(&self) -> BTreeSet<&str> {
+        self.periods.iter().flat_map(|row| [&row["release"], &row["base_release"]]).filter_map(Value::as_str).collect()
+    }
+
+    /// Call it once the archives and the releases are back, and before any tenant is. It leaves out the tenants of
+    /// `without`, and those whose release is missing: a history with a hole would lead to the wrong storage.
+    pub async fn restore(&self, tx: &mut PgConnection, without: &[TenantId]) -> Result<()> {
+        let sql = "WITH copied AS (
+                       SELECT h.*, r.id AS new_release, b.id AS new_base,
+                              (h.release_id IS NULL) = (r.id IS NULL) AND (h.base_release_id IS NULL) = (b.id IS NULL) AS is_whole
+                       FROM jsonb_array_elements($1) AS j CROSS JOIN jsonb_populate_record(NULL::placement_history, j) AS h
+                       LEFT JOIN releases r ON r.checksum = j->>'release' LEFT JOIN releases b ON b.checksum = j->>'base_release')
+                   INSERT INTO placement_history (tenant_id, since, slug, region, placement_id, cluster_id, cluster, host_id, schema_name,
+                       adopted_database, borrowed_schemas, release_id, applied, maybe_applied, complete, base_release_id, unfinished_lines)
+                   SELECT tenant_id, since, slug, region, placement_id, cluster_id, cluster, host_id, schema_name,
+                       adopted_database, borrowed_schemas, new_release, applied, maybe_applied, complete, new_base, unfinished_lines
+                   FROM copied WHERE tenant_id NOT IN (SELECT unnest($2::uuid[]) UNION SELECT tenant_id FROM erasures
+                                                       UNION SELECT tenant_id FROM copied WHERE NOT is_whole)
+                   ORDER BY id";
+        sqlx::query(sql).bind(Json(&self.periods)).bind(without).execute(&mut *tx).await?;
+        // An erasure then names the lost clusters' archives among the places that still hold a tenant's rows.
+        let sql = "INSERT INTO dropped_storage SELECT tenant_id, cluster_id, slug
+                   FROM jsonb_to_recordset($1) AS h (tenant_id uuid, cluster_id uuid, slug text, until timestamptz)
+                   WHERE cluster_id IS NOT NULL AND until = 'infinity' ON CONFLICT DO NOTHING";
+        sqlx::query(sql).bind(Json(&self.periods)).execute(&mut *tx).await?;
+        DROPPED.restore(tx, &self.dropped).await
+    }
 }

@@ -163,7 +163,7 @@ pub struct Settings {
     /// Tenants' scheduled backups are spread over this time, or over half their interval if that is less
     #[arg(long, env = "TENANTRY_BACKUP_SPREAD", default_value = "1h", value_name = "TIME", value_parser = duration)]
     pub backup_spread: Duration,
-    /// How often a tenant's scheduled backup is proved to restore; 0 is never
+    /// How often a tenant's scheduled backup, and a cluster's archive, is proved to restore; 0 is never
     #[arg(long, env = "TENANTRY_VERIFY_INTERVAL", default_value = "7d", value_name = "TIME", value_parser = duration)]
     pub verify_interval: Duration,
     /// Where a restore to a moment replays an archive [default: the system's folder for temporary files]

@@ -6,11 +6,14 @@ use metrics::{describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 use parking_lot::Mutex;
 use sqlx::FromRow;
-use tenantry_api_types::{choice::Choice, tenants::TenantStatus, words::word};
+use tenantry_api_types::{archives::Archive, choice::Choice, tenants::TenantStatus, words::word};
 use tenantry_catalog::Result;
 use tokio::time::{Instant, timeout};
 
-use crate::{backups::BackupSummary, context::Context};
+use crate::{
+    backups::{BackupSummary, archives},
+    context::Context,
+};
 
 /// How long a scrape waits for a new reading before it takes the one before.
 const SCRAPE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -90,6 +93,7 @@ async fn read(cx: &Context) -> Result<Reading> {
                FROM clusters c";
     let clusters: Vec<Cluster> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
     let overdue = if cx.stores.are_set() { BackupSummary::read(cx).await?.overdue } else { 0 };
+    let archives = archives::list(cx.db()).await?;
 
     // A recorder of its own, so that nothing of an earlier reading is left.
     let recorder = PrometheusBuilder::new().build_recorder();
@@ -126,6 +130,38 @@ async fn read(cx: &Context) -> Result<Reading> {
             set("tenantry_cluster_connection_budget", "The most connections of all processes", label, budget);
             set("tenantry_cluster_connections_leased", "The part of the budget that is leased", label, cluster.leased);
         }
+        for archive in archives.iter().filter(|archive| archive.archiving) {
+            for (name, help, value) in of_archive(archive) {
+                value.into_iter().for_each(|value| set(name, help, Some(("cluster", &archive.name)), value));
+            }
+        }
     });
     Ok(Reading { text: recorder.handle().render(), cluster_ids: clusters.into_iter().map(|one| one.id).collect() })
+}
+
+/// Each gauge's name, its help, and its value if it has one yet.
+fn of_archive(archive: &Archive) -> [(&'static str, &'static str, Option<i64>); 11] {
+    let start = archive.windows.first().map(|window| window.from.timestamp());
+    let end = archive.windows.last().map(|window| window.to.timestamp());
+    let gaps = archive.windows.len().saturating_sub(1) as i64;
+    let base_fails = archive.base_error.is_some() || archive.base_is_overdue;
+    let base_at = archive.last_base_at.map(|time| time.timestamp());
+    let tried_at = archive.tried_at.map(|time| time.timestamp());
+    [
+        ("tenantry_archive_window_start_seconds", "The first moment that can be restored", start),
+        ("tenantry_archive_window_end_seconds", "The last moment that can be restored", end),
+        ("tenantry_archive_gaps", "Gaps between those two", Some(gaps)),
+        ("tenantry_archive_lag_seconds", "How far the store is behind the cluster", archive.lag_seconds),
+        ("tenantry_archive_slot_bytes", "The WAL that the cluster keeps for the archive", archive.slot_bytes),
+        ("tenantry_archive_slot_limit_bytes", "The most that it will keep", archive.slot_limit_bytes),
+        (
+            "tenantry_archive_slot_given_up",
+            "1 if the slot has lately passed its limit",
+            Some(archive.slot_is_given_up.into()),
+        ),
+        ("tenantry_archive_last_base_seconds", "When the last base backup ended", base_at),
+        ("tenantry_archive_base_failing", "1 if a base backup has failed or is overdue", Some(base_fails.into())),
+        ("tenantry_archive_last_trial_seconds", "When the last trial restore ended", tried_at),
+        ("tenantry_archive_trial_failed", "1 if it failed", Some(archive.trial_error.is_some().into())),
+    ]
 }

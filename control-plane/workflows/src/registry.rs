@@ -10,6 +10,7 @@ pub static ALL: &[&Definition<Run>] = &[
     &backups::archives::BASE_BACKUP.definition,
     &backups::archives::PRUNE.definition,
     &backups::archives::STOP.definition,
+    &backups::archives::TRIAL.definition,
     &backups::BACK_UP.definition,
     &backups::BACK_UP_CATALOG.definition,
     &backups::ERASE.definition,

@@ -41,7 +41,7 @@ const CHORES: [(&str, Chore); 10] = [
     ("sweep", |_, tx| Box::pin(expiry::sweep(tx))),
     ("prune audit log", |cx, tx| Box::pin(audit::prune(tx, cx.settings.access.audit_retention))),
     ("back up", |cx, tx| Box::pin(backups::start_due(cx, tx))),
-    ("archive", |_, tx| Box::pin(backups::archives::start_due(tx))),
+    ("archive", |cx, tx| Box::pin(backups::archives::start_due(tx, cx.settings.verify_interval))),
     ("check drift", |cx, tx| Box::pin(check_drift(&cx.settings, tx))),
     ("sweep files", |_, tx| Box::pin(files::start_due(tx))),
     ("forget", |_, tx| Box::pin(forget_old(tx))),

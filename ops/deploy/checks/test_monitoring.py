@@ -49,6 +49,7 @@ class Scraped(unittest.TestCase):
         flags = [f"--migrations={migrations}", "--connection-limit=2", "--connection-wait=200ms"]
         certificate, key = make_wildcard(home)
         tenantry = cls.enterClassContext(platform(*flags, f"--tls-cert={certificate}", f"--tls-key={key}"))
+        tenantry.cli("cluster", "archive", tenantry.cli("cluster", "list")[0]["name"], "--keep=1h")
 
         # Some series start only with the trouble that they count: a request with no connection, and a failed job.
         acme = tenantry.bearer("acme") | {"Host": "acme.example.com"}

@@ -65,7 +65,7 @@ services:
       AWS_SECRET_ACCESS_KEY:
     ports: ["127.0.0.1:7400:7400"]
     networks: [data, edge]
-    volumes: ["backups:/var/backups/tenantry"]
+    volumes: ["backups:/var/backups/tenantry", "scratch:/var/cache/tenantry"]
 
   caddy:
     image: caddy:2
@@ -111,3 +111,4 @@ volumes:
   catalog:
   certificates:
   cluster:
+  scratch:

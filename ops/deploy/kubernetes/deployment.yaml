@@ -67,6 +67,10 @@ spec:
           volumeMounts:
             # For the root certificates that pg_dump is given. Backups pass through no file.
             - { name: tmp, mountPath: /tmp }
+            # For replaying an archive. It needs room for the largest database and its WAL.
+            - { name: scratch, mountPath: /var/cache/tenantry }
       volumes:
         - name: tmp
           emptyDir: { medium: Memory, sizeLimit: 16Mi }
+        - name: scratch
+          emptyDir: {}

@@ -295,3 +295,44 @@ tests:
             exp_annotations:
               summary: Many sign-ins are past their limit
               runbook: docs/runbooks.md#tenantrysigninsrefused
+
+  - name: An archive is in order for ten minutes, and then is not
+    interval: 1m
+    input_series:
+      - { series: 'tenantry_archive_lag_seconds{instance="a", cluster="eu1"}', values: 2x9 62+60x50 }
+      - { series: 'tenantry_archive_slot_given_up{instance="a", cluster="eu1"}', values: 0x9 1x50 }
+      - { series: 'tenantry_archive_base_failing{instance="a", cluster="eu1"}', values: 0x9 1x50 }
+      - { series: 'tenantry_archive_trial_failed{instance="a", cluster="eu1"}', values: 0x9 1x50 }
+    alert_rule_test:
+      - { alertname: TenantryArchiveBehind, eval_time: 13m, exp_alerts: [] }
+      - alertname: TenantryArchiveBehind
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: { severity: critical, cluster: eu1 }
+            exp_annotations:
+              summary: The archive of eu1 is behind
+              runbook: docs/runbooks.md#tenantryarchivebehind
+      - { alertname: TenantryArchiveSlotGivenUp, eval_time: 9m, exp_alerts: [] }
+      - alertname: TenantryArchiveSlotGivenUp
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { severity: critical, cluster: eu1 }
+            exp_annotations:
+              summary: The archive of eu1 has given up its slot
+              runbook: docs/runbooks.md#tenantryarchiveslotgivenup
+      - { alertname: TenantryArchiveBaseFailing, eval_time: 35m, exp_alerts: [] }
+      - alertname: TenantryArchiveBaseFailing
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: { severity: warning, cluster: eu1 }
+            exp_annotations:
+              summary: The archive of eu1 gets no new base backup
+              runbook: docs/runbooks.md#tenantryarchivebasefailing
+      - { alertname: TenantryArchiveTrialFailed, eval_time: 9m, exp_alerts: [] }
+      - alertname: TenantryArchiveTrialFailed
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: { severity: critical, cluster: eu1 }
+            exp_annotations:
+              summary: A trial restore from the archive of eu1 has failed
+              runbook: docs/runbooks.md#tenantryarchivetrialfailed

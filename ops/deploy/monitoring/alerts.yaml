@@ -127,6 +127,38 @@ groups:
           summary: "Tenants whose schema has drifted: {{ $value }}"
           runbook: docs/runbooks.md#tenantrytenantsdrifted
 
+  - name: tenantry-archives
+    rules:
+      - alert: TenantryArchiveBehind
+        expr: max by (cluster) (tenantry_archive_lag_seconds) > 120
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: The archive of {{ $labels.cluster }} is behind
+          runbook: docs/runbooks.md#tenantryarchivebehind
+
+      - alert: TenantryArchiveSlotGivenUp
+        expr: max by (cluster) (tenantry_archive_slot_given_up) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: The archive of {{ $labels.cluster }} has given up its slot
+          runbook: docs/runbooks.md#tenantryarchiveslotgivenup
+
+      - alert: TenantryArchiveBaseFailing
+        expr: max by (cluster) (tenantry_archive_base_failing) == 1
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: The archive of {{ $labels.cluster }} gets no new base backup
+          runbook: docs/runbooks.md#tenantryarchivebasefailing
+
+      - alert: TenantryArchiveTrialFailed
+        expr: max by (cluster) (tenantry_archive_trial_failed) == 1
+        labels: { severity: critical }
+        annotations:
+          summary: A trial restore from the archive of {{ $labels.cluster }} has failed
+          runbook: docs/runbooks.md#tenantryarchivetrialfailed
+
   - name: tenantry-people
     rules:
       - alert: TenantryMessagesFailing

@@ -65,7 +65,7 @@ impl Chain {
         self.key(&format!("base/{base}/{number:06}.tar.zst.age"))
     }
 
-    fn index_key(&self, base: Uuid) -> String {
+    pub(super) fn index_key(&self, base: Uuid) -> String {
         self.key(&format!("base/{base}/index.json.zst.age"))
     }
 }
@@ -84,6 +84,14 @@ impl BaseIndex {
     /// Its bytes in the store.
     pub fn size(&self) -> u64 {
         self.parts.iter().map(|part| part.stored.size).sum()
+    }
+
+    /// The bytes that a restore of its largest database unpacks.
+    pub fn largest_restore(&self) -> u64 {
+        let mut folders = BTreeMap::<&str, u64>::new();
+        self.parts.iter().for_each(|part| *folders.entry(&part.folder).or_default() += part.bytes);
+        let largest = self.databases.values().filter_map(|folder| folders.get(folder.as_str())).max();
+        largest.into_iter().chain(folders.get("")).sum()
     }
 
     /// Writes `first`, and the entries after it that belong to the same part. Returns the next part's first entry.

@@ -18,6 +18,7 @@ mod link;
 mod primary;
 mod scratch;
 mod supply;
+mod survey;
 mod tar;
 mod writer;
 
@@ -25,6 +26,6 @@ pub use base::{BaseIndex, take_base};
 pub use chain::Chain;
 pub use link::{Fork, Link};
 pub use primary::{DEFAULT_SLOT_LIMIT, Facts, Mark, Primary, Slot, drop_slot};
-pub use scratch::{Replay, Replayed, check_programs, sweep_scratch};
+pub use scratch::{Replay, Replayed, check_programs, check_scratch, sweep_scratch};
 pub use supply::Span;
 pub use writer::Writer;

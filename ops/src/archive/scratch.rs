@@ -139,6 +139,28 @@ pub fn check_programs(major: u32) -> Result<Binaries, Error> {
     Binaries::installed_server(major)
 }
 
+/// Whether a replay that unpacks this much could start under `parent`.
+pub fn check_scratch(parent: &Path, bytes: u64) -> Result<(), Error> {
+    let parent = usable_folder(parent)?;
+    tempfile::tempfile_in(&parent).map_err(unusable(&parent))?;
+    require_room(&parent, bytes)
+}
+
+fn unusable(parent: &Path) -> impl FnOnce(std::io::Error) -> Error + use<> {
+    Error::cannot(format!("use {} (TENANTRY_SCRATCH_DIR)", parent.display()))
+}
+
+fn usable_folder(parent: &Path) -> Result<PathBuf, Error> {
+    let parent = fs::create_dir_all(parent).and_then(|()| parent.canonicalize()).map_err(unusable(parent))?;
+    if parent.as_os_str().len() > MAX_PARENT_BYTES {
+        return Err(Error::Failed(format!(
+            "{} is too long a path for a socket: name one of at most {MAX_PARENT_BYTES} bytes in TENANTRY_SCRATCH_DIR",
+            parent.display()
+        )));
+    }
+    Ok(parent)
+}
+
 fn require_room(folder: &Path, needed: u64) -> Result<(), Error> {
     let room = statvfs(folder).map_err(|errno| Error::cannot(format!("use {}", folder.display()))(errno.into()))?;
     let free = u128::from(room.blocks_available()) * u128::from(room.fragment_size());
@@ -192,14 +214,8 @@ impl Replay<'_> {
     }
 
     fn prepare(&self, parent: &Path, index: &BaseIndex, turn: SemaphorePermit<'static>) -> Result<Scratch, Error> {
-        let unusable = || Error::cannot(format!("use {} (TENANTRY_SCRATCH_DIR)", parent.display()));
-        let parent = fs::create_dir_all(parent).and_then(|()| parent.canonicalize()).map_err(unusable())?;
-        if parent.as_os_str().len() > MAX_PARENT_BYTES {
-            return Err(Error::Failed(format!(
-                "{} is too long a path for a socket: name one of at most {MAX_PARENT_BYTES} bytes in TENANTRY_SCRATCH_DIR",
-                parent.display()
-            )));
-        }
+        let unusable = || unusable(parent);
+        let parent = usable_folder(parent)?;
         sweep_scratch(&parent);
         let bytes = |all: bool| -> u64 {
             index.parts.iter().filter(|part| all || self.needs(index, &part.folder)).map(|part| part.bytes).sum()

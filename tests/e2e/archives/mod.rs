@@ -8,6 +8,8 @@ mod lifecycle;
 mod moments;
 mod outages;
 mod scratch;
+mod recovery;
+mod window;
 
 use std::path::PathBuf;
 
@@ -25,6 +27,12 @@ impl Archived {
     /// With the database tenant `acme` and the schema tenant `globex`. Its admin may replicate, and the cluster `main` is
     /// not archived yet.
     pub async fn before(setup: Setup) -> Self {
+        Self::with_trials(setup, "0").await
+    }
+
+    /// As [`Self::before`], with this time between trial restores.
+    pub async fn with_trials(setup: Setup, interval: &str) -> Self {
+        let setup = setup.with("TENANTRY_VERIFY_INTERVAL", interval);
         let folder = tempfile::tempdir().unwrap();
         let scratch = folder.path().join("scratch").display().to_string();
         let setup = setup.with_store(&folder.path().join("store")).with("TENANTRY_SCRATCH_DIR", &scratch);
@@ -52,6 +60,12 @@ impl Archived {
     pub fn objects(&self, kind: &str) -> Vec<PathBuf> {
         let all = files_in(&self.store().join("archives")).into_iter();
         all.filter(|path| path.iter().any(|part| part == kind)).collect()
+    }
+
+    /// Waits until the gauge `tenantry_archive_NAME` of `main` has this value.
+    pub async fn gauge_becomes(&self, name: &str, value: i64) {
+        let line = format!("tenantry_archive_{name}{{cluster=\"main\"}} {value}\n");
+        crate::harness::eventually(&line, async || self.metrics().await.contains(&line)).await;
     }
 
     pub async fn archive(&self) -> Value {

@@ -132,6 +132,31 @@ async fn a_tenants_tabs_change_it() {
 }
 
 #[tokio::test]
+async fn an_archive_is_started_shown_and_stopped() {
+    let archived = crate::archives::Archived::before(Setup::default()).await;
+    let console = Console::start(&archived).await;
+    console.open("/clusters/main").await;
+    console.act("Start archiving", &[("keepSeconds", "soon")], "from 5s to 366d").await;
+    console.send_form("Start archiving", &[("keepSeconds", "2d")]).await;
+    console.sees("The archive is on").await;
+    console.act("Change the archive", &[("baseIntervalSeconds", "6h")], "Streamed by").await;
+    eventually("the change", async || archived.archive().await["baseIntervalSeconds"] == 6 * 3600).await;
+    assert_eq!(archived.archive().await["keepSeconds"], 2 * 86400);
+
+    console.open("/tenants/acme/backups").await;
+    console.act("Verify a moment", &[("at", "0s ago")], "It restores to that moment").await;
+    console.audit("console-archive-tenant").await;
+    archived.postgres.execute("catalog", "UPDATE archives SET trial_error = '<b>damaged'").await;
+    for (name, path) in [("fleet", "/"), ("backups", "/backups"), ("cluster", "/clusters/main")] {
+        console.open(path).await;
+        console.sees("trial restore failed: <b>damaged").await;
+        console.audit(&format!("console-archive-{name}")).await;
+    }
+    console.act("Stop archiving", &[("confirm", "main")], "The archive is off").await;
+    assert_eq!(archived.archive().await["archiving"], false);
+}
+
+#[tokio::test]
 async fn an_import_and_a_query_are_taken_at_their_limits_and_not_past_them() {
     let world = Setup::default().start().await;
     world.create("acme", "schema").await;

@@ -30,6 +30,7 @@ pub fn http() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().tls_certs_only([]).pool_max_idle_per_host(0).build().unwrap()
 }
 
+#[derive(Clone)]
 pub struct Setup {
     major: u32,
     admin: Admin,

@@ -1,5 +1,6 @@
 //! Each runbook is followed on a fleet that has its trouble, with the commands as the manual has them.
 
+mod archives;
 mod fleet;
 mod people;
 mod serving;
@@ -100,7 +101,8 @@ fn every_alert_has_a_runbook_and_every_runbook_a_test() {
     let alerts = include_str!("../../../ops/deploy/monitoring/alerts.yaml");
     let alerts: BTreeSet<_> = alerts.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")).collect();
     let runbooks: BTreeSet<_> = MANUAL.lines().filter_map(|line| line.strip_prefix("### ")).collect();
-    let tests = [include_str!("fleet.rs"), include_str!("people.rs"), include_str!("serving.rs")];
+    let tests =
+        [include_str!("archives.rs"), include_str!("fleet.rs"), include_str!("people.rs"), include_str!("serving.rs")];
     let opened = tests.iter().flat_map(|source| source.split("Runbook::open(\"").skip(1));
     assert_eq!(alerts, runbooks);
     assert_eq!(opened.filter_map(|rest| rest.split('"').next()).collect::<BTreeSet<_>>(), runbooks);

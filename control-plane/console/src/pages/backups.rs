@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::parts::*;
+use super::{archives, parts::*};
 use crate::cell::{Tone, ago, badge, figure, link, note, status, text};
 
 /// The fleet's backup summary, or `None` if there is no store.
@@ -74,5 +74,6 @@ pub async fn overview(visit: &Visit) -> Result<Page> {
         .figure("Proved to restore", figure(standing.number("verified")), of_all())
         .figure("Overdue or damaged", figure(standing.number("troubled")), of_all())
         .card(schedule(visit, "").await?)
+        .card(archives::overview(&archives::all(visit).await?))
         .card(Card::new("Tenants", order).with(table)))
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tenantry_server::Error;
 
-use super::{jobs, parts::*};
+use super::{archives, jobs, parts::*};
 use crate::cell::{Cell, Tone, badge, code, figure, link, link_button, note, tenant_link, text, time};
 
 const MAX_MOVES_SHOWN: usize = 200;
@@ -130,7 +130,8 @@ pub async fn one(visit: &Visit) -> Result<Page> {
         .action(visit.button(remove) + visit.button(cordon.given(json!({ "cordoned": !cluster.is("cordoned") }))))
         .action(link_button(format!("/clusters/{name}/drain"), "Drain", Tone::Plain))
         .card(Card::new("Server", "").action(visit.button(login)).with(facts).half())
-        .card(Card::new("Placement", "").with(visit.inline(settings)).half()))
+        .card(Card::new("Placement", "").with(visit.inline(settings)).half())
+        .card(archives::card(visit, cluster).await?))
 }
 
 pub async fn drain(visit: &Visit) -> Result<Page> {

@@ -72,6 +72,13 @@ async fn attention(visit: &Visit, fleet: &Value, clusters: &[Value], standing: O
             (&format!("/clusters/{name}"), "Open"),
         ));
     }
+    for archive in &super::archives::all(visit).await? {
+        let name = archive.text("name");
+        found.extend(super::archives::fault(archive).map(|fault| {
+            let title = format!("The archive of {name} is failing");
+            item(Tone::Bad, title, text(sentence(fault)), (&format!("/clusters/{name}"), "Open"))
+        }));
+    }
     found.extend(failed_jobs(visit).await?);
     for cause in fleet.items("failures").iter().take(MAX_NAMED) {
         let slugs = column(cause.items("tenants"), "slug");

@@ -2,6 +2,7 @@
 
 mod account;
 mod approvals;
+mod archives;
 mod audit;
 mod backups;
 mod clusters;

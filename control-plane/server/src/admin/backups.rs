@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::{Extension, extract::State, http::StatusCode, response::Response};
 use tenantry_api_types::{
+    archives::{Trial, TrialRequest, Window},
     backups::{Backup, BackupStatus, Destination, ExportOptions, PolicyChange, PolicyView, Recovery, StoreView},
     jobs::Job,
     missing_rows::{RowReport, RowRestore},
@@ -41,6 +42,8 @@ pub(super) fn routes() -> Vec<Route> {
         route!(restore_tenant, Access::Operator(&[Power::Backups])),
         route!(restore_rows, Access::Operator(&[Power::Backups])),
         route!(verify_backup, Access::Operator(&[Power::Backups])),
+        route!(verify_moment, Access::Operator(&[Power::Backups])),
+        route!(list_windows, ANY_OPERATOR),
     ]
 }
 
@@ -86,7 +89,7 @@ async fn list_stores(State(app): State<Arc<App>>) -> Result<Data<Vec<StoreView>>
     Ok(list_all(app.catalog.db()).await?.into())
 }
 
-/// Forget a store and the backups in it. Its files stay, and no erasure will look for them
+/// Forget a store and the backups and archives in it. Its files stay, and no erasure will look for them
 #[utoipa::path(post, path = "/v1/stores/forget", tag = "fleet", responses((status = OK, body = Data<StoreView>)))]
 async fn forget_store(State(app): State<Arc<App>>, Json(request): Json<UnwantedStore>) -> Result<Data<StoreView>> {
     Ok(backups::forget_store(&app.workflows, request).await?.into())
@@ -193,4 +196,21 @@ async fn verify_backup(
     Json(wanted): Json<Verification>,
 ) -> Result<JobReply<serde_json::Value>> {
     Ok(backups::verify(&app.workflows, &tenant, wanted).await?.into())
+}
+
+/// Prove that a tenant can be restored to a moment
+#[utoipa::path(post, path = "/v1/tenants/{tenant}/verify-moment", tag = "backups",
+    responses((status = OK, body = Data<Trial>), (status = ACCEPTED, body = Data<Job>)))]
+async fn verify_moment(
+    State(app): State<Arc<App>>,
+    Path(tenant): Path<String>,
+    Json(request): Json<TrialRequest>,
+) -> Result<JobReply<serde_json::Value>> {
+    Ok(backups::archives::verify(&app.workflows, &tenant, request).await?.into())
+}
+
+/// List the stretches of time that a tenant can be restored to, oldest first
+#[utoipa::path(get, path = "/v1/tenants/{tenant}/windows", tag = "backups", responses((status = OK, body = Data<Vec<Window>>)))]
+async fn list_windows(State(app): State<Arc<App>>, Path(tenant): Path<String>) -> Result<Data<Vec<Window>>> {
+    Ok(backups::windows(&app.catalog, &tenant).await?.into())
 }

@@ -5,13 +5,14 @@ use serde::{Deserialize, Serialize};
 use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::backups::Policy;
 use tenantry_catalog::{Catalog, Result};
-use tenantry_fleet::{drift_patterns, leftovers, platform, tenants::TenantRecord};
+use tenantry_fleet::{drift_patterns, history::HistoryCopy, leftovers, platform, tenants::TenantRecord};
 use tenantry_identity::{gateway_logins, router_tokens, service_tokens, signing, supabase_projects};
 use tenantry_jobs::{Kind, Stop, step};
 use uuid::Uuid;
 
 use super::{
     access_copy::PlatformAccess,
+    archives::ArchivesCopy,
     audit_copy,
     erase::ERASURES,
     manifest::{self, ReleaseCopy},
@@ -60,6 +61,10 @@ pub(super) struct CatalogCopy {
     access: PlatformAccess,
     #[serde(default)]
     webhooks: Vec<WebhookCopy>,
+    #[serde(default)]
+    pub archives: ArchivesCopy,
+    #[serde(default)]
+    pub history: HistoryCopy,
 }
 
 impl CatalogCopy {
@@ -93,10 +98,12 @@ impl CatalogCopy {
             tenants,
             access: PlatformAccess::take(catalog, &mut tx).await?,
             webhooks: WebhookCopy::take(catalog, &mut tx).await?,
+            archives: ArchivesCopy::take(&mut tx).await?,
+            history: HistoryCopy::take(&mut tx).await?,
         })
     }
 
-    /// Puts back all but the tenants and the release. Tokens from before work again.
+    /// Puts back all but the tenants, the release, the archives and the history. Tokens from before work again.
     pub(super) async fn restore(&self, cx: &Context, tx: &mut PgConnection) -> Result<()> {
         platform::set_backup_policy(&mut *tx, self.backup_policy.as_ref()).await?;
         for (id, key, created_at) in &self.signing_keys {
@@ -152,7 +159,11 @@ async fn write(run: &Run) -> Result<(), Stop> {
     }
     let vault = Vault::open_for_writing(cx, MAIN).await?;
     let copy = CatalogCopy::take(&cx.catalog).await?;
-    ReleaseCopy::ensure_stored(&cx.fleet, &vault, &copy.current_release).await?;
+    let mut releases = copy.history.releases();
+    releases.insert(&copy.current_release);
+    for checksum in releases {
+        ReleaseCopy::ensure_stored(&cx.fleet, &vault, checksum).await?;
+    }
     // Aborts the uploads of interrupted copies, of which the catalog has no record.
     vault.store.abandon(FOLDER, None).await?;
     // These ids sort by time.

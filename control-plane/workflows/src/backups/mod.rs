@@ -47,7 +47,7 @@ pub use restore::{clone, restore};
 pub(crate) use retire::RETIRE;
 pub(crate) use schedule::start_due;
 use sqlx::PgExecutor;
-pub use status::{BackupSummary, list, statuses};
+pub use status::{BackupSummary, list, statuses, windows};
 pub use store_list::{UnwantedStore, forget_store, list_all};
 pub use stores::watch_stores;
 pub(crate) use stores::{report, sync_store_list};

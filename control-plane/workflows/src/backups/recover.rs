@@ -19,7 +19,7 @@ use tenantry_tenant_schema::TenantId;
 use uuid::Uuid;
 
 use super::{
-    BACK_UP_CATALOG, RESTORE, audit_copy,
+    BACK_UP_CATALOG, RESTORE, archives, audit_copy,
     catalog_copy::{self, CatalogCopy},
     manifest::{self, Manifest, ReleaseCopy, release_id},
     past::Past,
@@ -201,7 +201,12 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
         }
     }
     let purged: HashSet<_> = main.store.list("purged/").await?.into_iter().collect();
-    let Findings { catalog, current_release, tenants, backups, damaged, warnings } = findings;
+    let Findings { mut catalog, current_release, tenants, backups, damaged, mut warnings } = findings;
+    let listed = catalog.as_mut().map(|copy| std::mem::take(&mut copy.archives));
+    let found_archives = listed.unwrap_or_default().find(cx).await?;
+    // An erasure since the catalog's backup has left a tombstone and no backup. So has a purge that took none.
+    let maybe_erased = purged.iter().filter_map(|key| key.strip_prefix("purged/")?.parse::<Uuid>().ok());
+    let maybe_erased: Vec<_> = maybe_erased.map(TenantId::from).filter(|id| !backups.contains_key(id)).collect();
 
     let mut tx = run.tx().await?;
     if platform::mark_recovered(&mut *tx).await? > 0 {
@@ -209,8 +214,10 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
             let id = release_id(&mut *tx, &checksum).await?;
             platform::set_release(&mut *tx, id).await?;
         }
+        found_archives.restore(&mut tx).await?;
         if let Some(catalog) = catalog {
             catalog.restore(cx, &mut tx).await?;
+            catalog.history.restore(&mut tx, &maybe_erased).await?;
         }
     }
     // Including purged tenants, whose backups still hold rows of the tenants that they were copied from.
@@ -221,6 +228,7 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
         }
     }
     tx.commit().await?;
+    warnings.extend(archives::recovery_warnings(cx.db()).await?);
 
     let mut tenants: Vec<_> =
         tenants.into_values().filter(|tenant| !purged.contains(&vault::purged_key(tenant.id))).collect();

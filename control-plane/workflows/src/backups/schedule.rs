@@ -12,7 +12,7 @@ use tenantry_catalog::{
 use tenantry_fleet::tenants;
 use tenantry_tenant_schema::TenantId;
 
-use super::{BACK_UP, BACK_UP_CATALOG, Reason, create::Input, policy, subject, timetable::Timetable};
+use super::{BACK_UP, BACK_UP_CATALOG, Reason, archives, create::Input, policy, subject, timetable::Timetable};
 use crate::context::Context;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -31,8 +31,9 @@ async fn start_for_catalog(cx: &Context, tx: &mut PgConnection) -> Result<()> {
     let sql = "SELECT EXISTS (SELECT FROM jobs WHERE kind = 'backup-catalog' AND finished_at IS NULL),
                       (SELECT status FROM jobs WHERE kind = 'backup-catalog' ORDER BY position DESC LIMIT 1)";
     let (is_under_way, last): (bool, Option<JobStatus>) = sqlx::query_as(sql).fetch_one(&mut *tx).await?;
+    let has_changed = cx.catalog.changed.load(Ordering::SeqCst) || archives::is_copy_stale(tx).await?;
     let interval = match last {
-        _ if cx.catalog.changed.load(Ordering::SeqCst) => cx.settings.catalog_backup_interval,
+        _ if has_changed => cx.settings.catalog_backup_interval,
         // The last backup failed, so the changes that triggered it are still not backed up.
         Some(JobStatus::Failed) => DAY.min(cx.settings.catalog_backup_interval * 10),
         _ => DAY,

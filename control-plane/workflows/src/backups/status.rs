@@ -2,17 +2,26 @@
 
 use chrono::{TimeDelta, Utc};
 use serde::Serialize;
-use tenantry_api_types::backups::{Backup, BackupStatus};
+use tenantry_api_types::{
+    archives::Window,
+    backups::{Backup, BackupStatus},
+};
 use tenantry_catalog::{Catalog, Result};
 use utoipa::ToSchema;
 
-use super::{Owner, policy, timetable::Timetable};
+use super::{Owner, archives, policy, timetable::Timetable};
 use crate::context::Context;
 
 const MAX_WORST: usize = 50;
 
 pub async fn list(catalog: &Catalog, tenant: &str) -> Result<Vec<Backup>> {
     super::of_tenant(catalog.db(), Owner::find(catalog, tenant).await?.id).await
+}
+
+/// The stretches of time that a tenant can be restored to, oldest first.
+pub async fn windows(catalog: &Catalog, tenant: &str) -> Result<Vec<Window>> {
+    let id = Owner::find(catalog, tenant).await?.id;
+    Ok(archives::tenant_windows(catalog.db(), Some(id)).await?.remove(&id).unwrap_or_default())
 }
 
 #[derive(Serialize, ToSchema)]
@@ -46,7 +55,7 @@ impl BackupSummary {
     }
 }
 
-/// For each ready tenant: its last backup and verification, and whether a backup is overdue.
+/// For each ready tenant: its last backup and verification, whether a backup is overdue, and its windows.
 pub async fn statuses(cx: &Context) -> Result<Vec<BackupStatus>> {
     let sql = "SELECT t.id, t.slug, t.created_at, backup_policy, last_backup_at, verified_at, verify_milliseconds,
                       CASE WHEN newest_at IS DISTINCT FROM last_backup_at THEN (
@@ -62,10 +71,12 @@ pub async fn statuses(cx: &Context) -> Result<Vec<BackupStatus>> {
     let default = policy::policy_of(cx.db(), None).await?;
     let now = Utc::now();
     let mut tenants: Vec<BackupStatus> = sqlx::query_as(sql).fetch_all(cx.db()).await?;
+    let mut windows = archives::tenant_windows(cx.db(), None).await?;
     let mut timetable = Timetable::new(cx.settings.backup_spread);
     for tenant in &mut tenants {
         // Yields to the runtime, since evaluating thousands of different schedules would block requests.
         tokio::task::coop::consume_budget().await;
+        tenant.windows = windows.remove(&tenant.id).unwrap_or_default();
         let since = tenant.last_backup_at.unwrap_or(tenant.created_at);
         let due = timetable.next(tenant.backup_policy.as_ref().unwrap_or(&default), tenant.id, since);
         tenant.overdue =

@@ -17,7 +17,7 @@ pub struct UnwantedStore {
     url: String,
 }
 
-/// Removes a store and its backups from the catalog, or a former store of tenants' files. Its files stay.
+/// Removes a store, its backups and its archives from the catalog, or a former store of tenants' files. Its files stay.
 pub async fn forget_store(cx: &Context, UnwantedStore { url }: UnwantedStore) -> Result<StoreView> {
     let mut tx = cx.db().begin().await?;
     sqlx::query("LOCK stores IN EXCLUSIVE MODE").execute(&mut *tx).await?;
@@ -33,6 +33,7 @@ pub async fn forget_store(cx: &Context, UnwantedStore { url }: UnwantedStore) ->
             main: false,
             regions: Vec::new(),
             backups: 0,
+            archives: 0,
             named_by: Vec::new(),
             reached_by: Vec::new(),
         });
@@ -60,6 +61,7 @@ pub async fn forget_store(cx: &Context, UnwantedStore { url }: UnwantedStore) ->
 pub async fn list_all(db: impl PgExecutor<'_>) -> Result<Vec<StoreView>> {
     let sql = "SELECT url, '' = ANY(regions) AS main, array_remove(regions, '') AS regions,
                       (SELECT count(*) FROM backups WHERE coalesce(store_url = url, store = ANY(regions))) AS backups,
+                      (SELECT count(DISTINCT cluster_id) FROM archive_chains WHERE store_url = url AND NOT lost) AS archives,
                       ARRAY(SELECT name FROM servers WHERE expires_at > now()
                             AND servers.stores @> jsonb_build_array(jsonb_build_object('url', url)) ORDER BY name) AS named_by,
                       ARRAY(SELECT name FROM servers WHERE expires_at > now() AND url = ANY(reaches) ORDER BY name) AS reached_by

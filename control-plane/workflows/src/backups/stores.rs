@@ -14,7 +14,10 @@ use tenantry_jobs::Stop;
 use tenantry_ops::Store;
 use tokio::time::timeout;
 
-use super::vault::{OWNER, backups_in};
+use super::{
+    archives,
+    vault::{OWNER, backups_in},
+};
 use crate::{context::Context, stores::KnownStore};
 
 const LOOK_INTERVAL: Duration = Duration::from_secs(30);
@@ -85,7 +88,7 @@ pub async fn watch_stores(cx: Arc<Context>) {
     }
 }
 
-/// Handles a store that an operator has moved: points its backups' rows at the current store that now has the files.
+/// Handles a store that an operator has moved: points its backups and archives at the current store that now has the files.
 async fn follow_move(cx: &Context, former: &KnownStore) -> Result<(), Stop> {
     if has_better_server(&cx.fleet, former).await? {
         return Ok(());
@@ -94,9 +97,12 @@ async fn follow_move(cx: &Context, former: &KnownStore) -> Result<(), Stop> {
     for url in cx.stores.present() {
         let found = backups_in(&reach(cx, &url).await?.store).await?;
         let sql = "UPDATE backups SET store_url = $2 WHERE store_url = $1 AND id = ANY($3)";
-        moved += sqlx::query(sql).bind(&former.url).bind(url).bind(found).execute(cx.db()).await?.rows_affected();
+        moved += sqlx::query(sql).bind(&former.url).bind(&url).bind(found).execute(cx.db()).await?.rows_affected();
+        moved += archives::follow_move(cx, &former.url, &url).await?;
     }
-    let sql = "DELETE FROM stores WHERE url = $1 AND regions = '{}' AND NOT EXISTS (SELECT FROM backups WHERE store_url = $1)";
+    let sql =
+        "DELETE FROM stores WHERE url = $1 AND regions = '{}' AND NOT EXISTS (SELECT FROM backups WHERE store_url = $1)
+               AND NOT EXISTS (SELECT FROM archive_chains WHERE store_url = $1)";
     if moved > 0 {
         sqlx::query(sql).bind(&former.url).execute(cx.db()).await?;
     }

@@ -2,18 +2,21 @@
 
 use std::{collections::HashSet, time::Duration};
 
-use tenantry_api_types::{clusters::Cluster, doctor::Verdict, ids::ClusterId, words::some_of};
+use tenantry_api_types::{archives::Archive, clusters::Cluster, doctor::Verdict, ids::ClusterId, words::some_of};
 use tenantry_catalog::{Catalog, Result};
 use tenantry_fleet::{clusters, placements::PlacedTenant, select_placements};
 use tenantry_ops::Binaries;
 use tenantry_tenant_schema::{Capabilities, Ident, Inventory};
 
 use super::Part;
-use crate::context::Context;
+use crate::{
+    backups::archives::{SLOT_PREFIX, slot_name},
+    context::Context,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(20);
 
-pub(super) async fn check(cx: &Context, cluster: &Cluster) -> Result<Part> {
+pub(super) async fn check(cx: &Context, cluster: &Cluster, archives: &[Archive]) -> Result<Part> {
     let mut part = Part::new(format!("cluster {}", cluster.name));
     // The catalog is read before and after, so that what a job makes or drops in between is no finding.
     let before = Records::read(&cx.catalog, cluster.id).await?;
@@ -40,6 +43,7 @@ pub(super) async fn check(cx: &Context, cluster: &Cluster) -> Result<Part> {
                 Err(error) => part.fault(error.to_string(), "make it writable, or point the cluster at the primary"),
             }
             server(&mut part, cluster, &capabilities, &inventory);
+            slots(&mut part, &inventory, archives);
             privileges(&mut part, &admin, &capabilities);
             if let Some((problem, remedy)) = obstacle.as_ref().and_then(|text| text.rsplit_once(": ")) {
                 part.fault(problem, remedy);
@@ -64,7 +68,22 @@ fn server(part: &mut Part, cluster: &Cluster, capabilities: &Capabilities, inven
     for setting in &inventory.switched_off {
         part.warn(format!("{setting} is off"), format!("run ALTER SYSTEM SET {setting} = on, and reload"));
     }
-    for slot in &inventory.idle_slots {
+}
+
+/// An archive's slot always looks idle, since the stream moves it on without holding it.
+fn slots(part: &mut Part, inventory: &Inventory, archives: &[Archive]) {
+    for slot in
+        inventory.idle_slots.iter().filter(|slot| archives.iter().all(|archive| slot_name(archive.id) != **slot))
+    {
+        if slot.starts_with(SLOT_PREFIX) {
+            part.warn(
+                format!(
+                    "the replication slot {slot} belongs to no archive of this catalog, and keeps WAL up to its limit"
+                ),
+                format!("unless another catalog archives this server, run SELECT pg_drop_replication_slot('{slot}')"),
+            );
+            continue;
+        }
         part.warn(
             format!("nobody reads the replication slot {slot}, so the log grows"),
             format!("unless a move or a standby needs it, run SELECT pg_drop_replication_slot('{slot}')"),

@@ -1,5 +1,6 @@
 //! Checks what tenantry depends on, from where this process runs, and says how to fix what is wrong.
 
+mod archives;
 mod cluster;
 mod erasures;
 mod files;
@@ -13,7 +14,7 @@ use tenantry_api_types::doctor::{Check, Verdict};
 use tenantry_catalog::Result;
 use tenantry_fleet::clusters;
 
-use crate::context::Context;
+use crate::{backups, context::Context};
 
 /// The checks of one part.
 struct Part {
@@ -53,16 +54,25 @@ impl Part {
 /// Runs all of `tenantry doctor`'s checks.
 pub async fn examine(cx: &Context) -> Result<Vec<Check>> {
     let clusters = clusters::list(cx.db(), None).await?;
-    let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(cx, cluster)));
-    let (of_clusters, store, files, fleet, migrations) = tokio::try_join!(
+    let mut archived = backups::archives::list(cx.db()).await?;
+    archived.retain(|archive| archive.archiving);
+    let of_clusters = try_join_all(clusters.iter().map(|cluster| cluster::check(cx, cluster, &archived)));
+    let of_archives = try_join_all(archived.iter().filter_map(|archive| {
+        Some(archives::check(cx, clusters.iter().find(|cluster| cluster.id == archive.id)?, archive))
+    }));
+    let (of_clusters, of_archives, store, files, fleet, migrations) = tokio::try_join!(
         of_clusters,
+        of_archives,
         platform::store(cx),
         files::check(cx),
         platform::fleet(&cx.catalog, &clusters),
         migrations::check(&cx.fleet)
     )?;
-    let parts =
-        [platform::settings(cx, &clusters), fleet, migrations].into_iter().chain(of_clusters).chain([store, files]);
+    let parts = [platform::settings(cx, &clusters), fleet, migrations]
+        .into_iter()
+        .chain(of_clusters)
+        .chain([store, files])
+        .chain(of_archives);
     let parts = [process::catalog(&cx.catalog).await, process::tasks()].into_iter().chain(parts);
     let parts = parts.chain([servers::check(&cx.fleet).await?, erasures::check(&cx.catalog).await?]);
     Ok(parts.flat_map(|part| part.checks).collect::<Vec<_>>())

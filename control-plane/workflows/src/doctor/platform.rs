@@ -1,6 +1,6 @@
 //! The checks of the settings, the fleet and the backup stores.
 
-use tenantry_api_types::{clusters::Cluster, ids::JobId, words::counted};
+use tenantry_api_types::{clusters::Cluster, ids::JobId};
 use tenantry_catalog::{Catalog, Error, Result};
 use tenantry_jobs::Stop;
 
@@ -86,7 +86,7 @@ pub(super) async fn store(cx: &Context) -> Result<Part> {
             regions => (format!("the store of {}", regions.join(" and ")), "TENANTRY_REGION_BACKUP_URLS"),
         };
         let Some((_, result)) = probes.iter().find(|(probed, _)| probed == url) else {
-            let message = format!("the former store {url} holds {}", counted(store.backups, "backup"));
+            let message = format!("the former store {url} holds {}", store.contents());
             if store.reached_by.is_empty() {
                 part.warn(
                     format!("{message}, and no server reaches it"),

@@ -52,11 +52,12 @@ async fn copy(run: &Run) -> Result<(), Stop> {
     // Each attempt has its own id, so that a worker that has lost its lease cannot overwrite another's files.
     let (id, source) = (Uuid::now_v7(), run.cluster(cluster).await?);
     let (index, mark) = run.while_leased(Box::pin(take_base(&source, &stored.system_id, &chain, id, hurry))).await?;
-    let sql = "INSERT INTO archive_bases SELECT $1, chain_id, timeline, $4, $5, $6, $7
+    let sql = "INSERT INTO archive_bases SELECT $1, chain_id, timeline, $4, $5, $6, $7, $8
                FROM archive_spans JOIN archive_chains c ON c.id = chain_id WHERE c.id = $2 AND timeline = $3 AND ended_because IS NULL";
     let insert =
         sqlx::query(sql).bind(id).bind(chain.id).bind(i64::from(index.timeline)).bind(index.start.cast_signed());
     let insert = insert.bind(mark.position.cast_signed()).bind(mark.time).bind(index.size().cast_signed());
+    let insert = insert.bind(index.largest_restore().cast_signed());
     let mut tx = run.tx().await?;
     if insert.execute(&mut *tx).await?.rows_affected() == 0 {
         return Err(Stop::Trouble("the WAL broke off during the base backup".into()));

@@ -4,15 +4,21 @@
 
 mod base;
 mod chains;
+mod problems;
+mod recovery;
 mod replay;
 mod request;
 mod retention;
 mod stop;
 mod stream;
 mod streamers;
+mod trial;
 mod view;
 
+use std::time::Duration;
+
 pub(crate) use base::BASE_BACKUP;
+pub(crate) use recovery::{ArchivesCopy, follow_move, is_copy_stale, recovery_warnings};
 pub(crate) use replay::{replay, require_covered};
 pub use request::change;
 pub(crate) use retention::PRUNE;
@@ -22,8 +28,10 @@ pub(crate) use stop::{STOP, left_by_forced_removal, stop};
 pub use streamers::stream_archives;
 use tenantry_api_types::ids::ClusterId;
 use tenantry_catalog::Result;
+pub(crate) use trial::TRIAL;
+pub use trial::verify;
 use uuid::Uuid;
-pub use view::{find, list};
+pub use view::{find, list, tenant_windows};
 
 /// The subject of the jobs on a cluster's archive. They run one at a time, so pruning never meets a base backup that is
 /// under way.
@@ -31,12 +39,14 @@ fn subject(cluster: ClusterId) -> Uuid {
     Uuid::from_u128(!Uuid::from(cluster).as_u128())
 }
 
-fn slot_name(cluster: ClusterId) -> String {
-    format!("tenantry_archive_{}", Uuid::from(cluster).simple())
+pub(crate) const SLOT_PREFIX: &str = "tenantry_archive_";
+
+pub(crate) fn slot_name(cluster: ClusterId) -> String {
+    format!("{SLOT_PREFIX}{}", Uuid::from(cluster).simple())
 }
 
-/// Queues the base backups and the pruning that are due.
-pub(crate) async fn start_due(tx: &mut PgConnection) -> Result<()> {
+/// Queues the base backups, the pruning and the trial restores that are due.
+pub(crate) async fn start_due(tx: &mut PgConnection, trial_interval: Duration) -> Result<()> {
     let chains = sqlx::query_as("SELECT id, cluster_id, cluster FROM archive_chains WHERE next_job_at < now()");
     let chains: Vec<(Uuid, ClusterId, String)> = chains.fetch_all(&mut *tx).await?;
     for (chain, cluster, name) in chains {
@@ -52,5 +62,5 @@ pub(crate) async fn start_due(tx: &mut PgConnection) -> Result<()> {
         job.on(subject(cluster)).at(cluster).in_background().enqueue(tx).await?;
         chains::pause_jobs(chain, true).execute(&mut *tx).await?;
     }
-    Ok(())
+    trial::start_due(tx, trial_interval).await
 }
