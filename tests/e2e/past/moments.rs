@@ -4,7 +4,7 @@ use super::*;
 use crate::moves::add_other;
 
 async fn archived(setup: Setup) -> World {
-    let world = setup.start().await;
+    let world = setup.with("TENANTRY_VERIFY_INTERVAL", "0").start().await;
     world.postgres.execute("postgres", "ALTER ROLE plain REPLICATION").await;
     world.json("cluster archive main --keep 7d").await;
     world.create_both().await;

@@ -20,11 +20,6 @@ fn state(archive: &Value) -> Cell {
     }
 }
 
-/// One row for each stretch. Between two of them is a gap.
-pub fn window_table(windows: &[Value]) -> Block {
-    Block::table(["From", "To"], windows.iter().map(|window| [time(window.text("from")), time(window.text("to"))]))
-}
-
 fn extent(archive: &Value) -> Cell {
     let windows = archive.items("windows");
     let (Some(first), Some(last)) = (windows.first(), windows.last()) else { return text("Empty") };

@@ -17,6 +17,7 @@ pub async fn page(visit: &Visit) -> Result<Page> {
         return Ok(page.card(backups::no_store()));
     }
     let all = visit.all(on(&tenant, "GET /v1/tenants/{tenant}/backups")).await?;
+    let windows = visit.all(on(&tenant, "GET /v1/tenants/{tenant}/windows")).await?;
     let row = |backup: &Value| {
         let proof = match (backup.text("verifyError"), backup.text("verifiedAt")) {
             ("", "") => text("Not yet"),
@@ -36,11 +37,11 @@ pub async fn page(visit: &Visit) -> Result<Page> {
                 .action(visit.button(create.primary()).when(is_ready(&tenant)))
                 .with(table),
         )
-        .card(moments(visit, &tenant))
+        .card(moments(visit, &tenant, &windows))
         .card(backups::schedule(visit, tenant.text("id")).await?))
 }
 
-fn moments(visit: &Visit, tenant: &Value) -> Card {
+fn moments(visit: &Visit, tenant: &Value, windows: &[Value]) -> Card {
     let slug = tenant.text("slug");
     let restore = || on(tenant, "POST /v1/tenants/{tenant}/restore");
     let moment =
@@ -55,7 +56,18 @@ fn moments(visit: &Visit, tenant: &Value) -> Card {
         .confirm(slug);
     let title = format!("Put back what {slug} has lost since a moment");
     let rows = lost_rows(visit, "Rows lost since a moment", title, Some(moment()));
-    Card::new("Any moment", "While its cluster has an archive, it can go back to any moment of that archive's window.")
+    let verify = Form::new(
+        "Verify a moment",
+        on(tenant, "POST /v1/tenants/{tenant}/verify-moment"),
+        "It restores to that moment.",
+    )
+    .about(format!("Verify a moment of {slug}"), "It is restored into scratch storage, checked, and dropped.")
+    .ask([moment()]);
+    let stretches = windows.iter().map(|window| [time(window.text("from")), time(window.text("to"))]);
+    let table = Block::table(["From", "To"], stretches).or("No archive has it", "Start one on its cluster's page.");
+    Card::new("Any moment", "The times that it can go back to, from the archives of the clusters where it has lived.")
+        .with(table)
+        .action(visit.button(verify))
         .action(visit.button(copy))
         .action(visit.button(rows).when(is_ready(tenant)))
         .action(visit.button(replace).when(is_ready(tenant)))

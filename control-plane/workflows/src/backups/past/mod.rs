@@ -110,13 +110,19 @@ impl Past {
                 let period = history::period_at(&periods, *at)?;
                 let placement = period.stored.placement();
                 let replayed = archives::replay(run, period.stored.cluster_id, &placement.database(), *at).await?;
-                if server::is_open(replayed.cluster(), &placement).await?.is_none() {
+                let is_open = server::is_open(replayed.cluster(), &placement).await?;
+                if is_open.is_none() {
                     return Err(Stop::Failed(format!(
                         "by the clock of the cluster {}, the tenant was not there at {}: choose a moment further from its \
                          creation, move or restore",
                         period.cluster,
                         time(*at)
                     )));
+                }
+                // A recovered history may lack the tenant's last move or restore.
+                let known = sqlx::query("SELECT FROM clusters WHERE id = $1").bind(period.stored.cluster_id);
+                if is_open == Some(false) && known.fetch_optional(run.db()).await?.is_none() {
+                    run.warn(vec![server::CLOSED.into()]).await?;
                 }
                 copy(run, replayed.cluster(), (*past_of, &periods), (period, Some(*at)), target).await
             }

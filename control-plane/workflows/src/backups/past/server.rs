@@ -12,6 +12,9 @@ use uuid::Uuid;
 
 use crate::run::Run;
 
+pub(super) const CLOSED: &str = "the tenant's storage was closed on that server: it was suspended or deleted, or a move or a \
+                                 restore had replaced it, and then later writes are not in it";
+
 /// With a connection for the snapshot, and one for `pg_dump`. They count against no cluster's budget.
 pub(super) fn open(run: &Run, login: Login) -> Cluster {
     Cluster::new(login, format!("tenantry restore {}", Uuid::from(run.id).simple()), 2, Arc::new(()))
@@ -78,9 +81,7 @@ pub(super) async fn find_tenant<'a>(
         )));
     }
     if !is_open {
-        let warning = "the tenant's storage was closed on that server: it was suspended or deleted, or a move or a restore \
-                       had replaced it, and then later writes are not in it";
-        run.warn(vec![warning.into()]).await?;
+        run.warn(vec![CLOSED.into()]).await?;
     }
     Ok((period, at.or(replayed)))
 }
