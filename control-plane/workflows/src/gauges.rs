@@ -132,7 +132,9 @@ async fn read(cx: &Context) -> Result<Reading> {
         }
         for archive in archives.iter().filter(|archive| archive.archiving) {
             for (name, help, value) in of_archive(archive) {
-                value.into_iter().for_each(|value| set(name, help, Some(("cluster", &archive.name)), value));
+                if let Some(value) = value {
+                    set(name, help, Some(("cluster", archive.name.as_str())), value);
+                }
             }
         }
     });

@@ -7,8 +7,8 @@ mod ledger;
 mod lifecycle;
 mod moments;
 mod outages;
-mod scratch;
 mod recovery;
+mod scratch;
 mod window;
 
 use std::path::PathBuf;
