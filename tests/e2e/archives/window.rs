@@ -22,7 +22,7 @@ async fn a_tenants_window_follows_it_from_cluster_to_cluster() {
     let archived = Archived::start(Setup::default()).await;
     let _other = add_other(&archived, 15, Admin::Superuser, &[]).await;
     let start = archived.archive().await["windows"][0]["from"].clone();
-    archived.run("tenant move globex --to other --allow-offline --yes").await.ok();
+    archived.run("tenant move globex --to other --yes").await.ok();
     let left = chrono::Utc::now();
     eventually("the archive passes the move", async || moment(&windows(&archived, "acme").await[0]["to"]) > left).await;
     let [stay] = &windows(&archived, "globex").await[..] else { panic!("it has lived in one archive") };
@@ -87,7 +87,10 @@ async fn doctor_knows_its_own_slot_from_another_and_finds_what_would_stop_a_rest
         .execute("postgres", "SELECT pg_create_physical_replication_slot('tenantry_archive_0', true)")
         .await;
     archived.postgres.execute("catalog", "UPDATE archive_bases SET largest_restore = 1e17").await;
-    archived.postgres.execute("catalog", "UPDATE clusters SET server_version = '99.1'").await;
+    archived
+        .postgres
+        .execute("catalog", "UPDATE clusters SET capabilities = capabilities || '{\"version\": 990001}'")
+        .await;
     let found = archived.run("doctor").await.refused(&["fault"]).stdout;
     for words in ["tenantry_archive_0 belongs to no archive", "the replay needs", "install postgresql-99"] {
         assert!(found.contains(words), "{words}: {found}");

@@ -1,4 +1,4 @@
-use std::fs;
+use std::{fs, os::unix::fs::PermissionsExt};
 
 use super::{Runbook, shows};
 use crate::{archives::Archived, harness::*};
@@ -44,11 +44,13 @@ async fn a_slot_that_is_given_up_shows_while_the_store_is_still_away() {
 async fn a_base_backup_that_fails_is_made_once_the_cause_is_gone() {
     let archived = Archived::before(Setup::default()).await;
     let book = Runbook::open("TenantryArchiveBaseFailing").with("NAME", "main").with("TIME", "1h");
-    archived.failpoints("base-backup/copy=fail");
-    archived.run("cluster archive main --keep 1h").await.refused(&["failpoint"]);
+    let unreadable = archived.postgres.data_folder().join("stray");
+    fs::write(&unreadable, "").unwrap();
+    fs::set_permissions(&unreadable, fs::Permissions::from_mode(0o000)).unwrap();
+    archived.run("cluster archive main --keep 1h").await.refused(&["stray"]);
     archived.gauge_becomes("base_failing", 1).await;
-    shows(book.run(&archived, "tenantry doctor").await.refused(&["fault"]), "its base backup fails: failpoint");
-    archived.failpoints("");
+    shows(book.run(&archived, "tenantry doctor").await.refused(&["fault"]), "its base backup fails");
+    fs::remove_file(unreadable).unwrap();
     book.run(&archived, "tenantry cluster archive").await.ok();
     archived.run("backup status").await.ok();
 }
