@@ -35,7 +35,7 @@ async fn a_tenants_window_follows_it_from_cluster_to_cluster() {
         assert_eq!(archived.json(&format!("backup verify globex --at {}", text(at))).await["cluster"], cluster);
     }
     archived.run(&format!("backup verify globex --at {}", left.to_rfc3339())).await.refused(&["outside the window"]);
-    let shown = archived.run("backup status").await.ok().stdout;
+    let shown = Ran::of(archived.command().args(["backup", "status"])).await.ok().stdout;
     assert!(shown.contains("ARCHIVE") && shown.contains(", and "), "{shown}");
     assert_eq!(archived.json("store list").await[0]["archives"], 2);
 }
