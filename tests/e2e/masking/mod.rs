@@ -3,6 +3,7 @@
 mod lifetime;
 mod marks;
 mod refusals;
+mod rules;
 
 use std::{fs, path::Path};
 

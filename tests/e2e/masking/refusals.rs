@@ -51,9 +51,11 @@ async fn a_rule_that_cannot_be_followed_is_refused_by_name(setup: Setup) {
         CREATE TABLE c (region text, note text) PARTITION BY LIST (lower(region));
         CREATE TABLE c_north PARTITION OF c FOR VALUES IN ('north');
         CREATE TABLE d (x text PRIMARY KEY, y text UNIQUE REFERENCES d (x), FOREIGN KEY (x) REFERENCES d (y));
+        CREATE TABLE pay (salary int, bonus int, total int GENERATED ALWAYS AS (salary + coalesce(bonus, 0)) STORED);
         CREATE TABLE tenantry_lookalike (x text);";
     let rules = "a.typo emial,a.two keep @mask text,a.required null,a.label null,a.age email,a.tiny email,a.lists text,a.email email,\
-                 a.kept keep,a.loud text,a.gone null,b.email keep,b.dropped null,c.region text,c.note text,c_north.note keep,notes.body keep";
+                 a.kept keep,a.loud text,a.gone null,b.email keep,b.dropped null,c.region text,c.note text,c_north.note keep,notes.body keep,\
+                 pay.bonus null,pay.total null";
     let comment = |(column, rule)| format!("COMMENT ON COLUMN {column} IS '@mask {rule}';");
     let comments: String = rules.split(',').filter_map(|rule| rule.split_once(' ')).map(comment).collect();
     let world = setup.start().await;
@@ -77,11 +79,12 @@ async fn a_rule_that_cannot_be_followed_is_refused_by_name(setup: Setup) {
             "c.region cannot have `@mask text`: the partitions' bounds hold its values",
             "c_north.note has `@mask keep`, but inherits from c.note, which has `@mask text`",
             "d.x (text) has no rule",
+            "pay.total cannot have `@mask null`: it is generated from pay.salary, which is kept",
             "tenantry_lookalike.x (text) has no rule",
         ]
     );
 
-    let narrow = "DROP TABLE a, b, c, d, tenantry_lookalike; CREATE TABLE e (code char(1) PRIMARY KEY);
+    let narrow = "DROP TABLE a, b, c, d, pay, tenantry_lookalike; CREATE TABLE e (code char(1) PRIMARY KEY);
                   COMMENT ON COLUMN e.code IS '@mask text'; INSERT INTO e SELECT chr(n) FROM generate_series(48, 90) AS n";
     world.session("acme --owner").await.batch_execute(narrow).await.unwrap();
     world.run("tenant clone acme copy --mask").await.refused(&["\"e\".\"code\" cannot be masked", "widen it"]);

@@ -146,9 +146,7 @@ impl Resolver<'_> {
             Some(_) if matches!(rule, Rule::Keep | Rule::NoRows) => return None,
             // It is computed again in the copy, so it is masked only as far as its inputs are.
             Some(inputs) => {
-                let kept = || inputs.iter().filter(|input| self.rule(**input) == Some(Rule::Keep));
-                let is_all_kept = kept().count() == inputs.len();
-                let input = kept().find(|input| is_all_kept || self.columns[**input].holds_text)?;
+                let input = inputs.iter().find(|input| self.rule(**input) == Some(Rule::Keep))?;
                 format!("it is generated from {}, which is kept", self.columns[*input].shown)
             }
         };

@@ -38,6 +38,8 @@ impl Rule {
     /// The rule in a comment, or else what is wrong with it.
     pub(super) fn in_comment(comment: &str) -> Result<Option<Self>, String> {
         let is_in_word = |letter: char| letter.is_alphanumeric() || letter == '_';
+        // A date or a number whose rule went unnoticed would be kept without a word.
+        let comment = comment.to_ascii_lowercase();
         let mut found = None;
         for (at, tag) in comment.match_indices("@mask") {
             let rest = &comment[at + tag.len()..];
@@ -45,7 +47,7 @@ impl Rule {
                 continue;
             }
             let word = rest.trim_start().split(|letter| !is_in_word(letter)).next().unwrap_or_default();
-            let Some((_, rule)) = WORDS.iter().find(|(known, _)| known.eq_ignore_ascii_case(word)) else {
+            let Some((_, rule)) = WORDS.iter().find(|(known, _)| *known == word) else {
                 return Err(format!("has the unknown rule `@mask {word:.40}`"));
             };
             if let Some(other) = found.replace(*rule).filter(|other| other != rule) {
@@ -167,7 +169,7 @@ mod tests {
 
     #[test]
     fn a_rule_is_found_among_other_words() {
-        assert_eq!(Rule::in_comment("Where we write (@mask\n Email). @mask email"), Ok(Some(Rule::Email)));
+        assert_eq!(Rule::in_comment("Where we write (@mask\n Email). @MASK email"), Ok(Some(Rule::Email)));
         assert_eq!(Rule::in_comment("Ask bob@mask keep; it is @masked text"), Ok(None));
         for comment in ["@mask", "@mask: text", "@mask email_address", "@mask keep @mask null"] {
             assert!(Rule::in_comment(comment).is_err(), "{comment}");

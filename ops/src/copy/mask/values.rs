@@ -76,6 +76,7 @@ impl Inventor {
             // Keys and numbers can be as telling as strings, so only the outermost kind is kept.
             Form::Json => match value.trim_start().bytes().next() {
                 Some(b'{') => wrap(br#"{"masked": ""#, br#""}"#),
+                Some(b'[') if format.is_unique => wrap(b"[\"", b"\"]"),
                 Some(b'[') => out.extend_from_slice(b"[]"),
                 Some(b'n') => out.extend_from_slice(b"null"),
                 _ => wrap(b"\"", b"\""),
@@ -196,7 +197,7 @@ mod tests {
     #[test]
     fn long_text_keeps_its_length_and_never_ends_in_a_space() {
         let mut inventor = Inventor::new();
-        for length in 1..80 {
+        for length in 1..80_usize {
             let text = made_up(&mut inventor, 70, &format!(" {}", "é".repeat(length - 1))).unwrap();
             assert_eq!(text.trim().len(), length.clamp(16, 70));
         }
