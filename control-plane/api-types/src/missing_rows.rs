@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tenantry_tenant_schema::Secret;
 use utoipa::ToSchema;
 
@@ -58,7 +59,7 @@ pub struct TableRows {
 pub struct RowConflict {
     pub reason: String,
     pub rows: u64,
-    /// The first five, each cut to 100 characters.
+    /// The first five, each cut to 100 characters. Empty without the power `all`, and after an erasure.
     pub keys: Vec<String>,
 }
 
@@ -91,7 +92,23 @@ impl RowReport {
 
 impl RowConflict {
     pub fn describe(&self) -> String {
+        let cause = format!("{}, because {}", counted(self.rows, "row"), self.reason);
+        if self.keys.is_empty() {
+            return cause;
+        }
         let more = if self.rows > self.keys.len() as u64 { ", …" } else { "" };
-        format!("{}, because {}: ({}){more}", counted(self.rows, "row"), self.reason, self.keys.join("), ("))
+        format!("{cause}: ({}){more}", self.keys.join("), ("))
+    }
+}
+
+/// Takes the tenant's data out of the output of a `restore-rows` job, which may hold its report at any depth.
+pub fn remove_keys(output: &mut Value) {
+    match output {
+        Value::Array(items) => items.iter_mut().for_each(remove_keys),
+        Value::Object(fields) => {
+            fields.entry("keys").and_modify(|keys| *keys = Value::Array(Vec::new()));
+            fields.values_mut().for_each(remove_keys);
+        }
+        _ => {}
     }
 }

@@ -7,6 +7,7 @@ use tenantry_api_types::{
     ids::BackupId,
     jobs::Job,
     missing_rows::RowRestore,
+    tenants::Tenant,
     words::{counted, time, word},
 };
 use tenantry_tenant_schema::{Isolation, Secret};
@@ -155,7 +156,7 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
                 &Destination { backup, at, from_server, new_slug, ..destination.into() },
             );
             show_when_done(request, client, output).await?;
-            return if in_place { warn_unless_retired(&slug, client).await } else { Ok(()) };
+            return if in_place { tell_of_replaced(&slug, client).await } else { Ok(()) };
         }
         Command::Schedule { tenant, change } => return schedule(tenant, &change.into(), client, output).await,
         Command::Status => return status(client, output).await,
@@ -171,18 +172,30 @@ pub async fn run(command: Command, client: &Client, output: &Output) -> Result<(
     Ok(())
 }
 
-async fn warn_unless_retired(slug: &str, client: &Client) -> Result<(), Failure> {
-    let last: Option<Job> =
-        client.list(&["jobs"], &[("kind", "retire-storage"), ("tenant", slug)], Some(1)).await?.pop();
-    if let Some((id, cause)) = last.and_then(|job| Some((job.id, job.error.or(job.trouble)?))) {
+/// Names the backup of what a restore in place has replaced, or says why there is none yet.
+async fn tell_of_replaced(tenant: &str, client: &Client) -> Result<(), Failure> {
+    let Tenant { slug, .. } = client.data(client.get(&["tenants", tenant])).await?;
+    let restore = last_job("restore-tenant", &slug, client).await?.map(|job| job.created_at);
+    // A purged tenant had no storage to replace, so such a job would be that of an earlier restore.
+    let retiring = last_job("retire-storage", &slug, client).await?.filter(|job| Some(job.created_at) >= restore);
+    let Some(Job { id, .. }) = retiring else { return Ok(()) };
+    let spinner = progress("Restored. Backing up what was replaced", None);
+    let job = client.wait_for_job(id).await?;
+    drop(spinner);
+    if let Some(backup) = job.output.as_ref().and_then(|backup| backup["id"].as_str()) {
+        let help = format!("to undo the restore, run `tenantry backup restore {slug} --backup {backup}`");
+        tell("note", format_args!("what was replaced is in the backup {backup}"), Some(&help));
+    }
+    if let Some(cause) = job.error.or(job.trouble) {
         let help = format!("remove the cause, and run `tenantry job retry {id}`");
-        tell(
-            "warning",
-            format_args!("the replaced storage is kept, because it is not backed up yet: {cause}"),
-            Some(&help),
-        );
+        let state = if job.output.is_some() { "cannot be dropped" } else { "is not backed up" };
+        tell("warning", format_args!("the replaced storage is kept, because it {state} yet: {cause}"), Some(&help));
     }
     Ok(())
+}
+
+async fn last_job(kind: &str, slug: &str, client: &Client) -> Result<Option<Job>, Failure> {
+    Ok(client.list(&["jobs"], &[("kind", kind), ("tenant", slug)], Some(1)).await?.pop())
 }
 
 fn list(backups: &[Backup]) -> String {

@@ -92,6 +92,12 @@ impl Claim {
         Ok(())
     }
 
+    /// Gives a field of the stored input another value, if it has that field. Later claims see the change.
+    pub fn replace_input(&self, field: &'static str, value: serde_json::Value) -> Statement {
+        let sql = "UPDATE jobs SET input = jsonb_set(input, ARRAY[$2::text], $3, false) WHERE id = $1";
+        sqlx::query(sql).bind(self.id).bind(field).bind(Json(value))
+    }
+
     pub async fn set_output(&self, output: impl Serialize + Send) -> Result<(), Stop> {
         self.write(self.output(output)).await
     }

@@ -24,7 +24,7 @@ pub use claim::{Claim, Lease};
 pub use control::{cancel, retry};
 pub use definition::{Definition, KindWithSteps, Step};
 pub use kind::{Kind, NewJob};
-pub use queue::{Delayed, abandon, forget_finished, pause, resume, retry_delayed};
+pub use queue::{Delayed, abandon, forget_finished, pause, replace_output, resume, retry_delayed};
 pub use runner::{Runner, run_jobs};
 pub use steps::STEP_SPANS;
 pub use stop::Stop;

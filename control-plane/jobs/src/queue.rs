@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use sqlx::{PgConnection, PgExecutor};
+use sqlx::{PgConnection, PgExecutor, types::Json};
 use tenantry_api_types::ids::JobId;
 use tenantry_catalog::Result;
 use tenantry_tenant_schema::TenantId;
@@ -66,6 +66,11 @@ pub async fn abandon(tx: &mut PgConnection, subjects: &[Uuid]) -> Result<()> {
     let sql = "UPDATE jobs SET status = 'cancelled', finished_at = now(), epoch = epoch + 1
                WHERE finished_at IS NULL AND subject = ANY($1)";
     sqlx::query(sql).bind(subjects).execute(tx).await?;
+    Ok(())
+}
+
+pub async fn replace_output(tx: &mut PgConnection, job: JobId, output: serde_json::Value) -> Result<()> {
+    sqlx::query("UPDATE jobs SET output = $2 WHERE id = $1").bind(job).bind(Json(output)).execute(tx).await?;
     Ok(())
 }
 

@@ -31,7 +31,7 @@ impl<'a> MissingRows<'a> {
         live.session.batch_execute(&format!("SET lock_timeout = {}", waits.lock.as_millis())).await?;
         let tables = choose(Table::list(live).await?, scope, &live.placement.schema)?;
         let earlier = Table::list(past).await?;
-        let was_migrated = migrated::was_migrated(past).await?;
+        let migrated = migrated::was_migrated(past).await?.then_some(&earlier[..]);
         let mut found = Self { live, waits, compared: Vec::new(), staged: Vec::new(), not_covered: Vec::new() };
         if scope.tables.is_empty() {
             let gone = earlier.iter().filter(|earlier| tables.iter().all(|table| table.name != earlier.name));
@@ -46,15 +46,16 @@ impl<'a> MissingRows<'a> {
         for table in tables {
             let outcome = match (table.obstacle(scope), earlier.iter().find(|earlier| earlier.name == table.name)) {
                 (Some(reason), _) => Err(reason),
-                (None, None) => Ok(0),
-                (None, Some(earlier)) if earlier.columns != table.columns => {
+                (None, None) if scope.tables.is_empty() => Ok(0),
+                (None, None) => Err("it has been made or renamed since, and not by a migration"),
+                (None, Some(earlier)) if earlier.columns != table.columns || earlier.types != table.types => {
                     Err("its columns have been changed since, and not by a migration")
                 }
                 (None, Some(earlier)) => {
                     past.session.batch_execute(&past.begin_sql()).await?;
-                    let outcome = found.stage(past, (earlier, &table), was_migrated).await?;
+                    let outcome = found.stage(past, (earlier, &table), migrated).await?;
                     past.session.batch_execute("ROLLBACK").await?;
-                    outcome.ok_or("a later migration has made its rows, or changed their keys")
+                    outcome.ok_or("a later migration has made its rows or their parents, or changed their keys")
                 }
             };
             match outcome {
@@ -72,12 +73,13 @@ impl<'a> MissingRows<'a> {
         Ok(found)
     }
 
-    /// Returns how many rows are missing, or `None` if that cannot be told.
+    /// Returns how many rows are missing, or `None` if that cannot be told. `migrated` has the copy's tables, if it
+    /// has been migrated.
     async fn stage(
         &self,
         past: Side<'_>,
         (earlier, table): (&Table, &Table),
-        was_migrated: bool,
+        migrated: Option<&[Table]>,
     ) -> Result<Option<u64>, Error> {
         let (source, key, columns) = (earlier.source(), list(&table.key), list(&table.columns));
         let prepare = format!(
@@ -89,8 +91,10 @@ impl<'a> MissingRows<'a> {
         past.session.batch_execute(&format!("ANALYZE {LIVE_KEYS}; ANALYZE {} ({key})", earlier.qualified)).await?;
 
         let is_missing = format!("NOT EXISTS (SELECT FROM {LIVE_KEYS} l WHERE {})", table.same_key("l", "p"));
-        let is_missing =
-            if was_migrated { migrated::narrow(past, (earlier, table), &is_missing).await? } else { Some(is_missing) };
+        let is_missing = match migrated {
+            Some(all) => migrated::narrow(past, (earlier, table), all, &is_missing).await?,
+            None => Some(is_missing),
+        };
         let Some(is_missing) = is_missing else { return Ok(None) };
         let select = format!("COPY (SELECT {columns} FROM {source} p WHERE {is_missing}) TO STDOUT");
         let mut rows = pin!(past.session.copy_out(&select).await?.peekable());

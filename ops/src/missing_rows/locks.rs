@@ -86,8 +86,9 @@ impl Retries {
 
     /// Returns once it is time for the next try, after running `undo`.
     pub(super) async fn after(&mut self, error: Error, live: &Client, undo: &str) -> Result<(), Error> {
-        let Error::Cluster(cause) = &error else { return Err(error) };
-        let Some(code) = cause.code() else { return Err(error) };
+        let Error::Cluster(tenantry_tenant_schema::Error::Postgres(cause)) = &error else { return Err(error) };
+        let Some(cause) = cause.as_db_error() else { return Err(error) };
+        let code = cause.code();
         // A row that was written or deleted after the search for conflicts is found by the next one.
         let is_conflict =
             [SqlState::UNIQUE_VIOLATION, SqlState::FOREIGN_KEY_VIOLATION, SqlState::EXCLUSION_VIOLATION].contains(code);
@@ -102,11 +103,9 @@ impl Retries {
             ));
         }
         if !is_busy && (!is_conflict || self.conflicts > 3) {
-            return Err(if error.is_transient() {
-                error
-            } else {
-                Error::Failed(format!("nothing was put back: {error}"))
-            });
+            // Without the detail, which has the row's values: every operator can read a job's error.
+            let failed = Error::Failed(format!("nothing was put back: {}", cause.message()));
+            return Err(if error.is_transient() { error } else { failed });
         }
         live.batch_execute(undo).await?;
         sleep(Duration::from_millis(if is_busy { 1000 } else { 0 })).await;

@@ -40,6 +40,8 @@ pub struct Scope<'a> {
     /// As an operator has written them. None is all.
     pub tables: &'a [String],
     pub is_supabase: bool,
+    /// The past is a moment or a copy of the cluster, and not a backup.
+    pub is_from_wal: bool,
 }
 
 pub struct Counts {

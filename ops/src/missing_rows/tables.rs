@@ -55,9 +55,12 @@ pub(super) struct Table {
     pub is_partitioned: bool,
     /// Row-level security binds its owner too.
     pub is_forced: bool,
+    pub is_unlogged: bool,
     /// Itself and its partitions.
     pub members: Vec<u32>,
     pub columns: Vec<Ident>,
+    /// The columns' types, without their schemas.
+    pub types: Vec<String>,
     pub generated: Vec<Ident>,
     /// Empty if it has none.
     pub key: Vec<Ident>,
@@ -126,6 +129,9 @@ impl Table {
         if scope.is_supabase && NEVER_PUT_BACK.contains(&self.label.as_str()) {
             return Some("sessions, one-time codes and broadcasts are never put back");
         }
+        if scope.is_from_wal && self.is_unlogged {
+            return Some("it is unlogged, so only a backup has its rows");
+        }
         self.key.is_empty().then_some("it has no primary key, and no unique key whose columns are NOT NULL")
     }
 }
@@ -160,7 +166,7 @@ pub(super) fn choose(mut tables: Vec<Table>, scope: Scope<'_>, home: &Ident) -> 
 
 pub(super) fn not_covered(table: &Table, reason: &str) -> Error {
     Error::Failed(format!(
-        "the rows of {} cannot be put back, because {reason}; `tenantry backup restore --as` makes a copy that has them",
+        "the rows of {} cannot be put back, because {reason}; `tenantry backup restore --as` shows what the source has",
         table.label
     ))
 }

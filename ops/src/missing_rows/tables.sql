@@ -30,8 +30,12 @@ SELECT json_build_object(
     'qualified', name,
     'is_partitioned', relkind = 'p',
     'is_forced', relrowsecurity AND relforcerowsecurity,
+    'is_unlogged', relpersistence = 'u',
     'members', ARRAY(SELECT oid::int8 FROM member WHERE unit = t.oid),
     'columns', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = t.oid AND attnum > 0 AND NOT attisdropped ORDER BY 1),
+    'types', ARRAY(
+        SELECT format('%s %s', typname, atttypmod) FROM pg_attribute JOIN pg_type ON pg_type.oid = atttypid
+        WHERE attrelid = t.oid AND attnum > 0 AND NOT attisdropped ORDER BY attname),
     'generated', ARRAY(SELECT attname FROM pg_attribute WHERE attrelid = t.oid AND attgenerated <> ''),
     'key', ARRAY(
         SELECT attname FROM pg_index, generate_series(0, indnkeyatts - 1) AS n, pg_attribute

@@ -126,3 +126,35 @@ async fn the_tenants_requests_are_not_kept_waiting_for_long() {
     world.json("tenant resume acme").await;
     assert_eq!(world.sql("acme", BODIES).await, "a b c");
 }
+
+#[tokio::test]
+async fn the_job_waits_for_a_move_and_fails_cleanly_while_the_cluster_is_down() {
+    let (world, _store) = after_a_loss(Setup::default()).await;
+    let mut other = crate::moves::add_other(&world, 18, Admin::Plain, &[]).await;
+    world.failpoints("move-tenant/switch=hold");
+    let meanwhile = async {
+        world.job_at("move-tenant", "switch").await;
+        let release = async {
+            eventually("it is queued", async || !world.jobs("kind=restore-rows").await.is_empty()).await;
+            world.failpoints("");
+        };
+        tokio::join!(put_back(&world, "globex"), release).0.ok()
+    };
+    let (_, ran) = tokio::join!(world.json("tenant move globex --to other --offline"), meanwhile);
+    assert_eq!((counts(&ran), world.sql("globex", BODIES).await.as_str()), (json!({ "notes": [2, 2] }), "a b c"));
+
+    world.sql("globex", LOSS).await;
+    world.settle().await;
+    let objects = other.objects().await;
+    world.failpoints("restore-rows/put-back=hold");
+    let outage = async {
+        world.job_at("restore-rows", "put-back").await;
+        other.stop();
+        world.failpoints("");
+    };
+    tokio::join!(put_back(&world, "globex"), outage).0.refused(&["failed"]);
+    other.restart(&[]);
+    world.settle().await;
+    assert_eq!((world.sql("globex", BODIES).await.as_str(), other.objects().await), ("a", objects));
+    assert_eq!(counts(&put_back(&world, "globex").await.ok()), json!({ "notes": [2, 2] }));
+}

@@ -1,6 +1,7 @@
 //! `backup restore --missing-rows`: which rows come back, and what is said of the others.
 
 mod faults;
+mod privacy;
 mod sources;
 
 use serde_json::{Value, json};
@@ -217,6 +218,10 @@ async fn a_table_is_named_as_in_sql_or_by_its_very_letters() {
     world.sql("acme --owner", "DROP TABLE gone; ALTER TABLE notes ADD extra int").await;
     assert_eq!(not_covered(&put_back(&world, "acme").await.ok()), ["gone", "log", "notes"]);
     put_back(&world, "acme --table notes").await.refused(&["its columns have been changed"]);
+    let by_hand = r#"ALTER TABLE "a.b" RENAME TO renamed; ALTER TABLE books.notes ALTER id TYPE bigint USING id * 100"#;
+    world.sql("acme --owner", by_hand).await;
+    put_back(&world, "acme --table books.notes").await.refused(&["its columns have been changed"]);
+    put_back(&world, "acme --table renamed").await.refused(&["made or renamed since"]);
     world.json("tenant delete globex --yes").await;
     put_back(&world, "globex").await.refused(&["undelete"]);
     world.json("tenant purge globex --yes").await;

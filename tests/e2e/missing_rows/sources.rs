@@ -34,6 +34,27 @@ async fn earlier_rows_are_migrated_and_those_that_a_migration_made_are_not_taken
 }
 
 #[tokio::test]
+async fn a_row_does_not_come_back_under_a_parent_that_a_migration_has_numbered_otherwise() {
+    let tables =
+        "CREATE TABLE pins (id int PRIMARY KEY, above int REFERENCES pins); INSERT INTO pins VALUES (1, NULL), (2, 1)";
+    let (world, _store) = start(Setup::default(), tables).await;
+    world.sql("globex", THREE_NOTES).await;
+    world.back_up("globex").await;
+    world.sql("globex", "DELETE FROM notes WHERE body = 'b'; DELETE FROM pins").await;
+    // The second kind is `b` in the copy, and `c` in the tenant.
+    let kinds = "CREATE TABLE kinds (id serial PRIMARY KEY, name text); INSERT INTO kinds (name) SELECT body FROM notes ORDER BY 1;
+                 ALTER TABLE notes ADD kind int REFERENCES kinds; UPDATE notes SET kind = (SELECT id FROM kinds WHERE name = body)";
+    world.write("V3__kinds.sql", kinds);
+    world.migrate("").await.ok();
+    let ran = put_back(&world, "globex").await.ok();
+    assert_eq!(
+        world.sql("globex", "SELECT count(*) FROM notes JOIN kinds k ON k.id = kind WHERE name <> body").await,
+        "0"
+    );
+    assert_eq!((counts(&ran), not_covered(&ran)), (json!({ "pins": [2, 2] }), vec!["kinds".into(), "notes".into()]));
+}
+
+#[tokio::test]
 async fn rows_that_cannot_be_brought_to_the_tenants_version_are_refused() {
     let (world, _store) = start(Setup::default(), "SELECT 1").await;
     world.sql("acme", THREE_NOTES).await;
@@ -79,7 +100,7 @@ async fn rows_come_from_another_server_and_from_before_a_change_of_isolation() {
 
 #[tokio::test]
 async fn rows_that_no_backup_has_come_from_a_moment() {
-    let (world, _store) = start(Setup::default(), "SELECT 1").await;
+    let (world, _store) = start(Setup::default(), "CREATE UNLOGGED TABLE cache (id int PRIMARY KEY)").await;
     world.postgres.execute("postgres", "ALTER ROLE plain REPLICATION").await;
     world.json("cluster archive main --keep 7d").await;
     for slug in ["acme", "globex"] {
@@ -91,5 +112,6 @@ async fn rows_that_no_backup_has_come_from_a_moment() {
         world.sql(slug, "DELETE FROM notes WHERE body IN ('b', 'too late')").await;
         let ran = put_back(&world, &format!("{slug} --at {moment}")).await.ok();
         assert_eq!((counts(&ran), world.sql(slug, BODIES).await.as_str()), (json!({ "notes": [1, 1] }), "a b c later"));
+        assert_eq!(not_covered(&ran), ["cache"]);
     }
 }

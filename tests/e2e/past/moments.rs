@@ -29,7 +29,7 @@ async fn a_moment_may_be_before_a_rollout_a_rename_and_another_restore(setup: Se
         let renamed = format!("new-{slug}");
         world.json(&format!("tenant rename {slug} {renamed}")).await;
         let back = world.run(&format!("backup restore {renamed} --at {first} --yes")).await.ok();
-        assert!(back.stderr.contains("unlogged tables come back empty") && back.json()["version"] == "3", "{back:?}");
+        assert!(back.stderr.contains("unlogged tables are empty") && back.json()["version"] == "3", "{back:?}");
         assert_eq!(world.sql(&renamed, "SELECT string_agg(body || extra, ' ') FROM notes").await, "first7");
         assert_eq!(reasons(&world, &renamed).await, ["after-restore", "before-restore"]);
 
@@ -96,6 +96,18 @@ async fn a_purged_tenant_goes_back_and_an_erased_one_only_waits_to_expire() {
             world.run(&format!("backup restore {name} --at {moment} --as back")).await.refused(&["no tenant"]);
         }
     }
+}
+
+#[tokio::test]
+async fn an_erasure_says_how_long_the_archive_has_each_copy_that_is_gone() {
+    let store = tempfile::tempdir().unwrap();
+    let world = archived(Setup::default().with_store(store.path())).await;
+    world.script("tenant clone globex twin\ntenant clone globex purged\ntenant purge purged --no-backup --yes").await;
+    world.json("tenant erase acme --yes").await;
+    let erased = world.json("tenant erase globex --with-copies --yes").await;
+    let places: Vec<_> = erased["archived"].as_array().unwrap().iter().map(|each| text(&each["place"])).collect();
+    let copies: Vec<_> = places.iter().map(|place| place.split_once("as its copy ").map(|(_, slug)| slug)).collect();
+    assert_eq!(copies, [None, Some("purged"), Some("twin")], "{places:?}");
 }
 
 #[tokio::test]

@@ -41,9 +41,11 @@ async fn a_read_only_copy_gives_a_tenant_back_and_it_is_migrated(setup: Setup) {
         assert_eq!(world.sql(&format!("old-{slug}"), BODIES).await, slug);
 
         let ran = world.run(&format!("backup restore {slug} {} --yes", from(&copy))).await.ok();
-        assert!(ran.stderr.contains("unlogged tables come back empty") && ran.stderr.contains("cache"), "{ran:?}");
+        assert!(ran.stderr.contains("unlogged tables are empty") && ran.stderr.contains("cache"), "{ran:?}");
         assert_eq!(world.sql(slug, "SELECT string_agg(body || extra, ' ') FROM notes").await, format!("{slug}7"));
         assert_eq!(reasons(&world, slug).await, ["after-restore", "before-restore"]);
+        let undo = format!("backup restore {slug} --backup {}", text(&world.backups(slug).await[1]["id"]));
+        assert!(ran.stderr.contains(&undo), "{ran:?}");
     }
     assert_eq!(world.json("drift").await, json!([]));
 }
@@ -88,6 +90,56 @@ async fn the_servers_url_is_checked_and_kept_secret() {
     let stored = "SELECT concat((SELECT json_agg(jobs) FROM jobs), (SELECT json_agg(a) FROM audit_log a))";
     let stored = first_value(&*world.postgres.superuser("catalog").await, stored).await;
     assert!(stored.contains("sealedLogin") && !(stored + &world.server.log()).contains("of-the-copy"));
+}
+
+#[tokio::test]
+async fn a_cancelled_or_killed_restore_leaves_nothing_and_keeps_the_login_only_for_a_retry() {
+    let store = tempfile::tempdir().unwrap();
+    let mut world = Setup::default().with_store(store.path()).with("TENANTRY_LEASE", "2s").with_tenants().await;
+    note(&world, "globex", "copied").await;
+    let copy = world.postgres.standby().await;
+    copy.take_over_from(&world.postgres).await;
+    note(&world, "globex", "later").await;
+    world.settle().await;
+    let objects = world.postgres.objects().await;
+    let catalog = world.postgres.superuser("catalog").await;
+    let logins = "SELECT count(*) FROM jobs WHERE input->'sealedLogin' <> '[]'";
+    let restore = format!("backup restore globex {} --yes", from(&copy));
+
+    // The job is cancelled in the middle of reading.
+    let blocker = copy.superuser(world.url("globex").await.split(['/', '?']).nth(3).unwrap()).await;
+    let lock = "BEGIN; DO $$ BEGIN EXECUTE (SELECT 'LOCK ' || string_agg(oid::regclass::text, ', ') FROM pg_class WHERE relname = 'notes'); END $$";
+    blocker.batch_execute(lock).await.unwrap();
+    let cancel = async {
+        let waits = "SELECT count(*) FROM pg_locks WHERE NOT granted";
+        eventually("it waits for the table", async || copy.value(waits).await != "0").await;
+        let job = world.job_at("restore-tenant", "copy").await;
+        world.json(&format!("job cancel {job}")).await;
+        job
+    };
+    let (ran, job) = tokio::join!(world.run(&restore), cancel);
+    ran.refused(&["cancelled"]);
+    blocker.batch_execute("ROLLBACK").await.unwrap();
+    assert_eq!((world.sql("globex", BODIES).await.as_str(), world.postgres.objects().await), ("copied later", objects));
+    assert_eq!(first_value(&catalog, logins).await, "1");
+
+    world.failpoints("restore-tenant/copy=kill");
+    world.run(&format!("job retry {job}")).await;
+    world.server.exit().await;
+    world.failpoints("");
+    world.server.start().await;
+    world.settle().await;
+    assert_eq!(world.sql("globex", BODIES).await, "copied");
+    world.json(&format!("{restore} --missing-rows")).await;
+    world.run(&format!("{restore} --missing-rows --table unknown")).await.refused(&["has no table"]);
+    assert_eq!(first_value(&catalog, logins).await, "0");
+    let sessions = "SELECT count(*) FROM pg_stat_activity WHERE usename = 'plain'";
+    eventually("it has let go of the server", async || copy.value(sessions).await == "0").await;
+
+    // Bringing a purged tenant back replaces nothing, whatever an earlier restore did.
+    world.json("tenant purge globex --yes").await;
+    let back = world.run(&restore).await.ok();
+    assert!(!back.stderr.contains("undo"), "{back:?}");
 }
 
 #[tokio::test]

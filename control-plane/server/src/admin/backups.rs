@@ -7,11 +7,12 @@ use tenantry_api_types::{
     archives::{Trial, TrialRequest, Window},
     backups::{Backup, BackupStatus, Destination, ExportOptions, PolicyChange, PolicyView, Recovery, StoreView},
     jobs::Job,
-    missing_rows::{RowReport, RowRestore},
+    missing_rows::{RowReport, RowRestore, remove_keys},
     operators::Power,
     tenants::{Erasure, Tenant, TenantCopy},
 };
 use tenantry_identity::accounts::operators::Operator;
+use tenantry_jobs::Outcome;
 use tenantry_workflows::{
     backups::{self, BackupSummary, Scope, UnwantedStore, Verification, list_all, statuses},
     copies::{in_archives, of_tenant, owner},
@@ -184,7 +185,13 @@ async fn restore_rows(
     if wish.from_server.is_some() {
         operator.require(Power::All)?;
     }
-    Ok(backups::restore_rows(&app.workflows, &tenant, wish).await?.into())
+    let mut outcome = backups::restore_rows(&app.workflows, &tenant, wish).await?;
+    match &mut outcome {
+        Outcome::Done(report) if operator.require(Power::All).is_err() => remove_keys(report),
+        Outcome::Done(_) => {}
+        Outcome::Pending(job) => super::jobs::hide_keys(job, &operator),
+    }
+    Ok(outcome.into())
 }
 
 /// Prove that a backup restores

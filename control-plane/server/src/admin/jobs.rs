@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
-use axum::extract::State;
+use axum::{Extension, extract::State};
 use tenantry_api_types::{
     jobs::{Job, JobFilter},
+    missing_rows::remove_keys,
     operators::Power,
     paging::Page,
 };
 use tenantry_catalog::PageQuery;
+use tenantry_identity::accounts::operators::Operator;
 use tenantry_jobs::cancel;
 use uuid::Uuid;
 
@@ -28,14 +30,24 @@ pub(super) fn routes() -> Vec<Route> {
     ]
 }
 
+/// The keys of a tenant's rows are its data, which only the power `all` opens.
+pub(super) fn hide_keys(job: &mut Job, operator: &Operator) {
+    if job.kind == "restore-rows" && operator.require(Power::All).is_err() {
+        job.output.iter_mut().for_each(remove_keys);
+    }
+}
+
 /// List jobs, newest first
 #[utoipa::path(get, path = "/v1/jobs", tag = "jobs", params(JobFilter, PageQuery), responses((status = OK, body = Page<Job>)))]
 async fn list_jobs(
     State(app): State<Arc<App>>,
+    Extension(operator): Extension<Operator>,
     Query(filter): Query<JobFilter>,
     Query(page): Query<PageQuery>,
 ) -> Result<Paged<Job>> {
-    Ok(tenantry_jobs::list_jobs(&app.jobs, filter, page).await?.into())
+    let mut jobs = tenantry_jobs::list_jobs(&app.jobs, filter, page).await?;
+    jobs.data.iter_mut().for_each(|job| hide_keys(job, &operator));
+    Ok(jobs.into())
 }
 
 /// Show a job and its steps
@@ -43,9 +55,11 @@ async fn list_jobs(
 async fn show_job(
     State(app): State<Arc<App>>,
     Path(id): Path<Uuid>,
+    Extension(operator): Extension<Operator>,
     Query(wait): Query<WaitQuery>,
 ) -> Result<Data<Job>> {
-    let job = tenantry_jobs::wait_for_job(&app.jobs, id.into(), wait.duration()).await?;
+    let mut job = tenantry_jobs::wait_for_job(&app.jobs, id.into(), wait.duration()).await?;
+    hide_keys(&mut job, &operator);
     app.catalog.catch_up().await;
     Ok(job.into())
 }

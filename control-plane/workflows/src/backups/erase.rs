@@ -8,7 +8,7 @@ use sqlx::PgConnection;
 use tenantry_api_types::{
     ids::{BackupId, JobId},
     jobs::MAX_ATTEMPTS,
-    tenants::{CopyKind, Disposal, Erasure, TenantStatus},
+    tenants::{CopyKind, Disposal, Erasure, TenantCopy, TenantStatus},
 };
 use tenantry_catalog::{Code, Result, Table, table};
 use tenantry_fleet::{history, leftovers, origins, tenants};
@@ -138,7 +138,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
     copies::forget_gone(run, tenant).await?;
     let obstacle = files::remove(run, tenant).await?.err().map(|cause| format!(" ({cause})")).unwrap_or_default();
 
-    let archived = copies::in_archives(cx.db(), tenant).await?;
+    let archived = archived(run, tenant).await?;
 
     let mut tx = run.tx().await?;
     let sql = "UPDATE erasures SET stores_done = '{}' WHERE tenant_id = $1 RETURNING accepted";
@@ -149,6 +149,7 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
         return Ok(tx.commit().await?);
     };
     history::erase(&mut *tx, tenant).await?;
+    super::missing_rows::erase_keys(&mut tx, tenant).await?;
     let left = copies::of_tenant(&mut tx, tenant).await?;
     if left.is_empty() || accepted {
         for sql in ["DELETE FROM erasures WHERE tenant_id = $1", "DELETE FROM backups WHERE tenant_id = $1"] {
@@ -172,6 +173,24 @@ async fn conclude(run: &Run) -> Result<(), Stop> {
         copies::lines(&left),
         if has_copies { ", where --with-copies erases those tenants too" } else { "" }
     )))
+}
+
+/// The archives that have the tenant's rows, also as those of its copies that are gone.
+async fn archived(run: &Run, tenant: TenantId) -> Result<Vec<TenantCopy>, Stop> {
+    // The erasure of a copy has forgotten its origin by now, but was queued in one transaction with this one.
+    let sql = "SELECT tenant_id, coalesce(max(slug), tenant_id::text) FROM dropped_storage
+               WHERE tenant_id <> $1 AND tenant_id NOT IN (SELECT id FROM tenants)
+                 AND (tenant_id IN (SELECT copy_id FROM tenant_origins WHERE origin_id = $1) OR to_jsonb(tenant_id) IN (
+                     SELECT input FROM jobs WHERE kind = 'erase-backups' AND created_at = (SELECT created_at FROM jobs WHERE id = $2)))
+               GROUP BY 1 ORDER BY 2";
+    let gone: Vec<(TenantId, String)> = sqlx::query_as(sql).bind(tenant).bind(run.id).fetch_all(run.db()).await?;
+    let mut all = copies::in_archives(run.db(), tenant).await?;
+    for (copy, slug) in gone {
+        let of_copy =
+            |archive: TenantCopy| TenantCopy { place: format!("{}, as its copy {slug}", archive.place), ..archive };
+        all.extend(copies::in_archives(run.db(), copy).await?.into_iter().map(of_copy));
+    }
+    Ok(all)
 }
 
 /// Deletes the tombstones of purged tenants that are coming back under their ids, or a recovery would skip them.

@@ -88,7 +88,7 @@ async fn back_up_old(run: &Run) -> Result<(), Stop> {
         let has_tenant = !manifest::read_records(run.db(), Some(tenant_id)).await?.is_empty();
         if has_tenant && run.cluster(old.cluster_id).await?.has_database(&old.placement()).await? {
             fence(run, &old).await?;
-            create::take(run, tenant_id, &old, Reason::BeforeRestore, backup_id).await?;
+            run.set_output(create::take(run, tenant_id, &old, Reason::BeforeRestore, backup_id).await?).await?;
         }
     }
     Ok(())

@@ -6,11 +6,11 @@ mod version;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use sqlx::types::Json;
+use sqlx::{PgConnection, types::Json};
 use tenantry_api_types::{
     backups::Destination,
-    ids::PlacementId,
-    missing_rows::{RowConflict, RowReport, RowRestore, TableRows, UncoveredTable},
+    ids::{JobId, PlacementId},
+    missing_rows::{RowConflict, RowReport, RowRestore, TableRows, UncoveredTable, remove_keys},
     tenants::TenantStatus,
 };
 use tenantry_catalog::{Error, Result};
@@ -18,6 +18,7 @@ use tenantry_fleet::{placements::StoredPlacement, tenants};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_migrations::Correction;
 use tenantry_ops::missing_rows::{Conflict, Counts, MissingRows, NotCovered, Scope, Side, Waits, check_scope};
+use tenantry_tenant_schema::TenantId;
 use tokio::time::{Instant, sleep};
 use tokio_postgres::types::Type;
 
@@ -31,11 +32,8 @@ use crate::{
 
 pub(crate) static RESTORE_ROWS: Workflow<Input> = Kind::cancellable("restore-rows")
     .steps_aside()
-    .steps(&[
-        step!("load", load, undo: storage::clean_up),
-        step!("put-back", put_back),
-        step!("drop-copy", super::verify::drop_copy),
-    ])
+    .steps(&[step!("load", load, undo: storage::clean_up), step!("put-back", put_back), step!("drop-copy", drop_copy)])
+    .on_rollback(|run, tx| Box::pin(Past::forget_login(run, tx)))
     .instead_of_retry("run `tenantry backup restore --missing-rows` again, which looks at the tenant as it is now");
 
 const MAX_TABLES: usize = 1000;
@@ -51,6 +49,12 @@ pub struct Input {
     past: Past,
     tables: Vec<String>,
     dry_run: bool,
+}
+
+impl Input {
+    fn scope(&self, is_supabase: bool) -> Scope<'_> {
+        Scope { tables: &self.tables, is_supabase, is_from_wal: self.past.backup_id().is_none() }
+    }
 }
 
 /// The job's output while its transaction may or may not have committed.
@@ -91,18 +95,18 @@ async fn live_storage(run: &Run) -> Result<(StoredPlacement, bool), Stop> {
 }
 
 async fn load(run: &Run) -> Result<(), Stop> {
-    let Input { past, tables, .. } = RESTORE_ROWS.input(run)?;
+    let input = RESTORE_ROWS.input(run)?;
     let (live, _) = live_storage(run).await?;
     let placement = live.placement();
     // A mistyped name should not cost a whole restore.
-    if !tables.is_empty() {
+    if !input.tables.is_empty() {
         let is_supabase = run.release(live.position.release_id).await?.is_supabase();
         let session = Migrator::new(&run.cx.fleet, &run.cluster(live.cluster_id).await?).own_session(&live).await?;
-        check_scope(Side { session: &session, placement: &placement }, Scope { tables: &tables, is_supabase }).await?;
+        check_scope(Side { session: &session, placement: &placement }, input.scope(is_supabase)).await?;
     }
     let limits = run.cx.settings.limits();
     let target = Target { cluster: live.cluster_id, isolation: placement.isolation(), alone: false, limits };
-    Box::pin(past.load(run, &target)).await.map(drop)
+    Box::pin(input.past.load(run, &target)).await.map(drop)
 }
 
 async fn put_back(run: &Run) -> Result<(), Stop> {
@@ -120,6 +124,24 @@ async fn put_back(run: &Run) -> Result<(), Stop> {
             return Err(Stop::Failed(message.into()));
         }
         sleep(Duration::from_millis(250)).await;
+    }
+    Ok(())
+}
+
+async fn drop_copy(run: &Run) -> Result<(), Stop> {
+    let mut tx = run.tx().await?;
+    Past::forget_login(run, &mut tx).await?;
+    tx.commit().await?;
+    super::verify::drop_copy(run).await
+}
+
+/// For an erasure: takes the tenant's keys out of its jobs' reports.
+pub(super) async fn erase_keys(tx: &mut PgConnection, tenant: TenantId) -> Result<()> {
+    let sql = "SELECT id, output FROM jobs WHERE kind = 'restore-rows' AND subject = $1 AND output IS NOT NULL FOR NO KEY UPDATE";
+    let reports: Vec<(JobId, Json<serde_json::Value>)> = sqlx::query_as(sql).bind(tenant).fetch_all(&mut *tx).await?;
+    for (job, Json(mut report)) in reports {
+        remove_keys(&mut report);
+        tenantry_jobs::replace_output(tx, job, report).await?;
     }
     Ok(())
 }
@@ -154,7 +176,7 @@ async fn try_put_back(run: &Run) -> Result<bool, Stop> {
         retry: Duration::from_millis(run.cx.settings.lock_retry.into()),
         hold: (is_active && !lock_timeout.is_zero()).then(|| lock_timeout * HOLD_FACTOR),
     };
-    let scope = Scope { tables: &input.tables, is_supabase: release.is_supabase() };
+    let scope = input.scope(release.is_supabase());
     let past = Migrator::new(&run.cx.fleet, &ends.from).own_session(&copy).await?;
     let mut rows = MissingRows::find(
         Side { session: &session, placement: &placement },

@@ -34,7 +34,9 @@ pub(super) async fn align(run: &Run, live: &Position) -> Result<StoredPlacement,
     };
     match storage::catch_up(run, &copy, &goal).await? {
         Err(failure) if failure.is_transient() => return Err(failure.into()),
-        Err(failure) if !failure.needs_command => {
+        Err(mut failure) if !failure.needs_command => {
+            // It has a row's values, and every operator can read a job's error.
+            failure.cause.detail = None;
             return Err(refusal(format!("a migration that has run since fails on them: {failure}")));
         }
         _ => {}

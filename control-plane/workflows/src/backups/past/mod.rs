@@ -7,6 +7,7 @@ mod server;
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
+use sqlx::PgConnection;
 use tenantry_api_types::{
     backups::Destination,
     ids::{BackupId, ClusterId},
@@ -90,6 +91,12 @@ impl Past {
         if let Self::Backup { backup_id } = self { Some(*backup_id) } else { None }
     }
 
+    /// Takes a server's login out of the job's input, once no attempt can need it. `tx` is the job's.
+    pub(super) async fn forget_login(run: &Run, tx: &mut PgConnection) -> Result<(), Stop> {
+        run.replace_input("sealedLogin", serde_json::json!([])).execute(tx).await?;
+        Ok(())
+    }
+
     /// Builds storage that belongs to the job, in place of any from an earlier attempt, and checks it against its source.
     /// It is left at the migration that the tenant had reached then.
     pub(super) async fn load(&self, run: &Run, target: &Target) -> Result<Files, Stop> {
@@ -147,8 +154,10 @@ async fn copy(
     let emptied: Vec<_> = emptied.map(|table| table.name.as_str()).collect();
     if !emptied.is_empty() {
         let names = some_of(emptied.iter().copied(), emptied.len());
-        run.warn(vec![format!("unlogged tables come back empty, since their rows are not in the WAL: {names}")])
-            .await?;
+        run.warn(vec![format!(
+            "unlogged tables are empty in the source, since their rows are not in the WAL: {names}"
+        )])
+        .await?;
     }
     let position = position::fitting(run, periods, period, at, &tables).await?;
     let release = position.release_id;

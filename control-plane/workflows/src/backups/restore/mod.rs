@@ -254,6 +254,7 @@ async fn put_in_place(
     {
         create::start_after_restore(tx, past_of, &input.tenant.slug).await?;
     }
+    Past::forget_login(run, tx).await?;
     run.point_of_no_return(tx).await
 }
 
