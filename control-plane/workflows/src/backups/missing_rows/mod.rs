@@ -161,7 +161,7 @@ async fn try_put_back(run: &Run) -> Result<bool, Stop> {
     let placement = live.placement();
     match Correction::lock(&session, &placement, &release, migrator.options()).await {
         Err(failure) if failure.busy => return Ok(false),
-        result => drop(result?),
+        result => _ = result?,
     }
     // A rollout saves its intent before it takes that lock.
     let now = live_storage(run).await?.0;
