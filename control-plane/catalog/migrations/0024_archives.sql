@@ -82,10 +82,13 @@ CREATE TABLE archive_bases (
 );
 
 -- The earliest moment that each chain must offer. While a cluster is archived this follows the archive's end and not the
--- clock, so that the archive of a lost cluster does not expire. A restore that is under way holds it back.
+-- clock, so that the archive of a lost cluster does not expire. A restore that has yet to replay holds it back, unless
+-- it has been waiting for a day.
+CREATE INDEX jobs_before_replay ON jobs (position) WHERE finished_at IS NULL AND step = 0 AND input->>'at' IS NOT NULL;
 CREATE VIEW archive_horizons AS
 SELECT c.id AS chain_id, promised, least(promised, (
-           SELECT min((input->>'at')::timestamptz) FROM jobs WHERE finished_at IS NULL AND input->>'at' IS NOT NULL
+           SELECT min((input->>'at')::timestamptz) FROM jobs WHERE finished_at IS NULL AND step = 0 AND input->>'at' IS NOT NULL
+             AND NOT undoing AND input->'sealedLogin' IS NULL AND (status = 'running' OR created_at > now() - interval '1 day')
        )) AS held
 FROM archive_chains c, LATERAL (
     SELECT coalesce(max(s.ends_at), now()) - c.keep AS promised

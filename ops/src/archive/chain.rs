@@ -102,13 +102,16 @@ impl Chain {
         deletions.buffer_unordered(DELETIONS_AT_ONCE).try_collect().await
     }
 
-    /// Removes all base backups but `bases`, and the segments that end at or before `floor`. No base backup may be
-    /// under way.
-    pub async fn prune(&self, bases: &[Uuid], floor: u64) -> Result<(), Error> {
+    /// Removes all base backups but `bases`, the segments that end at or before `floor`, and those of timelines before
+    /// `timeline`. No base backup may be under way.
+    pub async fn prune(&self, bases: &[Uuid], floor: u64, timeline: u32) -> Result<(), Error> {
+        let first = format!("{timeline:08X}");
         let folder = self.key("");
         let is_unwanted = |key: &String| match key[folder.len()..].split('/').collect::<Vec<_>>()[..] {
             ["base", base, _] => !base.parse().is_ok_and(|base| bases.contains(&base)),
-            ["wal" | "tail", name] => self.position_of(name).is_some_and(|start| start + self.segment_size <= floor),
+            ["wal" | "tail", name] => {
+                self.position_of(name).is_some_and(|start| start + self.segment_size <= floor || *name < *first)
+            }
             _ => false,
         };
         self.delete(self.store.list(&folder).await?.into_iter().filter(is_unwanted).collect()).await?;

@@ -116,8 +116,9 @@ pub struct Slot {
     pub kept_bytes: u64,
     pub limit: u64,
     pub is_temporary: bool,
-    /// It had passed its limit, and has just been replaced.
+    /// It had passed its limit, and has just been dropped.
     pub was_given_up: bool,
+    pub is_missing: bool,
 }
 
 impl Primary {
@@ -147,8 +148,7 @@ impl Primary {
         Ok(Self { session, slot: format!("{slot}_{pid}"), own_limit, quiet: None })
     }
 
-    /// Looks at the server, and creates the slot if it is missing or has passed its limit. After an error, open
-    /// another session.
+    /// Looks at the server, and drops the slot if it has passed its limit. After an error, open another session.
     pub async fn tend(&self) -> Result<(Facts, Slot), Error> {
         let facts = Facts::read(&self.session).await?;
         let Some(limit) = facts.slot_limit.xor(self.own_limit) else {
@@ -167,11 +167,14 @@ impl Primary {
         if was_given_up {
             drop_slot(&self.session, &self.slot).await?;
         }
-        if was_given_up || found.is_none() {
-            let create = format!("SELECT pg_create_physical_replication_slot({name}, true, {is_temporary})");
-            row(&self.session, &create).await?;
-        }
-        Ok((facts, Slot { kept_bytes, limit, is_temporary, was_given_up }))
+        let is_missing = was_given_up || found.is_none();
+        Ok((facts, Slot { kept_bytes, limit, is_temporary, was_given_up, is_missing }))
+    }
+
+    pub async fn create_slot(&self) -> Result<(), Error> {
+        let (name, is_temporary) = (literal(&self.slot), self.own_limit.is_some());
+        let create = format!("SELECT pg_create_physical_replication_slot({name}, true, {is_temporary})");
+        row(&self.session, &create).await.map(drop)
     }
 
     /// Writes a mark, unless nothing has committed between the last one and `facts`, and one is not `needed`.

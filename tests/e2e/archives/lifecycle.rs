@@ -38,6 +38,10 @@ async fn a_restore_is_possible_as_soon_as_the_command_returns(setup: Setup) {
     assert_eq!(archived.sql("acme", NOTES).await, "");
     assert_eq!(fs::read_dir(archived.scratch()).unwrap().count(), 0);
 
+    for moment in ["2020-01-01T00:00:00Z", "2999-01-01T00:00:00Z"] {
+        archived.run(&format!("backup restore acme --at {moment} --yes")).await.refused(&["the tenant's window is 2"]);
+    }
+
     // Asking again takes no other base backup, and nothing in the store is readable.
     assert_eq!(archived.json("cluster archive main --keep 2h").await["baseBackups"], 1);
     for path in files_in(&archived.store().join("archives")) {
@@ -88,7 +92,16 @@ async fn retention_keeps_the_window_whole_and_no_more(setup: Setup) {
     eventually("a third base backup", async || archived.archive().await["baseBackups"].as_u64() >= Some(3)).await;
     let first_segment = archived.objects("wal").remove(0);
 
-    archived.run("cluster archive main --keep 6s --base-every 1h").await.ok();
+    // A restore that has been asked for keeps what it needs.
+    archived.failpoints("restore-tenant/copy=hold");
+    let restore = format!("backup restore globex --at {too_old} --as held --yes");
+    let (restored, ()) = tokio::join!(archived.run(&restore), async {
+        archived.job_at("restore-tenant", "copy").await;
+        archived.run("cluster archive main --keep 6s --base-every 1h").await.ok();
+        assert!(first_base.iter().all(|it| it.exists()));
+        archived.failpoints("");
+    });
+    restored.ok();
     eventually("only the last base backup is left", async || {
         archived.archive().await["baseBackups"] == 1
             && !first_segment.exists()

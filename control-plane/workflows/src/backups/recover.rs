@@ -203,7 +203,8 @@ async fn start_restores(run: &Run) -> Result<(), Stop> {
     let purged: HashSet<_> = main.store.list("purged/").await?.into_iter().collect();
     let Findings { mut catalog, current_release, tenants, backups, damaged, mut warnings } = findings;
     let listed = catalog.as_mut().map(|copy| std::mem::take(&mut copy.archives));
-    let found_archives = listed.unwrap_or_default().find(cx).await?;
+    let mut found_archives = listed.unwrap_or_default().find(cx).await?;
+    warnings.append(&mut found_archives.warnings);
     // An erasure since the catalog's backup has left a tombstone and no backup. So has a purge that took none.
     let maybe_erased = purged.iter().filter_map(|key| key.strip_prefix("purged/")?.parse::<Uuid>().ok());
     let maybe_erased: Vec<_> = maybe_erased.map(TenantId::from).filter(|id| !backups.contains_key(id)).collect();

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 pub(crate) use base::BASE_BACKUP;
 pub(crate) use recovery::{ArchivesCopy, follow_move, is_copy_stale, recovery_warnings};
-pub(crate) use replay::{replay, require_covered};
+pub(crate) use replay::{covered_moment, replay};
 pub use request::change;
 pub(crate) use retention::PRUNE;
 use sqlx::PgConnection;
@@ -47,6 +47,8 @@ pub(crate) fn slot_name(cluster: ClusterId) -> String {
 
 /// Queues the base backups, the pruning and the trial restores that are due.
 pub(crate) async fn start_due(tx: &mut PgConnection, trial_interval: Duration) -> Result<()> {
+    // First, because everything locks an archive before its chains.
+    trial::start_due(tx, trial_interval).await?;
     let chains = sqlx::query_as("SELECT id, cluster_id, cluster FROM archive_chains WHERE next_job_at < now()");
     let chains: Vec<(Uuid, ClusterId, String)> = chains.fetch_all(&mut *tx).await?;
     for (chain, cluster, name) in chains {
@@ -62,5 +64,5 @@ pub(crate) async fn start_due(tx: &mut PgConnection, trial_interval: Duration) -
         job.on(subject(cluster)).at(cluster).in_background().enqueue(tx).await?;
         chains::pause_jobs(chain, true).execute(&mut *tx).await?;
     }
-    trial::start_due(tx, trial_interval).await
+    Ok(())
 }

@@ -37,6 +37,7 @@ pub(crate) struct ArchivesCopy {
 #[derive(Deserialize)]
 struct ChainRow {
     id: Uuid,
+    store_url: String,
     segment_size: u64,
     lost: bool,
 }
@@ -49,6 +50,8 @@ pub(crate) struct FoundArchives {
     ends: Vec<(Uuid, u32, Mark)>,
     /// Each one's id, store and cluster.
     unlisted: Vec<(Uuid, String, String)>,
+    /// Of the chains that no present store has.
+    pub warnings: Vec<String>,
 }
 
 /// Whether a recovery from the catalog's last backup would miss a base backup, a failover or a tenant's new storage.
@@ -94,6 +97,11 @@ impl ArchivesCopy {
                 }
             }
         }
+        found.warnings.extend(listed.into_values().map(|(ChainRow { id, store_url, .. }, _)| {
+            format!(
+                "archives/{id} is in no present store, and is forgotten: if {store_url} still has it, delete it there"
+            )
+        }));
         Ok(found)
     }
 }

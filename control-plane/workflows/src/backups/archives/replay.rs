@@ -5,23 +5,42 @@ use std::time::{Duration, Instant};
 use chrono::{DateTime, SecondsFormat, Utc};
 use sqlx::PgPool;
 use tenantry_api_types::{archives::Window, ids::ClusterId};
-use tenantry_catalog::{Error, Result};
-use tenantry_fleet::clusters;
+use tenantry_catalog::{Error, Result, input};
+use tenantry_fleet::{clusters, history};
 use tenantry_jobs::Stop;
 use tenantry_ops::archive::{Replay, Replayed, Span};
-use tenantry_tenant_schema::Ident;
+use tenantry_tenant_schema::{Ident, TenantId};
 use uuid::Uuid;
 
 use super::{chains::StoredChain, view};
 use crate::{backups::vault::Vault, context::Context, run::Run};
 
+const NO_ARCHIVE: &str = "no_archive";
 /// How long to wait for the archive to reach a recent moment. It covers a takeover of the stream.
 const PATIENCE: Duration = Duration::from_secs(15);
 /// The same, while the stream is failing.
 const PATIENCE_IN_TROUBLE: Duration = Duration::from_secs(4);
 
-/// Refuses a moment that the cluster's archive cannot be restored to, and names those that it can.
-pub(crate) async fn require_covered(cx: &Context, cluster: ClusterId, at: DateTime<Utc>) -> Result<()> {
+/// The moment that an operator has written, and the cluster whose archive has the tenant as it was then. A refusal
+/// names the moments that can be restored.
+pub(crate) async fn covered_moment(cx: &Context, tenant: TenantId, text: &str) -> Result<(DateTime<Utc>, ClusterId)> {
+    let now = sqlx::query_scalar("SELECT clock_timestamp()").fetch_one(cx.db()).await?;
+    let periods = history::periods(cx.db(), tenant).await?;
+    let place = |at| Ok((at, history::period_at(&periods, at)?.stored.cluster_id));
+    let mut error = match input::past_moment(text, now).and_then(place) {
+        Ok((at, cluster)) => match require_covered(cx, cluster, at).await {
+            Err(error) if error.body.code == NO_ARCHIVE => error,
+            result => return result.map(|()| (at, cluster)),
+        },
+        Err(error) => error,
+    };
+    if let Some(windows) = view::tenant_windows(cx.db(), Some(tenant)).await?.get(&tenant) {
+        error.body.message += &format!("; the tenant's window is {}", Window::describe(windows));
+    }
+    Err(error)
+}
+
+async fn require_covered(cx: &Context, cluster: ClusterId, at: DateTime<Utc>) -> Result<()> {
     let started = Instant::now();
     loop {
         let Some(archive) = view::list(cx.db()).await?.into_iter().find(|archive| archive.id == cluster) else {
@@ -45,7 +64,7 @@ async fn refusal(db: &PgPool, cluster: ClusterId, at: DateTime<Utc>) -> Result<E
             sqlx::query_scalar("SELECT name FROM clusters WHERE id = $1").bind(cluster).fetch_optional(db).await?;
         let place = name.map_or_else(|| "a cluster".to_owned(), |name: String| format!("the cluster {name}"));
         return Ok(Error::conflict(
-            "no_archive",
+            NO_ARCHIVE,
             format!("at {moment} the tenant was on {place}, which has no archive"),
         )
         .help(

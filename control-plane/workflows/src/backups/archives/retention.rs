@@ -46,9 +46,11 @@ pub(super) async fn prune_files(run: &Run, chain: &Chain) -> Result<(), Stop> {
         sqlx::query(sql).bind(chain.id).execute(&mut *tx).await?;
     }
     // With no base backup, the next will start after all that is stored.
-    let sql = "SELECT coalesce(array_agg(id), '{}'), coalesce(min(start_lsn), (SELECT min(end_lsn) FROM archive_spans WHERE chain_id = $1), 0)
+    let sql = "SELECT coalesce(array_agg(id), '{}'), coalesce(min(start_lsn), (SELECT min(end_lsn) FROM archive_spans WHERE chain_id = $1), 0),
+                      coalesce(min(timeline), 0)
                FROM archive_bases WHERE chain_id = $1";
-    let (bases, floor): (Vec<Uuid>, i64) = sqlx::query_as(sql).bind(chain.id).fetch_one(&mut *tx).await?;
+    let (bases, floor, timeline): (Vec<Uuid>, i64, i64) =
+        sqlx::query_as(sql).bind(chain.id).fetch_one(&mut *tx).await?;
     tx.commit().await?;
-    Ok(run.while_leased(chain.prune(&bases, floor.cast_unsigned())).await?)
+    Ok(run.while_leased(chain.prune(&bases, floor.cast_unsigned(), timeline as u32)).await?)
 }

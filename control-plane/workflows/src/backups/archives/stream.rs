@@ -39,6 +39,16 @@ pub(super) struct Task {
     sealed_login: Vec<u8>,
 }
 
+/// A round whose WAL is all stored.
+#[derive(Clone, Copy)]
+struct Round {
+    started: Instant,
+    /// The time of its mark, if it needed one.
+    marked_at: Option<DateTime<Utc>>,
+    /// Every commit before this is stored.
+    ends_at: DateTime<Utc>,
+}
+
 struct Stream {
     cx: Arc<Context>,
     task: Task,
@@ -100,7 +110,7 @@ impl Stream {
         let mut primary = match self.primary.take() {
             Some(primary) => primary,
             None => {
-                // So that a server that was paused makes no slot for an archive that has been turned off since.
+                // A server that was paused must change nothing on a cluster whose archive has been turned off since.
                 self.tx().await?.rollback().await?;
                 // It waits for nothing else, not even for its own last session on a primary that hangs.
                 let cluster =
@@ -124,6 +134,10 @@ impl Stream {
                           slot_given_up_at = CASE WHEN $5 THEN now() ELSE slot_given_up_at END WHERE cluster_id = $1";
         let note = sqlx::query(sql).bind(self.task.cluster).bind(slot.kept_bytes.cast_signed());
         self.write(note.bind(slot.limit.cast_signed()).bind(slot.is_temporary).bind(slot.was_given_up)).await?;
+        // Only now that the archive is known to be on, and this server's.
+        if slot.is_missing {
+            self.on_primary(async |primary| primary.create_slot().await).await?;
+        }
         let Some(obstacle) = &facts.obstacle else { return Ok(facts) };
         // A primary that has been made read-only may have a successor.
         self.primary = None;
@@ -205,7 +219,7 @@ impl Stream {
             return self.end(WENT_BACK, false).await;
         }
         for round in 0..ROUNDS {
-            let (next, facts) = (Instant::now() + ROUND, self.tend().await?);
+            let (started, facts) = (Instant::now(), self.tend().await?);
             if (&facts.system_id, facts.timeline) != (&stored.system_id, stored.timeline) {
                 break;
             }
@@ -216,10 +230,10 @@ impl Stream {
                 writer.store_piece(link, mark).await?;
             }
             let position = mark.map_or(0, |mark| mark.position);
-            let times = (mark.map(|mark| mark.time), mark.map_or(facts.time, |mark| mark.time));
-            self.record(stored, position, Some(times)).await?;
+            let (marked_at, ends_at) = (mark.map(|mark| mark.time), mark.map_or(facts.time, |mark| mark.time));
+            self.record(stored, position, Some(Round { started, marked_at, ends_at })).await?;
             in_time(async { Ok(writer.tidy().await?) }).await?;
-            sleep_until(next).await;
+            sleep_until(started + ROUND).await;
         }
         Ok(())
     }
@@ -239,23 +253,18 @@ impl Stream {
         Ok(())
     }
 
-    /// Records that the store has the WAL up to `position`, and then lets the cluster remove it. `times` are those of
-    /// a new mark, and of the moment up to which every commit is stored.
-    async fn record(
-        &mut self,
-        stored: &StoredChain,
-        position: u64,
-        times: Option<(Option<DateTime<Utc>>, DateTime<Utc>)>,
-    ) -> Result<(), Stop> {
+    /// Records that the store has the WAL up to `position`, and then lets the cluster remove it.
+    async fn record(&mut self, stored: &StoredChain, position: u64, round: Option<Round>) -> Result<(), Stop> {
         let sql = "WITH span AS (
                        UPDATE archive_spans SET end_lsn = greatest(end_lsn, $3), marked_at = greatest(marked_at, $4), ends_at = greatest(ends_at, $5)
                        WHERE chain_id = $1 AND timeline = $2 RETURNING 1)
-                   UPDATE archives SET trouble = NULL, stored_at = CASE WHEN $5 IS NULL THEN stored_at ELSE now() END
+                   UPDATE archives SET trouble = NULL, stored_at = coalesce(now() - $7::interval, stored_at)
                    WHERE cluster_id = $6 AND EXISTS (TABLE span)";
-        let (marked_at, ends_at) = times.unzip();
+        let (marked_at, ends_at) = round.map(|round| (round.marked_at, round.ends_at)).unzip();
+        let age = round.map(|round| Duration::from_millis(round.started.elapsed().as_millis() as u64));
         let record = sqlx::query(sql).bind(stored.id).bind(i64::from(stored.timeline)).bind(position.cast_signed());
         let mut tx = self.tx().await?;
-        let record = record.bind(marked_at.flatten()).bind(ends_at).bind(self.task.cluster);
+        let record = record.bind(marked_at.flatten()).bind(ends_at).bind(self.task.cluster).bind(age);
         if record.execute(&mut *tx).await?.rows_affected() == 0 {
             return Err(Stop::Trouble("its store has been forgotten".into()));
         }

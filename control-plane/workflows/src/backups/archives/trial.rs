@@ -9,12 +9,12 @@ use tenantry_api_types::{
     archives::{Trial, TrialRequest},
     ids::ClusterId,
 };
-use tenantry_catalog::{Result, input};
+use tenantry_catalog::Result;
 use tenantry_fleet::{clusters, history, tenants};
 use tenantry_jobs::{Kind, Outcome, Stop, step};
 use tenantry_tenant_schema::{Isolation, TenantId};
 
-use super::require_covered;
+use super::covered_moment;
 use crate::{
     backups::{manifest, past::Past, subject, unpack::Target, verify::drop_copy},
     context::Context,
@@ -40,10 +40,7 @@ pub struct Input {
 
 pub async fn verify(cx: &Context, tenant: &str, request: TrialRequest) -> Result<Outcome<serde_json::Value>> {
     let tenant = tenants::find(cx.db(), tenant).await?;
-    let now = sqlx::query_scalar("SELECT clock_timestamp()").fetch_one(cx.db()).await?;
-    let at = input::past_moment(&request.at, now)?;
-    let cluster = history::period_at(&history::periods(cx.db(), tenant.id).await?, at)?.stored.cluster_id;
-    require_covered(cx, cluster, at).await?;
+    let (at, cluster) = covered_moment(cx, tenant.id, &request.at).await?;
     let job = TRIAL.job(&tenant.slug).on(subject(tenant.id)).at(tenant.id);
     tenantry_jobs::run_for_output(&cx.jobs, job.with(Input { tenant: tenant.id, cluster, at })).await
 }

@@ -66,20 +66,16 @@ impl Past {
                 "a restore takes a backup, or a moment or a server, but not both",
             ));
         }
-        let now = sqlx::query_scalar("SELECT clock_timestamp()").fetch_one(cx.db()).await?;
-        let at = wish.at.as_deref().map(|text| input::past_moment(text, now)).transpose()?;
         let past_of = owner.id;
-        match (&wish.from_server, at) {
+        match (&wish.from_server, wish.at.as_deref()) {
             (Some(url), at) => {
+                let now = sqlx::query_scalar("SELECT clock_timestamp()").fetch_one(cx.db()).await?;
+                let at = at.map(|text| input::past_moment(text, now)).transpose()?;
                 let login = Login::parse(url.expose()).map_err(|error| Error::invalid("bad_url", error))?;
                 clusters::require_outside_fleet(&cx.fleet, &login).await?;
                 Ok(Self::Server { past_of, sealed_login: cx.catalog.keyring.seal(past_of, &login), at })
             }
-            (None, Some(at)) => {
-                let periods = history::periods(cx.db(), past_of).await?;
-                archives::require_covered(cx, history::period_at(&periods, at)?.stored.cluster_id, at).await?;
-                Ok(Self::Moment { past_of, at })
-            }
+            (None, Some(at)) => Ok(Self::Moment { past_of, at: archives::covered_moment(cx, past_of, at).await?.0 }),
             (None, None) => {
                 cx.stores.require()?;
                 Ok(Self::Backup { backup_id: super::choose(cx.db(), owner, wish.backup).await?.id })
