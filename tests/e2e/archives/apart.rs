@@ -20,6 +20,8 @@ impl Archived {
         catalog.execute("postgres", "CREATE DATABASE catalog OWNER plain").await;
         allow_replication(&postgres).await;
         let setup = Setup::default().with("TENANTRY_SCRATCH_DIR", folder.path().join("scratch").to_str().unwrap());
+        // A trial restore would put a second server in the scratch folder.
+        let setup = setup.with("TENANTRY_VERIFY_INTERVAL", "0");
         let setup = match bucket {
             Some(bucket) => setup.with_bucket(&bucket.endpoint),
             None => setup.with_store(&folder.path().join("store")),
