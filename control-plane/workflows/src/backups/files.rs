@@ -149,23 +149,38 @@ pub(super) async fn restore(run: &Run, vault: &Vault, manifest: &Manifest, clust
     put_back(run, vault, manifest.tenant.id, contents_of(run, vault, manifest).await?, cluster).await
 }
 
-/// The contents that a backup with files has.
-pub(super) async fn versions_in(run: &Run, backup: &Backup) -> Result<HashSet<Uuid>, Stop> {
-    let list = FileList::read(&super::vault_of(backup, &run.cx).await?, backup.tenant_id, backup.id).await?;
-    Ok(list.contents.into_iter().map(|content| content.version).collect())
+/// Looks for the `wanted` contents in the backups of `source`, newest first. Those that it finds are no longer wanted.
+///
+/// With a `cluster` they are restored as by [`restore`], and without one only looked for.
+pub(super) async fn find_in_backups(
+    run: &Run,
+    source: TenantId,
+    wanted: &mut HashSet<Uuid>,
+    cluster: Option<ClusterId>,
+) -> Result<(), Stop> {
+    for backup in super::of_tenant(run.db(), source).await?.iter().filter(|backup| backup.file_bytes.is_some()) {
+        if wanted.is_empty() {
+            break;
+        }
+        if let Err(cause) = Stop::tolerate_failure(find_in(run, backup, wanted, cluster).await)? {
+            run.warn(vec![format!("the files of the backup {} could not be read: {cause}", backup.id)]).await?;
+        }
+    }
+    Ok(())
 }
 
-/// As [`restore`], for the `wanted` contents alone. Those that the backup has are then no longer wanted.
-pub(super) async fn restore_some(
+async fn find_in(
     run: &Run,
     backup: &Backup,
     wanted: &mut HashSet<Uuid>,
-    cluster: ClusterId,
+    cluster: Option<ClusterId>,
 ) -> Result<(), Stop> {
     let vault = super::vault_of(backup, &run.cx).await?;
     let mut contents = FileList::read(&vault, backup.tenant_id, backup.id).await?.contents;
     contents.retain(|content| wanted.contains(&content.version));
-    put_back(run, &vault, backup.tenant_id, contents.clone(), cluster).await?;
+    if let Some(cluster) = cluster {
+        put_back(run, &vault, backup.tenant_id, contents.clone(), cluster).await?;
+    }
     for content in contents {
         wanted.remove(&content.version);
     }

@@ -26,20 +26,7 @@ pub(super) async fn provide(
         let lacking = try_join_all(batch.iter().map(|version| lacking(*version)));
         wanted.extend(lacking.await?.into_iter().flatten());
     }
-    for backup in backups::of_tenant(run.db(), tenant).await? {
-        if wanted.is_empty() || backup.file_bytes.is_none() {
-            continue;
-        }
-        let result = match dry_run {
-            true => {
-                backups::files::versions_in(run, &backup).await.map(|had| wanted.retain(|each| !had.contains(each)))
-            }
-            false => backups::files::restore_some(run, &backup, &mut wanted, cluster).await,
-        };
-        if let Err(cause) = Stop::tolerate_failure(result)? {
-            run.warn(vec![format!("the files of the backup {} could not be read: {cause}", backup.id)]).await?;
-        }
-    }
+    backups::files::find_in_backups(run, tenant, &mut wanted, (!dry_run).then_some(cluster)).await?;
     contents.retain(|version| !wanted.contains(version));
     Ok(contents)
 }

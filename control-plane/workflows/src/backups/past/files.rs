@@ -17,15 +17,7 @@ pub(super) async fn collect(run: &Run, source: TenantId, objects: &[Object], clu
     let found = files::copy_contents(run, source, objects, cluster).await?;
     let mut wanted: HashSet<_> =
         files::versions(objects).into_iter().filter(|version| !found.contains(version)).collect();
-    for backup in backups::of_tenant(run.db(), source).await?.iter().filter(|backup| backup.file_bytes.is_some()) {
-        if wanted.is_empty() {
-            break;
-        }
-        let restored = backups::files::restore_some(run, backup, &mut wanted, cluster).await;
-        if let Err(cause) = Stop::tolerate_failure(restored)? {
-            run.warn(vec![format!("the files of the backup {} could not be read: {cause}", backup.id)]).await?;
-        }
-    }
+    backups::files::find_in_backups(run, source, &mut wanted, Some(cluster)).await?;
     let is_gone = |object: &&Object| object.version.is_none_or(|version| wanted.contains(&version));
     let gone: Vec<_> = objects.iter().filter(is_gone).map(Object::path).collect();
     if gone.is_empty() {
